@@ -1,0 +1,1 @@
+"""Array kernels for sums under FGM copulas. Internal: nothing here is a public API."""

@@ -1,0 +1,110 @@
+"""The END contraction, in time linear in the number of distinct risks.
+
+With d even, END puts equal weight on the vectors with d/2 ones, so its contraction is the middle
+coefficient of prod_k (m_k + z M_k), over C(d, d/2). The trapezoidal rule on the unit circle
+extracts it. About 5 sqrt(d) nodes make aliasing negligible, by Hoeffding's bound, and all but a
+few dozen of them are negligible themselves, by the inequality of the means. An odd d gets one
+more risk, which is surely 0.
+"""
+
+import math
+
+import numpy as np
+
+from .forms import Form
+from .protocol import Array, Backend, DeviceArray
+
+_NEGLIGIBLE = 44.0  # minus the log of what may be left out
+
+
+def _middle_probability(half: int) -> float:
+    """C(2n, n) / 4 ** n."""
+    if half < 500:
+        return float(math.comb(2 * half, half) / 4**half)
+    return math.exp(-1 / (8 * half) + 1 / (192 * half**3)) / math.sqrt(math.pi * half)
+
+
+class Balanced(Form):
+    """Unless `exact`, every value must lie in the unit disc, and the error is absolute.
+
+    With `exact` the circle's radius is moved to the saddle point, so the error is small beside
+    the contraction of the moduli, whatever their size.
+    """
+
+    def __init__(self, rows: Array, exact: bool) -> None:
+        tally = np.bincount(rows)
+        self.distinct = np.flatnonzero(tally)
+        self.repeats = tally[self.distinct]
+        self.rows, self.exact, self.d = rows, exact, len(rows)
+        half = (self.d + 1) // 2
+        nodes = min(half + 1, math.ceil(math.sqrt(half * _NEGLIGIBLE)))
+        self.angles = np.pi * (np.arange(nodes) - nodes // 2) / nodes
+        self.scale = 1 / (nodes * _middle_probability(half))
+
+    def _own(self, backend: Backend, pairs: DeviceArray) -> DeviceArray:
+        return pairs if len(pairs) == len(self.distinct) else pairs[backend.upload(self.distinct)]
+
+    def _saddle(self, sizes: Array) -> tuple[Array, Array, Array]:
+        """Factors that make d/2 ones the likeliest count and give each pair mean size 1.
+
+        Also returns the log radius and the factor that undoes the scaling, for each frequency.
+        """
+        logs = np.log(np.maximum(sizes, 1e-150))
+        gaps, weights = (logs[:, 1] - logs[:, 0]) / 2, self.repeats.astype(float)
+        low, high = np.minimum(gaps.min(axis=0), 0), np.maximum(gaps.max(axis=0), 0)
+        shift = weights @ gaps / (self.d + self.d % 2)
+        for _ in range(60):
+            lean = np.tanh(gaps - shift)
+            excess = weights @ lean - self.d % 2 * np.tanh(shift)
+            curve = self.d - weights @ lean**2 + 1e-9
+            moving = np.abs(excess) > 0.25 * np.maximum(np.sqrt(curve), 1)
+            if not moving.any():
+                break
+            low, high = np.where(excess > 0, shift, low), np.where(excess > 0, high, shift)
+            newton = shift + excess / curve
+            step = np.where((low < newton) & (newton < high), newton, (low + high) / 2)
+            shift = np.where(moving, step, shift)
+        radius = np.exp(np.stack([shift, -shift]))
+        size = (np.maximum(sizes, 1e-150) * radius).mean(axis=1, keepdims=True)
+        with np.errstate(over="ignore"):
+            return radius / size, shift, np.exp(weights @ np.log(size[:, 0]))
+
+    def _prepare(
+        self, backend: Backend, pairs: DeviceArray, spare: int
+    ) -> tuple[DeviceArray, DeviceArray, Array, DeviceArray]:
+        """Scaled pairs, their factors, the angles that matter and (angles, F) weights.
+
+        The bound that drops angles holds with any `spare` risks left out.
+        """
+        xp, pairs = backend.xp, self._own(backend, pairs)
+        factors, shift, undo = None, np.zeros(pairs.shape[2]), np.ones(pairs.shape[2])
+        if self.exact:
+            on_host, shift, undo = self._saddle(backend.download(xp.abs(pairs)))
+            factors = backend.upload(on_host)
+            pairs = pairs * factors
+        angles = self.angles
+        if len(angles) > 32:
+            repeats = backend.upload(self.repeats.astype(float))
+            flat = pairs.view(float)
+            squares = xp.einsum("k,ksf,ksf->f", repeats, flat, flat).reshape(-1, 2).sum(axis=1)
+            cross = xp.einsum("k,kf,kf->f", repeats, pairs[:, 0].conj(), pairs[:, 1])
+            turned = np.exp(2j * angles)[:, None] * backend.download(cross)
+            left = self.d - spare
+            mean_square = (backend.download(squares) + 2 * turned.real) / (4 * left)
+            angles = angles[~(mean_square.max(axis=1) < math.exp(-2 * _NEGLIGIBLE / left))]
+            angles = angles if len(angles) else self.angles[:1]
+        extra = np.cosh(shift - 1j * angles[:, None]) if self.d % 2 else np.ones((len(angles), 1))
+        with np.errstate(invalid="ignore"):
+            weights = (extra * (self.scale * undo)).astype(complex)
+        return pairs, factors, angles, backend.upload(weights)
+
+    def value(self, backend: Backend, pairs: DeviceArray) -> DeviceArray:
+        pairs, _, angles, weights = self._prepare(backend, pairs, 0)
+        return (backend.products(pairs, self.repeats, angles) * weights).sum(axis=0)
+
+    def tangents(self, backend: Backend, pairs: DeviceArray, slopes: DeviceArray) -> DeviceArray:
+        pairs, factors, angles, weights = self._prepare(backend, pairs, 1)
+        slopes = self._own(backend, slopes)
+        slopes = slopes if factors is None else slopes * factors
+        found = backend.products_tangents(pairs, slopes, self.repeats, angles, weights)
+        return found[backend.upload(np.searchsorted(self.distinct, self.rows))]

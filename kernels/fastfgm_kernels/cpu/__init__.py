@@ -1,0 +1,115 @@
+"""The CPU back end: serial Numba kernels, given slices of the frequencies by a thread pool."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import scipy.fft
+
+from ..protocol import Array, R, T
+from ..threads import parallel_map, slices
+from . import counts, erlang, markov, orders, products, terms
+
+_WORTH_A_THREAD = 150_000  # complex multiplications
+_LONGEST_CALL = 200_000_000  # likewise; a kernel cannot be interrupted
+
+
+class CpuBackend:
+    name = "cpu"
+    xp: Any = np
+    fft: Any = scipy.fft
+    chunk_bytes = 1 << 20
+
+    def __init__(self, workers: int, block_bytes: int) -> None:
+        self.workers = workers
+        self.block_bytes = block_bytes
+
+    def upload(self, array: Array) -> Array:
+        return array
+
+    def download(self, array: Array) -> Array:
+        return array
+
+    def map(self, function: Callable[[T], R], items: Sequence[T]) -> list[R]:
+        return parallel_map(function, items, self.workers)
+
+    def _run(
+        self, kernel: Callable[..., None], out: Array, work: float, *args: Any, scratch: int = 1
+    ) -> Array:
+        """Fill `out`, given the work and the bytes of scratch that one of its columns takes."""
+        columns = out.shape[-1]
+        size = columns if work * columns < _WORTH_A_THREAD else -(-columns // self.workers)
+        size = min(size, max(8, self.chunk_bytes // scratch), self.block_bytes // scratch)
+        size = min(size, int(_LONGEST_CALL / work))
+        self.map(lambda part: kernel(*args, out, part.start, part.stop), slices(columns, size))
+        return out
+
+    def order_pairs(self, pmfs: Array, beyond: Array, rows: Array) -> Array:
+        out = np.empty((len(rows), 2, pmfs.shape[1]))
+        orders.order_pairs(pmfs, beyond, rows, out)
+        return out
+
+    def chain(self, pairs: Array, rows: Array, repeats: Array, stay: float) -> Array:
+        out = _like(pairs, 2, 2)
+        return self._run(markov.chain, out, 4 * len(rows), pairs, rows, repeats, stay)
+
+    def chain_tangents(self, pairs: Array, slopes: Array, rows: Array, stay: float) -> Array:
+        d = len(rows)
+        return self.tree_tangents(pairs, slopes, rows, np.arange(d) - 1, np.full(d, stay))
+
+    def tree(self, pairs: Array, rows: Array, parent: Array, stay: Array) -> Array:
+        d = len(rows)
+        args = pairs, rows, parent, stay
+        return self._run(markov.tree, _like(pairs), 8 * d, *args, scratch=32 * d)
+
+    def tree_tangents(
+        self, pairs: Array, slopes: Array, rows: Array, parent: Array, stay: Array
+    ) -> Array:
+        d = len(rows)
+        args = pairs, slopes, rows, parent, stay
+        return self._run(markov.tree_tangents, _like(pairs, d), 24 * d, *args, scratch=64 * d)
+
+    def products(self, pairs: Array, repeats: Array, angles: Array) -> Array:
+        out, work = _like(pairs, len(angles)), len(pairs) * len(angles)
+        args = pairs, repeats, np.cos(angles), np.sin(angles)
+        return self._run(products.products, out, work, *args, scratch=512 * len(angles))
+
+    def products_tangents(
+        self, pairs: Array, slopes: Array, repeats: Array, angles: Array, weights: Array
+    ) -> Array:
+        out, work = _like(pairs, len(pairs)), 4 * len(pairs) * len(angles)
+        args = pairs, slopes, repeats, np.cos(angles), np.sin(angles), weights
+        return self._run(products.products_tangents, out, work, *args)
+
+    def counts(self, pairs: Array, rows: Array, band: Array, law: Array) -> Array:
+        work = 2 * (np.diff(band).sum() + len(band))
+        return self._run(counts.counts, _like(pairs), work, pairs, rows, band, law)
+
+    def counts_tangents(
+        self, pairs: Array, slopes: Array, rows: Array, band: Array, law: Array
+    ) -> Array:
+        out, work = _like(pairs, len(rows)), 10 * (np.diff(band).sum() + len(band))
+        return self._run(counts.counts_tangents, out, work, pairs, slopes, rows, band, law)
+
+    def terms(self, pairs: Array, rows: Array, bits: Array, weights: Array) -> Array:
+        work = bits.size + 8 * len(rows)
+        return self._run(terms.terms, _like(pairs), work, pairs, rows, bits, weights)
+
+    def terms_tangents(
+        self, pairs: Array, slopes: Array, rows: Array, bits: Array, weights: Array
+    ) -> Array:
+        d = len(rows)
+        args = pairs, slopes, rows, bits, weights
+        work = 4 * d * len(weights)
+        return self._run(terms.terms_tangents, _like(pairs, d), work, *args, scratch=96 * d)
+
+    def poisson_average(
+        self, values: Array, first: int, slope: float, right: float, means: Array
+    ) -> Array:
+        work = 100 * np.sqrt(means.max(initial=1.0))
+        args = values, first, slope, right, means
+        return self._run(erlang.poisson_average, np.empty(len(means)), work, *args)
+
+
+def _like(pairs: Array, *shape: int) -> Array:
+    return np.empty((*shape, pairs.shape[2]), np.complex128)

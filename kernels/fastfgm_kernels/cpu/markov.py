@@ -1,0 +1,119 @@
+"""Message passing along Markov chains and trees, for frequencies lo..hi-1."""
+
+import numpy as np
+
+from ..protocol import Array
+from .jit import kernel
+
+LANES = 64
+
+
+@kernel
+def chain(
+    pairs: Array, rows: Array, repeats: Array, stay: float, out: Array, lo: int, hi: int
+) -> None:
+    """out = product over risks of [[stay, move], [move, stay]] diag(m, M)."""
+    move = 1 - stay
+    # One buffer at fixed offsets, so the compiler sees that its parts do not overlap. Row i of
+    # the matrix holds re, im of its first entry and re, im of its second, LANES values each.
+    t = np.empty(8 * LANES)
+    for start in range(lo, hi, LANES):
+        n = min(LANES, hi - start)
+        t[:] = 0.0
+        t[:LANES] = 1.0
+        t[6 * LANES : 7 * LANES] = 1.0
+        for k in range(len(rows)):
+            low, high = pairs[rows[k], 0, start : start + n], pairs[rows[k], 1, start : start + n]
+            if repeats[k] > 32:
+                for f in range(n):
+                    _advance_by_squaring(t[f:], low[f], high[f], stay, repeats[k])
+                continue
+            for _ in range(repeats[k]):
+                for i in range(2):
+                    v = t[4 * LANES * i :]
+                    for f in range(n):
+                        xr, xi, yr, yi = v[f], v[f + LANES], v[f + 2 * LANES], v[f + 3 * LANES]
+                        x = complex(stay * xr + move * yr, stay * xi + move * yi) * low[f]
+                        y = complex(move * xr + stay * yr, move * xi + stay * yi) * high[f]
+                        v[f], v[f + LANES] = x.real, x.imag
+                        v[f + 2 * LANES], v[f + 3 * LANES] = y.real, y.imag
+            if k % 32 == 31:  # subnormals are slow, and can linger for ever
+                for f in range(8 * LANES):
+                    t[f] = 0.0 if abs(t[f]) < 1e-300 else t[f]
+        for i in range(4):
+            for f in range(n):
+                out[i // 2, i % 2, start + f] = complex(
+                    t[2 * i * LANES + f], t[(2 * i + 1) * LANES + f]
+                )
+
+
+@kernel
+def _advance_by_squaring(t: Array, low: complex, high: complex, stay: float, count: int) -> None:
+    a, b, c, d = stay * low, (1 - stay) * high, (1 - stay) * low, stay * high
+    while count:
+        if count & 1:
+            for at in (0, 4 * LANES):
+                x = complex(t[at], t[at + LANES])
+                y = complex(t[at + 2 * LANES], t[at + 3 * LANES])
+                x, y = x * a + y * c, x * b + y * d
+                t[at], t[at + LANES] = x.real, x.imag
+                t[at + 2 * LANES], t[at + 3 * LANES] = y.real, y.imag
+        a, b, c, d = a * a + b * c, b * (a + d), c * (a + d), d * d + b * c
+        count >>= 1
+
+
+@kernel
+def _collect(
+    pairs: Array, rows: Array, parent: Array, stay: Array, held: Array, before: Array, lo: int
+) -> None:
+    """Send messages to the root. before[k], if kept, is what k's parent held ahead of k's."""
+    n = held.shape[2]
+    for k in range(len(rows)):
+        for s in range(2):
+            for f in range(n):
+                held[k, s, f] = pairs[rows[k], s, lo + f]
+    for k in range(len(rows) - 1, 0, -1):
+        for s in range(2):
+            for f in range(n):
+                if len(before):
+                    before[k, s, f] = held[parent[k], s, f]
+                held[parent[k], s, f] *= stay[k] * held[k, s, f] + (1 - stay[k]) * held[k, 1 - s, f]
+
+
+@kernel
+def tree(
+    pairs: Array, rows: Array, parent: Array, stay: Array, out: Array, lo: int, hi: int
+) -> None:
+    held = np.empty((len(rows), 2, hi - lo), np.complex128)
+    _collect(pairs, rows, parent, stay, held, held[:0], lo)
+    for f in range(hi - lo):
+        out[lo + f] = 0.5 * (held[0, 0, f] + held[0, 1, f])
+
+
+@kernel
+def tree_tangents(
+    pairs: Array,
+    slopes: Array,
+    rows: Array,
+    parent: Array,
+    stay: Array,
+    out: Array,
+    lo: int,
+    hi: int,
+) -> None:
+    n = hi - lo
+    held = np.empty((len(rows), 2, n), np.complex128)
+    back = np.empty((len(rows), 2, n), np.complex128)
+    _collect(pairs, rows, parent, stay, held, back, lo)
+    back[0] = 0.5
+    for k in range(1, len(rows)):
+        p, keep, move = parent[k], stay[k], 1 - stay[k]
+        for f in range(n):
+            x, y = back[p, 0, f] * back[k, 0, f], back[p, 1, f] * back[k, 1, f]
+            back[k, 0, f], back[k, 1, f] = keep * x + move * y, move * x + keep * y
+            back[p, 0, f] *= keep * held[k, 0, f] + move * held[k, 1, f]
+            back[p, 1, f] *= move * held[k, 0, f] + keep * held[k, 1, f]
+    for k in range(len(rows)):
+        slope = slopes[rows[k]]
+        for f in range(n):
+            out[k, lo + f] = back[k, 0, f] * slope[0, lo + f] + back[k, 1, f] * slope[1, lo + f]

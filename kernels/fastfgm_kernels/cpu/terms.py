@@ -1,0 +1,80 @@
+"""A weighted sum of products, each of which picks one of the two states of every risk."""
+
+import numpy as np
+
+from ..protocol import Array
+from .jit import kernel
+
+LANES = 16
+
+
+@kernel
+def terms(
+    pairs: Array, rows: Array, bits: Array, weights: Array, out: Array, lo: int, hi: int
+) -> None:
+    """Products over a few risks are tabulated, so a term costs one multiplication per group."""
+    d, count = len(rows), len(weights)
+    group = 8 if count > 200 else 4 if count > 8 else 2
+    table, running = np.zeros((2**group, 2 * LANES)), np.empty((count, 2 * LANES))
+    pair = np.zeros((2, 2 * LANES))
+    for start in range(lo, hi, LANES):
+        n = min(LANES, hi - start)
+        running[:, :LANES], running[:, LANES:] = 1.0, 0.0
+        for first in range(0, d, group):
+            table[0, :LANES], table[0, LANES:] = 1.0, 0.0
+            for i in range(min(group, d - first)):
+                for s in range(2):
+                    for f in range(n):
+                        z = pairs[rows[first + i], s, start + f]
+                        pair[s, f], pair[s, LANES + f] = z.real, z.imag
+                for code in range(1 << i):
+                    for f in range(2 * LANES):
+                        table[code + (1 << i), f] = table[code, f]
+                    _multiply(table, code + (1 << i), pair, 1, n)
+                    _multiply(table, code, pair, 0, n)
+            for term in range(count):
+                code = (bits[first // 8, term] >> (first % 8)) & (2**group - 1)
+                _multiply(running, term, table, code, n)
+        for f in range(n):
+            out[start + f] = 0
+        for term in range(count):
+            for f in range(n):
+                out[start + f] += weights[term] * complex(running[term, f], running[term, LANES + f])
+
+
+@kernel
+def _multiply(target: Array, i: int, factor: Array, j: int, n: int) -> None:
+    for f in range(n):
+        a, b, x, y = target[i, f], target[i, LANES + f], factor[j, f], factor[j, LANES + f]
+        target[i, f], target[i, LANES + f] = a * x - b * y, a * y + b * x
+
+
+@kernel
+def terms_tangents(
+    pairs: Array,
+    slopes: Array,
+    rows: Array,
+    bits: Array,
+    weights: Array,
+    out: Array,
+    lo: int,
+    hi: int,
+) -> None:
+    d, n = len(rows), hi - lo
+    heads, running = np.empty((d, n), np.complex128), np.empty(n, np.complex128)
+    out[:, lo:hi] = 0
+    for term in range(len(weights)):
+        running[:] = weights[term]
+        for k in range(d):
+            value = pairs[rows[k], (bits[k // 8, term] >> (k % 8)) & 1, lo:hi]
+            for f in range(n):
+                heads[k, f] = running[f]
+                running[f] *= value[f]
+        running[:] = 1
+        for k in range(d - 1, -1, -1):
+            state = (bits[k // 8, term] >> (k % 8)) & 1
+            value, slope = pairs[rows[k], state, lo:hi], slopes[rows[k], state, lo:hi]
+            total = out[k, lo:hi]
+            for f in range(n):
+                total[f] += heads[k, f] * running[f] * slope[f]
+                running[f] *= value[f]

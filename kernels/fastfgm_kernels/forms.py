@@ -1,0 +1,213 @@
+"""Contractions: E_I of the product of m_k (if I_k = 0) or M_k (if I_k = 1), for each structure.
+
+A form is bound to `rows`, which names the row of `pairs` that each of its risks uses. It is linear
+in each risk's pair, and `tangents` gives its value with each pair in turn replaced by `slopes`.
+No form divides by a transform, since transforms have zeros.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from functools import reduce
+from operator import add, mul
+
+import numpy as np
+
+from .protocol import Array, Backend, DeviceArray
+from .threads import slices
+
+
+class Form(ABC):
+    @abstractmethod
+    def value(self, backend: Backend, pairs: DeviceArray) -> DeviceArray:
+        """Shape (F,)."""
+
+    @abstractmethod
+    def tangents(self, backend: Backend, pairs: DeviceArray, slopes: DeviceArray) -> DeviceArray:
+        """Shape (risks, F)."""
+
+
+class Chain(Form):
+    """A symmetric Markov chain. With correlation 0 it is independence, and with 1 it is EPD."""
+
+    def __init__(self, rows: Array, correlation: float) -> None:
+        self.rows, self.stay = rows, (1 + correlation) / 2
+        if correlation in (0, 1):  # order is immaterial, so all identical risks make one run
+            tally = np.bincount(rows)
+            self.runs = np.flatnonzero(tally)
+            self.repeats = tally[self.runs]
+        else:
+            starts = np.flatnonzero(np.concatenate(([True], rows[1:] != rows[:-1], [True])))
+            self.runs, self.repeats = rows[starts[:-1]], starts[1:] - starts[:-1]
+
+    def value(self, backend: Backend, pairs: DeviceArray) -> DeviceArray:
+        return self.close([backend.chain(pairs, self.runs, self.repeats, self.stay)])
+
+    @staticmethod
+    def join(left: DeviceArray, right: DeviceArray) -> DeviceArray:
+        """The transfer matrix of two stretches of the chain, one after the other."""
+        return left[:, :1] * right[0] + left[:, 1:] * right[1]
+
+    @classmethod
+    def close(cls, matrices: Sequence[DeviceArray]) -> DeviceArray:
+        return reduce(cls.join, matrices).sum(axis=(0, 1)) / 2
+
+    def tangents(self, backend: Backend, pairs: DeviceArray, slopes: DeviceArray) -> DeviceArray:
+        return backend.chain_tangents(pairs, slopes, self.rows, self.stay)
+
+
+class Branches(Form):
+    """A Markov tree. `order` lists the risks parents first; the other vectors follow it."""
+
+    def __init__(self, rows: Array, order: Array, parent: Array, correlation: Array) -> None:
+        self.tree = rows[order], parent, (1 + correlation) / 2
+        self.place = np.argsort(order)
+
+    def value(self, backend: Backend, pairs: DeviceArray) -> DeviceArray:
+        return backend.tree(pairs, *self.tree)
+
+    def tangents(self, backend: Backend, pairs: DeviceArray, slopes: DeviceArray) -> DeviceArray:
+        return backend.tree_tangents(pairs, slopes, *self.tree)[backend.upload(self.place)]
+
+
+class Counts(Form):
+    """Any exchangeable law, given the law of its number of ones.
+
+    Unless `exact`, counts that Hoeffding's bound puts below 1e-20 in all are left out.
+    """
+
+    def __init__(self, rows: Array, law: Array, exact: bool) -> None:
+        d, k = len(rows), np.arange(len(rows) + 1)
+        least, most = np.flatnonzero(law)[[0, -1]]
+        low, high = np.maximum(least - (d - k), 0), np.minimum(k, most)
+        if not exact:
+            slack = np.sqrt(d / 4 * (47 + np.log(d)))
+            low = np.maximum(low, np.floor(k * (least / d) - slack))
+            high = np.minimum(high, np.ceil(k * (most / d) + slack))
+        self.recursion = rows, np.stack([low, high], axis=1).astype(np.int64), law
+
+    def value(self, backend: Backend, pairs: DeviceArray) -> DeviceArray:
+        return backend.counts(pairs, *self.recursion)
+
+    def tangents(self, backend: Backend, pairs: DeviceArray, slopes: DeviceArray) -> DeviceArray:
+        return backend.counts_tangents(pairs, slopes, *self.recursion)
+
+
+class Terms(Form):
+    """A list of Bernoulli vectors with weights."""
+
+    def __init__(self, rows: Array, vectors: Array, weights: Array) -> None:
+        bits = np.ascontiguousarray(np.packbits(vectors, axis=1, bitorder="little").T)
+        self.terms = rows, bits, weights
+
+    def value(self, backend: Backend, pairs: DeviceArray) -> DeviceArray:
+        return backend.terms(pairs, *self.terms)
+
+    def tangents(self, backend: Backend, pairs: DeviceArray, slopes: DeviceArray) -> DeviceArray:
+        return backend.terms_tangents(pairs, slopes, *self.terms)
+
+
+class Dense(Form):
+    """A weight for every Bernoulli vector: one real matrix between two halves' products."""
+
+    def __init__(self, rows: Array, table: Array) -> None:
+        half = len(rows) // 2
+        self.halves = rows[:half], rows[half:]
+        self.matrix = table.reshape(2**half, -1)
+
+    @staticmethod
+    def _expand(backend: Backend, pairs: DeviceArray, rows: Array) -> list[DeviceArray]:
+        """For each i, the (2 ** i, F) products over the first i risks."""
+        levels = [backend.xp.ones((1, pairs.shape[2]), complex)]
+        for row in rows.tolist():
+            levels.append((levels[-1][:, None] * pairs[row]).reshape(-1, pairs.shape[2]))
+        return levels
+
+    def _parts(self, backend: Backend, columns: int) -> list[slice]:
+        size = 2 * backend.chunk_bytes // (16 * self.matrix.shape[1])
+        return slices(columns, max(32, min(size, max(32, -(-columns // backend.workers)))))
+
+    def value(self, backend: Backend, pairs: DeviceArray) -> DeviceArray:
+        matrix = backend.upload(self.matrix)
+
+        def work(part: slice) -> DeviceArray:
+            left, right = (self._expand(backend, pairs[:, :, part], h)[-1] for h in self.halves)
+            return (left * (matrix @ right.view(float)).view(complex)).sum(axis=0)
+
+        return backend.xp.concatenate(backend.map(work, self._parts(backend, pairs.shape[2])))
+
+    def tangents(self, backend: Backend, pairs: DeviceArray, slopes: DeviceArray) -> DeviceArray:
+        xp, matrix = backend.xp, backend.upload(self.matrix)
+
+        def work(part: slice) -> DeviceArray:
+            levels = [self._expand(backend, pairs[:, :, part], rows) for rows in self.halves]
+            found = []
+            for side, weights in ((1, matrix.T), (0, matrix)):
+                back = (weights @ levels[1 - side][-1].view(float)).view(complex)
+                for i, row in reversed(list(enumerate(self.halves[side].tolist()))):
+                    back = back.reshape(2**i, 2, -1)
+                    replaced = (back * slopes[row, :, part]).sum(axis=1)
+                    found.append((replaced * levels[side][i]).sum(axis=0))
+                    back = (back * pairs[row, :, part]).sum(axis=1)
+            return xp.stack(found[::-1])
+
+        return xp.concatenate(backend.map(work, self._parts(backend, pairs.shape[2])), axis=1)
+
+
+def weighted_vectors(rows: Array, vectors: Array, weights: Array) -> Form:
+    """`Terms` or `Dense`, whichever is estimated to be cheaper."""
+    d = len(rows)
+    if d > 24 or len(weights) * (d // 8 + 2) < 2**d / 8 + 2 ** (d / 2 + 4):
+        return Terms(rows, vectors, weights)
+    codes = vectors.astype(np.int64) @ (1 << np.arange(d - 1, -1, -1))
+    return Dense(rows, np.bincount(codes, weights, 2**d))
+
+
+class Centred(Form):
+    """Another form, applied to (m + M) / 2 and (m - M) / 2. Its weights are then the θ."""
+
+    def __init__(self, rows: Array, inner: Form) -> None:
+        self.rows, self.inner = rows, inner
+
+    def _turn(self, backend: Backend, pairs: DeviceArray) -> DeviceArray:
+        own = pairs[backend.upload(self.rows)]
+        return backend.xp.stack([own[:, 0] + own[:, 1], own[:, 0] - own[:, 1]], axis=1) / 2
+
+    def value(self, backend: Backend, pairs: DeviceArray) -> DeviceArray:
+        return self.inner.value(backend, self._turn(backend, pairs))
+
+    def tangents(self, backend: Backend, pairs: DeviceArray, slopes: DeviceArray) -> DeviceArray:
+        return self.inner.tangents(backend, self._turn(backend, pairs), self._turn(backend, slopes))
+
+
+class Product(Form):
+    """Independent groups; `members` holds the positions of each group's risks."""
+
+    def __init__(self, groups: Sequence[Form], members: Sequence[Array]) -> None:
+        self.groups, self.place = groups, np.argsort(np.concatenate(members))
+
+    def value(self, backend: Backend, pairs: DeviceArray) -> DeviceArray:
+        return reduce(mul, (group.value(backend, pairs) for group in self.groups))
+
+    def tangents(self, backend: Backend, pairs: DeviceArray, slopes: DeviceArray) -> DeviceArray:
+        values = [group.value(backend, pairs) for group in self.groups]
+        heads = [1.0]
+        for value in values[:-1]:
+            heads.append(heads[-1] * value)
+        found, tail = [], 1.0
+        for group, head, value in reversed(list(zip(self.groups, heads, values, strict=True))):
+            found.append(group.tangents(backend, pairs, slopes) * (head * tail))
+            tail = tail * value
+        return backend.xp.concatenate(found[::-1])[backend.upload(self.place)]
+
+
+class Sum(Form):
+    """A mixture of forms over the same risks."""
+
+    def __init__(self, forms: Sequence[Form], weights: Array) -> None:
+        self.parts = [(w, form) for w, form in zip(weights.tolist(), forms, strict=True) if w]
+
+    def value(self, backend: Backend, pairs: DeviceArray) -> DeviceArray:
+        return reduce(add, (w * form.value(backend, pairs) for w, form in self.parts))
+
+    def tangents(self, backend: Backend, pairs: DeviceArray, slopes: DeviceArray) -> DeviceArray:
+        return reduce(add, (w * form.tangents(backend, pairs, slopes) for w, form in self.parts))

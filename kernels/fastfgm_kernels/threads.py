@@ -1,0 +1,93 @@
+"""One thread pool for serial `nogil` kernels.
+
+Numba's own `parallel=True` breaks in a forked child or under concurrent callers, depending on its
+threading layer. A plain pool has neither fault, provided that a child starts with a new one.
+"""
+
+import os
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from typing import Any
+
+from .protocol import R, T
+
+
+class _Shared:
+    def __init__(self) -> None:
+        self.lock = threading.Lock()
+        self.pool = ThreadPoolExecutor(256, thread_name_prefix="fastfgm")  # threads start on demand
+        self.inside = threading.local()
+        self.blas: Any = None
+        self.limit: Any = None
+        self.users = 0
+
+
+_shared = _Shared()
+
+
+def _restart() -> None:
+    global _shared
+    _shared = _Shared()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_restart)
+
+
+@contextmanager
+def serial_blas() -> Iterator[None]:
+    """Hold BLAS to one thread for as long as any caller is inside, so it cannot fight the pool."""
+    shared = _shared
+    with shared.lock:
+        if shared.blas is None:
+            from threadpoolctl import ThreadpoolController
+
+            shared.blas = ThreadpoolController().select(user_api="blas")
+        if not shared.users:
+            shared.limit = shared.blas.limit(limits=1)
+        shared.users += 1
+    try:
+        yield
+    finally:
+        with shared.lock:
+            shared.users -= 1
+            if not shared.users:
+                shared.limit.restore_original_limits()
+
+
+def parallel_map(function: Callable[[T], R], items: Sequence[T], threads: int) -> list[R]:
+    """Map on up to `threads` threads. The caller is one, so Ctrl-C lands between two items."""
+    shared = _shared
+    if min(threads, len(items)) < 2 or getattr(shared.inside, "flag", False):
+        return [function(item) for item in items]
+    results: dict[int, R] = {}
+    pending = list(range(len(items)))[::-1]
+
+    def work() -> None:
+        shared.inside.flag = True
+        try:
+            while True:
+                try:
+                    i = pending.pop()
+                except IndexError:
+                    return
+                results[i] = function(items[i])
+        finally:
+            pending.clear()
+            shared.inside.flag = False
+
+    with serial_blas():
+        helpers = [shared.pool.submit(work) for _ in range(min(threads, len(items)) - 1)]
+        work()
+        for helper in helpers:
+            if not helper.cancel():
+                helper.result()
+    return [results[i] for i in range(len(items))]
+
+
+def slices(total: int, size: int) -> list[slice]:
+    """Consecutive slices of at most `size` items that cover range(total)."""
+    size = max(1, int(size))
+    return [slice(i, min(i + size, total)) for i in range(0, total, size)]

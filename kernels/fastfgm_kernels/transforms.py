@@ -1,0 +1,106 @@
+"""Ways to evaluate sum_j p_j z ** j for many rows p: a matrix product, an FFT or a folded FFT."""
+
+import math
+from collections.abc import Callable
+from typing import TypeAlias
+
+import numpy as np
+
+from .protocol import Array, Backend, DeviceArray
+
+Transform: TypeAlias = Callable[[DeviceArray], DeviceArray]
+_TILE = 256
+
+
+def _tiled(backend: Backend, masses: DeviceArray, size: int) -> DeviceArray:
+    """(n, 2, width) as (n, 2, tiles, size), with zeros after the end."""
+    n, _, width = masses.shape
+    tiles = -(-width // size)
+    if tiles * size != width:
+        padded = backend.xp.zeros((n, 2, tiles * size), masses.dtype)
+        padded[:, :, :width] = masses
+        masses = padded
+    return masses.reshape(n, 2, tiles, size)
+
+
+def roots(backend: Backend, steps: Array, frequencies: Array, length: int) -> DeviceArray:
+    """exp(-2 pi i step frequency / length). Integer arithmetic keeps the angle exact."""
+    turns = (steps[:, None] % length * frequencies + length // 2) % length - length // 2
+    return backend.xp.exp(backend.upload(turns * (-2 * np.pi / length)) * 1j)
+
+
+def direct(backend: Backend, powers: Callable[[Array], DeviceArray], width: int) -> Transform:
+    """One real matrix product against the table `powers(j)`, of z ** j for each point z.
+
+    Rows wider than the table are cut in tiles, so the table stays small.
+    """
+
+    def table(count: int, stride: int) -> DeviceArray:
+        side = math.isqrt(count - 1) + 1
+        steps = np.arange(side) * stride
+        whole = powers(steps * side)[:, None] * powers(steps)
+        return whole.reshape(side * side, -1)[:count]
+
+    size = width if width <= 4 * _TILE else _TILE
+    inner = table(size, 1)
+    outer = table(-(-width // size), size) if width > size else None
+    columns = inner.shape[1]
+
+    def transform(masses: DeviceArray) -> DeviceArray:
+        n, _, own = masses.shape
+        if own <= size:
+            flat = masses.reshape(2 * n, own) @ inner[:own].view(float)
+            return flat.view(inner.dtype).reshape(n, 2, columns)
+        tiles = _tiled(backend, masses, size)
+        flat = tiles.reshape(-1, size) @ inner.view(float)
+        parts = flat.view(inner.dtype).reshape(n, 2, tiles.shape[2], columns)
+        assert outer is not None
+        parts *= outer[: tiles.shape[2]]
+        return parts.sum(axis=2)
+
+    return transform
+
+
+def by_fft(backend: Backend, length: int, frequencies: Array) -> Transform:
+    """A real FFT of each row, wrapped round to `length`."""
+    whole = len(frequencies) == length // 2 + 1
+    chosen = None if whole else backend.upload(frequencies)
+
+    def transform(masses: DeviceArray) -> DeviceArray:
+        if not len(masses):
+            return backend.xp.empty((0, 2, len(frequencies)), complex)
+        if masses.shape[2] > length:
+            masses = _tiled(backend, masses, length).sum(axis=2)
+        spectra = backend.fft.rfft(masses, n=length)
+        return spectra if whole else backend.xp.take(spectra, chosen, axis=2)
+
+    return transform
+
+
+def by_residue(backend: Backend, length: int, stride: int, residue: int, width: int) -> Transform:
+    """Frequencies residue, residue + stride, ... below `length`, by one short complex FFT.
+
+    This splits a long transform into blocks of frequencies, at little extra cost.
+    """
+    size = length // stride
+    twist = roots(backend, np.arange(width), np.array([residue]), length)[:, 0]
+
+    def transform(masses: DeviceArray) -> DeviceArray:
+        if not len(masses):
+            return backend.xp.empty((0, 2, size), complex)
+        twisted = masses * twist[: masses.shape[2]]
+        if masses.shape[2] > size:
+            twisted = _tiled(backend, twisted, size).sum(axis=2)
+        return backend.fft.fft(twisted, n=size)
+
+    return transform
+
+
+def fft_cost(length: int) -> float:
+    """Rough nanoseconds for one row."""
+    return 0.4 * length * math.log2(length + 1)
+
+
+def direct_cost(width: float, frequencies: int, rows: int) -> float:
+    """Rough nanoseconds for one of `rows` rows of that mean width, with its share of the table."""
+    return frequencies * (0.1 * width + (3 * min(width, 4 * _TILE) + 100 * width**0.5) / rows)
