@@ -32,6 +32,9 @@ class Backend(Protocol):
 
     def download(self, array: DeviceArray) -> Array: ...
 
+    def shrink(self) -> None:
+        """Free what is cached and work in smaller pieces, after memory has run out."""
+
     def map(self, function: Callable[[T], R], items: Sequence[T]) -> list[R]:
         """Apply `function` to each item, side by side where that helps."""
 

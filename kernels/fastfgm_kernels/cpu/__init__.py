@@ -30,6 +30,9 @@ class CpuBackend:
     def download(self, array: Array) -> Array:
         return array
 
+    def shrink(self) -> None:
+        self.block_bytes = max(self.block_bytes // 8, self.chunk_bytes)
+
     def map(self, function: Callable[[T], R], items: Sequence[T]) -> list[R]:
         return parallel_map(function, items, self.workers)
 

@@ -1,0 +1,1 @@
+"""FGM copulas, one structure of the Bernoulli vector I a file."""

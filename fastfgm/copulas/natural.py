@@ -1,0 +1,154 @@
+"""The FGM copula in its natural parameters θ."""
+
+from collections.abc import Mapping
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fastfgm_kernels.forms import Centred, Chain, Dense, Form, Product, weighted_vectors
+from fastfgm_kernels.protocol import Array
+
+from .. import checks
+from ..errors import InputError
+from .atoms import bits, walsh
+from .base import Copula, indices
+
+_Terms = dict[tuple[int, ...], float]
+_MOST_CHECKED = 24  # linked risks whose sign patterns can all be listed
+_MOST_TABULATED = 16
+_SLACK = 1e-12
+
+
+def _read(d: int, theta: Any) -> _Terms:
+    if isinstance(theta, Mapping):
+        subsets, values = [indices(subset, d) for subset in theta], list(theta.values())
+        if len(set(subsets)) < len(subsets):
+            raise InputError("theta gives one subset twice, in different orders")
+        if any(len(subset) < 2 for subset in subsets):
+            raise InputError("each subset in theta needs two or more risks")
+    else:
+        flat = np.atleast_1d(checks.numbers(theta, "theta"))
+        if d > 62 or flat.shape != (2**d - d - 1,):
+            due = 2**d - d - 1 if d <= 62 else f"2^{d} - {d + 1}"
+            raise InputError(
+                f"a flat theta for d = {d} has {due} values, not shape {flat.shape}; "
+                "for a few terms give a dict such as {(0, 1): 0.5}"
+            )
+        subsets = [s for size in range(2, d + 1) for s in combinations(range(d), size)]
+        values = flat.tolist()
+    pairs = zip(subsets, values, strict=True)
+    return {s: value for s, given in pairs if (value := checks.number(given, f"θ of {s}", -1, 1))}
+
+
+def _linked(terms: _Terms) -> list[list[int]]:
+    """Groups of risks that share no term with one another."""
+    group: dict[int, set[int]] = {}
+    for subset in terms:
+        joined = max((group.setdefault(k, {k}) for k in subset), key=len)
+        for k in subset:
+            if group[k] is not joined:
+                joined |= group[k]
+                group.update(dict.fromkeys(group[k], joined))
+    return [sorted(members) for members in {id(g): g for g in group.values()}.values()]
+
+
+def _sums(terms: _Terms, members: list[int]) -> Array:
+    """Σ θ_A ∏ (1 - 2 I_k), over the terms within `members`, at each of their sign patterns."""
+    code = {k: 1 << i for i, k in enumerate(reversed(members))}
+    thetas = np.zeros(2 ** len(members))
+    for subset, value in terms.items():
+        if subset[0] in code:
+            thetas[sum(code[k] for k in subset)] = value
+    return walsh(thetas)
+
+
+def _check(terms: _Terms) -> None:
+    if sum(map(abs, terms.values())) <= 1 + _SLACK:
+        return
+    least, unknown, pattern = 1.0, 0.0, {}
+    for members in _linked(terms):
+        if len(members) > _MOST_CHECKED:
+            inside = set(members)
+            unknown += sum(abs(value) for subset, value in terms.items() if subset[0] in inside)
+            continue
+        sums = _sums(terms, members)
+        least += sums.min()
+        pattern.update(zip(members, bits(sums.argmin()[None], len(members))[0], strict=True))
+    if least < -_SLACK:
+        shown = sorted(pattern)[:40]
+        signs = ", ".join("-" if pattern[k] else "+" for k in shown)
+        raise InputError(
+            f"theta is outside the valid set: 1 + Σ θ_A ∏ ε_k is {least:.6g} for the sign "
+            f"pattern ε = ({signs}) of risks {tuple(shown)}; "
+            f"scaling theta by {1 / (1 - least + unknown):.6g} or less makes it valid"
+        )
+    if least - unknown < -_SLACK:
+        raise InputError(
+            f"cannot tell whether theta is valid: Σ|θ| is above 1, and its terms link more than "
+            f"{_MOST_CHECKED} risks, too many to check every sign pattern; scale it to Σ|θ| ≤ 1, "
+            "or use Tree, Blocks, Exchangeable or Atoms, which are valid by construction"
+        )
+
+
+class Natural(Copula):
+    """C(u) = ∏ u_k (1 + Σ θ_A ∏ (1 - u_k) over k in A).
+
+    `theta` is a dict such as {(0, 1): 0.5, (0, 1, 2): 0.1}, where other subsets have θ = 0, or all
+    2^d - d - 1 values ordered as in R's `fgmCopula`: by subset size, then lexicographically.
+    """
+
+    def __init__(self, d: int, theta: Mapping[tuple[int, ...], float] | ArrayLike) -> None:
+        super().__init__(d)
+        self._terms = _read(self.d, theta)
+        _check(self._terms)
+        self._named = sorted({k for subset in self._terms for k in subset})
+
+    def _table(self) -> Array:
+        density = 1 + _sums(self._terms, self._named)
+        return np.where(density > 1e-15, density, 0) / len(density)
+
+    def _form(self, rows: Array, exact: bool) -> Form:
+        if not self._terms:
+            return Chain(rows, 0)
+        named, count = np.array(self._named), len(self._named)
+        form: Form
+        if count <= 8 or (exact and count <= _MOST_TABULATED):
+            form = Dense(rows[named], self._table())  # its weights are positive, so none cancel
+        else:
+            place = {k: i for i, k in enumerate(self._named)}
+            vectors = np.zeros((len(self._terms) + 1, count), bool)
+            for vector, subset in zip(vectors[1:], self._terms, strict=True):
+                vector[[place[k] for k in subset]] = True
+            weights = np.array([1.0, *self._terms.values()])
+            form = Centred(rows[named], weighted_vectors(np.arange(count), vectors, weights))
+        rest = np.delete(np.arange(self.d), named)
+        return Product([form, Chain(rows[rest], 0)], [named, rest]) if len(rest) else form
+
+    def _theta(self, subset: Array) -> float:
+        return self._terms.get(tuple(subset.tolist()), 0.0)
+
+    def _pair_thetas(self) -> Array:
+        matrix = np.zeros((self.d, self.d))
+        for subset, value in self._terms.items():
+            if len(subset) == 2:
+                matrix[subset] = matrix[subset[::-1]] = value
+        return matrix
+
+    def _draw(self, n: int, rng: np.random.Generator) -> Array:
+        out = rng.random((n, self.d)) < 0.5
+        ceiling = 1 + sum(map(abs, self._terms.values()))
+        if ceiling > 2 and len(self._named) <= _MOST_CHECKED:
+            table = self._table()
+            codes = rng.choice(len(table), n, p=table / table.sum())
+            out[:, self._named] = bits(codes, len(self._named))
+            return out
+        pending = np.arange(n)
+        while len(pending):  # rejection from fair coins
+            density = np.ones(len(pending))
+            for subset, value in self._terms.items():
+                density += value * (1 - 2 * (out[np.ix_(pending, subset)].sum(axis=1) % 2))
+            pending = pending[rng.random(len(pending)) * ceiling >= density]
+            out[pending] = rng.random((len(pending), self.d)) < 0.5
+        return out

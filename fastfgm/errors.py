@@ -1,0 +1,37 @@
+"""The errors and warnings that fastfgm raises."""
+
+import sys
+import warnings
+from pathlib import Path
+
+
+class InputError(ValueError):
+    """An argument or a file is not valid. The message gives the cause and the way out."""
+
+
+class LimitError(ValueError):
+    """The input is valid, but the answer is beyond the memory limit or double precision."""
+
+
+class BackendError(RuntimeError):
+    """The GPU back end was asked for and cannot run."""
+
+
+class AccuracyWarning(UserWarning):
+    """A result misses its promised accuracy. The message gives the accuracy reached."""
+
+
+class FitWarning(UserWarning):
+    """The evidence asks for more dependence than the fitted copula has."""
+
+
+class InputWarning(UserWarning):
+    """Part of a file or table was left out, or read in a way that the user should know of."""
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn, pointing at the first caller outside this package."""
+    package, frame, level = str(Path(__file__).parent), sys._getframe(), 1
+    while frame.f_back and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
