@@ -12,7 +12,14 @@ from .jit import kernel
 
 @kernel
 def poisson_average(
-    values: Array, first: int, slope: float, right: float, means: Array, out: Array, lo: int, hi: int
+    values: Array,
+    first: int,
+    slope: float,
+    right: float,
+    means: Array,
+    out: Array,
+    lo: int,
+    hi: int,
 ) -> None:
     largest = max(values.max(), right) + slope * first
     for i in range(lo, hi):

@@ -39,7 +39,9 @@ def terms(
             out[start + f] = 0
         for term in range(count):
             for f in range(n):
-                out[start + f] += weights[term] * complex(running[term, f], running[term, LANES + f])
+                out[start + f] += weights[term] * complex(
+                    running[term, f], running[term, LANES + f]
+                )
 
 
 @kernel

@@ -1,0 +1,72 @@
+"""Risk aggregation under FGM copulas, without simulation.
+
+The public API is `__all__`. Modules and names that it does not list may change.
+"""
+
+from .copulas.atoms import Atoms, Table
+from .copulas.base import Copula
+from .copulas.combined import Blocks, Mixture
+from .copulas.exchangeable import END, Exchangeable
+from .copulas.markov import EPD, Independence, Markov
+from .copulas.natural import Natural
+from .copulas.tree import Tree
+from .errors import (
+    AccuracyWarning,
+    BackendError,
+    FitWarning,
+    InputError,
+    InputWarning,
+    LimitError,
+)
+from .portfolio import Portfolio
+from .results.bounds import Bounds
+from .results.distribution import Distribution
+from .risks.base import Risk
+from .risks.compound import Compound
+from .risks.discrete import Discrete, Empirical
+from .risks.erlang import MixedErlang
+from .risks.exponential import Exponential
+from .risks.gamma import Gamma
+from .risks.layer import Layer
+from .risks.lognormal import Lognormal
+from .risks.mixture import RiskMixture
+from .risks.pareto import ParetoIV
+from .risks.weibull import Weibull
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "END",
+    "EPD",
+    "AccuracyWarning",
+    "Atoms",
+    "BackendError",
+    "Blocks",
+    "Bounds",
+    "Compound",
+    "Copula",
+    "Discrete",
+    "Distribution",
+    "Empirical",
+    "Exchangeable",
+    "Exponential",
+    "FitWarning",
+    "Gamma",
+    "Independence",
+    "InputError",
+    "InputWarning",
+    "Layer",
+    "LimitError",
+    "Lognormal",
+    "Markov",
+    "MixedErlang",
+    "Mixture",
+    "Natural",
+    "ParetoIV",
+    "Portfolio",
+    "Risk",
+    "RiskMixture",
+    "Table",
+    "Tree",
+    "Weibull",
+]

@@ -1,0 +1,1 @@
+"""From a book and a copula to the law of the sum."""

@@ -1,0 +1,120 @@
+"""A portfolio's risks, with identical ones held once and those of one kind stacked."""
+
+from collections.abc import Callable, Hashable, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from fastfgm_kernels.protocol import Array
+from fastfgm_kernels.threads import slices
+
+from .. import checks
+from ..risks.base import Risk
+from ..risks.discrete import Discrete
+from ..risks.discretize import true_moments
+
+
+class Book:
+    """`families` are stacks of distinct risks. Risk k is row rows[k], counting through them all."""
+
+    def __init__(self, families: Sequence[Risk], rows: Array) -> None:
+        self.families, self.rows, self.d = families, rows, len(rows)
+        self.firsts = np.cumsum([0] + [family._size for family in families])
+        self.repeats = np.bincount(rows, minlength=self.firsts[-1])
+        self.shared: dict[Hashable, Any] | None = None
+        """Marginal work, kept here only while a batch runs scenarios on this book."""
+
+    @classmethod
+    def of(cls, risks: Sequence[Any], convert: Callable[[Any], Risk] = lambda risk: risk) -> "Book":
+        ids = np.fromiter(map(id, risks), np.int64, len(risks))
+        runs = np.flatnonzero(np.append(True, ids[1:] != ids[:-1]))
+        _, first, of_run = np.unique(ids[runs], return_index=True, return_inverse=True)
+        kinds: dict[Hashable, list[Risk]] = {}
+        seen: dict[Hashable, tuple[list[Risk], int]] = {}
+        places = []
+        in_order = np.argsort(first)  # so that no result depends on where objects lie in memory
+        for k in runs[first[in_order]].tolist():
+            risk = convert(risks[k])
+            key = risk._key()
+            place = seen.get(key)
+            if place is None:
+                members = kinds.setdefault(risk._kind(), [])
+                place = seen[key] = members, len(members)
+                members.append(risk)
+            places.append(place)
+        counts = np.cumsum([0, *map(len, kinds.values())]).tolist()
+        offset = {
+            id(members): count for members, count in zip(kinds.values(), counts, strict=False)
+        }
+        row = np.empty(len(places), np.int64)
+        row[in_order] = [offset[id(members)] + i for members, i in places]
+        rows = np.repeat(row[of_run], np.diff(np.append(runs, len(risks))))
+        return cls([members[0]._stack(members) for members in kinds.values()], rows)
+
+    @classmethod
+    def from_pmfs(cls, masses: Array, span: float) -> "Book":
+        """Rows are matched by a weighted sum, and then compared in full."""
+        rows = np.arange(len(masses))
+        if len(masses) > 8:
+            marks = np.einsum("kj,j->k", masses, np.sqrt(np.arange(masses.shape[1]) + np.pi))
+            _, first, rows = np.unique(marks, return_index=True, return_inverse=True)
+            twin, copies = first[rows], np.flatnonzero(first[rows] != np.arange(len(rows)))
+            for part in slices(len(copies), 100_000 // masses.shape[1]):
+                own = copies[part]
+                unequal = own[(masses[own] != masses[twin[own]]).any(axis=1)]
+                twin[unequal] = unequal
+            kept, rows = np.unique(twin, return_inverse=True)
+            masses = masses if len(kept) == len(masses) else checks.frozen(masses[kept])
+        return cls([Discrete._from_rows(masses, span)], rows)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "shared": None}
+
+    def distinct(self) -> list[Risk]:
+        return [family._row(row) for family in self.families for row in range(family._size)]
+
+    def gather(self, value: Callable[[Risk], Any]) -> Array:
+        """One value for each distinct risk."""
+        return np.concatenate([family._column(value(family)) for family in self.families])
+
+    def total(self, values: Array) -> float:
+        """The sum over all risks of one value for each distinct risk."""
+        return float((self.repeats * values).sum())
+
+    @cached_property
+    def ends(self) -> tuple[Array, Array]:
+        return self.gather(lambda f: f._support()[0]), self.gather(lambda f: f._support()[1])
+
+    @cached_property
+    def means(self) -> Array:
+        return self.gather(lambda family: family._mean())
+
+    @cached_property
+    def tail_index(self) -> float:
+        return float(self.gather(lambda family: family._tail_index()).min())
+
+    @cached_property
+    def second_moments(self) -> Array:
+        return np.hstack([true_moments(family, True) for family in self.families])
+
+    def outline(self, tail: float) -> tuple[float, float, float]:
+        """Guesses, measured from the lowest sum, for planning a grid.
+
+        They are the sum's quantile with that tail, how far one risk must be followed for it, and
+        a typical risk's standard deviation.
+        """
+        low = self.ends[0]
+        far = np.maximum(self.gather(lambda family: family._rough(tail)) - low, 0)
+        far = np.minimum(far, 1e150)
+        centre = np.minimum(self.means - low, np.where(far > 0, far, np.inf))
+        near = np.maximum(self.gather(lambda family: family._rough(0.16)) - low, 0)
+        z = max(-special.ndtri(tail), 1.0)
+        rare = np.sqrt(centre * np.maximum(far - centre, 0) / 8)
+        spreads = np.minimum(rare, np.maximum(2 * np.abs(near - centre), (far - centre) / z))
+        top = spreads.max() or 1.0
+        spread = top * np.sqrt(self.total((spreads / top) ** 2))
+        reach = self.total(centre) + 1.1 * max((far - centre).max(), z * spread)
+        follow = min(reach, 1.15 * far.max() + 11 * spread)
+        return float(reach), float(follow), float(spread / np.sqrt(self.d))

@@ -1,0 +1,148 @@
+"""The sum's moment generating function, and the bounds and tilts that come from it."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from fastfgm_kernels.forms import Form
+from fastfgm_kernels.protocol import Array, Backend
+
+from ..copulas.base import Copula
+from ..risks.discretize import Piece
+from .sheet import Sheet
+
+_DEPTH = 41.0  # minus the log of the mass that a window may leave out
+
+
+class Structure:
+    """A copula bound to a book's rows."""
+
+    def __init__(self, copula: Copula, rows: Array, repeats: Array, host: Backend) -> None:
+        self.copula, self.rows, self.repeats, self.host = copula, rows, repeats, host
+
+    @cached_property
+    def form(self) -> Form:
+        return self.copula._form(self.rows, False)
+
+    @cached_property
+    def exact(self) -> Form:
+        return self.copula._form(self.rows, True)
+
+    def expect(self, pairs: Array) -> Array:
+        """The exact contraction of (rows, 2, columns) values of any size."""
+        with np.errstate(all="ignore"):
+            return np.asarray(self.exact.value(self.host, np.ascontiguousarray(pairs, complex)))
+
+    def log_expect(self, logs: Array) -> tuple[Array, Array]:
+        """The log of the contraction of exp(logs), or NaN, and (rows, columns) logs of scales.
+
+        Each pair is divided by a scale between its two values, moved until nothing overflows.
+        """
+        least, gap = logs.min(axis=1), np.abs(logs[:, 1] - logs[:, 0])
+        low, high, found = (
+            np.zeros(logs.shape[2]),
+            np.ones(logs.shape[2]),
+            np.full(logs.shape[2], np.nan),
+        )
+        scales, pending = np.empty(least.shape), np.arange(logs.shape[2])
+        for _ in range(14):
+            share = (low + high)[pending] / 2
+            scales[:, pending] = own = least[:, pending] + share * gap[:, pending]
+            with np.errstate(over="ignore"):
+                values = self.expect(np.exp(logs[:, :, pending] - own[:, None])).real
+            small, fine = values < 1e-200, (values >= 1e-200) & (values < 1e200)
+            found[pending[fine]] = np.log(values[fine]) + self.repeats @ own[:, fine]
+            high[pending[small]], low[pending[~small]] = share[small], share[~small]
+            pending = pending[~fine]
+            if not len(pending):
+                break
+        return found, scales
+
+
+class Outline:
+    """Where the sum of a sheet's rows lies, and how far its cut lets it be trusted."""
+
+    def __init__(
+        self, sheet: Sheet, structure: Structure, backend: Backend, gains: Array | None = None
+    ) -> None:
+        self.low, self.high, self.valid = 0.0, sheet.span, sheet.exact_to
+        self.leak = 0.0
+        """The most that the cut can add to a probability at or below `valid`."""
+        if len(sheet.repeats) * sheet.span < 20_000 or sheet.span < 64:
+            return
+        tilts, logs = sheet.mgf(backend)
+        logs = logs if gains is None else logs + np.log(np.maximum(gains, 1e-300))[:, :, None]
+        # A bound that holds for any copula shows which tilts are worth the exact contraction.
+        growth = sheet.repeats @ logs.max(axis=1)
+        ends, down = (growth + _DEPTH) / np.abs(tilts), tilts < 0
+        useful = np.zeros(len(tilts), bool)
+        for side in (down, ~down):
+            best = abs(tilts[side][ends[side].argmin()])
+            useful |= side & (np.abs(tilts) <= 2 * best) & (np.abs(tilts) >= best / 4)
+        growth[useful] = np.fmin(growth[useful], structure.log_expect(logs[:, :, useful])[0])
+        ends = (growth + _DEPTH) / tilts
+        self.low = min(max(math.floor(ends[down].max()), 0), sheet.span)
+        self.high = max(min(math.ceil(ends[~down].min()), sheet.span), self.low)
+        if self.valid < math.inf:
+            # With one risk past its cut, the others still add at least this much.
+            factor = min(1e-13, 1e-17 / sheet.lost)
+            others = growth[down] - logs[:, :, down].min(axis=(0, 1))
+            self.valid += max(math.floor(((others - math.log(factor)) / tilts[down]).max()), 0)
+            self.leak = 2 * sheet.lost * factor
+
+
+class Tilter:
+    """Tilts a sheet by exp(t j), in logs, so that no scale is too large or too small."""
+
+    def __init__(self, sheet: Sheet, structure: Structure) -> None:
+        self.sheet, self.structure = sheet, structure
+        self._logs = []
+        for panel in sheet.stack.panels:
+            pairs = panel.masses
+            if pairs.ndim == 2:
+                pairs = structure.host.order_pairs(pairs, panel.beyond, np.arange(len(pairs)))
+            self._logs.append(np.log(pairs, out=np.full(pairs.shape, -1e9), where=pairs > 0))
+
+    def _rows(self, tilt: float) -> tuple[list[Array], Array]:
+        """Each panel's tilted pmfs, and the (rows, 2) logs of what each was divided by."""
+        pmfs, sizes = [], np.empty((len(self.sheet.repeats), 2))
+        for panel, logs in zip(self.sheet.stack.panels, self._logs, strict=True):
+            terms = logs + tilt * np.arange(logs.shape[2])
+            top = terms.max(axis=2, keepdims=True)
+            np.exp(np.maximum(np.subtract(terms, top, out=terms), -600, out=terms), out=terms)
+            total = terms.sum(axis=2, keepdims=True)
+            pmfs.append(np.divide(terms, total, out=terms))
+            sizes[panel.rows] = (top + np.log(total))[:, :, 0]
+        return pmfs, np.maximum(sizes, sizes.max(axis=1, keepdims=True) - 600)
+
+    def toward(self, target: float, guess: float) -> float:
+        """The tilt that puts the mean near `target`. `guess` gives its sign and rough size."""
+        from scipy.optimize import minimize_scalar
+
+        def bound(tilt: float) -> float:
+            growth = self.structure.log_expect(self._rows(tilt)[1][:, :, None])[0][0]
+            return float(np.nan_to_num(growth, nan=1e300) - tilt * (target - self.sheet.offset))
+
+        points = [0.0, 0.0, guess]
+        values = [bound(0.0), bound(guess)]
+        while values[-1] < values[-2] - 0.05 and abs(points[-1]) < 400:
+            points.append(2 * points[-1])
+            values.append(bound(points[-1]))
+        if values[-1] < values[-2]:  # an end of the support, which holds nearly all the mass now
+            return points[-1]
+        limits = sorted((points[-3], points[-1]))
+        options = {"xatol": 1e-3 * abs(points[-1])}
+        return float(minimize_scalar(bound, bounds=limits, method="bounded", options=options).x)
+
+    def apply(self, tilt: float) -> tuple[Sheet, Array, float]:
+        """The tilted sheet, the gains that reweigh I, and log E[exp(t (S - offset))]."""
+        pmfs, sizes = self._rows(tilt)
+        (growth,), scales = self.structure.log_expect(sizes[:, :, None])
+        repeats, stack = self.sheet.repeats, self.sheet.stack
+        gains = np.exp(sizes - scales - (growth - repeats @ scales[:, 0]) / repeats.sum())
+        pieces = [
+            (panel.rows, Piece(own, np.zeros((len(own), 2)), stack.start[panel.rows]))
+            for panel, own in zip(stack.panels, pmfs, strict=True)
+        ]
+        return Sheet(pieces, repeats, 0.0, 0.0), gains, float(growth)

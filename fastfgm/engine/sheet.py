@@ -1,0 +1,166 @@
+"""A book on one lattice, cut at some depth and width: all the work that needs no copula."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from fastfgm_kernels.protocol import Array, Backend
+from fastfgm_kernels.spectra import Spectra
+from fastfgm_kernels.stack import Loaded, Panel, Stack
+from fastfgm_kernels.transforms import direct
+
+from ..risks.discretize import Piece, width_class
+from .book import Book
+
+DEEP = 1e-130
+"""The floor of a sheet that serves far tails. Its square is still a normal float."""
+
+
+class Sheet:
+    """Pieces, each with the numbers of its rows, gathered into a stack.
+
+    A row is cut if more than `floor` of its mass lies beyond it. `error` bounds what the floor and
+    any noise in the masses can add to a probability.
+    """
+
+    def __init__(
+        self, pieces: Iterable[tuple[Array, Piece]], repeats: Array, floor: float, error: float
+    ) -> None:
+        self.repeats = repeats
+        start, width = np.empty((2, len(repeats)))
+        self.beyond = np.empty((len(repeats), 2))
+        classes: dict[Any, list[tuple[Array, Piece]]] = {}
+        for rows, piece in pieces:
+            start[rows], width[rows], b = piece.start, piece.masses.shape[-1], piece.beyond
+            self.beyond[rows] = b if b.ndim == 2 else np.stack([b * b, b * (2 - b)], axis=1)
+            key = piece.masses.ndim, width_class(piece.masses.shape[-1])
+            classes.setdefault(key, []).append((rows, piece))
+        self.stack = Stack([_joined(classes.pop(key)) for key in list(classes)], start)
+        self.offset = float(repeats @ start)
+        self.span = float(repeats @ (width - 1))
+        lost = self.beyond.mean(axis=1)
+        cut = lost > 2 * floor
+        self.lost = float(repeats @ lost)
+        self.error = error + 2 * float(repeats @ (lost * ~cut))
+        self.exact_to = self.offset + width[cut].min() - 1 if cut.any() else math.inf
+        self.keeps = False
+        """Whether to hold on to spectra, for the other scenarios of a batch."""
+        self._held: dict[Any, Any] = {}
+
+    def _on(self, backend: Backend) -> dict[Any, Any]:
+        place = backend.name, backend.block_bytes
+        if self._held.get("place") != place:
+            self._held = {"place": place, "loaded": Loaded(self.stack, backend)}
+        return self._held
+
+    def mgf(self, backend: Backend) -> tuple[Array, Array]:
+        """Tilts t, doubling away from 0, and log E[exp(t j)] for each row and state."""
+        held, stack = self._on(backend), self.stack
+        if "mgf" not in held:
+            widest = int(stack.width.max())
+            least = 8 / math.sqrt(self.repeats @ stack.width.astype(float) ** 2)
+            steps = np.arange(math.ceil(math.log2(640 / widest / least)))
+            up = 640 / widest / 2.0**steps
+            tilts = np.concatenate([-np.append(up[0] * np.array([8, 4, 2]), up), up[::-1]])
+            table = direct(
+                backend,
+                lambda j: backend.upload(np.exp(np.minimum(j[:, None] * tilts, 680))),
+                widest,
+            )
+            with np.errstate(over="ignore"):
+                values = backend.download(held["loaded"].apply(table, np.arange(len(stack))))
+            held["mgf"] = tilts, np.log(np.maximum(values, 1e-300, out=values), out=values)
+        found: tuple[Array, Array] = held["mgf"]
+        return found
+
+    def spectra(self, backend: Backend, least: int) -> Spectra:
+        """Spectra for a circular transform of at least that length."""
+        held = self._on(backend)
+        for length, kept in held.items():
+            if isinstance(kept, Spectra) and least <= length <= 2 * least:
+                return kept
+        power = 2 ** max(least.bit_length() - 3, 0)
+        length = next(power * m for m in (4, 5, 6, 8) if power * m >= least)
+        order = np.arange(len(self.stack))
+        if "mgf" in held:  # wide risks prune the most frequencies
+            tilts, logs = held["mgf"]
+            middle = int((tilts < 0).sum())
+            pair = (
+                logs[:, 1, middle]
+                + logs[:, 1, middle - 1]
+                - 2 * np.log1p(-self.beyond[:, 1].clip(0, 0.5))
+            )
+            order = np.argsort(-pair * self.repeats, kind="stable")
+        spectra = Spectra(held["loaded"], length, self.repeats, order, spare=True)
+        if self.keeps and len(held) < 12:
+            held[length] = spectra
+        return spectra
+
+
+def _joined(parts: list[tuple[Array, Piece]]) -> Panel:
+    rows = np.concatenate([own for own, _ in parts])
+    beyond = np.concatenate([p.beyond if p.beyond.ndim == 1 else p.beyond[:, 0] for _, p in parts])
+    if len(parts) == 1:
+        return Panel(np.ascontiguousarray(parts[0][1].masses), beyond, rows)
+    width = max(piece.masses.shape[-1] for _, piece in parts)
+    masses, end = np.zeros((len(rows), *parts[0][1].masses.shape[1:-1], width)), len(rows)
+    while parts:
+        own = parts.pop()[1].masses
+        masses[end - len(own) : end, ..., : own.shape[-1]] = own
+        end -= len(own)
+    return Panel(masses, beyond, rows)
+
+
+class Source(ABC):
+    """A book as lattice risks, in cells. It makes sheets of any width and depth."""
+
+    defective = False
+    """Whether rows hold only a part of each risk, so that their mass is not meant to be 1."""
+
+    def __init__(self, book: Book) -> None:
+        self.book = book
+        self.floor = 1e-17 / book.d
+        self._sheets: dict[tuple[float, float], Sheet] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_sheets": {}}
+
+    def sheet(self, cut: float, floor: float) -> Sheet:
+        """Rows of `cut` cells, or fewer if all but `floor` of their mass is in."""
+        sheet = self._sheets.get((cut, floor)) or self._build(cut, floor)
+        if self.book.shared is not None and floor > DEEP:
+            sheet.keeps, self._sheets = (
+                True,
+                {(cut, floor): sheet, **dict(list(self._sheets.items())[:1])},
+            )
+        return sheet
+
+    @abstractmethod
+    def _build(self, cut: float, floor: float) -> Sheet: ...
+
+    def first_cut(self) -> float:
+        """A width that probably serves ordinary queries."""
+        return math.inf
+
+    @abstractmethod
+    def advice(self, excess: float) -> str:
+        """What to do about a lattice that is `excess` times too large."""
+
+    @abstractmethod
+    def _ends(self) -> tuple[Array, Array]: ...
+
+    @abstractmethod
+    def _means(self) -> Array: ...
+
+    @cached_property
+    def ends(self) -> tuple[Array, Array]:
+        """Each row's first and last cell."""
+        return self._ends()
+
+    @cached_property
+    def means(self) -> Array:
+        return self._means()

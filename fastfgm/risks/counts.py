@@ -1,0 +1,200 @@
+"""Claim counts, by their generating functions."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from fastfgm_kernels.protocol import Array
+from fastfgm_kernels.threads import slices
+
+from ..errors import InputError, LimitError
+from .convert import as_risk
+from .scipy_risk import frozen_parameters
+
+
+class Count(ABC):
+    """The distribution of a number of claims N."""
+
+    @abstractmethod
+    def cumulant(self, s: Array) -> Any:
+        """log E[exp(s N)], or `inf`."""
+
+    @abstractmethod
+    def transform(self, s: float, u: Array) -> Any:
+        """E[(1 + u) ** N] once N is tilted by exp(s N). Taking u keeps the digits near 1."""
+
+    @abstractmethod
+    def cumulants(self, m: int) -> Array:
+        """Cumulants 0..m."""
+
+    @abstractmethod
+    def draw(self, n: int, rng: np.random.Generator) -> Array: ...
+
+    @abstractmethod
+    def ends(self) -> tuple[float, float, float]:
+        """The least count, the greatest, and the probability of the least."""
+
+
+def _series_cumulants(factorial: list[float]) -> Array:
+    """Cumulants from factorial cumulants 1..m."""
+    j = np.arange(len(factorial) + 1)
+    return np.array(special.stirling2(j[:, None], j[1:], exact=True), float) @ np.array(factorial)
+
+
+@dataclass(frozen=True)
+class Poisson(Count):
+    mean: float
+
+    def cumulant(self, s: Array) -> Any:
+        return self.mean * np.expm1(np.minimum(s, 600))
+
+    def transform(self, s: float, u: Array) -> Any:
+        return np.exp(self.mean * math.exp(s) * u)
+
+    def cumulants(self, m: int) -> Array:
+        return np.append(0.0, np.full(m, self.mean))
+
+    def draw(self, n: int, rng: np.random.Generator) -> Array:
+        return rng.poisson(self.mean, n)
+
+    def ends(self) -> tuple[float, float, float]:
+        return 0, math.inf if self.mean else 0, math.exp(-self.mean)
+
+
+@dataclass(frozen=True)
+class Binomial(Count):
+    """Its pgf is (1 + p (z - 1)) ** n. With n and p both negative it is a negative binomial."""
+
+    n: float
+    p: float
+
+    def cumulant(self, s: Array) -> Any:
+        if self.p == 1:
+            return self.n * s
+        step = self.p * np.expm1(np.minimum(s, 700))
+        return np.where(step > -1, self.n * np.log1p(np.maximum(step, -1 + 1e-16)), math.inf)
+
+    def transform(self, s: float, u: Array) -> Any:
+        tilted = 1.0 if self.p == 1 else self.p * math.exp(s) / (1 + self.p * math.expm1(s))
+        logs = special.log1p(tilted * u)
+        return np.exp(self.n * np.maximum(logs.real, -800) + 1j * self.n * logs.imag)
+
+    def cumulants(self, m: int) -> Array:
+        terms = [-self.n * math.factorial(j - 1) * (-self.p) ** j for j in range(1, m + 1)]
+        return _series_cumulants(terms)
+
+    def draw(self, n: int, rng: np.random.Generator) -> Array:
+        if self.n < 0:
+            return rng.negative_binomial(-self.n, 1 / (1 - self.p), n)
+        return rng.binomial(int(self.n), self.p, n)
+
+    def ends(self) -> tuple[float, float, float]:
+        if self.p in (0, 1):
+            return self.n * self.p, self.n * self.p, 1.0
+        return 0, self.n if self.n > 0 else math.inf, math.exp(self.n * math.log1p(-self.p))
+
+
+class Listed(Count):
+    """Any other count, from its table of probabilities."""
+
+    def __init__(self, frequency: Any) -> None:
+        self.risk = as_risk(frequency)
+        step = self.risk._lattice() if self.risk._discrete and not self.risk._composite else None
+        if step is None or step != round(step):
+            raise InputError(
+                "frequency must be a distribution on 0, 1, 2, ..., such as scipy.stats.poisson(3) "
+                "or Discrete([0.9, 0.1]); the severity comes second"
+            )
+        points, masses = (np.ravel(a) for a in self.risk._atoms(math.inf))
+        if self.risk._support()[1] == math.inf and masses[-1] > 1e-15:
+            raise LimitError("the frequency's tail is too long to tabulate; cap it with a Layer")
+        self.first = int(points[masses > 0][0])
+        self.pmf = np.bincount(
+            np.rint(points[masses > 0]).astype(int) - self.first, masses[masses > 0]
+        )
+        self.values = self.first + np.arange(len(self.pmf))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Listed) and self.risk == other.risk
+
+    def __hash__(self) -> int:
+        return hash(self.risk)
+
+    def __repr__(self) -> str:
+        return repr(self.risk)
+
+    def cumulant(self, s: Array) -> Any:
+        used = self.pmf > 0
+        logs, values = np.log(self.pmf[used]), self.values[used]
+        return np.reshape([special.logsumexp(logs + t * values) for t in np.ravel(s)], np.shape(s))
+
+    def transform(self, s: float, u: Array) -> Any:
+        """A polynomial, as short polynomials in z that are the coefficients of one in z ** side."""
+        with np.errstate(divide="ignore"):
+            weights = special.softmax(np.log(self.pmf) + s * self.values)
+        low, high = np.flatnonzero(weights > 1e-25)[[0, -1]]
+        side = math.isqrt(high - low) + 1
+        table = np.pad(weights[low : high + 1], (0, side * side - (high - low + 1)))
+        logs = special.log1p(u)
+        logs = np.maximum(logs.real, -800) + 1j * logs.imag
+        out = np.exp((self.first + low) * logs)
+        alive, steps = np.flatnonzero(np.abs(out) > 1e-25), np.arange(side)[:, None]
+        for part in slices(len(alive), 500_000 // side):
+            own = logs[alive[part]]
+            inner = table.reshape(side, side) @ np.exp(steps * own)
+            out[alive[part]] *= (inner * np.exp(side * steps * own)).sum(axis=0)
+        return out
+
+    def cumulants(self, m: int) -> Array:
+        mean = self.pmf @ self.values
+        out = to_cumulants(self.pmf @ (self.values[:, None] - mean) ** np.arange(m + 1))
+        out[1] = mean
+        return out
+
+    def draw(self, n: int, rng: np.random.Generator) -> Array:
+        return rng.choice(self.values, n, p=self.pmf / self.pmf.sum())
+
+    def ends(self) -> tuple[float, float, float]:
+        low, high = (float(np.max(end)) for end in self.risk._support())
+        return low, high, self.pmf[0] * (low == self.first)
+
+
+def to_cumulants(moments: Array) -> Array:
+    out = np.zeros(len(moments))
+    for n in range(1, len(out)):
+        out[n] = moments[n] - sum(
+            math.comb(n - 1, k - 1) * out[k] * moments[n - k] for k in range(1, n)
+        )
+    return out
+
+
+def to_moments(cumulants: Array) -> Array:
+    out = np.ones(len(cumulants))
+    for n in range(1, len(out)):
+        out[n] = sum(math.comb(n - 1, k - 1) * cumulants[k] * out[n - k] for k in range(1, n + 1))
+    return out
+
+
+def as_count(frequency: Any) -> Count:
+    if isinstance(frequency, Count):
+        return frequency
+    if isinstance(frequency, int | float):
+        raise InputError(
+            f"frequency must be a distribution, not the number {frequency}; "
+            f"for a Poisson count with that mean write scipy.stats.poisson({frequency})"
+        )
+    match frozen_parameters(frequency):
+        case "poisson", (mean,), 0.0, _:
+            return Poisson(mean)
+        case "bernoulli", (p,), 0.0, _:
+            return Binomial(1.0, p)
+        case "binom", (n, p), 0.0, _:
+            return Binomial(n, p if n else 0.0)
+        case "nbinom", (n, p), 0.0, _:
+            return Binomial(-n, 1 - 1 / p)
+    listed = Listed(frequency)
+    return Binomial(1.0, float(listed.pmf @ listed.values)) if listed.ends()[1] <= 1 else listed

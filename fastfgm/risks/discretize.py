@@ -1,0 +1,272 @@
+"""Putting a stack of risks on a lattice.
+
+A row starts where its mass does, and ends where all but `floor` of it is in, or after `cut` cells.
+The mass past its end is returned beside it, never dropped.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fastfgm_kernels.protocol import Array
+from fastfgm_kernels.threads import slices
+
+from .base import Request, Risk, order_masses
+from .discrete import Discrete
+from .numerics import integrate, integrate_outward
+
+METHODS = ("upper", "lower", "rounding", "unbiased")
+PAIRS = "pairs"
+"""The automatic grid's method: the minimum and the maximum are each made unbiased."""
+
+_EDGE = {"upper": 1.0, "rounding": 0.5, "lower": 0.0}  # where in a cell the sf is taken
+_NUDGE = 1e-12  # an atom this close to an edge, relatively, counts as on it
+
+
+class Piece(NamedTuple):
+    """Rows of one width. `masses` is (n, width), or (n, 2, width) for minima and maxima."""
+
+    masses: Array
+    beyond: Array
+    start: Array
+
+
+class Layout:
+    """Where a stack's rows lie on a lattice. It allocates no cell, so it can be sized first."""
+
+    def __init__(self, risk: Risk, span: float, method: str, floor: float, origin: Any = 0.0):
+        self.risk, self.span, self.method, self.floor = risk, span, method, floor
+        self.origin = risk._column(origin)
+        low, high = (risk._column(end) - self.origin for end in risk._extent(floor))
+        self.start = np.maximum(np.floor(low / span * (1 + _NUDGE)), 0)
+        with np.errstate(over="ignore"):
+            self.width = np.maximum(np.ceil(high / span * (1 - _NUDGE)) - self.start, 0) + 1
+
+    def cap(self, end: float) -> None:
+        """Let no row reach cell `end`."""
+        self.start = np.minimum(self.start, end - 1)
+        self.width = np.minimum(self.width, end - self.start)
+
+    def whole(self) -> Piece | None:
+        """The risk's own table, if that will do as it is. It saves copying a large book."""
+        risk = self.risk
+        if not isinstance(risk, Discrete) or risk.span != self.span or self.origin.any():
+            return None
+        if risk._masses.size > 2 * self.width.sum() + 4096 or self.method == PAIRS:
+            return None
+        return Piece(risk._masses, np.zeros(risk._size), np.zeros(risk._size))
+
+    def groups(self, cut: float) -> Iterator[tuple[Array, int]]:
+        """Cache-sized sets of rows of similar width, with that width."""
+        width = np.minimum(self.width, cut)
+        classes = width_class(width)
+        for value in np.unique(classes):
+            rows = np.flatnonzero(classes == value)
+            widest = int(width[rows].max())
+            for part in slices(len(rows), 60_000 // widest):
+                yield rows[part], widest
+
+    def piece(self, rows: Array, width: int) -> Piece:
+        risk, start = self.risk._take(rows), self.start[rows]
+        if risk._discrete:
+            return Piece(*self._binned(risk, rows, width), start)
+        cells, origin = start[:, None] + np.arange(width), self.origin[rows, None]
+        if self.method in _EDGE:
+            edges = origin + (cells + _EDGE[self.method]) * self.span
+            if not risk._continuous:
+                edges *= 1 + (_NUDGE if self.method == "lower" else -_NUDGE)
+            tail = risk._sf(edges)
+            left = int((tail > 0.5).sum(axis=1).max())
+            head = risk._cdf(edges[:, : left + 1])
+            return Piece(_differences(head, tail), tail[:, -1], start)
+        head, tail = cell_averages(risk, origin + cells * self.span, self.span, self.floor)
+        if self.method == PAIRS:
+            low, high = ((h, t) for h, t in zip(head[1:], tail[1:], strict=True))
+            masses = np.stack([_differences(*low), _differences(*high)], axis=1)
+            return Piece(masses, tail[1:, :, -1].T, start)
+        return Piece(_differences(head[0], tail[0]), tail[0, :, -1], start)
+
+    def _binned(self, risk: Risk, rows: Array, width: int) -> tuple[Array, Array]:
+        start, origin = self.start[rows, None], self.origin[rows, None]
+        points, masses = risk._atoms(float((origin + (start + width + 1) * self.span).max()))
+        places = (points - origin) / self.span
+        if self.method != PAIRS:
+            found = bin_atoms(places, masses, self.method, start, width)
+        else:
+            orders = order_masses(masses).transpose(1, 0, 2)
+            found = np.stack(
+                [bin_atoms(places, own, "unbiased", start, width) for own in orders], 1
+            )
+        return found[..., :-1], found[..., -1]
+
+
+def width_class(width: Any) -> Any:
+    """Rows of one class differ in width by a factor of √2 at most, or are all short."""
+    return np.ceil(2 * np.log2(np.maximum(width, 64)))
+
+
+def move(places: Array, masses: Any, method: str) -> tuple[Array, Array]:
+    """The lattice points that atoms at fractional places go to, with their masses."""
+    nearest = np.rint(places)
+    places = np.where(np.abs(places - nearest) <= _NUDGE * nearest, nearest, places)
+    if method in _EDGE:
+        up = method == "lower"
+        return np.ceil(places) if up else np.floor(places * (1 + 1e-15) + 1 - _EDGE[method]), masses
+    below = np.floor(places)
+    share = masses * (places - below)
+    return np.hstack([below, below + 1]), np.hstack([masses - share, share])
+
+
+def bin_atoms(places: Array, masses: Array, method: str, start: Array, width: int) -> Array:
+    """(n, width + 1) masses, where the last column takes all beyond."""
+    cells, masses = move(places, masses, method)
+    flat = np.clip(cells - start, 0, width).astype(np.int64)
+    flat += (width + 1) * np.arange(len(start))[:, None]
+    weights = np.broadcast_to(masses, flat.shape).ravel()
+    return np.bincount(flat.ravel(), weights, len(start) * (width + 1)).reshape(len(start), -1)
+
+
+def _differences(head: Array, tail: Array) -> Array:
+    """Cell masses from P(X ≤ j), known on the left at least, and P(X > j): whichever is smaller."""
+    masses, left = np.empty(tail.shape), head.shape[1]
+    np.subtract(tail[:, :-1], tail[:, 1:], out=masses[:, 1:])
+    np.copyto(masses[:, 1:left], head[:, 1:] - head[:, :-1], where=tail[:, 1:left] > 0.5)
+    masses[:, 0] = head[:, 0]
+    return np.maximum(masses, 0, out=masses)
+
+
+def cell_averages(risk: Risk, left: Array, span: float, floor: float) -> tuple[Array, Array]:
+    """Averages over each cell of the cdf and of the sf: of X, its minimum and its maximum."""
+    n, width = left.shape
+    lower = (risk._sf(left) > 0.5).ravel()
+
+    def smaller_side(cells: Array, x: Array) -> Array:
+        out, on_left = np.empty((2, *x.shape)), lower[cells]
+        for side, name in ((on_left, "_cdf"), (~on_left, "_sf")):
+            if side.any():
+                out[0, side] = getattr(risk._take(cells[side] // width), name)(x[side])
+        np.multiply(out[0], out[0], out=out[1])
+        return out
+
+    cells, spans = np.arange(n * width), np.full(n * width, span)
+    sums = integrate(smaller_side, cells, left.ravel(), spans, cells, rtol=1e-5, floor=floor)
+    plain, squared = sums.reshape(2, n, width) / span
+    lower, wide = lower.reshape(n, width), 2 * plain - squared
+    near = np.stack([plain, np.where(lower, wide, squared), np.where(lower, squared, wide)])
+    return np.where(lower, near, 1 - near), np.where(lower, 1 - near, near)
+
+
+def lattice_ends(risk: Risk, span: float, method: str) -> tuple[Array, Array]:
+    """The first and last lattice point that each discretized risk can take."""
+    if risk._composite:
+        risk = risk._approximant(Request(span, method, 0.0, 1e-3))
+    low, high = (risk._column(end)[:, None] for end in risk._support())
+    top = np.where(high < math.inf, high, low)
+    low, top = low / span, top / span
+    if not risk._discrete:  # an end that holds no atom is not itself taken
+        points, masses = risk._atoms(0.0)
+        held = [(masses * np.isclose(points / span, end, 1e-13, 0)).any(1) for end in (low, top)]
+        low = np.where(held[0][:, None], low, low * (1 + 1e-10) + 1e-10)
+        top = np.where(held[1][:, None], top, top * (1 - 1e-10))
+    first = move(low, 1.0, "upper" if method == "unbiased" else method)[0]
+    last = move(top, 1.0, "lower" if method == "unbiased" else method)[0]
+    return first[:, 0], np.where(high < math.inf, last, math.inf)[:, 0]
+
+
+def true_moments(risk: Risk, second: bool) -> Array:
+    """Rows of means and, if `second`, of variances and of E[max] - E[X]."""
+    out = np.zeros((3, risk._size))
+    out[0] = risk._column(risk._mean())
+    if second:
+        index = risk._column(risk._tail_index())
+        rows = np.flatnonzero(index > 1)
+        out[1] = math.inf
+        if len(rows):
+            orders = (risk._take(rows) if len(rows) < risk._size else risk)._orders(2)
+            out[1, rows] = np.where(index[rows] > 2, orders[:, :, 2].mean(axis=1), math.inf)
+            out[2, rows] = (orders[:, 1, 1] - orders[:, 0, 1]) / 2
+    return out
+
+
+def lattice_moments(risk: Risk, span: float, method: str, second: bool) -> Array:
+    """`true_moments` of the discretized risks, in cells, with their whole tails."""
+    units = np.array([span, span * span, span])[:, None]
+    step = risk._lattice() if risk._discrete else None
+    aligned = step is not None and abs(step / span - round(step / span)) <= _NUDGE * step / span
+    if aligned or (method == "unbiased" and not second):
+        return true_moments(risk, second) / units
+    index = risk._column(risk._tail_index())
+    if risk._composite:
+        high = min(float(np.max(risk._rough(1e-12))), 2**20 * span)
+        risk = risk._approximant(Request(span, method, high, 1e-17, 1 + second))
+    out = np.empty((3, risk._size))
+    with np.errstate(invalid="ignore", over="ignore"):
+        if risk._discrete:
+            out[:] = _moved_moments(risk, span, method, true_moments(risk, second) / units)
+        else:
+            layout = Layout(risk, span, method, 1e-17)
+            smooth = risk._column(risk._smooth_from()) / span - layout.start
+            wanted = np.ceil(smooth.clip(0, 2**23)) + (512 if risk._size > 64 else 4096)
+            layout.width = np.minimum(layout.width + 4, wanted)
+            for rows, width in layout.groups(math.inf):
+                out[:, rows] = _summed_moments(layout, rows, width, second)
+    out[0], out[1] = np.where(index > 1, out[0], math.inf), np.where(index > 2, out[1], math.inf)
+    return out
+
+
+def _gini(cells: Array, masses: Array) -> Any:
+    """E[max] - E[X], as the sum of cdf * sf over sorted cells."""
+    tail = np.cumsum(masses[:, :0:-1], axis=1)[:, ::-1]
+    return (np.diff(cells, axis=1) * tail * np.cumsum(masses[:, :-1], axis=1)).sum(axis=1)
+
+
+def _moved_moments(risk: Risk, span: float, method: str, true: Array) -> list[Array]:
+    """The true moments plus what moving the atoms adds, so that unlisted atoms count too."""
+    points, masses = np.broadcast_arrays(*risk._atoms(math.inf))
+    places = points / span
+    cells, moved = move(places, masses, method)
+    order = np.argsort(cells, axis=1, kind="stable")
+    cells, moved = np.take_along_axis(cells, order, 1), np.take_along_axis(moved, order, 1)
+    before = true[0][:, None]
+    shift = ((cells - before) * moved).sum(axis=1) - ((places - before) * masses).sum(axis=1)
+    spread = ((cells - before) ** 2 * moved).sum(1) - ((places - before) ** 2 * masses).sum(1)
+    gini = _gini(cells, moved) - _gini(places, masses)
+    return [true[0] + shift, true[1] + spread - shift**2, true[2] + gini]
+
+
+def _summed_moments(layout: Layout, rows: Array, width: int, second: bool) -> Array:
+    """Sums over the first cells, and the Euler-Maclaurin formula for the smooth tail after."""
+    risk, span, piece = layout.risk._take(rows), layout.span, layout.piece(rows, width)
+    above = np.cumsum(piece.masses[:, :0:-1], axis=1)[:, ::-1]
+    tail = np.pad(above, ((0, 0), (0, 1))) + piece.beyond[:, None]
+    gauss = [0.5 - 12**-0.5, 0.5 + 12**-0.5]
+    offsets = [_EDGE[layout.method]] if layout.method in _EDGE else gauss
+    border = piece.start + width - 2.5  # the last two cells only serve the differences
+
+    def head_sum(terms: Array) -> Any:
+        first, third = terms[:, -2] - terms[:, -3], np.diff(terms[:, -4:], 3)[:, 0]
+        return terms[:, :-2].sum(axis=1) + first / 24 - 17 * third / 5760
+
+    rest = sum(risk._excess(((border + c) * span)[:, None])[:, 0] for c in offsets)
+    out = np.zeros((3, len(rows)))
+    inner = head_sum(tail) + rest / (span * len(offsets))
+    out[0] = piece.start + inner
+    if second:
+
+        def far_terms(at: Array, y: Array) -> Array:
+            own = risk._take(at)
+            far = sum(own._sf((y + c) * span) for c in offsets) / len(offsets)
+            return np.stack([(2 * (y - out[0, at, None]) + 1) * far, far * (1 - far)])
+
+        end = np.clip(risk._column(risk._extent(1e-150)[1]) / span, border, 1e40 * border)
+        endless = risk._column(risk._support()[1]) == math.inf
+        far = integrate_outward(far_terms, border, end, np.full(len(rows), width / 16), endless)
+        # Below the mean the sum runs over the cdf, so nothing large cancels.
+        cells, centre = np.arange(width), np.minimum(np.floor(inner), width - 4)[:, None]
+        head = np.cumsum(piece.masses, axis=1)
+        terms = (2 * (cells - inner[:, None]) + 1) * np.where(cells < centre, -head, tail)
+        out[1] = (inner - centre[:, 0]) ** 2 + head_sum(terms) + far[0]
+        out[2] = head_sum(head * tail) + far[1]
+    return out

@@ -1,0 +1,72 @@
+"""The gamma distribution."""
+
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from fastfgm_kernels.protocol import Array
+
+from .. import checks
+from .base import Risk, mean_and_variance
+
+
+class Gamma(Risk):
+    """The gamma distribution with mean shape * scale. A whole shape makes it an Erlang."""
+
+    _fields = ("shape", "scale")
+    shape: float
+    scale: float
+
+    def __init__(self, shape: float, scale: float) -> None:
+        own = self.__dict__
+        own["shape"], own["scale"] = (
+            checks.positive(shape, "shape"),
+            checks.positive(scale, "scale"),
+        )
+
+    @classmethod
+    def from_moments(cls, mean: float, variance: float) -> "Gamma":
+        """The gamma distribution with this mean and variance."""
+        mean, ratio = mean_and_variance(mean, variance)
+        shape = 1 / ratio
+        whole = abs(shape - round(shape)) < 1e-15 * shape
+        return cls(float(round(shape)) if whole else shape, mean * ratio)
+
+    def _cdf(self, x: Array) -> Any:
+        return special.gammainc(self.shape, x / self.scale)
+
+    def _sf(self, x: Array) -> Any:
+        return special.gammaincc(self.shape, x / self.scale)
+
+    def _pdf(self, x: Array) -> Any:
+        y = x / self.scale
+        logs = special.xlogy(self.shape - 1, y) - y - special.gammaln(self.shape)
+        return np.exp(logs) / self.scale
+
+    def _ppf(self, q: Array) -> Any:
+        return special.gammaincinv(self.shape, q) * self.scale
+
+    def _isf(self, q: Array) -> Any:
+        return special.gammainccinv(self.shape, q) * self.scale
+
+    def _mean(self) -> Any:
+        return self.shape * self.scale
+
+    def _excess(self, start: Array) -> Any:
+        tilted = special.gammaincc(self.shape + 1, start / self.scale)
+        return self._mean() * tilted - start * self._sf(start)
+
+    def _raw_orders(self, j: Array) -> tuple[Array, Array]:
+        raw = special.poch(self.shape, j) * self.scale**j
+        return raw, 2 * raw * special.betainc(self.shape + j, self.shape, 0.5)
+
+    def _shapes(self) -> tuple[Array, float] | None:
+        if not self.shape.is_integer() or self.shape > 4e6:
+            return None
+        weights = np.zeros(int(self.shape))
+        weights[-1] = 1.0
+        return weights, 1 / self.scale
+
+    def _draw(self, n: int, rng: np.random.Generator) -> Array:
+        return rng.gamma(self.shape, self.scale, (self._size, n))

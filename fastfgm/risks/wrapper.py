@@ -1,0 +1,38 @@
+"""The common part of risks that are built on one other risk."""
+
+import copy
+from collections.abc import Hashable
+from typing import Any, Self
+
+from .base import Request, Risk
+
+
+class Wrapper(Risk):
+    risk: Risk
+
+    def _wrap(self, risk: Risk) -> Self:
+        self.__dict__.update(
+            risk=risk, _discrete=risk._discrete, _composite=risk._composite, _noise=risk._noise
+        )
+        return self
+
+    def _around(self, risk: Risk) -> Self:
+        """The same wrapper on another risk."""
+        return self if risk is self.risk else copy.copy(self)._wrap(risk)
+
+    def _kind(self) -> Hashable:
+        inner = self.risk._kind()
+        alone = isinstance(inner, int) or self._discrete  # a table is too large to index by cell
+        return id(self) if alone else (type(self), self._continuous, inner)
+
+    def _approximant(self, request: Request) -> Risk:
+        return self._around(self.risk._approximant(request))
+
+    def _detail(self) -> float:
+        return self.risk._detail()
+
+    def _tail_index(self) -> Any:
+        return self.risk._tail_index()
+
+    def _period(self) -> Any:
+        return self.risk._period()
