@@ -66,13 +66,8 @@ class Sheet:
             steps = np.arange(math.ceil(math.log2(640 / widest / least)))
             up = 640 / widest / 2.0**steps
             tilts = np.concatenate([-np.append(up[0] * np.array([8, 4, 2]), up), up[::-1]])
-            table = direct(
-                backend,
-                lambda j: backend.upload(np.exp(np.minimum(j[:, None] * tilts, 680))),
-                widest,
-            )
-            with np.errstate(over="ignore"):
-                values = backend.download(held["loaded"].apply(table, np.arange(len(stack))))
+            table = direct(backend, lambda j: backend.upload(np.exp(j[:, None] * tilts)), widest)
+            values = backend.download(held["loaded"].apply(table, np.arange(len(stack))))
             held["mgf"] = tilts, np.log(np.maximum(values, 1e-300, out=values), out=values)
         found: tuple[Array, Array] = held["mgf"]
         return found

@@ -38,7 +38,8 @@ def direct(backend: Backend, powers: Callable[[Array], DeviceArray], width: int)
     def table(count: int, stride: int) -> DeviceArray:
         side = math.isqrt(count - 1) + 1
         steps = np.arange(side) * stride
-        whole = powers(steps * side)[:, None] * powers(steps)
+        with np.errstate(over="ignore"):  # only in the spare rows past `count`
+            whole = powers(steps * side)[:, None] * powers(steps)
         return whole.reshape(side * side, -1)[:count]
 
     size = width if width <= 4 * _TILE else _TILE
