@@ -46,8 +46,12 @@ def lognormal_bounds() -> Iterator[Row]:
     risks = [fgm.Lognormal.from_moments(mean=10, variance=v) for v in (20, 50, 100)]
     portfolio = fgm.Portfolio(risks, fgm.Markov(3, 0.5))
     for span, text in printed.items():
-        labels = [f"span {span}, {side} TVaR {level}" for side in ("low", "high") for level in LEVELS]
-        yield from zip(labels, np.ravel(portfolio.bounds(span).tvar(LEVELS)), text.split(), strict=True)
+        labels = [
+            f"span {span}, {side} TVaR {level}" for side in ("low", "high") for level in LEVELS
+        ]
+        yield from zip(
+            labels, np.ravel(portfolio.bounds(span).tvar(LEVELS)), text.split(), strict=True
+        )
 
 
 def six_risks() -> list[fgm.MixedErlang]:

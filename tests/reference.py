@@ -88,11 +88,16 @@ def structure(name, d, rng):
     if name == "blocks":
         if d == 1:
             return fgm.Blocks([fgm.EPD(1)]), from_thetas(1, {})
-        (one, left), (two, right) = structure("end", d // 3 or 1, rng), structure("natural", d - (d // 3 or 1), rng)
+        (one, left), (two, right) = (
+            structure("end", d // 3 or 1, rng),
+            structure("natural", d - (d // 3 or 1), rng),
+        )
         law = {u + v: p * q for u, p in left.items() for v, q in right.items()}
         return fgm.Blocks([one, two]), law
     (one, left), (two, right) = structure("markov", d, rng), structure("atoms", d, rng)
-    return fgm.Mixture([one, two], [0.3, 0.7]), {v: 0.3 * p + 0.7 * right.get(v, 0) for v, p in left.items()}
+    return fgm.Mixture([one, two], [0.3, 0.7]), {
+        v: 0.3 * p + 0.7 * right.get(v, 0) for v, p in left.items()
+    }
 
 
 def ragged(d, rng, widest=9):
@@ -159,7 +164,9 @@ def pair_tvar(one, two, theta, level, var):
     marks = [one.ppf(p) + two.ppf(q) for p in (0, 0.5, 1) for q in (0, 0.5, 1)]
     edges = np.unique(np.clip([*marks, var], low, var))
     area = sum(
-        integrate.quad(lambda s: pair_sf(one, two, theta, s), a, b, epsabs=1e-13 * var, epsrel=1e-12)[0]
+        integrate.quad(
+            lambda s: pair_sf(one, two, theta, s), a, b, epsabs=1e-13 * var, epsrel=1e-12
+        )[0]
         for a, b in itertools.pairwise(edges)
     )
     return var + (one.mean() + two.mean() - low - area) / (1 - level)

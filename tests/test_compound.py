@@ -25,7 +25,9 @@ def by_convolution(count, claim, size):
 def tweedie_sf(mean_count, shape, x, extra=0):
     """P(S > x) for Poisson many unit-scale gamma claims; with extra = 1, E[S; S > x]."""
     n = np.arange(1, 2 * mean_count + 200)
-    return (stats.poisson.pmf(n, mean_count) * (n * shape) ** extra) @ stats.gamma.sf(x, n * shape + extra)
+    return (stats.poisson.pmf(n, mean_count) * (n * shape) ** extra) @ stats.gamma.sf(
+        x, n * shape + extra
+    )
 
 
 @pytest.mark.parametrize("count", COUNTS, ids=lambda count: count.dist.name)
@@ -46,9 +48,16 @@ def test_lattice_compounds_match_repeated_convolution(count):
 @pytest.mark.parametrize("method", ["upper", "lower", "rounding"])
 def test_the_severity_is_discretized_and_then_compounded(method):
     severity, count = stats.lomax(2.5), stats.poisson(2)
-    claim = np.diff(severity.cdf((np.arange(-1, 400) + {"upper": 1, "lower": 0, "rounding": 0.5}[method]) / 2))
+    claim = np.diff(
+        severity.cdf((np.arange(-1, 400) + {"upper": 1, "lower": 0, "rounding": 0.5}[method]) / 2)
+    )
     total = fgm.Portfolio([fgm.Compound(count, severity)]).aggregate(0.5, method)
-    assert_allclose(total.cdf(np.arange(400) / 2), np.cumsum(by_convolution(count, claim, 400)), rtol=0, atol=1e-13)
+    assert_allclose(
+        total.cdf(np.arange(400) / 2),
+        np.cumsum(by_convolution(count, claim, 400)),
+        rtol=0,
+        atol=1e-13,
+    )
     alone = fgm.Portfolio([severity]).aggregate(0.5, method)
     assert total.mean() == pytest.approx(2 * alone.mean(), rel=1e-11)
     assert total.variance() == pytest.approx(2 * (alone.variance() + alone.mean() ** 2), rel=1e-8)
@@ -58,9 +67,13 @@ def test_the_severity_is_discretized_and_then_compounded(method):
 def test_compound_poisson_gamma_on_the_automatic_grid(mean_count, shape):
     risk = fgm.Compound(stats.poisson(mean_count), fgm.Gamma(shape, 1))
     total, level = fgm.Portfolio([risk]).aggregate(), 0.995
-    var = optimize.brentq(lambda x: tweedie_sf(mean_count, shape, x) - (1 - level), 1e-3, 1e5, xtol=1e-12)
+    var = optimize.brentq(
+        lambda x: tweedie_sf(mean_count, shape, x) - (1 - level), 1e-3, 1e5, xtol=1e-12
+    )
     assert total.value_at_risk(level) == pytest.approx(var, rel=1e-6)
-    assert total.tvar(level) == pytest.approx(tweedie_sf(mean_count, shape, var, 1) / (1 - level), rel=1e-6)
+    assert total.tvar(level) == pytest.approx(
+        tweedie_sf(mean_count, shape, var, 1) / (1 - level), rel=1e-6
+    )
     assert total.cdf(0) == pytest.approx(math.exp(-mean_count))
     assert total.variance() == pytest.approx(mean_count * shape * (shape + 1), rel=1e-10)
     assert risk.sf(var) == pytest.approx(1 - level, rel=1e-6)
@@ -73,13 +86,20 @@ def test_a_geometric_sum_of_exponentials_is_a_single_claim():
 
     def portfolio(risk):
         mixed = fgm.RiskMixture([risk, fgm.Gamma(2, 1)], [0.6, 0.4])
-        return fgm.Portfolio([risk, fgm.Layer(risk, 1.3, share=0.8), fgm.Layer(risk, 2, 7), mixed], fgm.Markov(4, 0.7))
+        return fgm.Portfolio(
+            [risk, fgm.Layer(risk, 1.3, share=0.8), fgm.Layer(risk, 2, 7), mixed],
+            fgm.Markov(4, 0.7),
+        )
 
     one, two = portfolio(compound), portfolio(single)
     assert_allclose(one.covariance(), two.covariance(), rtol=1e-7)
     assert (one.mean(), one.skewness()) == pytest.approx((two.mean(), two.skewness()), rel=1e-7)
-    assert one.aggregate().value_at_risk(0.99) == pytest.approx(two.aggregate().value_at_risk(0.99), rel=1e-6)
-    assert_allclose(one.aggregate().tvar_allocation(0.99), two.aggregate().tvar_allocation(0.99), atol=4e-5)
+    assert one.aggregate().value_at_risk(0.99) == pytest.approx(
+        two.aggregate().value_at_risk(0.99), rel=1e-6
+    )
+    assert_allclose(
+        one.aggregate().tvar_allocation(0.99), two.aggregate().tvar_allocation(0.99), atol=4e-5
+    )
     draws = one.sample(100_000, rng=0)
     assert_allclose(np.cov(draws.T), two.covariance(), atol=0.3)
 
@@ -96,7 +116,9 @@ def test_a_heavy_severity_keeps_its_mean_and_its_tail():
     portfolio = fgm.Portfolio([risk, risk])
     twin = fgm.Portfolio([fgm.Compound(stats.poisson(10), fgm.ParetoIV(1.5, 1))])
     assert (portfolio.mean(), portfolio.variance()) == (pytest.approx(20), math.inf)
-    assert portfolio.aggregate().tvar(0.995) == pytest.approx(twin.aggregate().tvar(0.995), rel=2e-6)
+    assert portfolio.aggregate().tvar(0.995) == pytest.approx(
+        twin.aggregate().tvar(0.995), rel=2e-6
+    )
     low, high = twin.bounds(0.02).tvar(0.995)
     assert low < portfolio.aggregate().tvar(0.995) < high < low + 0.25
 

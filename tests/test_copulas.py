@@ -37,7 +37,9 @@ def test_samples_have_the_copulas_moments(name):
     for size in (1, 2, 3):
         for subset in itertools.combinations(range(4), size):
             error = 4.5 * math.sqrt(3**size / len(z))
-            assert z[:, subset].prod(axis=1).mean() == pytest.approx(copula.theta(subset), abs=error)
+            assert z[:, subset].prod(axis=1).mean() == pytest.approx(
+                copula.theta(subset), abs=error
+            )
 
 
 def test_theta_of_one_is_not_a_frechet_bound():

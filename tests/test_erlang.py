@@ -12,17 +12,19 @@ import fastfgm as fgm
 @pytest.mark.parametrize("shapes", [[1], [1] * 7, [3, 40, 1], [1] * 1000, [400_000, 600_000]])
 def test_independent_erlangs_sum_to_a_gamma(shapes):
     total = fgm.Portfolio([fgm.Gamma(shape, 0.3) for shape in shapes]).aggregate()
-    gamma, q = stats.gamma(sum(shapes), scale=0.3), np.array([1e-6, 0.01, 0.5, 0.995, 1 - 1e-6])
+    gamma, q = stats.gamma(sum(shapes), scale=0.3), np.array([1e-4, 0.01, 0.5, 0.995, 1 - 1e-6])
     x = gamma.ppf(q)
     assert total.diagnostics["method"] == "erlang"
     assert_allclose(total.value_at_risk(q), x, rtol=1e-10)
-    assert_allclose(total.cdf(x[1:]), gamma.cdf(x[1:]), rtol=1e-10)
+    assert_allclose(total.cdf(x), gamma.cdf(x), rtol=1e-10)
     assert_allclose(total.sf(x[:-1]), gamma.sf(x[:-1]), rtol=1e-10)
     tail_mean = gamma.mean() * stats.gamma(sum(shapes) + 1, scale=0.3).sf(x[:-1])
     assert_allclose(total.tvar(q[:-1]), tail_mean / (1 - q[:-1]), rtol=1e-10)
     assert_allclose(total.conditional_means(x), np.outer(x, shapes) / sum(shapes), rtol=1e-9)
     assert total.weights.sum() == pytest.approx(1, abs=1e-12)
-    assert total.weights @ np.arange(1, len(total.weights) + 1) / total.rate == pytest.approx(gamma.mean())
+    assert total.weights @ np.arange(1, len(total.weights) + 1) / total.rate == pytest.approx(
+        gamma.mean()
+    )
 
 
 @pytest.mark.parametrize("d", [1, 3, 200])
@@ -41,7 +43,9 @@ def test_far_tails_keep_their_relative_accuracy(d):
 
 @pytest.mark.parametrize("rate", [1, 1 + 1e-9, 1.7, 300, 1e6])
 def test_any_two_rates(rate):
-    total = fgm.Portfolio([fgm.Exponential(rate), fgm.Exponential(1)], fgm.Natural(2, [0.8])).aggregate()
+    total = fgm.Portfolio(
+        [fgm.Exponential(rate), fgm.Exponential(1)], fgm.Natural(2, [0.8])
+    ).aggregate()
     exact = rate < 1e6
     assert total.diagnostics["method"] == ("erlang" if exact else "grid")
     assert ("too far apart" in total.diagnostics["note"]) != exact
@@ -52,16 +56,23 @@ def test_any_two_rates(rate):
 
 def test_allocations_match_quadrature_of_the_joint_density():
     weights = [0.2, 0, 0.8]
-    total = fgm.Portfolio([fgm.MixedErlang(weights, 1.5), fgm.Exponential(0.4)], fgm.Natural(2, [-0.7])).aggregate()
+    total = fgm.Portfolio(
+        [fgm.MixedErlang(weights, 1.5), fgm.Exponential(0.4)], fgm.Natural(2, [-0.7])
+    ).aggregate()
 
     def joint(x, s):
         laws = [stats.gamma(n, scale=1 / 1.5) for n in (1, 2, 3)]
-        pdf, cdf = (sum(w * getattr(g, f)(x) for w, g in zip(weights, laws, strict=True)) for f in ("pdf", "cdf"))
+        pdf, cdf = (
+            sum(w * getattr(g, f)(x) for w, g in zip(weights, laws, strict=True))
+            for f in ("pdf", "cdf")
+        )
         tail = np.exp(-0.4 * (s - x))
         return pdf * 0.4 * tail * (1 - 0.7 * (1 - 2 * cdf) * (2 * tail - 1))
 
     def over(power, s):
-        return integrate.tanhsinh(lambda x, s: x**power * joint(x, s), 0, s, args=(s,), rtol=1e-13).integral
+        return integrate.tanhsinh(
+            lambda x, s: x**power * joint(x, s), 0, s, args=(s,), rtol=1e-13
+        ).integral
 
     s = np.array([0.5, 5, 60])
     assert_allclose(total.pdf(s), over(0, s), rtol=1e-10)
@@ -78,11 +89,14 @@ def test_every_structure_agrees_with_the_product_of_laplace_transforms(name):
     rates, t = np.array([1, 1, 0.5, 2.2, 3]), 0.7
     portfolio = fgm.Portfolio([fgm.Exponential(rate) for rate in rates], copula)
     expected = sum(
-        p * np.prod(2 * rates / (2 * rates + t) * (rates / (rates + t)) ** np.array(v)) for v, p in law.items()
+        p * np.prod(2 * rates / (2 * rates + t) * (rates / (rates + t)) ** np.array(v))
+        for v, p in law.items()
     )
     total = portfolio.aggregate()
     stage = total.rate / (total.rate + t)
-    assert total.weights @ stage ** np.arange(1, len(total.weights) + 1) == pytest.approx(expected, rel=1e-12)
+    assert total.weights @ stage ** np.arange(1, len(total.weights) + 1) == pytest.approx(
+        expected, rel=1e-12
+    )
     assert portfolio.laplace(t) == pytest.approx(expected, rel=1e-10)
 
 

@@ -19,7 +19,10 @@ def gamma_book(rng):
     """Independent gammas of one scale, with shapes from 0.05 up, perhaps far from 0."""
     scale, shift = 10 ** rng.uniform(-3, 6), rng.choice([0, 0, 0, 300.3])
     shapes = 10 ** rng.uniform(-1.3, 2, rng.choice([1, 2, 3, 8, 40]))
-    risks = [stats.gamma(shapes[0], shift * scale, scale), *(fgm.Gamma(a, scale) for a in shapes[1:])]
+    risks = [
+        stats.gamma(shapes[0], shift * scale, scale),
+        *(fgm.Gamma(a, scale) for a in shapes[1:]),
+    ]
     law, tilted = (stats.gamma(shapes.sum() + extra, scale=scale) for extra in (0, 1))
 
     def truth(level, _):
@@ -64,7 +67,11 @@ def pair_book(rng):
 
 @pytest.mark.parametrize(
     ("make", "seed"),
-    [(make, seed) for make, n in ((gamma_book, 110), (erlang_book, 70), (pair_book, 30)) for seed in range(n)],
+    [
+        (make, seed)
+        for make, n in ((gamma_book, 110), (erlang_book, 70), (pair_book, 30))
+        for seed in range(n)
+    ],
 )
 def test_the_reported_error_covers_the_true_one(make, seed):
     rng = np.random.default_rng(seed)
@@ -91,7 +98,10 @@ def test_the_papers_lognormals_undiscretized():
 
 
 def test_a_lattice_risk_plus_a_continuous_one():
-    total, x = fgm.Portfolio([stats.bernoulli(0.5), stats.uniform()]).aggregate(), np.linspace(0, 2, 9)
+    total, x = (
+        fgm.Portfolio([stats.bernoulli(0.5), stats.uniform()]).aggregate(),
+        np.linspace(0, 2, 9),
+    )
     assert_allclose(total.cdf(x), x / 2, rtol=1e-6)
     assert_allclose(total.value_at_risk(x / 2), x, rtol=1e-6)
     assert_allclose(total.tvar(x / 2), 1 + x / 2, rtol=1e-6)
@@ -105,9 +115,15 @@ def test_grid_queries_agree_with_the_exact_erlang_sum():
     x = np.array([0.05, 1, 5, 20, 120])
     for query in ("cdf", "sf", "pdf", "stop_loss"):
         assert_allclose(getattr(total, query)(x), getattr(exact, query)(x), rtol=1e-6)
-    for query, at in (("conditional_means", x), ("tail_allocation", x), ("tvar_allocation", [0.3, 0.99])):
+    for query, at in (
+        ("conditional_means", x),
+        ("tail_allocation", x),
+        ("tvar_allocation", [0.3, 0.99]),
+    ):
         expected = getattr(exact, query)(at)
-        assert (np.abs(getattr(total, query)(at) - expected).max(axis=1) < 1e-6 * expected.sum(axis=1)).all()
+        assert (
+            np.abs(getattr(total, query)(at) - expected).max(axis=1) < 1e-6 * expected.sum(axis=1)
+        ).all()
     assert total.isf(1e-30) == pytest.approx(exact.isf(1e-30), rel=1e-6)
 
 
@@ -116,20 +132,26 @@ def test_lomax_with_alpha_near_one():
     total = fgm.Portfolio([one, two], fgm.EPD(2)).aggregate()
     var = total.value_at_risk(0.995)
     assert reference.pair_sf(one, two, 1, var) == pytest.approx(0.005, rel=1e-6)
-    assert total.tvar(0.995) == pytest.approx(reference.pair_tvar(one, two, 1, 0.995, var), rel=1e-6)
+    assert total.tvar(0.995) == pytest.approx(
+        reference.pair_tvar(one, two, 1, 0.995, var), rel=1e-6
+    )
 
     def kept(x):  # x f(x) P(Y ≤ var - x | X = x)
         v = two.cdf(var - x)
         return x * one.pdf(x) * v * (1 + (1 - 2 * one.cdf(x)) * (1 - v))
 
-    below = reference.integrate.quad(kept, 0, var, points=[1, 30, var - 30], epsrel=1e-12, limit=200)[0]
+    below = reference.integrate.quad(
+        kept, 0, var, points=[1, 30, var - 30], epsrel=1e-12, limit=200
+    )[0]
     assert total.tvar_allocation(0.995)[0] == pytest.approx((5 - below) / 0.005, rel=1e-6)
 
 
 def test_scales_a_million_apart():
     small, large = stats.lognorm(0.5, scale=1e-3), stats.weibull_min(1.5, scale=1e3)
     total = fgm.Portfolio([small, large], fgm.EPD(2)).aggregate(rtol=1e-8)
-    assert reference.pair_sf(small, large, 1, total.value_at_risk(0.99)) == pytest.approx(0.01, rel=1e-7)
+    assert reference.pair_sf(small, large, 1, total.value_at_risk(0.99)) == pytest.approx(
+        0.01, rel=1e-7
+    )
 
 
 def test_atoms_of_capped_risks_are_exact():
@@ -151,7 +173,9 @@ def test_steps_finer_than_the_grid_are_not_smoothed_away():
     counts, noise = stats.poisson(1e4), stats.uniform(0, 0.01)
     var = counts.ppf(0.99)
     expected = var + 0.01 * (0.99 - counts.cdf(var - 1)) / counts.pmf(var)
-    assert fgm.Portfolio([counts, noise]).aggregate().value_at_risk(0.99) == pytest.approx(expected, rel=1e-6)
+    assert fgm.Portfolio([counts, noise]).aggregate().value_at_risk(0.99) == pytest.approx(
+        expected, rel=1e-6
+    )
 
 
 def test_losses_on_no_lattice():
@@ -175,13 +199,21 @@ def test_a_tolerance_out_of_reach_is_reported():
     [
         fgm.ParetoIV(1.3, 2),
         fgm.Discrete([0.3, 0.7], 0.25),
-        fgm.Layer(fgm.Compound(stats.poisson(2), fgm.Layer(fgm.Weibull(0.8, 1), 0.2, 3)), 1, 6, 0.7),
+        fgm.Layer(
+            fgm.Compound(stats.poisson(2), fgm.Layer(fgm.Weibull(0.8, 1), 0.2, 3)), 1, 6, 0.7
+        ),
     ],
 )
 def test_bounds_enclose_the_true_values(other, span):
     portfolio = fgm.Portfolio([fgm.Gamma(0.6, 2), other], fgm.END(2))
     total, bounds = portfolio.aggregate(rtol=1e-5), portfolio.bounds(span)
     levels, x = [0.2, 0.9, 0.9995], [0.4, 3, 25]
-    for query, at in (("value_at_risk", levels), ("tvar", levels), ("cdf", x), ("sf", x), ("stop_loss", x)):
+    for query, at in (
+        ("value_at_risk", levels),
+        ("tvar", levels),
+        ("cdf", x),
+        ("sf", x),
+        ("stop_loss", x),
+    ):
         (low, high), true = getattr(bounds, query)(at), getattr(total, query)(at)
         assert (low <= true).all() and (true <= high).all() and (low < high).all(), query

@@ -10,4 +10,6 @@ def test_each_table_holds_to_its_last_printed_digit(table, count):
     rows = list(table())
     assert len(rows) == count
     for label, value, printed in rows:
-        assert value == pytest.approx(float(printed), abs=10.0 ** -len(printed.partition(".")[2])), label
+        assert value == pytest.approx(
+            float(printed), abs=10.0 ** -len(printed.partition(".")[2])
+        ), label

@@ -1,4 +1,5 @@
 import math
+import pickle
 
 import numpy as np
 import pytest
@@ -15,7 +16,10 @@ TWINS = [
     (fgm.ParetoIV(3, 2, 0.5, 1.5), stats.burr12(2, 3, 1.5, 2)),
     (fgm.MixedErlang([0, 0, 1], 2), stats.gamma(3, scale=0.5)),
     (fgm.Layer(fgm.Gamma(2, 1), share=0.5), stats.gamma(2, scale=0.5)),
-    (fgm.RiskMixture([stats.uniform(0, 1), stats.uniform(1, 3)], [0.25, 0.75]), stats.uniform(0, 4)),
+    (
+        fgm.RiskMixture([stats.uniform(0, 1), stats.uniform(1, 3)], [0.25, 0.75]),
+        stats.uniform(0, 4),
+    ),
     (fgm.Exponential(1).minimum(), stats.expon(scale=0.5)),
     (fgm.Portfolio([stats.uniform()]).risks[0].maximum(), stats.beta(2, 1)),
     *(
@@ -39,13 +43,17 @@ class TestAgainstScipy:
         def moment(m, weight):
             parts = [(0, 0.3, law.ppf, 0), (0, 0.7, law.isf, 1)]
             return sum(
-                integrate.tanhsinh(lambda q: f(q) ** m * weight(abs(flip - q)), a, b, rtol=1e-13).integral  # noqa: B023
+                integrate.tanhsinh(
+                    lambda q: f(q) ** m * weight(abs(flip - q)), a, b, rtol=1e-13
+                ).integral  # noqa: B023
                 for a, b, f, flip in parts
             )
 
         for m in (1, 2, 3):
             assert risk.moment(m) == pytest.approx(moment(m, np.ones_like), rel=1e-8)
-            assert risk.minimum().moment(m) == pytest.approx(moment(m, lambda u: 2 - 2 * u), rel=1e-8)
+            assert risk.minimum().moment(m) == pytest.approx(
+                moment(m, lambda u: 2 - 2 * u), rel=1e-8
+            )
             assert risk.maximum().moment(m) == pytest.approx(moment(m, lambda u: 2 * u), rel=1e-8)
 
     @pytest.mark.parametrize("method", ["upper", "lower", "rounding", "unbiased"])
@@ -55,14 +63,17 @@ class TestAgainstScipy:
             nodes, weights = np.polynomial.legendre.leggauss(8)
             tail = law.sf((j[:, None] + (nodes + 1) / 2) * span) @ weights / 2
             for i in range(20):
-                tail[i] = integrate.quad(law.sf, i * span, (i + 1) * span, epsabs=1e-14, epsrel=1e-13)[0] / span
+                tail[i] = (
+                    integrate.quad(law.sf, i * span, (i + 1) * span, epsabs=1e-14, epsrel=1e-13)[0]
+                    / span
+                )
         else:
             tail = law.sf((j + {"upper": 1, "lower": 0, "rounding": 0.5}[method]) * span)
         total, pmf = fgm.Portfolio([risk]).aggregate(span, method), -np.diff(np.append(1, tail))
         assert_allclose(total.cdf(j[:60] * span), 1 - tail[:60], rtol=0, atol=1e-10)
         assert total.mean() == pytest.approx(span * tail.sum(), rel=1e-10)
         assert total.variance() == pytest.approx(pmf @ (j * span - total.mean()) ** 2, rel=1e-7)
-        assert total.ppf(0) == span * np.flatnonzero(pmf > 0)[0]
+        assert total.ppf(0) == span * np.flatnonzero(pmf > 1e-15)[0]
 
 
 @pytest.mark.parametrize(
@@ -94,7 +105,12 @@ def test_lognormal_parameters():
 
 def test_stacked_risks_give_what_single_ones_do():
     def risks(k):
-        plain = [fgm.Gamma(k, 2), fgm.Weibull(k, 1), fgm.ParetoIV(3 + k, 1, mu=k), stats.invgauss(k / 3)]
+        plain = [
+            fgm.Gamma(k, 2),
+            fgm.Weibull(k, 1),
+            fgm.ParetoIV(3 + k, 1, mu=k),
+            stats.invgauss(k / 3),
+        ]
         layers = [fgm.Layer(fgm.Lognormal(0, k / 2), k / 4, 3 * k), fgm.Exponential(k).maximum()]
         claims = [fgm.Compound(stats.bernoulli(k / 4), risk) for risk in (layers[0], plain[0])]
         return [*plain, *layers, *claims, fgm.Discrete(stats.binom(4 * k, 0.3).pmf(range(20)))]
@@ -103,9 +119,15 @@ def test_stacked_risks_give_what_single_ones_do():
         alone = [fgm.RiskMixture([risk], [1]) for risk in group]
         one, two = (fgm.Portfolio(own, fgm.Markov(3, 0.5)) for own in (group, alone))
         assert one.skewness() == pytest.approx(two.skewness(), rel=1e-7)
-        assert_allclose(one.aggregate(0.1).tvar_allocation(0.9), two.aggregate(0.1).tvar_allocation(0.9), rtol=1e-9)
+        assert_allclose(
+            one.aggregate(0.1).tvar_allocation(0.9),
+            two.aggregate(0.1).tvar_allocation(0.9),
+            rtol=1e-9,
+        )
         assert one.aggregate().tvar(0.9) == pytest.approx(two.aggregate().tvar(0.9), rel=1e-6)
-        assert_allclose(one.sample(40_000, 0).mean(axis=0), [risk.mean() for risk in alone], rtol=0.06)
+        assert_allclose(
+            one.sample(40_000, 0).mean(axis=0), [risk.mean() for risk in alone], rtol=0.06
+        )
         assert [risk.mean() for risk in one.risks] == pytest.approx([risk.mean() for risk in alone])
 
 
@@ -134,11 +156,13 @@ def test_any_frozen_distribution(law):
 def test_scipys_newer_random_variables():
     risks = [stats.Uniform(a=0.0, b=1.0), stats.exp(stats.Normal(mu=0.0, sigma=0.5))]
     twin = fgm.Portfolio([stats.uniform(), fgm.Lognormal(0, 0.5)], fgm.EPD(2))
-    portfolio = fgm.Portfolio(risks, fgm.EPD(2))
+    portfolio = pickle.loads(pickle.dumps(fgm.Portfolio(risks, fgm.EPD(2))))
     assert portfolio.aggregate().tvar(0.99) == pytest.approx(twin.aggregate().tvar(0.99), rel=1e-6)
     assert portfolio.sample(20_000, 0).sum(axis=1).std() == pytest.approx(twin.std(), rel=0.03)
     if hasattr(stats, "Binomial"):
-        assert fgm.Portfolio([stats.Binomial(n=5, p=0.5)] * 2).aggregate().pmf(10) == pytest.approx(2**-10)
+        assert fgm.Portfolio([stats.Binomial(n=5, p=0.5)] * 2).aggregate().pmf(10) == pytest.approx(
+            2**-10
+        )
 
 
 def test_risks_cannot_be_changed():

@@ -20,7 +20,10 @@ TAILS = 10.0 ** -np.array([4, 10, 17, 40, 70, 100])
         ([stats.poisson(k) for k in (0.5, 2, 4.5)], stats.poisson(7)),
         ([stats.nbinom(1, 0.3)] * 4, stats.nbinom(4, 0.3)),
         ([stats.poisson(3e4)] * 2, stats.poisson(6e4)),
-        ([fgm.Compound(stats.poisson(20), fgm.Discrete([0.5, 0.5])), stats.poisson(1)], stats.poisson(11)),
+        (
+            [fgm.Compound(stats.poisson(20), fgm.Discrete([0.5, 0.5])), stats.poisson(1)],
+            stats.poisson(11),
+        ),
     ],
 )
 def test_light_tails_down_to_1e_100(risks, law):
@@ -42,7 +45,9 @@ def test_tilting_reweighs_the_copula(name):
     pmf, shares = reference.total(pmfs, law), reference.allocations(pmfs, law)
     total, x = fgm.Portfolio.from_pmfs(pmfs, copula).aggregate(), np.flatnonzero(pmf > 1e-100)
     assert pmf[x].min() < 1e-95
-    assert_allclose(total.conditional_means(x[::7]), (shares[x] / pmf[x, None])[::7], rtol=1e-7, atol=1e-12)
+    assert_allclose(
+        total.conditional_means(x[::7]), (shares[x] / pmf[x, None])[::7], rtol=1e-7, atol=1e-12
+    )
     assert_allclose(total.pmf(x), pmf[x], rtol=1e-8)
     assert_allclose(total.sf(x - 1), np.cumsum(pmf[::-1])[::-1][x], rtol=1e-8)
 
@@ -73,7 +78,9 @@ def test_an_infinite_mean_gives_finite_var_and_infinite_tvar():
     portfolio = fgm.Portfolio([fgm.ParetoIV(0.5, 1), fgm.Exponential(1)], fgm.EPD(2))
     for total in (portfolio.aggregate(), portfolio.aggregate(span=0.5)):
         assert total.value_at_risk(0.99) == pytest.approx(1e4, abs=3)
-        assert total.tvar(0.99) == total.mean() == total.variance() == total.stop_loss(5) == math.inf
+        assert (
+            total.tvar(0.99) == total.mean() == total.variance() == total.stop_loss(5) == math.inf
+        )
         shares = total.tvar_allocation(0.99)
         assert shares[0] == math.inf
         assert shares[1] == pytest.approx(1.5, abs=0.03)
@@ -93,7 +100,10 @@ def test_a_cut_heavy_tail_loses_nothing(method):
         mean = span * tail.sum() + (1 + (len(j) + offset - 0.5) * span) ** -0.2 / 0.2
     pmf = np.append(-np.diff(np.append(1, tail[:size])), tail[size - 1])
     copula, law = reference.structure("natural", 3, np.random.default_rng(0))
-    body, shares = reference.total([pmf] * 3, law)[:size], reference.allocations([pmf] * 3, law)[:size]
+    body, shares = (
+        reference.total([pmf] * 3, law)[:size],
+        reference.allocations([pmf] * 3, law)[:size],
+    )
     total = fgm.Portfolio([lomax] * 3, copula).aggregate(span, method)
     var = int(np.argmax(np.cumsum(body) >= 0.995))
     part = (np.cumsum(body)[var] - 0.995) / body[var]

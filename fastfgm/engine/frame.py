@@ -77,7 +77,7 @@ class Frame:
     def normalize(self) -> None:
         """Take out the drift in total mass that many risks' round-off adds up to."""
         if self.whole.lost <= 1e-8:
-            self.pmf /= self.total + self.defect
+            self.pmf /= self.pmf.sum() + self.defect
 
     def _scale(self, j: Array) -> Array | float:
         """What undoes the tilt."""
@@ -152,7 +152,7 @@ class Frame:
     def bulk(self) -> tuple[float, float]:
         """The cells between which the tilted law has nearly all of its mass."""
         low, high = np.searchsorted(np.maximum.accumulate(np.cumsum(self.pmf)), [0.01, 0.99])
-        return self.first + low, self.first + high
+        return self.first + low, min(self.first + high, self.trust.valid)
 
     def allocate(self, kind: str, first: Array, weights: Array, backend: Backend) -> Array:
         """For each q, the sum over i of weights[q, i] E[X_k; S is `kind` at first[q] + i]."""

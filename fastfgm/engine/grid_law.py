@@ -106,7 +106,8 @@ class GridLaw(Law):
         if near is not None:  # an atom's known shape is taken out, so that the rest is smooth
             atom, mass = near[0][:, None], near[1][:, None]
             values = values - mass * self.features.shape(kind, atom, amounts, x[:, None], spans)
-        value, error = _extrapolate((values * weights).sum(axis=2))
+        middle = values[:, :, 2]
+        value, error = _extrapolate(middle + ((values - middle[..., None]) * weights).sum(axis=2))
         error += np.abs(values[0] @ _ROUGHNESS).max(axis=1) + 3 * noise[:2].max(axis=(0, 2))
         slope = np.abs(values[0, :, 3] - values[0, :, 2]) / self._span(k)
         ripple = self.features.ripple(self._span(k))
@@ -136,7 +137,7 @@ class GridLaw(Law):
                 k[at], stalls[at] = level - 1, np.minimum(stalls[at], 0) - 1
                 continue
             better = off <= error[at]
-            stuck = (off > error[at] / 2) & (self._level(level).cells > 2**19)
+            stuck = (off > 0.7 * error[at]) & (self._level(level).cells > 2**19)
             stalls[at] += stuck * (stalls[at] >= 0) * (self.features.ripple(self._span(level)) == 0)
             value[at[better]], error[at[better]] = found[better], off[better]
             excess = np.nan_to_num(off / np.maximum(allowed, 1e-300), nan=1e9).clip(1, 1e9)
@@ -178,7 +179,7 @@ class GridLaw(Law):
         value[inside], error[inside] = self._converge(
             self._first_level(own - self.origin), (), estimate
         )
-        return np.where(value > error / 2, value, 0.0), error
+        return np.where(value > error / 2, value, 0.0), np.maximum(error, -value)
 
     def quantile(self, kind: str, p: Array) -> _Estimate:
         fresh = np.array(

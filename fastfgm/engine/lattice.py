@@ -171,7 +171,7 @@ class LatticeSum:
                 fresh, own = self._best(kind, j)
                 value, error = np.where(own < error, fresh, value), np.minimum(own, error)
             self._tried.append((nearest, nearest))
-        return np.where(value > error / 2, value, 0.0), error
+        return np.where(value > error / 2, value, 0.0), np.maximum(error, -value)
 
     @property
     def floor(self) -> float:
@@ -196,9 +196,9 @@ class LatticeSum:
             on_jump = short <= 0.01 * frame.values("mass", early)
             own = np.where(on_jump, early, own)
             before, at = frame.values(kind, own - 1), frame.values(kind, own)
-            clear = (sign * (p - before) > noise) & (
-                (sign * (at - p) > noise) | (on_jump & (short > -noise) & (noise < 1e-4 * p))
-            )
+            reached = (sign * (at - p) > noise) | (on_jump & (short > -noise) & (noise < 1e-4 * p))
+            first = (sign * (p - before) > noise) | (own == self.ends[0])
+            clear = first & (reached | (own == self.ends[1]))
             better = noise < error
             j, error = np.where(better, own, j), np.minimum(noise, error)
             doubt = np.where(better, ~clear & (noise > rtol * p), doubt)
@@ -254,7 +254,9 @@ class LatticeSum:
 
         Also returns the errors, relative to the sum over the risks.
         """
-        cells, sizes = first[:, None] + np.arange(weights.shape[1]), np.abs(weights)
+        cells = first[:, None] + np.arange(weights.shape[1])
+        weights = weights * (cells <= self.ends[1]) * ((cells >= self.ends[0]) | (kind != "mass"))
+        sizes = np.abs(weights)
         base = self.base(min(cells.max(), self.ends[1]))
         rtol, amount = self.attainable(rtol), np.maximum(np.abs(cells), 1) + max(base.first, 1)
 

@@ -85,7 +85,7 @@ class Law(ABC):
         if kind in ("below", "above"):  # values from different grids must not cross
             order = np.argsort(x if kind == "below" else -x)
             out[order] = np.maximum.accumulate(out[order]).clip(0, 1)
-        return np.maximum(out, 0)
+        return out.clip(0, 1 if kind == "mass" else None)
 
     def complain(self, name: str, at: Array, value: Array, error: Array, atol: Any = 0.0) -> None:
         missed = ~(error <= np.maximum(self.rtol * np.abs(value), atol))

@@ -14,7 +14,7 @@ from fastfgm_kernels.protocol import Array
 from fastfgm_kernels.threads import slices
 
 from ..errors import LimitError
-from ..risks.base import Risk
+from ..risks.base import Risk, shift_moments
 from ..risks.numerics import integrate_outward
 from ..risks.order import atom_pairs
 from ..risks.tabulated import tabulate
@@ -26,7 +26,10 @@ def central_moment(structure: Structure, orders: Array, m: int) -> float:
     if m < 2:
         return float(1 - m)
     j = np.arange(m + 1)
-    series = orders[:, :, : m + 1] / special.factorial(j)
+    # A mean's own round-off would add up over a large book, so each risk is centred once more.
+    with np.errstate(invalid="ignore", over="ignore"):
+        centred = shift_moments(orders[:, :, : m + 1], -orders[:, :, 1].mean(axis=1)[:, None])
+    series = centred / special.factorial(j)
     if not np.isfinite(series).all():
         raise LimitError(f"moment {m} exists, but is beyond double precision; use larger units")
     sizes = (

@@ -96,7 +96,10 @@ class Discretized(Source):
             isinstance(f, Points) and np.max(f._support()[1]) < 2**16 * self.span for f in families
         ):
             return math.inf
-        return max(math.ceil(self.book.outline(2e-4)[1] / self.span), 256)
+        cut = self.book.outline(2e-4)[1] / self.span
+        if cut * len(self.book.repeats) > 2**22:  # dear, so go no further than a query needs
+            cut = min(cut, self.book.outline(5e-3)[1] / self.span)
+        return max(math.ceil(cut), 256)
 
     def _ends(self) -> tuple[Array, Array]:
         if self.method == PAIRS:

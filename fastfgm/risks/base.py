@@ -187,6 +187,10 @@ class Risk:
         """The risk with each compound sum in it replaced by a lattice risk."""
         return self
 
+    def _keeps_mean(self) -> bool:
+        """Whether "unbiased" keeps its mean. A layer on a discretized sum has another."""
+        return not self._composite
+
     def _detail(self) -> float:
         """The typical size of a claim in its compound sums."""
         return math.inf

@@ -20,12 +20,12 @@ from ..engine.law import Law
 from ..engine.plan import solve
 from ..settings import Settings
 from .base import Request, Risk, shift_moments
+from .claim import Claim
 from .compounding import compound_pmf
 from .convert import as_risk
 from .counts import Binomial, Count, as_count, to_cumulants, to_moments
 from .discrete import Discrete, Points
 from .discretize import Layout, lattice_ends, lattice_moments
-from .mixture import Claim
 from .tabulated import tabulated_orders
 
 
@@ -113,6 +113,9 @@ class Compound(Risk):
     def _detail(self) -> float:
         return float(np.max(self.severity._rough(0.3))) or self.severity.mean()
 
+    def _keeps_mean(self) -> bool:
+        return self.severity._keeps_mean()
+
     def _lattice(self, origin: Any = 0.0) -> float | None:
         return self.severity._lattice()
 
@@ -174,14 +177,12 @@ class Compound(Risk):
         first, pmf, noise = compound_pmf(
             self._count, claim.masses[0], int(claim.start[0]), top, floor
         )
-        cells, beyond = first + np.arange(len(pmf), dtype=float), 0.0
-        if first + len(pmf) > top or width < layout.width[0]:  # otherwise the window held it all
-            lost = -math.expm1(
-                self._count.cumulant(np.log1p(-np.minimum(claim.beyond[0], 1 - 1e-16)))
-            )
-            beyond = max(1 - pmf.sum(), lost)
-            noise = max(noise, 1e-15 * (beyond > lost))
-        pmf = pmf * ((1 - beyond) / pmf.sum()) if pmf.sum() > 0.5 else pmf
+        kept = np.log1p(-np.minimum(claim.beyond[0], 1 - 1e-16))
+        pmf, rest = np.split(pmf, [max(top + 1 - first, 0)])
+        cells, beyond = first + np.arange(len(pmf), dtype=float), 1 - pmf.sum()
+        if beyond < 0.5:  # a small remainder is added up, since 1 less the rest would be noise
+            beyond = rest.sum() - math.expm1(self._count.cumulant(kept))
+            pmf = pmf * ((1 - beyond) / pmf.sum())
         far, masses = np.array([top + 1.0]), np.array([beyond])
         if request.moments and self._tail_index() > 1:
             far, masses = self._matching_tail(request, cells, pmf, top)

@@ -35,7 +35,7 @@ def _window(count: Count, s: float, claim: Array, cells: Array, depth: float) ->
 def _tilted(
     count: Count, logs: Array, cells: Array, tilt: float, top: int
 ) -> tuple[int, Array, float, float]:
-    """The first cell, the tilted pmf from there to `top` at most, its log scale and its noise."""
+    """The first cell, the tilted pmf, its log scale and its noise. Empty if all is past `top`."""
     claim = logs + tilt * cells
     s = float(claim.max())
     claim = np.exp(claim - s)
@@ -54,7 +54,7 @@ def _tilted(
     step = -2 * np.sin(angles / 2) ** 2 + 1j * np.sin(angles)
     with np.errstate(divide="ignore"):
         spectrum = count.transform(s, step * scipy.fft.rfft(folded.reshape(-1, length).sum(axis=0)))
-    pmf = np.roll(scipy.fft.irfft(spectrum, length), -low)[: min(high, top) - low + 1]
+    pmf = np.roll(scipy.fft.irfft(spectrum, length), -low)[: high - low + 1]
     noise = max(4e-16 * np.abs(spectrum).sum() / length, -2 * pmf.min())
     return low, pmf, scale, noise
 
@@ -62,7 +62,7 @@ def _tilted(
 def compound_pmf(
     count: Count, claim: Array, start: int, top: int, floor: float
 ) -> tuple[int, Array, float]:
-    """The first cell, the pmf from there to cell `top` at most, and its absolute error.
+    """The first cell, the pmf from there on, and its absolute error up to cell `top`.
 
     `claim` may lack the mass above `top`. A `floor` under 1e-20 asks for relative accuracy, which
     comes from tilted transforms, each reaching further into a tail than the last.
@@ -92,7 +92,8 @@ def compound_pmf(
         errors[at[better] - low] = noise * factor[better]
     # An error counts unless it is small beside the mass from there outward.
     outward = np.minimum(np.cumsum(out), np.cumsum(out[::-1])[::-1])
-    return low, out, float(errors[(errors > 1e-9 * outward) & (errors < 1)].max(initial=0))
+    counted = (errors > 1e-9 * outward) & (errors < 1) & (low + np.arange(len(out)) <= top)
+    return low, out, float(errors[counted].max(initial=0))
 
 
 def _march(

@@ -195,11 +195,12 @@ def lattice_moments(risk: Risk, span: float, method: str, second: bool) -> Array
     units = np.array([span, span * span, span])[:, None]
     step = risk._lattice() if risk._discrete else None
     aligned = step is not None and abs(step / span - round(step / span)) <= _NUDGE * step / span
-    if aligned or (method == "unbiased" and not second):
+    if aligned or (method == "unbiased" and not second and risk._keeps_mean()):
         return true_moments(risk, second) / units
     index = risk._column(risk._tail_index())
     if risk._composite:
-        high = min(float(np.max(risk._rough(1e-12))), 2**20 * span)
+        high = max(float(np.max(risk._rough(1e-12))), 4 * float(np.max(risk._rough(1e-3))))
+        high = min(high, 2**20 * span)
         risk = risk._approximant(Request(span, method, high, 1e-17, 1 + second))
     out = np.empty((3, risk._size))
     with np.errstate(invalid="ignore", over="ignore"):

@@ -1,7 +1,9 @@
 """Risks given as SciPy distributions. SciPy's stats module is never imported from here."""
 
 import copy
+import io
 import math
+import pickle
 import sys
 from collections.abc import Hashable
 from functools import cached_property
@@ -48,13 +50,38 @@ def _power_index(log_density: Any, unit: Any) -> Any:
         return np.where(np.abs(far - near) < 2e-3 * far, np.round(far, 6), math.inf)
 
 
+class _Pickler(pickle.Pickler):
+    """By default `scipy.stats.Normal(mu=1, sigma=2)` comes back from a pickle as standard."""
+
+    def reducer_override(self, given: Any) -> Any:
+        if isinstance(given, type) or not hasattr(type(given), "ccdf"):
+            return NotImplemented
+        return object.__new__, (type(given),), given.__dict__
+
+
+class _Unpickled:
+    def __init__(self, stored: bytes) -> None:
+        self.stored = stored
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return pickle.loads, (self.stored,)
+
+
 class _Scipy(Risk):
     """One distribution object, frozen or of SciPy's newer kind."""
 
     _given: Any
 
     def __init__(self, given: Any) -> None:
-        self.__dict__.update(_given=copy.deepcopy(given), _new=hasattr(given, "ccdf"))
+        new = hasattr(given, "ccdf")  # these are immutable
+        self.__dict__.update(_given=given if new else copy.deepcopy(given), _new=new)
+
+    def __getstate__(self) -> dict[str, Any]:
+        if not self.__dict__["_new"]:
+            return self.__dict__
+        stream = io.BytesIO()
+        _Pickler(stream).dump(self._given)
+        return {**self.__dict__, "_given": _Unpickled(stream.getvalue())}
 
     def _key(self) -> Hashable:
         return id(self._given)
@@ -123,6 +150,8 @@ class ScipyContinuous(_Scipy):
 
     def _inverse(self, name: str, q: Array, curve: Any, fallback: Any) -> Array:
         """SciPy's own answer, if it is finite and consistent; otherwise one by bisection."""
+        if q.min(initial=1) < 1e-10:  # many of SciPy's inverses fail, warn or hang this far out
+            return np.asarray(fallback(q))
         try:
             x = np.asarray(self._call(name, q), float)
         except (ValueError, OverflowError, RuntimeError):

@@ -13,7 +13,7 @@ from .base import Request, Risk, shift_moments
 def tabulate(risk: Risk, m: int) -> list[tuple[float, Risk]]:
     """Approximants that keep m moments, with the weights that extrapolate them to a span of 0."""
     bulk = float(np.max(risk._rough(1e-3))) or float(np.max(risk._rough(1e-12))) or 1.0
-    high = min(max(float(np.max(risk._rough(1e-16))), 2 * bulk), 64 * bulk)
+    high = min(max(2 * float(np.max(risk._rough(1e-16))), 8 * bulk), 64 * bulk)
     span, weights = 2.0 ** math.floor(math.log2(bulk / 2**14)), [4 / 3, -1 / 3]
     span = min(span, 2.0 ** math.floor(math.log2(max(risk._detail() / 32, high / 2**20))))
     step = risk._lattice()
