@@ -3,6 +3,8 @@
 The public API is `__all__`. Modules and names that it does not list may change.
 """
 
+from . import plot
+from .batch import aggregate_many
 from .copulas.atoms import Atoms, Table
 from .copulas.base import Copula
 from .copulas.combined import Blocks, Mixture
@@ -18,6 +20,8 @@ from .errors import (
     InputWarning,
     LimitError,
 )
+from .fitting.likelihood import fit_copula
+from .fitting.spearman import match_spearman
 from .portfolio import Portfolio
 from .results.bounds import Bounds
 from .results.distribution import Distribution
@@ -69,4 +73,8 @@ __all__ = [
     "Table",
     "Tree",
     "Weibull",
+    "aggregate_many",
+    "fit_copula",
+    "match_spearman",
+    "plot",
 ]

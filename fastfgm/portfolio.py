@@ -20,6 +20,7 @@ from .engine.book import Book
 from .engine.chernoff import Structure
 from .engine.moments import central_moment, laplace_pairs, sum_variance
 from .errors import InputError
+from .io.load import Model, load_book, load_losses
 from .results.bounds import Bounds
 from .results.distribution import Distribution
 from .risks.base import Risk, shift_moments
@@ -29,6 +30,16 @@ from .settings import Settings
 
 if TYPE_CHECKING:
     import pandas as pd
+
+
+def check_grid(span: float | None, discretization: str | None, rtol: float) -> None:
+    checks.number(rtol, "rtol", 1e-14, 0.1)
+    if span is not None:
+        checks.positive(span, "span")
+    if discretization is not None:
+        checks.choice(discretization, "discretization", METHODS)
+        if span is None:
+            raise InputError("discretization applies to a given span; give one, or leave it out")
 
 
 class Portfolio:
@@ -88,16 +99,12 @@ class Portfolio:
         `copula` may be text as on the command line, such as "markov:0.5". It replaces a model
         file's own. docs/files.md gives the formats.
         """
-        from .io.load import load_book
-
-        return cls(*load_book(path, copula))
+        return cls._from_model(load_book(path), copula)
 
     @classmethod
     def from_frame(cls, frame: "pd.DataFrame", copula: Copula | str | None = None) -> "Portfolio":
         """A book with one risk a row, from a DataFrame with the columns of a book file."""
-        from .io.load import load_book
-
-        return cls(*load_book(frame, copula))
+        return cls._from_model(load_book(frame), copula)
 
     @classmethod
     def from_losses(
@@ -110,9 +117,12 @@ class Portfolio:
 
         With copula="fit", the copula is fitted to the same history.
         """
-        from .io.load import load_losses
+        return cls._from_model(load_losses(losses, columns), copula)
 
-        return cls(*load_losses(losses, copula, columns))
+    @classmethod
+    def _from_model(cls, model: Model, copula: Copula | str | None) -> "Portfolio":
+        book = Book.of(model.book.risks, as_risk)
+        return object.__new__(cls)._join(book, model.book.names, model.copula(copula))
 
     def with_copula(self, copula: Copula) -> "Portfolio":
         """The same risks under another copula. Nothing is copied."""
@@ -128,7 +138,10 @@ class Portfolio:
 
     @property
     def names(self) -> list[Hashable]:
-        """The risks' names: the keys of the dict, or 0, 1, 2, ..."""
+        """The keys of the dict, the names in a file, or 0, 1, 2, ...
+
+        A row of a file that has a count gives that many risks, all with its name.
+        """
         return list(self._names)
 
     @property
@@ -168,17 +181,11 @@ class Portfolio:
         `backend` is "auto", "cpu" or "gpu". `memory_limit` is in bytes, or text such as "8GB".
         """
         settings = Settings.resolve(backend, threads, memory_limit)
-        rtol = checks.number(rtol, "rtol", 1e-14, 0.1)
-        if discretization is not None:
-            checks.choice(discretization, "discretization", METHODS)
+        check_grid(span, discretization, rtol)
         if span is not None:
-            span, method = checks.positive(span, "span"), discretization or "rounding"
-            law = plan.on_lattice(
-                self._book, self.copula, dispatch.Dispatcher(settings), span, method
-            )
+            dispatcher, method = dispatch.Dispatcher(settings), discretization or "rounding"
+            law = plan.on_lattice(self._book, self.copula, dispatcher, float(span), method)
             return Distribution(law, self._names, method)
-        if discretization is not None:
-            raise InputError("discretization applies to a given span; give one, or leave it out")
         total = Distribution(plan.solve(self._book, self.copula, settings, rtol), self._names, None)
         if total._law.method == "grid":  # so that the diagnostics describe a grid that is in use
             total.tvar(0.99)

@@ -72,6 +72,14 @@ class Book:
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "shared": None}
 
+    def same(self, other: "Book") -> bool:
+        """Whether both hold equal risks in the same order."""
+        if self.families is other.families:
+            return True
+        if len(self.families) != len(other.families) or not np.array_equal(self.rows, other.rows):
+            return False
+        return all(a._same(b) for a, b in zip(self.families, other.families, strict=True))
+
     def distinct(self) -> list[Risk]:
         return [family._row(row) for family in self.families for row in range(family._size)]
 

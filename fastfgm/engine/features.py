@@ -29,8 +29,8 @@ class Features:
         """The common lattice of the risks' atoms, measured from their origins."""
         self.atomic = len(spans) == len(book.families)
         """Whether the sum can have atoms."""
-        composite = any(family._composite for family in book.families)
-        self.separable = bool(self.atomic and self.span and not composite)
+        self.composite = any(family._composite for family in book.families)
+        self.separable = bool(self.atomic and self.span and not self.composite)
         self._ripples: dict[float, float] = {}
 
     @cached_property

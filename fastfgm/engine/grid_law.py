@@ -208,10 +208,12 @@ class GridLaw(Law):
         def estimate(at: Array, k: int) -> tuple[Array, Array, Array]:
             level = self._level(k)
             level.base(reach[at].max() / self._span(k))
-            start = self.origin + (
-                level.quantile(kind, p[at], self.rtol / 20)[0] + 0.5
-            ) * self._span(k)
-            found, off = self._polish(kind, p[at], start, k)
+            cell, doubt = level.quantile(kind, p[at], self.rtol / 20)
+            start = self.origin + cell * self._span(k)
+            found, off = self._polish(kind, p[at], start + self._span(k) / 2, k)
+            if not self.features.composite:  # no risk has moved by a whole span
+                sure = (doubt + self.book.d) * self._span(k)
+                found, off = np.where(sure < off, start, found), np.minimum(sure, off)
             if self._span(k) <= self._sizes.get("span", math.inf) or not self._solved:
                 self._sizes = {"span": self._span(k), **frame_sizes(level)}
             return found, off, np.maximum(self.rtol * found, 1e-280)

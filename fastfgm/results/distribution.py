@@ -13,6 +13,8 @@ from .. import checks
 from ..engine.erlang_law import ErlangLaw
 from ..engine.law import Law
 from ..errors import InputError
+from .order import convex_order
+from .summary import notebook_html, summary
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -160,16 +162,12 @@ class Distribution:
         "smaller" means the same mean and no larger stop-loss premium at any retention, so no
         larger TVaR at any level. Retentions are checked between the quantiles 1e-7 and 1 - 1e-7.
         """
-        from .order import convex_order
-
         if not isinstance(other, Distribution):
             raise InputError("compare with another result of aggregate()")
         return convex_order(self._law, other._law)
 
     def summary(self, level: float = 0.99) -> "pd.DataFrame":
         """A row for each risk: mean, stand-alone TVaR, allocated share, diversification benefit."""
-        from .summary import summary
-
         return summary(self._law, self.names, checks.number(checks.levels(level), "level"))
 
     def __repr__(self) -> str:
@@ -179,6 +177,4 @@ class Distribution:
         )
 
     def _repr_html_(self) -> str:
-        from .summary import notebook_html
-
-        return notebook_html(self._law, repr(self)[1:-1], self.diagnostics)
+        return notebook_html(self._law, repr(self)[1:-1])

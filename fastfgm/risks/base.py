@@ -99,6 +99,15 @@ class Risk:
                 taken.__dict__[name] = value._take(rows) if isinstance(value, Risk) else value[rows]
         return taken
 
+    def _same(self, other: "Risk") -> bool:
+        """Equality, for stacks too."""
+        if type(self) is not type(other) or self._size != other._size:
+            return False
+        if self._size == 1:
+            return self == other
+        pairs = ((getattr(self, name), getattr(other, name)) for name in self._fields)
+        return all(a._same(b) if isinstance(a, Risk) else np.array_equal(a, b) for a, b in pairs)
+
     def _row(self, row: int) -> Self:
         """One risk of a stack, with plain parameters again."""
         if self._size == 1:
@@ -208,6 +217,10 @@ class Risk:
 
     def _excess(self, start: Array) -> Array:
         """E[(X - start)+], for one `start` a row."""
+        if self._discrete:  # from the left, since the atoms above may be too many to list
+            points, masses = self._atoms(float(np.max(start)))
+            capped = (np.minimum(points, start) * masses).sum(axis=1, keepdims=True)
+            return np.asarray(np.maximum(self._mean() - capped, 0))
         finite = self._column(self._tail_index()) > 1
         total = self._integrate_tail(lambda risk, rows, x: risk._sf(x)[None], start, 1)
         return np.where(finite, total[0], math.inf)[:, None]

@@ -115,6 +115,7 @@ class Points(Risk):
 class Discrete(Points):
     """A lattice risk: pmf[j] is the probability of a loss of j * span."""
 
+    _fields = ("_span", "_masses")
     _span: float
 
     def __init__(self, pmf: ArrayLike, span: float = 1.0) -> None:
@@ -160,6 +161,9 @@ class Discrete(Points):
         if self._size == 1:
             return self
         return object.__new__(type(self))._fill(self._masses[rows], self._span)
+
+    def _row(self, row: int) -> Self:
+        return self._take(np.array([row]))
 
     def _rough(self, q: float) -> Any:
         return self._support()[1] if self._size > 1 else super()._rough(q)

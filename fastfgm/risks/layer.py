@@ -138,6 +138,8 @@ class Layer(Wrapper):
         return super()._mean() if self._discrete else self._excess(np.zeros((1, 1)))
 
     def _excess(self, start: Array) -> Array:
+        if self._discrete:
+            return super()._excess(start)
         end = self._column(self.deductible + self.limit)[:, None]
         begin = self._ground_up(start) + np.zeros_like(end)
         if np.min(self.risk._tail_index()) > 1.01:

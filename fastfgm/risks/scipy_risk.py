@@ -50,13 +50,19 @@ def _power_index(log_density: Any, unit: Any) -> Any:
         return np.where(np.abs(far - near) < 2e-3 * far, np.round(far, 6), math.inf)
 
 
-class _Pickler(pickle.Pickler):
-    """By default `scipy.stats.Normal(mu=1, sigma=2)` comes back from a pickle as standard."""
+def _pickled(given: Any) -> bytes:
+    """With plain pickle, `scipy.stats.Normal(mu=1, sigma=2)` would come back as standard."""
+    import cloudpickle
 
-    def reducer_override(self, given: Any) -> Any:
-        if isinstance(given, type) or not hasattr(type(given), "ccdf"):
-            return NotImplemented
-        return object.__new__, (type(given),), given.__dict__
+    class Pickler(cloudpickle.Pickler):  # type: ignore[misc]
+        def reducer_override(self, part: Any) -> Any:
+            if isinstance(part, type) or not hasattr(type(part), "ccdf"):
+                return super().reducer_override(part)
+            return object.__new__, (type(part),), part.__dict__
+
+    stream = io.BytesIO()
+    Pickler(stream).dump(given)
+    return stream.getvalue()
 
 
 class _Unpickled:
@@ -79,9 +85,7 @@ class _Scipy(Risk):
     def __getstate__(self) -> dict[str, Any]:
         if not self.__dict__["_new"]:
             return self.__dict__
-        stream = io.BytesIO()
-        _Pickler(stream).dump(self._given)
-        return {**self.__dict__, "_given": _Unpickled(stream.getvalue())}
+        return {**self.__dict__, "_given": _Unpickled(_pickled(self._given))}
 
     def _key(self) -> Hashable:
         return id(self._given)

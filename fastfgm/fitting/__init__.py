@@ -1,0 +1,1 @@
+"""Copulas from evidence: loss histories and correlation matrices."""

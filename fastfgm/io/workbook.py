@@ -1,0 +1,91 @@
+"""The cells of an xlsx workbook."""
+
+import io
+import re
+import zipfile
+import zlib
+from typing import Any
+
+from ..errors import InputError, InputWarning, LimitError, warn
+
+_MOST_UNPACKED = 1 << 30
+_MOST_CELLS = 50_000_000
+# The reader returns these as blanks, and a blank limit or deductible would be a quiet mistake.
+_FAULTS = {
+    "holds an error such as #N/A": rb'<c r="([A-Z]+\d+)"[^>]*\bt="e"',
+    "holds a formula that was never calculated; open the file and save it": (
+        rb'<c r="([A-Z]+\d+)"(?![^>]*t="str")[^>]*><f(?:[^>]*/>|[^>]*>[^<]*</f>)(?:<v ?/>|<v></v>)?</c>'
+    ),
+}
+
+
+def _sheet_sources(data: bytes, name: str) -> list[bytes]:
+    """Each sheet's XML, in the order of the tabs, once its size has been checked."""
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        if sum(member.file_size for member in archive.infolist()) > _MOST_UNPACKED:
+            raise LimitError(f"{name} unpacks to over {_MOST_UNPACKED >> 30} GiB; save it as CSV")
+        links = re.findall(
+            r"<Relationship [^>]*>", archive.read("xl/_rels/workbook.xml.rels").decode()
+        )
+        sheets = []
+        for tab in re.findall(
+            r'<(?:\w+:)?sheet [^>]*:id="([^"]+)"', archive.read("xl/workbook.xml").decode()
+        ):
+            (target,) = re.findall(
+                r'Target="/?(?:xl/)?([^"]+)"', next(x for x in links if f'Id="{tab}"' in x)
+            )
+            sheets.append(archive.read(f"xl/{target}"))
+    for xml in sheets:
+        letters = set(re.findall(rb'<c r="([A-Z]{2,3})\d+"[^>/]*>', xml))
+        width = max(
+            [26, *(sum((c - 64) * 26**i for i, c in enumerate(own[::-1])) for own in letters)]
+        )
+        last = re.match(rb'<row r="(\d+)"', xml[xml.rfind(b"<row ", 0, xml.rfind(b"</c>")) :][:40])
+        if last and int(last[1]) * width > _MOST_CELLS:
+            raise LimitError(
+                f"{name} spans over {_MOST_CELLS:,} cells; delete stray cells far from the table"
+            )
+    return sheets
+
+
+def read_workbook(data: bytes, name: str) -> list[list[Any]]:
+    """The rows of the first visible sheet that has any."""
+    from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
+
+    try:
+        sources = _sheet_sources(data, name)
+        book = CalamineWorkbook.from_filelike(io.BytesIO(data))
+        shown = [
+            number
+            for number, own in enumerate(book.sheets_metadata)
+            if own.visible == SheetVisibleEnum.Visible
+            and own.typ == SheetTypeEnum.WorkSheet
+            and b"c>" in sources[number]
+        ]
+        if not shown:
+            return []
+        rows = book.get_sheet_by_index(shown[0]).to_python(skip_empty_area=False)
+    except LimitError:
+        raise
+    except (
+        CalamineError,
+        zipfile.BadZipFile,
+        zlib.error,
+        KeyError,
+        ValueError,
+        StopIteration,
+        EOFError,
+        IndexError,
+    ):
+        raise InputError(
+            f"{name} is not a readable xlsx workbook; save it as xlsx, with no password"
+        ) from None
+    for fault, pattern in _FAULTS.items():
+        if cell := re.search(pattern, sources[shown[0]]):
+            raise InputError(f"{name}, cell {cell[1].decode()}: it {fault}")
+    if len(shown) > 1:
+        warn(
+            f"{name} has {len(shown)} sheets; only {book.sheet_names[shown[0]]!r} was read",
+            InputWarning,
+        )
+    return rows
