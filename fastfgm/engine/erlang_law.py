@@ -118,7 +118,7 @@ class ErlangLaw(Law):
         tables = self.sum.values("mass" if kind == "density" else kind, cells, rtol, atol)
 
         def average(table: Array) -> Array:
-            arguments = table, int(first), 0.0, table[-1], means
+            arguments = table, int(first), table[-1], means
             return self.dispatcher.run(lambda backend: backend.poisson_average(*arguments))
 
         return np.stack([average(table) for table in tables])

@@ -76,7 +76,7 @@ class MixedErlang(Risk):
     def _average(self, values: Array, right: float, x: Array) -> Array:
         """E[values[N]], for N the number of events by time x."""
         means = np.minimum(self.rate * x, 2.0 * len(values) + 2000).ravel()
-        return _HOST.poisson_average(values, 0, 0.0, right, means).reshape(x.shape)
+        return _HOST.poisson_average(values, 0, right, means).reshape(x.shape)
 
     def _cdf(self, x: Array) -> Array:
         return np.minimum(self._average(np.append(0.0, np.cumsum(self.weights)), 1.0, x), 1)

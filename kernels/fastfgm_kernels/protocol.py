@@ -82,10 +82,8 @@ class Backend(Protocol):
         self, pairs: DeviceArray, slopes: DeviceArray, rows: Array, bits: Array, weights: Array
     ) -> DeviceArray: ...
 
-    def poisson_average(
-        self, values: Array, first: int, slope: float, right: float, means: Array
-    ) -> Array:
+    def poisson_average(self, values: Array, first: int, right: float, means: Array) -> Array:
         """E[v(N)] for N Poisson with each mean, where v(first + i) = values[i] >= 0.
 
-        Below `first`, v grows from values[0] by `slope` a step. Past the end it is `right`.
+        Below `first` it is values[0], and past the end it is `right`.
         """

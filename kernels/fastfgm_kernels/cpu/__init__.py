@@ -106,11 +106,9 @@ class CpuBackend:
         work = 4 * d * len(weights)
         return self._run(terms.terms_tangents, _like(pairs, d), work, *args, scratch=96 * d)
 
-    def poisson_average(
-        self, values: Array, first: int, slope: float, right: float, means: Array
-    ) -> Array:
+    def poisson_average(self, values: Array, first: int, right: float, means: Array) -> Array:
         work = 100 * np.sqrt(means.max(initial=1.0))
-        args = values, first, slope, right, means
+        args = values, first, right, means
         return self._run(erlang.poisson_average, np.empty(len(means)), work, *args)
 
 

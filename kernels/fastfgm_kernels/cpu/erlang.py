@@ -14,14 +14,13 @@ from .jit import kernel
 def poisson_average(
     values: Array,
     first: int,
-    slope: float,
     right: float,
     means: Array,
     out: Array,
     lo: int,
     hi: int,
 ) -> None:
-    largest = max(values.max(), right) + slope * first
+    largest = max(values.max(), right)
     for i in range(lo, hi):
         mean = means[i]
         total = mass = 0.0
@@ -30,7 +29,7 @@ def poisson_average(
             weight = 1.0 if direction > 0 else (n + 1) / mean
             while n >= 0 and weight > 1e-300:
                 at = n - first
-                value = values[0] - slope * at if at < 0 else right
+                value = values[0] if at < 0 else right
                 if 0 <= at < len(values):
                     value = values[at]
                 total += weight * value

@@ -1,0 +1,55 @@
+"""Finding a GPU, and loading kernels on it. CuPy is imported on first use, never before."""
+
+from importlib import resources
+from typing import Any
+
+SOURCES = ("orders", "markov", "products", "counts", "erlang")
+OPTIONS = ("--std=c++17",)
+_NO_DEVICE = 100  # cudaErrorNoDevice
+
+
+class Unavailable(Exception):
+    """There is no GPU to use. The message says what is missing and what to install."""
+
+
+def source(name: str) -> str:
+    folder = resources.files(__package__)
+    return "".join((folder / f"{own}.cu").read_text("utf-8") for own in ("common", name))
+
+
+def open_cupy() -> Any:
+    try:
+        import cupy
+    except ImportError as error:
+        cause = (
+            "is not installed"
+            if error.name == "cupy"
+            else f"does not load ({str(error).strip()[:200]})"
+        )
+        raise Unavailable(
+            f"CuPy {cause}; install fastfgm's cuda12 or cuda13 extra, to match the driver"
+        ) from None
+    runtime = cupy.cuda.runtime
+    try:
+        count = runtime.getDeviceCount()
+    except runtime.CUDARuntimeError as error:
+        if error.status != _NO_DEVICE:
+            raise Unavailable(
+                f"no working NVIDIA driver ({error}); install one that is as new as CuPy's CUDA. "
+                "CUDA also fails in a process forked after its use"
+            ) from None
+        count = 0
+    if not count:
+        raise Unavailable(
+            "the driver finds no CUDA device; install one, or check CUDA_VISIBLE_DEVICES"
+        )
+    return cupy
+
+
+def devices() -> list[str]:
+    runtime = open_cupy().cuda.runtime
+    found = [runtime.getDeviceProperties(i) for i in range(runtime.getDeviceCount())]
+    return [
+        f"{own['name'].decode()}, sm_{own['major']}{own['minor']}, {own['totalGlobalMem'] / 2**30:.1f} GiB"
+        for own in found
+    ]

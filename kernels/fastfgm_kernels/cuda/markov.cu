@@ -1,0 +1,99 @@
+// Chains, as products of 2 x 2 transfer matrices, and trees, one depth a launch.
+
+struct Matrix { Pair top, bottom; };
+
+__device__ inline Pair apply(Pair v, Matrix m) {
+    return {v.low * m.top.low + v.high * m.bottom.low, v.low * m.top.high + v.high * m.bottom.high};
+}
+__device__ inline Matrix operator*(Matrix a, Matrix b) { return {apply(a.top, b), apply(a.bottom, b)}; }
+__device__ inline Matrix identity() { return {{real(1), real(0)}, {real(0), real(1)}}; }
+__device__ inline Matrix load_matrix(const double2* all, i64 i, i64 f, i64 F) {
+    return {load(all, 2 * i, f, F), load(all, 2 * i + 1, f, F)};
+}
+__device__ inline void store_matrix(double2* all, i64 i, i64 f, i64 F, Matrix m) {
+    store(all, 2 * i, f, F, m.top);
+    store(all, 2 * i + 1, f, F, m.bottom);
+}
+
+KERNEL chain_segments(i64 n, const double2* pairs, const i64* rows, const i64* repeats, i64 d, i64 F,
+                      double stay, double2* out) {
+    THREAD(t);
+    const i64 segment = t / F, f = t % F;
+    Matrix total = identity();
+    for (i64 k = segment * SEGMENT; k < lesser((segment + 1) * SEGMENT, d); ++k) {
+        const Pair p = load(pairs, rows[k], f, F);
+        Matrix step = {{stay * p.low, (1 - stay) * p.high}, {(1 - stay) * p.low, stay * p.high}};
+        for (i64 count = repeats[k]; count; count >>= 1) {
+            if (count & 1) total = total * step;
+            if (count > 1) step = step * step;
+        }
+    }
+    store_matrix(out, segment, f, F, total);
+}
+
+KERNEL chain_join(i64 n, const double2* matrices, i64 count, i64 F, double2* out) {
+    THREAD(t);
+    const i64 group = t / F, f = t % F;
+    Matrix total = identity();
+    for (i64 i = group * SEGMENT; i < lesser((group + 1) * SEGMENT, count); ++i)
+        total = total * load_matrix(matrices, i, f, F);
+    store_matrix(out, group, f, F, total);
+}
+
+// The messages that enter each segment from the left and from the right.
+KERNEL chain_borders(i64 n, const double2* matrices, i64 count, double2* heads, double2* tails) {
+    THREAD(f);
+    Pair head = {real(0.5), real(0.5)}, tail = {real(1), real(1)};
+    for (i64 i = 0, back = count - 1; i < count; ++i, --back) {
+        store(heads, i, f, n, head);
+        head = apply(head, load_matrix(matrices, i, f, n));
+        store(tails, back, f, n, tail);
+        const Matrix m = load_matrix(matrices, back, f, n);
+        tail = {dot(m.top, tail), dot(m.bottom, tail)};
+    }
+}
+
+KERNEL chain_tangents(i64 n, const double2* pairs, const double2* slopes, const i64* rows, i64 d, i64 F,
+                      double stay, const double2* heads, const double2* tails, double2* scratch, double2* out) {
+    THREAD(t);
+    const i64 segment = t / F, f = t % F, first = segment * SEGMENT, end = lesser(first + SEGMENT, d);
+    Pair head = load(heads, segment, f, F), tail = load(tails, segment, f, F);
+    for (i64 k = first; k < end; ++k) {
+        head = mix(head, stay);
+        store(scratch, k, f, F, head * load(slopes, rows[k], f, F));
+        head = head * load(pairs, rows[k], f, F);
+    }
+    for (i64 k = end - 1; k >= first; --k) {
+        out[k * F + f] = dot(load(scratch, k, f, F), tail);
+        tail = mix(tail * load(pairs, rows[k], f, F), stay);
+    }
+}
+
+// Node k's children are children[starts[k]] up to children[starts[k + 1]]. `held` is a subtree's
+// value, and back[child] what its parent held before it.
+KERNEL tree_collect(i64 n, const i64* nodes, const i64* starts, const i64* children, const i64* rows,
+                    const double* stay, const double2* pairs, i64 F, double2* held, double2* back) {
+    THREAD(t);
+    const i64 k = nodes[t / F], f = t % F;
+    Pair own = load(pairs, rows[k], f, F);
+    for (i64 i = starts[k]; i < starts[k + 1]; ++i) {
+        store(back, children[i], f, F, own);
+        own = own * mix(load(held, children[i], f, F), stay[children[i]]);
+    }
+    store(held, k, f, F, own);
+}
+
+// Turns back[child] into the weight of everything outside the child's subtree.
+KERNEL tree_spread(i64 n, const i64* nodes, const i64* starts, const i64* children, const i64* rows,
+                   const double* stay, const double2* slopes, i64 F, const double2* held, double2* back,
+                   double2* out) {
+    THREAD(t);
+    const i64 k = nodes[t / F], f = t % F;
+    Pair rest = k ? load(back, k, f, F) : Pair{real(0.5), real(0.5)};
+    for (i64 i = starts[k + 1] - 1; i >= starts[k]; --i) {
+        const i64 child = children[i];
+        store(back, child, f, F, mix(rest * load(back, child, f, F), stay[child]));
+        rest = rest * mix(load(held, child, f, F), stay[child]);
+    }
+    out[k * F + f] = dot(rest, load(slopes, rows[k], f, F));
+}

@@ -1,0 +1,63 @@
+import functools
+import os
+import sys
+
+import emulator
+import fake_cupy
+import pytest
+
+from fastfgm_kernels import cuda
+
+
+def need(present, what):
+    """CI has everything, so there a missing tool is a failure."""
+    if not present:
+        (pytest.fail if os.environ.get("FASTFGM_TEST_ALL") else pytest.skip)(f"needs {what}")
+
+
+@functools.cache
+def real_gpu():
+    try:
+        return bool(cuda.devices())
+    except cuda.Unavailable:
+        return False
+
+
+@pytest.fixture(autouse=True)
+def default_settings(monkeypatch):
+    for name in ("BACKEND", "THREADS", "MEMORY_LIMIT", "GPU_THRESHOLD"):
+        monkeypatch.delenv(f"FASTFGM_{name}", raising=False)
+
+
+@pytest.fixture
+def emulated(monkeypatch):
+    """An emulated device, whose state a test may change."""
+    need(emulator.COMPILER, "a C++ compiler")
+    real_gpu()
+    monkeypatch.setitem(sys.modules, "cupy", fake_cupy)
+    monkeypatch.setattr(fake_cupy, "state", type(fake_cupy.state)(**vars(fake_cupy.state)))
+    return fake_cupy.state
+
+
+@pytest.fixture
+def gpu(request):
+    """The real device if there is one, and otherwise the emulated one."""
+    if not real_gpu():
+        request.getfixturevalue("emulated")
+
+
+@pytest.fixture
+def cli(capsys):
+    """Runs the command in this process, and gives its status, output and error output."""
+    from fastfgm.cli import main
+
+    def run(*arguments):
+        status = main([str(own) for own in arguments])
+        out, err = capsys.readouterr()
+        return (
+            status,
+            out,
+            "".join(line for line in err.splitlines(True) if "compiling" not in line),
+        )
+
+    return run

@@ -1,0 +1,115 @@
+"""Each back end's kernels, against the definitions. Sizes divide no block, tile or segment."""
+
+import itertools
+
+import numpy as np
+import pytest
+import reference
+from numpy.testing import assert_allclose
+from scipy import stats
+
+from fastfgm_kernels.cpu import CpuBackend
+from fastfgm_kernels.cuda import CudaBackend
+
+
+@pytest.fixture(params=["cpu", "gpu"])
+def backend(request):
+    if request.param == "cpu":
+        return CpuBackend(2, 1 << 26)
+    request.getfixturevalue("gpu")
+    return CudaBackend()
+
+
+def values(rng, *shape):
+    return rng.uniform(0.97, 1, shape) * np.exp(0.1j * rng.normal(size=shape))
+
+
+def check(backend, form, definition, d, columns):
+    """`definition` maps (d, 2, columns) pairs to the contraction."""
+    rng = np.random.default_rng(0)
+    rows = np.sort(rng.integers(max(d * 2 // 3, 1), size=d))
+    pairs, slopes = values(rng, 2, rows.max() + 1, 2, columns)
+    bound, on_device = form(rows), (backend.upload(pairs), backend.upload(slopes))
+    assert_allclose(
+        backend.download(bound.value(backend, on_device[0])), definition(pairs[rows]), rtol=1e-12
+    )
+    tangents = backend.download(bound.tangents(backend, *on_device))
+    for k in {0, d // 2, d - 1, min(16, d - 1)}:
+        replaced = pairs[rows]
+        replaced[k] = slopes[rows[k]]
+        assert_allclose(tangents[k], definition(replaced), rtol=1e-12)
+
+
+@pytest.mark.parametrize(("d", "columns"), [(1, 1), (2, 3), (9, 131)])
+@pytest.mark.parametrize("name", reference.STRUCTURES)
+def test_small_contractions_match_enumeration(backend, name, d, columns):
+    copula, law = reference.structure(name, d, np.random.default_rng(d))
+
+    def enumerated(pairs):
+        return sum(p * pairs[np.arange(d), v].prod(axis=0) for v, p in law.items())
+
+    check(backend, lambda rows: copula._form(rows, False), enumerated, d, columns)
+
+
+@pytest.mark.parametrize("exact", [False, True])
+@pytest.mark.parametrize("d", [37, 290])
+def test_long_contractions_match_plain_recursions(backend, d, exact):
+    fgm, rng = reference.fgm, np.random.default_rng(d)
+    parent = [rng.integers(max(k - 9, 0), k) for k in range(1, d)]
+    vectors = rng.random((150, d)) < 0.5
+    vectors = np.vstack([vectors, ~vectors])
+
+    def on_tree(parents):
+        def contraction(pairs):
+            held = pairs.copy()
+            for k in range(d - 1, 0, -1):
+                held[parents[k - 1]] *= 0.8 * held[k] + 0.2 * held[k, ::-1]
+            return held[0].mean(axis=0)
+
+        return contraction
+
+    def by_count(law):
+        def contraction(pairs):
+            coefficients = np.ones((1, pairs.shape[2]), complex)
+            for low, high in pairs / 2:
+                coefficients = np.pad(coefficients * low, ((0, 1), (0, 0))) + np.pad(
+                    coefficients * high, ((1, 0), (0, 0))
+                )
+            return (law / stats.binom.pmf(np.arange(d + 1), d, 0.5)) @ coefficients
+
+        return contraction
+
+    counts = stats.betabinom.pmf(np.arange(d + 1), d, 3, 3)
+    for copula, definition in [
+        (fgm.Markov(d, 0.6), on_tree(range(d - 1))),
+        (fgm.Tree(d, {(k + 1, p): 0.6 for k, p in enumerate(parent)}), on_tree(parent)),
+        (fgm.END(d), by_count(fgm.END(d).count_pmf)),
+        (fgm.Exchangeable(fgm.END(d).count_pmf), by_count(fgm.END(d).count_pmf)),
+        (fgm.Exchangeable(counts), by_count(counts / counts.sum())),
+        (
+            fgm.Atoms(vectors, np.full(300, 1 / 300)),
+            lambda pairs: (
+                np.where(vectors[:, :, None], pairs[:, 1], pairs[:, 0]).prod(axis=1).mean(axis=0)
+            ),
+        ),
+    ]:
+        check(backend, lambda rows, copula=copula: copula._form(rows, exact), definition, d, 19)
+
+
+@pytest.mark.parametrize(("width", "beyond"), itertools.product([1, 7, 256, 601], [0, 0.1]))
+def test_order_pairs(backend, width, beyond):
+    pmfs = np.random.default_rng(0).random((3, width)) * 0.8 ** np.arange(width)
+    pmfs *= (1 - beyond) / pmfs.sum(axis=1, keepdims=True)
+    found = backend.order_pairs(backend.upload(pmfs), np.full(3, float(beyond)), np.array([2, 0]))
+    expected = np.array([reference.order_pmfs(np.append(pmfs[row], beyond)) for row in (2, 0)])
+    assert_allclose(backend.download(found), expected[:, :, :-1], rtol=1e-13)
+
+
+def test_erlang_tail_sums_up_to_a_shape_of_a_million(backend):
+    for shape in (1, 30, 2000, 10**6):
+        means = np.append(0, stats.gamma.isf([0.999, 0.5, 1e-3, 1e-5], shape))
+        found = backend.poisson_average(np.ones(shape), 0, 0.0, means)
+        assert_allclose(found, stats.gamma.sf(means, shape), rtol=1e-10)
+    assert backend.poisson_average(np.ones(3), 0, 0.0, np.array([600.0]))[0] == pytest.approx(
+        np.exp(-600) * (1 + 600 + 600**2 / 2), rel=1e-12
+    )
