@@ -9,9 +9,8 @@ from contextlib import ExitStack
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
-
 from fastfgm_kernels.threads import serial_blas
+from numpy.typing import ArrayLike
 
 from . import checks
 from .engine.book import Book

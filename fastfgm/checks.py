@@ -7,7 +7,6 @@ from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
-
 from fastfgm_kernels.protocol import Array
 
 from .errors import InputError

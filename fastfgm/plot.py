@@ -8,7 +8,6 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-
 from fastfgm_kernels.protocol import Array
 
 from . import checks

@@ -7,10 +7,9 @@ from os import PathLike
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from numpy.typing import ArrayLike
-
 from fastfgm_kernels.protocol import Array
 from fastfgm_kernels.threads import slices
+from numpy.typing import ArrayLike
 
 from . import checks, dispatch
 from .copulas.base import Copula, sample_size

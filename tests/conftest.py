@@ -5,7 +5,6 @@ import sys
 import emulator
 import fake_cupy
 import pytest
-
 from fastfgm_kernels import cuda
 
 

@@ -7,9 +7,9 @@ import emulator
 import numpy as np
 
 FUNCTIONS = (
-    "abs ascontiguousarray broadcast_to concatenate einsum exp log maximum stack take where".split()
+    ["abs", "ascontiguousarray", "broadcast_to", "concatenate", "einsum", "exp", "log", "maximum", "stack", "take", "where"]
 )
-METHODS = "conj min prod reshape sum view".split()
+METHODS = ["conj", "min", "prod", "reshape", "sum", "view"]
 calls = set()
 """Each (name, number of positional arguments, keywords) that was used."""
 state = SimpleNamespace(free=1 << 28, largest=np.inf, devices=1, status=None)
@@ -68,7 +68,7 @@ for _name in ("real", "T"):
     setattr(ndarray, _name, property(lambda self, name=_name: ndarray(getattr(self._host, name))))
 for _name in METHODS:
     setattr(ndarray, _name, _lifted(f"ndarray.{_name}", getattr(np.ndarray, _name)))
-for _name in "add radd iadd sub mul rmul imul truediv matmul".split():
+for _name in ["add", "radd", "iadd", "sub", "mul", "rmul", "imul", "truediv", "matmul"]:
     setattr(
         ndarray,
         f"__{_name}__",

@@ -41,7 +41,7 @@ def random_thetas(d, rng, count=4):
 
 
 STRUCTURES = (
-    "independence epd end markov exchangeable atoms table natural tree blocks mixture".split()
+    ["independence", "epd", "end", "markov", "exchangeable", "atoms", "table", "natural", "tree", "blocks", "mixture"]
 )
 
 

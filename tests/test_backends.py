@@ -5,11 +5,10 @@ import itertools
 import numpy as np
 import pytest
 import reference
-from numpy.testing import assert_allclose
-from scipy import stats
-
 from fastfgm_kernels.cpu import CpuBackend
 from fastfgm_kernels.cuda import CudaBackend
+from numpy.testing import assert_allclose
+from scipy import stats
 
 
 @pytest.fixture(params=["cpu", "gpu"])

@@ -14,11 +14,11 @@ import numpy as np
 import pytest
 import reference
 from conftest import need, real_gpu
+from fastfgm_kernels.cuda import device
 from numpy.testing import assert_allclose
 
 import fastfgm as fgm
 from bench.books import book
-from fastfgm_kernels.cuda import device
 
 
 def installed(name):

@@ -45,7 +45,7 @@ class TestAgainstScipy:
             return sum(
                 integrate.tanhsinh(
                     lambda q: f(q) ** m * weight(abs(flip - q)), a, b, rtol=1e-13
-                ).integral  # noqa: B023
+                ).integral
                 for a, b, f, flip in parts
             )
 

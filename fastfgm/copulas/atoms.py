@@ -3,10 +3,9 @@
 from functools import cached_property
 
 import numpy as np
-from numpy.typing import ArrayLike
-
 from fastfgm_kernels.forms import Dense, Form, weighted_vectors
 from fastfgm_kernels.protocol import Array
+from numpy.typing import ArrayLike
 
 from .. import checks
 from ..errors import InputError

@@ -5,11 +5,10 @@ from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
-
 from fastfgm_kernels.forms import Form
 from fastfgm_kernels.protocol import Array
 from fastfgm_kernels.threads import slices
+from numpy.typing import ArrayLike
 
 from .. import checks, dispatch
 from ..errors import InputError

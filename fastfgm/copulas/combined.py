@@ -3,10 +3,9 @@
 from collections.abc import Iterable
 
 import numpy as np
-from numpy.typing import ArrayLike
-
 from fastfgm_kernels.forms import Form, Product, Sum
 from fastfgm_kernels.protocol import Array
+from numpy.typing import ArrayLike
 
 from .. import checks
 from ..errors import InputError

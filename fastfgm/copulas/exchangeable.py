@@ -5,11 +5,10 @@ from collections.abc import Mapping
 from fractions import Fraction
 
 import numpy as np
-from numpy.typing import ArrayLike
-
 from fastfgm_kernels.balanced import Balanced
 from fastfgm_kernels.forms import Counts, Form
 from fastfgm_kernels.protocol import Array
+from numpy.typing import ArrayLike
 
 from .. import checks
 from ..errors import InputError

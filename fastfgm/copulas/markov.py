@@ -1,7 +1,6 @@
 """Markov chains of risks, and their two special cases: independence and EPD."""
 
 import numpy as np
-
 from fastfgm_kernels.forms import Chain, Form
 from fastfgm_kernels.protocol import Array
 

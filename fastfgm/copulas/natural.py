@@ -5,10 +5,9 @@ from itertools import combinations
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
-
 from fastfgm_kernels.forms import Centred, Chain, Dense, Form, Product, weighted_vectors
 from fastfgm_kernels.protocol import Array
+from numpy.typing import ArrayLike
 
 from .. import checks
 from ..errors import InputError

@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 
 import numpy as np
-
 from fastfgm_kernels.forms import Branches, Form
 from fastfgm_kernels.protocol import Array
 

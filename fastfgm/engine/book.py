@@ -5,10 +5,9 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import special
-
 from fastfgm_kernels.protocol import Array
 from fastfgm_kernels.threads import slices
+from scipy import special
 
 from .. import checks
 from ..risks.base import Risk

@@ -4,7 +4,6 @@ import math
 from functools import cached_property
 
 import numpy as np
-
 from fastfgm_kernels.forms import Form
 from fastfgm_kernels.protocol import Array, Backend
 

@@ -8,7 +8,6 @@ import math
 from typing import Any
 
 import numpy as np
-
 from fastfgm_kernels.protocol import Array
 
 from ..copulas.base import Copula

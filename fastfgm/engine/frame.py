@@ -9,7 +9,6 @@ from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
-
 from fastfgm_kernels.protocol import Array, Backend
 from fastfgm_kernels.spectra import Spectra
 from fastfgm_kernels.threads import slices

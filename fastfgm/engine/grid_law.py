@@ -10,7 +10,6 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-
 from fastfgm_kernels.protocol import Array
 
 from ..copulas.base import Copula

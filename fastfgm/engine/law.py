@@ -5,7 +5,6 @@ from abc import ABC, abstractmethod
 from typing import Any
 
 import numpy as np
-
 from fastfgm_kernels.protocol import Array
 
 from ..copulas.base import Copula

@@ -8,10 +8,9 @@ and m. The series are centred first, which keeps the digits of central moments i
 import math
 
 import numpy as np
-from scipy import special
-
 from fastfgm_kernels.protocol import Array
 from fastfgm_kernels.threads import slices
+from scipy import special
 
 from ..errors import LimitError
 from ..risks.base import Risk, shift_moments

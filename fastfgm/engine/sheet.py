@@ -7,7 +7,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-
 from fastfgm_kernels.protocol import Array, Backend
 from fastfgm_kernels.spectra import Spectra
 from fastfgm_kernels.stack import Loaded, Panel, Stack

@@ -5,7 +5,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-
 from fastfgm_kernels.protocol import Array
 from fastfgm_kernels.threads import parallel_map
 

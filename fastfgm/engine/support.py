@@ -2,7 +2,6 @@
 
 import numpy as np
 import scipy.fft
-
 from fastfgm_kernels.protocol import Array
 
 from .lattice import LatticeSum

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-
 from fastfgm_kernels.protocol import Array
 
 from ..errors import FitWarning, warn

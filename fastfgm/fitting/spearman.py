@@ -4,9 +4,8 @@ import itertools
 from typing import Any
 
 import numpy as np
-from scipy import special
-
 from fastfgm_kernels.protocol import Array
+from scipy import special
 
 from .. import checks
 from ..copulas.atoms import Table, bits

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-
 from fastfgm_kernels.protocol import Array
 
 from .. import checks

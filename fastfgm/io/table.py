@@ -10,7 +10,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-
 from fastfgm_kernels.protocol import Array
 
 from ..errors import InputError, LimitError
@@ -129,7 +128,7 @@ def _separator(text: str, name: str) -> str:
         body = [row for row in rows[at or 0 :] if _filled(row)]
         if not body or len(body[0]) < 2:
             return 0.3, 0
-        fits = sum(1 < len(row) and _filled(row[len(body[0]) :]) == 0 for row in body) / len(body)
+        fits = sum(len(row) > 1 and _filled(row[len(body[0]) :]) == 0 for row in body) / len(body)
         clean = sum(map(_has_number, body)) + 1 >= len(body) / 2
         titled = at is not None or not any(not _has_number(r) and _filled(r) for r in rows[:1])
         return fits * (1 if titled else 0.25) * (1 if clean else 0.9), len(body[0]) * (
@@ -222,6 +221,8 @@ def as_table(source: Any) -> Table:
             raise InputError(f"give a path or a DataFrame, not {type(source).__name__}") from None
     if source.empty:
         raise InputError("the DataFrame is empty")
+    if any(cells.key(name) == "name" for name in source.index.names):
+        source = source.reset_index()
     columns = []
     for _, column in source.items():
         plain = isinstance(column.dtype, np.dtype) and column.dtype.kind in "fiu"

@@ -4,10 +4,8 @@ import math
 from collections.abc import Hashable, Sequence
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-from numpy.typing import ArrayLike
-
 from fastfgm_kernels.protocol import Array
+from numpy.typing import ArrayLike
 
 from .. import checks
 from ..engine.erlang_law import ErlangLaw

@@ -5,7 +5,6 @@ from collections.abc import Hashable, Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-
 from fastfgm_kernels.protocol import Array
 
 from ..copulas.markov import Independence

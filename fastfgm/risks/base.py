@@ -9,10 +9,9 @@ from collections.abc import Hashable, Sequence
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
-from numpy.typing import ArrayLike
-
 from fastfgm_kernels.protocol import Array
 from fastfgm_kernels.threads import slices
+from numpy.typing import ArrayLike
 
 from .. import checks
 from ..errors import InputError

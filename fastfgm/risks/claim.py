@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-
 from fastfgm_kernels.protocol import Array
 
 from .base import Risk, shift_moments

@@ -9,10 +9,9 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import special
-
 from fastfgm_kernels.protocol import Array
 from fastfgm_kernels.threads import slices
+from scipy import special
 
 from ..copulas.markov import Independence
 from ..engine.book import Book

@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 import scipy.fft
-
 from fastfgm_kernels.protocol import Array
 
 from ..settings import Settings

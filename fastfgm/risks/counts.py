@@ -6,10 +6,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import special
-
 from fastfgm_kernels.protocol import Array
 from fastfgm_kernels.threads import slices
+from scipy import special
 
 from ..errors import InputError, LimitError
 from .convert import as_risk

@@ -9,7 +9,6 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-
 from fastfgm_kernels.protocol import Array
 from fastfgm_kernels.threads import slices
 

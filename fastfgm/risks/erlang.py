@@ -5,12 +5,11 @@ from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
-from scipy import special
-
 from fastfgm_kernels.cpu import CpuBackend
 from fastfgm_kernels.cpu.erlang import spread_shapes
 from fastfgm_kernels.protocol import Array
+from numpy.typing import ArrayLike
+from scipy import special
 
 from .. import checks
 from .base import Risk

@@ -3,9 +3,8 @@
 from typing import Any
 
 import numpy as np
-from scipy import special
-
 from fastfgm_kernels.protocol import Array
+from scipy import special
 
 from .. import checks
 from .base import Risk, mean_and_variance

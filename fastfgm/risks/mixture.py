@@ -5,9 +5,8 @@ from collections.abc import Callable, Hashable, Iterable
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
-
 from fastfgm_kernels.protocol import Array
+from numpy.typing import ArrayLike
 
 from .. import checks
 from ..errors import InputError

@@ -9,7 +9,6 @@ from fractions import Fraction
 from typing import TypeAlias
 
 import numpy as np
-
 from fastfgm_kernels.protocol import Array
 
 Integrand: TypeAlias = Callable[[Array, Array], Array]

@@ -5,7 +5,6 @@ from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
-
 from fastfgm_kernels.protocol import Array
 
 from .base import Risk, order_masses, shift_moments

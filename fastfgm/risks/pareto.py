@@ -5,9 +5,8 @@ import math
 from typing import Any
 
 import numpy as np
-from scipy import special
-
 from fastfgm_kernels.protocol import Array
+from scipy import special
 
 from .. import checks
 from .base import Risk

@@ -4,7 +4,6 @@ import math
 from functools import lru_cache
 
 import numpy as np
-
 from fastfgm_kernels.protocol import Array
 
 from .base import Request, Risk, shift_moments

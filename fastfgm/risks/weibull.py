@@ -4,9 +4,8 @@ import math
 from typing import Any
 
 import numpy as np
-from scipy import special
-
 from fastfgm_kernels.protocol import Array
+from scipy import special
 
 from .. import checks
 from ..errors import InputError

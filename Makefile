@@ -1,0 +1,34 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(VENV)/bin
+
+.PHONY: demo test lint bench bench-pytest
+
+demo: $(VENV)/.installed
+	$(BIN)/fastfgm run examples/book.csv --copula markov:0.5 --level 0.99 --level 0.995
+
+test: $(VENV)/.dev
+	$(BIN)/python -m pytest -n auto
+
+lint: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+# Where these two are set, they hold OpenBLAS to slower code than it would pick.
+TIMED = env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(BIN)/python
+
+bench: $(VENV)/.dev
+	$(TIMED) -m bench $(ARGS)
+
+bench-pytest: $(VENV)/.dev
+	$(TIMED) -m pytest bench $(ARGS)
+
+$(VENV)/.installed: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet --editable .
+	touch $@
+
+$(VENV)/.dev: $(VENV)/.installed
+	$(BIN)/python -m pip install --quiet --editable ".[dev]"
+	touch $@
