@@ -18,3 +18,9 @@ def book(d: int, width: int, seed: int = 0, no_claim: float = 0.0) -> NDArray[np
     pmfs *= (1 - no_claim) / pmfs.sum(axis=1, keepdims=True)
     pmfs[:, 0] += no_claim
     return pmfs
+
+
+def lognormal_moments(d: int, seed: int = 0) -> list[tuple[float, float]]:
+    """Means from 1 to 10, with coefficients of variation from 0.3 to 1."""
+    rng = np.random.default_rng(seed)
+    return list(zip(rng.uniform(1, 10, d).tolist(), rng.uniform(0.3, 1, d).tolist(), strict=True))

@@ -6,9 +6,19 @@ from types import SimpleNamespace
 import emulator
 import numpy as np
 
-FUNCTIONS = (
-    ["abs", "ascontiguousarray", "broadcast_to", "concatenate", "einsum", "exp", "log", "maximum", "stack", "take", "where"]
-)
+FUNCTIONS = [
+    "abs",
+    "ascontiguousarray",
+    "broadcast_to",
+    "concatenate",
+    "einsum",
+    "exp",
+    "log",
+    "maximum",
+    "stack",
+    "take",
+    "where",
+]
 METHODS = ["conj", "min", "prod", "reshape", "sum", "view"]
 calls = set()
 """Each (name, number of positional arguments, keywords) that was used."""

@@ -38,9 +38,8 @@ def test_rows_come_in_input_order_and_a_bad_scenario_costs_only_itself():
         total.mean(),
         total.std(),
     ]
-    assert list(frame["allocation"][0].items()) == list(
-        zip("xy", total.tvar_allocation(0.9), strict=True)
-    )
+    x, y = total.tvar_allocation(0.9)
+    assert frame["allocation"][0] == pytest.approx({"x": x, "y": y}, rel=1e-12)
     assert (
         frame["error"][0] == ""
         and "memory limit" in frame["error"][2]

@@ -133,7 +133,8 @@ def _scipy_family(name: str) -> tuple[Callable[..., Risk], dict[str, bool]]:
     optional = ["loc", "scale"][: 1 + hasattr(family, "pdf")]
 
     def make(**given: float) -> Risk:
-        return as_risk(family(*(given.pop(own.lower()) for own in names), **given))
+        shapes = [given.pop(own.lower()) for own in names]
+        return as_risk(family(*shapes, **given))
 
     return make, {**dict.fromkeys(map(str.lower, names), True), **dict.fromkeys(optional, False)}
 

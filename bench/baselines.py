@@ -1,0 +1,127 @@
+"""What fastfgm is timed against. Each gets two threads wherever its library can use them."""
+
+import itertools
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy import fft, special
+
+from fastfgm_kernels.protocol import Array
+
+THREADS = 2
+
+
+def measures(pmf: Array, level: float) -> tuple[float, float]:
+    """VaR and TVaR, in cells."""
+    var = int(np.searchsorted(np.cumsum(pmf), level))
+    return var, var + float(pmf[var:] @ np.arange(len(pmf) - var)) / (1 - level)
+
+
+def order_pmfs(pmf: Array) -> Array:
+    larger = np.diff(np.cumsum(pmf) ** 2, prepend=0)
+    return np.stack([2 * pmf - larger, larger])
+
+
+def algorithm_1_spectra(pmfs: Sequence[Array]) -> tuple[list[Array], int]:
+    length = fft.next_fast_len(len(pmfs) * max(map(len, pmfs)), real=True)
+    return [fft.rfft(order_pmfs(pmf), length, workers=THREADS) for pmf in pmfs], length
+
+
+def algorithm_1_sum(spectra: Sequence[Array], vectors: Any, weights: Any) -> Array:
+    total = np.zeros(spectra[0].shape[1], complex)
+    for vector, weight in zip(vectors, weights, strict=True):
+        term = weight * spectra[0][vector[0]]
+        for spectrum, state in zip(spectra[1:], vector[1:], strict=True):
+            term *= spectrum[state]
+        total += term
+    return total
+
+
+def algorithm_1(pmfs: Sequence[Array], vectors: Any, weights: Any) -> Array:
+    """The paper's algorithm, on a fast length and over nonzero atoms only."""
+    spectra, length = algorithm_1_spectra(pmfs)
+    return fft.irfft(algorithm_1_sum(spectra, vectors, weights), length)
+
+
+def lognormal_parameters(mean: float, cv: float) -> tuple[float, float]:
+    spread = np.log1p(cv**2)
+    return np.log(mean) - spread / 2, np.sqrt(spread)
+
+
+def lognormal_bounds(variances: Sequence[float], span: float, levels: Sequence[float]) -> Array:
+    """Both TVaR bounds under Markov 0.5 by Algorithm 1, with risks cut at a tail of 1e-10."""
+    cdfs = []
+    for variance in variances:
+        mu, sigma = lognormal_parameters(10, np.sqrt(variance) / 10)
+        edges = np.arange(span, np.exp(mu - sigma * special.ndtri(1e-10)), span)
+        cdfs.append(special.ndtr((np.log(edges) - mu) / sigma))
+    vectors = list(itertools.product((0, 1), repeat=len(cdfs)))
+    weights = [np.prod(0.75 - 0.5 * np.abs(np.diff(vector))) / 2 for vector in vectors]
+    found = []
+    for zeros in ([0], [0, 0]):
+        pmf = algorithm_1([np.diff(cdf, prepend=zeros) for cdf in cdfs], vectors, weights)
+        found.append([measures(pmf, level)[1] * span for level in levels])
+    return np.array(found)
+
+
+def expert_length(pmfs: Array, alpha: float) -> int:
+    """The shortest fast length that holds all but 1e-12 of the sum. Finding it is not timed."""
+    cells = np.arange(pmfs.shape[1])
+    means = pmfs @ cells
+    spread = np.sqrt((pmfs @ cells**2 - means**2).sum())
+    pmf = expert(pmfs, alpha, fft.next_fast_len(int(means.sum() + 40 * spread), real=True))
+    tail = np.cumsum(np.where(pmf > 1e-14 * pmf.max(), pmf, 0)[::-1])[::-1]
+    return fft.next_fast_len(max(int((tail > 1e-12).sum()), len(cells)), real=True)
+
+
+def expert(pmfs: Array, alpha: float, length: int) -> Array:
+    """One pair of real FFTs for each risk, and the two-entry Markov recursion."""
+    stay = (1 + alpha) / 2
+    low = high = np.full(length // 2 + 1, 0.5 + 0j)
+    for pmf in pmfs:
+        pair = fft.rfft(order_pmfs(pmf), length, workers=THREADS)
+        moved = (1 - stay) * (high - low)
+        low, high = (low + moved) * pair[0], (high - moved) * pair[1]
+    return fft.irfft(low + high, length)
+
+
+def monte_carlo(variances: Sequence[float], theta: float, draws: int) -> tuple[float, float]:
+    """VaR and TVaR at 0.99 of two lognormals with mean 10, by conditional inversion."""
+    rng = np.random.default_rng(0)
+    u, w = rng.random((2, draws))
+    a = theta * (1 - 2 * u)
+    v = 2 * w / (1 + a + np.sqrt((1 + a) ** 2 - 4 * a * w))
+    total = np.zeros(draws)
+    for variance, uniform in zip(variances, (u, v), strict=True):
+        mu, sigma = lognormal_parameters(10, np.sqrt(variance) / 10)
+        total += np.exp(mu + sigma * special.ndtri(uniform))
+    tail = np.partition(total, draws - draws // 100)[draws - draws // 100 :]
+    return tail[0], tail.mean()
+
+
+def peer_aggregate(moments: Sequence[tuple[float, float]], span: float, shares: bool) -> Array:
+    """VaR and TVaR at 0.99, or else the shares of TVaR, from the `aggregate` package."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        from aggregate import Portfolio
+
+        severity = {"exp_en": 1, "sev_name": "lognorm", "freq_name": "fixed"}
+        units = [
+            {"name": f"U{k}", "sev_mean": mean, "sev_cv": cv, **severity}
+            for k, (mean, cv) in enumerate(moments)
+        ]
+        portfolio = Portfolio("book", units)
+        portfolio.update(log2=16, bs=span, add_exa=shares)
+        var = portfolio.q(0.99)
+        if not shares:
+            return np.array([var, portfolio.tvar(0.99)])
+        return portfolio.density_df.loc[var, [f"exgta_U{k}" for k in range(len(units))]].to_numpy()
+
+
+def peer_openturns(moments: Sequence[tuple[float, float]]) -> float:
+    import openturns as ot
+
+    laws = [ot.LogNormal(*lognormal_parameters(mean, cv)) for mean, cv in moments]
+    return float(ot.LinearCombinationDistribution(laws).computeQuantile(0.99)[0])

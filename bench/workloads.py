@@ -1,0 +1,410 @@
+"""The workloads. Each compares two whole calls, from inputs to answers, with nothing cached.
+
+A workload takes `full`, which is false for the small sizes at which CI checks that it runs.
+"""
+
+import importlib.util
+import itertools
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.testing import assert_allclose
+from scipy import fft, special
+
+import fastfgm as fgm
+from fastfgm import batch
+from fastfgm_kernels.cpu import CpuBackend
+
+from . import baselines
+from .baselines import THREADS, measures
+from .books import book, lognormal_moments
+
+Call = Callable[[], Any]
+
+
+@dataclass
+class Comparison:
+    """With a `least`, the ratio is other / ours. Otherwise it is ours / other."""
+
+    name: str
+    against: str
+    ours: Call
+    other: Call
+    check: Callable[[Any, Any], object]
+    """Raises unless the two answers are right."""
+    least: float | None = None
+    most: float | None = None
+    other_seconds: Callable[[], float] | None = None
+    """The other side's time, where it must be scaled up from a sample."""
+    warm_up: bool = True
+
+
+def close(rtol: float) -> Callable[[Any, Any], None]:
+    return lambda ours, other: assert_allclose(ours, other, rtol=rtol)
+
+
+def summed(pmfs: Any, copula: Callable[[int], fgm.Copula], threads: int = THREADS) -> Any:
+    return fgm.Portfolio.from_pmfs(pmfs, copula(len(pmfs))).aggregate(threads=threads)
+
+
+def answer(total: fgm.Distribution) -> tuple[float, float]:
+    return total.value_at_risk(0.99), total.tvar(0.99)
+
+
+def markov(d: int) -> fgm.Copula:
+    return fgm.Markov(d, 0.5)
+
+
+def timed(pmfs: Any, copula: Callable[[int], fgm.Copula] = markov, threads: int = THREADS) -> Call:
+    return lambda: answer(summed(pmfs, copula, threads))
+
+
+def sound(portfolio: fgm.Portfolio) -> Callable[[Any, Any], None]:
+    """Where no baseline can run: the answer must come from a pmf with the exact moments."""
+
+    def check(ours: Any, _: Any) -> None:
+        total = portfolio.aggregate()
+        cells = np.arange(*total.ppf([1e-11, 1 - 1e-11]))
+        pmf = -np.diff(total._law.sum.values("above", np.append(cells - 1, cells[-1]))[0])
+        assert_allclose(pmf @ (cells - portfolio.mean()) ** 2, portfolio.variance(), rtol=1e-6)
+        assert_allclose(ours, answer(total), rtol=1e-9)
+
+    return check
+
+
+def against_expert(name: str, pmfs: Any, least: float | None) -> Comparison:
+    length = baselines.expert_length(pmfs, 0.5)
+
+    def expert() -> Any:
+        return measures(baselines.expert(pmfs, 0.5, length), 0.99)
+
+    return Comparison(name, "expert NumPy", timed(pmfs), expert, close(1e-7), least or 0)
+
+
+def fine_span(full: bool) -> Iterator[Comparison]:
+    variances, levels, span = (20, 50, 100), (0.9, 0.99, 0.999), 0.001 if full else 0.1
+
+    def ours() -> Any:
+        risks = [fgm.Lognormal.from_moments(mean=10, variance=v) for v in variances]
+        return fgm.Portfolio(risks, markov(3)).bounds(span, threads=THREADS).tvar(levels)
+
+    def other() -> Any:
+        return baselines.lognormal_bounds(variances, span, levels)
+
+    yield Comparison("fine span", "Algorithm 1", ours, other, close(1e-5), least=40)
+
+
+def large_book(full: bool) -> Iterator[Comparison]:
+    d = 1000 if full else 60
+    pmfs, rows = book(d, d), np.random.default_rng(0).random((2 * d, 1024))
+    yield against_expert("large book", pmfs, 30)
+    base, right = timed(pmfs), sound(fgm.Portfolio.from_pmfs(pmfs, markov(d)))
+    yield Comparison(
+        "large book", "the FFT floor", base, lambda: fft.rfft(rows, workers=THREADS), right, most=6
+    )
+    vectors = np.random.default_rng(0).random((d // 2, d)) < 0.5
+    vectors = np.vstack([vectors, ~vectors])
+    copulas = {
+        "END": fgm.END,
+        "EPD": fgm.EPD,
+        "1,000 atoms": lambda d: fgm.Atoms(vectors, np.full(d, 1 / d)),
+    }
+    for name, copula in copulas.items():
+        check = sound(fgm.Portfolio.from_pmfs(pmfs, copula(d)))
+        yield Comparison(f"large book, {name}", "Markov", timed(pmfs, copula), base, check, most=3)
+    for name, copula in (("Markov", markov), ("END", fgm.END)):
+
+        def shared(copula: Any = copula) -> Any:
+            total = summed(pmfs, copula)
+            return total.value_at_risk(0.99), total.tvar_allocation(0.99).sum()
+
+        yield Comparison(
+            f"all shares, {name}", "no shares", shared, timed(pmfs, copula), close(1e-10), most=4
+        )
+    for name, copula in {
+        "independence": fgm.Independence,
+        "END": fgm.END,
+        "EPD": fgm.EPD,
+        "Markov": markov,
+    }.items():
+        policies = [fgm.Discrete(book(1, 64, no_claim=0.9)[0])] * d**2
+
+        def identical(copula: Any = copula, policies: Any = policies) -> Any:
+            return answer(fgm.Portfolio(policies, copula(d**2)).aggregate(threads=THREADS))
+
+        check = sound(fgm.Portfolio(policies, copula(d**2)))
+        yield Comparison(
+            f"a million identical, {name}", "large book", identical, base, check, most=10
+        )
+
+
+def unprunable(full: bool) -> Iterator[Comparison]:
+    d = 1000 if full else 60
+    yield against_expert("rare claims", book(d, d, no_claim=0.99), 1.2)
+    rounded = np.zeros((d, d))
+    rounded[:, ::10] = book(d, d // 10)
+    rounded[0] = book(1, d)[0] * 0.01 + rounded[0] * 0.99  # so that no common factor divides out
+    yield against_expert("round amounts", rounded, None)
+    uneven = np.pad(book(d // 4, 20), ((0, 0), (0, 20 * d - 20)))
+    uneven[0] = book(1, 20 * d, no_claim=0.9)[0]
+    yield against_expert("one huge risk", uneven, None)
+
+
+def full_table(full: bool) -> Iterator[Comparison]:
+    d = 20 if full else 8
+    pmfs, table = book(d, 256), np.full(2, 0.5)
+    for _ in range(d - 1):  # a Markov chain written out, so that its answer is known
+        table = table[..., None] * np.array([[0.75, 0.25], [0.25, 0.75]])
+
+    def scaled_up() -> float:
+        sample = list(itertools.islice(itertools.product((0, 1), repeat=d), 2 ** (d - 7)))
+        spectra, _ = baselines.algorithm_1_spectra(list(pmfs))
+        start = time.perf_counter()
+        baselines.algorithm_1_sum(spectra, sample, table.ravel()[: len(sample)])
+        return (time.perf_counter() - start) * 2**7
+
+    def known() -> Any:
+        return measures(baselines.expert(pmfs, 0.5, 256 * d), 0.99)
+
+    ours = timed(pmfs, lambda _: fgm.Table(table))
+    yield Comparison(
+        "full table", "Algorithm 1", ours, known, close(1e-9), 2000, other_seconds=scaled_up
+    )
+
+
+def scaling(full: bool) -> Iterator[Comparison]:
+    pmfs = book(100_000 if full else 400, 256)
+    for name, copula, most in (("Markov", markov, 12), ("END", fgm.END, 45)):
+        ours, other = timed(pmfs, copula), timed(pmfs[: len(pmfs) // 10], copula)
+        check = sound(fgm.Portfolio.from_pmfs(pmfs, copula(len(pmfs))))
+        yield Comparison(f"100,000 risks, {name}", "10,000 risks", ours, other, check, most=most)
+    shapes = np.random.default_rng(0).uniform(1.5, 6, (len(pmfs), 2)).tolist()
+
+    def build() -> fgm.Portfolio:
+        return fgm.Portfolio([fgm.Gamma(a, b) for a, b in shapes], markov(len(shapes)))
+
+    def check_mean(portfolio: fgm.Portfolio, found: Any) -> None:
+        assert 2.2 < (found[0] - portfolio.mean()) / portfolio.std() < 2.5
+
+    built = build()
+    yield Comparison(
+        "building 100,000 gammas",
+        "aggregating them",
+        build,
+        lambda: answer(built.aggregate(2, threads=THREADS)),
+        check_mean,
+        most=1,
+    )
+
+
+def two_threads(full: bool) -> Iterator[Comparison]:
+    d = 1000 if full else 60
+    spread = fgm.Exchangeable(np.full(d + 1, 1 / (d + 1)))
+    for name, pmfs, copula in (
+        ("rare claims", book(d, d, no_claim=0.99), markov),
+        ("exchangeable", book(d, 256), lambda _: spread),
+        ("10,000 risks", book(10 * d, 256), markov),
+    ):
+        ours, other = timed(pmfs, copula), timed(pmfs, copula, 1)
+        yield Comparison(f"two threads, {name}", "one thread", ours, other, close(1e-10), least=1.6)
+
+
+def erlang_tails(full: bool) -> Iterator[Comparison]:
+    count = 10_000 if full else 200
+    weights, x = (
+        np.random.default_rng(0).dirichlet(np.ones(count)),
+        np.linspace(1, count, count // 10),
+    )
+
+    def other() -> Any:
+        return weights @ special.gammaincc(np.arange(1, count + 1)[:, None], x)
+
+    def ours() -> Any:
+        return CpuBackend(THREADS, 1 << 26).poisson_average(
+            np.cumsum(weights[::-1])[::-1].copy(), 0, 0.0, x
+        )
+
+    yield Comparison("Erlang tail sums", "gammaincc", ours, other, close(1e-10), least=50)
+
+
+def peers(full: bool) -> Iterator[Comparison]:
+    many, few = lognormal_moments(1000 if full else 20), lognormal_moments(100 if full else 5)
+
+    def total(moments: Any, span: float) -> fgm.Distribution:
+        risks = [fgm.Lognormal.from_moments(mean, (mean * cv) ** 2) for mean, cv in moments]
+        return fgm.Portfolio(risks).aggregate(span, threads=THREADS)
+
+    if importlib.util.find_spec("aggregate"):
+        yield Comparison(
+            "1,000 lognormals",
+            "aggregate",
+            lambda: answer(total(many, 1 / 8)),
+            lambda: baselines.peer_aggregate(many, 1 / 8, False),
+            close(1e-4),
+            least=50,
+        )
+        yield Comparison(
+            "100 lognormals, shares",
+            "aggregate",
+            lambda: total(few, 1 / 32).tvar_allocation(0.99),
+            lambda: baselines.peer_aggregate(few, 1 / 32, True),
+            close(5e-3),
+            least=50,
+        )
+    if importlib.util.find_spec("openturns"):
+        yield Comparison(
+            "1,000 lognormals",
+            "openturns",
+            lambda: answer(total(many, 1 / 8))[0],
+            lambda: baselines.peer_openturns(many),
+            close(1e-3),
+            least=20,
+        )
+
+
+def small(full: bool) -> Iterator[Comparison]:
+    def pair() -> Any:
+        risks = [fgm.Lognormal.from_moments(mean=10, variance=v) for v in (20, 50)]
+        return answer(fgm.Portfolio(risks, fgm.Natural(2, [0.5])).aggregate(threads=THREADS))
+
+    def more_accurate(ours: Any, other: Any) -> None:
+        assert_allclose(ours, other, rtol=0.05)
+        assert abs(ours[0] / 49.22164718 - 1) < min(1e-6, abs(other[0] / 49.22164718 - 1))
+
+    draws = 10**6 if full else 10**5
+    yield Comparison(
+        "two lognormals",
+        "Monte Carlo",
+        pair,
+        lambda: baselines.monte_carlo((20, 50), 0.5, draws),
+        more_accurate,
+        least=10,
+    )
+    pmfs = book(3, 16)
+    yield Comparison(
+        "three short risks",
+        "plain NumPy",
+        timed(pmfs),
+        lambda: measures(baselines.expert(pmfs, 0.5, 48), 0.99),
+        close(1e-10),
+        most=2,
+    )
+
+
+def command_line(full: bool) -> Iterator[Comparison]:
+    file = Path(__file__).parent.parent / "examples" / "book.csv"
+    arguments = [
+        "-m",
+        "fastfgm",
+        "run",
+        str(file),
+        "--copula",
+        "markov:0.5",
+        "--level",
+        "0.99",
+        "--level",
+        "0.995",
+    ]
+
+    def python(arguments: list[str], **more: str) -> str:
+        environment = {**os.environ, **more}
+        environment.pop("PYTHONDONTWRITEBYTECODE", None)  # an install has its bytecode
+        return subprocess.run(
+            [sys.executable, *arguments],
+            capture_output=True,
+            text=True,
+            check=True,
+            env=environment,
+        ).stdout
+
+    def first_use() -> str:
+        with tempfile.TemporaryDirectory() as cache:
+            return python(arguments, NUMBA_CACHE_DIR=cache)
+
+    def check(ours: str, _: str) -> None:
+        assert (
+            f"{fgm.Portfolio.from_file(file, 'markov:0.5').aggregate().tvar(0.99):.5g}"[:4] in ours
+        )
+
+    for name, ours, most in (("warm", lambda: python(arguments), 3), ("first use", first_use, 30)):
+        yield Comparison(
+            f"the command, {name}",
+            "imports",
+            ours,
+            lambda: python(["-c", "import numba, scipy.fft"]),
+            check,
+            most=most,
+        )
+
+
+def batches(full: bool) -> Iterator[Comparison]:
+    d = 1000 if full else 60
+    pmfs = book(d, d)
+
+    def sweep() -> Any:
+        portfolio = fgm.Portfolio.from_pmfs(pmfs)
+        scenarios = (portfolio.with_copula(fgm.Markov(d, k / 100)) for k in range(100))
+        return fgm.aggregate_many(scenarios).loc[50, ["value_at_risk", "tvar"]].tolist()
+
+    yield Comparison("100 values of alpha", "one run", sweep, timed(pmfs), close(1e-10), most=20)
+    books = book(30_000 if full else 30, 32).reshape(-1, 3, 32)
+
+    def on(workers: int) -> Any:
+        portfolios = (fgm.Portfolio.from_pmfs(own, markov(3)) for own in books)
+        scenarios = (batch.Scenario(key, own, {}) for key, own in enumerate(portfolios))
+        done = batch.run(batch.Work((0.99,)), scenarios, workers=workers)
+        return sorted((own.key, own.rows[0][2]) for outcomes in done for own in outcomes)
+
+    yield Comparison(
+        "10,000 small portfolios, two workers",
+        "one worker",
+        lambda: on(2),
+        lambda: on(1),
+        close(1e-12),
+        least=0,
+        warm_up=False,
+    )
+
+
+def on_gpu(full: bool) -> Iterator[Comparison]:
+    from fastfgm_kernels.cuda import Unavailable, devices
+
+    try:
+        devices()
+    except Unavailable:
+        return
+    d = 1000 if full else 60
+    for name, pmfs in (
+        ("large book", book(d, d)),
+        ("rare claims", book(d, d, no_claim=0.99)),
+        ("100,000 risks", book(100 * d, 256)),
+    ):
+
+        def ours(pmfs: Any = pmfs) -> Any:
+            return answer(fgm.Portfolio.from_pmfs(pmfs, markov(len(pmfs))).aggregate(backend="gpu"))
+
+        yield Comparison(f"GPU, {name}", "CPU", ours, timed(pmfs), close(1e-10), least=0)
+
+
+WORKLOADS = (
+    fine_span,
+    large_book,
+    unprunable,
+    full_table,
+    scaling,
+    two_threads,
+    erlang_tails,
+    peers,
+    small,
+    command_line,
+    batches,
+    on_gpu,
+)
