@@ -79,11 +79,20 @@ def expert_length(pmfs: Array, alpha: float) -> int:
 def expert(pmfs: Array, alpha: float, length: int) -> Array:
     """One pair of real FFTs for each risk, and the two-entry Markov recursion."""
     stay = (1 + alpha) / 2
-    low = high = np.full(length // 2 + 1, 0.5 + 0j)
-    for pmf in pmfs:
-        pair = fft.rfft(order_pmfs(pmf), length, workers=THREADS)
-        moved = (1 - stay) * (high - low)
-        low, high = (low + moved) * pair[0], (high - moved) * pair[1]
+    low, high, moved = np.full((3, length // 2 + 1), 0.5 + 0j)
+    padded = np.zeros((2, length))
+    for k, pmf in enumerate(pmfs):
+        padded[:, : len(pmf)] = order_pmfs(pmf)
+        pair = fft.rfft(padded, workers=THREADS)
+        np.subtract(high, low, out=moved)
+        moved *= 1 - stay
+        low += moved
+        low *= pair[0]
+        high -= moved
+        high *= pair[1]
+        if k % 16 == 15:  # subnormal numbers are slow
+            dead = np.abs(low.real) + np.abs(high.real) < 1e-100
+            low[dead] = high[dead] = 0
     return fft.irfft(low + high, length)
 
 

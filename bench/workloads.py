@@ -72,7 +72,7 @@ def sound(portfolio: fgm.Portfolio) -> Callable[[Any, Any], None]:
 
     def check(ours: Any, _: Any) -> None:
         total = portfolio.aggregate()
-        cells = np.arange(*total.ppf([1e-11, 1 - 1e-11]))
+        cells = np.arange(*total.ppf([3e-9, 1 - 3e-9]))
         pmf = -np.diff(total._law.sum.values("above", np.append(cells - 1, cells[-1]))[0])
         assert_allclose(pmf @ (cells - portfolio.mean()) ** 2, portfolio.variance(), rtol=1e-6)
         assert_allclose(ours, answer(total), rtol=1e-9)

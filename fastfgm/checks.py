@@ -49,7 +49,7 @@ def whole(value: Any, name: str, low: int = 1) -> int:
     return found
 
 
-def numbers(values: Any, name: str) -> Array:
+def numbers(values: Any, name: str, signed: bool = True) -> Array:
     """A float array with no NaN. It may be the caller's own, so it must not be written to."""
     try:
         if np.iscomplexobj(values) or values is None or isinstance(values, str):
@@ -58,8 +58,13 @@ def numbers(values: Any, name: str) -> Array:
         found = np.asarray(values.astype(float).filled(np.nan) if masked else values, float)
     except (TypeError, ValueError):
         raise InputError(f"{name} must be real numbers, in rows of equal length") from None
-    if found.size and np.isnan(found.min()):
-        raise InputError(f"{name} has NaN{_at(np.isnan(found))}; remove or fill missing values")
+    if found.size and not (least := found.min()) >= (-math.inf if signed else 0):
+        if np.isnan(least):
+            raise InputError(f"{name} has NaN{_at(np.isnan(found))}; remove or fill missing values")
+        raise InputError(
+            f"{name} has a negative value{_at(found < 0)} ({found[found < 0][0]:g}); "
+            "all must be 0 or more"
+        )
     return found
 
 
@@ -69,14 +74,9 @@ def _at(bad: Array) -> str:
 
 def amounts(values: Any, name: str, ndim: int = 1) -> Array:
     """As `numbers`, but not empty, and none below 0."""
-    found = numbers(values, name)
+    found = numbers(values, name, signed=False)
     if found.ndim != ndim or not found.size:
         raise InputError(f"{name} must be a non-empty {ndim}-D array, not of shape {found.shape}")
-    if found.min() < 0:
-        raise InputError(
-            f"{name} has a negative value{_at(found < 0)} ({found[found < 0][0]:g}); "
-            "all must be 0 or more"
-        )
     return found
 
 
@@ -105,6 +105,8 @@ def frozen(array: Array) -> Array:
 
 
 def levels(values: Any, name: str = "level") -> Array:
+    if type(values) is float and 0 <= values <= 1:
+        return np.array(values)
     found = numbers(values, name)
     wrong = found[(found < 0) | (found > 1)]
     if wrong.size:

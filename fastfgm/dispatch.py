@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 from fastfgm_kernels.cpu import CpuBackend
 from fastfgm_kernels.protocol import Backend, R
+from fastfgm_kernels.threads import serial_blas
 
 from . import checks
 from .errors import BackendError, InputError, warn
@@ -54,7 +55,7 @@ class Dispatcher:
                 raise BackendError(f"the GPU back end cannot run: {missing}") from None
             self.reason = f"no GPU: {missing}"
 
-    def run(self, stage: Callable[[Backend], R], cells: float = 0) -> R:
+    def run(self, stage: Callable[[Backend], R], cells: float = 5000) -> R:
         """Run a stage, again in smaller pieces or on the CPU if the device's memory runs out."""
         if not self._settled and cells >= gpu_threshold():
             self._settled, self.reason = True, f"the job is large ({cells:.3g} cells)"
@@ -70,4 +71,7 @@ class Dispatcher:
         if self.backend is not self.host:
             self.backend, self.reason = self.host, "the GPU ran out of memory"
             warn("the GPU ran out of memory, even in small chunks; using the CPU", UserWarning)
-        return stage(self.host)
+        if cells < 5000:
+            return stage(self.host)
+        with serial_blas():  # once woken, BLAS's own threads spin on the cores that ours need
+            return stage(self.host)

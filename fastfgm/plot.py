@@ -45,7 +45,7 @@ def _loose(law: Law) -> Law:
     if law.method != "grid":
         return law
     law = copy.copy(law)
-    law.rtol = max(law.rtol, 2e-3)
+    law.rtol, law._recent = max(law.rtol, 2e-3), {}
     return law
 
 

@@ -19,7 +19,7 @@ FUNCTIONS = [
     "take",
     "where",
 ]
-METHODS = ["conj", "min", "prod", "reshape", "sum", "view"]
+METHODS = ["conj", "min", "prod", "reshape", "sum", "transpose", "view"]
 calls = set()
 """Each (name, number of positional arguments, keywords) that was used."""
 state = SimpleNamespace(free=1 << 28, largest=np.inf, devices=1, status=None)
@@ -74,7 +74,7 @@ class ndarray:
 
 for _name in ("shape", "ndim", "size", "dtype", "nbytes"):
     setattr(ndarray, _name, property(operator.attrgetter(f"_host.{_name}")))
-for _name in ("real", "T"):
+for _name in ("real", "imag", "T"):
     setattr(ndarray, _name, property(lambda self, name=_name: ndarray(getattr(self._host, name))))
 for _name in METHODS:
     setattr(ndarray, _name, _lifted(f"ndarray.{_name}", getattr(np.ndarray, _name)))

@@ -22,6 +22,7 @@ class Book:
         self.families, self.rows, self.d = families, rows, len(rows)
         self.firsts = np.cumsum([0] + [family._size for family in families])
         self.repeats = np.bincount(rows, minlength=self.firsts[-1])
+        self._outlines: dict[float, tuple[float, float, float]] = {}
         self.shared: dict[Hashable, Any] | None = None
         """Marginal work, kept here only while a batch runs scenarios on this book."""
 
@@ -112,6 +113,11 @@ class Book:
         They are the sum's quantile with that tail, how far one risk must be followed for it, and
         a typical risk's standard deviation.
         """
+        if tail not in self._outlines:
+            self._outlines[tail] = self._outline(tail)
+        return self._outlines[tail]
+
+    def _outline(self, tail: float) -> tuple[float, float, float]:
         low = self.ends[0]
         far = np.maximum(self.gather(lambda family: family._rough(tail)) - low, 0)
         far = np.minimum(far, 1e150)

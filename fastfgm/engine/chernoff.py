@@ -38,7 +38,7 @@ class Structure:
 
         Each pair is divided by a scale between its two values, moved until nothing overflows.
         """
-        least, gap = logs.min(axis=1), np.abs(logs[:, 1] - logs[:, 0])
+        least, gap = np.minimum(logs[:, 0], logs[:, 1]), np.abs(logs[:, 1] - logs[:, 0])
         low, high, found = (
             np.zeros(logs.shape[2]),
             np.ones(logs.shape[2]),
@@ -70,15 +70,19 @@ class Outline:
         """The most that the cut can add to a probability at or below `valid`."""
         if len(sheet.repeats) * sheet.span < 20_000 or sheet.span < 64:
             return
-        tilts, logs = sheet.mgf(backend)
-        logs = logs if gains is None else logs + np.log(np.maximum(gains, 1e-300))[:, :, None]
-        # A bound that holds for any copula shows which tilts are worth the exact contraction.
-        growth = sheet.repeats @ logs.max(axis=1)
-        ends, down = (growth + _DEPTH) / np.abs(tilts), tilts < 0
-        useful = np.zeros(len(tilts), bool)
-        for side in (down, ~down):
-            best = abs(tilts[side][ends[side].argmin()])
-            useful |= side & (np.abs(tilts) <= 2 * best) & (np.abs(tilts) >= best / 4)
+        for steep in (False, True):
+            tilts, logs, steepest = sheet.mgf(backend, steep)
+            if gains is not None:
+                logs = logs + np.log(np.maximum(gains, 1e-300))[:, :, None]
+            # A bound that holds for any copula shows which tilts are worth the exact contraction.
+            growth = sheet.repeats @ np.maximum(logs[:, 0], logs[:, 1])
+            ends, down = (growth + _DEPTH) / np.abs(tilts), tilts < 0
+            bests = [np.flatnonzero(side)[ends[side].argmin()] for side in (down, ~down)]
+            gains_at_ends = ends[[1, -2]] - ends[[0, -1]]
+            if steepest or gains_at_ends.max() < 0.1 * ends[bests].sum():
+                break
+        ratio = tilts / np.where(down, *tilts[bests])
+        useful = (ratio < 2.1) & (ratio > 0.24)
         growth[useful] = np.fmin(growth[useful], structure.log_expect(logs[:, :, useful])[0])
         ends = (growth + _DEPTH) / tilts
         self.low = min(max(math.floor(ends[down].max()), 0), sheet.span)

@@ -46,23 +46,24 @@ class Frame:
         for real in (0, -1) if self.length % 2 == 0 else (0,):  # cuFFT needs these to be real
             spectrum[real] = spectrum[real].real
         circle = backend.download(backend.fft.irfft(spectrum, n=self.length))
-        self._turn = int(outline.low % self.length)
-        self.pmf = (np.roll(circle, -self._turn) if self._turn else circle)[: self.size]
-        sizes = backend.download(backend.xp.abs(spectrum))[spectra.frequencies]
-        self._measure(sizes, spectra.frequencies)
+        turn = int(outline.low % self.length)
+        self.pmf = (np.roll(circle, -turn) if turn else circle)[: self.size]
+        self._measure(backend.download(backend.xp.abs(spectrum[: spectra.frequencies[-1] + 1])))
         if spectra.pairs is not None and spectra.pairs.nbytes > 32 << 20 and not sheet.keeps:
             spectra.pairs = None
         self._spectra: Spectra = spectra
 
-    def _measure(self, sizes: Array, frequencies: Array) -> None:
+    def _measure(self, sizes: Array) -> None:
         """Estimate the round-off in one mass (`noise`) and in a running sum (`drift`)."""
         repeats, lost = self.whole.repeats, self.whole.lost
         growth = 3 + math.sqrt(repeats @ repeats.astype(float)) + repeats.sum() / 50
         total = self.total = float(sizes[0])
-        flat = 3 * total * math.sqrt(len(sizes))
+        flat = 3 * total * math.sqrt(self.frequencies)
         self.noise = EPS * (2 * growth * sizes.sum() + flat) / self.length + 1e-19 * total
         self.noise = max(self.noise, -2 * self.pmf.min())
-        self.drift = EPS * (growth * (sizes[1:] / frequencies[1:]).sum() + 4 * total) + 1e-17
+        self.drift = (
+            EPS * (growth * (sizes[1:] / np.arange(1, len(sizes))).sum() + 4 * total) + 1e-17
+        )
         self.drift = max(self.drift, self.noise)
         self.defect, self.defect_error = lost, 2 * lost * lost
         if lost > 1e-8:
@@ -91,20 +92,26 @@ class Frame:
     @cached_property
     def _sums(self) -> tuple[Array, Array]:
         """Mass at or below, and above, each cell from the one before the first."""
-        below, above = np.zeros((2, self.size + 1))
+        below, above = np.zeros(self.size + 1), np.zeros(self.size + 1)[::-1]
         if self.tilt:  # only the far side means anything
             np.cumsum(self._masses, out=below[1:])
             np.cumsum(self._masses[::-1], out=above[-2::-1])
             split = self.size + 1 if self.tilt < 0 else 0
         else:
-            np.cumsum(self.pmf, out=below[1:])
-            split = int((below < 0.5).sum())
+            # Each side is summed from its own end, up to the block that holds the median.
+            blocks = np.add.reduceat(self.pmf, np.arange(0, self.size, 4096)).cumsum()
+            reach = min(4096 * (int(blocks.searchsorted(0.5)) + 1), self.size)
+            np.cumsum(self.pmf[:reach], out=below[1 : reach + 1])
+            split = int(np.count_nonzero(below[: reach + 1] < 0.5))
             np.cumsum(self.pmf[: split - 1 if split else None : -1], out=above[-2 : split - 1 : -1])
-        above[split:] = np.maximum.accumulate(above[split:][::-1].clip(0))[::-1] + self.defect
+        upper = above[split:][::-1]
+        np.maximum.accumulate(upper, out=upper)
+        upper += self.defect
         below[:split] = np.maximum.accumulate(below[:split])
         if not self.tilt:
-            above[split:] = np.minimum(above[split:], 1 - below[split - 1])
-            below[split:], above[:split] = 1 - above[split:], 1 - below[:split]
+            np.minimum(upper, 1 - below[split - 1], out=upper)
+            np.subtract(1, above[split:], out=below[split:])
+            np.subtract(1, below[:split], out=above[:split])
         return below, above
 
     @cached_property
@@ -120,7 +127,7 @@ class Frame:
 
     def values(self, kind: str, j: Array) -> Array:
         place = j - (self.first - 1)
-        at = np.clip(place, 0, self.size).astype(np.int64)
+        at = np.minimum(np.maximum(place, 0), self.size).astype(np.int64)
         if kind == "mass":
             return np.where(place == np.maximum(at, 1), self._masses[at - 1], 0.0)
         if kind == "excess":
@@ -131,22 +138,26 @@ class Frame:
 
     def errors(self, kind: str, j: Array) -> Array:
         """Absolute errors. For "excess", the part of the mean that the cut removes is left out."""
-        cut = np.where(j > self.whole.exact_to, self.trust.leak, 0.0)
-        cut[j > self.trust.valid] = 2 * self.whole.lost
-        cut += self.whole.error
+        cut = np.full(len(j), self.whole.error)
+        if self.whole.exact_to < math.inf:
+            cut += np.where(
+                j > self.trust.valid,
+                2 * self.whole.lost,
+                self.trust.leak * (j > self.whole.exact_to),
+            )
         if kind == "mass":
             return np.add(cut, self.noise * self._scale(j))
         error = cut + self.drift * self._scale(j) + self.defect_error * (kind == "above")
         if kind == "excess":
             room = np.maximum(self.first + self.size - j, 1) / 2
             error *= np.minimum(room, 1 + 1 / self.tilt) if self.tilt else room
-        return np.multiply(error, np.maximum(j - self.first, 1) / 2 if kind == "shortfall" else 1)
+        return error * np.maximum(j - self.first, 1) / 2 if kind == "shortfall" else error
 
     def search(self, kind: str, p: Array) -> Array:
         """The first cell with "below" ≥ p, or with "above" ≤ p."""
         if kind == "below":
-            return np.searchsorted(self._sums[0], p) + (self.first - 1)
-        return self.size + self.first - np.searchsorted(self._sums[1][::-1], p, side="right")
+            return self._sums[0].searchsorted(p) + (self.first - 1)
+        return self.size + self.first - self._sums[1][::-1].searchsorted(p, "right")
 
     def bulk(self) -> tuple[float, float]:
         """The cells between which the tilted law has nearly all of its mass."""
@@ -155,11 +166,9 @@ class Frame:
 
     def allocate(self, kind: str, first: Array, weights: Array, backend: Backend) -> Array:
         """For each q, the sum over i of weights[q, i] E[X_k; S is `kind` at first[q] + i]."""
-        if (
-            self._spectra.backend.name != backend.name
-            or self._spectra.backend.block_bytes != backend.block_bytes
-        ):
-            self._spectra = self.sheet.spectra(backend, self.length)
+        old, place = self._spectra, (backend.name, backend.block_bytes)
+        if not old.spare or (old.backend.name, old.block_bytes) != place:
+            self._spectra = self.sheet.spectra(backend, self.length, spare=True)
         rows, cells = self.structure.rows, self.first + np.arange(self.size)
         if kind != "mass":
             weights = np.cumsum(weights if kind == "above" else weights[:, ::-1], axis=1)

@@ -6,6 +6,7 @@ the finest grid, give the error that is left; the spans are halved until it is s
 """
 
 import math
+import weakref
 from collections.abc import Callable
 from typing import Any
 
@@ -15,13 +16,12 @@ from fastfgm_kernels.protocol import Array
 from ..copulas.base import Copula
 from ..dispatch import Dispatcher
 from ..errors import LimitError
-from ..risks.discretize import PAIRS
 from .book import Book
 from .features import Features
 from .lattice import LatticeSum
 from .lattice_law import frame_sizes
 from .law import Law
-from .sources import Discretized
+from .sources import Level
 
 _NODES = np.arange(6.0)
 _LAGRANGE = np.linalg.inv(np.vander(_NODES - 2.5, increasing=True))
@@ -52,7 +52,6 @@ class GridLaw(Law):
         self.origin, self.unit = self.features.origin, self.features.span or 1.0
         self._outline = book.outline(2e-3)
         self._levels: dict[int, LatticeSum] = {}
-        self._solved: dict[tuple[str, float], tuple[float, float]] = {}
         self._sizes: dict[str, Any] = {}
 
     def __getstate__(self) -> dict[str, Any]:
@@ -68,7 +67,14 @@ class GridLaw(Law):
         levels = dict(self._levels)
         level = levels.pop(k, None)
         if level is None:
-            source = Discretized(self.book, self._span(k), PAIRS, self.dispatcher.settings)
+            owner = weakref.ref(self)  # a cycle would keep large arrays alive
+
+            def neighbour(step: int) -> Any:
+                law = owner()
+                own = law._levels.get(k + step) if law and not law.features.composite else None
+                return own and own.built()
+
+            source = Level(self.book, self._span(k), self.dispatcher.settings, neighbour)
             level = LatticeSum(source, self.copula, self.dispatcher)
             room = self.dispatcher.settings.memory_limit / 200
             while len(levels) > 4 and sum(own.cells for own in levels.values()) > room:
@@ -79,8 +85,17 @@ class GridLaw(Law):
     def _first_level(self, reach: Array) -> Array:
         """Where to start for amounts this far above the origin."""
         reach = np.maximum(reach, 1e-290)
-        span = np.clip(self._outline[2] / 24, reach / 2**14, reach / 256)
+        bulk, _, spread = self._outline
+        # A large book's quantile is many of its standard deviations, so it needs fewer digits.
+        ease = max(bulk / (8 * max(spread, 1e-300) * math.sqrt(self.book.d)), 1) ** 0.3
+        span = np.clip(spread * ease / 20, reach / (2**14 * math.sqrt(self.book.d)), reach / 256)
         return np.ceil(np.log2(self.unit) - np.log2(span)).astype(int)
+
+    def _entry(self, x: Array) -> Array:
+        """The level to start from at x: one that is already there, if it is nearly the same."""
+        k = self._first_level(x - self.origin)
+        finest = max(self._levels, default=None)
+        return k if finest is None else np.where(k == finest + 1, finest, k)
 
     def _stencils(self, kind: str, x: Array, k: int) -> tuple[Array, Array, Array]:
         """For each of four levels and each x: six cells, their amounts, and their weights."""
@@ -175,25 +190,10 @@ class GridLaw(Law):
             found, off = self._sample(kind, own[at], k, rtol, slack[at])
             return found, off, np.maximum(rtol * found, slack[at])
 
-        value[inside], error[inside] = self._converge(
-            self._first_level(own - self.origin), (), estimate
-        )
+        value[inside], error[inside] = self._converge(self._entry(own), (), estimate)
         return np.where(value > error / 2, value, 0.0), np.maximum(error, -value)
 
     def quantile(self, kind: str, p: Array) -> _Estimate:
-        fresh = np.array(
-            sorted({level for level in p.tolist() if (kind, level) not in self._solved})
-        )
-        solved = dict(self._solved) if len(self._solved) < 10_000 else {}
-        if len(fresh) or not solved:
-            fresh = fresh if solved else np.unique(p)
-            found = zip(*self._solve(kind, fresh), strict=True)
-            solved.update(zip([(kind, level) for level in fresh.tolist()], found, strict=True))
-        self._solved = solved
-        value, error = np.array([solved[kind, level] for level in p.tolist()]).T
-        return value, error
-
-    def _solve(self, kind: str, p: Array) -> _Estimate:
         lowest, low = self.features.lowest, self.support[0]
         value, error = np.full(len(p), low), np.zeros(len(p))
         inner = np.flatnonzero(
@@ -202,7 +202,7 @@ class GridLaw(Law):
         if not len(inner) or self.support[1] == low:
             return value, error
         p = p[inner]
-        reach = self._locate(kind, p)
+        reach, first = self._locate(kind, p)
 
         def estimate(at: Array, k: int) -> tuple[Array, Array, Array]:
             level = self._level(k)
@@ -213,15 +213,15 @@ class GridLaw(Law):
             if not self.features.composite:  # no risk has moved by a whole span
                 sure = (doubt + self.book.d) * self._span(k)
                 found, off = np.where(sure < off, start, found), np.minimum(sure, off)
-            if self._span(k) <= self._sizes.get("span", math.inf) or not self._solved:
+            if self._span(k) <= self._sizes.get("span", math.inf):
                 self._sizes = {"span": self._span(k), **frame_sizes(level)}
             return found, off, np.maximum(self.rtol * found, 1e-280)
 
-        value[inner], error[inner] = self._converge(self._first_level(reach), (), estimate)
+        value[inner], error[inner] = self._converge(first, (), estimate)
         return np.clip(value, *self.support), np.where(error > 1e-280, error, 0)
 
-    def _locate(self, kind: str, p: Array) -> Array:
-        """Distances from the origin that are above each quantile, but not by much."""
+    def _locate(self, kind: str, p: Array) -> _Estimate:
+        """Distances from the origin that are above each quantile, but not by much, and levels."""
         guess = self._outline[0] + self.support[0] - self.origin
         reach = np.full(len(p), guess or self.unit)
         if kind == "above" and p.min() < 1e-3:
@@ -230,8 +230,9 @@ class GridLaw(Law):
                     self.book.outline(10**size / 2)[0], reach[0]
                 )
         pending = np.ones(len(p), bool)
+        k = self._first_level(reach)
         while pending.any():
-            k = self._first_level(reach) - 2
+            k = np.where(pending, self._first_level(reach), k)
             own = int(k[pending].min())
             at, span, level = (
                 np.flatnonzero(pending & (k == own)),
@@ -251,7 +252,7 @@ class GridLaw(Law):
                     found > 1e-285 + 1e-3 * self.rtol * self.origin
                 )
                 reach[at] = found
-        return reach
+        return reach, k
 
     def _polish(self, kind: str, p: Array, start: Array, k: int) -> _Estimate:
         """Roots of the extrapolated curve near the finest grid's own quantiles."""
@@ -347,7 +348,7 @@ class GridLaw(Law):
             off = np.where(endless, 0, error).max(axis=1) / np.maximum(total, 1e-300) + noise
             return np.where(endless, math.inf, value), off, np.where(noise < 1, self.rtol, math.inf)
 
-        return self._converge(self._first_level(x - self.origin), (self.book.d,), estimate)
+        return self._converge(self._entry(x), (self.book.d,), estimate)
 
     def allocation(self, kind: str, x: Array) -> _Estimate:
         out, error = np.zeros((len(x), self.book.d)), np.zeros(len(x))

@@ -2,7 +2,6 @@
 
 import math
 import threading
-from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -14,7 +13,7 @@ from ..dispatch import Dispatcher
 from ..errors import LimitError
 from .chernoff import Structure, Tilter
 from .frame import EPS, Frame
-from .sheet import DEEP, Source
+from .sheet import DEEP, Sheet, Source
 
 
 class LatticeSum:
@@ -45,6 +44,10 @@ class LatticeSum:
     def mean(self) -> float:
         return self.source.book.total(self.source.means)
 
+    def built(self) -> tuple[Sheet, float] | None:
+        """The plain frame's sheet and the cut that was asked of it, if there is one yet."""
+        return (self._frames[0].whole, self._cut) if self._frames else None
+
     @property
     def cells(self) -> int:
         return sum(frame.length + frame.sheet.stack.cells for frame in self._frames)
@@ -55,7 +58,7 @@ class LatticeSum:
             advice = self.source.advice(2 * size / settings.memory_limit)
             settings.reserve(size, "the sum's grid", advice)
 
-    def _frame(self, sheet: Any, tilted: tuple[Tilter, float] | None = None) -> Frame:
+    def _frame(self, sheet: Sheet, tilted: tuple[Tilter, float] | None = None) -> Frame:
         cells = sheet.stack.cells + 20 * len(sheet.repeats) * math.sqrt(sheet.span)
         return self.dispatcher.run(
             lambda backend: Frame(sheet, self.structure, backend, self._reserve, tilted), cells
@@ -112,15 +115,18 @@ class LatticeSum:
         return math.inf if index <= 1 else 10 * frame.whole.lost * reach / (1 - 1 / index)
 
     def _best(self, kind: str, j: Array) -> tuple[Array, Array]:
-        value, error = np.zeros(len(j)), np.full(len(j), math.inf)
-        for frame in self._frames:
-            if frame.serves(kind):
-                own = frame.errors(kind, j) + (self._lost_mean(frame) if kind == "excess" else 0)
-                better = own < error
-                value, error = (
-                    np.where(better, frame.values(kind, j), value),
-                    np.minimum(own, error),
-                )
+        """Each value from the frame that has it with the least error."""
+        found = [
+            (
+                frame.values(kind, j),
+                frame.errors(kind, j) + (self._lost_mean(frame) if kind == "excess" else 0),
+            )
+            for frame in self._frames
+            if frame.serves(kind)
+        ]
+        value, error = found[0]
+        for other, own in found[1:]:
+            value, error = np.where(own < error, other, value), np.minimum(own, error)
         return value, error
 
     def attainable(self, rtol: float) -> float:
@@ -159,7 +165,7 @@ class LatticeSum:
             value, error = np.where(own < error, from_left, value), np.minimum(own, error)
         for _ in range(60 if rtol < 1 else 0):
             wanted = j[error > np.maximum(rtol * value, atol)]
-            for low, high in self._tried:
+            for low, high in self._tried if len(wanted) else ():
                 wanted = wanted[(wanted < low) | (wanted > high)]
             if not len(wanted):
                 break
@@ -175,7 +181,7 @@ class LatticeSum:
     @property
     def floor(self) -> float:
         """Probabilities under this are not pursued."""
-        return 1e-115 if self.base().whole.error else 1e-280
+        return 1e-115 if self._frames[0].whole.error else 1e-280
 
     def _search(self, kind: str, p: Array, rtol: float) -> tuple[Array, Array, Array]:
         """Quantiles, the errors of the probabilities there, and whether those leave any doubt."""
@@ -191,23 +197,25 @@ class LatticeSum:
             # A level within round-off of a jump is on it, if the jump is far larger than that.
             fuzz = np.minimum(self._frames[0].drift, np.maximum(noise, 1e-3 * p)) + 2 * EPS * p
             early = frame.search(kind, p - sign * fuzz)
-            short = sign * (p - frame.values(kind, early))
-            on_jump = short <= 0.01 * frame.values("mass", early)
-            own = np.where(on_jump, early, own)
-            before, at = frame.values(kind, own - 1), frame.values(kind, own)
-            reached = (sign * (at - p) > noise) | (on_jump & (short > -noise) & (noise < 1e-4 * p))
-            first = (sign * (p - before) > noise) | (own == self.ends[0])
-            clear = first & (reached | (own == self.ends[1]))
+            if (early != own).any():
+                short = sign * (p - frame.values(kind, early))
+                own = np.where(short <= 0.01 * frame.values("mass", early), early, own)
+            clear = noise <= rtol * p
+            if not clear.all():
+                before, at = (sign * (frame.values(kind, own - i) - p) for i in (1, 0))
+                reached = (at > noise) | ((at > -fuzz) & (noise < 1e-4 * p)) | (own == self.ends[1])
+                clear |= reached & ((before < -noise) | (own == self.ends[0]))
             better = noise < error
             j, error = np.where(better, own, j), np.minimum(noise, error)
-            doubt = np.where(better, ~clear & (noise > rtol * p), doubt)
+            doubt = np.where(better, ~clear, doubt)
         return j, error, doubt
 
     def quantile(self, kind: str, p: Array, rtol: float) -> tuple[Array, Array]:
         """The first cells with "below" ≥ p or "above" ≤ p, and how many cells they may be off."""
         base = self.base()
-        extreme = p.max() if kind == "below" else p.min()
-        while (reach := base.search(kind, extreme)) > base.trust.valid and base.whole.lost > 1e-15:
+        while base.trust.valid < math.inf and base.whole.lost > 1e-15:
+            if (reach := float(base.search(kind, p).max())) <= base.trust.valid:
+                break
             past = reach >= base.first + base.size
             base = self.base(base.trust.valid + (self._cut if past else reach - base.trust.valid))
         rtol = self.attainable(rtol)
@@ -215,12 +223,7 @@ class LatticeSum:
         pending = doubt.copy()
         while pending.any():
             level = p[pending].max()
-            self._pursue(
-                kind,
-                level,
-                rtol,
-                lambda level=level: self._search(kind, np.array([level]), rtol)[2][0],
-            )
+            self._pursue(kind, level, rtol)
             j, error, doubt = self._search(kind, p, rtol)
             pending &= doubt & (p < level)
         off = np.zeros(len(p))
@@ -229,9 +232,9 @@ class LatticeSum:
                 self._search(kind, p[doubt] + s * error[doubt], rtol)[0] for s in (-1, 1)
             )
             off[doubt] = np.where(error[doubt] < p[doubt], np.abs(late - early), math.inf)
-        return np.clip(j, *self.ends), off
+        return np.minimum(np.maximum(j, self.ends[0]), self.ends[1]), off
 
-    def _pursue(self, kind: str, p: float, rtol: float, in_doubt: Callable[[], bool]) -> None:
+    def _pursue(self, kind: str, p: float, rtol: float) -> None:
         """Step outward, then bisect, tilting on the way, until a frame holds the quantile."""
         base, (low, high) = self.base(), self.ends
         centre, inner = base.search(kind, np.array([0.5, max(p, 1e3 * base.drift)]))
@@ -244,7 +247,7 @@ class LatticeSum:
                 target = (inner + outer) // 2
             target = math.floor(target)
             value = self.values(kind, np.array([target], float), rtol)[0][0]
-            if not in_doubt() or target in (inner, outer):
+            if not self._search(kind, np.array([p]), rtol)[2][0] or target in (inner, outer):
                 return
             inner, outer = (target, outer) if value > p else (inner, target)
 

@@ -61,7 +61,7 @@ class LatticeLaw(Law):
         return {"span": self.span, **frame_sizes(self.sum)}
 
     def _places(self, x: Array) -> Array:
-        return snap(np.clip(x, -1e150 * self.span, 1e150 * self.span) / self.span)
+        return snap(np.minimum(np.maximum(x, -self.span * 1e150), self.span * 1e150) / self.span)
 
     def curve(self, kind: str, x: Array, rtol: float, atol: Any = 0.0) -> tuple[Array, Array]:
         if kind == "density":
@@ -69,6 +69,9 @@ class LatticeLaw(Law):
         places, rtol = self._places(x), self.target if rtol <= self.rtol else rtol
         j = np.floor(places)
         if kind == "excess":
+            if (places == j).all():
+                value, error = self.sum.values(kind, j, rtol, atol / self.span)
+                return value * self.span, error * self.span
             both = np.concatenate([j, np.ceil(places)])
             slack = np.tile(atol, 2) if np.ndim(atol) else atol
             found = np.reshape(self.sum.values(kind, both, rtol, slack / self.span), (2, 2, -1))

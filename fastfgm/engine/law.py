@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -27,6 +28,7 @@ class Law(ABC):
 
     def __init__(self, book: Book, copula: Copula, dispatcher: Dispatcher) -> None:
         self.book, self.copula, self.dispatcher = book, copula, dispatcher
+        self._recent: dict[tuple[str, bytes], tuple[Array, Array, float]] = {}
         self.worst = 0.0
         """The largest estimated relative error of any VaR or TVaR so far."""
 
@@ -99,37 +101,51 @@ class Law(ABC):
                 AccuracyWarning,
             )
 
+    def _recalled(self, name: str, at: Array, compute: Callable[[], tuple[Array, Array]]) -> Array:
+        """A VaR is wanted again for its TVaR, and both for the shares, so the last few are kept."""
+        key = name, at.tobytes()
+        found = self._recent.get(key)
+        if found is None:
+            value, error = compute()
+            ratio = error / np.maximum(value, 1e-300)
+            found = value, error, float(ratio[(value > 0) & (value < math.inf)].max(initial=0))
+            self._recent = {**dict(list(self._recent.items())[-7:]), key: found}
+        value, error, worst = found
+        self.worst = max(self.worst, worst)
+        if worst > self.rtol or not value.all():
+            self.complain(name, at, value, error)
+        return value.copy()
+
     def checked_quantile(self, q: Array, upper: bool) -> Array:
         """The ppf, or the isf if `upper`. Each level is solved from its nearer tail."""
-        out, error = np.where((q == 0) == upper, *self.support[::-1]), np.zeros(len(q))
-        for kind, chosen in (("below", (q <= 0.5) != upper), ("above", (q <= 0.5) == upper)):
-            chosen &= (q > 0) & (q < 1)
-            if chosen.any():
-                out[chosen], error[chosen] = self.quantile(kind, np.minimum(q, 1 - q)[chosen])
-        self.complain("isf" if upper else "value_at_risk", q, out, error)
-        self._record(error, out)
-        return out
 
-    def _record(self, error: Array, value: Array) -> None:
-        known = (value > 0) & (value < math.inf)
-        self.worst = max(self.worst, float((error[known] / value[known]).max(initial=0)))
+        def compute() -> tuple[Array, Array]:
+            (low, high), tail, left = self.support, np.minimum(q, 1 - q), (q <= 0.5) != upper
+            out, error = np.where(left, low, high), np.zeros(len(q))
+            for kind, chosen in (("below", left & (tail > 0)), ("above", ~left & (tail > 0))):
+                if chosen.any():
+                    out[chosen], error[chosen] = self.quantile(kind, tail[chosen])
+            return out, error
+
+        return self._recalled("isf" if upper else "value_at_risk", q, compute)
 
     def tvar(self, level: Array, at: Array) -> Array:
         """From the VaR `at` each level. An error there has only a second-order effect."""
         if self.book.tail_index <= 1:
             return np.full(len(level), math.inf)
-        out, error = at.copy(), np.zeros(len(level))
-        if (level == 0).any():
-            out[level == 0] = self.book.total(self.means())
-        inner = (level > 0) & (level < 1)
-        if inner.any():
-            tail, target = 1 - level[inner], self.target
-            excess, off = self.curve("excess", at[inner], target, target * at[inner] * tail)
-            out[inner] = np.minimum(at[inner] + np.maximum(excess, 0) / tail, self.support[1])
-            error[inner] = off / tail
-        self.complain("tvar", level, out, error)
-        self._record(error, out)
-        return out
+
+        def compute() -> tuple[Array, Array]:
+            out, error = at.copy(), np.zeros(len(level))
+            if not level.all():
+                out[level == 0] = self.book.total(self.means())
+            if (inner := (level > 0) & (level < 1)).any():
+                var, tail, target = at[inner], 1 - level[inner], self.target
+                excess, off = self.curve("excess", var, target, target * var * tail)
+                out[inner] = np.minimum(var + np.maximum(excess, 0) / tail, self.support[1])
+                error[inner] = off / tail
+            return out, error
+
+        return self._recalled("tvar", level, compute)
 
     @property
     def target(self) -> float:

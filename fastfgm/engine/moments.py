@@ -36,7 +36,7 @@ def central_moment(structure: Structure, orders: Array, m: int) -> float:
     ) ** (1 / j[2:])
     if not sizes.max():
         return 0.0
-    count = 12 * m + 8
+    count = 8 * m
     angles = np.pi * (np.arange(count) + 0.5) / count  # the other half circle is the conjugate
 
     def around(radius: float, angles: Array) -> Array:

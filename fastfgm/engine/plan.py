@@ -53,7 +53,7 @@ def solve(book: Book, copula: Copula, settings: Settings, rtol: float) -> Law:
         if span := exact_span(book):
             note = f"the risks' common lattice, of span {span:g}, is too fine to use"
             tables = all(getattr(family, "span", None) == span for family in book.families)
-            if tables or book.outline(2e-4)[1] < _LONGEST_EXACT * span:
+            if tables or book.outline(5e-4)[1] < _LONGEST_EXACT * span:
                 return on_lattice(book, copula, dispatcher, span, "rounding")
         elif stages := _shared(book, "stages", lambda: Stages.of(book)):
             note = "the rates are too far apart for an exact mixed Erlang sum at one rate"

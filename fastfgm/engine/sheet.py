@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from fastfgm_kernels import nodes
 from fastfgm_kernels.protocol import Array, Backend
 from fastfgm_kernels.spectra import Spectra
 from fastfgm_kernels.stack import Loaded, Panel, Stack
@@ -32,11 +33,13 @@ class Sheet:
         self.repeats = repeats
         start, width = np.empty((2, len(repeats)))
         self.beyond = np.empty((len(repeats), 2))
+        key: Any
         classes: dict[Any, list[tuple[Array, Piece]]] = {}
         for rows, piece in pieces:
             start[rows], width[rows], b = piece.start, piece.masses.shape[-1], piece.beyond
             self.beyond[rows] = b if b.ndim == 2 else np.stack([b * b, b * (2 - b)], axis=1)
             key = piece.masses.ndim, width_class(piece.masses.shape[-1])
+            key = len(classes) if piece.masses.size > 12_000 else key  # not worth a copy
             classes.setdefault(key, []).append((rows, piece))
         self.stack = Stack([_joined(classes.pop(key)) for key in list(classes)], start)
         self.offset = float(repeats @ start)
@@ -56,32 +59,48 @@ class Sheet:
             self._held = {"place": place, "loaded": Loaded(self.stack, backend)}
         return self._held
 
-    def mgf(self, backend: Backend) -> tuple[Array, Array]:
-        """Tilts t, doubling away from 0, and log E[exp(t j)] for each row and state."""
+    def mgf(self, backend: Backend, steep: bool) -> tuple[Array, Array, bool]:
+        """Tilts t, doubling away from 0, log E[exp(t j)] for each row and state, and whether the
+        steepest tilts are among them. Those cost a pass of their own, so they come on request.
+        """
         held, stack = self._on(backend), self.stack
-        if "mgf" not in held:
-            widest = int(stack.width.max())
+        if "mgf" not in held or (steep and not held["mgf"][2]):
+            loaded, widest = held["loaded"], int(stack.width.max())
             least = 8 / math.sqrt(self.repeats @ stack.width.astype(float) ** 2)
-            steps = np.arange(math.ceil(math.log2(640 / widest / least)))
-            up = 640 / widest / 2.0**steps
+            up = 640 / widest / 2.0 ** np.arange(math.ceil(math.log2(640 / widest / least)))
             tilts = np.concatenate([-np.append(up[0] * np.array([8, 4, 2]), up), up[::-1]])
-            table = direct(backend, lambda j: backend.upload(np.exp(j[:, None] * tilts)), widest)
-            values = backend.download(held["loaded"].apply(table, np.arange(len(stack))))
-            held["mgf"] = tilts, np.log(np.maximum(values, 1e-300, out=values), out=values)
-        found: tuple[Array, Array] = held["mgf"]
+            loaded.condense()
+            steep = steep or not loaded.condensed or 2 * up[-1] * loaded.condensed[0] > 20
+            if steep:
+                table = direct(
+                    backend, lambda j: backend.upload(np.exp(j[:, None] * tilts)), widest
+                )
+            else:
+                size, loaded = loaded.condensed
+                tilts = tilts[np.abs(tilts) * size <= 20.01]  # a bound needs few digits
+                table = nodes.exponentials(backend, size, widest, tilts)
+            values = backend.download(loaded.apply(table, np.arange(len(stack))))
+            held["mgf"] = tilts, np.log(np.maximum(values, 1e-300, out=values), out=values), steep
+        found: tuple[Array, Array, bool] = held["mgf"]
         return found
 
-    def spectra(self, backend: Backend, least: int) -> Spectra:
-        """Spectra for a circular transform of at least that length."""
+    def spectra(self, backend: Backend, least: int, spare: bool = False) -> Spectra:
+        """Spectra for a circular transform of at least that length, with `spare` for allocation.
+
+        With many rows that costs next to nothing, so it is always given.
+        """
+        spare = spare or len(self.stack) > 16
         held = self._on(backend)
         for length, kept in held.items():
-            if isinstance(kept, Spectra) and least <= length <= 2 * least:
+            if isinstance(kept, Spectra) and least <= length <= 2.2 * least and kept.spare >= spare:
                 return kept
-        power = 2 ** max(least.bit_length() - 3, 0)
-        length = next(power * m for m in (4, 5, 6, 8) if power * m >= least)
+        if any(isinstance(kept, Spectra) and length < least for length, kept in held.items()):
+            least = least * 8 // 5  # the scenarios are growing, so leave room for the next ones
+        power = 2 ** max(least.bit_length() - 6, 0)  # a large power of two lets it be split
+        length = next(power * m for m in (4, 8, 16, 32, 36, 40, 48, 54, 64) if power * m >= least)
         order = np.arange(len(self.stack))
         if "mgf" in held:  # wide risks prune the most frequencies
-            tilts, logs = held["mgf"]
+            tilts, logs, _ = held["mgf"]
             middle = int((tilts < 0).sum())
             pair = (
                 logs[:, 1, middle]
@@ -89,7 +108,7 @@ class Sheet:
                 - 2 * np.log1p(-self.beyond[:, 1].clip(0, 0.5))
             )
             order = np.argsort(-pair * self.repeats, kind="stable")
-        spectra = Spectra(held["loaded"], length, self.repeats, order, spare=True)
+        spectra = Spectra(held["loaded"], length, self.repeats, order, spare)
         if self.keeps and len(held) < 12:
             held[length] = spectra
         return spectra

@@ -1,6 +1,7 @@
 """Books as lattice risks: discretized, or reduced to their atoms."""
 
 import math
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -10,7 +11,15 @@ from fastfgm_kernels.threads import parallel_map
 
 from ..risks.base import Request, Risk
 from ..risks.discrete import Points
-from ..risks.discretize import PAIRS, Layout, Piece, bin_atoms, lattice_ends, lattice_moments
+from ..risks.discretize import (
+    PAIRS,
+    Layout,
+    Piece,
+    bin_atoms,
+    lattice_ends,
+    lattice_moments,
+    tapered,
+)
 from ..risks.order import atom_pairs
 from ..settings import Settings
 from .book import Book
@@ -76,9 +85,13 @@ class Discretized(Source):
             else:
                 pieces.append((first + np.arange(layout.risk._size), whole))
 
+        smooth = self.method != PAIRS and not any(own.risk._discrete for own in layouts)
+        fade = int(cut) // 40 if smooth and 4096 < cut <= widest else 0
+
         def work(job: tuple[int, Layout, Array, int]) -> tuple[Array, Piece]:
             first, layout, rows, width = job
-            return first + rows, layout.piece(rows, width)
+            piece = layout.piece(rows, width)
+            return first + rows, tapered(piece, fade) if fade and width == cut else piece
 
         pieces += parallel_map(work, jobs, self.settings.threads if cells > 30_000 else 1)
         risks, firsts = [layout.risk for layout in layouts], self.book.firsts
@@ -87,18 +100,18 @@ class Discretized(Source):
             for risk, family in zip(risks, self.book.families, strict=True)
         ]
         counts = np.add.reduceat(self.book.repeats, firsts[:-1])
-        return Sheet(pieces, self.book.repeats, floor, float(counts @ errors))
+        sheet = Sheet(pieces, self.book.repeats, floor, float(counts @ errors))
+        sheet.exact_to -= fade
+        return sheet
 
     def first_cut(self) -> float:
         families = self.book.families
-        if all(
-            isinstance(f, Points) and np.max(f._support()[1]) < 2**16 * self.span for f in families
-        ):
+        if all(isinstance(f, Points) and f._values[-1] < 2**16 * self.span for f in families):
             return math.inf
-        cut = self.book.outline(2e-4)[1] / self.span
+        cut = self.book.outline(5e-4)[1] / self.span
         if cut * len(self.book.repeats) > 2**22:  # dear, so go no further than a query needs
             cut = min(cut, self.book.outline(5e-3)[1] / self.span)
-        return max(math.ceil(cut), 256)
+        return max(math.ceil(cut), 16 if self.method == PAIRS else 256)
 
     def _ends(self) -> tuple[Array, Array]:
         if self.method == PAIRS:
@@ -128,6 +141,48 @@ class Discretized(Source):
     @cached_property
     def second_moments(self) -> Array:
         return self._moments(True)
+
+
+class Level(Discretized):
+    """One span of the automatic grid.
+
+    Unbiased masses at twice a span follow exactly from those at that span, so a level is made from
+    the next finer one where that exists and is wide enough.
+    """
+
+    def __init__(
+        self,
+        book: Book,
+        span: float,
+        settings: Settings,
+        neighbour: Callable[[int], tuple[Sheet, float] | None],
+    ) -> None:
+        super().__init__(book, span, PAIRS, settings)
+        self._neighbour = neighbour
+        """The sheet and cut of the level that many steps finer, if it has been built."""
+
+    def first_cut(self) -> float:
+        for step in (1, -1, -2, -3):
+            if found := self._neighbour(step):
+                return math.ceil(found[1] / 2.0**step)
+        return math.ceil(1.25 * super().first_cut())
+
+    def _build(self, cut: float, floor: float) -> Sheet:
+        found = self._neighbour(1) if floor == self.floor else None
+        if not found or found[1] < 1.7 * cut or (found[0].stack.start % 2).any():
+            return super()._build(cut, floor)
+        fine, pieces = found[0], []
+        for panel in fine.stack.panels:
+            even, half = panel.masses[..., ::2], panel.masses[..., 1::2] / 2
+            masses = np.zeros((*half.shape[:2], half.shape[2] + 1))
+            masses[..., : even.shape[2]] = even
+            masses[..., :-1] += half
+            masses[..., 1:] += half
+            start = fine.stack.start[panel.rows] / 2
+            pieces.append((panel.rows, Piece(masses, fine.beyond[panel.rows], start)))
+        sheet = Sheet(pieces, self.book.repeats, floor, fine.error)
+        sheet.exact_to = float(np.floor((fine.exact_to - 1) / 2))
+        return sheet
 
 
 class AtomsOnly(Source):

@@ -120,7 +120,8 @@ class Distribution:
 
     def value_at_risk(self, level: ArrayLike) -> Any:
         """The lowest x with cdf(x) ≥ level."""
-        return self.ppf(checks.levels(level))
+        given = checks.levels(level)
+        return checks.shaped(self._law.checked_quantile(given.ravel(), False), given)
 
     def tvar(self, level: ArrayLike) -> Any:
         """The mean of VaR over the levels above `level`, so an atom at VaR counts in part."""

@@ -6,6 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 from fastfgm_kernels.protocol import Array
+from fastfgm_kernels.threads import slices
 from numpy.typing import ArrayLike
 
 from .. import checks
@@ -49,8 +50,8 @@ class Points(Risk):
         first, last = np.zeros(self._size, int), np.full(self._size, len(self._values) - 1)
         for ends, step in ((first, 1), (last, -1)):
             rows = np.flatnonzero(self._masses[:, ends[0]] == 0)
-            if len(rows):
-                ends[rows] += step * (self._masses > 0)[rows, ::step].argmax(axis=1)
+            for part in slices(len(rows), 100_000 // len(self._values)):
+                ends[rows[part]] += step * (self._masses[rows[part], ::step] > 0).argmax(axis=1)
         return first, last
 
     @cached_property

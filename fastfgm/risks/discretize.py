@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import special
 from fastfgm_kernels.protocol import Array
 from fastfgm_kernels.threads import slices
 
@@ -40,6 +41,8 @@ class Layout:
         self.origin = risk._column(origin)
         low, high = (risk._column(end) - self.origin for end in risk._extent(floor))
         self.start = np.maximum(np.floor(low / span * (1 + _NUDGE)), 0)
+        if method == PAIRS:  # so that coarser levels can be made from this one
+            self.start -= self.start % 8
         with np.errstate(over="ignore"):
             self.width = np.maximum(np.ceil(high / span * (1 - _NUDGE)) - self.start, 0) + 1
 
@@ -48,12 +51,16 @@ class Layout:
         self.start = np.minimum(self.start, end - 1)
         self.width = np.minimum(self.width, end - self.start)
 
+    def _own_lattice(self) -> bool:
+        same = isinstance(self.risk, Discrete) and self.risk.span == self.span
+        return same and self.method != PAIRS
+
     def whole(self) -> Piece | None:
         """The risk's own table, if that will do as it is. It saves copying a large book."""
         risk = self.risk
-        if not isinstance(risk, Discrete) or risk.span != self.span or self.origin.any():
+        if not (self._own_lattice() and isinstance(risk, Discrete)):
             return None
-        if risk._masses.size > 2 * self.width.sum() + 4096 or self.method == PAIRS:
+        if risk._masses.size > 2 * self.width.sum() + 4096 or self.width.max() < 2:
             return None
         return Piece(risk._masses, np.zeros(risk._size), np.zeros(risk._size))
 
@@ -64,23 +71,32 @@ class Layout:
         for value in np.unique(classes):
             rows = np.flatnonzero(classes == value)
             widest = int(width[rows].max())
-            for part in slices(len(rows), 60_000 // widest):
+            for part in slices(len(rows), 30_000 // widest):
                 yield rows[part], widest
 
     def piece(self, rows: Array, width: int) -> Piece:
-        risk, start = self.risk._take(rows), self.start[rows]
+        risk, start = self.risk, self.start[rows]
+        if self._own_lattice():
+            assert isinstance(risk, Discrete)
+            cells = start[:, None].astype(np.int64) + np.arange(width)
+            last = risk._masses.shape[1] - 1
+            if (self.width[rows] <= width).all():  # nothing lies beyond
+                masses = risk._masses[rows[:, None], np.minimum(cells, last)] * (cells <= last)
+                return Piece(masses, np.zeros(len(rows)), start)
+        risk = risk._take(rows)
         if risk._discrete:
             return Piece(*self._binned(risk, rows, width), start)
-        cells, origin = start[:, None] + np.arange(width), self.origin[rows, None]
         if self.method in _EDGE:
-            edges = origin + (cells + _EDGE[self.method]) * self.span
+            edges = start[:, None] + (np.arange(width) + _EDGE[self.method])
+            edges *= self.span
             if not risk._continuous:
                 edges *= 1 + (_NUDGE if self.method == "lower" else -_NUDGE)
             tail = risk._sf(edges)
-            left = int((tail > 0.5).sum(axis=1).max())
+            left = int(np.count_nonzero(tail.max(axis=0) > 0.5))
             head = risk._cdf(edges[:, : left + 1])
             return Piece(_differences(head, tail), tail[:, -1], start)
-        head, tail = cell_averages(risk, origin + cells * self.span, self.span, self.floor)
+        left_edges = self.origin[rows, None] + (start[:, None] + np.arange(width)) * self.span
+        head, tail = cell_averages(risk, left_edges, self.span, self.floor)
         if self.method == PAIRS:
             low, high = ((h, t) for h, t in zip(head[1:], tail[1:], strict=True))
             masses = np.stack([_differences(*low), _differences(*high)], axis=1)
@@ -139,26 +155,48 @@ def _differences(head: Array, tail: Array) -> Array:
 def cell_averages(risk: Risk, left: Array, span: float, floor: float) -> tuple[Array, Array]:
     """Averages over each cell of the cdf and of the sf: of X, its minimum and its maximum."""
     n, width = left.shape
-    lower = (risk._sf(left) > 0.5).ravel()
+    edges = risk._sf(left)
+    lower, means, rough = edges > 0.5, np.empty((2, n, width)), np.ones((n, width), bool)
+    if width > 64 and risk._atoms(math.inf)[1].shape[1] < 4:
+        # Where the tail is smooth, the values at six edges give a cell's average.
+        for mean, own in zip(means, (edges, edges * edges), strict=True):
+            pairs = [own[:, i : width - 5 + i] + own[:, 5 - i : width - i] for i in range(3)]
+            mean[:, 2:-3] = (11 * pairs[0] - 93 * pairs[1] + 802 * pairs[2]) / 1440
+        drops = -np.diff(edges)
+        bends = np.abs(np.diff(drops, 4)) + np.abs(np.diff(drops[:, 1:], 3)) / 30
+        rough[:, 2:-3] = lower[:, 2:-3] | (bends > 1e-6 * drops[:, 2:-2] + 1e-14 * edges[:, 2:-3])
+    cells = np.flatnonzero(rough)
 
-    def smaller_side(cells: Array, x: Array) -> Array:
-        out, on_left = np.empty((2, *x.shape)), lower[cells]
+    def smaller_side(at: Array, x: Array) -> Array:
+        out, on_left = np.empty((2, *x.shape)), lower.ravel()[at]
         for side, name in ((on_left, "_cdf"), (~on_left, "_sf")):
             if side.any():
-                out[0, side] = getattr(risk._take(cells[side] // width), name)(x[side])
+                out[0, side] = getattr(risk._take(at[side] // width), name)(x[side])
         np.multiply(out[0], out[0], out=out[1])
         return out
 
-    cells, spans = np.arange(n * width), np.full(n * width, span)
-    sums = integrate(smaller_side, cells, left.ravel(), spans, cells, rtol=1e-5, floor=floor)
-    plain, squared = sums.reshape(2, n, width) / span
-    lower, wide = lower.reshape(n, width), 2 * plain - squared
-    near = np.stack([plain, np.where(lower, wide, squared), np.where(lower, squared, wide)])
-    return np.where(lower, near, 1 - near), np.where(lower, 1 - near, near)
+    spans, owner = np.full(len(cells), span), np.arange(len(cells))
+    sums = integrate(smaller_side, cells, left[rough], spans, owner, rtol=1e-5, floor=1e4 * floor)
+    means.reshape(2, -1)[:, cells] = sums / span
+    (plain, squared), split = means, int(np.count_nonzero(lower.any(axis=0))) + 1
+    tail, lower = np.stack([plain, squared, 2 * plain - squared]), lower[:, :split]
+    near = tail[[0, 2, 1], :, :split]  # on the left these are averages of the cdf
+    head = np.where(lower, near, 1 - tail[:, :, :split])
+    np.copyto(tail[:, :, :split], 1 - near, where=lower)
+    return head, tail
+
+
+def tapered(piece: Piece, cells: int) -> Piece:
+    """The last cells faded into the mass beyond. A sharp end would keep high frequencies alive."""
+    faded = piece.masses[:, -cells:] * special.ndtr(np.linspace(-8.5, 8.5, cells))
+    piece.masses[:, -cells:] = np.maximum(piece.masses[:, -cells:] - faded, 0)
+    return piece._replace(beyond=piece.beyond + faded.sum(axis=1))
 
 
 def lattice_ends(risk: Risk, span: float, method: str) -> tuple[Array, Array]:
     """The first and last lattice point that each discretized risk can take."""
+    if isinstance(risk, Discrete) and risk.span == span:
+        return 1.0 * risk._range[0], 1.0 * risk._range[1]
     if risk._composite:
         risk = risk._approximant(Request(span, method, 0.0, 1e-3))
     low, high = (risk._column(end)[:, None] for end in risk._support())

@@ -33,13 +33,14 @@ class Lognormal(Risk):
         return cls(math.log(mean) - spread / 2, math.sqrt(spread))
 
     def _score(self, x: Array) -> Any:
-        return (np.log(np.maximum(x, 5e-324)) - self.mu) / self.sigma
+        return (np.log(np.maximum(x, 5e-324)) - self.mu) * (1 / self.sigma)
 
     def _cdf(self, x: Array) -> Any:
         return special.ndtr(self._score(x)) * (x > 0)
 
     def _sf(self, x: Array) -> Any:
-        return special.ndtr(-self._score(x))
+        z = self._score(x)
+        return special.ndtr(np.negative(z, out=z), out=z)
 
     def _pdf(self, x: Array) -> Any:
         z = self._score(x)

@@ -42,11 +42,11 @@ def integrate(
     total: Array = np.zeros(1)
 
     def gather(values: Array) -> Array:
-        return np.stack([np.bincount(owner, part, count) for part in values])
+        return np.array([np.bincount(owner, part, count) for part in values])
 
     for depth in range(120):
         values = function(rows, left[:, None] + width[:, None] * _NODES)
-        mean, even, odd = np.moveaxis(values @ _RULES, -1, 0)
+        mean, even, odd = (_RULES.T @ values.reshape(-1, 5).T).reshape(3, len(values), -1)
         spread = np.abs(values[..., 4] - values[..., 2]) + np.abs(values[..., 2] - values[..., 0])
         error = np.maximum(np.abs(even), (50 * rtol) * np.abs(odd))
         allowed = spread * (rtol + 1e-15 * np.abs(left) / width) + 1e-14 * np.abs(mean) + floor

@@ -124,7 +124,8 @@ class Dense(Form):
 
     def _parts(self, backend: Backend, columns: int) -> list[slice]:
         size = 2 * backend.chunk_bytes // (16 * self.matrix.shape[1])
-        return slices(columns, max(32, min(size, max(32, -(-columns // backend.workers)))))
+        workers = backend.workers if columns * self.matrix.size > 200_000 else 1
+        return slices(columns, max(32, min(size, -(-columns // workers))))
 
     def value(self, backend: Backend, pairs: DeviceArray) -> DeviceArray:
         matrix = backend.upload(self.matrix)

@@ -6,16 +6,53 @@ batches, and drops each frequency as soon as that bound makes it negligible.
 
 from collections.abc import Iterator
 from functools import reduce
+from typing import NamedTuple
 
 import numpy as np
 
+from . import nodes
 from .forms import Chain, Form
 from .protocol import Array, DeviceArray
 from .stack import Loaded
 from .threads import slices
-from .transforms import Transform, by_fft, by_residue, direct, direct_cost, fft_cost, roots
+from .transforms import (
+    Transform,
+    by_fft,
+    by_residue,
+    direct,
+    direct_cost,
+    fft_cost,
+    roots,
+)
 
 NEGLIGIBLE = 1e-18
+
+
+class Route(NamedTuple):
+    """A way from rows to their spectra."""
+
+    loaded: Loaded
+    transform: Transform
+    cells: int
+    """The room that one row takes on the way."""
+    tile: int = 0
+    """The tile size, if the rows are masses on nodes."""
+
+    def pairs(self, rows: Array) -> DeviceArray:
+        return self.loaded.apply(self.transform, rows, self.cells)
+
+    def slopes(self, rows: Array) -> DeviceArray:
+        """The spectra of j p(j)."""
+        width = max(int(self.loaded.stack.width.max()), nodes.COUNT)
+        places = (
+            nodes.places(self.tile, width // nodes.COUNT * self.tile)
+            if self.tile
+            else np.arange(float(width))
+        )
+        steps = self.loaded.backend.upload(places)
+        return self.loaded.apply(
+            lambda own: self.transform(own * steps[: own.shape[2]]), rows, self.cells
+        )
 
 
 class Spectra:
@@ -29,64 +66,114 @@ class Spectra:
         self, loaded: Loaded, length: int, repeats: Array, order: Array, spare: bool = False
     ) -> None:
         self.loaded, self.backend, self.length = loaded, loaded.backend, length
-        self.frequencies = np.arange(length // 2 + 1)
-        self.all_rows = np.arange(len(order))
+        self.frequencies, self.spare = np.arange(length // 2 + 1), spare
+        self.all_rows, self.block_bytes = np.arange(len(order)), self.backend.block_bytes
         self.pairs: DeviceArray = None
-        if len(order) * length > 30_000:
+        self._large = len(order) * length > 30_000
+        if self._large:
             self._prune(repeats, order, spare)
+        self.spare |= len(self.frequencies) > length // 2
 
-    def _is_direct(self, rows: Array, count: int) -> bool:
-        width = float(self.loaded.stack.width[rows].mean())
-        return direct_cost(width, count, 2 * len(rows)) < fft_cost(self.length)
+    def _routes(self, rows: Array, frequencies: Array) -> dict[str, float]:
+        """The ways to these frequencies, each with its cost."""
+        width, count = float(self.loaded.stack.width[rows].mean()), len(frequencies)
+        angle, n = 2 * np.pi * int(frequencies[-1]) / self.length, 2 * len(rows)
+        costs = {"fft": fft_cost(self.length), "direct": direct_cost(width, count, n)}
+        if (size := nodes.tile_size(width, angle)) >= 2 * nodes.COUNT:
+            costs["nodes"] = nodes.gather_cost(width) + nodes.waves_cost(
+                width, size, count, self.length, n
+            )
+        if self.loaded.condensed and angle * (size := self.loaded.condensed[0]) <= nodes.MOST_TURN:
+            costs["condensed"] = nodes.waves_cost(width, size, count, self.length, n) - 4 * width
+        return costs
 
-    def _transform(self, rows: Array, frequencies: Array) -> tuple[Transform, int]:
-        """The cheaper way to these frequencies, and the cells that it takes a row."""
-        if self.length < 2048 or not self._is_direct(rows, len(frequencies)):
-            return by_fft(self.backend, self.length, frequencies), self.length
-        width = int(self.loaded.stack.width[rows].max())
-        transform = direct(
-            self.backend, lambda j: roots(self.backend, j, frequencies, self.length), width
+    def _is_direct(self, rows: Array, frequencies: Array, margin: float = 1.0) -> bool:
+        costs = self._routes(rows, frequencies)
+        return costs.pop("fft") > margin * min(costs.values())
+
+    def _route(self, rows: Array, frequencies: Array) -> Route:
+        backend, length, loaded = self.backend, self.length, self.loaded
+        costs = self._routes(rows, frequencies) if length > 512 and self._large else {"fft": 0.0}
+        best = min(costs, key=costs.__getitem__)
+        if best == "fft":
+            return Route(loaded, by_fft(backend, length, frequencies), length)
+        width = int(loaded.stack.width[rows].max())
+        if best == "direct":
+            return Route(
+                loaded, direct(backend, lambda j: roots(backend, j, frequencies, length), width), 0
+            )
+        if best == "condensed" and loaded.condensed:
+            size, small = loaded.condensed
+            return Route(
+                small,
+                nodes.waves(backend, size, width, frequencies, length),
+                len(frequencies),
+                size,
+            )
+        size = nodes.tile_size(width, 2 * np.pi * int(frequencies[-1]) / length)
+        gather, waves = (
+            nodes.gather(backend, size),
+            nodes.waves(backend, size, width, frequencies, length),
         )
-        return transform, 0
+        return Route(loaded, lambda masses: waves(gather(masses)), len(frequencies))
 
-    def _evaluate(self, rows: Array, frequencies: Array) -> DeviceArray:
-        transform, cells = self._transform(rows, frequencies)
-        return self.loaded.apply(transform, rows, cells)
+    def _sizes(self, pairs: DeviceArray, repeats: Array) -> tuple[Array, Array]:
+        """For each frequency, the sum and the least of log max(|m|, |M|) ** 2 over these rows."""
+        backend, xp, (n, _, count) = self.backend, self.backend.xp, pairs.shape
+        total, least = np.zeros((2, count))
+
+        def work(part: tuple[slice, slice]) -> tuple[Array, Array]:
+            rows, columns = part
+            own = pairs[rows, :, columns]
+            sizes = own.real * own.real + own.imag * own.imag
+            logs = xp.log(xp.maximum(xp.maximum(sizes[:, 0], sizes[:, 1]), 1e-30))
+            summed = backend.upload(repeats[rows].astype(float)) @ logs
+            return backend.download(summed), backend.download(logs.min(axis=0))
+
+        cells = backend.chunk_bytes // 64
+        parts = [(r, c) for c in slices(count, cells) for r in slices(n, cells // count)]
+        for (_, columns), (summed, smallest) in zip(parts, backend.map(work, parts), strict=True):
+            total[columns] += summed
+            least[columns] = np.minimum(least[columns], smallest)
+        return total, least
 
     def _prune(self, repeats: Array, order: Array, spare: bool) -> None:
         backend, xp = self.backend, self.backend.xp
-        bound = np.zeros(len(self.frequencies))  # logs of squares, like `weakest`
-        weakest = np.zeros(len(bound))
+        bound, weakest = np.zeros((2, len(self.frequencies)))
         limit = 2 * np.log(NEGLIGIBLE)
         kept: list[tuple[Array, Array, DeviceArray]] = []
         done = held = 0
+        few = 2 if self.length > 100_000 else 4  # rows to transform in full before a look
+        order = order if len(order) > few else self.all_rows
         while done < len(order):
             room = max(backend.block_bytes // (32 * len(bound)), 1)
-            cheap = self._is_direct(order[done : 3 * done + 4], len(bound))
-            rows = order[done : done + min(2 * done + 4 if cheap else max(done // 2, 4), room)]
-            pairs = self._evaluate(rows, self.frequencies)
+            cheap = self._is_direct(order[done : 3 * done + 4], self.frequencies)
+            rows = order[done : done + min(2 * done + 4 if cheap else max(done // 2, few), room)]
+            pairs = self._route(rows, self.frequencies).pairs(rows)
             done += len(rows)
             held += pairs.nbytes
             kept = [*kept, (rows, self.frequencies, pairs)] if held <= backend.block_bytes else []
             if done == len(order) and not kept:
                 return
-            if done < len(order) or len(order) > 4:
-                sizes = xp.abs(pairs)
-                logs = 2 * xp.log(xp.maximum(xp.maximum(sizes[:, 0], sizes[:, 1]), 1e-15))
-                counted = backend.upload(repeats[rows, None].astype(float))
-                bound += backend.download((logs * counted).sum(axis=0))
-                if spare:
-                    weakest = np.minimum(weakest, backend.download(logs.min(axis=0)))
+            if done < len(order) or (len(order) > few and len(bound) > 100) or repeats.max() > 1:
+                total, least = self._sizes(pairs, repeats[rows])
+                bound, weakest = bound + total, np.minimum(weakest, least) if spare else weakest
                 alive = bound - weakest > limit
                 alive[0] = True
                 self.frequencies = self.frequencies[alive]
                 bound, weakest = bound[alive], weakest[alive]
             # Stop if the rows to come, even were they as good as these, would prune little.
             hope = bound * (repeats.sum() / repeats[order[:done]].sum()) > limit
+            hope[0] = True
             fits = 32 * len(order) * len(bound) <= min(backend.block_bytes, 16 << 20)
-            if done < len(order) and not fits and not self._is_direct(order, 4 * int(hope.sum())):
+            little = 2 * hope.sum() > len(hope) or not self._is_direct(
+                order, self.frequencies[hope], 2
+            )
+            if done < len(order) and little and not fits:
                 return
-        if kept:
+        if len(kept) == 1 and len(kept[0][1]) == len(bound) and (np.diff(order) == 1).all():
+            self.pairs = kept[0][2]
+        elif kept:
             self.pairs = xp.empty((len(order), 2, len(self.frequencies)), complex)
             while kept:
                 rows, frequencies, pairs = kept.pop()
@@ -95,34 +182,39 @@ class Spectra:
                     pairs = xp.take(pairs, columns, axis=2)
                 self.pairs[backend.upload(rows)] = pairs
 
-    def _blocks(self, column_bytes: int) -> Iterator[tuple[Array, Transform, int]]:
+    def _blocks(self, column_bytes: int) -> Iterator[tuple[Array, Route]]:
         """Blocks of frequencies that fit in memory. Those past length / 2 stand for mirrors."""
         size = max(self.backend.block_bytes // column_bytes, 1)
         count = len(self.frequencies)
         stride = self.length & -self.length  # the largest power of two that divides it
         while stride > 1 and 2 * self.length // stride <= size:
             stride //= 2
-        if count <= size or self.length // stride > size or self._is_direct(self.all_rows, count):
+        if (
+            count <= size
+            or self.length // stride > size
+            or self._is_direct(self.all_rows, self.frequencies)
+        ):
             for part in slices(count, size):
                 frequencies = self.frequencies[part]
-                yield frequencies, *self._transform(self.all_rows, frequencies)
+                yield frequencies, self._route(self.all_rows, frequencies)
             return
-        width = int(self.loaded.stack.width.max())
+        width = max(int(self.loaded.stack.width.max()), nodes.COUNT)
         for residue in range(stride // 2 + 1):
             transform = by_residue(self.backend, self.length, stride, residue, width)
-            yield np.arange(residue, self.length, stride), transform, 2 * self.length // stride
+            route = Route(self.loaded, transform, 2 * self.length // stride)
+            yield np.arange(residue, self.length, stride), route
 
     def _streamed(self, chain: Chain) -> DeviceArray:
         """A chain needs only its transfer matrix, so each chunk of spectra is used while hot."""
-        transform, cells = self._transform(self.all_rows, self.frequencies)
+        route = self._route(self.all_rows, self.frequencies)
         backend = self.backend
-        size = max(backend.chunk_bytes // (16 * max(cells, len(self.frequencies))), 1)
+        size = max(backend.chunk_bytes // (16 * max(route.cells, len(self.frequencies))), 1)
 
         def stretch(whole: slice) -> DeviceArray:
             runs, repeats = chain.runs[whole], chain.repeats[whole]
             matrices = (
                 backend.chain(
-                    self.loaded.apply(transform, runs[part], cells),
+                    route.pairs(runs[part]),
                     np.arange(part.stop - part.start),
                     repeats[part],
                     chain.stay,
@@ -144,6 +236,8 @@ class Spectra:
         scale = None if gains is None else backend.upload(gains[:, :, None])
         out = xp.zeros(self.length // 2 + 1, complex)
         rows, chosen = len(self.all_rows), backend.upload(self.frequencies)
+        if self.frequencies[-1] == len(self.frequencies) - 1:
+            chosen = slice(len(self.frequencies))
         if self.pairs is not None:
             out[chosen] = form.value(backend, self.pairs if scale is None else self.pairs * scale)
         elif (
@@ -154,8 +248,8 @@ class Spectra:
         ):
             out[chosen] = self._streamed(form)
         else:
-            for frequencies, transform, cells in self._blocks(32 * rows):
-                pairs = self.loaded.apply(transform, self.all_rows, cells)
+            for frequencies, route in self._blocks(32 * rows):
+                pairs = route.pairs(self.all_rows)
                 value = form.value(backend, pairs if scale is None else pairs * scale)
                 if frequencies[-1] > self.length // 2:
                     mirrored = frequencies > self.length // 2
@@ -167,22 +261,19 @@ class Spectra:
     def allocate(self, form: Form, d: int, weights: Array, gains: Array | None = None) -> Array:
         """sum_j weights[q, j] E[X_k; S = j modulo length], with X_k counted from its start."""
         backend, xp = self.backend, self.backend.xp
-        scale = 1.0 if gains is None else backend.upload(gains[:, :, None])
+        scale = None if gains is None else backend.upload(gains[:, :, None])
         duals = backend.fft.rfft(backend.upload(weights), n=self.length).conj() / self.length
-        steps = backend.upload(np.arange(float(self.loaded.stack.width.max())))
         unused = np.ones(self.length // 2 + 1, bool)
         out = xp.zeros((len(weights), d))
-        for frequencies, transform, cells in self._blocks(64 * len(self.all_rows) + 32 * d):
-
-            def sloped(masses: DeviceArray, transform: Transform = transform) -> DeviceArray:
-                return transform(masses * steps[: masses.shape[2]])
-
+        for frequencies, route in self._blocks(64 * len(self.all_rows) + 32 * d):
             if self.pairs is not None and np.array_equal(frequencies, self.frequencies):
                 pairs = self.pairs
             else:
-                pairs = self.loaded.apply(transform, self.all_rows, cells)
-            slopes = self.loaded.apply(sloped, self.all_rows, cells)
-            tangents = form.tangents(backend, pairs * scale, slopes * scale)
+                pairs = route.pairs(self.all_rows)
+            both = pairs, route.slopes(self.all_rows)
+            tangents = form.tangents(
+                backend, *(own if scale is None else own * scale for own in both)
+            )
             # A frequency and its mirror count once each, whichever of the two a block holds.
             mirrored = frequencies > self.length // 2
             own = np.where(mirrored, self.length - frequencies, frequencies)

@@ -1,4 +1,4 @@
-"""Ways to evaluate sum_j p_j z ** j for many rows p: a matrix product, an FFT or a folded FFT."""
+"""Ways to evaluate sum_j p_j z ** j for many rows p: by matrix products or by FFTs."""
 
 import math
 from collections.abc import Callable
@@ -12,7 +12,7 @@ Transform: TypeAlias = Callable[[DeviceArray], DeviceArray]
 _TILE = 256
 
 
-def _tiled(backend: Backend, masses: DeviceArray, size: int) -> DeviceArray:
+def tiled(backend: Backend, masses: DeviceArray, size: int) -> DeviceArray:
     """(n, 2, width) as (n, 2, tiles, size), with zeros after the end."""
     n, _, width = masses.shape
     tiles = -(-width // size)
@@ -52,7 +52,7 @@ def direct(backend: Backend, powers: Callable[[Array], DeviceArray], width: int)
         if own <= size:
             flat = masses.reshape(2 * n, own) @ inner[:own].view(float)
             return flat.view(inner.dtype).reshape(n, 2, columns)
-        tiles = _tiled(backend, masses, size)
+        tiles = tiled(backend, masses, size)
         flat = tiles.reshape(-1, size) @ inner.view(float)
         parts = flat.view(inner.dtype).reshape(n, 2, tiles.shape[2], columns)
         assert outer is not None
@@ -71,7 +71,7 @@ def by_fft(backend: Backend, length: int, frequencies: Array) -> Transform:
         if not len(masses):
             return backend.xp.empty((0, 2, len(frequencies)), complex)
         if masses.shape[2] > length:
-            masses = _tiled(backend, masses, length).sum(axis=2)
+            masses = tiled(backend, masses, length).sum(axis=2)
         spectra = backend.fft.rfft(masses, n=length)
         return spectra if whole else backend.xp.take(spectra, chosen, axis=2)
 
@@ -91,7 +91,7 @@ def by_residue(backend: Backend, length: int, stride: int, residue: int, width: 
             return backend.xp.empty((0, 2, size), complex)
         twisted = masses * twist[: masses.shape[2]]
         if masses.shape[2] > size:
-            twisted = _tiled(backend, twisted, size).sum(axis=2)
+            twisted = tiled(backend, twisted, size).sum(axis=2)
         return backend.fft.fft(twisted, n=size)
 
     return transform
@@ -99,9 +99,10 @@ def by_residue(backend: Backend, length: int, stride: int, residue: int, width: 
 
 def fft_cost(length: int) -> float:
     """Rough nanoseconds for one row."""
-    return 0.4 * length * math.log2(length + 1)
+    return 0.7 * length * math.log2(length + 1)
 
 
 def direct_cost(width: float, frequencies: int, rows: int) -> float:
     """Rough nanoseconds for one of `rows` rows of that mean width, with its share of the table."""
-    return frequencies * (0.1 * width + (3 * min(width, 4 * _TILE) + 100 * width**0.5) / rows)
+    table = 5 * min(width, 4 * _TILE) + 100 * math.sqrt(width)
+    return frequencies * (0.2 * width + table / rows)
