@@ -6,9 +6,8 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from scipy import fft, special
-
 from fastfgm_kernels.protocol import Array
+from scipy import fft, special
 
 THREADS = 2
 

@@ -16,12 +16,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from fastfgm_kernels.cpu import CpuBackend
 from numpy.testing import assert_allclose
 from scipy import fft, special
 
 import fastfgm as fgm
 from fastfgm import batch
-from fastfgm_kernels.cpu import CpuBackend
 
 from . import baselines
 from .baselines import THREADS, measures

@@ -24,7 +24,5 @@ if __name__ == "__main__":
     for label, level in years.items():
         loss = total.value_at_risk(level)
         bills = total.conditional_means(loss)
-        print(
-            f"{label}: the pool loses {loss:,.0f}; bills run from {bills.min():.2f} to {bills.max():.2f}"
-        )
+        print(f"{label}: a loss of {loss:,.0f}, bills from {bills.min():.2f} to {bills.max():.2f}")
     print(total.summary(0.99).nlargest(5, "allocated_tvar").round(2))

@@ -231,7 +231,7 @@ def aggregate_many(
     check_grid(span, discretization, rtol)
     limit = Settings.resolve(backend, None, memory_limit).memory_limit
     options = {"span": span, "discretization": discretization, "rtol": rtol}
-    options |= {"backend": backend, "memory_limit": limit}  # type: ignore[dict-item]
+    options |= {"backend": backend, "memory_limit": limit}
     names: list[Hashable] = []
 
     def scenarios() -> Iterator[Scenario]:

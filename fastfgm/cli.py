@@ -118,6 +118,7 @@ def command() -> None:
 @click.pass_obj
 def run(
     warnings: list[str],
+    /,
     file: Path,
     copula: str | None,
     losses: bool,
@@ -240,7 +241,8 @@ def info() -> None:
 
     settings = Settings.resolve()
     print(
-        f"fastfgm {__version__}, Python {platform.python_version()}, {platform.system()} {platform.machine()}"
+        f"fastfgm {__version__}, Python {platform.python_version()}, "
+        f"{platform.system()} {platform.machine()}"
     )
     print(", ".join(f"{name} {metadata.version(name)}" for name in ("numpy", "scipy", "numba")))
     print(f"threads: {settings.threads}\nmemory limit: {size_text(settings.memory_limit)}")

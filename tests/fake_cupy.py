@@ -6,19 +6,8 @@ from types import SimpleNamespace
 import emulator
 import numpy as np
 
-FUNCTIONS = [
-    "abs",
-    "ascontiguousarray",
-    "broadcast_to",
-    "concatenate",
-    "einsum",
-    "exp",
-    "log",
-    "maximum",
-    "stack",
-    "take",
-    "where",
-]
+FUNCTIONS = ["abs", "ascontiguousarray", "broadcast_to", "concatenate", "einsum", "exp"]
+FUNCTIONS += ["log", "maximum", "stack", "take", "where"]
 METHODS = ["conj", "min", "prod", "reshape", "sum", "transpose", "view"]
 calls = set()
 """Each (name, number of positional arguments, keywords) that was used."""

@@ -40,19 +40,8 @@ def random_thetas(d, rng, count=4):
     return dict(zip(sorted(picks), values / max(np.abs(values).sum(), 1), strict=True))
 
 
-STRUCTURES = [
-    "independence",
-    "epd",
-    "end",
-    "markov",
-    "exchangeable",
-    "atoms",
-    "table",
-    "natural",
-    "tree",
-    "blocks",
-    "mixture",
-]
+STRUCTURES = ["independence", "epd", "end", "markov", "exchangeable", "atoms"]
+STRUCTURES += ["table", "natural", "tree", "blocks", "mixture"]
 
 
 def structure(name, d, rng):

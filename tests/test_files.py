@@ -229,7 +229,8 @@ INLINE = "".join(
             fgm.Natural(3, {(1, 2): -1}),
         ),
         (
-            'type = "mixture"\nparts = [{weight = 0.25, type = "epd"}, {weight = 0.75, type = "end"}]',
+            'type = "mixture"\nparts = '
+            '[{weight = 0.25, type = "epd"}, {weight = 0.75, type = "end"}]',
             fgm.Independence(3),
         ),
         ('type = "spearman"\nmatrix = "rho.csv"', fgm.Natural(3, {(0, 2): 0.6})),

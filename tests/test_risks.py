@@ -41,13 +41,11 @@ class TestAgainstScipy:
 
     def test_moments_of_the_risk_and_its_order_statistics(self, risk, law):
         def moment(m, weight):
-            parts = [(0, 0.3, law.ppf, 0), (0, 0.7, law.isf, 1)]
-            return sum(
-                integrate.tanhsinh(
-                    lambda q: f(q) ** m * weight(abs(flip - q)), a, b, rtol=1e-13
-                ).integral
-                for a, b, f, flip in parts
+            left = integrate.tanhsinh(lambda q: law.ppf(q) ** m * weight(q), 0, 0.3, rtol=1e-13)
+            right = integrate.tanhsinh(
+                lambda q: law.isf(q) ** m * weight(1 - q), 0, 0.7, rtol=1e-13
             )
+            return left.integral + right.integral
 
         for m in (1, 2, 3):
             assert risk.moment(m) == pytest.approx(moment(m, np.ones_like), rel=1e-8)

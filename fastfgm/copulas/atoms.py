@@ -55,10 +55,10 @@ class Atoms(Copula):
 
     def _pair_thetas(self) -> Array:
         signs: Array = 1.0 - 2.0 * self._vectors
-        return np.dot(signs.T * self._weights, signs)
+        return np.asarray(np.dot(signs.T * self._weights, signs))
 
     def _draw(self, n: int, rng: np.random.Generator) -> Array:
-        return self._vectors[rng.choice(len(self._weights), n, p=self._weights)]
+        return np.asarray(self._vectors[rng.choice(len(self._weights), n, p=self._weights)])
 
 
 class Table(Copula):

@@ -76,7 +76,8 @@ class Exchangeable(_Counted):
         offsets = np.arange(len(law)) / self.d - 0.5
         gap = law @ offsets
         if abs(gap) > 1e-15:  # typed rounding must not change the risks' own distributions
-            law = law * (1 - (offsets - gap) * gap / max(law @ (offsets - gap) ** 2, 1e-300))
+            spread = max(float(law @ (offsets - gap) ** 2), 1e-300)
+            law = law * (1 - (offsets - gap) * gap / spread)
         if abs(gap) > checks.rounding_slack(len(law)) or law.min() < 0:
             raise InputError(
                 f"the mean of count_pmf is {(gap + 0.5) * self.d:.9g}, but it must be "

@@ -19,7 +19,7 @@ class _ChainCopula(Copula):
 
     def _pair_thetas(self) -> Array:
         k = np.arange(self.d)
-        return np.take(self._alpha**k, np.abs(k[:, None] - k))
+        return np.asarray(np.take(self._alpha**k, np.abs(k[:, None] - k)))
 
     def _draw(self, n: int, rng: np.random.Generator) -> Array:
         moves = rng.random((n, self.d)) < (1 - self._alpha) / 2

@@ -66,7 +66,8 @@ def _sums(terms: _Terms, members: list[int]) -> Array:
 def _check(terms: _Terms) -> None:
     if sum(map(abs, terms.values())) <= 1 + _SLACK:
         return
-    least, unknown, pattern = 1.0, 0.0, {}
+    least, unknown = 1.0, 0.0
+    pattern: dict[int, bool] = {}
     for members in _linked(terms):
         if len(members) > _MOST_CHECKED:
             inside = set(members)
@@ -74,7 +75,7 @@ def _check(terms: _Terms) -> None:
             continue
         sums = _sums(terms, members)
         least += sums.min()
-        pattern.update(zip(members, bits(sums.argmin()[None], len(members))[0], strict=True))
+        pattern.update(zip(members, bits(np.array([sums.argmin()]), len(members))[0], strict=True))
     if least < -_SLACK:
         shown = sorted(pattern)[:40]
         signs = ", ".join("-" if pattern[k] else "+" for k in shown)
@@ -147,7 +148,7 @@ class Natural(Copula):
         while len(pending):  # rejection from fair coins
             density = np.ones(len(pending))
             for subset, value in self._terms.items():
-                density += value * (1 - 2 * (out[np.ix_(pending, subset)].sum(axis=1) % 2))
+                density += value * (1 - 2 * (out[pending[:, None], subset].sum(axis=1) % 2))
             pending = pending[rng.random(len(pending)) * ceiling >= density]
             out[pending] = rng.random((len(pending), self.d)) < 0.5
         return out

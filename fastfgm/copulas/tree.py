@@ -31,7 +31,9 @@ class Tree(Copula):
             theta = checks.number(value, f"θ of edge {key}", -1, 1)
             links[i][j] = links[j][i] = self._edges[i, j] = theta
         # Parents come first. Each further root hangs on risk 0 by an edge with θ = 0.
-        order, parent, alpha, place = [], [], [], {}
+        order: list[int] = []
+        place: dict[int, int] = {}
+        parent, alpha = [], []
         for root in range(self.d):
             pending = [] if root in place else [(root, -1)]
             while pending:
@@ -71,4 +73,4 @@ class Tree(Copula):
         states = rng.random((self.d, n)) < (1 - self._alpha[:, None]) / 2
         for k in range(1, self.d):
             states[k] ^= states[self._parent[k]]
-        return states[np.argsort(self._order)].T
+        return np.asarray(states[np.argsort(self._order)].T)

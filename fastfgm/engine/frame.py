@@ -131,9 +131,11 @@ class Frame:
         if kind == "mass":
             return np.where(place == np.maximum(at, 1), self._masses[at - 1], 0.0)
         if kind == "excess":
-            return np.add(self._excess[at], np.maximum(-place, 0) * self._sums[1][0])
+            return np.asarray(np.add(self._excess[at], np.maximum(-place, 0) * self._sums[1][0]))
         if kind == "shortfall":
-            return np.add(self._shortfall[at], np.maximum(place - at, 0) * self._sums[0][-1])
+            return np.asarray(
+                np.add(self._shortfall[at], np.maximum(place - at, 0) * self._sums[0][-1])
+            )
         return self._sums[kind == "above"][at]
 
     def errors(self, kind: str, j: Array) -> Array:
@@ -146,12 +148,14 @@ class Frame:
                 self.trust.leak * (j > self.whole.exact_to),
             )
         if kind == "mass":
-            return np.add(cut, self.noise * self._scale(j))
+            return np.asarray(np.add(cut, self.noise * self._scale(j)))
         error = cut + self.drift * self._scale(j) + self.defect_error * (kind == "above")
         if kind == "excess":
             room = np.maximum(self.first + self.size - j, 1) / 2
             error *= np.minimum(room, 1 + 1 / self.tilt) if self.tilt else room
-        return error * np.maximum(j - self.first, 1) / 2 if kind == "shortfall" else error
+        return np.asarray(
+            error * np.maximum(j - self.first, 1) / 2 if kind == "shortfall" else error
+        )
 
     def search(self, kind: str, p: Array) -> Array:
         """The first cell with "below" ≥ p, or with "above" ≤ p."""

@@ -89,7 +89,7 @@ class GridLaw(Law):
         # A large book's quantile is many of its standard deviations, so it needs fewer digits.
         ease = max(bulk / (8 * max(spread, 1e-300) * math.sqrt(self.book.d)), 1) ** 0.3
         span = np.clip(spread * ease / 20, reach / (2**14 * math.sqrt(self.book.d)), reach / 256)
-        return np.ceil(np.log2(self.unit) - np.log2(span)).astype(int)
+        return np.asarray(np.ceil(np.log2(self.unit) - np.log2(span)).astype(int))
 
     def _entry(self, x: Array) -> Array:
         """The level to start from at x: one that is already there, if it is nearly the same."""
@@ -134,7 +134,7 @@ class GridLaw(Law):
         shape: tuple[int, ...],
         estimate: Callable[[Array, int], tuple[Array, Array, Array]],
     ) -> _Estimate:
-        """Refine each query from its level k. `estimate` gives values, errors and what is allowed."""
+        """Refine each query from level k. `estimate` gives values, errors and allowed errors."""
         value, error = np.zeros((len(k), *shape)), np.full(len(k), math.inf)
         pending, stalls = np.ones(len(k), bool), np.zeros(len(k))
         k = k.copy()

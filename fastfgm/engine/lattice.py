@@ -274,7 +274,7 @@ class LatticeSum:
 
         def totals() -> Array:
             plain = self.values(kind, cells.ravel())[0].reshape(cells.shape)
-            return np.multiply(sizes * plain, np.maximum(np.abs(cells), 1))
+            return np.asarray(np.multiply(sizes * plain, np.maximum(np.abs(cells), 1)))
 
         ways, table = rank()
         terms, from_left = totals(), np.full(len(first), math.inf)

@@ -55,7 +55,9 @@ class LatticeLaw(Law):
         return self.source.ends[1] * self.span
 
     def second_moments(self) -> Array:
-        return self.source.second_moments * np.array([[self.span], [self.span**2], [self.span]])
+        return np.asarray(
+            self.source.second_moments * np.array([[self.span], [self.span**2], [self.span]])
+        )
 
     def describe(self) -> dict[str, Any]:
         return {"span": self.span, **frame_sizes(self.sum)}

@@ -81,7 +81,9 @@ def laplace_pairs(risk: Risk, t: Array) -> Array:
 
         def terms(rows: Array, x: Array, rate: float = t[i]) -> Array:
             below = risk._take(rows)._cdf(x)
-            return np.multiply(rate * np.exp(-rate * x) * below, np.stack([2 - below, below]))
+            return np.asarray(
+                np.multiply(rate * np.exp(-rate * x) * below, np.stack([2 - below, below]))
+            )
 
         scale = np.minimum(np.where(spread > 0, spread, math.inf), 1 / t[i]) / 64
         out[:, :, i] = integrate_outward(terms, low, low + 745 / t[i], scale, low < 0).T

@@ -127,7 +127,7 @@ class Discretized(Source):
 
     def _means(self) -> Array:
         if self.method != PAIRS:
-            return self._moments(False)[0]
+            return np.asarray(self._moments(False)[0])
 
         def mean(family: Risk) -> Any:
             if family._composite:
@@ -135,7 +135,7 @@ class Discretized(Source):
             return family._mean() - origin_of(family)
 
         if not any(family._composite for family in self.book.families):
-            return np.divide(self.book.means - self.book.ends[0], self.span)
+            return np.asarray(np.divide(self.book.means - self.book.ends[0], self.span))
         return self.book.gather(mean) / self.span
 
     @cached_property

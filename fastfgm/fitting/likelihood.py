@@ -151,7 +151,8 @@ def _review(z: Array, copula: Copula, names: Sequence[Any]) -> None:
             clustered,
             seen - due,
             lambda i, j: (
-                f"{names[i]} and {names[j]} in {seen[i, j]:.0f} rows, where the fit expects {due[i, j]:.1f}"
+                f"{names[i]} and {names[j]} in {seen[i, j]:.0f} rows, "
+                f"where the fit expects {due[i, j]:.1f}"
             ),
         )
         warn(

@@ -9,7 +9,7 @@ from typing import Any
 
 from ..errors import InputError
 
-_BLANKS = {"", "-", "–", "—", "na", "n/a", "nan", "null", "none", "<na>", "nat"}
+_BLANKS = {"", "-", "–", "—", "na", "n/a", "null", "none", "<na>", "nat"}
 _ENDLESS = {"inf", "infinity", "∞", "unlimited"}
 _NUMBER = re.compile(
     r"([+-]?)\s?[$€£¥]?\s?([+-]?)([\d.,][\d.,' ]*?)([eE][+-]?\d{1,3})?\s?(%?)\s?[$€£¥]?", re.ASCII
@@ -17,6 +17,7 @@ _NUMBER = re.compile(
 _SPACES = str.maketrans(
     {"\xa0": " ", "\u202f": " ", "\u2009": " ", "’": "'", "−": "-", "\u200b": None}
 )
+_SPACES |= {0xFEE0 + c: chr(c) for c in range(0x21, 0x7F)}  # full-width forms
 _GROUPED = {
     mark: re.compile(
         rf"(\d*|[1-9]\d{{0,2}}([{other}' ])(\d{{2,3}}\2)*\d{{3}})(\{mark}\d*)?", re.ASCII
@@ -56,6 +57,8 @@ def readings(cell: Any) -> dict[str, float]:
     text = cell.translate(_SPACES).strip().removeprefix("'")
     if text.startswith('="') and text.endswith('"'):
         text = text[2:-1]
+    if text.startswith("(") and text.endswith(")"):  # an accountant's minus
+        text = f"-{text[1:-1]}"
     if text.lower() in _ENDLESS:
         return dict.fromkeys(".,", math.inf)
     match = _NUMBER.fullmatch(text) if len(text) < 400 else None

@@ -77,6 +77,9 @@ def tables(given: Any, what: str) -> list[dict[str, Any]]:
 def read_spearman(path: Path, names: Sequence[str]) -> Copula:
     """A square of correlations. Names above or beside it may come in any order."""
     table = read_table(path, needs_header=False)
+    if not any(map(cells.readings, table.columns[-1])) and len(table.columns) > len(names):
+        table.header.insert(0, table.header.pop())  # the names are on the right
+        table.columns.insert(0, table.columns.pop())
     labelled = not all(cells.is_blank(c) or cells.readings(c) for c in table.columns[0])
     labelled = labelled or (any(table.header) and len(table.columns) == len(table.lines) + 1)
     table.labels = {0} if labelled else set()

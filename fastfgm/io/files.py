@@ -70,6 +70,10 @@ def _guess(data: bytes, name: str) -> str:
     """Detection is weak on a few short names, so Western European is taken if it reads well."""
     from charset_normalizer import from_bytes
 
+    mostly = data[: 1 << 24].decode("utf-8", "ignore")
+    if sum(not c.isascii() for c in mostly) > 4 * (min(len(data), 1 << 24) - len(mostly.encode())):
+        warn(f"{name} has bytes that are not UTF-8; they are shown as \ufffd", InputWarning)
+        return data.decode("utf-8", "replace")
     sample = b"\n".join([line for line in data[: 1 << 24].splitlines() if not line.isascii()][:500])
     western = sample.decode("cp1252", "replace")
     letters = [c for c in western if c.isalpha()]
@@ -114,10 +118,9 @@ def plain(name: object) -> str:
     text = str(name)
     if text.isprintable():
         return text
-    return "".join(
-        ascii(c)[1:-1] if unicodedata.category(c) in ("Cc", "Cf", "Cs", "Zl", "Zp") else c
-        for c in text
-    )
+    hidden = {c for c in text if unicodedata.category(c) in ("Cc", "Cf", "Cs", "Zl", "Zp")}
+    hidden -= {"\u200c", "\u200d"}  # joiners are part of ordinary spelling in some scripts
+    return "".join(ascii(c)[1:-1] if c in hidden else c for c in text)
 
 
 def spreadsheet_text(name: object) -> str:

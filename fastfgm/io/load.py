@@ -85,7 +85,7 @@ def _inline_book(given: Any, source: str) -> Named:
     entries: dict[str, tuple[str, Risk, int]] = {}
     for number, item in enumerate(tables(given, f"{source}: risks"), 1):
         named = any(cells.key(key) == "name" for key in item)
-        name = cells.text_of(take(item, "name", "a risk")) if named else f"risk {number}"
+        name = cells.text_of(take(item, "name", "a risk") if named else "") or f"risk {number}"
         try:
             if name in entries:
                 raise rows.ColumnError("name", "another risk has it too; names must differ")

@@ -28,7 +28,8 @@ table { border-collapse: collapse; margin: 1rem 0; font-variant-numeric: tabular
 td, th { padding: .25rem .9rem; text-align: right; border-bottom: 1px solid #e8ebef }
 td:first-child, th:first-child, .facts td { text-align: left }
 .warning { background: #fff4d6; border-left: 4px solid #d99a00; padding: .5rem 1rem }
-.plots { display: grid; gap: 1rem; grid-template-columns: repeat(auto-fit, minmax(min(26rem, 100%), 1fr)) }
+.plots { display: grid; gap: 1rem;
+         grid-template-columns: repeat(auto-fit, minmax(min(26rem, 100%), 1fr)) }
 figure { margin: 0 } figcaption { font-weight: 600 } img { width: 100% }
 """
 _METHODS = {

@@ -71,7 +71,7 @@ def _earlier(path: Path) -> dict[str, list[list[str]]]:
         raise InputError(f"cannot read {path}: {error}") from None
     if rows[:1] != [HEADER]:
         raise InputError(
-            f"{path.name} is not a results file of fastfgm batch, and would be lost; choose another --out"
+            f"{path.name} holds no batch results, and would be lost; choose another --out"
         )
     found: dict[str, list[list[str]]] = {}
     for row in rows[1:]:

@@ -204,7 +204,7 @@ def read_table(path: Path, needs_header: bool = True, text_rows: bool = False) -
     table = Table(
         path.name, [names[k] for k in kept], [columns[k] for k in kept], [i + 1 for i in used], mark
     )
-    for k in range(1, len(kept) if at is not None else 0):
+    for k in range(1, len(kept) if at is not None and needs_header else 0):
         if not table.header[k]:
             row = next(row for row, cell in enumerate(table.columns[k]) if _filled([cell]))
             cause = "has no column name above it; check for a stray cell or an unquoted separator"

@@ -116,7 +116,8 @@ def print_run(result: dict[str, Any], style: str, title: str) -> None:
         )
     else:
         print(
-            f"{plain(title)}\nmean {amount(result['mean'])}, standard deviation {amount(result['std'])}"
+            f"{plain(title)}\n"
+            f"mean {amount(result['mean'])}, standard deviation {amount(result['std'])}"
         )
         print_table(
             ["level", "VaR", "TVaR"],
@@ -169,6 +170,5 @@ def print_comparison(results: list[dict[str, Any]], style: str) -> None:
                 for r, own in sorted(lines, key=lambda line: line[1]["level"])
             ),
         )
-        print(
-            f"\n{_method(max((r['diagnostics'] for r in results), key=lambda own: own['error_estimate']))}"
-        )
+        worst = max((r["diagnostics"] for r in results), key=lambda own: own["error_estimate"])
+        print(f"\n{_method(worst)}")

@@ -7,6 +7,7 @@ import zlib
 from typing import Any
 
 from ..errors import InputError, InputWarning, LimitError, warn
+from .cells import readings
 
 _MOST_UNPACKED = 1 << 30
 _MOST_CELLS = 50_000_000
@@ -14,7 +15,8 @@ _MOST_CELLS = 50_000_000
 _FAULTS = {
     "holds an error such as #N/A": rb'<c r="([A-Z]+\d+)"[^>]*\bt="e"',
     "holds a formula that was never calculated; open the file and save it": (
-        rb'<c r="([A-Z]+\d+)"(?![^>]*t="str")[^>]*><f(?:[^>]*/>|[^>]*>[^<]*</f>)(?:<v ?/>|<v></v>)?</c>'
+        rb'<c r="([A-Z]+\d+)"(?![^>]*t="str")[^>]*>'
+        rb"<f(?:[^>]*/>|[^>]*>[^<]*</f>)(?:<v ?/>|<v></v>)?</c>"
     ),
 }
 
@@ -49,7 +51,7 @@ def _sheet_sources(data: bytes, name: str) -> list[bytes]:
 
 
 def read_workbook(data: bytes, name: str) -> list[list[Any]]:
-    """The rows of the first visible sheet that has any."""
+    """The rows of the first visible sheet that holds a table of numbers."""
     from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
     try:
@@ -64,7 +66,10 @@ def read_workbook(data: bytes, name: str) -> list[list[Any]]:
         ]
         if not shown:
             return []
-        rows = book.get_sheet_by_index(shown[0]).to_python(skip_empty_area=False)
+        for chosen in (*shown, shown[0]):
+            rows = book.get_sheet_by_index(chosen).to_python(skip_empty_area=False)
+            if sum(any(map(readings, row)) for row in rows[:100]) > (chosen != shown[-1]):
+                break
     except LimitError:
         raise
     except (
@@ -81,11 +86,11 @@ def read_workbook(data: bytes, name: str) -> list[list[Any]]:
             f"{name} is not a readable xlsx workbook; save it as xlsx, with no password"
         ) from None
     for fault, pattern in _FAULTS.items():
-        if cell := re.search(pattern, sources[shown[0]]):
+        if cell := re.search(pattern, sources[chosen]):
             raise InputError(f"{name}, cell {cell[1].decode()}: it {fault}")
     if len(shown) > 1:
         warn(
-            f"{name} has {len(shown)} sheets; only {book.sheet_names[shown[0]]!r} was read",
+            f"{name} has {len(shown)} sheets; only {book.sheet_names[chosen]!r} was read",
             InputWarning,
         )
     return rows

@@ -39,8 +39,8 @@ class Distribution:
         """How the result was computed.
 
         `method` is "lattice", "erlang" or "grid", and `note` says why an exact one was passed over.
-        `span`, `grid` and `frequencies` give the lattice's step, the transform's length and how much
-        of it was not pruned. `error_estimate` is the largest estimated relative error of a VaR or
+        `span`, `grid` and `frequencies` are the lattice's step, the transform's length and the part
+        of it not pruned. `error_estimate` is the largest estimated relative error of a VaR or
         TVaR so far; given a span, it leaves out the error of discretization.
         """
         law = self._law

@@ -98,5 +98,6 @@ def notebook_html(law: Law, title: str) -> str:
     at = law.checked_quantile(levels, False)
     table = html_table(["level", "VaR", "TVaR"], zip(levels, at, law.tvar(levels, at), strict=True))
     mean, std = law.book.total(law.means()), law.variance() ** 0.5
-    facts = f"Mean {amount(mean)}, standard deviation {amount(std)}, estimated relative error {law.worst:.1g}."
+    facts = f"Mean {amount(mean)}, standard deviation {amount(std)}, "
+    facts += f"estimated relative error {law.worst:.1g}."
     return f"<p><strong>{html.escape(title)}</strong><br>{facts}</p>{table}"

@@ -5,7 +5,7 @@ Primitives broadcast. Risks of one kind are stacked into a single object whose p
 """
 
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -49,7 +49,7 @@ class Risk:
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError(f"a risk cannot be changed; make a new {type(self).__name__}")
 
-    def _key(self) -> Hashable:
+    def _key(self) -> Any:
         return (type(self), *[getattr(self, name) for name in self._fields])
 
     def __eq__(self, other: object) -> bool:
@@ -68,7 +68,7 @@ class Risk:
         """The same distribution, in the form that is cheapest to compute with."""
         return self
 
-    def _kind(self) -> Hashable:
+    def _kind(self) -> Any:
         """Risks of equal kind can be stacked. One that cannot be gives its `id`."""
         return type(self)
 
@@ -288,7 +288,9 @@ class Risk:
 
     def _central(self, m: int) -> Array:
         """Central moments 0..m of a single risk with a finite mean."""
-        return np.where(np.arange(m + 1) < self._tail_index(), self._orders(m).mean(1), math.inf)[0]
+        return np.asarray(
+            np.where(np.arange(m + 1) < self._tail_index(), self._orders(m).mean(1), math.inf)[0]
+        )
 
     # The public face
 
@@ -378,7 +380,9 @@ def order_masses(masses: Array, beyond: Any = 0.0) -> Array:
     below, above = np.zeros((2, *masses.shape))
     np.cumsum(masses[:, :-1], axis=1, out=below[:, 1:])
     above[:, :-1] = np.cumsum(masses[:, :0:-1], axis=1)[:, ::-1]
-    return np.stack([2 * (above + beyond) + masses, 2 * below + masses], axis=1) * masses[:, None]
+    return np.asarray(
+        np.stack([2 * (above + beyond) + masses, 2 * below + masses], axis=1) * masses[:, None]
+    )
 
 
 def atom_orders(points: Array, masses: Array, mean: Array, m: int) -> Array:

@@ -137,7 +137,7 @@ class Compound(Risk):
         for term in (self._count.cumulants(m) / factorials)[:0:-1]:
             total[0] += term
             total = np.convolve(total, series)[: m + 1]
-        return np.multiply(total, factorials)
+        return np.asarray(np.multiply(total, factorials))
 
     def _claim_cumulants(self, m: int) -> Array:
         claim = to_cumulants(self.severity._central(m))

@@ -41,7 +41,9 @@ class Count(ABC):
 def _series_cumulants(factorial: list[float]) -> Array:
     """Cumulants from factorial cumulants 1..m."""
     j = np.arange(len(factorial) + 1)
-    return np.array(special.stirling2(j[:, None], j[1:], exact=True), float) @ np.array(factorial)
+    return np.asarray(
+        np.array(special.stirling2(j[:, None], j[1:], exact=True), float) @ np.array(factorial)
+    )
 
 
 @dataclass(frozen=True)

@@ -96,7 +96,9 @@ class Points(Risk):
         return self._search(self._head, q * (1 - SNAP))
 
     def _isf(self, q: Array) -> Array:
-        return np.maximum(self._search(-self._tail, -q * (1 + SNAP)), self._extent(0.0)[0])
+        return np.asarray(
+            np.maximum(self._search(-self._tail, -q * (1 + SNAP)), self._extent(0.0)[0])
+        )
 
     def _atoms(self, high: float) -> tuple[Array, Array]:
         return self._values[None], self._masses

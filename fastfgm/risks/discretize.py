@@ -9,9 +9,9 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import special
 from fastfgm_kernels.protocol import Array
 from fastfgm_kernels.threads import slices
+from scipy import special
 
 from .base import Request, Risk, order_masses
 from .discrete import Discrete
@@ -233,7 +233,7 @@ def lattice_moments(risk: Risk, span: float, method: str, second: bool) -> Array
     step = risk._lattice() if risk._discrete else None
     aligned = step is not None and abs(step / span - round(step / span)) <= _NUDGE * step / span
     if aligned or (method == "unbiased" and not second and risk._keeps_mean()):
-        return true_moments(risk, second) / units
+        return np.asarray(true_moments(risk, second) / units)
     index = risk._column(risk._tail_index())
     if risk._composite:
         high = max(float(np.max(risk._rough(1e-12))), 4 * float(np.max(risk._rough(1e-3))))

@@ -145,7 +145,7 @@ class Layer(Wrapper):
             whole = self.risk._excess(begin)
             rest = self.risk._excess(np.where(end < math.inf, end, begin)) * (end < math.inf)
             if np.all(rest <= 0.999 * whole):  # otherwise the difference loses digits
-                return np.multiply(self.share, whole - rest)
+                return np.asarray(np.multiply(self.share, whole - rest))
         return super()._excess(start)
 
     def _orders(self, m: int) -> Array:

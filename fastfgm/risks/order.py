@@ -44,7 +44,7 @@ class OrderStatistic(Wrapper):
 
     def _sf(self, x: Array) -> Array:
         p = self.risk._sf(x)
-        return np.multiply(p, 2 - p if self.largest else p)
+        return np.asarray(np.multiply(p, 2 - p if self.largest else p))
 
     def _pdf(self, x: Array) -> Any:
         return 2 * self.risk._pdf(x) * (self.risk._cdf if self.largest else self.risk._sf)(x)

@@ -111,7 +111,7 @@ class _Scipy(Risk):
             at = np.broadcast_to(x, values.shape)[np.isnan(values)].min()
             if at < 1e15 * np.max(self._call("isf", 0.01)):
                 raise InputError(f"the {name} of {self!r} is NaN at {at:g}")
-            return np.nan_to_num(values, nan=float(name == "cdf"))
+            return np.asarray(np.nan_to_num(values, nan=float(name == "cdf")))
         return values
 
     def _cdf(self, x: Array) -> Array:

@@ -1,7 +1,6 @@
 """The common part of risks that are built on one other risk."""
 
 import copy
-from collections.abc import Hashable
 from typing import Any, Self
 
 from .base import Request, Risk
@@ -20,7 +19,7 @@ class Wrapper(Risk):
         """The same wrapper on another risk."""
         return self if risk is self.risk else copy.copy(self)._wrap(risk)
 
-    def _kind(self) -> Hashable:
+    def _kind(self) -> Any:
         inner = self.risk._kind()
         alone = isinstance(inner, int) or self._discrete  # a table is too large to index by cell
         return id(self) if alone else (type(self), self._continuous, inner)

@@ -60,7 +60,7 @@ class CudaBackend:
 
         Outputs are always fresh or whole rows, so they are contiguous and are not copied.
         """
-        ready = []
+        ready: list[Any] = []
         for own in (threads, *arguments):
             if isinstance(own, int | np.integer):
                 ready.append(np.int64(own))

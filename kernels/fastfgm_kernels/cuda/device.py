@@ -50,6 +50,7 @@ def devices() -> list[str]:
     runtime = open_cupy().cuda.runtime
     found = [runtime.getDeviceProperties(i) for i in range(runtime.getDeviceCount())]
     return [
-        f"{own['name'].decode()}, sm_{own['major']}{own['minor']}, {own['totalGlobalMem'] / 2**30:.1f} GiB"
+        f"{own['name'].decode()}, sm_{own['major']}{own['minor']}, "
+        f"{own['totalGlobalMem'] / 2**30:.1f} GiB"
         for own in found
     ]
