@@ -67,7 +67,7 @@ def peak_memory() -> str:
         timed(pmfs, copula)()
         found.append(f"{name} {1 + tracemalloc.get_traced_memory()[1] / pmfs.nbytes:.1f}×")
         tracemalloc.stop()
-    return f"Peak memory at 100,000 risks, with the input, over the input: {', '.join(found)} (target ≤ 4×)."
+    return f"Peak memory at 100,000 risks over the input's size: {', '.join(found)} (target ≤ 4×)."
 
 
 def plot_scaling(path: str) -> None:

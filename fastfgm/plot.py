@@ -76,7 +76,7 @@ def _mark(ax: Any, total: Distribution, level: float) -> None:
             ax.axvline(
                 value, color="C3", linestyle=style, label=f"{name} {level:g} = {amount(value)}"
             )
-    ax.legend()
+    ax.legend(framealpha=1)
 
 
 def _reach(total: Distribution, level: float) -> float:

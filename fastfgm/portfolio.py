@@ -198,7 +198,10 @@ class Portfolio:
         threads: int | None = None,
         memory_limit: float | str | None = None,
     ) -> Bounds:
-        """Low and high values that enclose the true sum's measures, at most d * span apart."""
+        """Low and high values that enclose the true sum's measures.
+
+        They lie about one span apart for each risk, and for each claim of a compound risk.
+        """
         span, book = checks.positive(span, "span"), self._book
         dispatcher = dispatch.Dispatcher(Settings.resolve(backend, threads, memory_limit))
         smaller = plan.on_lattice(book, self.copula, dispatcher, span, "upper")

@@ -4,6 +4,7 @@ import base64
 import html
 import importlib.util
 import io
+import re
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -19,6 +20,7 @@ from ..results.summary import html_table, summary_values
 from .files import plain
 
 _MOST_ROWS = 50
+_LONG_NUMBER = re.compile(r"\d+\.\d+(e[+-]\d+)?")
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1c2430; background: #fff;
        max-width: 68rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: break-word }
@@ -75,7 +77,12 @@ def _plots(
         plot.dependence({"this model": total, **totals}, ax)
 
     def enclose(ax: Any) -> None:
-        span = options.get("span") or float(f"{total.value_at_risk(level) / 100 / d or 1:.1g}")
+        span = options.get("span")
+        if not span:  # one at which the band can be seen; each claim widens it by a span
+            var = total.value_at_risk(level) or 1.0
+            trial = var / 100 / d
+            low, high = portfolio.bounds(trial).value_at_risk(0.5)
+            span = float(f"{trial * min(0.03 * var / (high - low or var), 3):.1g}")
         limits = {
             key: options[key] for key in ("backend", "threads", "memory_limit") if key in options
         }
@@ -140,7 +147,10 @@ def report(
         ["copula", repr(portfolio.copula)],
     ]
     risks = dict(zip(portfolio.names, portfolio.risks, strict=True))
-    inputs += [[plain(names[k]), repr(risks[names[k]])] for k in sorted(shown)]
+    inputs += [
+        [plain(names[k]), _LONG_NUMBER.sub(lambda m: f"{float(m[0]):g}", repr(risks[names[k]]))]
+        for k in sorted(shown)
+    ]
     correlations = ""
     if 1 < portfolio.d <= 12:
         labels, matrix = [plain(name) for name in portfolio.names], portfolio.copula.spearman()
@@ -150,7 +160,8 @@ def report(
         )
         correlations = html_table(["Spearman's ρ", *labels], cells)
     notices = "".join(
-        f'<p class="warning">{html.escape(plain(text))}</p>' for text in dict.fromkeys(warnings)
+        f'<p class="warning">Warning: {html.escape(plain(text))}.</p>'
+        for text in dict.fromkeys(warnings)
     )
     title = html.escape(f"Risk aggregation: {plain(source)}")
     return f"""<!doctype html>

@@ -19,6 +19,9 @@ class Claim(Wrapper):
     def __init__(self, risk: Risk, chance: float) -> None:
         self._wrap(risk).__dict__["chance"] = chance
 
+    def __repr__(self) -> str:
+        return f"Compound(Bernoulli({self.chance!r}), {self.risk!r})"
+
     def _cdf(self, x: Array) -> Array:
         return 1 - self.chance + self.chance * self.risk._cdf(x)
 

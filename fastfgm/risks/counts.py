@@ -73,6 +73,12 @@ class Binomial(Count):
     n: float
     p: float
 
+    def __repr__(self) -> str:
+        if self.n > 0:
+            return f"Binomial(n={self.n:g}, p={self.p!r})"
+        mean = self.n * self.p
+        return f"NegativeBinomial(mean={mean!r}, variance={mean * (1 - self.p)!r})"
+
     def cumulant(self, s: Array) -> Any:
         if self.p == 1:
             return self.n * s
