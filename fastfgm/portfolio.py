@@ -22,9 +22,10 @@ from .errors import InputError
 from .io.load import Model, load_book, load_losses
 from .results.bounds import Bounds
 from .results.distribution import Distribution
-from .risks.base import Risk, shift_moments
+from .risks.base import Risk
 from .risks.convert import as_risk
 from .risks.discretize import METHODS
+from .risks.moments import shift_moments
 from .settings import Settings
 
 if TYPE_CHECKING:

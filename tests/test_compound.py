@@ -127,3 +127,15 @@ def test_a_heavy_severity_keeps_its_mean_and_its_tail():
 def test_a_frequency_must_be_a_count(frequency):
     with pytest.raises(fgm.InputError, match="frequency must be"):
         fgm.Compound(frequency, fgm.Exponential(1))
+
+
+def test_var_on_the_atom_of_a_claim_limit():
+    """Exactly one claim, and that at its limit, is an atom that holds the 0.99 level."""
+    capped = fgm.Compound(stats.poisson(0.05), fgm.Layer(fgm.Exponential(1), limit=1))
+    other = fgm.Compound(stats.bernoulli(0.002), fgm.Gamma(2, 1))
+    portfolio = fgm.Portfolio([capped, other], fgm.EPD(2))
+    total, fine = portfolio.aggregate(), portfolio.aggregate(2.0**-15, "unbiased")
+    assert total.value_at_risk(0.99) == 1
+    assert total.diagnostics["grid"] < 100_000
+    assert total.cdf(1) == pytest.approx(fine.cdf(1), rel=1e-6)
+    assert_allclose(total.tvar_allocation(0.99), fine.tvar_allocation(0.99), rtol=2e-6)

@@ -1,5 +1,6 @@
 """Sums of lattice risks, against enumeration."""
 
+import functools
 import math
 import pickle
 
@@ -7,7 +8,7 @@ import numpy as np
 import pytest
 import reference
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import stats
+from scipy import signal, stats
 
 import fastfgm as fgm
 from bench.books import book
@@ -201,3 +202,24 @@ def test_queries_keep_the_shape_of_their_argument():
         assert total.conditional_means([]).shape == (0, 3)
         assert_array_equal(total.cdf([-math.inf, -1, 1e300, math.inf]), [0, 0, 1, 1])
         assert total.stop_loss(-2) == pytest.approx(total.mean() + 2)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_every_route_to_the_spectra_agrees_on_rows_of_any_width(seed):
+    rng = np.random.default_rng(seed)
+    widths = np.rint(10 ** rng.uniform(0.5, 4.7, rng.choice([3, 12, 40]))).astype(int)
+    pmfs = [stats.beta(6, 9).pdf((np.arange(width) + 0.5) / width) for width in widths]
+    pmfs = [pmf / pmf.sum() for pmf in pmfs]
+    total = fgm.Portfolio([fgm.Discrete(pmf) for pmf in pmfs]).aggregate()
+    others = functools.reduce(signal.fftconvolve, pmfs[1:])
+    pmf = signal.fftconvolve(others, pmfs[0])
+    assert_allclose(
+        total.sf(np.arange(-1, len(pmf) // 3)),
+        np.cumsum(pmf[::-1])[::-1][: len(pmf) // 3 + 1],
+        atol=1e-13,
+        rtol=0,
+    )
+    share = reference.tail_weights(pmf, 0.9)[1] @ signal.fftconvolve(
+        others, pmfs[0] * np.arange(widths[0])
+    )
+    assert total.tvar_allocation(0.9)[0] == pytest.approx(share, rel=1e-10)

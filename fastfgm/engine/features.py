@@ -73,6 +73,22 @@ class Features:
             "mass", places, rtol / 20, 1e-14
         )[0]
 
+    def nearest_breaks(self, x: Array, span: float) -> Array | None:
+        """The lattice point nearest each x, where atoms may lie whose masses are not known.
+
+        That is so with compound risks. The grid must be fine enough to tell an atom from a claim.
+        """
+        if not (self.composite and self.atomic and self.span and self.span >= 64 * span):
+            return None
+        if span > self._smallest_loss / 4:
+            return None
+        return np.asarray(self.origin + np.rint((x - self.origin) / self.span) * self.span)
+
+    @cached_property
+    def _smallest_loss(self) -> float:
+        sizes = self.book.gather(lambda f: np.minimum(f._detail(), f._rough(1e-3) - origin_of(f)))
+        return float(sizes[sizes > 0].min(initial=math.inf))
+
     def conditional(self, x: Array, wanted: Array) -> Array:
         """E[X_k | S = x] at the atoms x that are `wanted`, and 0 at the others."""
         out = np.zeros((len(x), self.book.d))

@@ -13,7 +13,8 @@ from fastfgm_kernels.threads import slices
 from scipy import special
 
 from ..errors import LimitError
-from ..risks.base import Risk, shift_moments
+from ..risks.base import Risk
+from ..risks.moments import shift_moments
 from ..risks.numerics import integrate_outward
 from ..risks.order import atom_pairs
 from ..risks.tabulated import tabulate

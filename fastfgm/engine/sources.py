@@ -164,8 +164,8 @@ class Level(Discretized):
     def first_cut(self) -> float:
         for step in (1, -1, -2, -3):
             if found := self._neighbour(step):
-                return math.ceil(found[1] / 2.0**step)
-        return math.ceil(1.25 * super().first_cut())
+                return float(np.ceil(found[1] / 2.0**step))
+        return float(np.ceil(1.25 * super().first_cut()))
 
     def _build(self, cut: float, floor: float) -> Sheet:
         found = self._neighbour(1) if floor == self.floor else None

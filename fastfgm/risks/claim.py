@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 from fastfgm_kernels.protocol import Array
 
-from .base import Risk, shift_moments
+from .base import Risk
+from .moments import shift_moments
 from .wrapper import Wrapper
 
 

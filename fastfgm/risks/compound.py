@@ -18,13 +18,14 @@ from ..engine.book import Book
 from ..engine.law import Law
 from ..engine.plan import solve
 from ..settings import Settings
-from .base import Request, Risk, shift_moments
+from .base import Request, Risk
 from .claim import Claim
 from .compounding import compound_pmf
 from .convert import as_risk
-from .counts import Binomial, Count, as_count, to_cumulants, to_moments
+from .counts import Binomial, Count, as_count
 from .discrete import Discrete, Points
 from .discretize import Layout, lattice_ends, lattice_moments
+from .moments import shift_moments, to_cumulants, to_moments
 from .tabulated import tabulated_orders
 
 

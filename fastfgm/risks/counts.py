@@ -12,6 +12,7 @@ from scipy import special
 
 from ..errors import InputError, LimitError
 from .convert import as_risk
+from .moments import to_cumulants
 from .scipy_risk import frozen_parameters
 
 
@@ -168,22 +169,6 @@ class Listed(Count):
     def ends(self) -> tuple[float, float, float]:
         low, high = (float(np.max(end)) for end in self.risk._support())
         return low, high, self.pmf[0] * (low == self.first)
-
-
-def to_cumulants(moments: Array) -> Array:
-    out = np.zeros(len(moments))
-    for n in range(1, len(out)):
-        out[n] = moments[n] - sum(
-            math.comb(n - 1, k - 1) * out[k] * moments[n - k] for k in range(1, n)
-        )
-    return out
-
-
-def to_moments(cumulants: Array) -> Array:
-    out = np.ones(len(cumulants))
-    for n in range(1, len(out)):
-        out[n] = sum(math.comb(n - 1, k - 1) * cumulants[k] * out[n - k] for k in range(1, n + 1))
-    return out
 
 
 def as_count(frequency: Any) -> Count:

@@ -13,8 +13,9 @@ from fastfgm_kernels.protocol import Array
 from fastfgm_kernels.threads import slices
 from scipy import special
 
-from .base import Request, Risk, order_masses
+from .base import Request, Risk
 from .discrete import Discrete
+from .moments import order_masses
 from .numerics import integrate, integrate_outward
 
 METHODS = ("upper", "lower", "rounding", "unbiased")

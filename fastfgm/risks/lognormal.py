@@ -8,7 +8,8 @@ from fastfgm_kernels.protocol import Array
 from scipy import special
 
 from .. import checks
-from .base import Risk, mean_and_variance
+from .base import Risk
+from .moments import mean_and_variance
 
 
 class Lognormal(Risk):

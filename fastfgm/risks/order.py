@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 from fastfgm_kernels.protocol import Array
 
-from .base import Risk, order_masses, shift_moments
+from .base import Risk
 from .erlang import order_weights
+from .moments import order_masses, shift_moments
 from .wrapper import Wrapper
 
 

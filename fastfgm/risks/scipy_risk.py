@@ -14,7 +14,8 @@ from fastfgm_kernels.protocol import Array
 from fastfgm_kernels.threads import slices
 
 from ..errors import InputError
-from .base import Risk, atom_orders, shift_moments
+from .base import Risk
+from .moments import atom_orders, shift_moments
 from .numerics import SNAP, common_span
 
 _NEW_NAMES = {"sf": "ccdf", "ppf": "icdf", "isf": "iccdf"}

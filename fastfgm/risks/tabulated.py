@@ -6,7 +6,8 @@ from functools import lru_cache
 import numpy as np
 from fastfgm_kernels.protocol import Array
 
-from .base import Request, Risk, shift_moments
+from .base import Request, Risk
+from .moments import shift_moments
 
 
 def tabulate(risk: Risk, m: int) -> list[tuple[float, Risk]]:

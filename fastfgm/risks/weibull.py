@@ -9,7 +9,8 @@ from scipy import special
 
 from .. import checks
 from ..errors import InputError
-from .base import Risk, mean_and_variance
+from .base import Risk
+from .moments import mean_and_variance
 
 
 class Weibull(Risk):

@@ -104,6 +104,7 @@ class Spectra:
             )
         if best == "condensed" and loaded.condensed:
             size, small = loaded.condensed
+            width = int(small.stack.width[rows].max()) // nodes.COUNT * size
             return Route(
                 small,
                 nodes.waves(backend, size, width, frequencies, length),
