@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import fastfgm as fgm
+from fastfgm.engine import plan
 
 
 def lognormals(*variances):
@@ -178,7 +179,8 @@ def test_steps_finer_than_the_grid_are_not_smoothed_away():
     )
 
 
-def test_losses_on_no_lattice():
+def test_losses_on_no_lattice(monkeypatch):
+    monkeypatch.setattr(plan, "can_list", lambda *_: False)
     rng = np.random.default_rng(0)
     one, two = rng.lognormal(size=40), rng.lognormal(size=30)
     sums = np.sort(np.add.outer(one, two).ravel())
@@ -217,3 +219,25 @@ def test_bounds_enclose_the_true_values(other, span):
     ):
         (low, high), true = getattr(bounds, query)(at), getattr(total, query)(at)
         assert (low <= true).all() and (true <= high).all() and (low < high).all(), query
+
+
+def test_var_on_an_atom_between_two_samples_of_the_curve():
+    counted = fgm.Compound(stats.binom(5, 0.5), fgm.Discrete([0.1, 0.2, 0.3, 0.4], 0.001))
+    rare = fgm.Compound(stats.bernoulli(0.05), stats.uniform(0, 3e-4))
+    levels = np.linspace(0.1, 0.9, 9)
+    fine = fgm.Portfolio([counted, rare]).aggregate(1e-7).value_at_risk(levels)
+    assert_allclose(
+        fgm.Portfolio([counted, rare]).aggregate().value_at_risk(levels), fine, atol=1e-7, rtol=0
+    )
+
+
+def test_the_density_at_the_lowest_sum():
+    found = [
+        fgm.Portfolio([fgm.Gamma(shape, 1)] * 2).aggregate().pdf(0) for shape in (0.3, 0.5, 0.7)
+    ]
+    assert found == [math.inf, pytest.approx(1, rel=1e-6), 0]
+
+
+def test_a_tail_index_of_a_fifth():
+    risk = fgm.ParetoIV(0.2, 1)
+    assert_allclose(fgm.Portfolio([risk]).aggregate().ppf([0.5, 0.9999]), [31, 1e20], rtol=1e-6)

@@ -12,6 +12,7 @@ from scipy import signal, stats
 
 import fastfgm as fgm
 from bench.books import book
+from fastfgm.engine import plan
 
 
 def case(name, seed, widest=9):
@@ -23,9 +24,12 @@ def case(name, seed, widest=9):
     return fgm.Portfolio([fgm.Discrete(pmf) for pmf in pmfs], copula), pmfs, law
 
 
+@pytest.mark.parametrize("listed", [False, True])
 @pytest.mark.parametrize("seed", range(6))
 @pytest.mark.parametrize("name", reference.STRUCTURES)
-def test_every_query_matches_enumeration(name, seed):
+def test_every_query_matches_enumeration(name, seed, listed, monkeypatch):
+    if listed:  # as if the risks shared no lattice
+        monkeypatch.setattr(plan, "exact_span", lambda _: None)
     portfolio, pmfs, law = case(name, seed)
     total, pmf, shares = (
         portfolio.aggregate(),
@@ -223,3 +227,14 @@ def test_every_route_to_the_spectra_agrees_on_rows_of_any_width(seed):
         others, pmfs[0] * np.arange(widths[0])
     )
     assert total.tvar_allocation(0.9)[0] == pytest.approx(share, rel=1e-10)
+
+
+@pytest.mark.parametrize("spans", [(1e6, 1e-3), (math.sqrt(2), 1)])
+def test_a_few_risks_on_no_usable_lattice_are_still_exact(spans):
+    total = fgm.Portfolio([fgm.Discrete([0.5, 0.5], span) for span in spans]).aggregate()
+    assert total.value_at_risk([0.25, 0.3, 0.75, 0.99]).tolist() == [
+        0,
+        spans[1],
+        spans[0],
+        sum(spans),
+    ]

@@ -168,3 +168,10 @@ def test_risks_cannot_be_changed():
         fgm.Gamma(1, 1).shape = 2
     with pytest.raises(ValueError, match="read-only"):
         fgm.Discrete([0.5, 0.5]).pmf[0] = 1
+
+
+def test_a_gamma_of_huge_shape_is_right_in_its_lower_tail():
+    assert fgm.Gamma(1e6, 1).cdf(992_000) == pytest.approx(
+        fgm.MixedErlang(np.eye(1, 10**6, 10**6 - 1)[0], 1).cdf(992_000), rel=1e-9, abs=0
+    )
+    assert fgm.Portfolio([fgm.Gamma(1e8, 1)]).skewness() == pytest.approx(2e-4, rel=1e-5)

@@ -19,6 +19,8 @@ TAILS = 10.0 ** -np.array([4, 10, 17, 40, 70, 100])
         ([stats.bernoulli(0.5)] * 2000, stats.binom(2000, 0.5)),
         ([stats.poisson(k) for k in (0.5, 2, 4.5)], stats.poisson(7)),
         ([stats.nbinom(1, 0.3)] * 4, stats.nbinom(4, 0.3)),
+        ([fgm.Compound(stats.poisson(2e4), fgm.Discrete([0.5, 0.5]))], stats.poisson(1e4)),
+        ([fgm.Discrete([1, 1e-21])] * 9, stats.binom(9, 1e-21)),
         ([stats.poisson(3e4)] * 2, stats.poisson(6e4)),
         (
             [fgm.Compound(stats.poisson(20), fgm.Discrete([0.5, 0.5])), stats.poisson(1)],

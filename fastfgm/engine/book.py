@@ -107,11 +107,16 @@ class Book:
     def second_moments(self) -> Array:
         return np.hstack([true_moments(family, True) for family in self.families])
 
+    @cached_property
+    def pieces(self) -> float:
+        """About how many losses, each moved by discretization, make up a sum. At least 1."""
+        return max(self.total(self.gather(lambda family: family._pieces())), 1.0)
+
     def outline(self, tail: float) -> tuple[float, float, float]:
         """Guesses, measured from the lowest sum, for planning a grid.
 
         They are the sum's quantile with that tail, how far one risk must be followed for it, and
-        a typical risk's standard deviation.
+        the standard deviation of one of its `pieces`.
         """
         if tail not in self._outlines:
             self._outlines[tail] = self._outline(tail)
@@ -121,13 +126,18 @@ class Book:
         low = self.ends[0]
         far = np.maximum(self.gather(lambda family: family._rough(tail)) - low, 0)
         far = np.minimum(far, 1e150)
-        centre = np.minimum(self.means - low, np.where(far > 0, far, np.inf))
+        centre = np.where(self.means < np.inf, self.means - low, far / 8)
+        centre = np.minimum(centre, np.where(far > 0, far, np.inf))
         near = np.maximum(self.gather(lambda family: family._rough(0.16)) - low, 0)
         z = max(-special.ndtri(tail), 1.0)
         rare = np.sqrt(centre * np.maximum(far - centre, 0) / 8)
         spreads = np.minimum(rare, np.maximum(2 * np.abs(near - centre), (far - centre) / z))
         top = spreads.max() or 1.0
         spread = top * np.sqrt(self.total((spreads / top) ** 2))
-        reach = self.total(centre) + 1.1 * max((far - centre).max(), z * spread)
-        follow = min(reach, 1.15 * far.max() + 11 * spread)
-        return float(reach), float(follow), float(spread / np.sqrt(self.d))
+        largest = far
+        if self.d > 8:  # the largest of many losses lies further out than any one risk's quantile
+            largest = self.gather(lambda family: family._rough(3 * tail / self.d)) - low
+            largest = np.clip(largest, far, 1e150)
+        reach = self.total(centre) + 1.1 * max((largest - centre).max(), z * spread)
+        follow = min(reach, max(1.15 * far.max(), largest.max() / 1.3) + 11 * spread)
+        return float(reach), float(follow), float(spread / np.sqrt(self.pieces))

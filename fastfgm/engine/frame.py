@@ -149,7 +149,11 @@ class Frame:
             )
         if kind == "mass":
             return np.asarray(np.add(cut, self.noise * self._scale(j)))
-        error = cut + self.drift * self._scale(j) + self.defect_error * (kind == "above")
+        error = (
+            cut
+            + self.drift * self._scale(j + (self.tilt > 0))
+            + self.defect_error * (kind == "above")
+        )
         if kind == "excess":
             room = np.maximum(self.first + self.size - j, 1) / 2
             error *= np.minimum(room, 1 + 1 / self.tilt) if self.tilt else room

@@ -86,7 +86,7 @@ class GridCurves(Law):
         reach = np.maximum(reach, 1e-290)
         bulk, _, spread = self._outline
         # A large book's quantile is many of its standard deviations, so it needs fewer digits.
-        ease = max(bulk / (8 * max(spread, 1e-300) * math.sqrt(self.book.d)), 1) ** 0.3
+        ease = max(bulk / (8 * spread * math.sqrt(self.book.pieces)), 1) ** 0.3 if spread else 1
         span = np.clip(spread * ease / 20, reach / (2**14 * math.sqrt(self.book.d)), reach / 256)
         return np.asarray(np.ceil(np.log2(self.unit) - np.log2(span)).astype(int))
 
@@ -168,6 +168,15 @@ class GridCurves(Law):
             k[at] += np.ceil(np.log2(excess) / 3.5).clip(1, 3).astype(int)
         return value, error
 
+    def _first_density(self, rtol: float) -> tuple[float, float]:
+        """The limit at the lowest sum, near which the density goes as a power of the distance."""
+        low, spread = self.support[0], self._outline[2] or self.unit
+        steps = max(1e-10 * spread, 1e-9 * low) * np.array([1, 10])
+        (near, far), error = self.curve("density", low + steps, rtol)
+        if abs(near - far) > 0.01 * near or not near:
+            return (math.inf if near > far else 0.0), 0.0
+        return near, error[0] + abs(near - far) / 4
+
     def curve(self, kind: str, x: Array, rtol: float, atol: Any = 0.0) -> Estimate:
         if kind == "mass":
             return self.features.atoms_at(x, rtol)
@@ -185,9 +194,8 @@ class GridCurves(Law):
             )
             value = value if kind == "below" else 1 - value
         inside = (x > low) & (x < high * (1 - 4e-15))
-        if kind == "density":  # at an end, the limit from inside
-            x = np.where(x == low, low + 1e-9 * self._outline[2], x)
-            inside |= x == low + 1e-9 * self._outline[2]
+        if kind == "density" and (x == low).any():
+            value[x == low], error[x == low] = self._first_density(rtol)
         own, slack = x[inside], np.maximum((atol + np.zeros(len(x)))[inside], 1e-115)
 
         def estimate(at: Array, k: int) -> tuple[Array, Array, Array]:

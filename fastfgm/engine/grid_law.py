@@ -104,6 +104,11 @@ class GridLaw(GridCurves):
             ends = np.interp([-noise[i], noise[i]], curve, points)
             inside = max(min(-curve[0], curve[-1]) / max(noise[i], 1e-300), 1e-6)
             error[i] = np.abs(ends - root[i]).max() / min(inside, 1) + 1e-6 * span
+        # A jump or a bend between two samples makes the straight line between them unsafe.
+        rises = np.diff(gap)
+        beside = np.stack([rises[rows, (cross - 2).clip(0)], rises[rows, cross.clip(max=31)]])
+        bend = np.abs(beside - (after - before)).max(axis=0) / np.maximum(after - before, 1e-300)
+        error += (x[:, 1] - x[:, 0]) * bend.clip(max=1)
         near = self.features.nearest_atoms(root, span, self.rtol)
         if near is not None:
             atom, mass = near

@@ -1,4 +1,4 @@
-"""The law of the sum in the user's units: what the three methods have in common."""
+"""The law of the sum in the user's units: what the methods have in common."""
 
 import math
 from abc import ABC, abstractmethod

@@ -15,6 +15,7 @@ from .erlang_law import ErlangLaw, Stages
 from .grid_law import GridLaw
 from .lattice_law import LatticeLaw
 from .law import Law
+from .listed_law import ListedLaw, can_list
 from .sources import Discretized
 
 T = TypeVar("T")
@@ -53,7 +54,10 @@ def solve(book: Book, copula: Copula, settings: Settings, rtol: float) -> Law:
         if span := exact_span(book):
             note = f"the risks' common lattice, of span {span:g}, is too fine to use"
             tables = all(getattr(family, "span", None) == span for family in book.families)
-            if tables or book.outline(5e-4)[1] < _LONGEST_EXACT * span:
+            cells = 0 if tables else book.outline(5e-4)[1] / span
+            if cells < 2**18 or (
+                cells < _LONGEST_EXACT and not can_list(book, settings.memory_limit)
+            ):
                 return on_lattice(book, copula, dispatcher, span, "rounding")
         elif stages := _shared(book, "stages", lambda: Stages.of(book)):
             note = "the rates are too far apart for an exact mixed Erlang sum at one rate"
@@ -61,6 +65,8 @@ def solve(book: Book, copula: Copula, settings: Settings, rtol: float) -> Law:
                 return ErlangLaw(stages, copula, dispatcher)
     except LimitError:
         note = "the exact method does not fit in the memory limit"
+    if can_list(book, settings.memory_limit):
+        return ListedLaw(book, copula, dispatcher)
     law = GridLaw(book, copula, dispatcher, rtol)
     law.note = note
     return law

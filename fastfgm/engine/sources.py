@@ -62,7 +62,7 @@ class Discretized(Source):
             layout.cap(
                 math.ceil(high / self.span) + 1 if high < np.max(family._support()[1]) else math.inf
             )
-            self._lead[number] = float(layout.start[0])
+            self._lead[number] = max(self._lead[number], float(layout.start[0]))
         return layout
 
     def reserve(self, size: float) -> None:
@@ -75,13 +75,16 @@ class Discretized(Source):
     def _build(self, cut: float, floor: float) -> Sheet:
         layouts = [self._layout(i, cut, floor) for i in range(len(self.book.families))]
         pieces, jobs, cells, widest = [], [], 0.0, 0.0
-        for first, layout in zip(self.book.firsts, layouts, strict=False):
+        for first, family, layout in zip(
+            self.book.firsts, self.book.families, layouts, strict=False
+        ):
             whole = layout.whole()
+            own_cut = math.inf if family._composite else cut  # its layout is cut already
             if whole is None:
-                width = np.minimum(layout.width, cut)
+                width = np.minimum(layout.width, own_cut)
                 cells, widest = cells + width.sum(), max(widest, width.max())
                 self.reserve((24 if self.method == PAIRS else 12) * cells + 160 * widest)
-                jobs += [(first, layout, *group) for group in layout.groups(cut)]
+                jobs += [(first, layout, *group) for group in layout.groups(own_cut)]
             else:
                 pieces.append((first + np.arange(layout.risk._size), whole))
 

@@ -36,6 +36,7 @@ figure { margin: 0 } figcaption { font-weight: 600 } img { width: 100% }
 """
 _METHODS = {
     "lattice": "exact sum on a lattice",
+    "listed": "exact sum over all outcomes",
     "erlang": "exact mixed Erlang sum",
     "grid": "automatic grid, refined and extrapolated",
 }

@@ -38,7 +38,7 @@ class Distribution:
     def diagnostics(self) -> dict[str, Any]:
         """How the result was computed.
 
-        `method` is "lattice", "erlang" or "grid", and `note` says why an exact one was passed over.
+        `method` is "lattice", "listed", "erlang" or "grid"; `note` says why a grid was needed.
         `span`, `grid` and `frequencies` are the lattice's step, the transform's length and the part
         of it not pruned. `error_estimate` is the largest estimated relative error of a VaR or
         TVaR so far; given a span, it leaves out the error of discretization.

@@ -196,6 +196,10 @@ class Risk:
         """The risk with each compound sum in it replaced by a lattice risk."""
         return self
 
+    def _pieces(self) -> Any:
+        """The mean number of losses in it that discretization moves."""
+        return 1.0
+
     def _keeps_mean(self) -> bool:
         """Whether "unbiased" keeps its mean. A layer on a discretized sum has another."""
         return not self._composite

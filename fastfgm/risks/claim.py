@@ -62,6 +62,9 @@ class Claim(Wrapper):
     def _period(self) -> Any:
         return np.maximum(self.risk._period(), 0 if self._discrete else self._rough(0.5))
 
+    def _pieces(self) -> Any:
+        return self.chance * self.risk._pieces()
+
     def _blur(self, period: Any) -> Any:
         return 1 - self.chance * (1 - self.risk._blur(period))
 

@@ -113,6 +113,9 @@ class Compound(Risk):
     def _detail(self) -> float:
         return float(np.max(self.severity._rough(0.3))) or self.severity.mean()
 
+    def _pieces(self) -> Any:
+        return self._count.cumulants(1)[1] * self.severity._pieces()
+
     def _keeps_mean(self) -> bool:
         return self.severity._keeps_mean()
 

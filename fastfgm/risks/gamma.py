@@ -33,11 +33,25 @@ class Gamma(Risk):
         whole = abs(shape - round(shape)) < 1e-15 * shape
         return cls(float(round(shape)) if whole else shape, mean * ratio)
 
+    def _mended(self, values: Array, x: Array, flip: float) -> Array:
+        """SciPy's series stops short in the lower tail of a large shape; Temme's formula holds."""
+        if np.max(self.shape) < 1e5:
+            return values
+        a, gap = np.broadcast_arrays(self.shape, x / self.scale / self.shape - 1)
+        far = (a >= 1e5) & (gap * np.sqrt(a) < -4) & (gap > -0.5)
+        a, gap = a[far], gap[far]
+        eta = -np.sqrt(2 * (gap - np.log1p(gap)))
+        rest = (1 / gap - 1 / eta - (1 / 540 + eta / 288) / a) / np.sqrt(2 * np.pi * a)
+        values[far] = np.abs(
+            flip - (special.ndtr(eta * np.sqrt(a)) - rest * np.exp(-a * eta**2 / 2))
+        )
+        return values
+
     def _cdf(self, x: Array) -> Any:
-        return special.gammainc(self.shape, x / self.scale)
+        return self._mended(special.gammainc(self.shape, x / self.scale), x, 0.0)
 
     def _sf(self, x: Array) -> Any:
-        return special.gammaincc(self.shape, x / self.scale)
+        return self._mended(special.gammaincc(self.shape, x / self.scale), x, 1.0)
 
     def _pdf(self, x: Array) -> Any:
         y = x / self.scale

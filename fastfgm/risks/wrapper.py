@@ -27,6 +27,9 @@ class Wrapper(Risk):
     def _approximant(self, request: Request) -> Risk:
         return self._around(self.risk._approximant(request))
 
+    def _pieces(self) -> Any:
+        return self.risk._pieces()
+
     def _detail(self) -> float:
         return self.risk._detail()
 
