@@ -121,7 +121,8 @@ class GridLaw(GridCurves):
             )
             sure = on_it & (gap > noise) & (gap < mass - noise)
             root, error = np.where(on_it, atom, root), np.where(sure, 0.0, error)
-        elif (atom := self.features.nearest_breaks(root, span)) is not None:
+        elif (breaks := self.features.nearest_breaks(root, span)) is not None:
+            atom = breaks
             gap, noise, _ = scan(np.stack([atom - 1e-6 * span, atom], axis=1))
             margin = np.minimum(-gap[:, 0], gap[:, 1]) - noise.max(axis=1)
             # By Markov's inequality, mass that is only near the atom would have shown as noise.

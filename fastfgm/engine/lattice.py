@@ -16,6 +16,11 @@ from .frame import EPS, Frame
 from .sheet import DEEP, Sheet, Source
 
 
+def is_complement(p: Array) -> Array:
+    """Whether each tail is 1 less a level, and so only as exact as a number near 1."""
+    return np.asarray(1 - (1 - p) == p)
+
+
 class LatticeSum:
     """A first, plain frame serves ordinary queries, and is widened if one lies past its cut.
 
@@ -195,7 +200,8 @@ class LatticeSum:
             if frame.tilt:
                 noise[(own < frame.first) | (own >= frame.first + frame.size)] = math.inf
             # A level within round-off of a jump is on it, if the jump is far larger than that.
-            fuzz = np.minimum(self._frames[0].drift, np.maximum(noise, 1e-3 * p)) + 2 * EPS * p
+            fuzz = np.where(is_complement(p), 1, np.maximum(noise, 1e-3 * p))
+            fuzz = np.minimum(self._frames[0].drift, fuzz) + 2 * EPS * p
             early = frame.search(kind, p - sign * fuzz)
             if (early != own).any():
                 short = sign * (p - frame.values(kind, early))

@@ -4,7 +4,6 @@ import math
 from typing import Any
 
 import numpy as np
-
 from fastfgm_kernels.protocol import Array
 from fastfgm_kernels.threads import slices
 
@@ -14,6 +13,7 @@ from ..errors import InputError
 from ..risks.order import atom_pairs
 from .book import Book
 from .chernoff import Structure
+from .lattice import is_complement
 from .law import Law
 
 _CLOSE = 1e-14  # two sums this near, relatively, differ only by round-off
@@ -79,7 +79,7 @@ class ListedLaw(Law):
 
     def _passed(self, x: Array) -> Array:
         """How many of the sums are at most x."""
-        return np.searchsorted(self._sums, x + 2 * _CLOSE * np.abs(x).clip(max=1e300), "right")
+        return np.asarray(self._sums.searchsorted(x + 2 * _CLOSE * x.clip(0, 1e300), "right"))
 
     def takes(self, x: Array) -> Array:
         return np.asarray(np.isclose(self._sums[self._passed(x) - 1], x, 4 * _CLOSE, 0))
@@ -97,7 +97,7 @@ class ListedLaw(Law):
         return value, 1e-14 * value
 
     def quantile(self, kind: str, p: Array) -> tuple[Array, Array]:
-        fuzz = 1e-13 * p + np.minimum(2e-16, 1e-3 * p)
+        fuzz = 1e-13 * p + 1e-16 * is_complement(p)
         table, wanted = (self._below, p) if kind == "below" else (-self._above, -p)
         return self._sums[np.searchsorted(table[1:], wanted - fuzz)], np.zeros(len(p))
 

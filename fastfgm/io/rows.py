@@ -198,7 +198,7 @@ def _layered(risk: Risk, row: Row, columns: tuple[str, ...], prefix: str = "") -
 
 
 def with_terms(risk: Risk, row: Row) -> tuple[Risk, int]:
-    """The risk after the row's layers and claim counts, and how many policies the row stands for."""
+    """The risk after the row's layers and claim counts, and the row's number of policies."""
     risk = _layered(risk, row, _LAYERS[0])
     if "frequency" in row and "claim_probability" in row:
         raise ColumnError("claim_probability", "give it or frequency, not both")
@@ -214,5 +214,5 @@ def with_terms(risk: Risk, row: Row) -> tuple[Risk, int]:
     risk = _layered(risk, row, _LAYERS[1], "aggregate_")
     count = _checked(row, "count", checks.whole) if "count" in row else 1
     for column in row:
-        raise ColumnError(column, "this row has no use for it beside its other cells; empty it")
+        raise ColumnError(column, "given its other cells, this row has no use for it")
     return risk, count

@@ -15,7 +15,7 @@ from .transforms import Transform, fft_cost, roots, tiled
 COUNT = 32
 MOST_TURN = 14.0
 """The angle, or the log of the growth, over a tile that COUNT nodes follow to 1e-17."""
-_FEW_TILES = 24
+_FEW_TILES = 64
 
 
 @lru_cache(maxsize=64)

@@ -138,8 +138,33 @@ class Spectra:
             least[columns] = np.minimum(least[columns], smallest)
         return total, least
 
+    def _smooth_cutoff(self, rows: Array, repeats: Array, spare: bool) -> int:
+        """A frequency from which all are negligible, found with no transform.
+
+        Summing by parts r times gives |m| ≤ Σ|r-th differences| / |1 - z| ** r.
+        """
+        backend, xp = self.backend, self.backend.xp
+
+        def roughness(masses: DeviceArray) -> DeviceArray:
+            own = xp.zeros((*masses.shape[:2], masses.shape[2] + 6))
+            own[:, :, 3:-3] = masses
+            sums = []
+            for r in (1, 2, 3):
+                own = own[:, :, 1:] - own[:, :, :-1]
+                sums += [xp.abs(own).sum(axis=2)] if r != 2 else []
+            return xp.stack(sums, axis=2)
+
+        sums = backend.download(self.loaded.apply(roughness, rows)).max(axis=1) + 1e-14
+        marks = np.unique(np.geomspace(1, self.length // 2, 120).astype(int))
+        chords = 2 * np.sin(np.pi * marks / self.length)
+        logs = np.log(np.minimum(sums[:, :1] / chords, sums[:, 1:] / chords**3).clip(max=1))
+        dead = marks[repeats[rows] @ logs - spare * logs.min(axis=0) < np.log(NEGLIGIBLE)]
+        return int(dead[0]) if len(dead) else len(self.frequencies)
+
     def _prune(self, repeats: Array, order: Array, spare: bool) -> None:
         backend, xp = self.backend, self.backend.xp
+        if self.length > 4096:
+            self.frequencies = self.frequencies[: self._smooth_cutoff(order[:48], repeats, spare)]
         bound, weakest = np.zeros((2, len(self.frequencies)))
         limit = 2 * np.log(NEGLIGIBLE)
         kept: list[tuple[Array, Array, DeviceArray]] = []
@@ -148,8 +173,10 @@ class Spectra:
         order = order if len(order) > few else self.all_rows
         while done < len(order):
             room = max(backend.block_bytes // (32 * len(bound)), 1)
-            cheap = self._is_direct(order[done : 3 * done + 4], self.frequencies)
-            rows = order[done : done + min(2 * done + 4 if cheap else max(done // 2, few), room)]
+            # Batches grow fast once a row costs little, since each look has a cost of its own.
+            cost = min(self._routes(order[done : 3 * done + 16], self.frequencies).values())
+            size = 2 * done + 100 if cost < 40_000 else max(done // 2, few, int(2e6 / cost))
+            rows = order[done : done + min(size, room)]
             pairs = self._route(rows, self.frequencies).pairs(rows)
             done += len(rows)
             held += pairs.nbytes

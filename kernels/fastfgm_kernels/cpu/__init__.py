@@ -18,11 +18,10 @@ class CpuBackend:
     name = "cpu"
     xp: Any = np
     fft: Any = scipy.fft
-    chunk_bytes = 1 << 20
 
     def __init__(self, workers: int, block_bytes: int) -> None:
         self.workers = workers
-        self.block_bytes = block_bytes
+        self.block_bytes, self.chunk_bytes = block_bytes, min(block_bytes, 1 << 21)
 
     def upload(self, array: Array) -> Array:
         return array
