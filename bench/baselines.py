@@ -1,4 +1,4 @@
-"""What fastfgm is timed against. Each gets two threads wherever its library can use them."""
+"""What fastfgm is timed against. Each gets two threads wherever they help it."""
 
 import itertools
 import warnings
@@ -71,7 +71,7 @@ def expert_length(pmfs: Array, alpha: float) -> int:
     means = pmfs @ cells
     spread = np.sqrt((pmfs @ cells**2 - means**2).sum())
     pmf = expert(pmfs, alpha, fft.next_fast_len(int(means.sum() + 40 * spread), real=True))
-    tail = np.cumsum(np.where(pmf > 1e-14 * pmf.max(), pmf, 0)[::-1])[::-1]
+    tail = np.cumsum(np.where(pmf > 1e-11 * pmf.max(), pmf, 0)[::-1])[::-1]
     return fft.next_fast_len(max(int((tail > 1e-12).sum()), len(cells)), real=True)
 
 
@@ -82,7 +82,7 @@ def expert(pmfs: Array, alpha: float, length: int) -> Array:
     padded = np.zeros((2, length))
     for k, pmf in enumerate(pmfs):
         padded[:, : len(pmf)] = order_pmfs(pmf)
-        pair = fft.rfft(padded, workers=THREADS)
+        pair = fft.rfft(padded)  # two rows are done faster side by side in one thread
         np.subtract(high, low, out=moved)
         moved *= 1 - stay
         low += moved

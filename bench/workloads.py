@@ -16,6 +16,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from fastfgm.errors import collected_warnings
 from fastfgm_kernels.cpu import CpuBackend
 from numpy.testing import assert_allclose
 from scipy import fft, special
@@ -72,7 +73,8 @@ def sound(portfolio: fgm.Portfolio) -> Callable[[Any, Any], None]:
 
     def check(ours: Any, _: Any) -> None:
         total = portfolio.aggregate()
-        cells = np.arange(*total.ppf([3e-9, 1 - 3e-9]))
+        with collected_warnings():  # the range only has to be about right
+            cells = np.arange(*total.ppf([3e-9, 1 - 3e-9]))
         pmf = -np.diff(total._law.sum.values("above", np.append(cells - 1, cells[-1]))[0])
         assert_allclose(pmf @ (cells - portfolio.mean()) ** 2, portfolio.variance(), rtol=1e-6)
         assert_allclose(ours, answer(total), rtol=1e-9)

@@ -48,6 +48,10 @@ class Copula(ABC):
     def _draw(self, n: int, rng: np.random.Generator) -> Array:
         """n draws of I, as booleans."""
 
+    def _pair_sum(self, g: Array) -> float | None:
+        """The sum of θ g_i g_j over all pairs, where there is a short way to it."""
+        return None
+
     def __repr__(self) -> str:
         return f"{type(self).__name__}(d={self.d})"
 

@@ -34,6 +34,9 @@ class _Counted(Copula):
     def _pair_thetas(self) -> Array:
         return np.full((self.d, self.d), self._theta(np.arange(2)) if self.d > 1 else 0.0)
 
+    def _pair_sum(self, g: Array) -> float:
+        return self.theta(range(min(self.d, 2))) * float(g.sum() ** 2 - (g * g).sum()) / 2
+
     def _draw(self, n: int, rng: np.random.Generator) -> Array:
         ones = rng.choice(self.d + 1, n, p=self._law)
         return rng.permuted(np.arange(self.d) < ones[:, None], axis=1)

@@ -21,6 +21,13 @@ class _ChainCopula(Copula):
         k = np.arange(self.d)
         return np.asarray(np.take(self._alpha**k, np.abs(k[:, None] - k)))
 
+    def _pair_sum(self, g: Array) -> float:
+        past, step = g.copy(), 1  # becomes the sum of alpha ** (j - i) g_i over i ≤ j
+        while step < self.d and abs(weight := self._alpha**step) > 1e-25:
+            past[step:] += weight * past[:-step]
+            step *= 2
+        return self._alpha * float((past[:-1] * g[1:]).sum())
+
     def _draw(self, n: int, rng: np.random.Generator) -> Array:
         moves = rng.random((n, self.d)) < (1 - self._alpha) / 2
         moves[:, 0] = rng.random(n) < 0.5

@@ -139,5 +139,5 @@ class Book:
             largest = self.gather(lambda family: family._rough(3 * tail / self.d)) - low
             largest = np.clip(largest, far, 1e150)
         reach = self.total(centre) + 1.1 * max((largest - centre).max(), z * spread)
-        follow = min(reach, max(1.15 * far.max(), largest.max() / 1.3) + 11 * spread)
+        follow = min(reach, max(1.15 * far.max(), largest.max() / 1.3) + 8.5 * spread)
         return float(reach), float(follow), float(spread / np.sqrt(self.pieces))

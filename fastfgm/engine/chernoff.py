@@ -9,7 +9,7 @@ from fastfgm_kernels.protocol import Array, Backend
 
 from ..copulas.base import Copula
 from ..risks.discretize import Piece
-from .sheet import Sheet
+from .sheet import DEEP, Sheet
 
 _DEPTH = 41.0  # minus the log of the mass that a window may leave out
 
@@ -89,7 +89,7 @@ class Outline:
         self.high = max(min(math.ceil(ends[~down].min()), sheet.span), self.low)
         if self.valid < math.inf:
             # With one risk past its cut, the others still add at least this much.
-            factor = min(1e-13, 1e-17 / sheet.lost)
+            factor = min(1e-13 if sheet.floor <= DEEP else 1e-6, 1e-17 / sheet.lost)
             others = growth[down] - logs[:, :, down].min(axis=(0, 1))
             self.valid += max(math.floor(((others - math.log(factor)) / tilts[down]).max()), 0)
             self.leak = 2 * sheet.lost * factor

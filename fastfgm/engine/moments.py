@@ -63,6 +63,8 @@ def sum_variance(structure: Structure, moments: Array) -> float:
     _, variances, gaps = moments
     if np.isinf(variances).any():
         return math.inf
+    if (pairs := structure.copula._pair_sum(gaps[structure.rows])) is not None:
+        return max(float((structure.repeats * variances).sum()) + 2 * pairs, 0.0)
     orders = np.ones((len(gaps), 2, 3))
     orders[:, 0, 1], orders[:, 1, 1], orders[:, :, 2] = -gaps, gaps, variances[:, None]
     return max(central_moment(structure, orders, 2), 0.0)

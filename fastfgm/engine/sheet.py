@@ -30,7 +30,7 @@ class Sheet:
     def __init__(
         self, pieces: Iterable[tuple[Array, Piece]], repeats: Array, floor: float, error: float
     ) -> None:
-        self.repeats = repeats
+        self.repeats, self.floor = repeats, floor
         start, width = np.empty((2, len(repeats)))
         self.beyond = np.empty((len(repeats), 2))
         key: Any
@@ -95,7 +95,7 @@ class Sheet:
             if isinstance(kept, Spectra) and least <= length <= 2.2 * least and kept.spare >= spare:
                 return kept
         if any(isinstance(kept, Spectra) and length < least for length, kept in held.items()):
-            least = least * 8 // 5  # the scenarios are growing, so leave room for the next ones
+            least = least * 7 // 5  # the scenarios are growing, so leave room for the next ones
         power = 2 ** max(least.bit_length() - 6, 0)  # a large power of two lets it be split
         length = next(power * m for m in (4, 8, 16, 32, 36, 40, 48, 54, 64) if power * m >= least)
         order = np.arange(len(self.stack))

@@ -6,24 +6,12 @@ import numpy as np
 from fastfgm_kernels.protocol import Array
 from scipy import special
 
-from .. import checks
-from .base import Risk
 from .moments import mean_and_variance
+from .shape_scale import ShapeScale
 
 
-class Gamma(Risk):
+class Gamma(ShapeScale):
     """The gamma distribution with mean shape * scale. A whole shape makes it an Erlang."""
-
-    _fields = ("shape", "scale")
-    shape: float
-    scale: float
-
-    def __init__(self, shape: float, scale: float) -> None:
-        own = self.__dict__
-        own["shape"], own["scale"] = (
-            checks.positive(shape, "shape"),
-            checks.positive(scale, "scale"),
-        )
 
     @classmethod
     def from_moments(cls, mean: float, variance: float) -> "Gamma":

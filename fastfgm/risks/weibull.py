@@ -7,25 +7,13 @@ import numpy as np
 from fastfgm_kernels.protocol import Array
 from scipy import special
 
-from .. import checks
 from ..errors import InputError
-from .base import Risk
 from .moments import mean_and_variance
+from .shape_scale import ShapeScale
 
 
-class Weibull(Risk):
+class Weibull(ShapeScale):
     """The distribution with survival function exp(-(x / scale) ** shape)."""
-
-    _fields = ("shape", "scale")
-    shape: float
-    scale: float
-
-    def __init__(self, shape: float, scale: float) -> None:
-        own = self.__dict__
-        own["shape"], own["scale"] = (
-            checks.positive(shape, "shape"),
-            checks.positive(scale, "scale"),
-        )
 
     @classmethod
     def from_moments(cls, mean: float, variance: float) -> "Weibull":

@@ -69,7 +69,7 @@ class Spectra:
         self.frequencies, self.spare = np.arange(length // 2 + 1), spare
         self.all_rows, self.block_bytes = np.arange(len(order)), self.backend.block_bytes
         self.pairs: DeviceArray = None
-        self._large = len(order) * length > 30_000
+        self._large = len(order) * length > 30_000 or repeats.sum() > 500
         if self._large:
             self._prune(repeats, order, spare)
         self.spare |= len(self.frequencies) > length // 2
