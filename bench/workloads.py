@@ -16,13 +16,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from fastfgm.errors import collected_warnings
 from fastfgm_kernels.cpu import CpuBackend
 from numpy.testing import assert_allclose
 from scipy import fft, special
 
 import fastfgm as fgm
 from fastfgm import batch
+from fastfgm.errors import collected_warnings
 
 from . import baselines
 from .baselines import THREADS, measures

@@ -73,11 +73,15 @@ def _collect(
             for f in range(n):
                 held[k, s, f] = pairs[rows[k], s, lo + f]
     for k in range(len(rows) - 1, 0, -1):
-        for s in range(2):
+        keep, move = stay[k], 1 - stay[k]
+        for s in range(2):  # plain rows, so that the loops vectorize
+            own, same, other = held[parent[k], s], held[k, s], held[k, 1 - s]
+            if len(before):
+                saved = before[k, s]
+                for f in range(n):
+                    saved[f] = own[f]
             for f in range(n):
-                if len(before):
-                    before[k, s, f] = held[parent[k], s, f]
-                held[parent[k], s, f] *= stay[k] * held[k, s, f] + (1 - stay[k]) * held[k, 1 - s, f]
+                own[f] *= keep * same[f] + move * other[f]
 
 
 @kernel
