@@ -238,3 +238,12 @@ def test_a_few_risks_on_no_usable_lattice_are_still_exact(spans):
         spans[0],
         sum(spans),
     ]
+
+
+@pytest.mark.parametrize("copula", [fgm.Markov(1500, 0.3), fgm.END(1500)])
+def test_shares_of_many_policies_of_a_few_kinds(copula):
+    rng = np.random.default_rng(0)
+    pmfs = book(5, 40, no_claim=0.9)[rng.integers(5, size=1500)]
+    nudged = pmfs * (1 + 1e-14 * rng.random(pmfs.shape))
+    one, two = (fgm.Portfolio.from_pmfs(own, copula).aggregate() for own in (pmfs, nudged))
+    assert_allclose(one.tvar_allocation(0.99), two.tvar_allocation(0.99), rtol=1e-10)

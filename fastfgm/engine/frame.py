@@ -178,6 +178,9 @@ class Frame:
         if not old.spare or (old.backend.name, old.block_bytes) != place:
             self._spectra = self.sheet.spectra(backend, self.length, spare=True)
         rows, cells = self.structure.rows, self.first + np.arange(self.size)
+        spectra = self._spectra
+        if len(rows) > 2 * len(self.sheet.repeats) + 100 and self.gains is None:
+            spectra = spectra.for_allocation(self.form)
         if kind != "mass":
             weights = np.cumsum(weights if kind == "above" else weights[:, ::-1], axis=1)
             weights = np.pad(weights, ((0, 0), (1, 0)))[:, :: 1 if kind == "above" else -1]
@@ -193,6 +196,6 @@ class Frame:
             circle = np.roll(
                 circle, int((self.first - self.sheet.offset) % circle.shape[1]), axis=1
             )
-            out[part] = self._spectra.allocate(self.form, len(rows), circle, self.gains)
+            out[part] = spectra.allocate(self.form, len(rows), circle, self.gains)
             out[part] += (own @ self.pmf)[:, None] * self.sheet.stack.start[rows]
         return out

@@ -4,6 +4,7 @@ The transform of the sum is at most prod_k max(|m_k|, |M_k|). `Spectra` takes th
 batches, and drops each frequency as soon as that bound makes it negligible.
 """
 
+import copy
 from collections.abc import Iterator
 from functools import reduce
 from typing import NamedTuple
@@ -285,6 +286,24 @@ class Spectra:
                     frequencies = np.where(mirrored, self.length - frequencies, frequencies)
                 out[backend.upload(frequencies)] = value
         return out
+
+    def for_allocation(self, form: Form) -> "Spectra":
+        """These spectra, less the frequencies that the contraction of the moduli rules out.
+
+        That bound is far sharper for rare claims, whose minima hardly decay. Dividing by the
+        least modulus makes it hold with any one risk left out.
+        """
+        backend, xp = self.backend, self.backend.xp
+        if self.pairs is None or len(self.frequencies) < 128:
+            return self
+        sizes = xp.maximum(xp.abs(self.pairs), 1e-3)
+        bound = backend.download(xp.abs(form.value(backend, sizes + 0j)) / sizes.min(axis=(0, 1)))
+        alive, fewer = np.flatnonzero(bound > NEGLIGIBLE), copy.copy(self)
+        if not 0 < len(alive) < len(bound) / 2:
+            return self
+        fewer.frequencies = self.frequencies[alive]
+        fewer.pairs = xp.take(self.pairs, backend.upload(alive), axis=2)
+        return fewer
 
     def allocate(self, form: Form, d: int, weights: Array, gains: Array | None = None) -> Array:
         """sum_j weights[q, j] E[X_k; S = j modulo length], with X_k counted from its start."""
