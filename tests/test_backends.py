@@ -95,7 +95,7 @@ def test_long_contractions_match_plain_recursions(backend, d, exact):
         check(backend, lambda rows, copula=copula: copula._form(rows, exact), definition, d, 19)
 
 
-@pytest.mark.parametrize(("width", "beyond"), itertools.product([1, 7, 256, 601], [0, 0.1]))
+@pytest.mark.parametrize(("width", "beyond"), list(itertools.product([1, 7, 256, 601], [0, 0.1])))
 def test_order_pairs(backend, width, beyond):
     pmfs = np.random.default_rng(0).random((3, width)) * 0.8 ** np.arange(width)
     pmfs *= (1 - beyond) / pmfs.sum(axis=1, keepdims=True)

@@ -197,7 +197,10 @@ class LatticeSum:
                 continue
             own = frame.search(kind, p)
             noise = frame.errors(kind, own)
-            if frame.tilt:
+            if frame.tilt:  # the cell before has a say too, and its error can be far larger
+                earlier = frame.errors(kind, own - 1)
+                unsure = np.abs(frame.values(kind, own - 1) - p) <= earlier
+                noise = np.where(unsure, np.maximum(noise, earlier), noise)
                 noise[(own < frame.first) | (own >= frame.first + frame.size)] = math.inf
             # A level within round-off of a jump is on it, if the jump is far larger than that.
             fuzz = np.where(is_complement(p), 1, np.maximum(noise, 1e-3 * p))

@@ -214,5 +214,5 @@ def with_terms(risk: Risk, row: Row) -> tuple[Risk, int]:
     risk = _layered(risk, row, _LAYERS[1], "aggregate_")
     count = _checked(row, "count", checks.whole) if "count" in row else 1
     for column in row:
-        raise ColumnError(column, "given its other cells, this row has no use for it")
+        raise ColumnError(column, "this row has no use for it, given its other cells")
     return risk, count

@@ -21,7 +21,7 @@ class CpuBackend:
 
     def __init__(self, workers: int, block_bytes: int) -> None:
         self.workers = workers
-        self.block_bytes, self.chunk_bytes = block_bytes, min(block_bytes, 1 << 21)
+        self.block_bytes, self.chunk_bytes = block_bytes, min(block_bytes // 8, 1 << 21)
 
     def upload(self, array: Array) -> Array:
         return array
