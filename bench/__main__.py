@@ -11,7 +11,8 @@ import click
 import fastfgm as fgm
 
 from .books import book
-from .workloads import WORKLOADS, Call, Comparison, markov, timed
+from .comparison import Call, Comparison, markov, timed
+from .workloads import WORKLOADS
 
 
 def clock(call: Call) -> tuple[float, Any]:

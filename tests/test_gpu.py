@@ -100,9 +100,10 @@ def test_running_out_during_a_later_query(emulated, rare):
     total = rare.aggregate(backend="gpu")
     emulated.largest = 1000
     with pytest.warns(UserWarning, match="ran out of memory"):
-        assert_allclose(
-            total.tvar_allocation(0.99), rare.aggregate().tvar_allocation(0.99), rtol=1e-11
-        )
+        shares = total.tvar_allocation(0.99)
+    expected = rare.aggregate().tvar_allocation(0.99)
+    assert_allclose(shares, expected, rtol=1e-11)
+    assert_allclose(shares, expected, rtol=0, atol=1e-12 * expected.sum())
 
 
 def test_auto_takes_a_working_gpu_for_large_jobs_only(emulated, rare, monkeypatch):

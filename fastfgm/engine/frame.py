@@ -43,7 +43,7 @@ class Frame:
         spectra = sheet.spectra(backend, self.size)
         self.length, self.frequencies = spectra.length, len(spectra.frequencies)
         spectrum = spectra.contract(self.form, self.gains)
-        for real in (0, -1) if self.length % 2 == 0 else (0,):  # cuFFT needs these to be real
+        for real in (0, -1):  # the length is even, and cuFFT needs both ends to be real
             spectrum[real] = spectrum[real].real
         circle = backend.download(backend.fft.irfft(spectrum, n=self.length))
         turn = int(outline.low % self.length)
@@ -103,7 +103,7 @@ class Frame:
             reach = min(4096 * (int(blocks.searchsorted(0.5)) + 1), self.size)
             np.cumsum(self.pmf[:reach], out=below[1 : reach + 1])
             split = int(np.count_nonzero(below[: reach + 1] < 0.5))
-            np.cumsum(self.pmf[: split - 1 if split else None : -1], out=above[-2 : split - 1 : -1])
+            np.cumsum(self.pmf[: split - 1 : -1], out=above[-2 : split - 1 : -1])
         upper = above[split:][::-1]
         np.maximum.accumulate(upper, out=upper)
         upper += self.defect
@@ -131,11 +131,9 @@ class Frame:
         if kind == "mass":
             return np.where(place == np.maximum(at, 1), self._masses[at - 1], 0.0)
         if kind == "excess":
-            return np.asarray(np.add(self._excess[at], np.maximum(-place, 0) * self._sums[1][0]))
+            return np.asarray(self._excess[at] + np.maximum(-place, 0) * self._sums[1][0])
         if kind == "shortfall":
-            return np.asarray(
-                np.add(self._shortfall[at], np.maximum(place - at, 0) * self._sums[0][-1])
-            )
+            return np.asarray(self._shortfall[at] + np.maximum(place - at, 0) * self._sums[0][-1])
         return self._sums[kind == "above"][at]
 
     def errors(self, kind: str, j: Array) -> Array:
@@ -148,7 +146,7 @@ class Frame:
                 self.trust.leak * (j > self.whole.exact_to),
             )
         if kind == "mass":
-            return np.asarray(np.add(cut, self.noise * self._scale(j)))
+            return np.asarray(cut + self.noise * self._scale(j))
         error = (
             cut
             + self.drift * self._scale(j + (self.tilt > 0))

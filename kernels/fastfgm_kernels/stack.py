@@ -28,12 +28,10 @@ class Stack:
     def __init__(self, panels: Sequence[Panel], start: Array) -> None:
         self.panels, self.start = panels, start
         self.panel_of, self.place, self.width = np.empty((3, len(start)), np.int64)
-        self.beyond = np.empty(len(start))
         for number, panel in enumerate(panels):
             self.panel_of[panel.rows] = number
             self.place[panel.rows] = np.arange(len(panel.rows))
             self.width[panel.rows] = panel.masses.shape[-1]
-            self.beyond[panel.rows] = panel.beyond
         self.cells = int(self.width.sum())
 
     def __len__(self) -> int:

@@ -1,0 +1,76 @@
+"""Two timed calls with a target, and the calls and checks that workloads are built from."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.testing import assert_allclose
+
+import fastfgm as fgm
+from fastfgm.errors import collected_warnings
+
+from . import baselines
+from .baselines import THREADS, measures
+
+Call = Callable[[], Any]
+
+
+@dataclass
+class Comparison:
+    """With a `least`, the ratio is other / ours. Otherwise it is ours / other."""
+
+    name: str
+    against: str
+    ours: Call
+    other: Call
+    check: Callable[[Any, Any], object]
+    """Raises unless the two answers are right."""
+    least: float | None = None
+    most: float | None = None
+    other_seconds: Callable[[], float] | None = None
+    """The other side's time, where it must be scaled up from a sample."""
+    warm_up: bool = True
+
+
+def close(rtol: float) -> Callable[[Any, Any], None]:
+    return lambda ours, other: assert_allclose(ours, other, rtol=rtol)
+
+
+def summed(pmfs: Any, copula: Callable[[int], fgm.Copula], threads: int = THREADS) -> Any:
+    return fgm.Portfolio.from_pmfs(pmfs, copula(len(pmfs))).aggregate(threads=threads)
+
+
+def answer(total: fgm.Distribution) -> tuple[float, float]:
+    return total.value_at_risk(0.99), total.tvar(0.99)
+
+
+def markov(d: int) -> fgm.Copula:
+    return fgm.Markov(d, 0.5)
+
+
+def timed(pmfs: Any, copula: Callable[[int], fgm.Copula] = markov, threads: int = THREADS) -> Call:
+    return lambda: answer(summed(pmfs, copula, threads))
+
+
+def sound(portfolio: fgm.Portfolio) -> Callable[[Any, Any], None]:
+    """Where no baseline can run: the answer must come from a pmf with the exact moments."""
+
+    def check(ours: Any, _: Any) -> None:
+        total = portfolio.aggregate()
+        with collected_warnings():  # the range only has to be about right
+            cells = np.arange(*total.ppf([3e-9, 1 - 3e-9]))
+        pmf = -np.diff(total._law.sum.values("above", np.append(cells - 1, cells[-1]))[0])
+        assert_allclose(pmf @ (cells - portfolio.mean()) ** 2, portfolio.variance(), rtol=1e-6)
+        assert_allclose(ours, answer(total), rtol=1e-9)
+
+    return check
+
+
+def against_expert(name: str, pmfs: Any, least: float | None) -> Comparison:
+    length = baselines.expert_length(pmfs, 0.5)
+
+    def expert() -> Any:
+        return measures(baselines.expert(pmfs, 0.5, length), 0.99)
+
+    return Comparison(name, "expert NumPy", timed(pmfs), expert, close(1e-7), least or 0)
