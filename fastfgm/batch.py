@@ -13,8 +13,8 @@ from fastfgm_kernels.threads import serial_blas
 from numpy.typing import ArrayLike
 
 from . import checks
-from .engine.book import Book
 from .errors import BackendError, InputError, collected_warnings
+from .methods.book import Book
 from .portfolio import Portfolio, check_grid
 from .results.summary import by_name
 from .settings import Settings
@@ -206,6 +206,7 @@ def aggregate_many(
     rtol: float = 1e-6,
     backend: str = "auto",
     memory_limit: float | str | None = None,
+    effort: float = 1.0,
 ) -> "pd.DataFrame":
     """A DataFrame with a row for each portfolio and level, in input order.
 
@@ -228,10 +229,10 @@ def aggregate_many(
     work = Work(tuple(checks.levels(levels).ravel().tolist()), bool(allocations))
     if not work.levels:
         raise InputError("levels must hold at least one level")
-    check_grid(span, discretization, rtol)
+    check_grid(span, discretization, rtol, effort)
     limit = Settings.resolve(backend, None, memory_limit).memory_limit
     options = {"span": span, "discretization": discretization, "rtol": rtol}
-    options |= {"backend": backend, "memory_limit": limit}
+    options |= {"backend": backend, "memory_limit": limit, "effort": effort}
     names: list[Hashable] = []
 
     def scenarios() -> Iterator[Scenario]:

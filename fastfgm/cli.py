@@ -12,7 +12,7 @@ from typing import Any
 
 import click
 
-from . import __version__, checks, dispatch
+from . import __version__, checks, dispatch, progress
 from .errors import BackendError, InputError, LimitError, collected_warnings
 from .io import cells, terminal
 from .io.dependence import read_spearman
@@ -53,6 +53,9 @@ _COMMON = _options(
     ),
     click.option(
         "--rtol", default=1e-6, show_default=True, help="Relative tolerance when there is no span."
+    ),
+    click.option(
+        "--effort", default=1.0, show_default=True, help="Multiplies the work that rtol may cost."
     ),
     click.option(
         "--backend", type=click.Choice(BACKENDS, False), default="auto", help="Where to compute."
@@ -134,11 +137,13 @@ def run(
         raise InputError("give --copula or --spearman, not both")
     if report and (report.suffix.lower() not in (".html", ".htm") or not report.parent.is_dir()):
         raise InputError(f"--report must name an .html file in a folder that exists, not {report}")
-    with terminal.progress("aggregating"):
+    with terminal.progress(file.name):
+        progress.stage("reading")
         model = _load(file, losses, columns)
         portfolio = Portfolio._from_model(
             model, read_spearman(spearman, model.book.names) if spearman else copula
         )
+        progress.stage("aggregating")
         total = portfolio.aggregate(**options)
         names, shares = by_name(total.names, total.tvar_allocation(levels))
         result = _measures(total, levels)
@@ -172,7 +177,7 @@ def compare(
     **options: Any,
 ) -> None:
     """Put FILE under END, independence, EPD and any other copulas side by side."""
-    with terminal.progress("aggregating") as update:
+    with terminal.progress("copulas") as update:
         model = _load(file, losses, columns)
         texts = ["end", "independence", "epd", *(text.strip().lower() for text in copulas)]
         named = {text: model.copula(text) for text in dict.fromkeys(texts)}

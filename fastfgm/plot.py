@@ -11,9 +11,9 @@ import numpy as np
 from fastfgm_kernels.protocol import Array
 
 from . import checks
-from .engine.law import Law
 from .errors import InputError
 from .io.files import plain
+from .methods.law import Law
 from .results.bounds import Bounds
 from .results.distribution import Distribution
 from .results.summary import amount, by_name, summary_values
@@ -42,7 +42,7 @@ def _label(name: object) -> str:
 
 def _loose(law: Law) -> Law:
     """The same law at the accuracy that an eye can see."""
-    if law.method != "grid":
+    if law.method != "inversion":
         return law
     law = copy.copy(law)
     law.rtol, law._recent = max(law.rtol, 2e-3), {}

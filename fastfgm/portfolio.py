@@ -14,12 +14,13 @@ from numpy.typing import ArrayLike
 from . import checks, dispatch
 from .copulas.base import Copula, sample_size
 from .copulas.markov import Independence
-from .engine import plan
-from .engine.book import Book
-from .engine.chernoff import Structure
-from .engine.moments import central_moment, laplace_pairs, sum_variance
 from .errors import InputError
 from .io.load import Model, load_book, load_losses
+from .methods import choose
+from .methods.book import Book
+from .methods.lattice.coarseness import warn_if_coarse
+from .methods.moments import central_moment, laplace_pairs, sum_variance
+from .methods.structure import Structure
 from .results.bounds import Bounds
 from .results.distribution import Distribution
 from .risks.base import Risk
@@ -32,7 +33,8 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
-def check_grid(span: float | None, discretization: str | None, rtol: float) -> None:
+def check_grid(span: float | None, discretization: str | None, rtol: float, effort: float) -> None:
+    checks.positive(effort, "effort")
     checks.number(rtol, "rtol", 1e-14, 0.1)
     if span is not None:
         checks.positive(span, "span")
@@ -121,8 +123,7 @@ class Portfolio:
 
     @classmethod
     def _from_model(cls, model: Model, copula: Copula | str | None) -> "Portfolio":
-        book = Book.of(model.book.risks, as_risk)
-        return object.__new__(cls)._join(book, model.book.names, model.copula(copula))
+        return object.__new__(cls)._join(model.book.risks, model.book.names, model.copula(copula))
 
     def with_copula(self, copula: Copula) -> "Portfolio":
         """The same risks under another copula. Nothing is copied."""
@@ -170,26 +171,29 @@ class Portfolio:
         *,
         threads: int | None = None,
         memory_limit: float | str | None = None,
+        effort: float = 1.0,
     ) -> Distribution:
         """The distribution of the sum.
 
-        With no `span` it is exact if the risks share a lattice or are all mixed Erlang, and
-        otherwise comes from a grid that is refined until each query meets `rtol`. With a `span` it
-        is the exact sum of the risks after `discretization`: "rounding" (the default), "unbiased",
-        "upper" (mass moves down, so the cdf lies above) or "lower".
+        With no `span` it is exact if the risks share a short lattice or are all mixed Erlang, and
+        otherwise comes from the sum's Laplace transform, until each query meets `rtol`. A query
+        that would take more than a few seconds beyond the usual stops short and warns; `effort`
+        multiplies that budget.
+
+        With a `span` it is the exact sum of the risks after `discretization`: "rounding" (the
+        default), "unbiased", "upper" (mass moves down, so the cdf lies above) or "lower".
 
         `backend` is "auto", "cpu" or "gpu". `memory_limit` is in bytes, or text such as "8GB".
         """
         settings = Settings.resolve(backend, threads, memory_limit)
-        check_grid(span, discretization, rtol)
+        check_grid(span, discretization, rtol, effort)
         if span is not None:
             dispatcher, method = dispatch.Dispatcher(settings), discretization or "rounding"
-            law = plan.on_lattice(self._book, self.copula, dispatcher, float(span), method)
+            law = choose.on_lattice(self._book, self.copula, dispatcher, float(span), method)
+            warn_if_coarse(self._book, float(span), method)
             return Distribution(law, self._names, method)
-        total = Distribution(plan.solve(self._book, self.copula, settings, rtol), self._names, None)
-        if total._law.method == "grid":  # so that the diagnostics describe a grid that is in use
-            total.tvar(0.99)
-        return total
+        law = choose.solve(self._book, self.copula, settings, rtol, effort)
+        return Distribution(law, self._names, None)
 
     def bounds(
         self,
@@ -205,10 +209,10 @@ class Portfolio:
         """
         span, book = checks.positive(span, "span"), self._book
         dispatcher = dispatch.Dispatcher(Settings.resolve(backend, threads, memory_limit))
-        smaller = plan.on_lattice(book, self.copula, dispatcher, span, "upper")
+        smaller = choose.on_lattice(book, self.copula, dispatcher, span, "upper")
         if all(family._continuous for family in book.families):
             return Bounds(smaller, self.d * span)
-        return Bounds(smaller, plan.on_lattice(book, self.copula, dispatcher, span, "lower"))
+        return Bounds(smaller, choose.on_lattice(book, self.copula, dispatcher, span, "lower"))
 
     @cached_property
     def _structure(self) -> Structure:
@@ -216,7 +220,9 @@ class Portfolio:
         return Structure(self.copula, self._book.rows, self._book.repeats, host)
 
     def _orders(self, m: int) -> Array:
-        return np.concatenate([family._orders(max(m, 1)) for family in self._book.families])
+        return np.concatenate(
+            [family._orders(max(m, 1)) for family in self._book.unstacked.families]
+        )
 
     def mean(self) -> float:
         """E[S], which may be `inf`."""
@@ -276,15 +282,15 @@ class Portfolio:
         given = checks.numbers(t, "t")
         if given.size and not 0 <= given.min() <= given.max() < math.inf:
             raise InputError("t must be finite and at least 0")
-        flat, out = given.ravel(), np.empty(given.size)
+        flat, out, families = given.ravel(), np.empty(given.size), self._book.unstacked.families
         for part in slices(len(flat), min(16, 100_000 // len(self._book.repeats))):
-            pairs = np.concatenate([laplace_pairs(f, flat[part]) for f in self._book.families])
+            pairs = np.concatenate([laplace_pairs(f, flat[part]) for f in families])
             out[part] = self._structure.expect(pairs).real.clip(0, 1)
         return checks.shaped(out, given)
 
     def sample(self, n: int, rng: np.random.Generator | int | None = None) -> Array:
         """An (n, d) array of draws of the risks. `rng` is a NumPy generator or a seed."""
-        n, rng, book = sample_size(n, self.d), np.random.default_rng(rng), self._book
+        n, rng, book = sample_size(n, self.d), np.random.default_rng(rng), self._book.unstacked
         largest, out = self.copula._draw(n, rng), np.empty((n, self.d))
         family_of = np.searchsorted(book.firsts, book.rows, side="right") - 1
         groups = np.split(np.argsort(family_of, kind="stable"), np.cumsum(np.bincount(family_of)))

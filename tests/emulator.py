@@ -18,6 +18,9 @@ import numpy as np
 
 COMPILER = shutil.which("g++") or shutil.which("clang++")
 PRELUDE = """
+#include <math.h>
+#define sinpi(x) sin(M_PI * (x))
+#define cospi(x) cos(M_PI * (x))
 #define __global__
 #define __device__
 struct double2 { double x, y; };

@@ -7,8 +7,9 @@ import pytest
 import reference
 from fastfgm_kernels.cpu import CpuBackend
 from fastfgm_kernels.cuda import CudaBackend
+from fastfgm_kernels.measures import GAUSS_NODES, GAUSS_WEIGHTS, Arguments, Measures, Placement
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import special, stats
 
 
 @pytest.fixture(params=["cpu", "gpu"])
@@ -102,6 +103,56 @@ def test_order_pairs(backend, width, beyond):
     found = backend.order_pairs(backend.upload(pmfs), np.full(3, float(beyond)), np.array([2, 0]))
     expected = np.array([reference.order_pmfs(np.append(pmfs[row], beyond)) for row in (2, 0)])
     assert_allclose(backend.download(found), expected[:, :, :-1], rtol=1e-13)
+
+
+def polynomial_measures(rng, ranks):
+    """Rows of points and of panels with cubic densities, and each row's own parts."""
+    rows, parts = [], []
+    for points, panels in ((3, 0), (0, 2), (300, 5)):
+        x, masses = rng.uniform(0, 4, points), rng.random((ranks, points)) / (points + 1)
+        edges = np.cumsum(rng.uniform(0, 1, panels + 1) ** 3)
+        middles, radii = (edges[1:] + edges[:-1]) / 2, np.diff(edges) / 2
+        cubics = rng.random((4, ranks, panels)) + np.array([3, 0, 0, 0])[:, None, None]
+        on_nodes = np.polynomial.polynomial.polyval(GAUSS_NODES, cubics) * GAUSS_WEIGHTS
+        totals = (masses.sum(axis=1) + on_nodes.sum(axis=(1, 2)))[:, None]
+        starts = np.array([0, points]), np.array([0, panels])
+        rows.append(Measures(totals, starts[0], x, masses, starts[1], middles, radii, on_nodes))
+        parts.append((x, masses, middles, radii, cubics))
+    return Measures.joined(rows), parts
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+@pytest.mark.parametrize("ranks", [1, 2])
+@pytest.mark.parametrize(
+    "s",
+    [
+        Arguments(0.001, 0.002j, 7),
+        Arguments(0.7, 0.21j, 1100),
+        Arguments(-0.4 + 30j, 1j, 3),
+        Arguments(0.01, None, 11),
+        Arguments(-0.01, -0.3, 30),
+    ],
+)
+def test_transforms_of_points_and_panels(backend, s, ranks, weighted):
+    measures, parts = polynomial_measures(np.random.default_rng(0), ranks)
+    placement = Placement(np.array([2, 0, 1, 2]), np.array([1.0, 0, 0.5, 2]), 0.8 ** np.arange(4))
+    found = backend.download(backend.transforms(measures, placement, s, weighted))
+    t, weights = special.roots_legendre(200)
+    for result, row, centre, scale in zip(found, *placement[:3], strict=True):
+        points, masses, middles, radii, cubics = parts[row]
+        x = np.append(points, middles[:, None] + radii[:, None] * t)
+        dense = (np.polynomial.polynomial.polyval(t, cubics) * weights).reshape(ranks, -1)
+        masses = np.hstack([masses, dense]) * x**weighted
+        waves = np.exp(-np.outer((x - centre) * scale, s.values))
+        assert (np.abs(result - masses @ waves) <= 1e-12 * (masses @ np.abs(waves))).all()
+
+
+def test_a_transform_less_one_keeps_its_digits(backend):
+    points, masses = np.array([1.0, 3.0]), np.array([[0.3, 0.7]])
+    measures = Measures.of_points(np.array([0, 2]), points, masses, np.ones((1, 1)))
+    s, placement = Arguments(1e-12, 1e-12j, 5), Placement(np.array([0]), np.zeros(1), np.ones(1), 1)
+    found = backend.download(backend.transforms(measures, placement, s))
+    assert_allclose(found[0], masses @ np.expm1(-np.outer(points, s.values)), rtol=1e-13)
 
 
 def test_erlang_tail_sums_up_to_a_shape_of_a_million(backend):

@@ -47,7 +47,7 @@ def test_any_two_rates(rate):
         [fgm.Exponential(rate), fgm.Exponential(1)], fgm.Natural(2, [0.8])
     ).aggregate()
     exact = rate < 1e6
-    assert total.diagnostics["method"] == ("erlang" if exact else "grid")
+    assert total.diagnostics["method"] == ("erlang" if exact else "inversion")
     assert ("too far apart" in total.diagnostics["note"]) != exact
     x = [0.3, 2, 7]
     expected = [reference.pair_sf(stats.expon(scale=1 / rate), stats.expon(), 0.8, s) for s in x]

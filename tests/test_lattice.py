@@ -12,7 +12,7 @@ from scipy import signal, stats
 
 import fastfgm as fgm
 from bench.books import book
-from fastfgm.engine import plan
+from fastfgm.methods import choose
 
 
 def case(name, seed, widest=9):
@@ -29,7 +29,7 @@ def case(name, seed, widest=9):
 @pytest.mark.parametrize("name", reference.STRUCTURES)
 def test_every_query_matches_enumeration(name, seed, listed, monkeypatch):
     if listed:  # as if the risks shared no lattice
-        monkeypatch.setattr(plan, "exact_span", lambda _: None)
+        monkeypatch.setattr(choose, "exact_span", lambda _: None)
     portfolio, pmfs, law = case(name, seed)
     total, pmf, shares = (
         portfolio.aggregate(),

@@ -8,7 +8,9 @@ from typing import Any, NamedTuple
 from .. import checks
 from ..copulas.base import Copula
 from ..errors import InputError
+from ..methods.book import Book
 from ..risks.base import Risk
+from ..risks.convert import as_risk
 from ..risks.discrete import Empirical
 from ..risks.mixture import RiskMixture
 from . import cells, rows
@@ -47,9 +49,8 @@ class Model(NamedTuple):
 
 def load_losses(source: Any, columns: Sequence[str] | None = None) -> Model:
     history = read_history(as_table(source), columns)
-    return Model(
-        Named([Empirical(column) for column in history.losses.T], history.columns), history
-    )
+    risks = Book.of([Empirical(column) for column in history.losses.T], as_risk)
+    return Model(Named(risks, history.columns), history)
 
 
 def load_book(source: Any) -> Model:

@@ -38,7 +38,7 @@ _METHODS = {
     "lattice": "exact sum on a lattice",
     "listed": "exact sum over all outcomes",
     "erlang": "exact mixed Erlang sum",
-    "grid": "automatic grid, refined and extrapolated",
+    "inversion": "inversion of the Laplace transform",
 }
 
 
@@ -147,7 +147,8 @@ def report(
         ["risks", f"{portfolio.d:,}"],
         ["copula", repr(portfolio.copula)],
     ]
-    risks = dict(zip(portfolio.names, portfolio.risks, strict=True))
+    places = {name: k for k, name in enumerate(portfolio.names)}
+    risks = {names[k]: total._law.book.risk(places[names[k]]) for k in shown}
     inputs += [
         [plain(names[k]), _LONG_NUMBER.sub(lambda m: f"{float(m[0]):g}", repr(risks[names[k]]))]
         for k in sorted(shown)

@@ -3,6 +3,7 @@
 import inspect
 import math
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 from .. import checks
@@ -77,7 +78,7 @@ _PARAMETERS = {
     for name, make in _FAMILIES.items()
 }
 """For each family, its parameters and whether each is required."""
-_SPREADS = ("sd", "variance", "cv")
+SPREADS = ("sd", "variance", "cv")
 _LAYERS = ("deductible", "limit", "share"), ("aggregate_deductible", "aggregate_limit")
 LISTS = ("pmf", "weights", "losses")
 COLUMNS = [
@@ -86,7 +87,7 @@ COLUMNS = [
             "name",
             "distribution",
             "mean",
-            *_SPREADS,
+            *SPREADS,
             *(p for own in _PARAMETERS.values() for p in own),
         ]
     ),
@@ -114,6 +115,20 @@ def column_named(header: Any) -> str | None:
     return _KNOWN.get(key(header))
 
 
+@cache
+def _scipy_families() -> dict[str, Any]:
+    from scipy import stats
+
+    kinds = stats.rv_continuous | stats.rv_discrete
+    return {key(own): family for own, family in vars(stats).items() if isinstance(family, kinds)}
+
+
+def continuous_scipy_name(distribution: str) -> str | None:
+    """SciPy's own spelling, if the distribution is one of its continuous families."""
+    family = None if distribution in _FAMILIES else _scipy_families().get(distribution)
+    return str(family.name) if family and hasattr(family, "pdf") else None
+
+
 def _scipy_family(name: str) -> tuple[Callable[..., Risk], dict[str, bool]]:
     if name == "pareto":
         raise ColumnError(
@@ -121,10 +136,7 @@ def _scipy_family(name: str) -> tuple[Callable[..., Risk], dict[str, bool]]:
             "'pareto' means different things to different people; write 'lomax' for losses from 0, "
             "or 'paretoiv' with mu = sigma for losses from sigma",
         )
-    from scipy import stats
-
-    kinds = stats.rv_continuous | stats.rv_discrete
-    families = {key(own): f for own, f in vars(stats).items() if isinstance(f, kinds)}
+    families = _scipy_families()
     if name not in families:
         close = checks.suggest(name, _FAMILIES)
         raise ColumnError("distribution", f"unknown distribution {name!r}; {close}")
@@ -167,7 +179,7 @@ def severity_from(row: Row) -> Risk:
     if not name:
         raise ColumnError("distribution", f"it is empty; {checks.suggest('', _FAMILIES)}")
     if name in _BY_MOMENTS and "mean" in row:
-        spreads = [column for column in _SPREADS if column in row]
+        spreads = [column for column in SPREADS if column in row]
         if len(spreads) > 1 or not (spreads or name == "exponential"):
             raise ColumnError(
                 (spreads or ["mean"])[-1], "give mean with exactly one of sd, variance and cv"

@@ -119,6 +119,7 @@ def run_scenarios(
         except (InputError, LimitError) as error:
             return batch.Scenario((row, "", []), table.error(row, None, error), {})
         inputs = repr((__version__, digests, more, copula, span, levels, options["rtol"]))
+        inputs += "" if options["effort"] == 1 else f" at effort {options['effort']}"
         key = row, "1-" + hashlib.sha256(inputs.encode()).hexdigest()[:24], notices + warnings
         return batch.Scenario(key, portfolio, {**options, "span": span})
 

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from ..progress import watched
 from ..results.summary import amount
 from .files import plain, spreadsheet_text
 
@@ -22,19 +23,35 @@ def say(message: object) -> None:
 
 @contextmanager
 def progress(label: str) -> Iterator[Callable[[int, int], None]]:
-    """A moving display on a terminal, and nothing elsewhere. Yields update(done, total)."""
+    """A moving display on a terminal, and nothing elsewhere. Yields update(done, total).
+
+    A second line shows the stage that the computation is at.
+    """
     if not sys.stderr.isatty():
         yield lambda done, total: None
         return
     from rich import progress as shown
     from rich.console import Console
 
-    columns = shown.SpinnerColumn(), label, shown.BarColumn(), shown.TaskProgressColumn()
+    description = shown.TextColumn("{task.description}", markup=False)
+    columns = shown.SpinnerColumn(), description, shown.BarColumn(), shown.TaskProgressColumn()
     with shown.Progress(
         *columns, shown.TimeElapsedColumn(), console=Console(stderr=True), transient=True
     ) as bar:
-        task = bar.add_task(label, total=None)
-        yield lambda done, total: bar.update(task, completed=done, total=total)
+        whole = bar.add_task(plain(label), total=None)
+        stage = bar.add_task("", visible=False)
+
+        def show_stage(name: str, done: int, total: int | None) -> None:
+            nonlocal stage
+            if done:
+                bar.update(stage, completed=done)
+            else:  # a task's total cannot be made unknown again, so each stage has its own
+                bar.remove_task(stage)
+                stage = bar.add_task(name, total=total, visible=False)
+                bar.update(stage, visible=True)
+
+        with watched(show_stage):
+            yield lambda done, total: bar.update(whole, completed=done, total=total)
 
 
 @contextmanager

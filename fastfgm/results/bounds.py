@@ -7,7 +7,7 @@ from fastfgm_kernels.protocol import Array
 from numpy.typing import ArrayLike
 
 from .. import checks
-from ..engine.law import Law
+from ..methods.law import Law
 
 
 class Bounds:

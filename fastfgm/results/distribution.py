@@ -2,15 +2,17 @@
 
 import math
 from collections.abc import Hashable, Sequence
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 from fastfgm_kernels.protocol import Array
 from numpy.typing import ArrayLike
 
 from .. import checks
-from ..engine.erlang_law import ErlangLaw
-from ..engine.law import Law
 from ..errors import InputError
+from ..methods.choose import exact_erlang
+from ..methods.lattice.erlang import ErlangLaw
+from ..methods.law import Law
 from .order import convex_order
 from .summary import notebook_html, summary
 
@@ -38,10 +40,11 @@ class Distribution:
     def diagnostics(self) -> dict[str, Any]:
         """How the result was computed.
 
-        `method` is "lattice", "listed", "erlang" or "grid"; `note` says why a grid was needed.
-        `span`, `grid` and `frequencies` are the lattice's step, the transform's length and the part
-        of it not pruned. `error_estimate` is the largest estimated relative error of a VaR or
-        TVaR so far; given a span, it leaves out the error of discretization.
+        `method` is "lattice", "listed", "erlang" or "inversion"; `note` says why an exact method
+        was passed over. `span` is the lattice's step, if there is one. `grid` and `frequencies` are
+        the transform's length and the part of it that was evaluated; under inversion, for the
+        latest query. `error_estimate` is the largest estimated relative error of a VaR or TVaR so
+        far; given a span, it leaves out the error of discretization.
         """
         law = self._law
         return {
@@ -55,20 +58,23 @@ class Distribution:
             "threads": law.dispatcher.settings.threads,
         }
 
+    @cached_property
     def _erlang(self) -> ErlangLaw:
-        if not isinstance(self._law, ErlangLaw):
+        """A sum that was too dear to answer exactly still has its weights, for whoever asks."""
+        law = exact_erlang(self._law)
+        if law is None:
             raise AttributeError("only an exact sum of Erlang risks has weights and a rate")
-        return self._law
+        return law
 
     @property
     def weights(self) -> Array:
         """The weights of an exact mixed Erlang sum. weights[0] weighs shape 1."""
-        return self._erlang().weights()
+        return self._erlang.weights()
 
     @property
     def rate(self) -> float:
         """The rate of an exact mixed Erlang sum."""
-        return self._erlang().rate
+        return self._erlang.rate
 
     def _curve(self, kind: str, x: ArrayLike, name: str = "x") -> Any:
         given = checks.numbers(x, name)

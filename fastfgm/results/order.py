@@ -5,8 +5,8 @@ import math
 import numpy as np
 from scipy import special
 
-from ..engine.law import Law
 from ..errors import InputError
+from ..methods.law import Law
 
 
 def convex_order(first: Law, second: Law) -> str:

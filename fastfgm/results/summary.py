@@ -8,15 +8,17 @@ import numpy as np
 from fastfgm_kernels.protocol import Array
 
 from ..copulas.markov import Independence
-from ..engine.book import Book
-from ..engine.lattice_law import LatticeLaw
-from ..engine.law import Law
-from ..engine.plan import solve
 from ..errors import InputError
-from ..risks.base import Risk
+from ..methods.book import Book
+from ..methods.choose import solve
+from ..methods.inversion.standalone import standalone_tvars
+from ..methods.lattice.law import LatticeLaw
+from ..methods.law import Law
 
 if TYPE_CHECKING:
     import pandas as pd
+
+_FEW_SUMS = 100  # compound risks that are worth solving one by one, each with its error checked
 
 
 def by_name(names: Sequence[Hashable], values: Array) -> tuple[list[Hashable], Array]:
@@ -42,14 +44,18 @@ def _standalone(law: Law, level: float) -> Array:
         return out * law.span
     levels = np.array([level])
 
-    def own(family: Risk) -> Any:
-        if family._composite:
-            alone = solve(Book.of([family]), Independence(1), law.dispatcher.settings, law.rtol)
-            return alone.tvar(levels, alone.checked_quantile(levels, False))
-        at = family._column(family._ppf(levels[None]))[:, None]
-        return at + family._excess(at) / (1 - level)
-
-    return law.book.gather(own)
+    out, means = np.empty(len(law.book.repeats)), law.means()
+    for rows, family in law.book.families_of():
+        if not family.holds_random_sums:
+            var = family.isf(1 - level)
+            out[rows] = var + family.excess(var) / (1 - level)
+        elif family.size > _FEW_SUMS:
+            out[rows] = standalone_tvars(family, means[rows], level, law.dispatcher.host)
+        else:
+            for row, risk in zip(rows, family.risks(), strict=True):
+                alone = solve(Book.of([risk]), Independence(1), law.dispatcher.settings, law.rtol)
+                out[row] = alone.tvar(levels, alone.checked_quantile(levels, False))[0]
+    return out
 
 
 SUMMARY_COLUMNS = ("mean", "standalone_tvar", "allocated_tvar", "diversification_benefit")

@@ -5,7 +5,7 @@ Primitives broadcast. Risks of one kind are stacked into a single object whose p
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 
 from .. import checks
 from ..errors import InputError
+from ..settings import Settings
 from .moments import atom_orders, shift_moments
 from .numerics import common_span, first_true, integrate_outward
 
@@ -30,6 +31,11 @@ class Request(NamedTuple):
     """The least probability that must be right."""
     moments: int = 0
     """How many moments the points above `high` must keep. Their masses may then be negative."""
+    settings: Settings | None = None
+    """For the memory limit. By default, the environment's."""
+
+    def reserve(self, size: float, what: str) -> None:
+        (self.settings or Settings.resolve()).reserve(size, what, "leave the span out")
 
 
 class Risk:
@@ -44,6 +50,10 @@ class Risk:
     """It has only atoms."""
     _composite = False
     """It holds a compound sum, so it is discretized through `_approximant`."""
+    _tabular = False
+    """It holds a table of atoms, which is too large to copy for each row that is evaluated."""
+    _unimodal = True
+    """Its density, if it has one, is taken to have one peak."""
     _noise = 0.0
     """The absolute error of its probabilities, where they lack relative accuracy."""
 
@@ -153,9 +163,9 @@ class Risk:
         low, high, q = np.broadcast_arrays(*self._support(), q)
         return first_true(lambda x: self._sf(x) <= q * (1 + 4e-16), low, high)
 
-    def _rough(self, q: float) -> Any:
-        """A cheap guess at the isf, for planning."""
-        return self._isf(np.array([[q]]))
+    def _rough(self, q: Any) -> Any:
+        """A cheap guess at the isf, for planning. `q` is a number or a column."""
+        return self._isf(np.atleast_2d(q))
 
     def _extent(self, floor: float) -> tuple[Any, Any]:
         """Amounts with at most `floor` of the mass below and above them."""
@@ -177,23 +187,16 @@ class Risk:
         points, masses = np.broadcast_arrays(*self._atoms(math.inf))
         return common_span((points - origin)[masses > 0])
 
-    def _period(self) -> Any:
-        """The spacing of ripples that it can leave in a sum, or 0."""
-        return 0.0 if self._continuous else self._lattice() or 0.0
-
-    def _blur(self, period: Any) -> Any:
-        """About how much of a ripple of that period is left after adding this risk."""
-        if self._discrete:
-            return 1.0
-        spread = 2 * np.pi * (self._rough(0.25) - self._rough(0.75))
-        return period / np.maximum(spread, period)
-
     def _shapes(self) -> tuple[Array, float] | None:
         """Its weights and rate, if a single risk is a mixed Erlang."""
         return None
 
     def _approximant(self, request: Request) -> "Risk":
         """The risk with each compound sum in it replaced by a lattice risk."""
+        return self
+
+    def _with_compounds(self, replace: Callable[[Any], "Risk"]) -> "Risk":
+        """The risk with each outermost `Compound` in it replaced."""
         return self
 
     def _pieces(self) -> Any:

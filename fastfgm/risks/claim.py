@@ -37,8 +37,8 @@ class Claim(Wrapper):
     def _ppf(self, q: Array) -> Array:
         return self._isf(np.minimum(1 - q + 1e-16 * (q < 1 - 1e-9), 1))
 
-    def _rough(self, q: float) -> Any:
-        return self.risk._rough(min(q / float(np.max(self.chance)), max(q, 0.5)))
+    def _rough(self, q: Any) -> Any:
+        return self.risk._rough(np.minimum(q / self.chance, np.maximum(q, 0.5)))
 
     def _support(self) -> tuple[Any, Any]:
         return 0.0, self.risk._support()[1]
@@ -59,14 +59,8 @@ class Claim(Wrapper):
     def _lattice(self, origin: Any = 0.0) -> float | None:
         return self.risk._lattice()
 
-    def _period(self) -> Any:
-        return np.maximum(self.risk._period(), 0 if self._discrete else self._rough(0.5))
-
     def _pieces(self) -> Any:
         return self.chance * self.risk._pieces()
-
-    def _blur(self, period: Any) -> Any:
-        return 1 - self.chance * (1 - self.risk._blur(period))
 
     def _draw(self, n: int, rng: np.random.Generator) -> Array:
         return np.where(rng.random((self._size, n)) < self.chance, self.risk._draw(n, rng), 0.0)

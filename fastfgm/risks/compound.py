@@ -4,9 +4,9 @@ A compound risk is itself a sum, so this one family calls on the engine for its 
 """
 
 import math
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from fastfgm_kernels.protocol import Array
@@ -14,15 +14,15 @@ from fastfgm_kernels.threads import slices
 from scipy import special
 
 from ..copulas.markov import Independence
-from ..engine.book import Book
-from ..engine.law import Law
-from ..engine.plan import solve
+from ..methods.book import Book
+from ..methods.choose import solve
+from ..methods.law import Law
 from ..settings import Settings
 from .base import Request, Risk
 from .claim import Claim
 from .compounding import compound_pmf
 from .convert import as_risk
-from .counts import Binomial, Count, as_count
+from .counts import Binomial, Count, Listed, as_count, stack_counts
 from .discrete import Discrete, Points
 from .discretize import Layout, lattice_ends, lattice_moments
 from .moments import shift_moments, to_cumulants, to_moments
@@ -43,13 +43,46 @@ class Compound(Risk):
 
     def __init__(self, frequency: Any, severity: Any) -> None:
         own = as_risk(severity)
-        self.__dict__.update(_count=as_count(frequency), severity=own, _discrete=own._discrete)
+        self._hold(as_count(frequency), own)
+
+    def _hold(self, count: Count, severity: Risk) -> Self:
+        self.__dict__.update(
+            _count=count, severity=severity, _discrete=severity._discrete, _size=severity._size
+        )
+        return self
 
     def __repr__(self) -> str:
         return f"Compound({self._count!r}, {self.severity!r})"
 
     def _kind(self) -> Hashable:
-        return id(self)
+        inner = self.severity._kind()
+        alone = isinstance(inner, int) or self.severity._tabular or isinstance(self._count, Listed)
+        return id(self) if alone else (Compound, type(self._count), inner)
+
+    @classmethod
+    def _stack(cls, risks: Sequence[Self]) -> Risk:
+        if len(risks) == 1:
+            return risks[0]
+        severities = risks[0].severity._stack([risk.severity for risk in risks])
+        return object.__new__(cls)._hold(stack_counts([risk._count for risk in risks]), severities)
+
+    def _take(self, rows: Array) -> Self:
+        if self._size == 1:
+            return self
+        return object.__new__(type(self))._hold(self._count.take(rows), self.severity._take(rows))
+
+    def _row(self, row: int) -> Self:
+        if self._size == 1:
+            return self
+        return object.__new__(type(self))._hold(self._count.row(row), self.severity._row(row))
+
+    def _same(self, other: Risk) -> bool:
+        if not isinstance(other, Compound) or self._size != other._size:
+            return False
+        return self._count.same(other._count) and self.severity._same(other.severity)
+
+    def _with_compounds(self, replace: Callable[[Any], Risk]) -> Risk:
+        return replace(self)
 
     def _resolved(self) -> Risk:
         count = self._count
@@ -87,10 +120,10 @@ class Compound(Risk):
     def _isf(self, q: Array) -> Array:
         return self._law.checked_quantile(q.ravel(), True).reshape(q.shape)
 
-    def _scaled_ends(self, low: Any, high: Any) -> tuple[float, float]:
-        least, most, _ = self._count.ends()
-        top = float(np.max(high))
-        return least * float(np.max(low)), most * top if most and top else 0.0
+    def _scaled_ends(self, low: Any, high: Any) -> tuple[Any, Any]:
+        least, most = self._count.support()
+        ends = least * low, np.where((most > 0) & (high > 0), most, 0) * np.where(most > 0, high, 0)
+        return ends if self._size > 1 else (float(np.max(ends[0])), float(np.max(ends[1])))
 
     def _support(self) -> tuple[Any, Any]:
         return self._scaled_ends(*self.severity._support())
@@ -99,22 +132,32 @@ class Compound(Risk):
         return self._support()
 
     def _tail_index(self) -> Any:
-        return self.severity._tail_index() if self._count.ends()[1] else math.inf
+        return self.severity._tail_index() if np.max(self._count.support()[1]) else math.inf
 
-    def _rough(self, q: float) -> Any:
-        claims, spread = self._count.cumulants(2)[1:]
-        largest = float(np.max(self.severity._rough(min(q / claims, max(q, 0.5)))))
-        typical = float(np.max(self.severity._rough(0.02 / max(claims, 1))))
-        mean = min(self.severity.mean(), typical or math.inf)
-        variance = claims * mean * max(typical - mean, 0) / 4 + spread * mean**2
-        excess = -special.ndtri(q) * math.sqrt(variance) + max(largest - mean, 0)
-        return min(max(claims * mean + excess, largest), self._support()[1])
+    @cached_property
+    def _claim_mean(self) -> Any:
+        return self.severity._mean() if self._size > 1 else self.severity.mean()
+
+    def _rough(self, q: Any) -> Any:
+        """A normal sum of the claims short of a large one, and then the largest claim."""
+        claims, spread = self._count.mean_and_variance()
+        largest = self.severity._rough(np.minimum(q / claims, np.maximum(q, 0.5)))
+        large = self.severity._rough(0.02 / np.maximum(claims, 1))
+        mean = np.minimum(self._rough_claim_mean(), np.where(large > 0, large, math.inf))
+        variance = claims * mean * np.maximum(large - mean, 0) / 4 + spread * mean**2
+        excess = -special.ndtri(q) * np.sqrt(variance) + np.maximum(largest - mean, 0)
+        return np.minimum(np.maximum(claims * mean + excess, largest), self._support()[1])
+
+    def _rough_claim_mean(self) -> Any:
+        if self.severity._composite and not isinstance(self.severity, Compound):
+            return self.severity._rough(0.3)  # its mean would need a table for each row
+        return self._claim_mean
 
     def _detail(self) -> float:
         return float(np.max(self.severity._rough(0.3))) or self.severity.mean()
 
     def _pieces(self) -> Any:
-        return self._count.cumulants(1)[1] * self.severity._pieces()
+        return self._count.mean_and_variance()[0] * self.severity._pieces()
 
     def _keeps_mean(self) -> bool:
         return self.severity._keeps_mean()
@@ -122,16 +165,9 @@ class Compound(Risk):
     def _lattice(self, origin: Any = 0.0) -> float | None:
         return self.severity._lattice()
 
-    def _period(self) -> Any:
-        return float(np.max(self.severity._period())) or np.max(self.severity._rough(0.5))
-
-    def _blur(self, period: Any) -> Any:
-        left = np.maximum(np.max(self.severity._blur(period)), 1e-300)
-        return np.exp(self._count.cumulant(np.log(left)))
-
     def _mean(self) -> Any:
-        claims = self._count.cumulants(1)[1]
-        return claims * self.severity.mean() if claims else 0.0
+        claims = self._count.mean_and_variance()[0]
+        return claims * self._claim_mean if np.max(claims) else 0.0
 
     def _compounded(self, claim: Array) -> Array:
         """Cumulants of the sum from those of a claim, by composing their power series."""
@@ -175,10 +211,10 @@ class Compound(Risk):
         severity = self.severity._approximant(request._replace(floor=rare, moments=0))
         layout = Layout(severity, span, method, rare)
         width = max(min(layout.width[0], top + 1 - layout.start[0]), 1)
-        Settings.resolve().reserve(200 * width, "a compound risk's severity", "use a larger span")
+        request.reserve(200 * width, "a compound risk's severity")
         claim = layout.piece(np.zeros(1, int), int(width))
         first, pmf, noise = compound_pmf(
-            self._count, claim.masses[0], int(claim.start[0]), top, floor
+            self._count, claim.masses[0], int(claim.start[0]), top, floor, request.reserve
         )
         kept = np.log1p(-np.minimum(claim.beyond[0], 1 - 1e-16))
         pmf, rest = np.split(pmf, [max(top + 1 - first, 0)])

@@ -1,13 +1,17 @@
 """The pmf of a random sum of lattice claims, by FFT on a Chernoff window."""
 
 import math
+from collections.abc import Callable
+from typing import TypeAlias
 
 import numpy as np
 import scipy.fft
 from fastfgm_kernels.protocol import Array
 
-from ..settings import Settings
 from .counts import Count
+
+Reserve: TypeAlias = Callable[[float, str], None]
+"""Refuses that many bytes, for that purpose, if they are past the memory limit."""
 
 
 def _window(count: Count, s: float, claim: Array, cells: Array, depth: float) -> tuple[int, int]:
@@ -32,7 +36,7 @@ def _window(count: Count, s: float, claim: Array, cells: Array, depth: float) ->
 
 
 def _tilted(
-    count: Count, logs: Array, cells: Array, tilt: float, top: int
+    count: Count, logs: Array, cells: Array, tilt: float, top: int, reserve: Reserve
 ) -> tuple[int, Array, float, float]:
     """The first cell, the tilted pmf, its log scale and its noise. Empty if all is past `top`."""
     claim = logs + tilt * cells
@@ -44,7 +48,7 @@ def _tilted(
     low, high = _window(count, s, claim, cells, 42.0)
     if low > top:
         return low, np.zeros(0), scale, 0.0
-    Settings.resolve().reserve(64.0 * (high - low), "a compound risk", "use a larger span")
+    reserve(128.0 * (high - low) + 64 * len(cells), "a compound risk")
     length = scipy.fft.next_fast_len(high - low + 1, real=True)
     # Summing by parts gives the claim's transform less 1 to full relative accuracy.
     tail = np.append(np.ones(int(cells[0])), np.cumsum(claim[:0:-1])[::-1])
@@ -59,7 +63,7 @@ def _tilted(
 
 
 def compound_pmf(
-    count: Count, claim: Array, start: int, top: int, floor: float
+    count: Count, claim: Array, start: int, top: int, floor: float, reserve: Reserve
 ) -> tuple[int, Array, float]:
     """The first cell, the pmf from there on, and its absolute error up to cell `top`.
 
@@ -73,12 +77,12 @@ def compound_pmf(
     cells = start + np.arange(used[0], used[-1] + 1.0)
     with np.errstate(divide="ignore"):
         logs = np.log(claim[used[0] : used[-1] + 1])
-    frames = [(0.0, *_tilted(count, logs, cells, 0.0, top))]
+    frames = [(0.0, *_tilted(count, logs, cells, 0.0, top, reserve))]
     if floor >= 1e-20:
         _, low, pmf, scale, noise = frames[0]
         return low, np.where(pmf > noise / 50, pmf, 0) * math.exp(scale), 20 * noise
     for sign in (-1, 1):
-        frames += _march(count, logs, cells, top, sign, -math.log(floor))
+        frames += _march(count, logs, cells, top, sign, -math.log(floor), reserve)
     frames = [frame for frame in frames if len(frame[2])] or frames
     low = min(frame[1] for frame in frames)
     out = np.zeros(max(frame[1] + len(frame[2]) for frame in frames) - low)
@@ -96,7 +100,7 @@ def compound_pmf(
 
 
 def _march(
-    count: Count, logs: Array, cells: Array, top: int, sign: int, depth: float
+    count: Count, logs: Array, cells: Array, top: int, sign: int, depth: float, reserve: Reserve
 ) -> list[tuple[float, int, Array, float, float]]:
     """Frames whose means have log probabilities 12 or so apart, down to -depth."""
 
@@ -121,5 +125,10 @@ def _march(
         if rate(sign * near) < reached + 1:
             break
         size, reached = near, max(rate(sign * near), 0.0)
-        frames.append((sign * size, *_tilted(count, logs, cells, sign * size, top)))
+        held = 3 * sum(frame[2].nbytes for frame in frames)  # the other tail's, and their union
+
+        def beside_those(more: float, what: str, held: float = held) -> None:
+            reserve(held + more, what)
+
+        frames.append((sign * size, *_tilted(count, logs, cells, sign * size, top, beside_those)))
     return frames

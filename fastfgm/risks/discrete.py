@@ -12,13 +12,14 @@ from numpy.typing import ArrayLike
 from .. import checks
 from ..errors import InputError
 from .base import Risk
+from .constant import Constant
 from .numerics import SNAP, common_span
 
 
 class Points(Risk):
     """Sorted `values`, with one row of `masses` for each risk of the stack."""
 
-    _continuous, _discrete = False, True
+    _continuous, _discrete, _tabular = False, True, True
     _values: Array
     _masses: Array
 
@@ -167,7 +168,7 @@ class Discrete(Points):
     def _row(self, row: int) -> Self:
         return self._take(np.array([row]))
 
-    def _rough(self, q: float) -> Any:
+    def _rough(self, q: Any) -> Any:
         return self._support()[1] if self._size > 1 else super()._rough(q)
 
     @cached_property
@@ -185,3 +186,9 @@ class Empirical(Points):
         if values[-1] == np.inf:
             raise InputError("losses must be finite; remove or cap the infinite ones")
         super().__init__(values + 0.0, counts / counts.sum())
+
+    def _key(self) -> Hashable:
+        return super()._key() if len(self._values) > 1 else self._resolved()._key()
+
+    def _resolved(self) -> Risk:
+        return Constant(float(self._values[0])) if len(self._values) == 1 else self

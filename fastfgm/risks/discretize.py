@@ -13,16 +13,15 @@ from fastfgm_kernels.protocol import Array
 from fastfgm_kernels.threads import slices
 from scipy import special
 
+from ..settings import Settings
 from .base import Request, Risk
 from .discrete import Discrete
-from .moments import order_masses
 from .numerics import integrate, integrate_outward
 
 METHODS = ("upper", "lower", "rounding", "unbiased")
-PAIRS = "pairs"
-"""The automatic grid's method: the minimum and the maximum are each made unbiased."""
 
 _EDGE = {"upper": 1.0, "rounding": 0.5, "lower": 0.0}  # where in a cell the sf is taken
+_BYTES_A_CELL = 1024  # a compound risk's window can be several times as long as its table
 _NUDGE = 1e-12  # an atom this close to an edge, relatively, counts as on it
 
 
@@ -37,13 +36,10 @@ class Piece(NamedTuple):
 class Layout:
     """Where a stack's rows lie on a lattice. It allocates no cell, so it can be sized first."""
 
-    def __init__(self, risk: Risk, span: float, method: str, floor: float, origin: Any = 0.0):
+    def __init__(self, risk: Risk, span: float, method: str, floor: float) -> None:
         self.risk, self.span, self.method, self.floor = risk, span, method, floor
-        self.origin = risk._column(origin)
-        low, high = (risk._column(end) - self.origin for end in risk._extent(floor))
+        low, high = (risk._column(end) for end in risk._extent(floor))
         self.start = np.maximum(np.floor(low / span * (1 + _NUDGE)), 0)
-        if method == PAIRS:  # so that coarser levels can be made from this one
-            self.start -= self.start % 8
         with np.errstate(over="ignore"):
             self.width = np.maximum(np.ceil(high / span * (1 - _NUDGE)) - self.start, 0) + 1
 
@@ -53,8 +49,7 @@ class Layout:
         self.width = np.minimum(self.width, end - self.start)
 
     def _own_lattice(self) -> bool:
-        same = isinstance(self.risk, Discrete) and self.risk.span == self.span
-        return same and self.method != PAIRS
+        return isinstance(self.risk, Discrete) and self.risk.span == self.span
 
     def whole(self) -> Piece | None:
         """The risk's own table, if that will do as it is. It saves copying a large book."""
@@ -96,25 +91,14 @@ class Layout:
             left = int(np.count_nonzero(tail.max(axis=0) > 0.5))
             head = risk._cdf(edges[:, : left + 1])
             return Piece(_differences(head, tail), tail[:, -1], start)
-        left_edges = self.origin[rows, None] + (start[:, None] + np.arange(width)) * self.span
+        left_edges = (start[:, None] + np.arange(width)) * self.span
         head, tail = cell_averages(risk, left_edges, self.span, self.floor)
-        if self.method == PAIRS:
-            low, high = ((h, t) for h, t in zip(head[1:], tail[1:], strict=True))
-            masses = np.stack([_differences(*low), _differences(*high)], axis=1)
-            return Piece(masses, tail[1:, :, -1].T, start)
-        return Piece(_differences(head[0], tail[0]), tail[0, :, -1], start)
+        return Piece(_differences(head, tail), tail[:, -1], start)
 
     def _binned(self, risk: Risk, rows: Array, width: int) -> tuple[Array, Array]:
-        start, origin = self.start[rows, None], self.origin[rows, None]
-        points, masses = risk._atoms(float((origin + (start + width + 1) * self.span).max()))
-        places = (points - origin) / self.span
-        if self.method != PAIRS:
-            found = bin_atoms(places, masses, self.method, start, width)
-        else:
-            orders = order_masses(masses).transpose(1, 0, 2)
-            found = np.stack(
-                [bin_atoms(places, own, "unbiased", start, width) for own in orders], 1
-            )
+        start = self.start[rows, None]
+        points, masses = risk._atoms(float((start.max() + width + 1) * self.span))
+        found = bin_atoms(points / self.span, masses, self.method, start, width)
         return found[..., :-1], found[..., -1]
 
 
@@ -154,37 +138,32 @@ def _differences(head: Array, tail: Array) -> Array:
 
 
 def cell_averages(risk: Risk, left: Array, span: float, floor: float) -> tuple[Array, Array]:
-    """Averages over each cell of the cdf and of the sf: of X, its minimum and its maximum."""
+    """Averages over each cell of the cdf, on the left at least, and of the sf."""
     n, width = left.shape
     edges = risk._sf(left)
-    lower, means, rough = edges > 0.5, np.empty((2, n, width)), np.ones((n, width), bool)
+    lower, means, rough = edges > 0.5, np.empty((n, width)), np.ones((n, width), bool)
     if width > 64 and risk._atoms(math.inf)[1].shape[1] < 4:
         # Where the tail is smooth, the values at six edges give a cell's average.
-        for mean, own in zip(means, (edges, edges * edges), strict=True):
-            pairs = [own[:, i : width - 5 + i] + own[:, 5 - i : width - i] for i in range(3)]
-            mean[:, 2:-3] = (11 * pairs[0] - 93 * pairs[1] + 802 * pairs[2]) / 1440
+        pairs = [edges[:, i : width - 5 + i] + edges[:, 5 - i : width - i] for i in range(3)]
+        means[:, 2:-3] = (11 * pairs[0] - 93 * pairs[1] + 802 * pairs[2]) / 1440
         drops = -np.diff(edges)
         bends = np.abs(np.diff(drops, 4)) + np.abs(np.diff(drops[:, 1:], 3)) / 30
         rough[:, 2:-3] = lower[:, 2:-3] | (bends > 1e-6 * drops[:, 2:-2] + 1e-14 * edges[:, 2:-3])
     cells = np.flatnonzero(rough)
 
     def smaller_side(at: Array, x: Array) -> Array:
-        out, on_left = np.empty((2, *x.shape)), lower.ravel()[at]
+        out, on_left = np.empty((1, *x.shape)), lower.ravel()[at]
         for side, name in ((on_left, "_cdf"), (~on_left, "_sf")):
             if side.any():
                 out[0, side] = getattr(risk._take(at[side] // width), name)(x[side])
-        np.multiply(out[0], out[0], out=out[1])
         return out
 
     spans, owner = np.full(len(cells), span), np.arange(len(cells))
     sums = integrate(smaller_side, cells, left[rough], spans, owner, rtol=1e-5, floor=1e4 * floor)
-    means.reshape(2, -1)[:, cells] = sums / span
-    (plain, squared), split = means, int(np.count_nonzero(lower.any(axis=0))) + 1
-    tail, lower = np.stack([plain, squared, 2 * plain - squared]), lower[:, :split]
-    near = tail[[0, 2, 1], :, :split]  # on the left these are averages of the cdf
-    head = np.where(lower, near, 1 - tail[:, :, :split])
-    np.copyto(tail[:, :, :split], 1 - near, where=lower)
-    return head, tail
+    means.reshape(-1)[cells] = sums[0] / span
+    split = int(np.count_nonzero(lower.any(axis=0))) + 1
+    head = np.where(lower[:, :split], means[:, :split], 1 - means[:, :split])
+    return head, np.where(lower, 1 - means, means)
 
 
 def tapered(piece: Piece, cells: int) -> Piece:
@@ -228,7 +207,9 @@ def true_moments(risk: Risk, second: bool) -> Array:
     return out
 
 
-def lattice_moments(risk: Risk, span: float, method: str, second: bool) -> Array:
+def lattice_moments(
+    risk: Risk, span: float, method: str, second: bool, settings: Settings | None = None
+) -> Array:
     """`true_moments` of the discretized risks, in cells, with their whole tails."""
     units = np.array([span, span * span, span])[:, None]
     step = risk._lattice() if risk._discrete else None
@@ -238,8 +219,9 @@ def lattice_moments(risk: Risk, span: float, method: str, second: bool) -> Array
     index = risk._column(risk._tail_index())
     if risk._composite:
         high = max(float(np.max(risk._rough(1e-12))), 4 * float(np.max(risk._rough(1e-3))))
-        high = min(high, 2**20 * span)
-        risk = risk._approximant(Request(span, method, high, 1e-17, 1 + second))
+        cells = min(2**20, (settings or Settings.resolve()).memory_limit // _BYTES_A_CELL)
+        high = min(high, cells * span)
+        risk = risk._approximant(Request(span, method, high, 1e-17, 1 + second, settings))
     out = np.empty((3, risk._size))
     with np.errstate(invalid="ignore", over="ignore"):
         if risk._discrete:

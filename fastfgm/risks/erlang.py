@@ -56,6 +56,7 @@ def order_weights(weights: Array, floor: float) -> list[tuple[Array, int]]:
 class MixedErlang(Risk):
     """A mixture of Erlang distributions with one rate, where weights[0] weighs shape 1."""
 
+    _unimodal = False
     weights: Array
     rate: float
 

@@ -8,6 +8,7 @@ from fastfgm_kernels.protocol import Array
 
 from .. import checks
 from .base import Request, Risk
+from .constant import Constant
 from .convert import as_risk
 from .numerics import SNAP, common_span
 from .tabulated import tabulated_orders
@@ -39,6 +40,8 @@ class Layer(Wrapper):
             self.__dict__["_continuous"] = self.risk._continuous
 
     def _resolved(self) -> Risk:
+        if isinstance(self.risk, Constant):
+            return Constant(float(self._paid(self.risk.amount)))
         return self.risk if (self.deductible, self.limit, self.share) == (0, math.inf, 1) else self
 
     def _paid(self, x: Any) -> Any:
@@ -65,9 +68,9 @@ class Layer(Wrapper):
     def _isf(self, q: Array) -> Any:
         return self._paid(self.risk._isf(q))
 
-    def _rough(self, q: float) -> Any:
-        reached = 1.0 if self._composite else np.min(self.risk._sf(np.atleast_2d(self.deductible)))
-        return self._paid(self.risk._rough(max(min(q, reached / 2), 1e-100)))
+    def _rough(self, q: Any) -> Any:
+        reached = 1.0 if self._composite else self.risk._sf(np.atleast_2d(self.deductible))
+        return self._paid(self.risk._rough(np.maximum(np.minimum(q, reached / 2), 1e-100)))
 
     def _support(self) -> tuple[Any, Any]:
         low, high = self.risk._support()
@@ -104,16 +107,8 @@ class Layer(Wrapper):
         inner = self.risk._lattice()
         if inner is None:
             return None
-        cuts = [inner, self.deductible, self.limit if self.limit < math.inf else 0.0]
-        return common_span(self.share * np.array(cuts))
-
-    def _period(self) -> Any:
-        capped = np.where(self.limit < math.inf, self.limit, 0.0)
-        return self.share * np.where(self.risk._period() > 0, self.risk._period(), capped)
-
-    def _blur(self, period: Any) -> Any:
-        atoms = 0.0 if self._composite else self._atoms(0.0)[1].sum(axis=1, keepdims=True)
-        return np.minimum(atoms + self.risk._blur(period / self.share), 1)
+        cuts = inner, self.deductible, np.where(self.limit < math.inf, self.limit, 0.0)
+        return common_span(np.concatenate([np.ravel(self.share * cut) for cut in cuts]))
 
     def _approximant(self, request: Request) -> Risk:
         if not self._composite:
@@ -131,7 +126,7 @@ class Layer(Wrapper):
     def _mean(self) -> Any:
         if self._composite:
             return tabulated_orders(self, 1)[0]
-        if self._discrete and self.limit == math.inf and self.risk._support()[1] == math.inf:
+        if self._tabular and self._discrete and self._support()[1] == math.inf:
             below = Layer(self.risk, 0, self.deductible).mean() if self.deductible else 0.0
             return self.share * (self.risk._mean() - below)  # its atoms may be too many to list
         return super()._mean() if self._discrete else self._excess(np.zeros((1, 1)))
@@ -141,12 +136,17 @@ class Layer(Wrapper):
             return super()._excess(start)
         end = self._column(self.deductible + self.limit)[:, None]
         begin = self._ground_up(start) + np.zeros_like(end)
-        if np.min(self.risk._tail_index()) > 1.01:
+        out, inexact = np.empty(end.shape), np.ones(self._size, bool)
+        if np.max(self.risk._tail_index()) > 1.01:
             whole = self.risk._excess(begin)
-            rest = self.risk._excess(np.where(end < math.inf, end, begin)) * (end < math.inf)
-            if np.all(rest <= 0.999 * whole):  # otherwise the difference loses digits
-                return np.asarray(np.multiply(self.share, whole - rest))
-        return super()._excess(start)
+            with np.errstate(invalid="ignore"):  # an infinite mean gives NaN, which is inexact
+                rest = self.risk._excess(np.where(end < math.inf, end, begin)) * (end < math.inf)
+                out[:] = self.share * (whole - rest)
+            # A difference of near neighbours would lose its digits.
+            inexact = ~((rest <= 0.999 * whole) & (self.risk._tail_index() > 1.01))[:, 0]
+        if len(rows := np.flatnonzero(inexact)):
+            out[rows] = Risk._excess(self._take(rows), self._column(start)[rows])
+        return out
 
     def _orders(self, m: int) -> Array:
         return tabulated_orders(self, m)[1] if self._composite else super()._orders(m)

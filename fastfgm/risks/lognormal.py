@@ -11,6 +11,8 @@ from .. import checks
 from .base import Risk
 from .moments import mean_and_variance
 
+LARGEST_MU, LARGEST_SIGMA = 200.0, 20.0  # past these, quantiles and moments overflow
+
 
 class Lognormal(Risk):
     """exp(Z), where Z is normal with mean `mu` and standard deviation `sigma`."""
@@ -21,10 +23,14 @@ class Lognormal(Risk):
 
     def __init__(self, mu: float, sigma: float) -> None:
         own = self.__dict__
-        own["mu"] = checks.number(mu, "mu, the mean of the loss's logarithm,", -200, 200)
+        own["mu"] = checks.number(
+            mu, "mu, the mean of the loss's logarithm,", -LARGEST_MU, LARGEST_MU
+        )
         own["sigma"] = checks.positive(sigma, "sigma")
-        if sigma > 20:
-            checks.number(sigma, "sigma, the standard deviation of the loss's logarithm,", 0, 20)
+        if sigma > LARGEST_SIGMA:
+            checks.number(
+                sigma, "sigma, the standard deviation of the loss's logarithm,", 0, LARGEST_SIGMA
+            )
 
     @classmethod
     def from_moments(cls, mean: float, variance: float) -> "Lognormal":

@@ -23,6 +23,7 @@ class RiskMixture(Risk):
     """risks[i] with probability weights[i]."""
 
     _fields = ("risks", "weights")
+    _unimodal = False
     risks: tuple[Risk, ...]
     weights: tuple[float, ...]
 
@@ -40,6 +41,7 @@ class RiskMixture(Risk):
             _continuous=all(part._continuous for part in parts),
             _discrete=all(part._discrete for part in parts),
             _composite=any(part._composite for part in parts),
+            _tabular=any(part._tabular for part in parts),
             _noise=max(part._noise for part in parts),
         )
         return self
@@ -69,8 +71,8 @@ class RiskMixture(Risk):
         low = -self._most(lambda part: -part._extent(floor)[0])
         return low, self._most(lambda part: part._extent(floor)[1])
 
-    def _rough(self, q: float) -> Any:
-        pairs = zip(self.weights, self.risks, strict=True)
+    def _rough(self, q: Any) -> Any:
+        pairs, q = zip(self.weights, self.risks, strict=True), float(np.max(q))
         return max(float(np.max(part._rough(min(q / w, max(q, 0.5))))) for w, part in pairs)
 
     def _smooth_from(self) -> Any:
@@ -91,12 +93,6 @@ class RiskMixture(Risk):
             return None
         return common_span(np.array([*spans, np.max(origin) * any(spans)]))
 
-    def _period(self) -> Any:
-        return self._most(lambda part: part._period())
-
-    def _blur(self, period: Any) -> Any:
-        return self._blend(lambda part: part._blur(period))
-
     def _shapes(self) -> tuple[Array, float] | None:
         found = [shapes for part in self.risks if (shapes := part._shapes())]
         if len(found) < len(self.risks):
@@ -116,6 +112,9 @@ class RiskMixture(Risk):
         once = Binomial(1.0, 1.0)  # puts the plain parts on the same lattice
         parts = [part if part._composite else Compound(once, part) for part in self.risks]
         return copy.copy(self)._hold([part._approximant(request) for part in parts])
+
+    def _with_compounds(self, replace: Callable[[Any], Risk]) -> Risk:
+        return copy.copy(self)._hold([part._with_compounds(replace) for part in self.risks])
 
     def _detail(self) -> float:
         return min(part._detail() for part in self.risks)

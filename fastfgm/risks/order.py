@@ -56,8 +56,8 @@ class OrderStatistic(Wrapper):
     def _isf(self, q: Array) -> Array:
         return self.risk._isf(q / (1 + np.sqrt(1 - q)) if self.largest else np.sqrt(q))
 
-    def _rough(self, q: float) -> Any:
-        return self.risk._rough(q / 2 if self.largest else math.sqrt(q))
+    def _rough(self, q: Any) -> Any:
+        return self.risk._rough(q / 2 if self.largest else np.sqrt(q))
 
     def _extent(self, floor: float) -> tuple[Any, Any]:
         low, high = self.risk._extent(floor / 2)
@@ -78,9 +78,6 @@ class OrderStatistic(Wrapper):
 
     def _lattice(self, origin: Any = 0.0) -> float | None:
         return self.risk._lattice(origin)
-
-    def _blur(self, period: Any) -> Any:
-        return np.minimum(2 * self.risk._blur(period), 1)
 
     def _shapes(self) -> tuple[Array, float] | None:
         own = self.risk._shapes()

@@ -227,7 +227,7 @@ class ScipyFamily(ScipyContinuous):
 class ScipyDiscrete(_Scipy):
     """A distribution on consecutive points one apart."""
 
-    _continuous, _discrete = False, True
+    _continuous, _discrete, _tabular = False, True, True
     _MOST = 2**22  # atoms listed when all are asked for
 
     def _cdf(self, x: Array) -> Array:

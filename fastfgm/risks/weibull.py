@@ -11,6 +11,8 @@ from ..errors import InputError
 from .moments import mean_and_variance
 from .shape_scale import ShapeScale
 
+SQUARED_CV_RANGE = 1e-8, 1e40  # within which the shape can be solved for in double precision
+
 
 class Weibull(ShapeScale):
     """The distribution with survival function exp(-(x / scale) ** shape)."""
@@ -21,7 +23,7 @@ class Weibull(ShapeScale):
         from scipy.optimize import brentq
 
         mean, ratio = mean_and_variance(mean, variance)
-        if not 1e-8 <= ratio <= 1e40:
+        if not SQUARED_CV_RANGE[0] <= ratio <= SQUARED_CV_RANGE[1]:
             raise InputError("a Weibull's standard deviation must be 1e-4 to 1e20 times its mean")
 
         def gap(power: float) -> float:

@@ -1,6 +1,7 @@
 """The common part of risks that are built on one other risk."""
 
 import copy
+from collections.abc import Callable
 from typing import Any, Self
 
 from .base import Request, Risk
@@ -11,7 +12,12 @@ class Wrapper(Risk):
 
     def _wrap(self, risk: Risk) -> Self:
         self.__dict__.update(
-            risk=risk, _discrete=risk._discrete, _composite=risk._composite, _noise=risk._noise
+            risk=risk,
+            _discrete=risk._discrete,
+            _composite=risk._composite,
+            _tabular=risk._tabular,
+            _unimodal=risk._unimodal,
+            _noise=risk._noise,
         )
         return self
 
@@ -21,11 +27,14 @@ class Wrapper(Risk):
 
     def _kind(self) -> Any:
         inner = self.risk._kind()
-        alone = isinstance(inner, int) or self._discrete  # a table is too large to index by cell
+        alone = isinstance(inner, int) or self._tabular
         return id(self) if alone else (type(self), self._continuous, inner)
 
     def _approximant(self, request: Request) -> Risk:
         return self._around(self.risk._approximant(request))
+
+    def _with_compounds(self, replace: Callable[[Any], Risk]) -> Risk:
+        return self._around(self.risk._with_compounds(replace))
 
     def _pieces(self) -> Any:
         return self.risk._pieces()
@@ -35,6 +44,3 @@ class Wrapper(Risk):
 
     def _tail_index(self) -> Any:
         return self.risk._tail_index()
-
-    def _period(self) -> Any:
-        return self.risk._period()

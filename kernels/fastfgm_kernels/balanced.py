@@ -40,6 +40,7 @@ class Balanced(Form):
         nodes = min(half + 1, math.ceil(math.sqrt(half * _NEGLIGIBLE)))
         self.angles = np.pi * (np.arange(nodes) - nodes // 2) / nodes
         self.scale = 1 / (nodes * _middle_probability(half))
+        self.work = len(self.distinct) * min(nodes, 48.0)  # the other nodes are dropped
 
     def _own(self, backend: Backend, pairs: DeviceArray) -> DeviceArray:
         return pairs if len(pairs) == len(self.distinct) else pairs[backend.upload(self.distinct)]

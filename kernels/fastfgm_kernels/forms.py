@@ -17,6 +17,9 @@ from .threads import slices
 
 
 class Form(ABC):
+    work: float
+    """About how many complex multiplications `value` takes for each frequency."""
+
     @abstractmethod
     def value(self, backend: Backend, pairs: DeviceArray) -> DeviceArray:
         """Shape (F,)."""
@@ -31,13 +34,15 @@ class Chain(Form):
 
     def __init__(self, rows: Array, correlation: float) -> None:
         self.rows, self.stay = rows, (1 + correlation) / 2
-        if correlation in (0, 1):  # order is immaterial, so all identical risks make one run
+        self.is_exchangeable = correlation in (0, 1)
+        if self.is_exchangeable:  # order is immaterial, so all identical risks make one run
             tally = np.bincount(rows)
             self.runs = np.flatnonzero(tally)
             self.repeats = tally[self.runs]
         else:
             starts = np.flatnonzero(np.concatenate(([True], rows[1:] != rows[:-1], [True])))
             self.runs, self.repeats = rows[starts[:-1]], starts[1:] - starts[:-1]
+        self.work = 4.0 * np.minimum(self.repeats, 32).sum()  # longer runs are squared
 
     def value(self, backend: Backend, pairs: DeviceArray) -> DeviceArray:
         return self.close([backend.chain(pairs, self.runs, self.repeats, self.stay)])
@@ -60,7 +65,7 @@ class Branches(Form):
 
     def __init__(self, rows: Array, order: Array, parent: Array, correlation: Array) -> None:
         self.tree = rows[order], parent, (1 + correlation) / 2
-        self.place = np.argsort(order)
+        self.place, self.work = np.argsort(order), 8.0 * len(order)
 
     def value(self, backend: Backend, pairs: DeviceArray) -> DeviceArray:
         return backend.tree(pairs, *self.tree)
@@ -84,6 +89,7 @@ class Counts(Form):
             low = np.maximum(low, np.floor(k * (least / d) - slack))
             high = np.minimum(high, np.ceil(k * (most / d) + slack))
         self.recursion = rows, np.stack([low, high], axis=1).astype(np.int64), law
+        self.work = 2.0 * (high - low + 1).sum()
 
     def value(self, backend: Backend, pairs: DeviceArray) -> DeviceArray:
         return backend.counts(pairs, *self.recursion)
@@ -97,7 +103,7 @@ class Terms(Form):
 
     def __init__(self, rows: Array, vectors: Array, weights: Array) -> None:
         bits = np.ascontiguousarray(np.packbits(vectors, axis=1, bitorder="little").T)
-        self.terms = rows, bits, weights
+        self.terms, self.work = (rows, bits, weights), bits.size + 8.0 * len(rows)
 
     def value(self, backend: Backend, pairs: DeviceArray) -> DeviceArray:
         return backend.terms(pairs, *self.terms)
@@ -113,6 +119,7 @@ class Dense(Form):
         half = len(rows) // 2
         self.halves = rows[:half], rows[half:]
         self.matrix = table.reshape(2**half, -1)
+        self.work = table.size / 8 + 8.0 * self.matrix.shape[1]  # a matrix product is fast
 
     @staticmethod
     def _expand(backend: Backend, pairs: DeviceArray, rows: Array) -> list[DeviceArray]:
@@ -167,7 +174,7 @@ class Centred(Form):
     """Another form, applied to (m + M) / 2 and (m - M) / 2. Its weights are then the θ."""
 
     def __init__(self, rows: Array, inner: Form) -> None:
-        self.rows, self.inner = rows, inner
+        self.rows, self.inner, self.work = rows, inner, inner.work + 4 * len(rows)
 
     def _turn(self, backend: Backend, pairs: DeviceArray) -> DeviceArray:
         own = pairs[backend.upload(self.rows)]
@@ -185,6 +192,7 @@ class Product(Form):
 
     def __init__(self, groups: Sequence[Form], members: Sequence[Array]) -> None:
         self.groups, self.place = groups, np.argsort(np.concatenate(members))
+        self.work = sum(group.work for group in groups)
 
     def value(self, backend: Backend, pairs: DeviceArray) -> DeviceArray:
         return reduce(mul, (group.value(backend, pairs) for group in self.groups))
@@ -206,6 +214,7 @@ class Sum(Form):
 
     def __init__(self, forms: Sequence[Form], weights: Array) -> None:
         self.parts = [(w, form) for w, form in zip(weights.tolist(), forms, strict=True) if w]
+        self.work = sum(form.work for _, form in self.parts)
 
     def value(self, backend: Backend, pairs: DeviceArray) -> DeviceArray:
         return reduce(add, (w * form.value(backend, pairs) for w, form in self.parts))

@@ -6,11 +6,19 @@ contraction with that risk's pair replaced by its slopes. Index and weight vecto
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, Protocol, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Any, Protocol, TypeAlias, TypeVar
 
+import numpy as np
 from numpy.typing import NDArray
 
+if TYPE_CHECKING:
+    from .measures import Arguments, Measures, Placement
+
 Array: TypeAlias = NDArray[Any]
+FloatArray: TypeAlias = NDArray[np.floating[Any]]
+ComplexArray: TypeAlias = NDArray[np.complexfloating[Any, Any]]
+IntArray: TypeAlias = NDArray[np.signedinteger[Any]]
+BoolArray: TypeAlias = NDArray[np.bool_]
 DeviceArray: TypeAlias = Any
 T = TypeVar("T")
 R = TypeVar("R")
@@ -41,12 +49,28 @@ class Backend(Protocol):
     def order_pairs(self, pmfs: DeviceArray, beyond: Array, rows: Array) -> DeviceArray:
         """Pmfs of the minimum and maximum of two copies, (len(rows), 2, width)."""
 
+    def transforms(
+        self, measures: "Measures", placement: "Placement", s: "Arguments", weighted: bool = False
+    ) -> DeviceArray:
+        """E[exp(-s Y)], or E[X exp(-s Y)] if `weighted`, as (len(placement.rows), ranks, F).
+
+        X has the measure of a row and a rank, and Y is X as `placement` centres and scales it.
+        """
+
     def chain(self, pairs: DeviceArray, rows: Array, repeats: Array, stay: float) -> DeviceArray:
         """The (2, 2, F) transfer matrix of a Markov chain over runs of identical risks."""
 
     def chain_tangents(
-        self, pairs: DeviceArray, slopes: DeviceArray, rows: Array, stay: float
-    ) -> DeviceArray: ...
+        self,
+        pairs: DeviceArray,
+        slopes: DeviceArray,
+        rows: Array,
+        stay: float,
+        ends: DeviceArray | None = None,
+    ) -> DeviceArray:
+        """`ends` is (2, 2, F), for a stretch of a longer chain: the expected product of all before
+        it, given the state of the last risk there, and of all after it, given its own last state.
+        """
 
     def tree(self, pairs: DeviceArray, rows: Array, parent: Array, stay: Array) -> DeviceArray:
         """The contraction over a Markov tree with root 0 and parent[k] < k."""

@@ -87,7 +87,7 @@ def parallel_map(function: Callable[[T], R], items: Sequence[T], threads: int) -
     return [results[i] for i in range(len(items))]
 
 
-def slices(total: int, size: int) -> list[slice]:
+def slices(total: int, size: float) -> list[slice]:
     """Consecutive slices of at most `size` items that cover range(total)."""
     size = max(1, int(size))
     return [slice(i, min(i + size, total)) for i in range(0, total, size)]

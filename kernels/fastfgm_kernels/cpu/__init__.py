@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 import scipy.fft
 
-from ..protocol import Array, R, T
+from ..measures import Arguments, Measures, Placement
+from ..protocol import Array, ComplexArray, R, T
 from ..threads import parallel_map, slices
-from . import counts, erlang, markov, orders, products, terms
+from . import counts, erlang, laplace, markov, orders, products, terms
 
 _WORTH_A_THREAD = 150_000  # complex multiplications
 _LONGEST_CALL = 200_000_000  # likewise; a kernel cannot be interrupted
@@ -51,13 +52,38 @@ class CpuBackend:
         orders.order_pairs(pmfs, beyond, rows, out)
         return out
 
+    def transforms(
+        self, measures: Measures, placement: Placement, s: Arguments, weighted: bool = False
+    ) -> ComplexArray:
+        rows, centres, scales, less, negligible = placement
+        out = np.empty((len(rows), measures.ranks, s.count), np.complex128)
+        values, step, doubling = s.values, complex(s.step or 0), s.step is None
+
+        def work(job: tuple[slice, slice]) -> None:
+            own, columns = job
+            where = rows[own], centres[own], scales[own], float(less), negligible
+            what = values[columns], step, doubling, weighted
+            laplace.transforms(measures, *where, *what, out[own], columns.start)
+
+        row_work = (measures.terms / max(measures.rows, 1) + 1) * min(s.count, laplace.CHUNK)
+        shares = self.workers if row_work * len(rows) > _WORTH_A_THREAD else 1
+        height = min(-(-len(rows) // shares), _LONGEST_CALL / row_work)
+        chunks = slices(s.count, laplace.CHUNK)
+        if len(chunks) >= 2 * self.workers:
+            height = _LONGEST_CALL / row_work
+        self.map(work, [(own, columns) for columns in chunks for own in slices(len(rows), height)])
+        return out
+
     def chain(self, pairs: Array, rows: Array, repeats: Array, stay: float) -> Array:
         out = _like(pairs, 2, 2)
         return self._run(markov.chain, out, 4 * len(rows), pairs, rows, repeats, stay)
 
-    def chain_tangents(self, pairs: Array, slopes: Array, rows: Array, stay: float) -> Array:
-        d = len(rows)
-        return self.tree_tangents(pairs, slopes, rows, np.arange(d) - 1, np.full(d, stay))
+    def chain_tangents(
+        self, pairs: Array, slopes: Array, rows: Array, stay: float, ends: Array | None = None
+    ) -> Array:
+        ends = np.ones((2, 2, pairs.shape[2]), complex) if ends is None else ends
+        d, args = len(rows), (pairs, slopes, rows, stay, np.ascontiguousarray(ends))
+        return self._run(markov.chain_tangents, _like(pairs, d), 16 * d, *args, scratch=32 * d)
 
     def tree(self, pairs: Array, rows: Array, parent: Array, stay: Array) -> Array:
         d = len(rows)

@@ -63,6 +63,39 @@ def _advance_by_squaring(t: Array, low: complex, high: complex, stay: float, cou
 
 
 @kernel
+def _pass_on(message: Array, pair: Array, lo: int, stay: float, out: Array) -> None:
+    """Multiply a (2, n) message by one risk's pair, and take it one step along the chain."""
+    move, low, high, n = 1 - stay, pair[0, lo:], pair[1, lo:], message.shape[1]
+    first, second, new_first, new_second = message[0], message[1], out[0], out[1]
+    for f in range(n):
+        x, y = first[f] * low[f], second[f] * high[f]
+        new_first[f] = complex(stay * x.real + move * y.real, stay * x.imag + move * y.imag)
+        new_second[f] = complex(move * x.real + stay * y.real, move * x.imag + stay * y.imag)
+
+
+@kernel
+def chain_tangents(
+    pairs: Array, slopes: Array, rows: Array, stay: float, ends: Array, out: Array, lo: int, hi: int
+) -> None:
+    """Messages from the left are kept, and are met by the one from the right."""
+    d, n = len(rows), hi - lo
+    lefts = np.empty((d, 2, n), np.complex128)
+    rights = np.full((2, 2, n), 0.5 + 0j)
+    _pass_on(rights[0], ends[0], lo, stay, lefts[0])
+    for k in range(1, d):
+        _pass_on(lefts[k - 1], pairs[rows[k - 1]], lo, stay, lefts[k])
+    for state in range(2):
+        for f in range(n):
+            rights[(d - 1) % 2, state, f] = ends[1, state, lo + f]
+    for k in range(d - 1, -1, -1):
+        left, right, result = lefts[k], rights[k % 2], out[k, lo:]
+        low, high = slopes[rows[k], 0, lo:], slopes[rows[k], 1, lo:]
+        for f in range(n):
+            result[f] = left[0, f] * right[0, f] * low[f] + left[1, f] * right[1, f] * high[f]
+        _pass_on(right, pairs[rows[k]], lo, stay, rights[1 - k % 2])
+
+
+@kernel
 def _collect(
     pairs: Array, rows: Array, parent: Array, stay: Array, held: Array, before: Array, lo: int
 ) -> None:

@@ -5,6 +5,15 @@ from typing import Any
 
 import numpy as np
 
+from ..measures import (
+    END_DERIVATIVES,
+    GAUSS_NODES,
+    NODES,
+    TO_LEGENDRE,
+    Arguments,
+    Measures,
+    Placement,
+)
 from ..protocol import Array, DeviceArray, R, T
 from ..threads import slices
 from .device import OPTIONS, SOURCES, Unavailable, devices, open_cupy, source
@@ -88,6 +97,22 @@ class CudaBackend:
         self._launch("orders.order_pairs", n * tiles, pmfs, rows, width, tiles, below, above, out)
         return out
 
+    def transforms(
+        self, measures: Measures, placement: Placement, s: Arguments, weighted: bool = False
+    ) -> DeviceArray:
+        tables = self.upload(np.vstack([GAUSS_NODES, TO_LEGENDRE, END_DERIVATIVES]))
+        totals, starts, points, masses, *panels = (self.upload(array) for array in measures)
+        _, middles, radii, panel_masses = panels
+        ends = self.xp.empty((measures.ranks, len(radii), 2, NODES))
+        on_panels = panel_masses, middles, radii, len(radii), int(weighted), tables, ends
+        self._launch("laplace.panel_ends", ends.size // 2, *on_panels)
+        rows, centres, scales, less, _ = placement
+        out = self._empty(len(rows), measures.ranks, s.count)
+        what = totals, starts, points, masses, *panels, ends, tables, measures.rows, measures.ranks
+        where = rows, centres, scales, float(less), s.values, s.count, int(weighted)
+        self._launch("laplace.transforms", out.size, *what, *where, out)
+        return out
+
     def _segments(
         self, pairs: DeviceArray, rows: Array, repeats: Array, stay: float
     ) -> DeviceArray:
@@ -109,13 +134,19 @@ class CudaBackend:
         return matrices[0]
 
     def chain_tangents(
-        self, pairs: DeviceArray, slopes: DeviceArray, rows: Array, stay: float
+        self,
+        pairs: DeviceArray,
+        slopes: DeviceArray,
+        rows: Array,
+        stay: float,
+        ends: DeviceArray | None = None,
     ) -> DeviceArray:
         d, columns = len(rows), pairs.shape[2]
+        ends = self.xp.ones((2, 2, columns), complex) if ends is None else ends
         matrices = self._segments(pairs, rows, np.ones(d, int), stay)
         count, out = len(matrices), self._empty(d, columns)
         borders = self._empty(count, 2, columns), self._empty(count, 2, columns)
-        self._launch("markov.chain_borders", columns, matrices, count, *borders)
+        self._launch("markov.chain_borders", columns, matrices, count, ends, *borders)
         arguments = pairs, slopes, rows, d, columns, stay, *borders, self._empty(d, 2, columns), out
         self._launch("markov.chain_tangents", count * columns, *arguments)
         return out

@@ -3,7 +3,7 @@
 from importlib import resources
 from typing import Any
 
-SOURCES = ("orders", "markov", "products", "counts", "erlang")
+SOURCES = ("orders", "markov", "products", "counts", "erlang", "laplace")
 OPTIONS = ("--std=c++17",)
 _NO_DEVICE = 100  # cudaErrorNoDevice
 

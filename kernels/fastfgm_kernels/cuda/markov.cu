@@ -41,9 +41,10 @@ KERNEL chain_join(i64 n, const double2* matrices, i64 count, i64 F, double2* out
 }
 
 // The messages that enter each segment from the left and from the right.
-KERNEL chain_borders(i64 n, const double2* matrices, i64 count, double2* heads, double2* tails) {
+KERNEL chain_borders(i64 n, const double2* matrices, i64 count, const double2* ends, double2* heads,
+                     double2* tails) {
     THREAD(f);
-    Pair head = {real(0.5), real(0.5)}, tail = {real(1), real(1)};
+    Pair head = load(ends, 0, f, n) * Pair{real(0.5), real(0.5)}, tail = load(ends, 1, f, n);
     for (i64 i = 0, back = count - 1; i < count; ++i, --back) {
         store(heads, i, f, n, head);
         head = apply(head, load_matrix(matrices, i, f, n));

@@ -1,0 +1,264 @@
+"""A slow reference for ordinary books, by brute force on a fine lattice. It imports no fastfgm.
+
+Each kind of risk has its minimum and its maximum split between lattice points so that their means
+are kept. Their transforms come from plain FFTs, and are combined as the copula's definition says.
+The same is done at twice and four times the step, and the differences say how far to trust it.
+"""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import fft
+
+Array: TypeAlias = NDArray[Any]
+Contraction: TypeAlias = Callable[[Array, Array], Array]
+"""From (kinds, 2, F) transforms of minima and maxima, and each risk's kind, to the sum's."""
+
+_PERIOD = 3  # times the range that is read; the rest takes up what the damping leaves
+_DAMPING = 24.0  # over a period
+_GAUSS = 0.5 + np.array([-1, 0, 1]) * math.sqrt(0.15), np.array([5, 8, 5]) / 18
+_DEAD = -200.0  # the log modulus, under independence, of a frequency that no structure revives
+
+
+def _powers(values: Array, kinds: Array) -> Array:
+    counts = np.bincount(kinds, minlength=len(values))
+    out = np.ones(values.shape[1], complex)
+    for own, count in zip(values, counts, strict=True):
+        out *= own**count if count else 1
+    return out
+
+
+def de_finetti(chances: Sequence[float], weights: Sequence[float]) -> Contraction:
+    """Given one of `chances`, each risk is a maximum with that chance, independently."""
+    return lambda pairs, kinds: sum(
+        weight * _powers((1 - q) * pairs[:, 0] + q * pairs[:, 1], kinds)
+        for q, weight in zip(chances, weights, strict=True)
+    )
+
+
+def half_are_maxima(pairs: Array, kinds: Array) -> Array:
+    """The middle coefficients of ∏ (m + z M), by Cauchy's formula, over those of (1 + z) ** d."""
+    d = len(kinds)
+    nodes = min(d + 1, 12 * math.isqrt(d) + 12)
+    top, bottom = np.zeros(pairs.shape[2], complex), 0.0
+    for z in np.exp(2j * np.pi * np.arange(nodes) / nodes):
+        weight = z ** -(d // 2) + z ** -((d + 1) // 2)
+        if d < 400 or abs((1 + z) / 2) ** d > math.exp(_DEAD / 2):
+            top += weight * _powers((pairs[:, 0] + z * pairs[:, 1]) / 2, kinds)
+            bottom += weight * ((1 + z) / 2) ** d
+    return top / bottom
+
+
+def on_tree(parents: Sequence[int], alpha: float) -> Contraction:
+    """Risk k + 1 has the state of risk parents[k] with probability (1 + alpha) / 2."""
+
+    def contraction(pairs: Array, kinds: Array) -> Array:
+        held: dict[int, Array] = {}
+        for k in range(len(kinds) - 1, 0, -1):
+            own = pairs[kinds[k]] * held.pop(k, 1)
+            message = (1 + alpha) / 2 * own + (1 - alpha) / 2 * own[::-1]
+            held[parents[k - 1]] = held.get(parents[k - 1], 1) * message
+        return (pairs[kinds[0]] * held.get(0, 1)).mean(axis=0)
+
+    return contraction
+
+
+def on_vectors(vectors: Array) -> Contraction:
+    """Equally likely values of I."""
+    return lambda pairs, kinds: sum(
+        _powers(pairs.reshape(2 * len(pairs), -1), 2 * kinds + vector) for vector in vectors
+    ) / len(vectors)
+
+
+def with_thetas(thetas: Mapping[tuple[int, ...], float]) -> Contraction:
+    def contraction(pairs: Array, kinds: Array) -> Array:
+        mean, half = pairs.mean(axis=1), (pairs[:, 0] - pairs[:, 1]) / 2
+        return _powers(mean, kinds) + sum(
+            theta * _powers(half, kinds[list(subset)]) * _powers(mean, np.delete(kinds, subset))
+            for subset, theta in thetas.items()
+        )
+
+    return contraction
+
+
+def in_blocks(first: Contraction, second: Contraction, split: int) -> Contraction:
+    return lambda pairs, kinds: first(pairs, kinds[:split]) * second(pairs, kinds[split:])
+
+
+def mixed(first: Contraction, second: Contraction, weight: float) -> Contraction:
+    return lambda pairs, kinds: weight * first(pairs, kinds) + (1 - weight) * second(pairs, kinds)
+
+
+def _split(amounts: Array, masses: Array, step: float, cells: int) -> Array:
+    """Each mass goes to the two lattice points beside it. What lies past the last is left out."""
+    places = np.minimum(amounts / step, cells)
+    places = np.where(np.abs(places - np.rint(places)) < 1e-7, np.rint(places), places)
+    below = np.floor(places).astype(int)
+    upper = masses * (places - below)
+    both = np.bincount(below, masses - upper, cells + 2) + np.bincount(below + 1, upper, cells + 2)
+    return both[:cells]
+
+
+class _Law(NamedTuple):
+    """A risk as points, for its minimum and for its maximum, with its exact mean."""
+
+    amounts: Array
+    masses: Array
+    mean: float
+
+
+def _from_atoms(amounts: Array, masses: Array, mean: float) -> _Law:
+    """The amounts are in order. Any mass that is lacking lies above them all."""
+    under = np.cumsum(masses) - masses
+    ranks = np.stack([masses * (2 * (1 - under) - masses), masses * (2 * under + masses)])
+    return _Law(np.stack([amounts, amounts]), ranks, mean)
+
+
+@dataclass(frozen=True)
+class Kind:
+    """A row of a book. `severity` is a frozen SciPy distribution, or equally likely amounts."""
+
+    severity: Any
+    deductible: float = 0.0
+    limit: float = math.inf
+    share: float = 1.0
+    claim_probability: float = 1.0
+    frequency: float = 0.0
+    frequency_variance: float = 0.0
+    aggregate_deductible: float = 0.0
+    aggregate_limit: float = math.inf
+
+    def _claim(self, step: float, cells: int) -> _Law:
+        """One claim after its terms, or none. Each cell's mass is put at the cell's own mean."""
+        chance = self.claim_probability
+        if isinstance(self.severity, np.ndarray):
+            paid = self.share * np.clip(np.sort(self.severity) - self.deductible, 0, self.limit)
+            masses = np.append(1 - chance, np.full(len(paid), chance / len(paid)))
+            return _from_atoms(np.append(0, paid), masses, chance * paid.mean())
+        marks = np.append(self.severity.support(), self.severity.isf([0.5, 1e-13]))
+        low, high, median, far = self.share * np.clip(marks - self.deductible, 0, self.limit)
+        end = min(high, 1e18 * max(median, far / 1e3))
+        near = np.exp(np.arange(-40, 0, 0.01))
+        edges = [[0, low, end], low + (end - low) * np.exp(np.arange(-85, 0, 0.01))]
+        edges += [end * (1 - near), np.arange(min(cells, far / step + 1)) * step]
+        x = np.unique(np.clip(np.concatenate(edges), 0, end))
+
+        def tails(y: Array) -> Array:
+            above = chance * self.severity.sf(self.deductible + y / self.share)
+            return np.stack([above * above, above * (2 - above)])
+
+        at_edges, widths = tails(x), np.diff(x)
+        averages = sum(w * tails(x[:-1] + t * widths) for t, w in zip(*_GAUSS, strict=True))
+        masses = -np.diff(at_edges)
+        inside = ((averages - at_edges[:, 1:]) / np.maximum(masses, 1e-300)).clip(0, 1)
+        amounts = np.hstack([np.zeros((2, 1)), x[:-1] + inside * widths, np.full((2, 1), end)])
+        masses = np.hstack([1 - at_edges[:, :1], masses, at_edges[:, -1:]])
+        return _Law(amounts, masses, float((amounts * masses).sum() / 2))
+
+    def _count(self, z: Array) -> Array:
+        if not self.frequency_variance:
+            return np.exp(self.frequency * (z - 1))
+        odds = self.frequency_variance / self.frequency - 1
+        return (1 - odds * (z - 1)) ** (-self.frequency / odds)
+
+    def law(self, step: float, cells: int) -> _Law:
+        if not self.frequency:
+            return self._claim(step, cells)
+        top = self.aggregate_deductible + self.aggregate_limit
+        if top == math.inf:  # on a finer lattice of its own, if the sum's is much longer
+            top, typical = cells * step, self._claim(step, 1)
+            far = typical.amounts[1, typical.masses[1][::-1].cumsum()[::-1] > 1e-14].max()
+            claims = self.frequency + 12 * math.sqrt(self.frequency_variance + self.frequency)
+            many = 40 + 150 * bool(self.frequency_variance)
+            top = min(top, 2 * far + (claims + many) * 2 * typical.mean + many * min(far, 8 * typical.mean))
+        own_cells = min(cells, 2**19)
+        own_step = step * 2.0 ** min(math.ceil(math.log2(top / (own_cells * step))), 0)
+        own_cells = math.ceil(top / own_step) + 1
+        claim = self._claim(own_step, own_cells)
+        pmf = _split(claim.amounts.ravel(), claim.masses.ravel() / 2, own_step, own_cells)
+        length = fft.next_fast_len(6 * own_cells, real=True)
+        damping = np.exp(-30.0 / length * np.arange(own_cells))
+        pmf = fft.irfft(self._count(fft.rfft(pmf * damping, length)), length)[:own_cells] / damping
+        amounts, rest = np.arange(own_cells + 1) * own_step, 1 - pmf.sum()
+        if self.aggregate_limit < math.inf:
+            paid = np.clip(amounts - self.aggregate_deductible, 0, self.aggregate_limit)
+            return _from_atoms(paid, np.append(pmf, rest), float(paid @ np.append(pmf, rest)))
+        if top < cells * step:  # the rest is round-off, which many rows would multiply
+            pmf[0] += rest
+            return _from_atoms(amounts[:-1], pmf, float(amounts[:-1] @ pmf))
+        return _from_atoms(amounts[:-1], pmf, self.frequency * claim.mean)
+
+
+class Measures(NamedTuple):
+    var: float
+    tvar: float
+    share: float
+    """The first risk's."""
+
+
+def _on_lattice(
+    kinds: Sequence[Kind], rows: Array, contraction: Contraction, level: float, step: float, cells: int
+) -> Measures:
+    length, amounts = fft.next_fast_len(_PERIOD * cells, real=True), np.arange(cells) * step
+    damping = np.exp(-_DAMPING / length * np.arange(cells))
+    pairs, means = np.empty((len(kinds) + 1, 2, length // 2 + 1), complex), np.empty(len(kinds))
+    logs = np.zeros(pairs.shape[2])
+    for number, kind in enumerate(kinds):
+        law = kind.law(step, cells)
+        pmfs = np.stack([_split(*own, step, cells) for own in zip(*law[:2], strict=True)]) * damping
+        pairs[number], means[number] = fft.rfft(pmfs, length), law.mean
+        logs += (rows == number).sum() * np.log(np.abs(pairs[number].mean(axis=0)) + 1e-300)
+        if number == rows[0]:
+            pairs[-1] = fft.rfft(pmfs * amounts, length)
+
+    def inverted(of_rows: Array) -> Array:
+        spectrum, alive = np.zeros(pairs.shape[2], complex), np.flatnonzero(logs > _DEAD)
+        for part in np.array_split(alive, len(alive) // 8192 + 1):
+            spectrum[part] = contraction(pairs[:, :, part], of_rows)
+        return np.asarray(fft.irfft(spectrum, length)[:cells] / damping)
+
+    pmf, first = inverted(rows), inverted(np.append(len(kinds), rows[1:]))
+    below = np.cumsum(pmf)
+    cell = int(np.argmax(below >= level))
+    if not cell and below[0] < level:
+        raise ValueError("the range ends under the quantile")
+    part = (below[cell] - level) / pmf[cell]  # of the cell's mass, which lies in the tail
+    var = (cell + 0.5 - part) * step
+    if pmf[cell] > 30 * (pmf[cell + 1] + (pmf[cell - 1] if cell else 0)) or not cell:
+        var = cell * step  # an atom
+    weights = np.append(np.ones(cell), 1 - part)
+    tvar = means[rows].sum() - (amounts * pmf)[: cell + 1] @ weights
+    share = means[rows[0]] - first[: cell + 1] @ weights
+    return Measures(var, tvar / (1 - level), share / (1 - level))
+
+
+def measures(
+    kinds: Sequence[Kind],
+    rows: Array,
+    contraction: Contraction,
+    level: float,
+    top: float,
+    unit: float,
+    cells: int,
+) -> tuple[Measures, Measures]:
+    """The values, and how far off they may be, from about that many cells up to `top`.
+
+    The step divides `unit` where it can, so that round amounts are not moved.
+    """
+    step = top / cells
+    step = unit / 2.0 ** math.ceil(math.log2(unit / step) - 0.5) if unit else step
+    fine, middle, coarse = (
+        np.array(_on_lattice(kinds, rows, contraction, level, step * k, int(top / step / k) + 3))
+        for k in (1, 2, 4)
+    )
+    # Where the error goes as the step squared, Richardson's rule removes it. At atoms it does not.
+    best, second = (4 * fine - middle) / 3, (4 * middle - coarse) / 3
+    smooth = np.abs(best - second) < np.abs(fine - middle) / 4
+    rough = np.maximum(np.abs(fine - middle), np.abs(middle - coarse) / 2) * 2
+    rough[0] += step * (rough[0] > 1e-3 * step)
+    doubt = np.where(smooth, 2 * np.abs(best - second), rough)
+    return Measures(*np.where(smooth, best, fine)), Measures(*doubt)

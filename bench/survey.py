@@ -1,0 +1,105 @@
+"""Run seeded ordinary books through the default call, and check each against the reference.
+
+    python -m bench.survey --books 600
+"""
+
+import time
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import click
+import numpy as np
+
+import fastfgm as fgm
+from fastfgm.errors import collected_warnings
+
+from . import reference
+from .generator import Generated, generate
+
+RTOL = 1e-6
+"""That of the default call."""
+
+_ROUND_OFF = 2e-11  # in the reference's cdf and limited mean, which are divided by the tail
+_MOST_WORK = 2**29  # rows × cells for the reference, where no frequency dies out
+_SIZES = 1, 10, 100, 1000, 10_000, 100_001
+
+
+class Result(NamedTuple):
+    book: str
+    rows: int
+    seconds: float
+    """From the table to VaR, TVaR and all shares."""
+    warnings: list[str]
+    errors: reference.Measures
+    """Against the reference: relative, and for the share relative to TVaR."""
+    doubts: reference.Measures
+    """The reference's own, likewise."""
+
+    @property
+    def is_right(self) -> bool:
+        return all(e <= RTOL + doubt for e, doubt in zip(self.errors, self.doubts, strict=True))
+
+    @property
+    def passes(self) -> bool:
+        return self.is_right and not self.warnings
+
+
+def check(book: Generated, sizes: Sequence[int]) -> Result:
+    """The reference takes each number of cells in turn, until it is sure and agrees."""
+    start = time.perf_counter()
+    with collected_warnings() as warnings:
+        total = fgm.Portfolio.from_frame(book.frame, book.copula).aggregate()
+        var, tvar = total.value_at_risk(book.level), total.tvar(book.level)
+        found = np.array([var, tvar, total.tvar_allocation(book.level)[0]])
+    seconds, d = time.perf_counter() - start, len(book.frame)
+    units = np.array([var or tvar, tvar, tvar]).clip(1e-300)
+    claims = sum(max(kind.frequency, kind.claim_probability) for kind in book.kinds)
+    rough = claims * d / len(book.kinds) < 400
+    for cells in sizes:
+        top = 1.02 * var or (tvar or 1.0) / 1000
+        parts = book.kinds, book.kind_of_row, book.contraction, book.level, top, book.unit
+        expected, doubts = map(np.array, reference.measures(*parts, cells))
+        errors = reference.Measures(*(np.abs(found - expected) / units))
+        doubts = reference.Measures(*(doubts / units + _ROUND_OFF / (1 - book.level)))
+        result = Result(str(book), d, seconds, warnings, errors, doubts)
+        if (result.is_right and max(doubts) < RTOL) or (rough and 8 * d * cells > _MOST_WORK):
+            break
+    return result
+
+
+def report(results: Sequence[Result]) -> str:
+    lines = ["| rows | books | pass | warn | wrong | median time | slowest |", "| --- " * 7 + "|"]
+    for low, high in zip(_SIZES, _SIZES[1:], strict=False):
+        if own := [result for result in results if low <= result.rows < high]:
+            times = [result.seconds for result in own]
+            passed, warned = sum(r.passes for r in own), sum(bool(r.warnings) for r in own)
+            wrong = sum(not r.is_right and not r.warnings for r in own)
+            cells = f"{low:,} to {high - 1:,}", len(own), passed, warned, wrong
+            cells += f"{np.median(times):.2g} s", f"{max(times):.2g} s"
+            lines.append("| " + " | ".join(map(str, cells)) + " |")
+    slowest, doubts = max(results, key=lambda r: r.seconds), [max(r.doubts) for r in results]
+    lines.append(f"\n{np.mean([r.passes for r in results]):.1%} pass. Slowest: {slowest.book}.")
+    sure = (f"{np.mean(np.array(doubts) < limit):.0%} to {limit:g}" for limit in (1e-6, 1e-5, 1e-4))
+    return "\n".join([*lines, f"The reference is sure of {', '.join(sure)}."])
+
+
+@click.command()
+@click.option("--books", default=600, help="How many.")
+@click.option("--first", default=0, help="The first seed.")
+@click.option("--most-rows", default=100_000)
+@click.option("--cells", default=2**21, help="The reference's finest lattice.")
+def main(books: int, first: int, most_rows: int, cells: int) -> None:
+    """Print each book that does not pass, and then a summary."""
+    sizes, results = [cells // 64, cells // 8, cells], []
+    for seed in range(12):  # compile the kernels
+        check(generate(seed, 30), [1024])
+    for seed in range(first, first + books):
+        results.append(result := check(generate(seed, most_rows), sizes))
+        if not result.passes:
+            figures = (f"{e:.0e} ± {doubt:.0e}" for e, doubt in zip(*result[-2:], strict=True))
+            print(result.book, *figures, *result.warnings, sep="; ", flush=True)
+    print(report(results))
+
+
+if __name__ == "__main__":
+    main()

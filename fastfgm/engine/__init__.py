@@ -1,1 +1,0 @@
-"""From a book and a copula to the law of the sum."""

@@ -1,0 +1,18 @@
+"""The sum of any risks, by inverting its Laplace transform. No risk is put on a grid.
+
+In the order in which a query meets them:
+
+    law         picks a window for each query, and improves it until the query meets `rtol`
+    quantiles   finds VaR within a window, and how far off it may be
+    windows     plans a window for an amount, and keeps those that were made
+    survey      what is known before any series: where the sum lies, and what atoms it has
+    window      one Fourier series of the sum, with the error of all that is read from it
+    planning    the damping and period of that series, from Chernoff bounds
+    listing     the likely atoms near an amount, which the series would blur
+    ripples     steps in the sum that are finer than the series can see
+    transform   the contraction of the risks' transforms, block by block
+    blocks      the transforms of a few thousand risks
+    rules       one family of risks as points and panels
+    sum_tables  the cdf of a compound risk, for its minimum or for a layer on it
+    sum_atoms   the atoms of a compound risk
+"""

@@ -1,0 +1,301 @@
+"""A few thousand distinct risks as measures, and their transforms. No copula comes into it."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from fastfgm_kernels.measures import Arguments, Measures, Placement
+from fastfgm_kernels.protocol import Backend, ComplexArray, DeviceArray, FloatArray, IntArray
+
+from ...risks.counts import Count
+from ...risks.family import Family, RandomSums
+from ..book import Book
+from . import sum_tables
+from .rules import Ranks, Resolution, Rule, atom_measures, make_rules
+from .sum_tables import CompoundTable
+
+TABLE_SLACK = 30.0
+"""A table's tolerance over a rule's. A table's errors swing about 0, so most of them cancel."""
+
+_NEGLIGIBLE_TERM = 1e-21  # beside a transform of about 1, even a million such terms are round-off
+
+
+class Summary(NamedTuple):
+    """One value for each row."""
+
+    means: FloatArray
+    """Of the capped risk, as its measures have it."""
+    beyond: FloatArray
+    """The rest of the true mean."""
+    gaps: FloatArray
+    """E[X] - E[min], or 0 if the ranks are not told apart."""
+    misses: FloatArray
+    """The error in a probability that could not be brought within the tolerance."""
+    shifts: FloatArray
+    """About how far the errors of a compound risk's table move its mass."""
+
+
+class Claims(NamedTuple):
+    """The single losses that a sum is made of."""
+
+    rows: IntArray
+    measures: Measures
+    atoms: Measures | None
+    counts: FloatArray | None
+    """The mean number of them in each row, if it is a random sum."""
+
+
+@dataclass(frozen=True, eq=False)
+class _Plain:
+    """Rows whose transforms are those of a rule."""
+
+    rows: IntArray
+    family: Family
+    """The same rows, with any compound risks in them tabulated."""
+    rule: Rule
+    shifts: FloatArray
+
+    def summary(self) -> Summary:
+        rule = self.rule
+        gaps = (rule.means[-1] - rule.means[0]) / 2 + (rule.beyond if len(rule.means) > 1 else 0)
+        return Summary(rule.means.mean(axis=0), rule.beyond, gaps, rule.misses, self.shifts)
+
+    def lowest_masses(self) -> FloatArray:
+        return self.family.cdf(self.family.support[0][:, None])[:, 0]
+
+
+@dataclass(frozen=True, eq=False)
+class _Compounded:
+    """Random sums. The transform φ of each is its count's generating function at that of a claim.
+
+    The minimum's comes from the sum's table, and the maximum's is 2 φ less that, since the risk
+    is an even mixture of the two.
+    """
+
+    rows: IntArray
+    count: Count
+    severity: Family
+    claim: Rule
+    table: CompoundTable
+    minimum: Rule | None
+
+    @cached_property
+    def claims(self) -> FloatArray:
+        return np.asarray(np.ravel(self.count.mean_and_variance()[0]) + np.zeros(len(self.rows)))
+
+    def summary(self) -> Summary:
+        means, beyond = self.claims * self.claim.means[0], self.claims * self.claim.beyond
+        gaps, misses = 0 * means, self.claims * self.claim.misses
+        if self.minimum is not None:
+            gaps, misses = means + beyond - self.minimum.means[0], misses + self.minimum.misses
+        return Summary(means, beyond, gaps, misses, self.table.shifts.copy())
+
+    def variances(self) -> FloatArray:
+        mean = self.claim.means[0] + self.claim.beyond
+        spread = np.ravel(self.count.mean_and_variance()[1])
+        with np.errstate(invalid="ignore"):
+            found = self.claims * _variances(self.claim, self.severity) + spread * mean**2
+        return np.where(mean < math.inf, found, math.inf)
+
+    def lowest_masses(self) -> FloatArray:
+        low = self.table.family.support[0]
+        if low.any():
+            return 1 - self.table.sf(np.arange(len(low)), low[:, None])[:, 0]
+        no_loss = self.severity.cdf(np.zeros((len(low), 1)))
+        return self.count.pgf(no_loss - 1 + 0j).real[:, 0]
+
+    def atoms(self) -> Measures:
+        table = self.table.atoms
+        if self.minimum is None:
+            return atom_measures(table)
+        above = self.table.sf(np.arange(len(self.rows)), table.amounts)
+        least = table.masses * (2 * above + table.masses)
+        return atom_measures(table, np.stack([least, np.maximum(2 * table.masses - least, 0)]))
+
+    def transforms(
+        self, backend: Backend, s: Arguments, placement: Placement, atoms: bool, weighted: bool
+    ) -> ComplexArray:
+        def of(rule: Rule, where: Placement, weighted: bool) -> ComplexArray:
+            measures = (rule.atoms or _no_atoms(rule)) if atoms else rule.measures
+            return backend.download(backend.transforms(measures, where, s, weighted))[:, 0]
+
+        negligible = placement.negligible / max(self.claims.max(), 1)
+        uncentred = placement._replace(centres=0 * placement.centres, negligible=negligible)
+        less_one = of(self.claim, uncentred._replace(less=1.0), False)
+        centring = np.outer(placement.centres, s.values)
+        if weighted:
+            own = self.count.pgf_slope(less_one, centring) * of(self.claim, uncentred, True)
+        else:
+            own = self.count.pgf(less_one, centring)
+        if self.minimum is None:
+            return own[:, None]
+        least = of(self.minimum, placement, weighted)
+        return np.stack([least, 2 * own - least], axis=1)
+
+
+def _no_atoms(rule: Rule) -> Measures:
+    ranks, size = rule.measures.totals.shape
+    starts = np.zeros(size + 1, np.int64)
+    return Measures.of_points(starts, np.zeros(0), np.zeros((ranks, 0)), np.zeros((ranks, size)))
+
+
+def _variances(rule: Rule, family: Family) -> FloatArray:
+    variances = rule.variances.copy()
+    if len(unknown := np.flatnonzero(np.isnan(variances))):
+        variances[unknown] = family.take(unknown).variances()
+    return variances
+
+
+class Block:
+    """Some rows of a book. `rows` lists them in the order of every array that the block gives."""
+
+    def __init__(self, book: Book, rows: IntArray, resolution: Resolution, host: Backend) -> None:
+        self.resolution, self._host = resolution, host
+        self._table_tolerance = TABLE_SLACK * resolution.tolerance
+        if resolution.left_tail:  # a table's errors are absolute there, so it gives all it can
+            self._table_tolerance = 2 * sum_tables.NOISE
+        self._plain: list[_Plain] = []
+        self._compounded: list[_Compounded] = []
+        self._untabulated: list[Family] = []
+        self.tables: list[CompoundTable] = []
+        for own, family in book.families_of(rows):
+            if sums := family.random_sums:
+                self._add_compounded(own, family, sums)
+            else:
+                self._add_plain(own, family)
+        groups: list[_Plain | _Compounded] = [*self._plain, *self._compounded]
+        self.rows = np.concatenate([group.rows for group in groups])
+        summaries = zip(*(group.summary() for group in groups), strict=True)
+        self.summary = Summary(*map(np.concatenate, summaries))
+        parts = [group.rule.measures for group in self._plain]
+        self._measures = Measures.joined(parts) if parts else None
+        rules = [own for group in self._compounded for own in (group.claim, group.minimum) if own]
+        parts += [rule.measures for rule in rules]
+        self.terms = sum(part.terms * part.ranks for part in parts)
+        """The work of one frequency, counted in points."""
+        atoms = [rule.atoms for rule in (*(own.rule for own in self._plain), *rules) if rule.atoms]
+        self.atom_terms = sum(own.terms * own.ranks for own in atoms)
+        self.nbytes = 2 * sum(part.nbytes for part in parts)
+        self.nbytes += sum(table.nbytes for table in self.tables)
+
+    def _tabulate(self, family: Family, for_layer: bool = True) -> CompoundTable:
+        table = CompoundTable(family, self._tabulate, self._table_tolerance, for_layer, self._host)
+        self.tables.append(table)
+        return table
+
+    def _for_tables(self, resolution: Resolution, floor: float) -> Resolution:
+        """No rule can be more exact than the table that it reads."""
+        tolerance = max(self._table_tolerance, sum_tables.NOISE / floor)
+        return replace(resolution, tolerance=tolerance, floor=floor, least=sum_tables.NOISE)
+
+    def _add_plain(self, rows: IntArray, family: Family) -> None:
+        before, resolution = len(self.tables), self.resolution
+        if family.holds_random_sums:
+            resolution = self._for_tables(resolution, sum_tables.LAYER_FLOOR)
+        tabulated = family.tabulated(self._tabulate)
+        for rule in make_rules(tabulated, resolution):
+            shifts = np.zeros(family.size) + sum(table.shifts for table in self.tables[before:])
+            if family.holds_random_sums:
+                rule = rule._replace(misses=np.maximum(rule.misses, sum_tables.NOISE))
+            whole = len(rule.rows) == family.size
+            own = tabulated if whole else tabulated.take(rule.rows)
+            self._plain.append(_Plain(rows[rule.rows], own, rule, shifts[rule.rows]))
+            self._untabulated.append(family if whole else family.take(rule.rows))
+
+    def _add_compounded(self, rows: IntArray, family: Family, sums: RandomSums) -> None:
+        resolution, severity = self.resolution, sums.severity.tabulated(self._tabulate)
+        claims = max(float(np.max(sums.count.mean_and_variance()[0])), 1.0)
+        of_claim = replace(
+            resolution,
+            ranks=Ranks.RISK,
+            floor=resolution.floor / claims,
+            reach=resolution.reach + float(family.rough_quantile(0.5).max()),
+            risks=math.ceil(resolution.risks * claims),
+        )
+        if sums.severity.holds_random_sums:
+            of_claim = self._for_tables(of_claim, sum_tables.LAYER_FLOOR)
+        # The minimum's tail is the square of the table's, so it needs no small floor.
+        of_minimum = replace(self._for_tables(resolution, 1.0), floor=1e-2, left_tail=False)
+        of_minimum = replace(of_minimum, ranks=Ranks.MINIMUM, least=resolution.tolerance**2)
+        for claim in make_rules(severity, of_claim):
+            whole = len(claim.rows) == family.size
+            own = family if whole else family.take(claim.rows)
+            table, minimum = self._tabulate(own, for_layer=False), None
+            if resolution.ranks is Ranks.BOTH:
+                (minimum,) = make_rules(own.tabulated(lambda _: table), of_minimum)  # noqa: B023
+            if sums.severity.holds_random_sums or (minimum and resolution.left_tail):
+                claim = claim._replace(misses=np.maximum(claim.misses, sum_tables.NOISE / claims))
+            parts = table.count, table.severity, claim, table, minimum
+            self._compounded.append(_Compounded(rows[claim.rows], *parts))
+
+    @property
+    def reads_tables(self) -> bool:
+        return any(table.for_layer for table in self.tables) or any(
+            group.minimum for group in self._compounded
+        )
+
+    @cached_property
+    def _plain_atoms(self) -> Measures:
+        return Measures.joined([own.rule.atoms or _no_atoms(own.rule) for own in self._plain])
+
+    def transforms(
+        self,
+        backend: Backend,
+        s: Arguments,
+        centres: FloatArray,
+        atoms: bool = False,
+        weighted: bool = False,
+    ) -> DeviceArray:
+        """(rows, 2, F): E[exp(-s (X - centre))] for each row's minimum and maximum.
+
+        With `atoms` it is over the atoms alone, and with `weighted` the integrand has a factor X.
+        """
+        negligible = 0.0 if self.resolution.tilted else _NEGLIGIBLE_TERM
+        if weighted:
+            negligible *= float(self.summary.means.min())
+
+        def placed(first: int, size: int) -> Placement:
+            own = centres[first : first + size]
+            return Placement(np.arange(size), own, np.ones(size), negligible=negligible)
+
+        found, first = [], 0
+        if self._measures is not None:
+            measures, first = self._plain_atoms if atoms else self._measures, self._measures.rows
+            found.append(backend.transforms(measures, placed(0, first), s, weighted))
+        for group in self._compounded:
+            where = placed(first, len(group.rows))
+            found.append(backend.upload(group.transforms(backend, s, where, atoms, weighted)))
+            first += len(group.rows)
+        pairs = found[0] if len(found) == 1 else backend.xp.concatenate(found)
+        return pairs if pairs.shape[1] == 2 else backend.xp.concatenate([pairs, pairs], axis=1)
+
+    def variances(self) -> FloatArray:
+        plain = zip(self._plain, self._untabulated, strict=True)
+        found = [_variances(group.rule, family) for group, family in plain]
+        return np.concatenate([*found, *(group.variances() for group in self._compounded)])
+
+    def lowest_masses(self) -> FloatArray:
+        """The probability of each row's least value."""
+        groups: list[_Plain | _Compounded] = [*self._plain, *self._compounded]
+        return np.concatenate([group.lowest_masses() for group in groups]).clip(0, 1)
+
+    def atoms(self) -> Measures:
+        """Each row's atoms. A random sum may lack its light ones."""
+        plain = [self._plain_atoms] if self._plain else []
+        return Measures.joined([*plain, *(group.atoms() for group in self._compounded)])
+
+    @property
+    def lists_all_atoms(self) -> bool:
+        return all(table.lists_all_atoms for table in self.tables)
+
+    def claims(self) -> list[Claims]:
+        found = [
+            Claims(own.rows, own.claim.measures, own.claim.atoms, own.claims)
+            for own in self._compounded
+        ]
+        if self._measures is not None:
+            rows = self.rows[: self._measures.rows]
+            found.append(Claims(rows, self._measures, self._plain_atoms, None))
+        return found

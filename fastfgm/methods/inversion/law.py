@@ -1,0 +1,329 @@
+"""The law of a sum by inversion: each query gets a window, which grows until it meets `rtol`."""
+
+import math
+import threading
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from fastfgm_kernels.protocol import BoolArray, FloatArray, IntArray
+from fastfgm_kernels.threads import slices
+
+from ...copulas.base import Copula
+from ...dispatch import Dispatcher
+from ...errors import InputError
+from ...numerics.series import SAME_AMOUNT, Kind
+from ..book import Book
+from ..law import Law
+from . import quantiles
+from .blocks import Block
+from .planning import LOG_NEGLIGIBLE
+from .survey import Survey
+from .window import JUST_UNDER, Window
+from .windows import Region, Windows
+
+_FARTHEST = 1e140  # caps, and their squares, must lie well beyond any amount that is asked about
+_VANISHING = 1e-115  # probabilities under this are not pursued
+_FAINT_ATOM = 1e-7  # times rtol: an atom is found to within this, however light it is
+_MOST_MOVES = 80  # of a window in search of one quantile; enough to cross double precision
+_LONGEST_STRIDE = 1e4  # the most by which one move multiplies the distance from the low end
+_REMEDIES = {
+    "budget": "that is what the work budget buys; raise effort (--effort), which multiplies it",
+    "memory": "that is what the memory limit allows; raise memory_limit (--memory-limit)",
+}
+
+
+class Trial(NamedTuple):
+    """What one window makes of some queries."""
+
+    value: FloatArray
+    error: FloatArray
+    allowed: FloatArray
+    floored: BoolArray
+    """Whether more terms would not help."""
+    places: FloatArray
+    """The amount that each query is about. One that the window does not cover has moved on."""
+
+
+class InversionLaw(Law):
+    method = "inversion"
+
+    def __init__(
+        self, book: Book, copula: Copula, dispatcher: Dispatcher, rtol: float, effort: float
+    ) -> None:
+        super().__init__(book, copula, dispatcher)
+        self.rtol, self.effort = rtol, effort
+        self._windows = Windows(book, self.structure, dispatcher, rtol, effort)
+        self._lock = threading.RLock()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """The windows are made again on demand."""
+        arguments = self.book, self.copula, self.dispatcher, self.rtol, self.effort
+        return InversionLaw, arguments, {"note": self.note, "worst": self.worst}
+
+    def describe(self) -> dict[str, Any]:
+        terms = self._windows.latest.terms if self._windows.latest else 0
+        return {"span": None, "grid": 2 * terms, "frequencies": terms}
+
+    @property
+    def _body(self) -> Survey:
+        with self._lock:
+            return self._windows.body()
+
+    def means(self) -> FloatArray:
+        """In closed form where there is one, and otherwise from the rules."""
+        out = np.empty(len(self.book.repeats))
+        for rows, family in self.book.families_of():
+            if family.has_quick_mean:
+                out[rows] = family.means()
+            else:
+                summary = self._body.risks.summary
+                out[rows] = summary.means[rows] + summary.beyond[rows]
+        return out
+
+    def second_moments(self) -> FloatArray:
+        if self.book.tail_index <= 2:
+            return np.stack([self.means(), *np.full((2, len(self.book.repeats)), math.inf)])
+        risks = self._body.risks
+        variances, summary = risks.by_row(Block.variances), risks.summary
+        return np.stack([summary.means + summary.beyond, variances, summary.gaps])
+
+    # The loop that every query goes through
+
+    def _settle(
+        self,
+        places: FloatArray,
+        shape: tuple[int, ...],
+        attempt: Callable[[Window, IntArray], Trial],
+    ) -> tuple[FloatArray, FloatArray]:
+        """Values of that `shape`, and errors, for queries that start at these amounts.
+
+        The largest amount leads, since its window serves the most others. A query whose error is a
+        window's floor goes on to a window of its own in the nearer tail.
+        """
+        count, places = len(places), places.copy()
+        value, error = np.zeros((count, *shape)), np.full(count, math.inf)
+        pending, in_tail, moves = np.ones(count, bool), np.zeros(count, bool), np.zeros(count)
+        with self._lock:
+            self.remedy = Law.remedy
+            while pending.any():
+                lead = int(np.where(pending, places, -math.inf).argmax())
+                window = self._window(places[lead], bool(in_tail[lead]))
+                if window is None:
+                    pending[lead] = False
+                    continue
+                served = pending & window.covers(places) & (in_tail == in_tail[lead])
+                served[lead] = True
+                at = np.flatnonzero(served)
+                while len(at):
+                    trial = attempt(window, at)
+                    better = trial.error <= error[at]
+                    value[at[better]], error[at[better]] = trial.value[better], trial.error[better]
+                    met, left = trial.error <= trial.allowed, ~window.covers(trial.places)
+                    left &= ~met & (trial.places != places[at])
+                    floored = trial.floored & ~met & ~left
+                    places[at], moves[at] = trial.places, moves[at] + left
+                    pending[at] = ~met & ~(floored & in_tail[at]) & (moves[at] < _MOST_MOVES)
+                    in_tail[at] |= floored
+                    blurred = ~(met | left | floored)
+                    at = at[blurred]
+                    excess = trial.error[blurred] / np.maximum(trial.allowed[blurred], 1e-300)
+                    if len(at) and not window.improve(places[at], float(excess.max())):
+                        self.remedy = _REMEDIES.get(window.stopped_by, self.remedy)
+                        pending[at] = False
+                        break
+        return value, error
+
+    def _window(self, x: float, in_tail: bool) -> Window | None:
+        region = Region.BODY
+        if in_tail:
+            centre = self._body.lowest + self._windows.sketch.typical
+            region = Region.LEFT_TAIL if x < min(self._body.mean, 2 * centre) else Region.RIGHT_TAIL
+        return self._windows.at(x, region)
+
+    # Values at amounts
+
+    def curve(
+        self, kind: str, x: FloatArray, rtol: float, atol: Any = 0.0
+    ) -> tuple[FloatArray, FloatArray]:
+        wanted, (low, high) = Kind(kind), self.support
+        value, error = self._outside(wanted, x), np.zeros(len(x))
+        inside = (x > low * (1 + SAME_AMOUNT)) & (x < high * (1 - SAME_AMOUNT))
+        if wanted is Kind.MASS:
+            inside |= np.isclose(x, high, SAME_AMOUNT, 0) & (high > low)
+            inside &= self._body.may_have_atoms
+            atol = np.maximum(atol, _FAINT_ATOM * rtol)
+        if wanted is Kind.DENSITY:
+            if all(family.is_discrete for _, family in self.book.families_of()):
+                raise InputError("this sum is discrete, so it has no pdf; use pmf")
+            if (x == low).any():
+                value[x == low], error[x == low] = self._first_density(rtol)
+        own = np.minimum(x[inside], _FARTHEST)
+        slack = np.maximum((atol + np.zeros(len(x)))[inside], _VANISHING)
+
+        def attempt(window: Window, at: IntArray) -> Trial:
+            found = window.estimate(wanted, own[at])
+            allowed = np.maximum(rtol * found.value, slack[at])
+            floored = (found.floor > 0.7 * allowed) & (found.floor >= found.blur)
+            return Trial(found.value, found.error, allowed, floored, own[at])
+
+        value[inside], error[inside] = self._settle(own, (), attempt)
+        if wanted in (Kind.ABOVE, Kind.EXCESS, Kind.DENSITY):
+            error += np.where(x > _FARTHEST, value, 0.0)
+        if wanted in (Kind.BELOW, Kind.ABOVE):
+            value = np.where(1 - value < error / 2, 1.0, value)
+        unseen = ~(value > error / 2)
+        if wanted is Kind.MASS:  # an amount that shows no atom has none
+            error[unseen & (error <= atol)] = 0.0
+            return np.where(unseen, 0.0, value), error
+        return np.where(unseen, 0.0, value), np.maximum(error, -value)
+
+    def _outside(self, kind: Kind, x: FloatArray) -> FloatArray:
+        """Values at the ends of the support and beyond them."""
+        low, high = self.support
+        at_low = np.abs(x - low) <= SAME_AMOUNT * low
+        if kind is Kind.EXCESS:
+            under = at_low | (x < low)
+            return np.where(under, self.book.total(self.means()) - x, 0.0) if under.any() else 0 * x
+        if kind is Kind.DENSITY:
+            return np.zeros(len(x))
+        mass = at_low * (self._body.lowest_mass if at_low.any() else 0.0)
+        below = np.where(x >= high * (1 - SAME_AMOUNT), 1.0, mass)
+        return mass if kind is Kind.MASS else below if kind is Kind.BELOW else 1 - below
+
+    def _first_density(self, rtol: float) -> tuple[float, float]:
+        """The limit at the lowest sum, near which the density goes as a power of the distance."""
+        low = self.support[0]
+        steps = max(1e-10 * self._windows.sketch.spread, 1e-9 * low) * np.array([1, 10])
+        (near, far), error = self.curve(Kind.DENSITY, low + steps, rtol)
+        if abs(near - far) > 0.01 * near or not near:
+            return (math.inf if near > far else 0.0), 0.0
+        return near, error[0] + abs(near - far) / 4
+
+    # Quantiles
+
+    def _guesses(self, kind: Kind, p: FloatArray) -> FloatArray:
+        """Amounts that are likely to be a little above each quantile."""
+        body, sketch = self._body, self._windows.sketch
+        tail = float(p.min()) if kind is Kind.ABOVE else 0.5
+        tail = min(max(tail, 1e-8), 0.1)
+        normal = body.mean - body.growth.lower_quantile(math.log(tail))
+        jump = sketch.largest_loss(tail)
+        centre = min(body.mean, body.lowest + 4 * (sketch.typical + sketch.spread) + jump)
+        guess = centre + math.hypot(min(normal, centre - body.lowest), jump) * 1.1
+        return np.full(len(p), min(guess, body.highest))
+
+    def _next_places(self, window: Window, kind: Kind, p: FloatArray, end: float) -> FloatArray:
+        """For quantiles beyond that end of a window: a Newton step, on logs of tail and distance."""
+        at, outward = np.array([end]), end == window.plan.top
+        tail, density = (window.estimate(own, at) for own in (kind, Kind.DENSITY))
+        low = window.plan.growth.lower_quantile(LOG_NEGLIGIBLE)
+        low = low if low < window.plan.bottom and kind is Kind.ABOVE else self.support[0]
+        stride = np.full(len(p), 2.0 if outward else 0.5)
+        if min(tail.value - 2 * tail.error, density.value - 2 * density.error) > 0:
+            power = density.value * (end - low) / tail.value * (1 if kind is Kind.BELOW else -1)
+            longest = math.log(_LONGEST_STRIDE)
+            stride = np.exp(np.clip(np.log(p / tail.value) / power, -longest, longest))
+        if not window.resolution.tilted:  # such a window reaches far under its top
+            stride = np.maximum(stride * 1.25, 1.25) if outward else np.minimum(2 * stride, 0.9)
+        past = (window.plan.top - window.plan.bottom) / 16
+        places = low + (end - low) * stride
+        return np.maximum(places, end + past) if outward else np.minimum(places, end * JUST_UNDER)
+
+    def quantile(self, kind: str, p: FloatArray) -> tuple[FloatArray, FloatArray]:
+        wanted, (low, high) = Kind(kind), self.support
+        value, error, lowest = np.full(len(p), low), np.zeros(len(p)), self._body.lowest_mass
+        inner = lowest < p * (1 - 1e-14) if wanted is Kind.BELOW else 1 - lowest > p + 2e-16
+        if high == low or not inner.any():
+            return value, error
+        p = p[inner]
+        latest = quantiles.Roots(
+            np.zeros(len(p)), np.full(len(p), math.inf), np.zeros(len(p), bool)
+        )
+        under, over = np.full(len(p), low), np.full(len(p), min(high, _FARTHEST))
+
+        def attempt(window: Window, at: IntArray) -> Trial:
+            near = quantiles.Roots(*(own[at] for own in latest))
+            known = np.isfinite(near.error).all()
+            roots = quantiles.solve(window, wanted, p[at], self.rtol, near if known else None)
+            for whole, part in zip(latest, roots, strict=True):
+                whole[at] = part
+            places, top = roots.value.copy(), window.plan.top
+            for end, bound in ((top, under), (window.plan.bottom, over)):
+                if (beyond := (roots.value == end) & (roots.error > self.rtol * end)).any():
+                    own = at[beyond]
+                    bound[own] = end
+                    step = self._next_places(window, wanted, p[own], end)
+                    # A step out of what earlier windows have ruled out is replaced by a bisection.
+                    middle = low + np.sqrt(np.maximum(under[own] - low, 0) * (over[own] - low))
+                    fine = ((step > under[own]) & (step < over[own])) | (middle <= low)
+                    places[beyond] = np.where(fine, step, np.where(step >= high, high, middle))
+            allowed = np.maximum(self.rtol * roots.value, 1e-280)
+            at_low = roots.value - low <= np.maximum(1e-3 * self.rtol * low, 1e-280)
+            error = np.where(at_low, np.minimum(roots.error, roots.value - low), roots.error)
+            return Trial(roots.value, error, allowed, roots.floored, places)
+
+        value[inner], error[inner] = self._settle(self._guesses(wanted, p), (), attempt)
+        return value.clip(low, high), np.where(error > 1e-280, error, 0.0)
+
+    # Allocations
+
+    def takes(self, x: FloatArray) -> BoolArray:
+        found: BoolArray = super().takes(x)
+        discrete = all(family.is_discrete for _, family in self.book.families_of())
+        doubtful = np.isfinite(x) & (np.isin(x, self.support) | (found & discrete))
+        found[doubtful] = self.curve(Kind.MASS, x[doubtful], self.rtol)[0] > 0
+        return found
+
+    def _allocated(
+        self, kind: Kind, x: FloatArray, tails: FloatArray | None = None
+    ) -> tuple[FloatArray, FloatArray]:
+        """E[X_k; S is `kind` at x], and relative errors. Given `tails`, x is their VaR."""
+        d, settings = self.book.d, self.dispatcher.settings
+        what = f"an allocation of {len(x):,} × {d:,}"
+        settings.reserve(32.0 * len(x) * d, what, "ask for fewer amounts at once")
+
+        def attempt(window: Window, at: IntArray) -> Trial:
+            amounts, under = x[at], np.zeros(len(at))
+            if tails is not None:
+                amounts, under = quantiles.cut_for_tails(window, tails[at], amounts, self.rtol)
+            chance = window.estimate(kind, amounts)
+            shares, blur = np.empty((len(at), d)), np.empty(len(at))
+            for part in slices(len(at), settings.memory_limit / max(1024 * d, 8 * window.nbytes)):
+                shares[part], blur[part] = window.allocate(kind, amounts[part], under[part])
+            if tails is None:  # shares of a TVaR are scaled to it, but these have no such check
+                blur += chance.blur * amounts
+            totals = np.maximum(np.where(shares < math.inf, shares, 0).sum(axis=1), 1e-300)
+            blur, floor = np.minimum([blur, 2 * chance.floor * amounts], 1e3 * totals) / totals
+            floored = (floor > 0.7 * self.rtol) & (floor >= blur)
+            return Trial(shares, blur + floor, np.full(len(at), self.rtol), floored, x[at])
+
+        return self._settle(x, (d,), attempt)
+
+    def allocation(self, kind: str, x: FloatArray) -> tuple[FloatArray, FloatArray]:
+        out, error = np.zeros((len(x), self.book.d)), np.zeros(len(x))
+        lowest = x <= self.support[0] * (1 + SAME_AMOUNT)
+        if lowest.any():
+            at_lowest = self._body.lowest_mass * self.book.ends[0][self.book.rows]
+            out[lowest] = (
+                at_lowest if kind == Kind.MASS else self.means()[self.book.rows] - at_lowest
+            )
+        groups = {Kind.ABOVE: ~lowest}
+        if kind == Kind.MASS:
+            on_atom = self.curve(Kind.MASS, x, self.rtol)[0] > 0
+            groups = {Kind.MASS: ~lowest & on_atom, Kind.DENSITY: ~lowest & ~on_atom}
+        for own, chosen in groups.items():
+            out[chosen], error[chosen] = self._allocated(own, x[chosen])
+        return out, error
+
+    def tail_shares(self, tail: FloatArray, at: FloatArray) -> tuple[FloatArray, FloatArray]:
+        out, error = np.zeros((len(at), self.book.d)), np.zeros(len(at))
+        (low, high), rows = self.support, self.book.rows
+        lowest, highest = at <= low, at >= high
+        if lowest.any():
+            out[lowest] = self.means()[rows] - np.outer(1 - tail[lowest], self.book.ends[0][rows])
+        if highest.any():
+            out[highest] = np.outer(tail[highest], self.tops()[rows])
+        inner = ~lowest & ~highest
+        out[inner], error[inner] = self._allocated(Kind.ABOVE, at[inner], tail[inner])
+        return out, error

@@ -1,0 +1,212 @@
+"""The likely atoms of the sum near one amount, listed one by one.
+
+A short book of unrelated limits or fixed sums has atoms on no useful lattice, and its transform
+never decays. The filter blurs each atom over a short distance. For a listed atom that blur is
+taken back, and its true step is put in its place. Any list is valid, however incomplete: the atoms
+that it lacks show in the band, and so in the error.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from fastfgm_kernels.cpu.outcomes import search
+from fastfgm_kernels.measures import Measures, Placement
+from fastfgm_kernels.protocol import Backend, ComplexArray, FloatArray, IntArray
+from fastfgm_kernels.threads import slices
+
+from ...numerics.series import FILTER_REACH, SAME_AMOUNT, Contour, Kind, Lattice, Reading, Series
+from ..book import Book
+from ..structure import Structure
+
+_LOCAL_TERMS = 128  # a period of this many last wavelengths holds the atoms and their blur
+_MOST_MOVES = 300_000
+_DEEPEST = 48  # moves in one outcome; with more, no outcome is likely enough to list
+_DEEPENING = 6.0  # the least by which the odds to list fall from one search to the next
+_UNSEEN = 1e-18  # if the likeliest outcome is less likely than this, none is worth listing
+
+
+class Moves(NamedTuple):
+    """The likeliest outcome, and each way to move one risk off it to another of its atoms."""
+
+    start: FloatArray
+    """(d,) amounts."""
+    start_masses: FloatArray
+    """(d, 2): their masses under each rank."""
+    chance: float
+    """The likeliest outcome's, were the risks independent."""
+    owners: IntArray
+    shifts: FloatArray
+    odds: FloatArray
+    masses: FloatArray
+    """(moves, 2)"""
+    complete: bool
+
+
+def find_moves(book: Book, rows: IntArray, atoms: Measures, lean: float) -> Moves | None:
+    """From the atoms of these rows, ranked as if a risk took its maximum with chance `lean`."""
+    counts, masses = np.diff(atoms.point_starts), atoms.point_masses[[0, -1]].T
+    if not counts.all():
+        return None
+    likelihood = masses @ np.array([1 - lean, lean])
+    owner = np.repeat(np.arange(len(rows)), counts)
+    likeliest = np.lexsort((-likelihood, owner))[atoms.point_starts[:-1]]
+    log_chance = book.repeats[rows] @ np.log(np.maximum(likelihood[likeliest], 1e-300))
+    if log_chance < math.log(_UNSEEN):
+        return None
+    odds = likelihood / likelihood[likeliest][owner]
+    odds[likeliest] = 0.0
+    others = np.argsort(-odds, kind="stable")[: np.count_nonzero(odds > 0)]
+    copies = book.repeats[rows[owner[others]]]
+    kept = np.cumsum(copies) <= _MOST_MOVES
+    others, copies = np.repeat(others[kept], copies[kept]), copies[kept]
+    # The risks of a row with repeats each have the same moves.
+    by_row, first_of_row = np.argsort(book.rows, kind="stable"), np.cumsum(book.repeats)
+    copy = np.arange(len(others)) - np.repeat(np.cumsum(copies) - copies, copies)
+    owners = by_row[(first_of_row - book.repeats)[rows[owner[others]]] + copy]
+    starts = likeliest[np.argsort(rows)][book.rows]
+    shifts = atoms.points[others] - atoms.points[likeliest[owner[others]]]
+    moves = owners, shifts, odds[others], masses[others]
+    return Moves(atoms.points[starts], masses[starts], math.exp(log_chance), *moves, kept.all())
+
+
+class Outcomes(NamedTuple):
+    """Outcomes in order of their sums."""
+
+    moves: Moves
+    chosen: IntArray
+    """(outcomes, _DEEPEST): the moves of each, and then -1s."""
+    sums: FloatArray
+    masses: FloatArray
+    complete: bool
+    """Whether every outcome in the interval is listed."""
+
+
+class Effort(NamedTuple):
+    """Where a search stops."""
+
+    visits: float
+    outcomes: int
+    lightest: float
+    """No outcome needs listing that is less likely than this."""
+
+
+def list_outcomes(
+    moves: Moves, structure: Structure, low: float, high: float, effort: Effort
+) -> Outcomes:
+    """The likeliest outcomes with sums from `low` to `high`, and their masses under the copula."""
+    start = math.fsum(moves.start)
+    found, odds = np.empty((effort.outcomes, _DEEPEST), np.int64), np.empty(effort.outcomes)
+    chosen, least, complete = found[:0], 1.0, False
+    interval = low - start, high - start
+    while not complete:
+        arguments = moves.owners, moves.shifts, moves.odds, least, *interval, int(effort.visits)
+        count, visits, passed = search(*arguments, found, odds)
+        if count < 0:
+            break
+        chosen, complete = found[:count].copy(), not passed
+        if visits > effort.visits / 2 or passed * moves.chance < effort.lightest:
+            break
+        least = min(passed, least / _DEEPENING) * (1 - 1e-9)
+    sums = start + np.append(moves.shifts, 0.0)[chosen].sum(axis=1)
+    order = np.argsort(sums)
+    chosen, masses = chosen[order], np.empty(len(sums))
+    for part in slices(len(chosen), structure.host.block_bytes // (64 * len(moves.start)) // 8):
+        pairs = np.empty((*moves.start_masses.shape, part.stop - part.start), complex)
+        pairs[:] = moves.start_masses[:, :, None]
+        columns, depths = np.nonzero(chosen[part] >= 0)
+        own = chosen[part][columns, depths]
+        pairs[moves.owners[own], :, columns] = moves.masses[own]
+        masses[part] = structure.by_position.value(structure.host, pairs).real
+    return Outcomes(moves, chosen, sums[order], masses, complete and moves.complete)
+
+
+def reach(wavelength: float) -> float:
+    """How far from an amount the atoms lie that a series with that last wave blurs into it."""
+    return FILTER_REACH * wavelength / (2 * math.pi)
+
+
+class Listing:
+    """What to add to a series near `centre`, so that the listed atoms are exact in it.
+
+    Their blur depends only on the series' last frequency. So it is found from a short series of
+    their own, with the same last frequency and a far shorter period.
+    """
+
+    def __init__(
+        self,
+        outcomes: Outcomes,
+        centre: float,
+        wavelength: float,
+        lattice: Lattice | None,
+        host: Backend,
+    ) -> None:
+        """`wavelength` is the last one of the series, and `lattice` that of its atoms."""
+        self.outcomes, self.centre, self._host = outcomes, centre, host
+        self.radius = reach(wavelength) / 2
+        """It serves amounts this near its centre."""
+        period = wavelength * _LOCAL_TERMS
+        self._contour = Contour(1 / period, period)
+        sums, masses = outcomes.sums, outcomes.masses
+        self._mass, self._moment = float(masses.sum()), float(masses @ (sums - centre))
+        self._series = Series(self._contour, centre, self._transform(), lattice)
+        self._above = np.append(np.cumsum(masses[::-1])[::-1], 0.0)
+        self._moment_above = np.append(np.cumsum((masses * (sums - centre))[::-1])[::-1], 0.0)
+
+    def _transforms(self, atoms: Measures) -> ComplexArray:
+        rows = np.arange(atoms.rows)
+        placement = Placement(rows, np.full(len(rows), self.centre), np.ones(len(rows)))
+        s = self._contour.arguments(0, _LOCAL_TERMS)
+        return np.asarray(self._host.transforms(atoms, placement, s)[:, 0])
+
+    def _transform(self) -> ComplexArray:
+        sums, masses = self.outcomes.sums, self.outcomes.masses[None]
+        whole = Measures.of_points(np.array([0, len(sums)]), sums, masses, np.array([[self._mass]]))
+        return np.asarray(self._transforms(whole)[0])
+
+    def _passed(self, x: FloatArray, including: bool = True) -> IntArray:
+        """How many of the atoms are up to x, or under it."""
+        return self.outcomes.sums.searchsorted(
+            x * (1 + (SAME_AMOUNT if including else -SAME_AMOUNT))
+        )
+
+    def nearest(self, x: FloatArray) -> FloatArray:
+        sums = np.concatenate([[-math.inf], self.outcomes.sums, [math.inf]])
+        after = sums.searchsorted(x)
+        return np.where(x - sums[after - 1] < sums[after] - x, sums[after - 1], sums[after])
+
+    def correction(self, kind: Kind, x: FloatArray, with_band: bool, at_kink: bool) -> Reading:
+        blurred, band = self._series.read(kind, x, with_band, at_kink)
+        blurred += self._contour.offset(kind, x - self.centre, self._mass, self._moment)
+        passed = self._passed(x)
+        above = self._above[passed]
+        exact = {
+            Kind.ABOVE: above,
+            Kind.BELOW: self._mass - above,
+            Kind.MASS: self._above[self._passed(x, False)] - above,
+            Kind.DENSITY: 0 * x,
+            Kind.EXCESS: self._moment_above[passed] - (x - self.centre) * above,
+        }[kind]
+        return Reading(exact - blurred, -band)
+
+    def allocation(self, kind: Kind, x: float, at_kink: bool) -> ComplexArray:
+        """(2, d): the correction to E[X_k; S is `kind` at x], and to its band."""
+        moves, chosen, sums, masses, _ = self.outcomes
+        at, places = np.array([x]), np.arange(len(sums))
+        each = np.zeros((2, len(sums)), complex)
+        weights = self._series.functional(kind, at, at_kink)[:, 0]
+        for part in slices(len(sums), 2048):
+            ones = np.ones((1, part.stop - part.start))
+            alone = Measures.of_points(np.arange(ones.size + 1), sums[part], ones, ones)
+            each[:, part] -= weights @ self._transforms(alone)[:, : weights.shape[1]].T
+        each[0] -= self._contour.offset(kind, at)
+        each[0] += (places >= self._passed(at)) * (kind is Kind.ABOVE)
+        each[0] += (
+            (places >= self._passed(at, False)) * (places < self._passed(at)) * (kind is Kind.MASS)
+        )
+        each *= masses
+        out = np.outer(each.sum(axis=1), moves.start)
+        columns, depths = np.nonzero(chosen >= 0)
+        own = chosen[columns, depths]
+        np.add.at(out.T, moves.owners[own], (each[:, columns] * moves.shifts[own]).T)
+        return out

@@ -1,0 +1,316 @@
+"""A family of risks as weighted points and polynomial panels, each at its own scale.
+
+The minimum of two copies has the survival function S², and the maximum has the cdf F² (the paper's
+order statistics). So both ranks share one set of points and panels, and differ in their masses.
+"""
+
+import math
+from dataclasses import dataclass
+from enum import Enum
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+from fastfgm_kernels.cpu.laplace import means_and_variances
+from fastfgm_kernels.measures import NODES, Measures
+from fastfgm_kernels.protocol import BoolArray, FloatArray, IntArray
+from scipy import special
+
+from ...numerics import panels
+from ...risks.family import AtomTable, Family
+
+
+class Ranks(Enum):
+    """Which laws a rule gives."""
+
+    RISK = "the risk's own"
+    BOTH = "those of its minimum and its maximum"
+    MINIMUM = "that of its minimum"
+
+
+@dataclass(frozen=True)
+class Resolution:
+    """What a rule must get right."""
+
+    ranks: Ranks
+    tolerance: float
+    """The relative error of each risk's tail probabilities."""
+    floor: float
+    """The least probability to which `tolerance` applies."""
+    frequency: float
+    """The fastest wave that the rule will meet."""
+    reach: float
+    """A risk is capped this far above its median. Any larger loss puts the sum past the query."""
+    risks: int
+    """How many risks' errors add up."""
+    least: float = 0.0
+    """If above 0, the risks' probabilities are noise under it, and their tails end there."""
+    left_tail: bool = False
+    """Whether it is the cdf that must keep its digits, and not the survival function."""
+    tilted: bool = False
+    """Whether the rule serves a far tail."""
+
+    @property
+    def negligible(self) -> float:
+        return self.least or self.tolerance * self.floor
+
+
+class Rule(NamedTuple):
+    """Some rows of a family, each capped. All but the measures have one value a row."""
+
+    rows: IntArray
+    measures: Measures
+    atoms: Measures | None
+    """The points that are true atoms, or None if there is none."""
+    means: FloatArray
+    """(ranks, rows), of the capped risks as the measures have them."""
+    variances: FloatArray
+    """NaN where the cap has cut off too much of the tail to tell."""
+    beyond: FloatArray
+    """What the cap takes off the mean."""
+    misses: FloatArray
+    """The error in a probability, where the tolerance could not be met."""
+
+
+_SCORE_STEP = 0.45  # the trapezoidal rule's error is then exp(-π² / step²), or 1e-21
+_SCORE_RANGE = 7.6, 8.8  # Φ(-7.6) is 1e-14; the right tail goes further, for the mean's sake
+_SCORE_CHECKED = 6.0  # past here lies 1e-9 of the mass, too little for its spacing to matter
+_SCORE_TURN = 24.0  # radians between two points at the last frequency, eight times the sum's own
+_SCORE_HALVINGS = 2  # any finer, and panels are cheaper
+_SCORES_FROM = 100  # with fewer risks, their sum does not smooth the points out
+
+_FEW_RISKS = 100  # fewer than this, and a round of splitting costs more than the panels it saves
+_OFF_ROUND = 1.13781  # keeps the first edges clear of limits and other round amounts
+_RUNGS = 12  # how many further edges are tried at once, in search of the tail's end
+
+
+def make_rules(family: Family, resolution: Resolution) -> list[Rule]:
+    """Rules that between them cover each row once."""
+    if family.is_discrete:
+        return [_atom_rule(family, resolution)]
+    rules, rest = [], np.arange(family.size)
+    if family.has_smooth_quantile and resolution.risks >= _SCORES_FROM and not resolution.tilted:
+        rules, rest = _score_rules(family, resolution)
+    if len(rest):
+        rules.append(panel_rule(family.take(rest) if rules else family, resolution))
+        rules[-1] = rules[-1]._replace(rows=rest)
+    return rules
+
+
+def _by_rank(v: FloatArray, resolution: Resolution) -> FloatArray:
+    """Each rank's survival function from the risk's, or each one's cdf in the left tail."""
+    if resolution.ranks is Ranks.RISK:
+        return v[None]
+    both, either = v * v, v * (2 - v)
+    ranks = [either, both] if resolution.left_tail else [both, either]
+    return np.stack(ranks) if resolution.ranks is Ranks.BOTH else ranks[0][None]
+
+
+def _starts(rows: IntArray, size: int) -> IntArray:
+    return np.searchsorted(rows, np.arange(size + 1))
+
+
+def _points(rows: IntArray, amounts: FloatArray, masses: FloatArray, size: int) -> Measures:
+    """Measures of points alone, in order of row."""
+    totals = np.array([np.bincount(rows, own, size) for own in masses], float)
+    masses = np.ascontiguousarray(masses)
+    return Measures.of_points(_starts(rows, size), amounts, masses, totals)
+
+
+def atom_measures(atoms: AtomTable, masses: FloatArray | None = None) -> Measures:
+    """The atoms that have mass, each once. `masses` is (ranks, n, m), and replaces their own."""
+    masses = atoms.masses[None] if masses is None else masses
+    rows, columns = np.nonzero(masses.any(axis=0))
+    amounts, masses = atoms.amounts[rows, columns], masses[:, rows, columns]
+    repeated = (amounts[1:] == amounts[:-1]) & (rows[1:] == rows[:-1])
+    if repeated.any():
+        firsts = np.flatnonzero(np.append(True, ~repeated))
+        rows, amounts, masses = rows[firsts], amounts[firsts], np.add.reduceat(masses, firsts, 1)
+    return _points(rows, amounts, masses, len(atoms.amounts))
+
+
+def _finished(
+    family: Family,
+    measures: Measures,
+    atoms: Measures | None,
+    caps: FloatArray,
+    cut: BoolArray,
+    misses: FloatArray,
+) -> Rule:
+    """A rule with its moments. Rows that are `cut` have a tail past their cap that matters."""
+    measures = measures._replace(totals=np.ones_like(measures.totals))
+    means, variances = means_and_variances(measures)
+    variance = variances.mean(axis=0) + ((means[-1] - means[0]) / 2) ** 2
+    beyond = np.zeros(family.size)
+    if len(rows := np.flatnonzero(cut)):
+        beyond[rows], variance[rows] = family.take(rows).excess(caps[rows]), math.nan
+    return Rule(np.arange(family.size), measures, atoms, means, variance, beyond, misses)
+
+
+def _atom_rule(family: Family, resolution: Resolution) -> Rule:
+    """A policy that pays a fixed sum is two points."""
+    caps = family.rough_quantile(0.5) + resolution.reach
+    amounts, masses = family.atoms(float(caps.max()))
+    by_rank = masses[None]
+    if resolution.ranks is not Ranks.RISK:
+        below, above = np.zeros((2, *masses.shape))
+        np.cumsum(masses[:, :-1], axis=1, out=below[:, 1:])
+        above[:, :-1] = np.cumsum(masses[:, :0:-1], axis=1)[:, ::-1]
+        sides = [above, below] if resolution.ranks is Ranks.BOTH else [above]
+        by_rank = masses * (2 * np.stack(sides) + masses)
+    # Most atoms of a Poisson law, say, are far too light to matter.
+    by_rank = by_rank * (masses * masses.shape[1] > 1e-6 * resolution.negligible)
+    capped = amounts > caps[:, None]
+    cut = (capped & (masses > 0)).any(axis=1)
+    measures = atoms = atom_measures(AtomTable(np.minimum(amounts, caps[:, None]), masses), by_rank)
+    if cut.any():
+        atoms = atom_measures(AtomTable(amounts, masses), by_rank * ~capped)
+    cut &= resolution.ranks is not Ranks.MINIMUM
+    return _finished(family, measures, atoms, caps, cut, np.zeros(family.size))
+
+
+@lru_cache(maxsize=16)
+def _score_grid(halvings: int, ranks: Ranks) -> tuple[FloatArray, FloatArray]:
+    """Evenly spaced normal scores, and each rank's masses there, which all risks share."""
+    step = _SCORE_STEP / 2**halvings
+    scores = np.arange(-_SCORE_RANGE[0], _SCORE_RANGE[1] + step / 2, step)
+    masses = np.exp(-scores * scores / 2)[None]
+    if ranks is Ranks.BOTH:
+        masses = masses * special.ndtr([-scores, scores])
+    return scores, masses / masses.sum(axis=1, keepdims=True)
+
+
+def _score_rules(family: Family, resolution: Resolution) -> tuple[list[Rule], IntArray]:
+    """The trapezoidal rule in the normal score, for rows that are small beside the sum's spread.
+
+    It needs no cdf and no cap. Also returns the rows that it does not suit.
+    """
+    checked = _SCORE_CHECKED + _SCORE_STEP * np.array([-0.5, 0.5])
+    turns = np.diff(family.at_scores(checked))[:, 0] * resolution.frequency
+    halvings = np.ceil(np.log2(np.fmax(turns / _SCORE_TURN, 1)))
+    halvings[~np.isfinite(turns) | (family.tail_index <= 2)] = math.inf
+    rules = []
+    for level in range(_SCORE_HALVINGS + 1):
+        rows = np.flatnonzero(halvings == level)
+        if not len(rows):
+            continue
+        own = family if len(rows) == family.size else family.take(rows)
+        scores, masses = _score_grid(level, resolution.ranks)
+        starts, amounts = np.arange(len(rows) + 1) * len(scores), own.at_scores(scores)
+        totals, tiled = np.ones((len(masses), len(rows))), np.tile(masses, len(rows))
+        measures = Measures.of_points(starts, amounts.ravel(), tiled, totals)
+        means, unknown = masses @ amounts.T, np.full(len(rows), math.nan)
+        beyond = own.means() - means.mean(axis=0)
+        rules.append(Rule(rows, measures, None, means, unknown, beyond, np.zeros(len(rows))))
+    return rules, np.flatnonzero(halvings > _SCORE_HALVINGS)
+
+
+def _edges(
+    family: Family, resolution: Resolution, scales: FloatArray, caps: FloatArray
+) -> tuple[FloatArray, BoolArray]:
+    """(n, m) edges at growing distances, held at the last that matters, and the rows that are cut.
+
+    The last is the cap, the end of the support, or where even the variance has no more to gain.
+    """
+    low, high = family.support
+    ratio, first = (2.0, -12) if resolution.risks < _FEW_RISKS else (4.0, -2)
+    ends = np.minimum(caps, high)[:, None]
+    power = 2 if resolution.ranks is Ranks.MINIMUM else 1
+    edges = [np.minimum(low[:, None] + scales[:, None] * ratio ** np.arange(first, 0), ends)]
+    rows, cut = np.arange(family.size), np.zeros(family.size, bool)
+    while len(rows):
+        rungs = ratio ** (_RUNGS * (len(edges) - 1) + np.arange(_RUNGS))
+        x = np.minimum(low[rows, None] + scales[rows, None] * rungs, ends[rows])
+        tails = family.take(rows).sf(x) ** power
+        weights = 1 + np.minimum((x - low[rows, None]) / scales[rows, None], 1e100) ** 2
+        spent = tails * weights <= resolution.negligible
+        ends[rows, 0] = np.where(spent, x, ends[rows]).min(axis=1)
+        edges.append(np.repeat(ends, _RUNGS, axis=1))
+        edges[-1][rows] = np.minimum(x, ends[rows])
+        cut[rows] = ~spent.any(axis=1)
+        rows = rows[x[:, -1] < ends[rows, 0]]
+    cut = (cut | (family.tail_index <= 2)) & (ends[:, 0] < high)
+    return np.hstack([low[:, None], *edges]), cut
+
+
+def _first_panels(edges: FloatArray, atoms: AtomTable) -> panels.Panels:
+    """Panels between the edges, further split at each atom."""
+    at_atom = np.zeros(edges.shape, bool)
+    if atoms.amounts.shape[1]:
+        inside = (atoms.masses > 0) & (atoms.amounts <= edges[:, -1:])
+        edges = np.hstack([np.where(inside, atoms.amounts, edges[:, :1]), edges])
+        order = np.argsort(edges, axis=1, kind="stable")  # an atom comes before an equal edge
+        edges = np.take_along_axis(edges, order, axis=1)
+        at_atom = np.take_along_axis(np.hstack([inside, at_atom]), order, axis=1)
+    used = edges[:, 1:] > edges[:, :-1]
+    used[:, 0] |= ~used.any(axis=1)  # a row with one value still gets a panel, of no width
+    rows, left = np.nonzero(used)
+    return panels.Panels(rows, edges[rows, left], edges[rows, left + 1], at_atom[rows, left + 1])
+
+
+def panel_rule(family: Family, resolution: Resolution, caps: FloatArray | None = None) -> Rule:
+    """Panels for the continuous part, and points for what the cdf gains between them.
+
+    Given `caps`, it is the rule of the capped risks themselves, and `beyond` is 0.
+    """
+    low, high = family.support
+    median, limited = family.rough_quantile(0.5), caps is not None
+    caps = median + resolution.reach if caps is None else caps
+    scales = np.where(median > low, median - low, np.minimum(np.minimum(caps, high) - low, 1))
+    edges, cut = _edges(family, resolution, _OFF_ROUND * np.where(scales > 0, scales, 1), caps)
+
+    def side(rows: IntArray, x: FloatArray) -> FloatArray:
+        own = family.take(rows)
+        return own.cdf(x) if resolution.left_tail else own.sf(x)
+
+    shift = resolution.tolerance / math.sqrt(resolution.risks)
+    tolerance = panels.Tolerance(
+        resolution.tolerance, resolution.floor, resolution.frequency, shift
+    )
+    powers = {Ranks.RISK: (1,), Ranks.BOTH: (1, 2), Ranks.MINIMUM: (2,)}[resolution.ranks]
+    first = _first_panels(edges, family.atoms(float(edges[:, -1].max())))
+    (rows, left, right, at_atom), values, misses = panels.fit(side, first, low, tolerance, powers)
+
+    # Each rank's cdf, but for a constant: it runs from `start` to `start + 1`.
+    rising, start = _by_rank(values, resolution), 0.0
+    if not resolution.left_tail:
+        rising, start = np.negative(rising, out=rising), -1.0
+    starts = _starts(rows, family.size)
+    following = np.roll(rising[:, :, 0], -1, axis=1)
+    following[:, starts[1:] - 1] = start + 1
+    at_end = np.zeros(len(rows), bool)
+    at_end[starts[1:] - 1] = True
+    jumps = np.flatnonzero(at_atom | at_end)
+    point_rows = np.concatenate([np.arange(family.size), rows[jumps]])
+    amounts = np.concatenate([low, right[jumps]])
+    masses = np.hstack(
+        [rising[:, starts[:-1], 0] - start, (following - rising[:, :, -1])[:, jumps]]
+    )
+    is_atom = np.concatenate([np.ones(family.size, bool), at_atom[jumps]])
+    order = np.argsort(point_rows, kind="stable")
+    order = order[(masses[:, order] > 0).any(axis=0)]
+    measures = _points(point_rows[order], amounts[order], masses[:, order], family.size)
+    atoms = None
+    if family.has_atoms:
+        order = order[is_atom[order]]
+        atoms = _points(point_rows[order], amounts[order], masses[:, order], family.size)
+
+    held = (values[:, 0] != values[:, -1]) & (right > left)
+    measures = measures._replace(
+        panel_starts=_starts(rows[held], family.size),
+        panel_middles=(left + right)[held] / 2,
+        panel_radii=(right - left)[held] / 2,
+        panel_masses=panels.node_masses(rising[:, held].reshape(-1, NODES + 2)).reshape(
+            len(rising), -1, NODES
+        ),
+    )
+    cut &= not limited and resolution.ranks is not Ranks.MINIMUM
+    return _finished(family, measures, atoms, edges[:, -1], cut, misses)
+
+
+def limited_means(family: Family, resolution: Resolution, limits: FloatArray) -> FloatArray:
+    """E[min(X, limit)] for each row."""
+    if not family.is_discrete:
+        return np.asarray(panel_rule(family, resolution, limits).means[0])
+    amounts, masses = family.atoms(float(limits.max()))
+    return np.asarray((np.minimum(amounts, limits[:, None]) * masses).sum(axis=1))

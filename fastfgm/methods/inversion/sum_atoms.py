@@ -1,0 +1,131 @@
+"""The atoms of random sums: the outcomes in which every claim falls on an atom of the severity."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import scipy.fft
+from fastfgm_kernels.protocol import ComplexArray, FloatArray
+
+from ...numerics.series import SAME_AMOUNT
+from ...risks.counts import Count
+from ...risks.family import AtomTable
+from ...risks.numerics import common_span
+
+_NOISE = 1e-16  # what an FFT leaves in a probability, so anything under it is taken as 0
+_MOST_CELLS = 2**17  # of a lattice on which every atom is found
+_MOST_LISTED = 1000  # of atoms on no such lattice, besides those of one claim
+_LIGHTEST = 1e-10  # of those; lighter ones are too small to be seen at any usual tolerance
+_MOST_PAIRS = 100_000  # sums formed in one step of a convolution
+
+
+class SumAtoms(NamedTuple):
+    table: AtomTable
+    complete: bool
+    """Whether all are listed. If not, the light ones are left out, or have part of their mass."""
+
+
+def coefficients(
+    pgf: Callable[[ComplexArray], ComplexArray], claim: FloatArray, least: int = 32
+) -> FloatArray | None:
+    """(n, m): the power series of pgf(claim(z) - 1), or None if it has too many terms.
+
+    `claim` holds the (n, width) coefficients of a polynomial. Its length is doubled until the
+    upper half of the series is empty, so that nothing has wrapped round.
+    """
+    length = 2 ** math.ceil(math.log2(max(least, 2 * claim.shape[1])))
+    while length * len(claim) <= 16 * _MOST_CELLS and length <= 2 * _MOST_CELLS:
+        found: FloatArray = scipy.fft.irfft(pgf(scipy.fft.rfft(claim, length) - 1), length)
+        noise = np.maximum(-4 * found.min(axis=1, keepdims=True), _NOISE)
+        found[found <= noise] = 0.0
+        if found[:, length // 2 :].max() <= 10 * noise.max():
+            used = np.flatnonzero(found[:, : length // 2].any(axis=0))
+            return found[:, : used[-1] + 1 if len(used) else 1]
+        length *= 2
+    return None
+
+
+def _least_length(count: Count, claim: FloatArray) -> int:
+    """Twice the mean of the series and more, so that it cannot wrap round into its lower half."""
+    atomic = count.pgf(claim.sum(axis=1, keepdims=True) - 1 + 0j).real
+    mean = count.mean_and_variance()[0] * (claim @ np.arange(claim.shape[1]))[:, None]
+    return int(min(2.5 * np.max(mean * (atomic > _NOISE)), 4 * _MOST_CELLS)) + 16
+
+
+def zero_and_rest(atoms: AtomTable) -> FloatArray:
+    """(n, 2): the mass of each row's atoms at 0, and of all its others."""
+    at_zero = (atoms.masses * (atoms.amounts == 0)).sum(axis=1)
+    return np.stack([at_zero, (atoms.masses * (atoms.amounts > 0)).sum(axis=1)], axis=1)
+
+
+def only_amount(atoms: AtomTable) -> FloatArray | None:
+    """Each row's one atom above 0, such as a limit, or 0 if it has none. None if a row has two."""
+    held = (atoms.masses > 0) & (atoms.amounts > 0)
+    largest = np.where(held, atoms.amounts, 0.0).max(axis=1, initial=0.0)
+    return None if (held & (atoms.amounts < largest[:, None])).any() else largest
+
+
+def sum_atoms(count: Count, claims: AtomTable) -> SumAtoms:
+    """The atoms of each row's sum, from those of one claim."""
+    split = zero_and_rest(claims)
+    numbers = coefficients(count.pgf, split, _least_length(count, split))
+    if numbers is None:  # so many claims that no one number of them is likely
+        none = np.zeros((len(split), 1))
+        return SumAtoms(AtomTable(none, none), False)
+    if (amount := only_amount(claims)) is not None:
+        return SumAtoms(AtomTable(amount[:, None] * np.arange(numbers.shape[1]), numbers), True)
+    tables = [
+        _of_one_row(count.take(np.array([row])), AtomTable(amounts, masses), numbers[row])
+        for row, (amounts, masses) in enumerate(zip(*claims, strict=True))
+    ]
+    width = max(len(own.table.amounts) for own in tables)
+    amounts, masses = np.zeros((2, len(tables), width))
+    for row, (table, _) in enumerate(tables):
+        amounts[row] = np.pad(table.amounts, (0, width - len(table.amounts)), mode="edge")
+        masses[row, : len(table.masses)] = table.masses
+    return SumAtoms(AtomTable(amounts, masses), all(own.complete for own in tables))
+
+
+def _of_one_row(count: Count, claims: AtomTable, numbers: FloatArray) -> SumAtoms:
+    """All tables here are flat. numbers[n] is the chance of n atoms above 0 and no other claim."""
+    held = claims.masses > _NOISE / 1e4
+    amounts, masses = claims.amounts[held], claims.masses[held]
+    span = common_span(amounts)
+    if span and amounts[-1] / span < _MOST_CELLS:
+        claim = np.bincount(np.rint(amounts / span).astype(np.int64), masses)[None]
+        found = coefficients(count.pgf, claim, _least_length(count, claim))
+        if found is not None:
+            cells = np.append(0, np.flatnonzero(found[0, 1:]) + 1)
+            return SumAtoms(AtomTable(cells * span, found[0, cells]), True)
+    above = amounts > 0
+    if not above.any():
+        return SumAtoms(AtomTable(np.zeros(1), numbers[:1]), True)
+    claim_atoms = AtomTable(amounts[above], masses[above] / masses[above].sum())
+    return SumAtoms(_likeliest(claim_atoms, numbers), False)
+
+
+def _merged(amounts: FloatArray, masses: FloatArray, most: int) -> AtomTable:
+    """The `most` heaviest of the distinct amounts, in order."""
+    order = np.argsort(amounts)
+    amounts = amounts[order]
+    firsts = np.flatnonzero(np.append(True, np.diff(amounts) > SAME_AMOUNT * amounts[1:]))
+    amounts, masses = amounts[firsts], np.add.reduceat(masses[order], firsts)
+    kept = np.sort(np.argsort(-masses, kind="stable")[:most])
+    return AtomTable(amounts[kept], masses[kept])
+
+
+def _likeliest(claim: AtomTable, numbers: FloatArray) -> AtomTable:
+    """Convolve claim after claim, keeping the heaviest sums."""
+    most, width = _MOST_LISTED + len(claim.amounts), len(claim.amounts)
+    total, sums = AtomTable(np.zeros(1), numbers[:1]), AtomTable(np.zeros(1), np.ones(1))
+    for n in range(1, len(numbers)):
+        sums = _merged(*sums, max(_MOST_PAIRS // width, 1))
+        amounts = np.add.outer(sums.amounts, claim.amounts).ravel()
+        sums = _merged(amounts, np.outer(sums.masses, claim.masses).ravel(), most)
+        lightest = total.masses.min() if len(total.masses) == most else _LIGHTEST
+        if sums.masses.max() * numbers[n:].max() < lightest:
+            break
+        masses = np.append(total.masses, numbers[n] * sums.masses)
+        total = _merged(np.append(total.amounts, sums.amounts), masses, most)
+    return total

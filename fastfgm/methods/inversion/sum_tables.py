@@ -1,0 +1,302 @@
+"""The survival functions of compound risks, each inverted on scales of its own.
+
+The transform of a random sum is its count's generating function P at the transform ψ of one claim.
+Its minimum, and a layer on it, need its cdf too. Split a claim into its atoms and the rest,
+ψ = A + C. Then
+
+    P(ψ) = P(A) + P'(A) C + R.
+
+The first term holds the sum's atoms, and the second, with one claim off the atoms, holds its kinks.
+Both are known without inversion. Only R is inverted, and it is smooth.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import scipy.fft
+from fastfgm_kernels.cpu.laplace import fourier_sums
+from fastfgm_kernels.measures import Measures, Placement
+from fastfgm_kernels.protocol import Backend, ComplexArray, FloatArray, IntArray
+from fastfgm_kernels.threads import slices
+
+from ...numerics.series import SAME_AMOUNT, Contour, Kind, filters, kernel
+from ...risks.family import AtomTable, Family, SumTable
+from .rules import Ranks, Resolution, atom_measures, limited_means, panel_rule
+from .sum_atoms import SumAtoms, coefficients, only_amount, sum_atoms, zero_and_rest
+
+NOISE = 2e-11
+"""The round-off in a table's probabilities: that of a transform, undamped by exp(25 / 2.5)."""
+
+LAYER_FLOOR = 1e-3
+"""The least probability that keeps a table's relative tolerance, where a layer is on the sum."""
+
+_SCALE_RATIO = 4.0  # one series serves amounts from a quarter of its scale up to its scale
+_CONTOUR = Contour(damping=10.0, period=2.5)  # in units of the scale
+_SERVED = 1 / _SCALE_RATIO / _CONTOUR.period, 1 / _CONTOUR.period  # as parts of the period
+_FIRST_TERMS = 128
+_MOST_TERMS = 2**22  # for one scale of all rows together, unless the series is still far off
+_FAR_OFF = 1e-4
+_TERM_BYTES = 400  # held for each term while a series is made
+_SCALES = 2048  # more than double precision has, so that a row and a scale make one number
+
+
+class _OneClaim(NamedTuple):
+    """P'(A): masses[row, k] is the chance of one claim off the atoms beside k at `steps`, over C."""
+
+    steps: FloatArray
+    masses: FloatArray
+
+
+class CompoundTable:
+    """A `SumTable`. Series are made when an amount on their scale is first asked for.
+
+    Errors are under `tolerance` on average over each scale. For a layer they are so relative to
+    the tail probability, down to LAYER_FLOOR.
+    """
+
+    def __init__(
+        self,
+        family: Family,
+        tabulate: Callable[[Family], SumTable],
+        tolerance: float,
+        for_layer: bool,
+        host: Backend,
+    ) -> None:
+        """`family` is of `Compound` risks. `tabulate` is for any that lie within their claims."""
+        (sums,) = family.inner_random_sums()
+        self.family, self.count, self.severity = (
+            family,
+            sums.count,
+            sums.severity.tabulated(tabulate),
+        )
+        self.tolerance, self.for_layer, self.host = tolerance, for_layer, host
+        self.shifts = np.zeros(family.size)
+        """For each row, about how far the errors so far move its mass: ∫ |error|."""
+        self._keys: IntArray = np.zeros(0, np.int64)
+        self._places: IntArray = np.zeros((0, 2), np.int64)
+        self._series: list[FloatArray] = []
+
+    @cached_property
+    def claim_atoms(self) -> AtomTable:
+        return self.severity.atoms()
+
+    @cached_property
+    def _atoms(self) -> SumAtoms:
+        return sum_atoms(self.count, self.claim_atoms)
+
+    @property
+    def atoms(self) -> AtomTable:
+        return self._atoms.table
+
+    @property
+    def lists_all_atoms(self) -> bool:
+        return self._atoms.complete
+
+    @property
+    def is_discrete(self) -> bool:
+        return self.severity.is_discrete and self._atoms.complete
+
+    @property
+    def nbytes(self) -> int:
+        measures = self._measures if self._series else ()
+        return sum(own.nbytes for own in (*self._series, *measures))
+
+    @cached_property
+    def _continuous_mass(self) -> FloatArray:
+        """C(0)."""
+        rest = np.maximum(1 - self.claim_atoms.masses.sum(axis=1), 0)
+        return rest * (not self.severity.is_discrete)
+
+    @cached_property
+    def _one_claim(self) -> _OneClaim:
+        """All of P'(A) where the one atom above 0 is a limit. Otherwise only its term at 0."""
+        split, limits = zero_and_rest(self.claim_atoms), only_amount(self.claim_atoms)
+        steps = np.full(len(split), math.inf)
+        if limits is not None and limits.any() and self.atoms.masses.any():
+            capped = (limits > 0) & (limits >= self.severity.support[1] * (1 - SAME_AMOUNT))
+            split[~capped, 1] = 0.0
+            found = coefficients(self.count.pgf_slope, split, 4 * self.atoms.masses.shape[1])
+            if found is not None:
+                return _OneClaim(np.where(capped, limits, steps), found)
+        return _OneClaim(steps, self.count.pgf_slope(split[:, :1] - 1 + 0j).real)
+
+    @cached_property
+    def _rest_mass(self) -> FloatArray:
+        """R(0)."""
+        single = self._one_claim.masses.sum(axis=1) * self._continuous_mass
+        return np.asarray(1 - self.atoms.masses.sum(axis=1) - single)
+
+    @cached_property
+    def _measures(self) -> tuple[Measures, Measures, Measures, Measures]:
+        """ψ, A, P(A) and P'(A)."""
+        smallest = float(np.min(self.severity.rough_quantile(0.5), initial=1e150)) or 1.0
+        resolution = Resolution(
+            Ranks.RISK,
+            self.tolerance / 30,
+            floor=1e-6,
+            frequency=1e6 / smallest,
+            reach=1e150,
+            risks=1,
+        )
+        if self.severity.is_discrete:
+            claim = atom_measures(self.claim_atoms)
+        else:
+            caps = np.full(self.family.size, resolution.reach)
+            claim = panel_rule(self.severity, replace(resolution, risks=len(caps)), caps).measures
+        steps, masses = self._one_claim
+        beside = np.where(steps < math.inf, steps, 0)[:, None] * np.arange(masses.shape[1])
+        parts = self.claim_atoms, self.atoms, AtomTable(beside, masses)
+        claim = claim._replace(totals=np.ones_like(claim.totals))
+        return claim, atom_measures(parts[0]), atom_measures(parts[1]), atom_measures(parts[2])
+
+    def _rest_transform(
+        self, rows: IntArray, scales: FloatArray, start: int, stop: int
+    ) -> ComplexArray:
+        """R at s_j for j from `start` to `stop`, with amounts in units of each row's scale."""
+        s = _CONTOUR.arguments(start, stop)
+        placement = Placement(rows, np.zeros(len(rows)), 1 / scales, negligible=1e-22)
+        claim, claim_atoms, atoms, one_claim = self._measures
+
+        def of(measures: Measures, less: float = 0.0) -> ComplexArray:
+            return np.asarray(
+                self.host.transforms(measures, placement._replace(less=less), s)[:, 0]
+            )
+
+        less_one = of(claim, 1.0)
+        rest = self.count.take(rows).pgf(less_one) - of(atoms)
+        if not self.severity.is_discrete:
+            rest -= of(one_claim) * (less_one - of(claim_atoms, 1.0))
+        return rest
+
+    def _invert(self, keys: IntArray, known: ComplexArray | None = None) -> None:
+        """Make the series of these rows and scales, doubling the terms of those that need more."""
+        have = 0 if known is None else known.shape[1]
+        terms = 2 * have or _FIRST_TERMS
+        room = self.host.block_bytes // (4 * _TERM_BYTES)
+        for part in slices(len(keys), min(room, 2**15) // terms):
+            rows, scales = self._decode(keys[part])
+            transform = self._rest_transform(rows, scales, have, terms)
+            transform = transform if known is None else np.hstack([known[part], transform])
+            s = _CONTOUR.arguments(0, terms).values
+            value, band = filters(terms, _CONTOUR) * kernel(Kind.ABOVE, s) / _CONTOUR.period
+            series = transform * value
+            series = np.stack([series.real, series.imag], axis=1)[:, None]
+            served = np.arange(*(int(terms * end) for end in _SERVED))
+            envelope = np.abs(scipy.fft.ifft(transform * band, norm="forward")[:, served])
+            undamping = np.exp(_CONTOUR.damping * _CONTOUR.period * served / terms)
+            errors = envelope @ undamping / len(served)
+            middles = np.full(len(rows), 0.5)
+            tails = self._read(series, np.arange(len(rows)), rows, middles)
+            tails += self._known_tail(rows, (middles * scales)[:, None])[:, 0]
+            allowed = self.tolerance * (np.maximum(tails, LAYER_FLOOR) if self.for_layer else 1)
+            dear = terms * self.family.size >= _MOST_TERMS or terms >= _MOST_TERMS // 64
+            done = (errors <= np.maximum(allowed, NOISE)) | (dear & (errors < _FAR_OFF))
+            done |= terms >= min(_MOST_TERMS // 4, 4 * room)
+            weights = 1 if self.for_layer else np.minimum(2 * np.abs(tails), 1)
+            np.add.at(self.shifts, rows[done], (errors * scales * weights)[done])
+            count = np.count_nonzero(done)
+            places = np.stack([np.full(count, len(self._series)), np.arange(count)], axis=1)
+            self._keys = np.append(self._keys, keys[part][done])
+            self._places = np.vstack([self._places, places])
+            self._series.append(series[done])
+            if not done.all():
+                self._invert(keys[part][~done], transform[~done])
+
+    @staticmethod
+    def _decode(keys: IntArray) -> tuple[IntArray, FloatArray]:
+        return keys // _SCALES, _SCALE_RATIO ** (keys % _SCALES - _SCALES // 2)
+
+    def _read(
+        self, series: FloatArray, places: IntArray, rows: IntArray, x: FloatArray
+    ) -> FloatArray:
+        """The tail of R, at amounts in units of their series' scales."""
+        sums = fourier_sums(series, places, x / _CONTOUR.period)[0].real
+        offsets = _CONTOUR.offset(Kind.ABOVE, x) * self._rest_mass[rows]
+        return sums * np.exp(_CONTOUR.damping * x) + offsets
+
+    def _rest_tail(self, rows: IntArray, x: FloatArray) -> FloatArray:
+        """For flat arrays of rows and of amounts above 0."""
+        levels = np.ceil(np.log(x) / math.log(_SCALE_RATIO)).astype(np.int64)
+        keys = rows * _SCALES + levels + _SCALES // 2
+        if len(missing := np.setdiff1d(keys, self._keys)):
+            self._invert(missing)
+            order = np.argsort(self._keys)
+            self._keys, self._places = self._keys[order], self._places[order]
+        groups, places = self._places[np.searchsorted(self._keys, keys)].T
+        x, out = x / self._decode(keys)[1], np.empty(len(x))
+        order = np.argsort(groups, kind="stable")
+        for own in np.split(order, np.flatnonzero(np.diff(groups[order])) + 1):
+            out[own] = self._read(self._series[groups[own[0]]], places[own], rows[own], x[own])
+        return out
+
+    @cached_property
+    def _atom_tails(self) -> tuple[FloatArray, FloatArray]:
+        """For the sums and for one claim: the mass of the atoms from each column on."""
+        sums, claims = (
+            np.pad(np.cumsum(own.masses[:, ::-1], axis=1)[:, ::-1], ((0, 0), (0, 1)))
+            for own in (self.atoms, self.claim_atoms)
+        )
+        return sums, claims
+
+    def _continuous_tail(self, rows: IntArray, x: FloatArray) -> FloatArray:
+        """The mass of one claim's continuous part above x."""
+        atoms = _tail_of(self.claim_atoms.amounts, self._atom_tails[1], rows, x)
+        return np.maximum(self.severity.take(rows).sf(x) - atoms, 0)
+
+    def _known_tail(self, rows: IntArray, x: FloatArray) -> FloatArray:
+        """The mass of P(A) + P'(A) C above x."""
+        tail = _tail_of(self.atoms.amounts, self._atom_tails[0], rows, x)
+        if self.severity.is_discrete:
+            return tail
+        steps, masses = self._one_claim
+        whole = np.floor(x * (1 + SAME_AMOUNT / 5) / steps[rows, None])
+        part = np.maximum(x - whole * np.where(steps < math.inf, steps, 0)[rows, None], 0)
+        k = np.minimum(whole, masses.shape[1]).astype(np.int64)
+        masses = np.pad(masses, ((0, 0), (0, 2)))
+        later = np.cumsum(masses[:, ::-1], axis=1)[:, ::-1] * self._continuous_mass[:, None]
+        partial = masses[rows[:, None], k] * self._continuous_tail(rows, part)
+        return np.asarray(tail + partial + later[rows[:, None], k + 1])
+
+    def _rest_below(self, rows: IntArray, x: FloatArray) -> FloatArray:
+        """A bound on the mass of R up to x, in which no claim can be above x."""
+        small = self.count.take(rows).pgf(0j - self.severity.take(rows).sf(x)).real
+        known = 1 - self._rest_mass[rows, None] - self._known_tail(rows, x)
+        return np.asarray(small - known)
+
+    def sf(self, rows: IntArray, x: FloatArray) -> FloatArray:
+        tail = self._known_tail(rows, x)
+        if self.is_discrete:
+            return tail
+        low, high = (end[rows, None] for end in self.family.support)
+        rest = np.where(x < high, self._rest_mass[rows, None], 0.0)
+        # Series are needed only for intervals of amounts that R reaches into.
+        reached = self._rest_below(rows, x.max(axis=1, keepdims=True)) > self.tolerance / 100
+        wanted = reached & (x > low) & (x < high) & (rest > NOISE)
+        if wanted.any():
+            owners = np.broadcast_to(rows[:, None], x.shape)[wanted]
+            found = self._rest_tail(owners, x[wanted])
+            rest[wanted] = np.where(found > NOISE, found, 0.0)
+        return np.clip(tail + rest, 0, 1)
+
+    def limited_means(self, rows: IntArray, limits: FloatArray) -> FloatArray:
+        whole = self.family.tabulated(lambda _: self)
+        frequency = 1 / max(float(limits.max()), 1e-300)
+        resolution = Resolution(Ranks.RISK, self.tolerance / 30, NOISE, frequency, 0.0, risks=1)
+        return limited_means(whole.take(rows), resolution, limits)
+
+
+def _tail_of(amounts: FloatArray, tails: FloatArray, rows: IntArray, x: FloatArray) -> FloatArray:
+    """The mass of each row's atoms above x, by one bisection for all rows."""
+    x, width = x * (1 + SAME_AMOUNT / 5), amounts.shape[1]
+    if len(amounts) == 1:
+        return np.asarray(tails[0, np.searchsorted(amounts[0], x, "right")])
+    passed, step = np.zeros(x.shape, np.int64), 1 << max(width.bit_length() - 1, 0)
+    while step and width:
+        ahead = np.minimum(passed + step, width)
+        passed = np.where(amounts[rows[:, None], ahead - 1] <= x, ahead, passed)
+        step //= 2
+    return tails[rows[:, None], passed]

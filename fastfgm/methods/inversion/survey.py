@@ -1,0 +1,163 @@
+"""What is found out about a sum before any series is made: where it lies, and what atoms it has."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+from fastfgm_kernels.measures import Arguments, Measures
+from fastfgm_kernels.protocol import FloatArray
+
+from ...numerics.series import Lattice
+from ...risks.numerics import common_span
+from ..sketch import Sketch
+from . import listing, ripples
+from .blocks import Block
+from .planning import LOG_NEGLIGIBLE, Growth, centres_below_the_mean
+from .transform import AT_MEANS, Centres, SumTransform
+
+_GENTLEST = 0.125  # over the spread: the first real argument, at which K(t) is still nearly 0
+_RUNGS = 9  # doublings from there, to past the bound on a normal tail of exp(LOG_NEGLIGIBLE)
+_MORE_RUNGS = 3  # times that the ladder is lengthened, if the spread was guessed too wide
+_CENTRING_SLACK = 100.0  # the log of how large a transform may get before its centre is moved
+
+
+class Survey:
+    """The sum at one resolution. Each fact is found when it is first needed."""
+
+    def __init__(self, transform: SumTransform, sketch: Sketch) -> None:
+        self.transform, self.sketch, self.book = transform, sketch, transform.book
+        self.risks, self.resolution = transform.risks, transform.resolution
+        self.lowest, self.highest = (self.book.total(end) for end in self.book.ends)
+        self._moves: dict[float, listing.Moves | None] = {}
+        self._suspects: dict[float, FloatArray] = {}
+
+    @cached_property
+    def mean(self) -> float:
+        """Of the capped risks."""
+        return self.book.total(self.risks.summary.means)
+
+    @cached_property
+    def beyond(self) -> float:
+        """The rest of the true mean."""
+        return self.book.total(self.risks.summary.beyond)
+
+    @cached_property
+    def _misses(self) -> tuple[float, float]:
+        """The largest error in a row's probabilities, and how far such a row can move the sum."""
+        misses, (low, high) = self.book.repeats * self.risks.summary.misses, self.book.ends
+        if not misses.any():
+            return 0.0, 0.0
+        far = self.sketch.medians if self.resolution.left_tail else high
+        return float(misses.max()), float((far - low)[misses > 0].max())
+
+    def misses(self, growth: Growth, x: FloatArray) -> FloatArray | float:
+        """The error in a probability at x that is not in proportion to it.
+
+        One row's error counts only in the outcomes in which the others bring the sum near x.
+        """
+        floor, (miss, width) = self.resolution.negligible * self.book.d, self._misses
+        if not miss:
+            return floor
+        if self.resolution.left_tail:  # either rank is under the median a quarter of the time
+            return floor + miss * np.minimum(4 * np.exp(growth.log_below(x + width)), 1)
+        return floor + miss * np.exp(growth.log_above(x - min(width, x.max(initial=0))))
+
+    @cached_property
+    def shift(self) -> float:
+        """How far the errors of compound risks' tables may move the sum. They are unrelated."""
+        return float(np.linalg.norm(self.book.repeats * self.risks.summary.shifts))
+
+    @cached_property
+    def round_off_growth(self) -> float:
+        """The error of the sum's transform, in ulps. Those of identical risks add up."""
+        return 16 + 2 * float(np.linalg.norm(self.book.repeats))
+
+    @cached_property
+    def growth(self) -> Growth:
+        """For t > 0, which is all that the body of the sum needs."""
+        s = Arguments(_GENTLEST / self.sketch.spread, None, _RUNGS)
+        values = self.transform.values(s, AT_MEANS)
+        growth = Growth.at_zero(self.mean, self.lowest).extended(s.values, values)
+        for _ in range(_MORE_RUNGS):
+            if len(growth.t) == 1:  # dependence, or a heavy tail, has made the sum far wider
+                s = Arguments(s.first / 2**_RUNGS, None, _RUNGS)
+            elif growth.t[-1] == s.values[-1].real and growth.logs[-1] < -LOG_NEGLIGIBLE:
+                s = Arguments(s.first * 2**_RUNGS, None, _RUNGS)
+            else:
+                break
+            growth = growth.extended(s.values, self.transform.values(s, AT_MEANS))
+        return growth
+
+    def centres(self, x: float, damping: float = math.inf) -> tuple[Centres, float]:
+        """Centres for a series about x, and their sum."""
+        if x >= self.mean or damping * (self.mean - x) < _CENTRING_SLACK:
+            return AT_MEANS, self.mean
+        rows = self.sketch.lows, self.sketch.medians, self.risks.summary.means, self.book.repeats
+        by_row = centres_below_the_mean(*rows, x)
+        return Centres(by_row, x), self.book.total(by_row)
+
+    def lean(self, x: float) -> float:
+        """About what part of the risks take their maximum when the sum is x. At most a half."""
+        swing = self.book.total(np.minimum(self.risks.summary.gaps, self.risks.summary.means))
+        share = (1 - (self.mean - x) / swing) / 2 if swing > 0 else 0.5
+        return 0.02 if share < 0.2 else 0.5  # two settings are enough to rank outcomes by
+
+    @cached_property
+    def may_have_atoms(self) -> bool:
+        return all(family.has_atoms for _, family in self.book.families_of())
+
+    @cached_property
+    def is_discrete(self) -> bool:
+        """Whether the measures are atoms alone. A cap is a point, but not an atom."""
+        return all(own.is_discrete for _, own in self.book.families_of()) and not self.beyond
+
+    @cached_property
+    def lowest_mass(self) -> float:
+        """The probability that every risk is at its least."""
+        if not self.may_have_atoms:
+            return 0.0
+        p = self.risks.by_row(Block.lowest_masses)
+        pairs = np.stack([p * (2 - p), p * p], axis=1)[:, :, None]
+        return float(self.transform.structure.expect(pairs)[0].real)
+
+    @cached_property
+    def lattice(self) -> Lattice | None:
+        """The coarsest that holds every atom of the sum. None if it has one atom at most."""
+
+        def of_block(block: Block) -> tuple[float, float | None]:
+            origin, steps = 0.0, []
+            for rows, _, atoms, counts in block.claims():
+                if atoms is not None and len(atoms.points):
+                    firsts = atoms.points.take(atoms.point_starts[:-1], mode="clip")
+                    firsts *= counts is None  # any number of claims may add up
+                    origin += float(self.book.repeats[rows] @ firsts)
+                    steps.append(atoms.points - np.repeat(firsts, np.diff(atoms.point_starts)))
+            return origin, common_span(np.concatenate(steps)) if steps else 0.0
+
+        origins, spans = zip(*self.risks.each_block(of_block), strict=True)
+        span = None if None in spans else common_span(np.array(spans))
+        return Lattice(math.fsum(origins), span) if span else None
+
+    def moves(self, x: float) -> listing.Moves | None:
+        """For listing the atoms near x, if any is likely enough."""
+        if (lean := self.lean(x)) not in self._moves:
+            found = self.risks.each_block(lambda own: (own.rows, own.atoms(), own.lists_all_atoms))
+            rows, atoms, complete = zip(*found, strict=True)
+            moves = listing.find_moves(
+                self.book, np.concatenate(rows), Measures.joined(atoms), lean
+            )
+            self._moves[lean] = moves and moves._replace(complete=moves.complete and all(complete))
+        return self._moves[lean]
+
+    def suspects(self, x: float) -> FloatArray:
+        """The periods at which the sum may ripple near x."""
+        if not any(family.may_ripple for _, family in self.book.families_of()):
+            return np.zeros(0)
+        if (lean := self.lean(x)) not in self._suspects:
+            samples = self.risks.each_block(
+                lambda block: [
+                    ripples.sample_claims(own, self.book.repeats, lean) for own in block.claims()
+                ]
+            )
+            self._suspects[lean] = ripples.suspects([own for each in samples for own in each])
+        return self._suspects[lean]

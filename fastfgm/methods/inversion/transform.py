@@ -1,0 +1,348 @@
+"""The transform of the sum: the contraction, over I, of the risks' transforms.
+
+This is the paper's theorem on the Laplace transform of S, taken at complex arguments. Risks come in
+blocks, so that a book of any length needs little memory. A chain takes one block after another.
+Any other structure needs all the risks together, and so takes a few frequencies at a time.
+"""
+
+import math
+import threading
+from collections.abc import Callable, Hashable
+from functools import cached_property
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+from fastfgm_kernels.forms import Chain, Form
+from fastfgm_kernels.measures import Arguments
+from fastfgm_kernels.protocol import Backend, ComplexArray, DeviceArray, FloatArray, IntArray
+from fastfgm_kernels.threads import slices
+
+from ... import progress
+from ...dispatch import Dispatcher
+from ..book import Book
+from ..structure import Structure
+from .blocks import TABLE_SLACK, Block, Summary
+from .rules import Resolution
+
+T = TypeVar("T")
+
+_BLOCK_TERMS = 200_000  # about 2,000 plain risks, whose arrays stay in a core's cache
+_TERMS_OF_A_RISK, _TERMS_OF_A_SUM = 100, 500
+_BYTES_TO_BUILD = 400  # for each term, while a block is being fitted
+_QUICK_TERMS = 60  # rows with fewer than this for each rank are as quick to rebuild as to keep
+_QUICK_BYTES = 64 << 20  # so they are kept only up to this size
+_PAIR_BYTES = 32  # two complex numbers
+_CACHED_PAIRS = 4 << 20  # bytes of one block's transforms that are made at once
+_NANOSECONDS = 0.35  # for one term at one frequency, or for one multiplication in a contraction
+_NANOSECONDS_A_CELL = 20  # the dispatcher counts work in a lattice's cells
+
+
+class Centres(NamedTuple):
+    """The amount that each row is measured from, which keeps the transforms in range."""
+
+    by_row: FloatArray | None
+    """None stands for the rows' means."""
+    key: float
+    """Equal for equal centres."""
+
+
+AT_MEANS = Centres(None, math.inf)
+
+
+class Store:
+    """Results that are worth keeping, for as long as they fit in `room` bytes."""
+
+    def __init__(self, room: float) -> None:
+        self.room, self.used = room, 0
+        self._held: dict[Hashable, object] = {}
+        self._lock = threading.Lock()
+
+    def get(self, key: Hashable) -> object:
+        return self._held.get(key)
+
+    def keep(self, key: Hashable, value: object, size: int, room: float = math.inf) -> None:
+        with self._lock:
+            if self.used + size <= min(self.room, room):
+                self._held[key] = value
+                self.used += size
+
+    def clear(self) -> None:
+        with self._lock:
+            self._held, self.used = {}, 0
+
+
+class RiskTransforms:
+    """All of a book's rows at one resolution. The scenarios of a sweep share it."""
+
+    def __init__(
+        self, book: Book, resolution: Resolution, dispatcher: Dispatcher, store: Store
+    ) -> None:
+        self.book, self.resolution, self._host, self.store = (
+            book,
+            resolution,
+            dispatcher.host,
+            store,
+        )
+        settings = dispatcher.settings
+        terms = np.empty(len(book.repeats))
+        for rows, family in book.families_of():
+            plain = _TERMS_OF_A_SUM if family.holds_random_sums else _TERMS_OF_A_RISK
+            terms[rows] = max(plain, family.table_length)
+        terms *= 8 if resolution.tilted else 1
+        room = settings.memory_limit / (4 * settings.threads * _BYTES_TO_BUILD)
+        settings.reserve(_BYTES_TO_BUILD / 4 * terms.max(), "one risk's table", "give a span")
+        totals = np.cumsum(terms[book.order])
+        size = min(_BLOCK_TERMS, room, max(totals[-1] / settings.threads, _BLOCK_TERMS / 16))
+        count = math.ceil(totals[-1] / size)
+        ends = np.searchsorted(totals, totals[-1] * np.arange(1, count) / count, "right")
+        self.members = [rows for rows in np.split(book.order, ends) if len(rows)]
+        """The rows of each block, in the order of their first risks."""
+        self._summary = Summary(*np.zeros((len(Summary._fields), len(terms))))
+        self._terms = np.zeros((2, len(self.members)))
+        self._built = np.zeros(len(self.members), bool)
+        self.reads_tables = False
+
+    def block(self, number: int) -> Block:
+        key = self.resolution, number
+        block = self.store.get(key)
+        if not isinstance(block, Block):
+            block = Block(self.book, self.members[number], self.resolution, self._host)
+            quick = block.terms < 2 * _QUICK_TERMS * len(block.rows) and not block.tables
+            self.store.keep(key, block, block.nbytes, _QUICK_BYTES if quick else math.inf)
+        if not self._built[number]:
+            for whole, part in zip(self._summary, block.summary, strict=True):
+                whole[block.rows] = part
+            self._terms[:, number], self._built[number] = (block.terms, block.atom_terms), True
+            if block.reads_tables:
+                self.reads_tables = True
+        return block
+
+    def each_block(self, function: Callable[[Block], T]) -> list[T]:
+        return self._host.map(lambda n: function(self.block(n)), range(len(self.members)))
+
+    def by_row(self, function: Callable[[Block], FloatArray]) -> FloatArray:
+        out = np.empty(len(self.book.repeats))
+        for rows, values in self.each_block(lambda block: (block.rows, function(block))):
+            out[rows] = values
+        return out
+
+    def _build_all(self) -> None:
+        self._host.map(lambda n: self.block(n).terms, np.flatnonzero(~self._built).tolist())
+
+    @property
+    def summary(self) -> Summary:
+        self._build_all()
+        return self._summary
+
+    def terms(self, atoms: bool) -> float:
+        """The work of one frequency in the blocks that have been built."""
+        return float(self._terms[int(atoms)].sum())
+
+    @property
+    def tolerance(self) -> float:
+        """The relative error of the risks' tails."""
+        return self.resolution.tolerance * (TABLE_SLACK if self.reads_tables else 1)
+
+    def pairs(
+        self,
+        backend: Backend,
+        block: Block,
+        s: Arguments,
+        centres: Centres,
+        atoms: bool,
+        weighted: bool = False,
+    ) -> DeviceArray:
+        key = self.resolution, int(block.rows[0]), s, centres.key, atoms, weighted, backend.name
+        found = self.store.get(key)
+        if found is None:
+            own = block.summary.means if centres.by_row is None else centres.by_row[block.rows]
+            with np.errstate(all="ignore"):  # a transform that overflows gives no bound
+                found = block.transforms(backend, s, own, atoms, weighted)
+            if self.book.shared is not None:
+                self.store.keep(key, found, found.nbytes)
+        return found
+
+
+class SumTransform:
+    """The risks' transforms under one copula."""
+
+    def __init__(self, risks: RiskTransforms, structure: Structure, dispatcher: Dispatcher) -> None:
+        self.risks, self.structure, self.dispatcher = risks, structure, dispatcher
+        self.book, self.resolution = risks.book, risks.resolution
+        self._place = np.empty(len(self.book.repeats), np.int64)
+        self._matrices = Store(dispatcher.settings.memory_limit / 64)
+
+    @cached_property
+    def _chain(self) -> Chain | None:
+        """The copula's chain, if it meets the rows one after another."""
+        form = self.structure.form
+        if not isinstance(form, Chain):
+            return None
+        return form if form.is_exchangeable or np.array_equal(form.runs, self.book.order) else None
+
+    def work(self, count: int, atoms: bool = False) -> float:
+        """About how many nanoseconds `count` frequencies take, on one core."""
+        return _NANOSECONDS * count * (self.risks.terms(atoms) + self.structure.form.work)
+
+    def _form(self, s: Arguments) -> Form:
+        """Along a real line, or under a tilt, transforms differ too much in size for short cuts."""
+        on_contour = s.step is not None and not s.step.real
+        plain = on_contour and not self.resolution.tilted
+        return self.structure.form if plain else self.structure.exact
+
+    def _run(self, stage: Callable[[Backend], ComplexArray], s: Arguments) -> ComplexArray:
+        with np.errstate(all="ignore"):
+            return self.dispatcher.run(stage, self.work(s.count) / _NANOSECONDS_A_CELL)
+
+    def _columns(self, backend: Backend, s: Arguments, rows: int, copies: int) -> list[slice]:
+        """Runs of frequencies for which `copies` arrays of that many rows' pairs fit."""
+        column_bytes = _PAIR_BYTES * rows * copies
+        settings = self.dispatcher.settings
+        settings.reserve(2 * column_bytes, f"one frequency of {rows:,} risks", "group equal risks")
+        room = 2 * backend.block_bytes
+        if backend is self.dispatcher.host and self._chain:
+            room = min(room // settings.threads, copies * _CACHED_PAIRS)
+        return slices(s.count, room // column_bytes)
+
+    def _in_order(self, block: Block, number: int) -> IntArray:
+        """For each member of the block, in the chain's order, its place in the block's arrays."""
+        self._place[block.rows] = np.arange(len(block.rows))
+        return self._place[self.risks.members[number]]
+
+    def _transfer_matrices(
+        self, backend: Backend, chain: Chain, s: Arguments, centres: Centres, atoms: bool
+    ) -> list[ComplexArray]:
+        """(2, 2, F) for each block."""
+        key = s, centres.key, atoms
+        if isinstance(found := self._matrices.get(key), list):
+            return found
+        members = self.risks.members
+        step = progress.stage(f"transforming {self.book.d:,} risks", len(members))
+
+        def of_block(number: int) -> ComplexArray:
+            block = self.risks.block(number)
+            rows, repeats = self._in_order(block, number), self.book.repeats[members[number]]
+
+            def of_columns(part: slice) -> ComplexArray:
+                pairs = self.risks.pairs(backend, block, s[part], centres, atoms)
+                return backend.download(backend.chain(pairs, rows, repeats, chain.stay))
+
+            parts = backend.map(of_columns, self._columns(backend, s, len(rows), 1))
+            step()
+            return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=2)
+
+        matrices = backend.map(of_block, range(len(members)))
+        self._matrices.keep(key, matrices, len(matrices) * matrices[0].nbytes)
+        return matrices
+
+    def _all_pairs(
+        self, backend: Backend, s: Arguments, centres: Centres, atoms: bool, weighted: bool = False
+    ) -> DeviceArray:
+        out = backend.xp.empty((len(self.book.repeats), 2, s.count), complex)
+
+        def fill(number: int) -> None:
+            block = self.risks.block(number)
+            pairs = self.risks.pairs(backend, block, s, centres, atoms, weighted)
+            out[backend.upload(block.rows)] = pairs
+
+        backend.map(fill, range(len(self.risks.members)))
+        return out
+
+    def _matrix_columns(self, s: Arguments) -> list[slice]:
+        """Runs of frequencies for which all blocks' transfer matrices fit."""
+        column_bytes = 4 * _PAIR_BYTES * len(self.risks.members)
+        return slices(s.count, self.dispatcher.host.block_bytes // column_bytes)
+
+    def values(self, s: Arguments, centres: Centres, atoms: bool = False) -> ComplexArray:
+        """E[exp(-s (S - Σ centres))], perhaps over the outcomes in which all risks are on atoms."""
+
+        def stage(backend: Backend) -> ComplexArray:
+            if chain := self._chain:
+                found = [
+                    chain.close(self._transfer_matrices(backend, chain, s[part], centres, atoms))
+                    for part in self._matrix_columns(s)
+                ]
+                return np.concatenate(found)
+            parts, found = self._columns(backend, s, len(self.book.repeats), 1), []
+            step = progress.stage(f"transforming {self.book.d:,} risks", len(parts))
+            for part in parts:
+                pairs = self._all_pairs(backend, s[part], centres, atoms)
+                found.append(backend.download(self._form(s).value(backend, pairs)))
+                step()
+            return np.concatenate(found)
+
+        return self._run(stage, s)
+
+    def allocate(
+        self, s: Arguments, centres: Centres, weights: ComplexArray, atoms: bool = False
+    ) -> ComplexArray:
+        """(Q, d): Σ_j weights[q, j] E[X_k exp(-s_j (S - Σ centres))], for each risk k."""
+
+        def stage(backend: Backend) -> ComplexArray:
+            out = np.zeros((len(weights), self.book.d), complex)
+            if chain := self._chain:
+                for part in self._matrix_columns(s):
+                    self._allocate_along(
+                        backend, chain, s[part], centres, weights[:, part], atoms, out
+                    )
+                return out
+            parts = self._columns(backend, s, self.book.d, 3)
+            step = progress.stage("sharing among the risks", len(parts))
+            for part in parts:
+                pairs = self._all_pairs(backend, s[part], centres, atoms)
+                slopes = self._all_pairs(backend, s[part], centres, atoms, weighted=True)
+                tangents = self._form(s).tangents(backend, pairs, slopes)
+                out += backend.download(backend.upload(weights[:, part]) @ tangents.T)
+                step()
+            return out
+
+        return self._run(stage, s)
+
+    def _allocate_along(
+        self,
+        backend: Backend,
+        chain: Chain,
+        s: Arguments,
+        centres: Centres,
+        weights: ComplexArray,
+        atoms: bool,
+        out: ComplexArray,
+    ) -> None:
+        """Add to `out`, block by block.
+
+        All that comes before a block acts on it as one more risk would, whose pair is the message
+        from the left. So does all that comes after it.
+        """
+        members, repeats = self.risks.members, self.book.repeats
+        before, after = [np.ones((2, s.count), complex)], [np.ones((2, s.count), complex)]
+        if len(members) > 1:
+            matrices = self._transfer_matrices(backend, chain, s, centres, atoms)
+            for left, right in zip(matrices[:-1], matrices[:0:-1], strict=True):
+                before.append((before[-1][:, None] * left).sum(axis=0))
+                after.append((right * after[-1]).sum(axis=1))
+        step = progress.stage("sharing among the risks", len(members))
+
+        def of_block(number: int) -> ComplexArray:
+            block = self.risks.block(number)
+            rows = np.repeat(self._in_order(block, number), repeats[members[number]])
+
+            def of_columns(part: slice) -> ComplexArray:
+                pairs = self.risks.pairs(backend, block, s[part], centres, atoms)
+                slopes = self.risks.pairs(backend, block, s[part], centres, atoms, weighted=True)
+                ends = backend.upload(np.stack([before[number], after[-1 - number]])[:, :, part])
+                tangents = backend.chain_tangents(pairs, slopes, rows, chain.stay, ends)
+                return backend.download(backend.upload(weights[:, part]) @ tangents.T)
+
+            parts = self._columns(backend, s, len(rows), 3)
+            total = np.zeros((len(weights), len(rows)), complex)
+            for group in slices(len(parts), 4 * backend.workers):
+                total += sum(backend.map(of_columns, parts[group]))
+            step()
+            return total
+
+        found = np.concatenate(backend.map(of_block, range(len(members))), axis=1)
+        if chain.is_exchangeable:  # the rows were taken in runs, wherever their risks stand
+            runs = np.empty(len(repeats), np.int64)
+            runs[self.book.order] = np.cumsum(repeats[self.book.order]) - 1
+            found = found[:, runs[self.book.rows]]
+        out += found

@@ -1,0 +1,154 @@
+"""The windows of one sum: planning a new one for an amount, and keeping those that were made."""
+
+import math
+from dataclasses import replace
+from enum import Enum
+
+import numpy as np
+from fastfgm_kernels.measures import Arguments
+
+from ...dispatch import Dispatcher
+from ...numerics.series import EPSILON
+from ..book import Book
+from ..sketch import Sketch
+from ..structure import Structure
+from .planning import LOG_NEGLIGIBLE, Growth, body_contour, tail_contour
+from .rules import Ranks, Resolution
+from .survey import Survey
+from .transform import RiskTransforms, Store, SumTransform
+from .window import Plan, Window
+
+BODY_TAIL = 1e-4
+"""A window on the body of the sum serves tails down to about this at `rtol`."""
+
+_RULE_SHARE = 1e-3  # of rtol, for the error of each risk's rule
+_FINEST_RULE = 3e-14  # round-off leaves no use for a finer one
+_ALIASING_SHARE = 0.02  # of rtol × ten times BODY_TAIL
+_ROUND_OFF_SHARE = 0.1  # of rtol × BODY_TAIL
+_LOG_GAINS = 3.0, 8.0  # round-off is magnified by between these, whatever rtol allows
+_REACH = 16.0  # caps lie this many times further out than a query is likely to
+_CLEAR_OF_CAP = 1.3  # and at least this many times, so that the cap's atom is not blurred into it
+_FREQUENCY = 64.0  # over the spread: enough for 128 terms on a period of sixteen spreads
+_SHORT_BOOK = 100  # has rough sums, so its rules are made for longer series from the start
+_RANGE = 8.0  # a window's top over its bottom, both measured from the low end of the sum
+_TAIL_FLOORS = 1e-30, 1e-130  # the second costs four times the panels, so it is used only at need
+_TAIL_RUNGS = 30
+_TAIL_WIDTH = 2.0  # over the damping: a tail's window reaches to where round-off has grown by e²
+_MOST_WINDOWS = 12
+
+
+class Region(Enum):
+    BODY = "body"
+    LEFT_TAIL = "left tail"
+    RIGHT_TAIL = "right tail"
+
+
+class Windows:
+    def __init__(
+        self, book: Book, structure: Structure, dispatcher: Dispatcher, rtol: float, effort: float
+    ) -> None:
+        self.book, self.structure, self.dispatcher = book, structure, dispatcher
+        self.rtol, self.effort = rtol, effort
+        self.sketch = book.kept("sketch", lambda: Sketch(book))
+        self._store = book.kept("store", lambda: Store(dispatcher.settings.memory_limit / 4))
+        self._surveys: dict[Resolution, Survey] = {}
+        self._windows: list[tuple[Region, Window]] = []
+        self.latest: Window | None = None
+
+    def survey(self, resolution: Resolution) -> Survey:
+        if resolution not in self._surveys:
+            if self._store.used > self._store.room / 2:
+                self._store.clear()
+            risks = self.book.kept(
+                resolution,
+                lambda: RiskTransforms(self.book, resolution, self.dispatcher, self._store),
+            )
+            transform = SumTransform(risks, self.structure, self.dispatcher)
+            recent = list(self._surveys.items())[-3:]
+            self._surveys = {**dict(recent), resolution: Survey(transform, self.sketch)}
+        return self._surveys[resolution]
+
+    def _resolution(self, reach: float) -> Resolution:
+        d = self.book.d
+        return Resolution(
+            ranks=Ranks.RISK if self.structure.is_independent else Ranks.BOTH,
+            tolerance=max(_RULE_SHARE * self.rtol, _FINEST_RULE),
+            floor=BODY_TAIL / d,
+            frequency=_FREQUENCY / self.sketch.spread * (64 if d < _SHORT_BOOK else 1),
+            reach=reach,
+            risks=d,
+        )
+
+    def body(self, x: float = 0.0) -> Survey:
+        """A survey whose caps are well clear of x, and of the usual levels."""
+        sketch, distance = self.sketch, x - self.book.total(self.book.ends[0])
+        reach = _REACH * (sketch.typical + sketch.spread + sketch.largest_loss(10 * BODY_TAIL))
+        while reach < 2 * _CLEAR_OF_CAP * distance:
+            reach *= _REACH
+        return self.survey(self._resolution(reach))
+
+    def at(self, x: float, region: Region) -> Window | None:
+        """A window that covers x. None if a tail's window would be no better than the body's."""
+        for own, window in reversed(self._windows):
+            if own is region and window.plan.bottom <= x <= window.plan.top:
+                self.latest = window
+                return window
+        room = self.dispatcher.settings.memory_limit / 8
+        del self._windows[: -_MOST_WINDOWS + 1]
+        while sum(window.nbytes for _, window in self._windows) > room:
+            del self._windows[0]
+        self.latest = None
+        planned = self._plan_body(x) if region is Region.BODY else self._plan_tail(x, region)
+        if planned is None:
+            return None
+        self.latest = Window(*planned, self.survey, self.effort)
+        self._windows.append((region, self.latest))
+        return self.latest
+
+    def _plan_body(self, x: float) -> tuple[Plan, Survey]:
+        survey = self.body(x)
+        growth = survey.growth
+        low = growth.lower_quantile(LOG_NEGLIGIBLE)
+        if x <= low:  # nothing is there, but a query must be told so
+            low = max(survey.lowest, x - (growth.origin - low))
+        top = x + (x - low) / 16
+        aliasing = max(_ALIASING_SHARE * self.rtol * 10 * BODY_TAIL, EPSILON)
+        round_off = EPSILON * math.sqrt(survey.round_off_growth)
+        gain = math.log(_ROUND_OFF_SHARE * self.rtol * BODY_TAIL / round_off)
+        contour = body_contour(growth, top, math.log(aliasing), float(np.clip(gain, *_LOG_GAINS)))
+        return Plan(contour, growth, low + (top - low) / _RANGE, top), survey
+
+    def _plan_tail(self, x: float, region: Region) -> tuple[Plan, Survey] | None:
+        """Near the saddle point, with rules that keep their digits all the way out."""
+        body, left = self.body(x), region is Region.LEFT_TAIL
+        distance = x - (body.lowest if left else body.growth.lower_quantile(LOG_NEGLIGIBLE))
+        if distance <= 0:
+            return None
+        reach = body.resolution.reach if left else _CLEAR_OF_CAP * 1.125 * distance
+        resolution = replace(
+            body.resolution,
+            frequency=max(body.resolution.frequency, 64 * _FREQUENCY / distance),
+            reach=reach,
+            left_tail=left,
+            tilted=True,
+        )
+        for floor in _TAIL_FLOORS:
+            survey = self.survey(replace(resolution, floor=floor))
+            growth = self._tail_growth(survey, x, (1 if left else -1) / (4 * distance))
+            if growth.exponents(x).min() > math.log(floor) + 20:
+                break
+        contour = tail_contour(growth, x, left)
+        if contour is None:
+            return None
+        width = min(_TAIL_WIDTH / abs(contour.damping), distance / 8)
+        return Plan(contour, growth, x - width, x + width), survey
+
+    @staticmethod
+    def _tail_growth(survey: Survey, x: float, gentlest: float) -> Growth:
+        """By doubling, and then in even steps about the best t."""
+        centres, origin = survey.centres(x)
+        growth, s = Growth.at_zero(origin, survey.lowest), Arguments(gentlest, None, _TAIL_RUNGS)
+        growth = growth.extended(s.values, survey.transform.values(s, centres))
+        best = float(growth.t[growth.exponents(x).argmin()]) or gentlest
+        s = Arguments(0.51 * best, best / 12, 42)
+        return growth.extended(s.values, survey.transform.values(s, centres))

@@ -1,0 +1,157 @@
+"""Piecewise polynomial fits to many distribution functions at once.
+
+A *panel* is an interval on which a function is known at both ends and at the Gauss-Legendre nodes.
+Panels are split until a polynomial through those values is good enough. Only the function itself
+is needed, not its derivative, and a monotone function cannot hide a step between two nodes.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from fastfgm_kernels.measures import GAUSS_NODES, GAUSS_WEIGHTS, NODES, TO_LEGENDRE
+from fastfgm_kernels.protocol import BoolArray, FloatArray, IntArray
+from numpy.polynomial import legendre
+
+_PLACES = np.concatenate([[-1], GAUSS_NODES, [1]])
+_FRACTIONS = (_PLACES + 1) / 2
+_COEFFICIENTS = np.linalg.inv(legendre.legvander(_PLACES, NODES + 1))
+_MIDDLE_AND_LAST = np.ascontiguousarray(_COEFFICIENTS[[NODES // 2, NODES // 2 + 1, -2, -1]].T)
+
+_JUST_BEFORE = 1 - 8e-15  # clear of the few roundings within which a risk sees an amount as an atom
+_ROUND_OFF = 1e-14  # what round-off alone puts in the last coefficients, relative to the values
+_SLOW_WAVE = 4.0  # the frequency × half-width under which only a panel's low moments matter
+_END_SPLIT = 1 / 8  # a singularity at the end of the support is closed in on at this rate
+_NARROWEST = 1e-12  # relative width at which the nodes can hardly be told apart
+_MOST_ROUNDS = 400  # enough for _END_SPLIT to cross the range of double precision
+_MOST_SPLITS = 3000  # for a row; a function that needs more is taken to be noisy
+
+
+def _by_parts() -> FloatArray:
+    """The matrix from a function u at `_PLACES` to ∫ ℓ_i du, for each Lagrange polynomial ℓ_i."""
+    lagrange = TO_LEGENDRE * GAUSS_WEIGHTS
+    slopes = legendre.legval(GAUSS_NODES, legendre.legder(lagrange))
+    left, right = legendre.legval(np.array([-1.0, 1.0]), lagrange).T
+    return np.vstack([-left, -(slopes * GAUSS_WEIGHTS).T, right])
+
+
+_TO_MASSES = _by_parts()
+
+
+def node_masses(values: FloatArray) -> FloatArray:
+    """The rise of a function over each panel, shared among its nodes: (..., 18) to (..., 16)."""
+    return (values - values[..., -1:]) @ _TO_MASSES
+
+
+class Panels(NamedTuple):
+    rows: IntArray
+    left: FloatArray
+    right: FloatArray
+    ends_at_atom: BoolArray
+    """Whether the function jumps at `right`. If so, it is taken just before."""
+
+    def take(self, chosen: BoolArray | IntArray) -> "Panels":
+        return Panels(*(column[chosen] for column in self))
+
+    def nodes(self) -> FloatArray:
+        x = self.left[:, None] + (self.right - self.left)[:, None] * _FRACTIONS
+        last = np.where(self.ends_at_atom, self.right * _JUST_BEFORE, self.right)
+        x[:, -1] = last = np.maximum(last, self.left)
+        return np.minimum(x, last[:, None], out=x)
+
+    def split(self, at: FloatArray) -> "Panels":
+        return Panels(
+            np.concatenate([self.rows, self.rows]),
+            np.concatenate([self.left, at]),
+            np.concatenate([at, self.right]),
+            np.concatenate([np.zeros(len(at), bool), self.ends_at_atom]),
+        )
+
+
+@dataclass(frozen=True)
+class Tolerance:
+    """When a panel is good enough."""
+
+    relative: float
+    """The error allowed, relative to the function's least value on the panel."""
+    floor: float
+    """The least value that `relative` applies to."""
+    frequency: float
+    """The fastest wave that the fit will be integrated against."""
+    shift: float
+    """On a panel too narrow for that wave to see, the integral's error relative to the row's."""
+
+
+class Fit(NamedTuple):
+    """Panels in order of row and place, with the function's (panels, NODES + 2) values."""
+
+    panels: Panels
+    values: FloatArray
+    misses: FloatArray
+    """For each row, the largest error of a panel that was left too rough."""
+
+
+def _errors(values: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """The error of the polynomial, and that of its integral by Gauss's rule, per unit of width.
+
+    The rule is exact to twice the degree, so the coefficients' decay is carried on that far.
+    """
+    sizes = np.abs(values @ _MIDDLE_AND_LAST)
+    middle, last = sizes[:, 0] + sizes[:, 1], sizes[:, 2] + sizes[:, 3]
+    decay = np.minimum(last / np.maximum(middle, 1e-300), 1)
+    return last, last * decay * decay
+
+
+def fit(
+    function: Callable[[IntArray, FloatArray], FloatArray],
+    panels: Panels,
+    lows: FloatArray,
+    tolerance: Tolerance,
+    powers: tuple[int, ...],
+) -> Fit:
+    """Split `panels` until each of these `powers` of the function is fitted.
+
+    `function` takes (k,) row numbers and (k, m) amounts to a cdf or a survival function. `lows`
+    holds the lower end of each row's support.
+    """
+    done: list[tuple[Panels, FloatArray]] = []
+    misses, splits = np.zeros(len(lows)), np.zeros(len(lows), np.int64)
+    allowed_shift = None
+    for rounds in range(_MOST_ROUNDS + 1):
+        values, width = function(panels.rows, panels.nodes()), panels.right - panels.left
+        if allowed_shift is None:  # ∫ F (1 - F) is a spread that any row has
+            areas = (values * (1 - values))[:, 1:-1] @ GAUSS_WEIGHTS * (width / 2)
+            spreads = np.bincount(panels.rows, areas, len(lows))
+            allowed_shift = tolerance.shift * np.minimum(spreads, 16 / tolerance.frequency)
+        found = [_errors(values if power == 1 else values**power) for power in powers]
+        error, integral_error = (np.maximum.reduce(own) for own in zip(*found, strict=True))
+        least = np.maximum(np.minimum(values[:, 0], values[:, -1]), tolerance.floor)
+        most = np.maximum(values[:, 0], values[:, -1])
+        good = error <= tolerance.relative * least
+        good |= (error <= _ROUND_OFF * most) & (most <= 1e3 * least)
+        good |= (width * tolerance.frequency <= 2 * _SLOW_WAVE) & (
+            integral_error * width <= allowed_shift[panels.rows]
+        )
+        good |= width <= _NARROWEST * panels.right
+        if not good.all():
+            splits += np.bincount(panels.rows[~good], minlength=len(lows))
+            given_up = ~good & ((splits[panels.rows] > _MOST_SPLITS) | (rounds == _MOST_ROUNDS))
+            seen = error * np.minimum(width * tolerance.frequency, 1)
+            np.maximum.at(misses, panels.rows[given_up], seen[given_up])
+            good |= given_up
+        if good.all():
+            done.append((panels, values))
+            break
+        done.append((panels.take(good), values[good]))
+        panels, width = panels.take(~good), width[~good]
+        reached = panels.left - lows[panels.rows]
+        # Halves that are equal in the logarithm suit a power law, and any function near the end.
+        middle = np.sqrt(reached) * np.sqrt(reached + width) - reached
+        middle = np.where(reached > 4 * width, width / 2, np.maximum(middle, _END_SPLIT * width))
+        panels = panels.split(panels.left + middle)
+    if len(done) == 1:
+        return Fit(*done[0], misses)
+    joined = Panels(*map(np.concatenate, zip(*(own for own, _ in done), strict=True)))
+    order = np.lexsort((joined.left, joined.rows))
+    return Fit(joined.take(order), np.concatenate([own for _, own in done])[order], misses)

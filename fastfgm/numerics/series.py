@@ -1,0 +1,244 @@
+"""Distribution functions from Laplace transforms, by damped and filtered Fourier series.
+
+Let φ(s) = E[exp(-s S)] and s_j = a + 2πi j / L. By Poisson's summation formula,
+
+    (1 / L) Σ_j φ(s_j) exp(s_j x) / s_j  =  Σ_n exp(-a n L) F(x + n L)        (a > 0).
+
+Taking F as 1 for n > 0 and as 0 for n < 0 leaves F(x), with an *aliasing* error of about
+exp(-a L) P(S > x + L) + exp(a L) F(x - L). The result holds for a < 0 too, which suits a right
+tail. Dividing by s² gives the stop-loss premium, and not dividing gives the density.
+
+The series is cut off by a smooth filter. That averages F over a short distance, so an atom or a
+kink does harm only near itself. The *band*, the difference from a coarser filter, shows the harm.
+"""
+
+import math
+from dataclasses import dataclass
+from enum import StrEnum
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+from fastfgm_kernels.cpu.laplace import fourier_sums
+from fastfgm_kernels.measures import Arguments
+from fastfgm_kernels.protocol import ComplexArray, FloatArray
+from scipy import special
+
+# The filter is 1 up to a fifth of the last frequency, a half at _CUTOFF, and 1e-13 at the end.
+_CUTOFF, _SOFTNESS = 0.55, 0.085
+_COARSER = 0.7  # the coarser filter's last frequency, as a part of the finer one's
+
+PASSED = _CUTOFF * _COARSER
+"""The part of the frequencies that both filters pass. The band watches those just above."""
+
+FILTER_REACH = 110.0
+"""Over the last frequency: the distance at which an atom's effect is down to 1e-7 of its mass."""
+
+BAND_TO_ERROR = 5.0
+"""At an atom the error is 4.4 times the band. Anywhere else it is less."""
+
+_KINDS_KEPT = 4  # a quantile reads a tail and a density, each perhaps at a kink
+
+EPSILON = float(np.finfo(float).eps)
+SAME_AMOUNT = 1e-14
+"""Two sums this near, relatively, differ only by round-off."""
+
+
+class Kind(StrEnum):
+    """What is asked of the law of S at x."""
+
+    BELOW = "below"
+    """P(S ≤ x)"""
+    ABOVE = "above"
+    """P(S > x)"""
+    MASS = "mass"
+    """P(S = x)"""
+    DENSITY = "density"
+    EXCESS = "excess"
+    """E[(S - x)+]"""
+
+
+@dataclass(frozen=True)
+class Contour:
+    """The points s_j = damping + 2πi j / period."""
+
+    damping: float
+    period: float
+
+    def arguments(self, start: int, stop: int) -> Arguments:
+        step = 2j * math.pi / self.period
+        return Arguments(self.damping + start * step, step, stop - start)
+
+    def frequency(self, j: float) -> float:
+        return 2 * math.pi * j / self.period
+
+    def offset(self, kind: Kind, x: FloatArray, mass: float = 1.0, mean: float = 0.0) -> FloatArray:
+        """What the other periods add, for a measure of that mass and first moment, negated."""
+        exponent = min(max(self.damping * self.period, -700), 700)
+        later = 1 / math.expm1(exponent)  # the sum of exp(-a n L) over n > 0
+        from_here = -1 / math.expm1(-exponent)  # likewise over n ≥ 0
+        if kind is Kind.EXCESS:
+            return (mean - mass * x) * from_here - mass * self.period * later * from_here
+        constant = -later if kind is Kind.BELOW else from_here if kind is Kind.ABOVE else 0.0
+        return np.full(x.shape, mass * constant)
+
+
+class Lattice(NamedTuple):
+    """The amounts origin + k × span, for whole k."""
+
+    origin: float
+    span: float
+
+    def cells(self, x: FloatArray) -> FloatArray:
+        """k for each amount: whole where only round-off says that it is not."""
+        places = (x - self.origin) / self.span
+        nearest = np.rint(places)
+        return np.where(np.abs(places - nearest) * self.span <= SAME_AMOUNT * x, nearest, places)
+
+    def nearest(self, x: FloatArray) -> FloatArray:
+        return self.origin + self.span * np.rint((x - self.origin) / self.span)
+
+
+def _low_pass(terms: int, damping: float, last: float) -> ComplexArray:
+    """The filter at j < terms, where `last` is its last j and `damping` is in units of j.
+
+    It is continued to complex frequencies, so that its effect on F does not depend on the damping.
+    """
+    t = (np.arange(terms) - 1j * damping) / last
+    out = np.where(t.real < _CUTOFF, 1 + 0j, 0j)
+    falling = np.abs(t.real - _CUTOFF) < 6.5 * _SOFTNESS + abs(damping) / last  # erfc(6.5) is 4e-20
+    out[falling] = special.erfc((t[falling] - _CUTOFF) / _SOFTNESS) / 2
+    return out
+
+
+def _make_filters(terms: int, exponent: float, at_kink: bool) -> ComplexArray:
+    damping, count = exponent / (2 * math.pi), 3 if at_kink else 2
+    passes = np.stack([_low_pass(terms, damping, terms * _COARSER**k) for k in range(count)])
+    if at_kink:
+        passes = (passes[:-1] - _COARSER * passes[1:]) / (1 - _COARSER)
+    passes[1] = passes[0] - passes[1]
+    passes[:, 1:] *= 2
+    return passes
+
+
+_recent_filters = lru_cache(maxsize=32)(_make_filters)
+
+
+def filters(terms: int, contour: Contour, at_kink: bool = False) -> ComplexArray:
+    """(2, terms): the filter and the band, times 2 for the conjugate terms that are left out.
+
+    Right at a kink of F the error goes as 1 / terms. `at_kink` takes that out by Richardson's rule.
+    """
+    exponent = round(contour.damping * contour.period, 12)
+    return (_recent_filters if terms <= 2048 else _make_filters)(terms, exponent, at_kink)
+
+
+def kernel(kind: Kind, s: ComplexArray, span: float | None = None) -> ComplexArray:
+    """What φ(s) is multiplied by. With a span, it is right at the points of that lattice."""
+    if kind is Kind.DENSITY or kind is Kind.MASS:
+        size = (span or 0.0) if kind is Kind.MASS else float(span is None)
+        return np.full(s.shape, size, complex)
+    if span is None:
+        summing, shift = 1 / s, np.ones(1)
+    else:
+        summing, shift = span / -np.expm1(-s * span), np.exp(-s * span)
+    if kind is Kind.EXCESS:
+        return summing * summing * shift
+    return summing if kind is Kind.BELOW else -summing
+
+
+class Reading(NamedTuple):
+    """A series at some amounts, before `Contour.offset` is added."""
+
+    value: FloatArray
+    band: ComplexArray
+    """Its modulus is the envelope of the difference between two filters."""
+
+
+class Series:
+    """The series of one measure, from its transform about `origin` at s_0, s_1, ...
+
+    If the measure lies on a `lattice` whose span divides the period, its series ends at the
+    Nyquist frequency. Given all of those terms, it is exact and is not filtered.
+    """
+
+    def __init__(
+        self,
+        contour: Contour,
+        origin: float,
+        transform: ComplexArray,
+        lattice: Lattice | None = None,
+    ) -> None:
+        self.contour, self.origin, self.lattice = contour, origin, lattice
+        cells = round(contour.period / lattice.span) if lattice else 0
+        self.is_exact = 0 < cells < 2 * len(transform)
+        self.transform = transform[: cells // 2 + 1] if self.is_exact else transform
+        self._cells = cells
+        self._filters: dict[bool, ComplexArray] = {}
+        self._terms: dict[tuple[Kind, bool], FloatArray] = {}
+        self._noise: dict[Kind, tuple[float, float]] = {}
+
+    def __len__(self) -> int:
+        return len(self.transform)
+
+    def _weights(self, kind: Kind, at_kink: bool) -> ComplexArray:
+        if at_kink not in self._filters and self.is_exact:
+            j = np.arange(len(self))
+            self._filters[at_kink] = np.stack([2.0 - (2 * j % self._cells == 0), 0 * j]) + 0j
+        elif at_kink not in self._filters:
+            self._filters[at_kink] = filters(len(self), self.contour, at_kink)
+        s = self.contour.arguments(0, len(self)).values
+        span = self.lattice.span if self.lattice else None
+        return self._filters[at_kink] * (kernel(kind, s, span) / self.contour.period)
+
+    def _prepare(self, kind: Kind, at_kink: bool) -> FloatArray:
+        if (kind, at_kink) not in self._terms:
+            if len(self._terms) == _KINDS_KEPT:
+                del self._terms[next(iter(self._terms))]
+            weights = self._weights(kind, at_kink)
+            sizes = np.abs(weights[0])
+            self._noise[kind] = float(sizes @ np.abs(self.transform)), math.sqrt(sizes @ sizes)
+            weights *= self.transform
+            self._terms[kind, at_kink] = np.stack([weights.real, weights.imag], axis=1)[None]
+        return self._terms[kind, at_kink]
+
+    def _stencil(self, kind: Kind, x: FloatArray) -> list[tuple[FloatArray, FloatArray | float]]:
+        """Where the series is to be summed for each x, and with what weights."""
+        if self.lattice is None:
+            return [(x, 1.0)]
+        cells = self.lattice.cells(x)
+        whole = np.floor(cells)
+        at = self.lattice.origin + whole * self.lattice.span
+        if kind is Kind.EXCESS:  # it is straight between two points
+            return [(at, 1 - (cells - whole)), (at + self.lattice.span, cells - whole)]
+        return [(at, 1.0 * (cells == whole) if kind is Kind.MASS else 1.0)]
+
+    def undamping(self, x: FloatArray) -> FloatArray:
+        return np.exp(np.minimum(self.contour.damping * (x - self.origin), 700))
+
+    def read(
+        self, kind: Kind, x: FloatArray, with_band: bool = True, at_kink: bool = False
+    ) -> Reading:
+        terms, first = self._prepare(kind, at_kink), np.zeros(len(x), np.int64)
+        sums = np.zeros((2, len(x)), complex)
+        count = 1 + (with_band and not self.is_exact)
+        for at, weight in self._stencil(kind, x):
+            turns = (at - self.origin) / self.contour.period
+            found = fourier_sums(terms[:, :count], first, turns)
+            sums[:count] += found * (weight * self.undamping(at))
+        return Reading(sums[0].real, sums[1])
+
+    def round_off(self, kind: Kind, x: FloatArray, growth: float, largest: float) -> FloatArray:
+        """The error if each term is off by `growth` ulps of itself, and a few of the `largest`."""
+        if kind not in self._noise:
+            self._prepare(kind, False)
+        of_each, of_largest = self._noise[kind]
+        return EPSILON * (growth * of_each + 8 * largest * of_largest) * self.undamping(x)
+
+    def functional(self, kind: Kind, x: FloatArray, at_kink: bool = False) -> ComplexArray:
+        """(2, len(x), terms): what to multiply any transform by, for the value and for the band."""
+        j, waves = np.arange(len(self)), np.zeros((len(x), len(self)), complex)
+        for at, weight in self._stencil(kind, x):
+            turns = np.outer((at - self.origin) / self.contour.period, j)
+            waves += np.exp(2j * math.pi * turns) * (weight * self.undamping(at))[:, None]
+        return self._weights(kind, at_kink)[:, None] * waves
