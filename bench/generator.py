@@ -57,15 +57,24 @@ def _continuous(rng: np.random.Generator, mean: float) -> tuple[dict[str, Any], 
     )
     choices = [
         *[lognormal] * 4,
-        ({"distribution": "gamma", "mean": mean, "cv": cv}, stats.gamma(cv**-2, scale=mean * cv**2)),
+        (
+            {"distribution": "gamma", "mean": mean, "cv": cv},
+            stats.gamma(cv**-2, scale=mean * cv**2),
+        ),
         ({"distribution": "exponential", "mean": mean}, stats.expon(scale=mean)),
         (
             {"distribution": "weibull", "shape": shape, "scale": scale},
             stats.weibull_min(shape, scale=scale),
         ),
         ({"distribution": "lomax", "alpha": alpha, "sigma": mean}, stats.lomax(alpha, scale=mean)),
-        ({"distribution": "invgamma", "a": alpha + 1, "scale": mean}, stats.invgamma(alpha + 1, scale=mean)),
-        ({"distribution": "uniform", "loc": mean / 2, "scale": mean}, stats.uniform(mean / 2, mean)),
+        (
+            {"distribution": "invgamma", "a": alpha + 1, "scale": mean},
+            stats.invgamma(alpha + 1, scale=mean),
+        ),
+        (
+            {"distribution": "uniform", "loc": mean / 2, "scale": mean},
+            stats.uniform(mean / 2, mean),
+        ),
         (
             {"distribution": "beta", "a": shape, "b": alpha, "scale": 3 * mean},
             stats.beta(shape, alpha, scale=3 * mean),
@@ -156,7 +165,9 @@ def generate(seed: int, most_rows: int = 100_000) -> Generated:
         return np.maximum(np.rint(amount / unit), 1) * unit if unit else amount
 
     count = min(d, 24 if d < 100 else 10)
-    rows, kinds = zip(*(_kind(rng, style, size, rounded, d < 100) for _ in range(count)), strict=True)
+    rows, kinds = zip(
+        *(_kind(rng, style, size, rounded, d < 100) for _ in range(count)), strict=True
+    )
     kind_of_row = rng.permutation(np.arange(d) % count)
     frame = pd.DataFrame(list(rows)).iloc[kind_of_row].reset_index(drop=True)
     if d > count:

@@ -69,9 +69,10 @@ def on_tree(parents: Sequence[int], alpha: float) -> Contraction:
 
 def on_vectors(vectors: Array) -> Contraction:
     """Equally likely values of I."""
-    return lambda pairs, kinds: sum(
-        _powers(pairs.reshape(2 * len(pairs), -1), 2 * kinds + vector) for vector in vectors
-    ) / len(vectors)
+    return lambda pairs, kinds: (
+        sum(_powers(pairs.reshape(2 * len(pairs), -1), 2 * kinds + vector) for vector in vectors)
+        / len(vectors)
+    )
 
 
 def with_thetas(thetas: Mapping[tuple[int, ...], float]) -> Contraction:
@@ -174,7 +175,10 @@ class Kind:
             far = typical.amounts[1, typical.masses[1][::-1].cumsum()[::-1] > 1e-14].max()
             claims = self.frequency + 12 * math.sqrt(self.frequency_variance + self.frequency)
             many = 40 + 150 * bool(self.frequency_variance)
-            top = min(top, 2 * far + (claims + many) * 2 * typical.mean + many * min(far, 8 * typical.mean))
+            top = min(
+                top,
+                2 * far + (claims + many) * 2 * typical.mean + many * min(far, 8 * typical.mean),
+            )
         own_cells = min(cells, 2**19)
         own_step = step * 2.0 ** min(math.ceil(math.log2(top / (own_cells * step))), 0)
         own_cells = math.ceil(top / own_step) + 1
@@ -201,7 +205,12 @@ class Measures(NamedTuple):
 
 
 def _on_lattice(
-    kinds: Sequence[Kind], rows: Array, contraction: Contraction, level: float, step: float, cells: int
+    kinds: Sequence[Kind],
+    rows: Array,
+    contraction: Contraction,
+    level: float,
+    step: float,
+    cells: int,
 ) -> Measures:
     length, amounts = fft.next_fast_len(_PERIOD * cells, real=True), np.arange(cells) * step
     damping = np.exp(-_DAMPING / length * np.arange(cells))

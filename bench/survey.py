@@ -1,10 +1,11 @@
 """Run seeded ordinary books through the default call, and check each against the reference.
 
-    python -m bench.survey --books 600
+python -m bench.survey --books 600
 """
 
 import time
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import click
@@ -69,7 +70,7 @@ def check(book: Generated, sizes: Sequence[int]) -> Result:
 
 def report(results: Sequence[Result]) -> str:
     lines = ["| rows | books | pass | warn | wrong | median time | slowest |", "| --- " * 7 + "|"]
-    for low, high in zip(_SIZES, _SIZES[1:], strict=False):
+    for low, high in pairwise(_SIZES):
         if own := [result for result in results if low <= result.rows < high]:
             times = [result.seconds for result in own]
             passed, warned = sum(r.passes for r in own), sum(bool(r.warnings) for r in own)

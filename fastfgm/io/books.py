@@ -15,7 +15,7 @@ from ..risks.convert import as_risk
 from . import cells, rows
 from .names import RowNames
 from .stacks import stacks
-from .table import Table
+from .table import Table, plain_numbers
 
 MOST_RISKS = 20_000_000
 _MIXER = np.uint64(0x9E3779B97F4A7C15)  # 2 ** 64 over the golden ratio: odd, with well mixed bits
@@ -69,20 +69,30 @@ def _columns(table: Table) -> list[str]:
     return found
 
 
-def _listed(table: Table, k: int) -> list[Any]:
-    """A column whose cells are lists of numbers, with spaces or semicolons between."""
-    out: list[Any] = []
+def _listed(table: Table, k: int) -> tuple[list[Any], IntArray]:
+    """A column of lists of numbers, with spaces or semicolons between: as `_coded` gives it."""
+
+    def numbers_in(cell: Any) -> tuple[float, ...] | None:
+        if cells.is_blank(cell):
+            return None
+        if not isinstance(cell, str):
+            return tuple(map(table.parse, np.ravel(cell).tolist()))
+        parts = re.split(r"[\s;]+|,\s+", cell.strip(" []"))
+        plain = plain_numbers(parts) if all(parts) else None
+        return tuple(map(table.parse, parts) if plain is None else plain.tolist())
+
+    found, known = [], dict[Hashable, int]()
+    places = np.empty(len(table.lines), np.int64)
     for row, cell in enumerate(table.columns[k]):
-        parts = (
-            re.split(r"[\s;]+|,\s+", cell.strip(" []"))
-            if isinstance(cell, str)
-            else np.ravel(cell).tolist()
-        )
-        try:
-            out.append(None if cells.is_blank(cell) else tuple(map(table.parse, parts)))
-        except InputError as error:
-            raise table.error(row, table.header[k], error) from None
-    return out
+        key = cell if isinstance(cell, str | None) else row
+        if key not in known:
+            try:
+                found.append(numbers_in(cell))
+            except InputError as error:
+                raise table.error(row, table.header[k], error) from None
+            known[key] = len(found) - 1
+        places[row] = known[key]
+    return found, places
 
 
 def _coded(column: Sequence[Hashable]) -> tuple[list[Any], IntArray]:
@@ -134,7 +144,7 @@ def read_book(table: Table) -> Named:
     lists: dict[str, tuple[list[Any], IntArray]] = {}
     for k, name in enumerate(columns):
         if name in rows.LISTS:
-            lists[name] = _coded(_listed(table, k))
+            lists[name] = _listed(table, k)
         elif name != "distribution" and k not in table.labels:
             numbers[name] = table.numbers(k)
     counts = numbers.get("count", np.full(len(kinds), np.nan))

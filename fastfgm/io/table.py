@@ -61,13 +61,8 @@ class Table:
         column = self.columns[k]
         if isinstance(column, np.ndarray) and column.dtype.kind in "fiu":
             return column.astype(float)
-        try:  # plain numbers, of which one at least shows that the point is the decimal mark
-            joined = " ".join(column)
-            clear = "." not in joined or re.search(r"\.(\d{1,2}|\d{4,})\b|\b0\.", joined)
-            if clear and not re.search(r"[^\d.eE+ -]", joined):
-                return np.array([float(cell) if cell else np.nan for cell in column])
-        except (TypeError, ValueError):
-            pass
+        if (plain := plain_numbers(column)) is not None:
+            return plain
         out, seen = np.full(len(column), np.nan), dict[Any, float]()
         for row, cell in enumerate(column):
             try:
@@ -80,6 +75,18 @@ class Table:
             except InputError as error:
                 raise self.error(row, self.header[k], error) from None
         return out
+
+
+def plain_numbers(texts: _Row) -> Array | None:
+    """Quickly, if all are bare numbers and one at least shows that the point is the decimal mark."""
+    try:
+        joined = " ".join(texts)
+        clear = "." not in joined or re.search(r"\.(\d{1,2}|\d{4,})\b|\b0\.", joined)
+        if clear and not re.search(r"[^\d.eE+ -]", joined):
+            return np.array([float(cell) if cell else np.nan for cell in texts])
+    except (TypeError, ValueError):
+        pass
+    return None
 
 
 def _filled(row: _Row) -> int:

@@ -25,7 +25,7 @@ _SLOW_WAVE = 4.0  # the frequency × half-width under which only a panel's low m
 _END_SPLIT = 1 / 8  # a singularity at the end of the support is closed in on at this rate
 _NARROWEST = 1e-12  # relative width at which the nodes can hardly be told apart
 _MOST_ROUNDS = 400  # enough for _END_SPLIT to cross the range of double precision
-_MOST_SPLITS = 3000  # for a row; a function that needs more is taken to be noisy
+_MOST_SPLITS = 10_000  # for a row; a function that needs more is taken to be noisy
 
 
 def _by_parts() -> FloatArray:

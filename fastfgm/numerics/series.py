@@ -121,7 +121,7 @@ def _make_filters(terms: int, exponent: float, at_kink: bool) -> ComplexArray:
     return passes
 
 
-_recent_filters = lru_cache(maxsize=32)(_make_filters)
+_recent_filters = lru_cache(maxsize=24)(_make_filters)
 
 
 def filters(terms: int, contour: Contour, at_kink: bool = False) -> ComplexArray:
@@ -130,7 +130,7 @@ def filters(terms: int, contour: Contour, at_kink: bool = False) -> ComplexArray
     Right at a kink of F the error goes as 1 / terms. `at_kink` takes that out by Richardson's rule.
     """
     exponent = round(contour.damping * contour.period, 12)
-    return (_recent_filters if terms <= 2048 else _make_filters)(terms, exponent, at_kink)
+    return (_recent_filters if terms <= 4096 else _make_filters)(terms, exponent, at_kink)
 
 
 def kernel(kind: Kind, s: ComplexArray, span: float | None = None) -> ComplexArray:

@@ -222,6 +222,10 @@ class Risk:
             return (points * masses).sum(axis=1, keepdims=True)
         return low + Risk._excess(self, low)
 
+    def _has_quick_mean(self) -> bool:
+        """Whether `_mean` needs neither quadrature nor a table."""
+        return not self._composite and (self._discrete or type(self)._mean is not Risk._mean)
+
     def _excess(self, start: Array) -> Array:
         """E[(X - start)+], for one `start` a row."""
         if self._discrete:  # from the left, since the atoms above may be too many to list

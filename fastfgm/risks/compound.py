@@ -149,9 +149,14 @@ class Compound(Risk):
         return np.minimum(np.maximum(claims * mean + excess, largest), self._support()[1])
 
     def _rough_claim_mean(self) -> Any:
-        if self.severity._composite and not isinstance(self.severity, Compound):
-            return self.severity._rough(0.3)  # its mean would need a table for each row
-        return self._claim_mean
+        """From four quantiles, where the true mean would cost a table or many integrals."""
+        if self.severity._has_quick_mean() or (self._size == 1 and not self.severity._composite):
+            return self._claim_mean
+        slabs = (0.5, 0.75), (0.35, 0.3), (0.13, 0.065), (0.02, 0.007)  # each one's mass and tail
+        return sum(mass * self.severity._rough(tail) for mass, tail in slabs)
+
+    def _has_quick_mean(self) -> bool:
+        return not self.severity._composite and self.severity._has_quick_mean()
 
     def _detail(self) -> float:
         return float(np.max(self.severity._rough(0.3))) or self.severity.mean()

@@ -14,7 +14,6 @@ from fastfgm_kernels.protocol import Array, FloatArray, IntArray
 from scipy import special
 
 from .base import Risk
-from .claim import Claim
 from .counts import Count
 from .discretize import lattice_moments, true_moments
 from .exponential import Exponential
@@ -132,12 +131,7 @@ class Family:
     @property
     def has_quick_mean(self) -> bool:
         """Whether `means` needs neither quadrature nor a table."""
-        inner = self.stack
-        while isinstance(inner, Claim | Layer) and not inner._composite:
-            inner = inner.risk
-        if sums := self.random_sums:
-            return self.is_plain_random_sum and sums.severity.has_quick_mean
-        return not inner._composite and (inner._discrete or type(inner)._mean is not Risk._mean)
+        return self.stack._has_quick_mean()
 
     @property
     def may_ripple(self) -> bool:

@@ -39,6 +39,9 @@ class Wrapper(Risk):
     def _pieces(self) -> Any:
         return self.risk._pieces()
 
+    def _has_quick_mean(self) -> bool:
+        return not self._composite and self.risk._has_quick_mean()
+
     def _detail(self) -> float:
         return self.risk._detail()
 

@@ -13,10 +13,10 @@ from ...risks.counts import Count
 from ...risks.family import Family, RandomSums
 from ..book import Book
 from . import sum_tables
-from .rules import Ranks, Resolution, Rule, atom_measures, make_rules
-from .sum_tables import CompoundTable
+from .rules import FEW_RISKS, Ranks, Resolution, Rule, atom_measures, make_rules
+from .sum_tables import Accuracy, CompoundTable
 
-TABLE_SLACK = 30.0
+TABLE_SLACK = 10.0
 """A table's tolerance over a rule's. A table's errors swing about 0, so most of them cancel."""
 
 _NEGLIGIBLE_TERM = 1e-21  # beside a transform of about 1, even a million such terms are round-off
@@ -181,7 +181,14 @@ class Block:
         self.nbytes += sum(table.nbytes for table in self.tables)
 
     def _tabulate(self, family: Family, for_layer: bool = True) -> CompoundTable:
-        table = CompoundTable(family, self._tabulate, self._table_tolerance, for_layer, self._host)
+        resolution, accuracy = self.resolution, Accuracy(self._table_tolerance, for_layer)
+        # In a short book the atoms at a layer's ends show in the sum, so their masses must be right.
+        if not resolution.tilted and (not for_layer or resolution.risks >= FEW_RISKS):
+            shift = accuracy.tolerance * min(3 / math.sqrt(resolution.risks), 1)
+            accuracy = accuracy._replace(frequency=resolution.frequency, shift=shift)
+        elif not resolution.tilted:
+            accuracy = accuracy._replace(frequency=resolution.frequency)
+        table = CompoundTable(family, self._tabulate, accuracy, self._host)
         self.tables.append(table)
         return table
 
@@ -232,7 +239,7 @@ class Block:
 
     @property
     def reads_tables(self) -> bool:
-        return any(table.for_layer for table in self.tables) or any(
+        return any(table.accuracy.for_layer for table in self.tables) or any(
             group.minimum for group in self._compounded
         )
 

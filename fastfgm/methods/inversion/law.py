@@ -214,7 +214,7 @@ class InversionLaw(Law):
         return np.full(len(p), min(guess, body.highest))
 
     def _next_places(self, window: Window, kind: Kind, p: FloatArray, end: float) -> FloatArray:
-        """For quantiles beyond that end of a window: a Newton step, on logs of tail and distance."""
+        """For quantiles beyond that end of a window: a Newton step, in logarithms."""
         at, outward = np.array([end]), end == window.plan.top
         tail, density = (window.estimate(own, at) for own in (kind, Kind.DENSITY))
         low = window.plan.growth.lower_quantile(LOG_NEGLIGIBLE)
@@ -287,14 +287,17 @@ class InversionLaw(Law):
             amounts, under = x[at], np.zeros(len(at))
             if tails is not None:
                 amounts, under = quantiles.cut_for_tails(window, tails[at], amounts, self.rtol)
-            chance = window.estimate(kind, amounts)
+            chance = window.estimate(kind, amounts, with_shift=tails is None)
             shares, blur = np.empty((len(at), d)), np.empty(len(at))
             for part in slices(len(at), settings.memory_limit / max(1024 * d, 8 * window.nbytes)):
                 shares[part], blur[part] = window.allocate(kind, amounts[part], under[part])
             if tails is None:  # shares of a TVaR are scaled to it, but these have no such check
                 blur += chance.blur * amounts
-            totals = np.maximum(np.where(shares < math.inf, shares, 0).sum(axis=1), 1e-300)
-            blur, floor = np.minimum([blur, 2 * chance.floor * amounts], 1e3 * totals) / totals
+            totals = np.maximum(shares.sum(axis=1), 1e-300)
+            blur, floor = np.minimum([blur, chance.floor * amounts], 1e3 * totals) / totals
+            floor += window.survey.shift / amounts
+            if kind is Kind.ABOVE:
+                shares += window.survey.risks.summary.beyond[self.book.rows]
             floored = (floor > 0.7 * self.rtol) & (floor >= blur)
             return Trial(shares, blur + floor, np.full(len(at), self.rtol), floored, x[at])
 

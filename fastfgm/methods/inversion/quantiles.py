@@ -120,7 +120,7 @@ def solve(window: Window, kind: Kind, p: FloatArray, rtol: float, near: Roots | 
 def cut_for_tails(
     window: Window, tails: FloatArray, near: FloatArray, rtol: float
 ) -> tuple[FloatArray, FloatArray]:
-    """Where the window's own curve leaves each tail above it, and how much of an atom there it takes.
+    """Where the window's own curve leaves each tail, and what part of an atom there is in it.
 
     A VaR that is right to `rtol` can leave a tail that is wrong by far more, so it is found again.
     """

@@ -12,12 +12,15 @@ from typing import NamedTuple
 
 import numpy as np
 from fastfgm_kernels.cpu.laplace import means_and_variances
-from fastfgm_kernels.measures import NODES, Measures
+from fastfgm_kernels.measures import GAUSS_NODES, GAUSS_WEIGHTS, NODES, Measures
 from fastfgm_kernels.protocol import BoolArray, FloatArray, IntArray
 from scipy import special
 
 from ...numerics import panels
 from ...risks.family import AtomTable, Family
+
+FEW_RISKS = 100
+"""A book with fewer is short: its sum may be rough, and its time goes on calls, not arithmetic."""
 
 
 class Ranks(Enum):
@@ -77,9 +80,8 @@ _SCORE_RANGE = 7.6, 8.8  # Φ(-7.6) is 1e-14; the right tail goes further, for t
 _SCORE_CHECKED = 6.0  # past here lies 1e-9 of the mass, too little for its spacing to matter
 _SCORE_TURN = 24.0  # radians between two points at the last frequency, eight times the sum's own
 _SCORE_HALVINGS = 2  # any finer, and panels are cheaper
-_SCORES_FROM = 100  # with fewer risks, their sum does not smooth the points out
 
-_FEW_RISKS = 100  # fewer than this, and a round of splitting costs more than the panels it saves
+_FAR_PANELS, _FAR_WIDTH = 5, 4.0  # in log x: a tail is a power law from exp(20) times its cap
 _OFF_ROUND = 1.13781  # keeps the first edges clear of limits and other round amounts
 _RUNGS = 12  # how many further edges are tried at once, in search of the tail's end
 
@@ -89,7 +91,7 @@ def make_rules(family: Family, resolution: Resolution) -> list[Rule]:
     if family.is_discrete:
         return [_atom_rule(family, resolution)]
     rules, rest = [], np.arange(family.size)
-    if family.has_smooth_quantile and resolution.risks >= _SCORES_FROM and not resolution.tilted:
+    if family.has_smooth_quantile and resolution.risks >= FEW_RISKS and not resolution.tilted:
         rules, rest = _score_rules(family, resolution)
     if len(rest):
         rules.append(panel_rule(family.take(rest) if rules else family, resolution))
@@ -129,6 +131,21 @@ def atom_measures(atoms: AtomTable, masses: FloatArray | None = None) -> Measure
     return _points(rows, amounts, masses, len(atoms.amounts))
 
 
+def _far_moments(family: Family, caps: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """E[(X - cap)+] and E[(X - cap)+ ** 2], by Gauss's rule in log x and then as a power law."""
+    logs = (np.arange(_FAR_PANELS)[:, None] + (GAUSS_NODES + 1) / 2).ravel() * _FAR_WIDTH
+    x = caps[:, None] * np.exp(np.append(logs, _FAR_PANELS * _FAR_WIDTH))
+    terms, index = family.sf(x) * x, family.tail_index
+    weights = np.tile(GAUSS_WEIGHTS, _FAR_PANELS) * (_FAR_WIDTH / 2)
+    first, weighted = (
+        np.where(
+            index > order, own[:, :-1] @ weights + own[:, -1] / (index - order).clip(1e-9), np.inf
+        )
+        for order, own in ((1, terms), (2, terms * x))
+    )
+    return first, 2 * np.where(index > 2, weighted - caps * np.where(index > 2, first, 0), np.inf)
+
+
 def _finished(
     family: Family,
     measures: Measures,
@@ -136,14 +153,27 @@ def _finished(
     caps: FloatArray,
     cut: BoolArray,
     misses: FloatArray,
+    far_out: bool = False,
 ) -> Rule:
-    """A rule with its moments. Rows that are `cut` have a tail past their cap that matters."""
+    """A rule with its moments. Rows that are `cut` have a tail past their cap that matters.
+
+    Caps that are `far_out` cut off only the ends of long tails.
+    """
     measures = measures._replace(totals=np.ones_like(measures.totals))
     means, variances = means_and_variances(measures)
     variance = variances.mean(axis=0) + ((means[-1] - means[0]) / 2) ** 2
     beyond = np.zeros(family.size)
     if len(rows := np.flatnonzero(cut)):
-        beyond[rows], variance[rows] = family.take(rows).excess(caps[rows]), math.nan
+        own = family.take(rows)
+        if far_out and not own.is_discrete and (own.support[1] == math.inf).all():
+            beyond[rows], second = _far_moments(own, caps[rows])
+            with np.errstate(invalid="ignore"):
+                lever = 2 * (caps[rows] - means.mean(axis=0)[rows]) - beyond[rows]
+                variance[rows] += np.where(
+                    second < math.inf, second + lever * beyond[rows], math.inf
+                )
+        else:
+            beyond[rows], variance[rows] = own.excess(caps[rows]), math.nan
     return Rule(np.arange(family.size), measures, atoms, means, variance, beyond, misses)
 
 
@@ -213,7 +243,7 @@ def _edges(
     The last is the cap, the end of the support, or where even the variance has no more to gain.
     """
     low, high = family.support
-    ratio, first = (2.0, -12) if resolution.risks < _FEW_RISKS else (4.0, -2)
+    ratio, first = (2.0, -12) if resolution.risks < FEW_RISKS else (4.0, -2)
     ends = np.minimum(caps, high)[:, None]
     power = 2 if resolution.ranks is Ranks.MINIMUM else 1
     edges = [np.minimum(low[:, None] + scales[:, None] * ratio ** np.arange(first, 0), ends)]
@@ -304,8 +334,9 @@ def panel_rule(family: Family, resolution: Resolution, caps: FloatArray | None =
             len(rising), -1, NODES
         ),
     )
+    far_out = not (resolution.tilted or resolution.least or family.has_quick_mean)
     cut &= not limited and resolution.ranks is not Ranks.MINIMUM
-    return _finished(family, measures, atoms, edges[:, -1], cut, misses)
+    return _finished(family, measures, atoms, edges[:, -1], cut, misses, far_out)
 
 
 def limited_means(family: Family, resolution: Resolution, limits: FloatArray) -> FloatArray:

@@ -6,7 +6,7 @@ from fastfgm_kernels.threads import slices
 
 from ...risks.family import Family
 from .rules import Ranks, Resolution, limited_means
-from .sum_tables import NOISE, CompoundTable
+from .sum_tables import NOISE, Accuracy, CompoundTable
 
 _TOLERANCE = 1e-9  # a table's errors are divided by the tail's probability
 _ROWS = 256  # whose tables are held at once
@@ -16,7 +16,7 @@ def standalone_tvars(family: Family, means: FloatArray, level: float, host: Back
     """TVaR = VaR + (E[X] - E[min(X, VaR)]) / (1 - level), for each row."""
 
     def tabulate(sums: Family) -> CompoundTable:
-        return CompoundTable(sums, tabulate, _TOLERANCE, True, host)
+        return CompoundTable(sums, tabulate, Accuracy(_TOLERANCE, for_layer=True), host)
 
     def of(part: slice) -> FloatArray:
         own = family.take(np.arange(part.start, part.stop)).tabulated(tabulate)

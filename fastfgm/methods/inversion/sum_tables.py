@@ -18,12 +18,12 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.fft
-from fastfgm_kernels.cpu.laplace import fourier_sums
+from fastfgm_kernels.cpu.laplace import STENCIL, interpolate
 from fastfgm_kernels.measures import Measures, Placement
-from fastfgm_kernels.protocol import Backend, ComplexArray, FloatArray, IntArray
+from fastfgm_kernels.protocol import Backend, BoolArray, ComplexArray, FloatArray, IntArray
 from fastfgm_kernels.threads import slices
 
-from ...numerics.series import SAME_AMOUNT, Contour, Kind, filters, kernel
+from ...numerics.series import PASSED, SAME_AMOUNT, Contour, Kind, filters, kernel
 from ...risks.family import AtomTable, Family, SumTable
 from .rules import Ranks, Resolution, atom_measures, limited_means, panel_rule
 from .sum_atoms import SumAtoms, coefficients, only_amount, sum_atoms, zero_and_rest
@@ -38,32 +38,47 @@ _SCALE_RATIO = 4.0  # one series serves amounts from a quarter of its scale up t
 _CONTOUR = Contour(damping=10.0, period=2.5)  # in units of the scale
 _SERVED = 1 / _SCALE_RATIO / _CONTOUR.period, 1 / _CONTOUR.period  # as parts of the period
 _FIRST_TERMS = 128
-_MOST_TERMS = 2**22  # for one scale of all rows together, unless the series is still far off
-_FAR_OFF = 1e-4
+_OVERSAMPLING = 8  # samples a term: thirteen to the wavelength at which the filter falls
+_TERMS_AT_ONCE = 2**15  # of several series together, so that they stay in a core's cache
+# A series stops short once it, or one for each row, has this many terms, unless it is still far off.
+_DEAR_SERIES, _DEAR_TERMS, _FAR_OFF = 2**16, 2**22, 1e-4
+_LONGEST = 2**20  # enough for the narrow peak of a billion claims
 _TERM_BYTES = 400  # held for each term while a series is made
 _SCALES = 2048  # more than double precision has, so that a row and a scale make one number
 
 
 class _OneClaim(NamedTuple):
-    """P'(A): masses[row, k] is the chance of one claim off the atoms beside k at `steps`, over C."""
+    """P'(A): C(0) masses[row, k] is the chance of one claim off the atoms and k at `steps`."""
 
     steps: FloatArray
     masses: FloatArray
 
 
-class CompoundTable:
-    """A `SumTable`. Series are made when an amount on their scale is first asked for.
+class Accuracy(NamedTuple):
+    """What a table must get right.
 
-    Errors are under `tolerance` on average over each scale. For a layer they are so relative to
-    the tail probability, down to LAYER_FLOOR.
+    A series is long enough once its error is under `tolerance`, on average over its scale. It may
+    stop sooner if it passes all that the sum's own series can see: its errors then swing too fast
+    to matter, and move mass by about error × (error + 1 / terms).
     """
+
+    tolerance: float
+    for_layer: bool
+    """If so, `tolerance` is relative to the tail probability, down to LAYER_FLOOR."""
+    frequency: float = math.inf
+    """The last of the sum's series."""
+    shift: float = 0.0
+    """How far mass may be moved by stopping sooner, as a part of the scale."""
+
+
+class CompoundTable:
+    """A `SumTable`. The series of a row and a scale is made when it is first needed."""
 
     def __init__(
         self,
         family: Family,
         tabulate: Callable[[Family], SumTable],
-        tolerance: float,
-        for_layer: bool,
+        accuracy: Accuracy,
         host: Backend,
     ) -> None:
         """`family` is of `Compound` risks. `tabulate` is for any that lie within their claims."""
@@ -73,12 +88,16 @@ class CompoundTable:
             sums.count,
             sums.severity.tabulated(tabulate),
         )
-        self.tolerance, self.for_layer, self.host = tolerance, for_layer, host
+        self.accuracy, self.host = accuracy, host
         self.shifts = np.zeros(family.size)
         """For each row, about how far the errors so far move its mass: ∫ |error|."""
         self._keys: IntArray = np.zeros(0, np.int64)
-        self._places: IntArray = np.zeros((0, 2), np.int64)
-        self._series: list[FloatArray] = []
+        self._firsts: IntArray = np.zeros(0, np.int64)
+        """For each key, where in `_samples` the amount 0 would lie."""
+        self._rates: FloatArray = np.zeros(0)
+        """For each key, the samples in one period."""
+        self._samples: list[FloatArray] = []
+        self._sampled = 0
 
     @cached_property
     def claim_atoms(self) -> AtomTable:
@@ -102,8 +121,8 @@ class CompoundTable:
 
     @property
     def nbytes(self) -> int:
-        measures = self._measures if self._series else ()
-        return sum(own.nbytes for own in (*self._series, *measures))
+        measures = self._measures if self._samples else ()
+        return sum(own.nbytes for own in (*self._samples, *measures))
 
     @cached_property
     def _continuous_mass(self) -> FloatArray:
@@ -136,7 +155,7 @@ class CompoundTable:
         smallest = float(np.min(self.severity.rough_quantile(0.5), initial=1e150)) or 1.0
         resolution = Resolution(
             Ranks.RISK,
-            self.tolerance / 30,
+            self.accuracy.tolerance / 30,
             floor=1e-6,
             frequency=1e6 / smallest,
             reach=1e150,
@@ -175,63 +194,74 @@ class CompoundTable:
     def _invert(self, keys: IntArray, known: ComplexArray | None = None) -> None:
         """Make the series of these rows and scales, doubling the terms of those that need more."""
         have = 0 if known is None else known.shape[1]
-        terms = 2 * have or _FIRST_TERMS
-        room = self.host.block_bytes // (4 * _TERM_BYTES)
-        for part in slices(len(keys), min(room, 2**15) // terms):
+        terms, room = 2 * have or _FIRST_TERMS, self.host.block_bytes // (2 * _TERM_BYTES)
+        s = _CONTOUR.arguments(0, terms).values
+        weights = filters(terms, _CONTOUR) * kernel(Kind.ABOVE, s) / _CONTOUR.period
+        for part in slices(len(keys), min(room, _TERMS_AT_ONCE) // terms):
             rows, scales = self._decode(keys[part])
             transform = self._rest_transform(rows, scales, have, terms)
             transform = transform if known is None else np.hstack([known[part], transform])
-            s = _CONTOUR.arguments(0, terms).values
-            value, band = filters(terms, _CONTOUR) * kernel(Kind.ABOVE, s) / _CONTOUR.period
-            series = transform * value
-            series = np.stack([series.real, series.imag], axis=1)[:, None]
             served = np.arange(*(int(terms * end) for end in _SERVED))
-            envelope = np.abs(scipy.fft.ifft(transform * band, norm="forward")[:, served])
+            envelope = np.abs(scipy.fft.ifft(transform * weights[1], norm="forward")[:, served])
             undamping = np.exp(_CONTOUR.damping * _CONTOUR.period * served / terms)
             errors = envelope @ undamping / len(served)
-            middles = np.full(len(rows), 0.5)
-            tails = self._read(series, np.arange(len(rows)), rows, middles)
-            tails += self._known_tail(rows, (middles * scales)[:, None])[:, 0]
-            allowed = self.tolerance * (np.maximum(tails, LAYER_FLOOR) if self.for_layer else 1)
-            dear = terms * self.family.size >= _MOST_TERMS or terms >= _MOST_TERMS // 64
-            done = (errors <= np.maximum(allowed, NOISE)) | (dear & (errors < _FAR_OFF))
-            done |= terms >= min(_MOST_TERMS // 4, 4 * room)
-            weights = 1 if self.for_layer else np.minimum(2 * np.abs(tails), 1)
-            np.add.at(self.shifts, rows[done], (errors * scales * weights)[done])
-            count = np.count_nonzero(done)
-            places = np.stack([np.full(count, len(self._series)), np.arange(count)], axis=1)
-            self._keys = np.append(self._keys, keys[part][done])
-            self._places = np.vstack([self._places, places])
-            self._series.append(series[done])
+            samples, first = self._sample(rows, transform * weights[0])
+            tails = samples[:, samples.shape[1] // 3]  # at about half of the scale
+            tails = np.abs(tails + self._known_tail(rows, scales[:, None] / 2)[:, 0])
+            done, shifts = self._judge(errors, tails, scales, terms)
+            done |= terms >= min(_LONGEST, 2 * room)
+            np.add.at(self.shifts, rows[done], shifts[done])
+            self._keep(keys[part][done], samples[done], first, _OVERSAMPLING * terms)
             if not done.all():
                 self._invert(keys[part][~done], transform[~done])
+
+    def _judge(
+        self, errors: FloatArray, tails: FloatArray, scales: FloatArray, terms: int
+    ) -> tuple[BoolArray, FloatArray]:
+        """Which series are long enough, and how far the error of each moves mass."""
+        tolerance, for_layer, frequency, shift = self.accuracy
+        allowed = tolerance * (np.maximum(tails, LAYER_FLOOR) if for_layer else 1)
+        unseen = _CONTOUR.frequency(PASSED * terms) >= 0.7 * frequency * scales
+        moved = np.where(unseen, errors * (errors + 1 / terms), errors)
+        moved *= 1 if for_layer else np.minimum(2 * tails, 1)  # the minimum's tail is the square
+        dear = terms * self.family.size >= _DEAR_TERMS or terms >= _DEAR_SERIES
+        done = (errors <= np.maximum(allowed, NOISE)) | (unseen & (moved <= shift))
+        return done | (dear & (errors < _FAR_OFF)), moved * scales
+
+    def _sample(self, rows: IntArray, series: ComplexArray) -> tuple[FloatArray, int]:
+        """The tail of R at even steps over each scale, and the step that the samples start at."""
+        length = _OVERSAMPLING * series.shape[1]
+        first, last = int(length * _SERVED[0]) - STENCIL, int(length * _SERVED[1]) + STENCIL
+        series[:, 1:] /= 2  # a real inverse FFT adds the conjugates itself
+        sums = scipy.fft.irfft(series, length, norm="forward")[:, first:last]
+        x = np.arange(first, last) * (_CONTOUR.period / length)
+        offsets = np.outer(self._rest_mass[rows], _CONTOUR.offset(Kind.ABOVE, x))
+        return sums * np.exp(_CONTOUR.damping * x) + offsets, first
+
+    def _keep(self, keys: IntArray, samples: FloatArray, first: int, rate: int) -> None:
+        firsts = self._sampled + np.arange(len(keys)) * samples.shape[1] - first
+        self._keys, self._firsts = np.append(self._keys, keys), np.append(self._firsts, firsts)
+        self._rates = np.append(self._rates, np.full(len(keys), float(rate)))
+        self._samples.append(samples.ravel())
+        self._sampled += samples.size
 
     @staticmethod
     def _decode(keys: IntArray) -> tuple[IntArray, FloatArray]:
         return keys // _SCALES, _SCALE_RATIO ** (keys % _SCALES - _SCALES // 2)
 
-    def _read(
-        self, series: FloatArray, places: IntArray, rows: IntArray, x: FloatArray
-    ) -> FloatArray:
-        """The tail of R, at amounts in units of their series' scales."""
-        sums = fourier_sums(series, places, x / _CONTOUR.period)[0].real
-        offsets = _CONTOUR.offset(Kind.ABOVE, x) * self._rest_mass[rows]
-        return sums * np.exp(_CONTOUR.damping * x) + offsets
-
     def _rest_tail(self, rows: IntArray, x: FloatArray) -> FloatArray:
         """For flat arrays of rows and of amounts above 0."""
         levels = np.ceil(np.log(x) / math.log(_SCALE_RATIO)).astype(np.int64)
         keys = rows * _SCALES + levels + _SCALES // 2
-        if len(missing := np.setdiff1d(keys, self._keys)):
+        distinct = np.unique(keys[np.append(True, keys[1:] != keys[:-1])])
+        if len(missing := np.setdiff1d(distinct, self._keys, assume_unique=True)):
             self._invert(missing)
             order = np.argsort(self._keys)
-            self._keys, self._places = self._keys[order], self._places[order]
-        groups, places = self._places[np.searchsorted(self._keys, keys)].T
-        x, out = x / self._decode(keys)[1], np.empty(len(x))
-        order = np.argsort(groups, kind="stable")
-        for own in np.split(order, np.flatnonzero(np.diff(groups[order])) + 1):
-            out[own] = self._read(self._series[groups[own[0]]], places[own], rows[own], x[own])
-        return out
+            self._keys, self._firsts = self._keys[order], self._firsts[order]
+            self._rates, self._samples = self._rates[order], [np.concatenate(self._samples)]
+        at = np.searchsorted(self._keys, keys)
+        steps = self._rates / (self._decode(self._keys)[1] * _CONTOUR.period)
+        return interpolate(self._samples[0], self._firsts[at], x * steps[at])
 
     @cached_property
     def _atom_tails(self) -> tuple[FloatArray, FloatArray]:
@@ -274,7 +304,9 @@ class CompoundTable:
         low, high = (end[rows, None] for end in self.family.support)
         rest = np.where(x < high, self._rest_mass[rows, None], 0.0)
         # Series are needed only for intervals of amounts that R reaches into.
-        reached = self._rest_below(rows, x.max(axis=1, keepdims=True)) > self.tolerance / 100
+        reached = (
+            self._rest_below(rows, x.max(axis=1, keepdims=True)) > self.accuracy.tolerance / 100
+        )
         wanted = reached & (x > low) & (x < high) & (rest > NOISE)
         if wanted.any():
             owners = np.broadcast_to(rows[:, None], x.shape)[wanted]
@@ -285,7 +317,9 @@ class CompoundTable:
     def limited_means(self, rows: IntArray, limits: FloatArray) -> FloatArray:
         whole = self.family.tabulated(lambda _: self)
         frequency = 1 / max(float(limits.max()), 1e-300)
-        resolution = Resolution(Ranks.RISK, self.tolerance / 30, NOISE, frequency, 0.0, risks=1)
+        resolution = Resolution(
+            Ranks.RISK, self.accuracy.tolerance / 30, NOISE, frequency, 0.0, risks=1
+        )
         return limited_means(whole.take(rows), resolution, limits)
 
 

@@ -51,7 +51,7 @@ _PROBE_TERMS = 128  # on each side of a ripple's frequency
 _HARMONICS = 4  # the band is sure to hold one of a ripple's higher harmonics
 _MOST_LISTINGS = 24  # past this many amounts, a longer series is cheaper than a list for each
 _VISIT_WORK = 3.0  # nanoseconds for one step of the search for outcomes
-_DERIVATIVE_LOSS = 100.0  # a panel's density is this much less exact than its cdf
+_DERIVATIVE_LOSS = 30.0  # a panel's density is this much less exact than its cdf
 
 
 class Estimate(NamedTuple):
@@ -277,6 +277,7 @@ class Window:
             bands[-1][served] += band
         return Reading(value, sum(map(np.abs, bands)) + 0j)
 
+    @np.errstate(over="ignore", invalid="ignore")
     def probabilities(self, kind: Kind, x: FloatArray) -> FloatArray:
         """P(S ≤ x) or P(S > x) alone, with no error."""
         return self._at_ends(kind, x, self._read(kind, x, False).value)
@@ -330,7 +331,9 @@ class Window:
         weights = np.concatenate([side[:0:-1].conj(), 2 * side[:1], side[1:]])
         return _Probe(s.values, values * weights, harmonic)
 
-    def estimate(self, kind: Kind, x: FloatArray) -> Estimate:
+    @np.errstate(over="ignore", invalid="ignore")  # what overflows gets an infinite error
+    def estimate(self, kind: Kind, x: FloatArray, with_shift: bool = True) -> Estimate:
+        """`with_shift` counts the errors that only move the whole sum a little."""
         survey, resolution = self.survey, self.resolution
         value, band = self._read(kind, x)
         blur = BAND_TO_ERROR * band.real
@@ -346,7 +349,7 @@ class Window:
         tolerance = survey.risks.tolerance
         misses = survey.misses(self.plan.growth, x)
         off = left + right + misses  # as a probability
-        shift = survey.shift + 4 * EPSILON * x
+        shift = (survey.shift + 4 * EPSILON * x) * with_shift
         if is_tail:
             slope = np.abs(self._rest.read(Kind.DENSITY, x, False).value) if self._rest else 0.0
             floor = off + tolerance * tail + shift * slope
@@ -397,7 +400,7 @@ class Window:
     def allocate(
         self, kind: Kind, x: FloatArray, under: FloatArray
     ) -> tuple[FloatArray, FloatArray]:
-        """(len(x), d): E[X_k; S is `kind` at x], and each row's largest blur.
+        """(len(x), d): E[X_k; S is `kind` at x] for the capped risks, and each row's largest blur.
 
         It is blended with that just under x, in the proportion `under`.
         """
@@ -434,7 +437,7 @@ class Window:
         totals = shares.sum(axis=1, keepdims=True)
         common = found[1].sum(axis=1, keepdims=True) / np.where(totals > 0, totals, math.inf)
         blur = BAND_TO_ERROR * np.abs(found[1] - common * shares).max(axis=1)
-        return shares + summary.beyond[rows] if kind is Kind.ABOVE else shares, blur
+        return shares, blur
 
     def _contract(self, weights: ComplexArray, atoms: bool) -> ComplexArray:
         """Piece by piece as the transform was found, so that what was kept of that serves again."""

@@ -4,7 +4,6 @@ import math
 from dataclasses import replace
 from enum import Enum
 
-import numpy as np
 from fastfgm_kernels.measures import Arguments
 
 from ...dispatch import Dispatcher
@@ -13,7 +12,7 @@ from ..book import Book
 from ..sketch import Sketch
 from ..structure import Structure
 from .planning import LOG_NEGLIGIBLE, Growth, body_contour, tail_contour
-from .rules import Ranks, Resolution
+from .rules import FEW_RISKS, Ranks, Resolution
 from .survey import Survey
 from .transform import RiskTransforms, Store, SumTransform
 from .window import Plan, Window
@@ -29,7 +28,8 @@ _LOG_GAINS = 3.0, 8.0  # round-off is magnified by between these, whatever rtol 
 _REACH = 16.0  # caps lie this many times further out than a query is likely to
 _CLEAR_OF_CAP = 1.3  # and at least this many times, so that the cap's atom is not blurred into it
 _FREQUENCY = 64.0  # over the spread: enough for 128 terms on a period of sixteen spreads
-_SHORT_BOOK = 100  # has rough sums, so its rules are made for longer series from the start
+_SHORT_HEADROOM = 64.0  # a short book's rules are made for longer series, which costs them little
+_CONCENTRATED_GAIN = 5.0  # where the period is far under the amounts, a longer one costs little
 _RANGE = 8.0  # a window's top over its bottom, both measured from the low end of the sum
 _TAIL_FLOORS = 1e-30, 1e-130  # the second costs four times the panels, so it is used only at need
 _TAIL_RUNGS = 30
@@ -69,12 +69,15 @@ class Windows:
         return self._surveys[resolution]
 
     def _resolution(self, reach: float) -> Resolution:
-        d = self.book.d
+        d, headroom = self.book.d, 1.0
+        if d < FEW_RISKS:
+            tables = any(family.holds_random_sums for _, family in self.book.families_of())
+            headroom = math.sqrt(_SHORT_HEADROOM) if tables else _SHORT_HEADROOM
         return Resolution(
             ranks=Ranks.RISK if self.structure.is_independent else Ranks.BOTH,
             tolerance=max(_RULE_SHARE * self.rtol, _FINEST_RULE),
             floor=BODY_TAIL / d,
-            frequency=_FREQUENCY / self.sketch.spread * (64 if d < _SHORT_BOOK else 1),
+            frequency=_FREQUENCY / self.sketch.spread * headroom,
             reach=reach,
             risks=d,
         )
@@ -115,7 +118,8 @@ class Windows:
         aliasing = max(_ALIASING_SHARE * self.rtol * 10 * BODY_TAIL, EPSILON)
         round_off = EPSILON * math.sqrt(survey.round_off_growth)
         gain = math.log(_ROUND_OFF_SHARE * self.rtol * BODY_TAIL / round_off)
-        contour = body_contour(growth, top, math.log(aliasing), float(np.clip(gain, *_LOG_GAINS)))
+        gain = min(gain, _CONCENTRATED_GAIN if top - low < low - survey.lowest else _LOG_GAINS[1])
+        contour = body_contour(growth, top, math.log(aliasing), max(gain, _LOG_GAINS[0]))
         return Plan(contour, growth, low + (top - low) / _RANGE, top), survey
 
     def _plan_tail(self, x: float, region: Region) -> tuple[Plan, Survey] | None:
@@ -124,7 +128,10 @@ class Windows:
         distance = x - (body.lowest if left else body.growth.lower_quantile(LOG_NEGLIGIBLE))
         if distance <= 0:
             return None
-        reach = body.resolution.reach if left else _CLEAR_OF_CAP * 1.125 * distance
+        # Caps are set from guessed medians, which the means can only put right upward.
+        guess_error = (body.risks.summary.means - self.sketch.medians).clip(0, distance).max()
+        reach = _CLEAR_OF_CAP * (1 + 1 / _RANGE) * distance + float(guess_error)
+        reach = body.resolution.reach if left else reach
         resolution = replace(
             body.resolution,
             frequency=max(body.resolution.frequency, 64 * _FREQUENCY / distance),
@@ -140,7 +147,7 @@ class Windows:
         contour = tail_contour(growth, x, left)
         if contour is None:
             return None
-        width = min(_TAIL_WIDTH / abs(contour.damping), distance / 8)
+        width = min(_TAIL_WIDTH / abs(contour.damping), distance / _RANGE)
         return Plan(contour, growth, x - width, x + width), survey
 
     @staticmethod

@@ -22,6 +22,10 @@ from .jit import kernel, reducing_kernel
 CHUNK = 512
 """Values of s in one call. Their sums stay in the first-level cache, and waves drift by 1e-13."""
 
+STENCIL = 12
+"""Samples in one interpolation. At 13 to a wavelength it is right to 1e-8 of the wave."""
+
+_BARYCENTRIC = np.array([(-1.0) ** k * math.comb(STENCIL - 1, k) for k in range(STENCIL)])
 _NEAR = 3.0  # the largest |s y| for the power series, whose terms then cancel by e³ at most
 _ORDERS = 32  # 3 ** 32 / 32! is 7e-21
 _BATCH = 256  # near points that are gathered before their moments are taken
@@ -285,6 +289,22 @@ def fourier_sums(coefficients: FloatArray, series: IntArray, turns: FloatArray) 
             for k in range(sums):
                 own = coefficients[series[i], k]
                 out[k, i] += shift * _dot(own, wave, first, min(CHUNK, terms - first))
+    return out
+
+
+@kernel
+def interpolate(samples: FloatArray, firsts: IntArray, places: FloatArray) -> FloatArray:
+    """The polynomial through the STENCIL samples nearest to each firsts[i] + places[i]."""
+    out = np.empty(len(places))
+    for i in range(len(places)):
+        whole = math.floor(places[i])
+        offset, near = places[i] - whole, samples[firsts[i] + whole - STENCIL // 2 + 1 :]
+        top = bottom = 0.0
+        for k in range(STENCIL):  # the barycentric formula, kept off its poles by a hair
+            weight = _BARYCENTRIC[k] / (offset + (STENCIL // 2 - 1 - k) + 1e-200)
+            top += weight * near[k]
+            bottom += weight
+        out[i] = top / bottom
     return out
 
 
