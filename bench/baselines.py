@@ -133,3 +133,41 @@ def peer_openturns(moments: Sequence[tuple[float, float]]) -> float:
 
     laws = [ot.LogNormal(*lognormal_parameters(mean, cv)) for mean, cv in moments]
     return float(ot.LinearCombinationDistribution(laws).computeQuantile(0.99)[0])
+
+
+def simulated_years(frame: Any, years: int) -> Array:
+    """Yearly totals of an ordinary book, with its risks independent: one draw a risk a year.
+
+    Sizes are drawn only for the claims that happen.
+    """
+    rng, d = np.random.default_rng(0), len(frame)
+    column = {name: frame[name].to_numpy() for name in frame if name != "distribution"}
+    if "cv" in column:
+        column["sigma"] = np.sqrt(np.log1p(column["cv"] ** 2))
+        column["mu"] = np.log(column["mean"]) - column["sigma"] ** 2 / 2
+
+    def sizes(rows: Any, shape: Any) -> Any:
+        if "mu" not in column:
+            return column["mean"][rows]
+        found = np.exp(column["mu"][rows] + column["sigma"][rows] * rng.standard_normal(shape))
+        return np.minimum(found, column["limit"][rows]) if "limit" in column else found
+
+    def batch(count: int) -> Any:
+        if "frequency" in column:
+            claims = rng.poisson(column["frequency"], (count, d))
+            if "mu" not in column:
+                return claims @ column["mean"]
+            year, rows = np.divmod(np.repeat(np.arange(claims.size), claims.ravel()), d)
+        elif "claim_probability" in column:
+            claims = rng.random((count, d)) < column["claim_probability"]
+            year, rows = np.divmod(np.flatnonzero(claims), d)
+        else:
+            return sizes(np.s_[:, None], (d, count)).sum(axis=0)
+        return np.bincount(year, sizes(rows, len(rows)), count)
+
+    each = max(int(50_000 / draws_a_year(frame)), 1)  # so that a batch stays in the cache
+    return np.concatenate([batch(min(each, years - done)) for done in range(0, years, each)])
+
+
+def draws_a_year(frame: Any) -> float:
+    return len(frame) + (frame["frequency"].sum() if "frequency" in frame else 0)

@@ -1,5 +1,8 @@
 """Two timed calls with a target, and the calls and checks that workloads are built from."""
 
+import os
+import subprocess
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -14,6 +17,7 @@ from . import baselines
 from .baselines import THREADS, measures
 
 Call = Callable[[], Any]
+IMPORTS = ["-c", "import numba, scipy.fft"]
 
 
 @dataclass
@@ -31,6 +35,18 @@ class Comparison:
     other_seconds: Callable[[], float] | None = None
     """The other side's time, where it must be scaled up from a sample."""
     warm_up: bool = True
+
+
+def python(arguments: list[str], **more: str) -> str:
+    environment = {**os.environ, **more}
+    environment.pop("PYTHONDONTWRITEBYTECODE", None)  # an install has its bytecode
+    return subprocess.run(
+        [sys.executable, *arguments],
+        capture_output=True,
+        text=True,
+        check=True,
+        env=environment,
+    ).stdout
 
 
 def close(rtol: float) -> Callable[[Any, Any], None]:

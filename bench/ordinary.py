@@ -1,10 +1,26 @@
 """The ordinary books: tables of policies, loans, events and lines, with their known answers."""
 
-from collections.abc import Callable
+import pickle
+import tempfile
+import time
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.testing import assert_allclose
+
+import fastfgm as fgm
+
+from . import baselines
+from .baselines import THREADS
+from .comparison import IMPORTS, Comparison, python
+
+_YEARS = 1_000_000
+_SIMULATED_DRAWS = 2e7  # from which the time of all the years is scaled up
+_BUILT_BEFORE = 1000  # up to this many risks, the portfolio is built outside the timing
 
 
 def lognormals(d: int) -> pd.DataFrame:
@@ -78,7 +94,7 @@ ORDINARY = (
     Ordinary(lognormals, 1_000_000, 551_387_515_704, 551_540_522_948, 4000),
     Ordinary(life, 1000, 5_469_000, 5_959_943.718, 60),
     Ordinary(life, 100_000, 262_603_000, 266_004_523.8, 200),
-    Ordinary(property_policies, 100, 1, 1, 20),
+    Ordinary(property_policies, 100, 1_527_951.5, 1_692_242.2, 20, digits=2e-6),
     Ordinary(property_policies, 1200, 8_454_897.61, 8_832_851.01, 200),
     Ordinary(property_policies, 10_000, 53_156_474.42, 54_097_850.96, 400),
     Ordinary(cells, 56, 1.536881e9, 2.568382e9, 1000, "independence", 0.999, 1.4e-6),
@@ -86,3 +102,78 @@ ORDINARY = (
     Ordinary(events, 100, 16_658_898, 19_263_398.62, 2, "independence"),
     Ordinary(loans, 25, 46_035_306, 51_955_551.59, 2, "independence", 0.99),
 )
+
+
+def _comparisons(book: Ordinary) -> Iterator[Comparison]:
+    frame = book.make(book.d)
+    built = None  # stored, so that no call finds what an earlier one worked out
+    if book.d <= _BUILT_BEFORE:
+        built = pickle.dumps(fgm.Portfolio.from_frame(frame, book.copula))
+    years = int(np.clip(_SIMULATED_DRAWS / baselines.draws_a_year(frame), 20, _YEARS))
+
+    def measures() -> tuple[fgm.Distribution, float, float]:
+        portfolio = pickle.loads(built) if built else fgm.Portfolio.from_frame(frame, book.copula)
+        total = portfolio.aggregate(threads=THREADS)
+        return total, total.value_at_risk(book.level), total.tvar(book.level)
+
+    def simulation_seconds() -> float:
+        start = time.perf_counter()
+        baselines.simulated_years(frame, years)
+        return (time.perf_counter() - start) * _YEARS / years
+
+    def right(ours: Any, totals: Any) -> None:
+        assert_allclose(ours[1:], (book.var, book.tvar), rtol=book.digits)
+        assert abs(totals.mean() - ours[0].mean()) < 5 * ours[0].std() / np.sqrt(len(totals))
+
+    def with_shares() -> Any:
+        return measures()[0].tvar_allocation(book.level).sum()
+
+    def with_std() -> Any:
+        return measures()[0].std()
+
+    def shares_add_up(ours: Any, _: Any) -> None:
+        assert_allclose(ours, book.tvar, rtol=book.digits)
+
+    def std_is_the_portfolios(ours: Any, other: Any) -> None:
+        assert_allclose(ours, fgm.Portfolio.from_frame(frame, book.copula).std(), rtol=1e-6)
+
+    def sample() -> Any:
+        return baselines.simulated_years(frame, max(years // 20, 20))
+
+    yield Comparison(
+        book.name, "simulation", measures, sample, right, book.least, None, simulation_seconds
+    )
+    yield Comparison(f"{book.name}, shares", "none", with_shares, measures, shares_add_up, most=3)
+    yield Comparison(f"{book.name}, std", "none", with_std, measures, std_is_the_portfolios, most=2)
+
+
+def ordinary_books(full: bool) -> Iterator[Comparison]:
+    for book in ORDINARY:
+        if full or book.d <= 1200:
+            yield from _comparisons(book)
+
+
+def ordinary_command(full: bool) -> Iterator[Comparison]:
+    frame = property_policies(100_000 if full else 300)
+    frame.insert(0, "name", [f"P{k:06}" for k in range(len(frame))])
+
+    def check(ours: str, _: str) -> None:
+        total = fgm.Portfolio.from_frame(frame, "markov:0.5").aggregate()
+        assert f"{total.tvar(0.995):,.0f}" in ours and f"({len(frame) - 15:,} others)" in ours
+
+    with tempfile.TemporaryDirectory() as folder:
+        frame.to_csv(file := Path(folder, "policies.csv"), index=False)
+        arguments = [
+            "-m",
+            "fastfgm",
+            "run",
+            str(file),
+            "--copula",
+            "markov:0.5",
+            "--level",
+            "0.995",
+        ]
+        name = "the command on 100,000 property policies"
+        yield Comparison(
+            name, "imports", lambda: python(arguments), lambda: python(IMPORTS), check, most=5
+        )

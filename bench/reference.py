@@ -270,4 +270,6 @@ def measures(
     rough = np.maximum(np.abs(fine - middle), np.abs(middle - coarse) / 2) * 2
     rough[0] += step * (rough[0] > 1e-3 * step)
     doubt = np.where(smooth, 2 * np.abs(best - second), rough)
+    if 4 * step > unit and all(isinstance(kind.severity, np.ndarray) for kind in kinds):
+        doubt[0] += 2 * unit  # VaR is on a lattice that is too fine to be seen here
     return Measures(*np.where(smooth, best, fine)), Measures(*doubt)

@@ -5,9 +5,6 @@ A workload takes `full`, which is false for the small sizes at which CI checks t
 
 import importlib.util
 import itertools
-import os
-import subprocess
-import sys
 import tempfile
 import time
 from collections.abc import Iterator
@@ -25,7 +22,19 @@ from fastfgm import batch
 from . import baselines
 from .baselines import THREADS, measures
 from .books import book, lognormal_moments
-from .comparison import Comparison, against_expert, answer, close, markov, sound, summed, timed
+from .comparison import (
+    IMPORTS,
+    Comparison,
+    against_expert,
+    answer,
+    close,
+    markov,
+    python,
+    sound,
+    summed,
+    timed,
+)
+from .ordinary import ordinary_books, ordinary_command
 
 
 def fine_span(full: bool) -> Iterator[Comparison]:
@@ -253,17 +262,6 @@ def command_line(full: bool) -> Iterator[Comparison]:
         "0.995",
     ]
 
-    def python(arguments: list[str], **more: str) -> str:
-        environment = {**os.environ, **more}
-        environment.pop("PYTHONDONTWRITEBYTECODE", None)  # an install has its bytecode
-        return subprocess.run(
-            [sys.executable, *arguments],
-            capture_output=True,
-            text=True,
-            check=True,
-            env=environment,
-        ).stdout
-
     def first_use() -> str:
         with tempfile.TemporaryDirectory() as cache:
             return python(arguments, NUMBA_CACHE_DIR=cache)
@@ -278,7 +276,7 @@ def command_line(full: bool) -> Iterator[Comparison]:
             f"the command, {name}",
             "imports",
             ours,
-            lambda: python(["-c", "import numba, scipy.fft"]),
+            lambda: python(IMPORTS),
             check,
             most=most,
         )
@@ -334,6 +332,8 @@ def on_gpu(full: bool) -> Iterator[Comparison]:
 
 
 WORKLOADS = (
+    ordinary_books,
+    ordinary_command,
     fine_span,
     large_book,
     unprunable,

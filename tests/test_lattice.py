@@ -179,6 +179,7 @@ def test_inputs_are_neither_changed_nor_kept():
         fgm.Layer(fgm.Compound(stats.poisson(2), fgm.Gamma(2, 1)), 1),
     ],
 )
+@pytest.mark.filterwarnings("ignore:a span of .* is coarse")  # on purpose
 def test_portfolios_and_results_pickle(risk, span):
     portfolio = pickle.loads(pickle.dumps(fgm.Portfolio({"a": risk, "b": risk}, fgm.END(2))))
     total = portfolio.aggregate(span)

@@ -55,6 +55,7 @@ class TestAgainstScipy:
             assert risk.maximum().moment(m) == pytest.approx(moment(m, lambda u: 2 * u), rel=1e-8)
 
     @pytest.mark.parametrize("method", ["upper", "lower", "rounding", "unbiased"])
+    @pytest.mark.filterwarnings("ignore:a span of .* is coarse")  # on purpose
     def test_discretization(self, risk, law, method):
         span, j = 0.3, np.arange(30_000)
         if method == "unbiased":
@@ -83,6 +84,7 @@ class TestAgainstScipy:
         ("unbiased", [0.15, 0.475, 0.325, 0.05]),
     ],
 )
+@pytest.mark.filterwarnings("ignore:a span of .* is coarse")  # on purpose
 def test_atoms_move_as_the_method_says(method, pmf):
     total = fgm.Portfolio([fgm.Empirical([0.04, 0.1, 0.15, 0.22])]).aggregate(0.1, method)
     assert_allclose(total.pmf([0, 0.1, 0.2, 0.3]), pmf, atol=1e-15)

@@ -78,7 +78,7 @@ class Table:
 
 
 def plain_numbers(texts: _Row) -> Array | None:
-    """Quickly, if all are bare numbers and one at least shows that the point is the decimal mark."""
+    """Quickly, if all are bare numbers and one shows that the point is the decimal mark."""
     try:
         joined = " ".join(texts)
         clear = "." not in joined or re.search(r"\.(\d{1,2}|\d{4,})\b|\b0\.", joined)

@@ -19,7 +19,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from fastfgm_kernels.cpu.laplace import fourier_sums
+from fastfgm_kernels.cpu.series import fourier_sums
 from fastfgm_kernels.measures import Arguments
 from fastfgm_kernels.protocol import ComplexArray, FloatArray
 from scipy import special
@@ -28,8 +28,8 @@ from scipy import special
 _CUTOFF, _SOFTNESS = 0.55, 0.085
 _COARSER = 0.7  # the coarser filter's last frequency, as a part of the finer one's
 
-PASSED = _CUTOFF * _COARSER
-"""The part of the frequencies that both filters pass. The band watches those just above."""
+BAND = _CUTOFF * _COARSER, _CUTOFF
+"""The part of the frequencies that the band watches. Both filters pass those under it."""
 
 FILTER_REACH = 110.0
 """Over the last frequency: the distance at which an atom's effect is down to 1e-7 of its mass."""
@@ -37,6 +37,8 @@ FILTER_REACH = 110.0
 BAND_TO_ERROR = 5.0
 """At an atom the error is 4.4 times the band. Anywhere else it is less."""
 
+_BERNOULLI = 1 / 30240, -1 / 720, 1 / 12, 1  # of (z / 2) coth(z / 2), in powers of z²
+_SHORT_STEP = 0.05  # the z under which those four terms are right to round-off
 _KINDS_KEPT = 4  # a quantile reads a tail and a density, each perhaps at a kink
 
 EPSILON = float(np.finfo(float).eps)
@@ -139,11 +141,16 @@ def kernel(kind: Kind, s: ComplexArray, span: float | None = None) -> ComplexArr
         size = (span or 0.0) if kind is Kind.MASS else float(span is None)
         return np.full(s.shape, size, complex)
     if span is None:
-        summing, shift = 1 / s, np.ones(1)
+        summing = 1 / s
+    elif (
+        abs(s[-1]) * span < _SHORT_STEP
+    ):  # the same as below, by its series, at a third of the cost
+        z = s * span
+        summing = span / 2 + np.polyval(_BERNOULLI, z * z) / s
     else:
-        summing, shift = span / -np.expm1(-s * span), np.exp(-s * span)
+        summing = span / -np.expm1(-s * span)
     if kind is Kind.EXCESS:
-        return summing * summing * shift
+        return summing * (summing - (span or 0))
     return summing if kind is Kind.BELOW else -summing
 
 

@@ -14,6 +14,7 @@ from fastfgm_kernels.protocol import Array, FloatArray, IntArray
 from scipy import special
 
 from .base import Risk
+from .constant import Constant
 from .counts import Count
 from .discretize import lattice_moments, true_moments
 from .exponential import Exponential
@@ -77,6 +78,10 @@ class Family:
     @property
     def is_discrete(self) -> bool:
         return self.stack._discrete
+
+    @property
+    def is_constant(self) -> bool:
+        return isinstance(self.stack, Constant)
 
     @property
     def has_atoms(self) -> bool:

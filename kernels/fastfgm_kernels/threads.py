@@ -9,9 +9,14 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from functools import cache
 from typing import Any
 
+import numpy as np
+
 from .protocol import R, T
+
+_LARGEST_REUSED = 31 << 20  # just under the most that glibc's threshold adapts to
 
 
 class _Shared:
@@ -91,3 +96,13 @@ def slices(total: int, size: float) -> list[slice]:
     """Consecutive slices of at most `size` items that cover range(total)."""
     size = max(1, int(size))
     return [slice(i, min(i + size, total)) for i in range(0, total, size)]
+
+
+@cache
+def keep_freed_memory() -> None:
+    """Let the C allocator reuse arrays of a few megabytes, rather than fault them in afresh.
+
+    glibc hands freed memory back to the system until it has seen a block this large come and go.
+    The block is never touched, so it takes no memory. Other allocators are not affected.
+    """
+    np.empty(_LARGEST_REUSED, np.uint8)

@@ -10,6 +10,7 @@ In the order in which a query meets them:
     planning    the damping and period of that series, from Chernoff bounds
     listing     the likely atoms near an amount, which the series would blur
     ripples     steps in the sum that are finer than the series can see
+    claim_sample  where in frequency to look for those
     transform   the contraction of the risks' transforms, block by block
     blocks      the transforms of a few thousand risks
     rules       one family of risks as points and panels

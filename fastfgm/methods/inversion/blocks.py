@@ -19,6 +19,7 @@ from .sum_tables import Accuracy, CompoundTable
 TABLE_SLACK = 10.0
 """A table's tolerance over a rule's. A table's errors swing about 0, so most of them cancel."""
 
+_FEW_ATOMS = 32  # about as many as cost what one complex exponential does
 _NEGLIGIBLE_TERM = 1e-21  # beside a transform of about 1, even a million such terms are round-off
 
 
@@ -161,7 +162,10 @@ class Block:
         self._untabulated: list[Family] = []
         self.tables: list[CompoundTable] = []
         for own, family in book.families_of(rows):
-            if sums := family.random_sums:
+            sums = family.random_sums
+            if sums and (listed := self._listed(family, sums)):
+                self._add_plain(own, listed)
+            elif sums:
                 self._add_compounded(own, family, sums)
             else:
                 self._add_plain(own, family)
@@ -180,9 +184,17 @@ class Block:
         self.nbytes = 2 * sum(part.nbytes for part in parts)
         self.nbytes += sum(table.nbytes for table in self.tables)
 
+    def _listed(self, family: Family, sums: RandomSums) -> Family | None:
+        """Random numbers of fixed sums as plain atoms, if they are few. Those are much quicker."""
+        if self.resolution.tilted or not sums.severity.is_constant:
+            return None
+        table = CompoundTable(family, self._tabulate, Accuracy(0.0, False), self._host)
+        few = table.is_discrete and table.atoms.masses.shape[1] <= _FEW_ATOMS
+        return family.tabulated(lambda _: table) if few else None
+
     def _tabulate(self, family: Family, for_layer: bool = True) -> CompoundTable:
         resolution, accuracy = self.resolution, Accuracy(self._table_tolerance, for_layer)
-        # In a short book the atoms at a layer's ends show in the sum, so their masses must be right.
+        # In a short book the atoms at a layer's ends show in the sum, and must be right.
         if not resolution.tilted and (not for_layer or resolution.risks >= FEW_RISKS):
             shift = accuracy.tolerance * min(3 / math.sqrt(resolution.risks), 1)
             accuracy = accuracy._replace(frequency=resolution.frequency, shift=shift)

@@ -208,6 +208,9 @@ class InversionLaw(Law):
         tail = float(p.min()) if kind is Kind.ABOVE else 0.5
         tail = min(max(tail, 1e-8), 0.1)
         normal = body.mean - body.growth.lower_quantile(math.log(tail))
+        normal = (
+            normal if len(body.growth.t) > 1 else math.sqrt(-2 * math.log(tail)) * sketch.spread
+        )
         jump = sketch.largest_loss(tail)
         centre = min(body.mean, body.lowest + 4 * (sketch.typical + sketch.spread) + jump)
         guess = centre + math.hypot(min(normal, centre - body.lowest), jump) * 1.1
@@ -293,6 +296,8 @@ class InversionLaw(Law):
                 shares[part], blur[part] = window.allocate(kind, amounts[part], under[part])
             if tails is None:  # shares of a TVaR are scaled to it, but these have no such check
                 blur += chance.blur * amounts
+            else:  # a ripple changes who is in the tail, by up to the largest risk's part in it
+                blur += window.ripple(kind, amounts) * shares.max(axis=1) / tails[at]
             totals = np.maximum(shares.sum(axis=1), 1e-300)
             blur, floor = np.minimum([blur, chance.floor * amounts], 1e3 * totals) / totals
             floor += window.survey.shift / amounts

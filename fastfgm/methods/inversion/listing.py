@@ -22,7 +22,8 @@ from ..structure import Structure
 _LOCAL_TERMS = 128  # a period of this many last wavelengths holds the atoms and their blur
 _MOST_MOVES = 300_000
 _DEEPEST = 48  # moves in one outcome; with more, no outcome is likely enough to list
-_DEEPENING = 6.0  # the least by which the odds to list fall from one search to the next
+_DEEPENING = 1.3  # the log of the factor by which each search lists lighter outcomes
+_LEAST_COST = 1e-6  # of a move between two equally likely atoms
 _UNSEEN = 1e-18  # if the likeliest outcome is less likely than this, none is worth listing
 
 
@@ -37,10 +38,12 @@ class Moves(NamedTuple):
     """The likeliest outcome's, were the risks independent."""
     owners: IntArray
     shifts: FloatArray
-    odds: FloatArray
+    costs: FloatArray
+    """Minus the log of the odds against the likeliest atom."""
     masses: FloatArray
     """(moves, 2)"""
-    complete: bool
+    log_outcomes: float
+    """The log of the number of all outcomes, or `inf` if some atoms are not listed."""
 
 
 def find_moves(book: Book, rows: IntArray, atoms: Measures, lean: float) -> Moves | None:
@@ -66,8 +69,11 @@ def find_moves(book: Book, rows: IntArray, atoms: Measures, lean: float) -> Move
     owners = by_row[(first_of_row - book.repeats)[rows[owner[others]]] + copy]
     starts = likeliest[np.argsort(rows)][book.rows]
     shifts = atoms.points[others] - atoms.points[likeliest[owner[others]]]
-    moves = owners, shifts, odds[others], masses[others]
-    return Moves(atoms.points[starts], masses[starts], math.exp(log_chance), *moves, kept.all())
+    costs = np.maximum(-np.log(odds[others]), _LEAST_COST)
+    order = np.argsort(-shifts / costs, kind="stable")
+    moves = (own[order] for own in (owners, shifts, costs, masses[others]))
+    log_outcomes = float(book.repeats[rows] @ np.log(counts)) if kept.all() else math.inf
+    return Moves(atoms.points[starts], masses[starts], math.exp(log_chance), *moves, log_outcomes)
 
 
 class Outcomes(NamedTuple):
@@ -91,23 +97,36 @@ class Effort(NamedTuple):
     """No outcome needs listing that is less likely than this."""
 
 
+def _search(moves: Moves, low: float, high: float, effort: Effort) -> tuple[IntArray, bool]:
+    """Ever deeper, until the effort is spent. Also says whether no outcome was passed over."""
+    found = np.empty((effort.outcomes, _DEEPEST), np.int64)
+
+    def within(budget: float) -> tuple[IntArray | None, int]:
+        usable = np.flatnonzero(moves.costs <= budget)
+        own = moves.owners[usable], moves.shifts[usable], moves.costs[usable]
+        count, visits = search(*own, budget, low, high, int(effort.visits), found)
+        return None if count < 0 else np.append(usable, -1)[found[:count]], visits
+
+    if moves.log_outcomes < math.log(effort.visits):
+        everything, _ = within(2 * float(moves.costs.sum()) + 1)
+        if everything is not None:
+            return everything, True
+    chosen, budget = found[:0], 0.0
+    while budget < math.log(moves.chance / max(effort.lightest, 1e-300)) + _DEEPENING:
+        deeper, visits = within(budget)
+        chosen = chosen if deeper is None else deeper
+        if deeper is None or visits > effort.visits / 2 or len(deeper) > effort.outcomes / 2:
+            break
+        budget += _DEEPENING * (3 if visits < effort.visits / 1000 else 1)
+    return chosen, False
+
+
 def list_outcomes(
     moves: Moves, structure: Structure, low: float, high: float, effort: Effort
 ) -> Outcomes:
     """The likeliest outcomes with sums from `low` to `high`, and their masses under the copula."""
     start = math.fsum(moves.start)
-    found, odds = np.empty((effort.outcomes, _DEEPEST), np.int64), np.empty(effort.outcomes)
-    chosen, least, complete = found[:0], 1.0, False
-    interval = low - start, high - start
-    while not complete:
-        arguments = moves.owners, moves.shifts, moves.odds, least, *interval, int(effort.visits)
-        count, visits, passed = search(*arguments, found, odds)
-        if count < 0:
-            break
-        chosen, complete = found[:count].copy(), not passed
-        if visits > effort.visits / 2 or passed * moves.chance < effort.lightest:
-            break
-        least = min(passed, least / _DEEPENING) * (1 - 1e-9)
+    chosen, complete = _search(moves, low - start, high - start, effort)
     sums = start + np.append(moves.shifts, 0.0)[chosen].sum(axis=1)
     order = np.argsort(sums)
     chosen, masses = chosen[order], np.empty(len(sums))
@@ -118,7 +137,7 @@ def list_outcomes(
         own = chosen[part][columns, depths]
         pairs[moves.owners[own], :, columns] = moves.masses[own]
         masses[part] = structure.by_position.value(structure.host, pairs).real
-    return Outcomes(moves, chosen, sums[order], masses, complete and moves.complete)
+    return Outcomes(moves, chosen, sums[order], masses, complete)
 
 
 def reach(wavelength: float) -> float:

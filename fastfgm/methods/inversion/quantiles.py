@@ -13,7 +13,10 @@ _EVEN = np.linspace(0, 1, 9)[1:-1]
 _AROUND = np.array([-3e-2, -1e-3, -1e-5, -1e-8, 0, 1e-8, 1e-5, 1e-3, 3e-2])
 """Where to look beside the straight line's root, as parts of the bracket."""
 
-_STRAIGHT = 1e-9  # relative width under which a bracket's curve is taken to be straight
+_STRAIGHT = 1e-4  # of the last wavelength: a bracket this narrow is straight to 1e-8 of itself
+_SHORT_SCAN = (
+    2048  # terms × levels under which a finer first scan costs less than the round it saves
+)
 _MOST_ROUNDS = 24  # each shrinks a bracket eight times at least
 _TIE = 3.0  # times the tolerance of the risks' rules
 _BODY_NOISE = 1e-12  # the round-off in a probability from the body of a sum, once undamped
@@ -45,11 +48,14 @@ def _ties(window: Window, p: FloatArray) -> FloatArray:
 def crossings(window: Window, kind: Kind, p: FloatArray, near: Roots | None = None) -> FloatArray:
     """The least x in the window with P(S ≤ x) ≥ p, or P(S > x) ≤ p. `near` holds earlier roots."""
     bottom, top = window.plan.bottom, min(window.plan.top, window.survey.highest)
-    x = np.linspace(bottom, top, 17) + np.zeros((len(p), 1))
+    x = np.linspace(bottom, top, 65 if window.terms * len(p) < _SHORT_SCAN else 17) + np.zeros(
+        (len(p), 1)
+    )
     if near is not None:
         spread = np.minimum(near.error, top - bottom)[:, None] * np.linspace(-1.5, 1.5, 7)
-        x = np.hstack([x[:, ::8], np.clip(near.value[:, None] + spread, bottom, top)])
+        x = np.hstack([x[:, [0, -1]], np.clip(near.value[:, None] + spread, bottom, top)])
     out, rows, ties = np.empty(len(p)), np.arange(len(p)), _ties(window, p)
+    straight = _STRAIGHT * window.contour.period / window.terms
     for rounds in range(_MOST_ROUNDS + 1):
         x.sort(axis=1)
         values = window.probabilities(kind, x.ravel()).reshape(x.shape)
@@ -62,9 +68,7 @@ def crossings(window: Window, kind: Kind, p: FloatArray, near: Roots | None = No
         atoms = window.nearest_atoms(guess)
         inside = (atoms > left) & (atoms <= right * (1 + SAME_AMOUNT))
         on_atom = inside & (left >= atoms * JUST_UNDER * (1 - SAME_AMOUNT))
-        done = (
-            on_atom | (~inside & (right - left <= _STRAIGHT * (right - bottom))) | (right == left)
-        )
+        done = on_atom | (~inside & (right - left <= straight)) | (right == left)
         done |= (right - left <= SAME_AMOUNT * right) | (rounds == _MOST_ROUNDS)
         out[rows] = np.where(on_atom, atoms, guess)
         if done.all():
@@ -98,7 +102,7 @@ def _verified(
     tied = gaps[:, count] >= -_ties(window, p)
     past[:, 0] |= tied & (error[:, count] <= _TIED_ERROR * np.minimum(rise, p))
     sides = (np.where(sure, distances, math.inf).min(axis=1) for sure in (short, past))
-    return np.maximum(*sides), floor[:, count] >= blur[:, count]
+    return np.maximum(*sides), floor[:, [0, count]].max(axis=1) >= blur[:, [0, count]].max(axis=1)
 
 
 def solve(window: Window, kind: Kind, p: FloatArray, rtol: float, near: Roots | None) -> Roots:

@@ -1,109 +1,106 @@
-"""The periods at which a sum may have steps or ripples that are far finer than its spread.
+"""Steps and ripples in a sum that are finer than its series can see.
 
-If most policies pay round amounts, the transform dies away and then comes back at the frequency of
-the round unit. A series that has not reached that far sees a smooth cdf, and its band sees no
-error. This file only names the suspects. A window then measures the transform at each.
-
-A period survives in the sum if few claims are off its multiples. The mean number that are,
-Σ P(claim) (1 - cos(2π amount / period)), is about minus the log of the transform's modulus.
+If most claims are round, or a few amounts make up most of them, the transform dies away and then
+comes back at higher frequencies. A series that ends in such a gap sees a smooth cdf, and its band
+sees no error. So a sample of the claims says where the transform may come back, and the transform
+itself is then measured around the likeliest of those frequencies.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from fastfgm_kernels.protocol import FloatArray, IntArray
+from fastfgm_kernels.cpu.series import fourier_sums
+from fastfgm_kernels.protocol import ComplexArray, FloatArray
 
-from .blocks import Claims
+from ...numerics.series import BAND, FILTER_REACH, Contour, Kind, filters, kernel
+from .claim_sample import Sample, claims_off, round_units
 
-_SAMPLE = 256  # claims that stand for a block, and then for the book
-_PAIRS = 48  # of claims whose common divisor is tried
-_MOST_PERIODS = 6
-_DEAD = 36.0  # claims off the period that leave exp(-36) of it, with room for dependence
-_COHERENT = 0.75  # with more than this part of the claims off it, a period is no better than any
-_DIGITS = 1e-9  # a remainder this small beside the amounts ends Euclid's algorithm
-_GOLDEN = (math.sqrt(5) - 1) / 2  # its multiples fill an interval evenly, and share no period
-
-
-class Sample(NamedTuple):
-    """Distances of equally likely claims from the likeliest values of their risks."""
-
-    distances: FloatArray
-    claims: float
-    """The mean number of claims that they stand for."""
+_DEAD = 36.0  # claims off a frequency that leave nothing of it, with room for dependence
+_DEPENDENCE = 0.7  # dependence can slow the decay, so only this part of it is counted on
+_UNSEEN = 1e-11  # of the transform over j: ripples that come to less cannot matter
+_SCANNED, _SCAN_AHEAD, _LONGEST_SCAN = 2**14, 8, 2**16  # at least; times the terms; at most
+_REPRESENTATIVE = 3.0  # if what lies beyond is under this many times the band, the band covers it
+_PEAKS = 4  # that are measured. They stand for the rest in proportion
+_WIDEST_PROBE = 1024
+_SAFETY = 2.5  # for phases that agree: a step is 1.2 times the root sum square of its harmonics
 
 
-def _drawn(weights: FloatArray) -> IntArray:
-    totals = np.cumsum(weights)
-    return np.searchsorted(totals, (np.arange(_SAMPLE) + 0.5) / _SAMPLE * totals[-1])
+class _Suspects(NamedTuple):
+    """Frequencies to measure, each with how many times its own ripple it stands for."""
+
+    frequencies: list[int]
+    factors: list[float]
 
 
-def sample_claims(claims: Claims, repeats: IntArray, lean: float) -> Sample:
-    """`lean` is the chance that a risk takes its maximum, in the outcomes that matter."""
-    own, ranks = claims.measures, np.array([1 - lean, lean])
-    rows = np.arange(own.rows)
-    counts = np.diff(own.point_starts), np.diff(own.panel_starts)
-    owners = np.concatenate([np.repeat(rows, count) for count in counts])
-    amounts = np.concatenate([own.points, own.panel_middles])
-    radii = np.concatenate([np.zeros(len(own.points)), own.panel_radii])
-    masses = ranks @ np.hstack([own.point_masses, own.panel_masses.sum(axis=2)])[[0, -1]]
-    weights = 1.0 * repeats[claims.rows]
-    if claims.counts is None:
-        heaviest, references = np.zeros((2, own.rows))
-        np.maximum.at(heaviest, owners, masses)
-        modes = masses == heaviest[owners]
-        references[owners[modes]] = amounts[modes]
-        amounts = amounts - references[owners]
-    else:  # a minimum has claims only if both copies have
-        of_minimum = np.minimum(claims.counts, 1) * 0.7
-        weights *= claims.counts * (ranks @ np.stack([of_minimum, 2 - of_minimum]))
-    masses = np.maximum(masses, 0) * weights[owners] * ((amounts != 0) | (radii > 0))
-    if not masses.any():
-        return Sample(np.zeros(0), 0.0)
-    picks = _drawn(masses)
-    within = 2 * (np.arange(1, _SAMPLE + 1) * _GOLDEN % 1) - 1
-    return Sample(np.abs(amounts[picks] + radii[picks] * within), float(masses.sum()))
+class Ripples:
+    def __init__(
+        self,
+        claims: Sample,
+        contour: Contour,
+        origin: float,
+        highest: int,
+        transform: Callable[[int, int], ComplexArray],
+    ) -> None:
+        """`transform` gives the sum's from one j up to another. No j past `highest` matters."""
+        self._claims, self._contour, self._origin = claims, contour, origin
+        self._highest, self._transform = highest, transform
+        self._powers: FloatArray = np.zeros(0)
+        self._suspects: dict[tuple[int, int], _Suspects] = {}
+        self._probes: dict[tuple[int, int], ComplexArray] = {}
 
+    @cached_property
+    def _units(self) -> list[tuple[float, float]]:
+        return round_units(self._claims, _DEAD)
 
-def _common_divisors(first: FloatArray, second: FloatArray) -> FloatArray:
-    """Euclid's algorithm on each pair, where it ends before round-off takes over."""
-    noise = _DIGITS * np.maximum(first, second)
-    a, b = first, second
-    while (going := b > noise).any():
-        rest = np.abs(a - b * np.rint(a / np.where(going, b, 1)))
-        a, b = np.where(going, b, a), np.where(going, rest, b)
-    found = a > 1e2 * noise
-    return first[found] / np.rint(first[found] / a[found]).clip(1)
+    def _scan(self, count: int) -> FloatArray:
+        """For j < count, a guess at the square of the term that it would add to the cdf."""
+        if len(self._powers) < count:
+            off = claims_off(self._claims, self._contour.period, count)
+            self._powers = (
+                np.exp(-2 * _DEPENDENCE * off.clip(max=200)) / np.arange(count).clip(1) ** 2
+            )
+        return self._powers[: min(count, self._highest + 1)]
 
+    def _find(self, terms: int, half: int) -> _Suspects:
+        found, end = _Suspects([], []), int(BAND[1] * terms)
+        count = min(max(_SCANNED, _SCAN_AHEAD * terms), _LONGEST_SCAN)
+        if count >= 4 * terms:  # a longer series has a band so wide that it holds peaks of its own
+            powers = self._scan(count)
+            seen, beyond = powers[int(BAND[0] * terms) : end].sum(), powers[end:].copy()
+            if (unseen := beyond.sum()) > max(_UNSEEN**2, _REPRESENTATIVE**2 * seen):
+                while len(found.frequencies) < _PEAKS and beyond.sum() > unseen / 100:
+                    peak = int(beyond.argmax())
+                    found.frequencies.append(end + peak)
+                    beyond[max(peak - half // 2, 0) : peak + half // 2] = 0.0
+                factor = math.sqrt(unseen / (unseen - beyond.sum()))
+                found.factors.extend([factor] * len(found.frequencies))
+            end = count
+        for unit, off in self._units:
+            j = round(self._contour.period / unit)
+            if end <= j <= self._highest and math.exp(-_DEPENDENCE * off) / j > _UNSEEN:
+                found.frequencies.append(j)
+                found.factors.append(1.0)
+        return found
 
-def suspects(samples: Sequence[Sample]) -> FloatArray:
-    """A few periods, longest first."""
-    claims = sum(sample.claims for sample in samples)
-    if not claims:
-        return np.zeros(0)
-    weights = np.concatenate([np.full(len(own), total / _SAMPLE) for own, total in samples])
-    distances = np.concatenate([sample.distances for sample in samples])[_drawn(weights)]
-    places = (np.arange(2 * _PAIRS) * _GOLDEN % 1 * _SAMPLE).astype(np.int64)
-    tried = distances[places]
-    periods = np.unique(np.append(tried, _common_divisors(tried[::2], tried[1::2])))
-    turns = distances / periods[periods > 0, None]
-    # Amounts that are only nearly equal ring at their mean, so each period is fitted once more.
-    whole = np.rint(turns)
-    near = np.abs(turns - whole) < 0.2
-    fitted = (near * whole * distances).sum(axis=1) / np.maximum((near * whole**2).sum(axis=1), 1)
-    periods = np.append(periods[periods > 0], fitted[fitted > 0])
-    off = 1 - np.cos(2 * math.pi * distances / periods[:, None]).mean(axis=1)
-    chosen: list[float] = []
-    # A step moves a quantile in proportion to its period and to what is left of it.
-    for i in np.argsort(off * claims / 2 - np.log(periods)):
-        new = all(abs(periods[i] / own - 1) > 0.1 for own in chosen)
-        fine = periods[i] <= 1.5 * distances.max() and off[i] <= min(_COHERENT, _DEAD / claims)
-        if new and fine and len(chosen) < _MOST_PERIODS - 1:
-            chosen.append(float(periods[i]))
-    best = periods[
-        off <= off.min() + 1e-9
-    ].max()  # the one that most claims share comes in any case
-    if off.min() * claims <= _DEAD and all(abs(best / own - 1) > 1e-6 for own in chosen):
-        chosen.append(float(best))
-    return np.sort(chosen)[::-1]
+    def error(self, kind: Kind, x: FloatArray, terms: int, clearance: float) -> FloatArray:
+        """Before undamping. `clearance` is the distance down to the lowest sum, and its atom."""
+        period, squares = self._contour.period, np.zeros(len(x))
+        needed = FILTER_REACH * period / (2 * math.pi * max(clearance, period / _WIDEST_PROBE))
+        half = min(2 ** math.ceil(math.log2(max(needed, 64))), _WIDEST_PROBE)
+        if (terms, half) not in self._suspects:
+            self._suspects[terms, half] = self._find(terms, half)
+        for j, factor in zip(*self._suspects[terms, half], strict=True):
+            own = min(half, j)  # the probe must keep clear of the body of the transform, at j = 0
+            if (j, own) not in self._probes:
+                side = filters(own, self._contour)[0] / 2
+                weights = np.concatenate([side[:0:-1].conj(), 2 * side[:1], side[1:]])
+                self._probes[j, own] = self._transform(j - own + 1, j + own) * weights
+            s = self._contour.arguments(j - own + 1, j + own).values
+            series = self._probes[j, own] * kernel(kind, s) * (2 / period)
+            parts, turns = np.stack([series.real, series.imag]), (x - self._origin) / period
+            sums = fourier_sums(parts[None, None], np.zeros(len(x), np.int64), turns)[0]
+            squares += (factor * np.abs(sums)) ** 2
+        return _SAFETY * np.sqrt(squares)

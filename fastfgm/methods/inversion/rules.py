@@ -78,8 +78,8 @@ class Rule(NamedTuple):
 _SCORE_STEP = 0.45  # the trapezoidal rule's error is then exp(-π² / step²), or 1e-21
 _SCORE_RANGE = 7.6, 8.8  # Φ(-7.6) is 1e-14; the right tail goes further, for the mean's sake
 _SCORE_CHECKED = 6.0  # past here lies 1e-9 of the mass, too little for its spacing to matter
-_SCORE_TURN = 24.0  # radians between two points at the last frequency, eight times the sum's own
-_SCORE_HALVINGS = 2  # any finer, and panels are cheaper
+_SCORE_TURN = 32.0  # radians between two points at the last frequency: 0.8 of the sum's spread
+_SCORE_HALVINGS = 3  # any finer, and panels are cheaper
 
 _FAR_PANELS, _FAR_WIDTH = 5, 4.0  # in log x: a tail is a power law from exp(20) times its cap
 _OFF_ROUND = 1.13781  # keeps the first edges clear of limits and other round amounts

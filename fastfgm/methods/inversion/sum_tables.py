@@ -18,12 +18,12 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.fft
-from fastfgm_kernels.cpu.laplace import STENCIL, interpolate
+from fastfgm_kernels.cpu.series import STENCIL, interpolate
 from fastfgm_kernels.measures import Measures, Placement
 from fastfgm_kernels.protocol import Backend, BoolArray, ComplexArray, FloatArray, IntArray
 from fastfgm_kernels.threads import slices
 
-from ...numerics.series import PASSED, SAME_AMOUNT, Contour, Kind, filters, kernel
+from ...numerics.series import BAND, SAME_AMOUNT, Contour, Kind, filters, kernel
 from ...risks.family import AtomTable, Family, SumTable
 from .rules import Ranks, Resolution, atom_measures, limited_means, panel_rule
 from .sum_atoms import SumAtoms, coefficients, only_amount, sum_atoms, zero_and_rest
@@ -40,7 +40,7 @@ _SERVED = 1 / _SCALE_RATIO / _CONTOUR.period, 1 / _CONTOUR.period  # as parts of
 _FIRST_TERMS = 128
 _OVERSAMPLING = 8  # samples a term: thirteen to the wavelength at which the filter falls
 _TERMS_AT_ONCE = 2**15  # of several series together, so that they stay in a core's cache
-# A series stops short once it, or one for each row, has this many terms, unless it is still far off.
+# A series stops once it, or one for each row, has this many terms, unless it is still far off.
 _DEAR_SERIES, _DEAR_TERMS, _FAR_OFF = 2**16, 2**22, 1e-4
 _LONGEST = 2**20  # enough for the narrow peak of a billion claims
 _TERM_BYTES = 400  # held for each term while a series is made
@@ -221,7 +221,7 @@ class CompoundTable:
         """Which series are long enough, and how far the error of each moves mass."""
         tolerance, for_layer, frequency, shift = self.accuracy
         allowed = tolerance * (np.maximum(tails, LAYER_FLOOR) if for_layer else 1)
-        unseen = _CONTOUR.frequency(PASSED * terms) >= 0.7 * frequency * scales
+        unseen = _CONTOUR.frequency(BAND[0] * terms) >= 0.7 * frequency * scales
         moved = np.where(unseen, errors * (errors + 1 / terms), errors)
         moved *= 1 if for_layer else np.minimum(2 * tails, 1)  # the minimum's tail is the square
         dear = terms * self.family.size >= _DEAR_TERMS or terms >= _DEAR_SERIES

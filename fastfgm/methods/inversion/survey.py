@@ -10,14 +10,16 @@ from fastfgm_kernels.protocol import FloatArray
 from ...numerics.series import Lattice
 from ...risks.numerics import common_span
 from ..sketch import Sketch
-from . import listing, ripples
+from . import listing
 from .blocks import Block
+from .claim_sample import Sample, pooled, sample_claims
 from .planning import LOG_NEGLIGIBLE, Growth, centres_below_the_mean
 from .transform import AT_MEANS, Centres, SumTransform
 
-_GENTLEST = 0.125  # over the spread: the first real argument, at which K(t) is still nearly 0
-_RUNGS = 9  # doublings from there, to past the bound on a normal tail of exp(LOG_NEGLIGIBLE)
-_MORE_RUNGS = 3  # times that the ladder is lengthened, if the spread was guessed too wide
+_CONCENTRATED = 6.0  # spreads from the lowest sum to the mean; with fewer, that sum is bound enough
+_GENTLEST = 0.35  # over the spread: the first real argument, at which K(t) is still nearly 0
+_RUNGS = 6  # doublings from there, to past the bound on a normal tail of exp(LOG_NEGLIGIBLE)
+_MORE_RUNGS = 4  # times that the ladder is lengthened, if the spread was guessed too wide
 _CENTRING_SLACK = 100.0  # the log of how large a transform may get before its centre is moved
 
 
@@ -29,7 +31,7 @@ class Survey:
         self.risks, self.resolution = transform.risks, transform.resolution
         self.lowest, self.highest = (self.book.total(end) for end in self.book.ends)
         self._moves: dict[float, listing.Moves | None] = {}
-        self._suspects: dict[float, FloatArray] = {}
+        self._samples: dict[float, Sample] = {}
 
     @cached_property
     def mean(self) -> float:
@@ -75,12 +77,16 @@ class Survey:
     @cached_property
     def growth(self) -> Growth:
         """For t > 0, which is all that the body of the sum needs."""
+        if self.mean - self.lowest < _CONCENTRATED * self.sketch.spread:
+            return Growth.at_zero(self.mean, self.lowest)
         s = Arguments(_GENTLEST / self.sketch.spread, None, _RUNGS)
         values = self.transform.values(s, AT_MEANS)
         growth = Growth.at_zero(self.mean, self.lowest).extended(s.values, values)
         for _ in range(_MORE_RUNGS):
-            if len(growth.t) == 1:  # dependence, or a heavy tail, has made the sum far wider
-                s = Arguments(s.first / 2**_RUNGS, None, _RUNGS)
+            if (
+                len(growth.t) == 1 or growth.logs[1] > 1
+            ):  # dependence, or a heavy tail, has made the sum far wider
+                s = Arguments(min([s.first.real, *growth.t[1:]]) / 2**_RUNGS, None, _RUNGS)
             elif growth.t[-1] == s.values[-1].real and growth.logs[-1] < -LOG_NEGLIGIBLE:
                 s = Arguments(s.first * 2**_RUNGS, None, _RUNGS)
             else:
@@ -146,18 +152,20 @@ class Survey:
             moves = listing.find_moves(
                 self.book, np.concatenate(rows), Measures.joined(atoms), lean
             )
-            self._moves[lean] = moves and moves._replace(complete=moves.complete and all(complete))
+            self._moves[lean] = (
+                moves if all(complete) else moves and moves._replace(log_outcomes=math.inf)
+            )
         return self._moves[lean]
 
-    def suspects(self, x: float) -> FloatArray:
-        """The periods at which the sum may ripple near x."""
+    def claims(self, x: float) -> Sample | None:
+        """The single claims that make up sums near x. None if the sum cannot ripple."""
         if not any(family.may_ripple for _, family in self.book.families_of()):
-            return np.zeros(0)
-        if (lean := self.lean(x)) not in self._suspects:
+            return None
+        if (lean := self.lean(x)) not in self._samples:
             samples = self.risks.each_block(
                 lambda block: [
-                    ripples.sample_claims(own, self.book.repeats, lean) for own in block.claims()
+                    sample_claims(own, self.book.repeats, lean) for own in block.claims()
                 ]
             )
-            self._suspects[lean] = ripples.suspects([own for each in samples for own in each])
-        return self._suspects[lean]
+            self._samples[lean] = pooled([own for each in samples for own in each])
+        return self._samples[lean] if self._samples[lean].claims else None

@@ -15,7 +15,7 @@ import numpy as np
 from fastfgm_kernels.forms import Chain, Form
 from fastfgm_kernels.measures import Arguments
 from fastfgm_kernels.protocol import Backend, ComplexArray, DeviceArray, FloatArray, IntArray
-from fastfgm_kernels.threads import slices
+from fastfgm_kernels.threads import keep_freed_memory, slices
 
 from ... import progress
 from ...dispatch import Dispatcher
@@ -31,6 +31,7 @@ _TERMS_OF_A_RISK, _TERMS_OF_A_SUM = 100, 500
 _BYTES_TO_BUILD = 400  # for each term, while a block is being fitted
 _QUICK_TERMS = 60  # rows with fewer than this for each rank are as quick to rebuild as to keep
 _QUICK_BYTES = 64 << 20  # so they are kept only up to this size
+_AMPLE_MEMORY = 512 << 20  # above this limit, the allocator may hold on to spare room
 _PAIR_BYTES = 32  # two complex numbers
 _CACHED_PAIRS = 4 << 20  # bytes of one block's transforms that are made at once
 _NANOSECONDS = 0.35  # for one term at one frequency, or for one multiplication in a contraction
@@ -97,6 +98,8 @@ class RiskTransforms:
         ends = np.searchsorted(totals, totals[-1] * np.arange(1, count) / count, "right")
         self.members = [rows for rows in np.split(book.order, ends) if len(rows)]
         """The rows of each block, in the order of their first risks."""
+        if len(self.members) > 2 and settings.memory_limit > _AMPLE_MEMORY:
+            keep_freed_memory()
         self._summary = Summary(*np.zeros((len(Summary._fields), len(terms))))
         self._terms = np.zeros((2, len(self.members)))
         self._built = np.zeros(len(self.members), bool)

@@ -11,25 +11,22 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from fastfgm_kernels.cpu.laplace import fourier_sums
 from fastfgm_kernels.protocol import BoolArray, ComplexArray, FloatArray
 
 from ... import progress
 from ...numerics.series import (
     BAND_TO_ERROR,
     EPSILON,
-    PASSED,
     SAME_AMOUNT,
     Contour,
     Kind,
     Lattice,
     Reading,
     Series,
-    filters,
-    kernel,
 )
 from . import listing
 from .planning import Growth
+from .ripples import Ripples
 from .rules import Resolution
 from .survey import Survey
 
@@ -47,8 +44,6 @@ _FREE_WORK = 4e5  # nanoseconds; it takes as long to find out that a series is t
 _FINEST_LATTICE = 2.0**40  # cells in a period; any finer, and round-off moves amounts by cells
 _UNSEEN_ATOMS = 1e-14  # as a part of the damped mass
 _HEADROOM = 16.0  # on the frequency of a rule that has to be made again
-_PROBE_TERMS = 128  # on each side of a ripple's frequency
-_HARMONICS = 4  # the band is sure to hold one of a ripple's higher harmonics
 _MOST_LISTINGS = 24  # past this many amounts, a longer series is cheaper than a list for each
 _VISIT_WORK = 3.0  # nanoseconds for one step of the search for outcomes
 _DERIVATIVE_LOSS = 30.0  # a panel's density is this much less exact than its cdf
@@ -75,14 +70,6 @@ class Plan:
     """The window serves amounts from `bottom` to `top`."""
 
 
-class _Probe(NamedTuple):
-    """The transform around one harmonic of a suspected ripple."""
-
-    s: ComplexArray
-    filtered: ComplexArray
-    harmonic: int
-
-
 def _power_of_two(least: float) -> int:
     return int(2 ** math.ceil(math.log2(max(least, 1))))
 
@@ -98,7 +85,7 @@ class Window:
         self.has_atoms = survey.may_have_atoms and self._atoms_matter()
         self.lattice = self._fit_lattice() if self.has_atoms else None
         self._pieces: dict[bool, list[ComplexArray]] = {False: [], True: []}
-        self._probes: dict[tuple[float, int], _Probe] = {}
+        self._ripples: Ripples | None = None
         self._listings: list[listing.Listing] = []
         self._last_excess = math.inf
         self.stopped_by = ""
@@ -156,11 +143,8 @@ class Window:
         if (frequency := self.contour.frequency(terms)) > self.survey.resolution.frequency:
             finer = replace(self.survey.resolution, frequency=_HEADROOM * frequency)
             if not self.survey.is_discrete or self.survey.risks.reads_tables:
-                self.survey, self._pieces, self._probes = (
-                    self._surveys(finer),
-                    {False: [], True: []},
-                    {},
-                )
+                self.survey, self._ripples = self._surveys(finer), None
+                self._pieces = {False: [], True: []}
                 self._centres, self.origin = self.survey.centres(
                     self.plan.top, self.contour.damping
                 )
@@ -299,37 +283,26 @@ class Window:
         right = np.minimum(growth.log_above(x + period), np.log(np.abs(above) + 1e-300))
         return left, np.exp(np.minimum(right - exponent, 0))
 
-    def _ripple(self, kind: Kind, x: FloatArray) -> FloatArray:
+    def ripple(self, kind: Kind, x: FloatArray) -> FloatArray:
         """About how far ripples that are past the last frequency may move a value."""
-        total, period = np.zeros(len(x)), self.contour.period
         exact = self._atoms is not None and self._atoms.is_exact
-        if exact and self._is_discrete:
-            return total
-        for suspect in self.survey.suspects(self.plan.top).tolist():
-            harmonic = math.ceil(1.3 * PASSED * self.terms * suspect / period)
-            j = round(harmonic * period / suspect)
-            past_lattice = self.lattice is not None and j > self._exact_terms
-            if harmonic > _HARMONICS or j > _FINEST_LATTICE or (past_lattice and self._is_discrete):
-                continue
-            if (suspect, harmonic) not in self._probes:
-                self._probes[suspect, harmonic] = self._probe(j, harmonic, exact or past_lattice)
-            s, filtered, _ = self._probes[suspect, harmonic]
-            terms = filtered * kernel(kind, s) * (2 / period)
-            terms = np.stack([terms.real, terms.imag])[None, None]
-            sums = fourier_sums(terms, np.zeros(len(x), np.int64), (x - self.origin) / period)[0]
-            # A step's harmonics fall as 1 / k, and add up to π / 2 times the first.
-            total += 2 * harmonic * np.abs(sums) * self._series[0].undamping(x)
-        return total
+        claims = None if exact and self._is_discrete else self.survey.claims(self.plan.top)
+        if claims is None or not len(x):
+            return np.zeros(len(x))
+        if self._ripples is None:
+            highest = self._exact_terms if self._is_discrete else int(_FINEST_LATTICE)
+            self._ripples = Ripples(claims, self.contour, self.origin, highest, self._rest_at)
+        clearance = float(x.min()) - self.survey.lowest
+        return self._ripples.error(kind, x, self.terms, clearance) * self._series[0].undamping(x)
 
-    def _probe(self, j: int, harmonic: int, less_atoms: bool) -> _Probe:
-        half = min(self.terms, _PROBE_TERMS, j)
-        s, transform = self.contour.arguments(j - half + 1, j + half), self.survey.transform
+    def _rest_at(self, start: int, stop: int) -> ComplexArray:
+        """The transform there, less what the atoms' own series takes care of."""
+        s, transform = self.contour.arguments(start, stop), self.survey.transform
         values = transform.values(s, self._centres)
-        if less_atoms:
-            values = values - transform.values(s, self._centres, atoms=True)
-        side = filters(half, self.contour)[0] / 2
-        weights = np.concatenate([side[:0:-1].conj(), 2 * side[:1], side[1:]])
-        return _Probe(s.values, values * weights, harmonic)
+        if self._atoms is None or self._is_discrete:
+            return values
+        taken = self._atoms.is_exact or stop > self._exact_terms
+        return values - transform.values(s, self._centres, atoms=True) if taken else values
 
     @np.errstate(over="ignore", invalid="ignore")  # what overflows gets an infinite error
     def estimate(self, kind: Kind, x: FloatArray, with_shift: bool = True) -> Estimate:
@@ -341,7 +314,7 @@ class Window:
         if kind is Kind.MASS:
             blur = self._mass_blur(x, blur)
         else:
-            blur += self._ripple(kind, x)
+            blur += self.ripple(kind, x)
         side = Kind.BELOW if resolution.left_tail else Kind.ABOVE
         tail = np.abs(value if kind is side else self._read(side, x, False).value)
         above = 1 - tail if resolution.left_tail else tail

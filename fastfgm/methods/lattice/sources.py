@@ -21,6 +21,7 @@ from ..book import Book
 from .coarseness import is_fine
 from .sheet import Sheet, Source
 
+_COMPOUND_BYTES = 400  # for each cell: compounding takes a window several times as long
 _DEAR_CELLS = 2**22  # about a tenth of a second
 _LONG_TAIL = 64  # a tail this many times the body is left until a query reaches into it
 
@@ -47,7 +48,7 @@ class Discretized(Source):
                 float(np.max(family._support()[1])) + self.span,
                 (cut + self._lead[number]) * self.span,
             )
-            self.reserve(100 * min(high / self.span, cut))
+            self.reserve(_COMPOUND_BYTES * min(high / self.span, cut))
             risk = family._approximant(
                 Request(self.span, self.method, high, floor, 0, self.settings)
             )

@@ -9,10 +9,11 @@ import scipy.fft
 from ..measures import Arguments, Measures, Placement
 from ..protocol import Array, ComplexArray, R, T
 from ..threads import parallel_map, slices
-from . import counts, erlang, laplace, markov, orders, products, terms
+from . import counts, erlang, laplace, markov, orders, products, series, terms
 
 _WORTH_A_THREAD = 150_000  # complex multiplications
 _LONGEST_CALL = 200_000_000  # likewise; a kernel cannot be interrupted
+_CACHED_RESULTS = 2**14  # transforms, of which two ranks fill a quarter of a core's cache
 
 
 class CpuBackend:
@@ -57,18 +58,26 @@ class CpuBackend:
     ) -> ComplexArray:
         rows, centres, scales, less, negligible = placement
         out = np.empty((len(rows), measures.ranks, s.count), np.complex128)
-        values, step, doubling = s.values, complex(s.step or 0), s.step is None
+        values = s.values
 
         def work(job: tuple[slice, slice]) -> None:
             own, columns = job
-            where = rows[own], centres[own], scales[own], float(less), negligible
-            what = values[columns], step, doubling, weighted
-            laplace.transforms(measures, *where, *what, out[own], columns.start)
+            waves = laplace.waves_for(values[columns], s.step, negligible)
+            scratch = laplace.scratch_for(measures.ranks, len(waves.s))
+            # A few rows at a time, so that their results are still in the cache when added to.
+            for part in slices(own.stop - own.start, _CACHED_RESULTS // len(waves.s)):
+                part = slice(own.start + part.start, own.start + part.stop)
+                moments = np.empty((part.stop - part.start, measures.ranks, laplace.ORDERS))
+                where = rows[part], centres[part], scales[part], float(less), weighted
+                laplace.transforms(
+                    measures, *where, waves, scratch, moments, out[part], columns.start
+                )
+                out[part, :, columns] += laplace.power_series(moments, waves)
 
-        row_work = (measures.terms / max(measures.rows, 1) + 1) * min(s.count, laplace.CHUNK)
+        row_work = (measures.terms / max(measures.rows, 1) + 1) * min(s.count, series.CHUNK)
         shares = self.workers if row_work * len(rows) > _WORTH_A_THREAD else 1
         height = min(-(-len(rows) // shares), _LONGEST_CALL / row_work)
-        chunks = slices(s.count, laplace.CHUNK)
+        chunks = slices(s.count, series.CHUNK)
         if len(chunks) >= 2 * self.workers:
             height = _LONGEST_CALL / row_work
         self.map(work, [(own, columns) for columns in chunks for own in slices(len(rows), height)])

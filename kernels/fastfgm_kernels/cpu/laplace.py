@@ -1,85 +1,160 @@
-"""Laplace transforms of points and panels (see `measures`), and sums of Fourier series.
+"""Laplace transforms of points and panels (see `measures`), for the CPU.
 
-Each term w exp(-s y) takes the cheapest of three routes:
+Each term, a mass w at a distance y from its row's centre, takes the cheapest of three routes:
 
-- where |s y| is small for every s, the term only adds to its row's moments, and one power series
+- a *near* term has |s y| small for every s. It only adds to its row's moments, and one power series
   gives all such terms together. In a large book nearly every term goes this way;
-- any other point gets exp(-s y) from its value at an earlier s, by one multiplication;
+- a *far* term gets exp(-s y) from its value at an earlier s, by one multiplication;
 - a panel under a fast wave is integrated by parts.
 
 Real and imaginary parts lie in separate rows throughout, so that the loops vectorize.
 """
 
-import cmath
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from ..measures import BY_PARTS_FROM, END_DERIVATIVES, GAUSS_NODES, NODES, TO_LEGENDRE, Measures
 from ..protocol import ComplexArray, FloatArray, IntArray
-from .jit import kernel, reducing_kernel
+from .jit import inner_kernel, reducing_kernel, strict_inner_kernel
+from .series import fill_wave
 
-CHUNK = 512
-"""Values of s in one call. Their sums stay in the first-level cache, and waves drift by 1e-13."""
-
-STENCIL = 12
-"""Samples in one interpolation. At 13 to a wavelength it is right to 1e-8 of the wave."""
-
-_BARYCENTRIC = np.array([(-1.0) ** k * math.comb(STENCIL - 1, k) for k in range(STENCIL)])
 _NEAR = 3.0  # the largest |s y| for the power series, whose terms then cancel by e³ at most
-_ORDERS = 32  # 3 ** 32 / 32! is 7e-21
-_BATCH = 256  # near points that are gathered before their moments are taken
-_SPENT = 1e-19  # a moment this small, beside the first ones, ends the series
+ORDERS = 32  # 3 ** 32 / 32! is 7e-21
+_SPENT = 1e-17  # a moment this small, beside the first, ends the series
+_BATCH = 256  # terms that are sorted into near and far at once
+_LANES = 8  # loops over terms run to a multiple of this, so that they have no scalar remainder
 
 
-@kernel
-def _fill_wave(
-    first: complex, step: complex, doubling: bool, count: int, re: FloatArray, im: FloatArray
-) -> None:
-    """exp(first + j step) for j < count, or exp(first 2 ** j) if `doubling`."""
-    value = cmath.exp(first)
-    re[0], im[0] = value.real, value.imag
-    if doubling:
-        for j in range(1, count):
-            value *= value
-            re[j], im[j] = value.real, value.imag
-        return
-    factor, done = cmath.exp(step), 1
-    while done < count:
-        new_re, new_im = re[done:], im[done:]
-        for j in range(min(done, count - done)):
-            x, y = re[j], im[j]
-            new_re[j] = x * factor.real - y * factor.imag
-            new_im[j] = x * factor.imag + y * factor.real
-        factor *= factor
-        done *= 2
+class Waves(NamedTuple):
+    """The values of s for one call, at most `series.CHUNK`, and tables of them."""
+
+    s: ComplexArray
+    step: complex
+    doubling: bool
+    sizes: FloatArray
+    """|s|, which grows."""
+    inverses: FloatArray
+    """(2, F): 1 / s."""
+    negligible: float
+    """A far term may be left out if it never grows past this."""
 
 
-@kernel
+class Scratch(NamedTuple):
+    """What is gathered for the row in hand."""
+
+    places: FloatArray
+    """(_BATCH,): each term's y."""
+    masses: FloatArray
+    """(ranks, _BATCH)"""
+    limits: FloatArray
+    """(_BATCH,): at how many of the values of s each term is a point."""
+    work: FloatArray
+    """(2, _BATCH)"""
+    wave: FloatArray
+    """(2, F)"""
+    ends: FloatArray
+    """(ranks + 1, 2, NODES)"""
+    moments: FloatArray
+    """(ranks, ORDERS), of the near terms."""
+    far_masses: FloatArray
+    """(ranks,)"""
+    sums: FloatArray
+    """(ranks, 2, F), of the far terms and the panels."""
+
+
+def waves_for(s: ComplexArray, step: complex | None, negligible: float) -> Waves:
+    sizes = np.abs(s)
+    inverses = np.stack([s.real, -s.imag]) / sizes / sizes
+    return Waves(s, complex(step or 0), step is None, sizes, inverses, negligible)
+
+
+def power_series(moments: FloatArray, waves: Waves) -> ComplexArray | float:
+    """The near terms less their mass, for all rows by one matrix product."""
+    flat = moments.reshape(-1, ORDERS)
+    if not len(used := np.flatnonzero(flat.any(axis=0)[1:])):
+        return 0.0
+    orders = np.arange(1, used[-1] + 2)[:, None]
+    powers = np.cumprod(-waves.s / waves.sizes[-1] / orders, axis=0)
+    found: ComplexArray = (flat[:, 1 : len(orders) + 1] @ powers.view(float)).view(complex)
+    return found.reshape(*moments.shape[:2], -1)
+
+
+def scratch_for(ranks: int, count: int) -> Scratch:
+    shapes = [_BATCH, (ranks, _BATCH), _BATCH, (2, _BATCH), (2, count), (ranks + 1, 2, NODES)]
+    return Scratch(*map(np.empty, [*shapes, (ranks, ORDERS), ranks, (ranks, 2, count)]))
+
+
+@inner_kernel
 def _add_scaled(total: FloatArray, weight: float, terms: FloatArray, count: int) -> None:
-    for j in range(count):
-        total[j] += weight * terms[j]
+    for part in range(2):
+        for j in range(count):
+            total[part, j] += weight * terms[part, j]
 
 
-@reducing_kernel
-def _add_moments(places: FloatArray, masses: FloatArray, count: int, moments: FloatArray) -> None:
-    """moments[k] += Σ mass × place ** k / k!, for as long as that matters. `masses` is used up."""
-    scale, least = 1.0, 0.0
-    for k in range(_ORDERS):
-        total = size = 0.0
-        for i in range(count):
-            total += masses[i]
-            size += abs(masses[i])
-            masses[i] *= places[i]
-        moments[k] += total * scale
-        if k == 1:
-            least = _SPENT * size
-        if size * scale <= least:
-            break
-        scale /= k + 1
+@inner_kernel
+def _take_near(waves: Waves, scratch: Scratch, count: int) -> None:
+    """Add the near terms' moments, in units of 1 / the last |s|, for as long as they matter."""
+    places, terms, fastest = scratch.work[0], scratch.work[1], waves.sizes[-1]
+    padded = -(-count // _LANES) * _LANES
+    for r in range(len(scratch.masses)):
+        for i in range(padded):
+            u = scratch.places[i] * fastest
+            near = (i < count) & (abs(u) <= _NEAR) & (scratch.limits[i] == len(waves.s))
+            places[i], terms[i] = u if near else 0.0, scratch.masses[r, i] if near else 0.0
+        least, factorial = 0.0, 1.0
+        for k in range(0, ORDERS, 4):
+            first = second = third = fourth = size = 0.0
+            for i in range(padded):
+                u, term = places[i], terms[i]
+                first += term
+                second += term * u
+                third += term * (u * u)
+                fourth += term * u * (u * u)
+                terms[i] = term * ((u * u) * (u * u))
+                size += abs(terms[i])
+            scratch.moments[r, k] += first
+            scratch.moments[r, k + 1] += second
+            scratch.moments[r, k + 2] += third
+            scratch.moments[r, k + 3] += fourth
+            least = least if k else _SPENT * math.sqrt(abs(first * third))
+            factorial *= (k + 1) * (k + 2) * (k + 3) * (k + 4)
+            if size <= least * factorial:
+                break
 
 
-@kernel
+@strict_inner_kernel
+def _keep_far(waves: Waves, scratch: Scratch, count: int) -> int:
+    """Move the far terms that matter to the front of the batch, and say how many they are."""
+    places, masses, limits = scratch.places, scratch.masses, scratch.limits
+    first, last, kept = waves.s[0].real, waves.s[-1].real, 0
+    for i in range(count):
+        y, heaviest = places[i], 0.0
+        if abs(y * waves.sizes[-1]) <= _NEAR and limits[i] == len(waves.s):
+            continue
+        for r in range(len(masses)):
+            scratch.far_masses[r] += masses[r, i]
+            masses[r, kept], heaviest = masses[r, i], max(heaviest, abs(masses[r, i]))
+        # exp(g) ≤ (1 - g / 64) ** -64, which spares an exponential.
+        growth = max(-y * first, -y * last)
+        shrunk = heaviest / (1 - growth / 64) ** 64 if growth < 0 else math.inf
+        if limits[i] and heaviest and shrunk >= waves.negligible:
+            places[kept], limits[kept] = y, limits[i]
+            kept += 1
+    return kept
+
+
+@inner_kernel
+def _take_far(waves: Waves, scratch: Scratch, count: int) -> None:
+    for i in range(count):
+        y, limit, wave = scratch.places[i], int(scratch.limits[i]), scratch.wave
+        fill_wave(-waves.s[0] * y, -waves.step * y, waves.doubling, limit, wave[0], wave[1])
+        for r in range(len(scratch.masses)):
+            _add_scaled(scratch.sums[r], scratch.masses[r, i], wave, limit)
+
+
+@strict_inner_kernel
 def _add_end(
     derivatives: FloatArray,
     inverse_radius: float,
@@ -121,7 +196,7 @@ def _add_end(
         sum_im[j] += value_re * wave_im[j] + value_im * wave_re[j]
 
 
-@reducing_kernel
+@inner_kernel
 def _end_derivatives(masses: FloatArray, coefficients: FloatArray, out: FloatArray) -> None:
     """The density's derivatives at its left end, in out[0], and minus those at its right end.
 
@@ -141,171 +216,119 @@ def _end_derivatives(masses: FloatArray, coefficients: FloatArray, out: FloatArr
         out[0, k], out[1, k] = even - odd, -(even + odd)
 
 
-@kernel
+@strict_inner_kernel
+def _take_by_parts(waves: Waves, scratch: Scratch, at: int, middle: float, radius: float) -> int:
+    """For the panel whose masses start at `at`. Returns how many values of s are too slow."""
+    count, ranks = len(waves.s), len(scratch.masses)
+    if waves.sizes[-1] * radius <= BY_PARTS_FROM:
+        return count
+    slow = np.searchsorted(waves.sizes, BY_PARTS_FROM / radius)
+    damping = min(waves.s[0].real, waves.s[-1].real)
+    if (
+        min(damping, middle - radius) > 0
+        and math.exp(-damping * (middle - radius)) < waves.negligible
+    ):
+        return slow
+    for r in range(ranks):
+        _end_derivatives(scratch.masses[r, at:], scratch.ends[ranks, 0], scratch.ends[r])
+    for end in range(2):
+        y, wave = middle + (2 * end - 1) * radius, scratch.wave
+        fill_wave(
+            -waves.s[slow] * y, -waves.step * y, waves.doubling, count - slow, wave[0], wave[1]
+        )
+        for r in range(ranks):
+            derivatives = scratch.ends[r, end]
+            _add_end(derivatives, 1 / radius, waves.inverses, wave, scratch.sums[r], slow, count)
+    return slow
+
+
+@strict_inner_kernel
+def _take_batch(waves: Waves, scratch: Scratch, count: int) -> None:
+    _take_near(waves, scratch, count)
+    _take_far(waves, scratch, _keep_far(waves, scratch, count))
+
+
+@strict_inner_kernel
+def _take_row(
+    measures: Measures,
+    row: int,
+    centre: float,
+    scale: float,
+    weighted: bool,
+    waves: Waves,
+    scratch: Scratch,
+) -> None:
+    places, masses, limits, count = scratch.places, scratch.masses, scratch.limits, 0
+    for start in range(measures.point_starts[row], measures.point_starts[row + 1], _BATCH):
+        if count:
+            _take_batch(waves, scratch, count)
+        count, amounts = (
+            min(_BATCH, measures.point_starts[row + 1] - start),
+            measures.points[start:],
+        )
+        for i in range(count):
+            places[i], limits[i] = (amounts[i] - centre) * scale, len(waves.s)
+        for r in range(len(masses)):
+            own = measures.point_masses[r, start:]
+            for i in range(count):
+                masses[r, i] = own[i] * amounts[i] if weighted else own[i]
+    for panel in range(measures.panel_starts[row], measures.panel_starts[row + 1]):
+        if count + NODES > _BATCH:
+            _take_batch(waves, scratch, count)
+            count = 0
+        middle, radius = measures.panel_middles[panel], measures.panel_radii[panel]
+        for r in range(len(masses)):
+            own, new = measures.panel_masses[r, panel], masses[r, count:]
+            for n in range(NODES):
+                new[n] = own[n] * (middle + radius * GAUSS_NODES[n]) if weighted else own[n]
+        middle, radius = (middle - centre) * scale, radius * scale
+        slow = _take_by_parts(waves, scratch, count, middle, radius)
+        new_places, new_limits = places[count:], limits[count:]
+        for n in range(NODES):
+            new_places[n], new_limits[n] = middle + radius * GAUSS_NODES[n], slow
+        count += NODES
+    _take_batch(waves, scratch, count)
+
+
+@strict_inner_kernel
 def transforms(
     measures: Measures,
     rows: IntArray,
     centres: FloatArray,
     scales: FloatArray,
     less: float,
-    negligible: float,
-    s: ComplexArray,
-    step: complex,
-    doubling: bool,
     weighted: bool,
+    waves: Waves,
+    scratch: Scratch,
+    near_moments: FloatArray,
     out: ComplexArray,
     column: int,
 ) -> None:
     """out[i, rank, column + j] = E[exp(-s[j] Y)] - less, where Y = (X - centres[i]) × scales[i].
 
-    If `weighted`, it is E[X exp(-s[j] Y)]. There are at most CHUNK values of s.
+    If `weighted`, it is E[X exp(-s[j] Y)]. The `power_series` of the (rows, ranks, ORDERS)
+    `near_moments` is left for the caller to add.
     """
-    count, ranks = len(s), len(measures.totals)
-    sizes = np.abs(s)
-    fastest, least_real, most_real = sizes[-1], s.real.min(), s.real.max()
-    log_negligible = math.log(negligible) if negligible else -math.inf
-    powers, inverses = np.empty((_ORDERS, 2, count)), np.empty((2, count))
-    for j in range(count):
-        powers[0, 0, j], powers[0, 1, j] = 1.0, 0.0
-        inverse = s[j].conjugate() / sizes[j] / sizes[j]
-        inverses[0, j], inverses[1, j] = inverse.real, inverse.imag
-    known_powers = 1
-    sums, wave = np.empty((ranks, 2, count)), np.empty((2, count))
-    near_places, near_masses = np.empty(_BATCH), np.empty((ranks, _BATCH))
-    moments, far_mass = np.empty((ranks, _ORDERS)), np.empty(ranks)
-    masses, coefficients = np.empty((ranks, NODES)), np.empty(NODES)
-    derivatives = np.empty((ranks, 2, NODES))
-
+    count, moments, sums = len(waves.s), scratch.moments, scratch.sums
     for i in range(len(rows)):
-        row, centre, scale = rows[i], centres[i], scales[i]
-        sums[:], moments[:], far_mass[:], gathered = 0.0, 0.0, 0.0, 0
-        first_point, first_panel = measures.point_starts[row], measures.panel_starts[row]
-        points = measures.point_starts[row + 1] - first_point
-        panels = measures.panel_starts[row + 1] - first_panel
-        # One loop takes the points and then the panels' nodes. `slow` counts the values of s at
-        # which the term in hand is a point.
-        slow = count
-        for term in range(points + NODES * panels):
-            if term < points:
-                node, x = 0, measures.points[first_point + term]
-                for r in range(ranks):
-                    masses[r, 0] = measures.point_masses[r, first_point + term]
-                    masses[r, 0] *= x if weighted else 1.0
-            else:
-                panel, node = first_panel + (term - points) // NODES, (term - points) % NODES
-                middle, radius = measures.panel_middles[panel], measures.panel_radii[panel]
-                x = middle + radius * GAUSS_NODES[node]
-                if node == 0:
-                    for r in range(ranks):
-                        for n in range(NODES):
-                            factor = middle + radius * GAUSS_NODES[n] if weighted else 1.0
-                            masses[r, n] = measures.panel_masses[r, panel, n] * factor
-                    slow = count
-                    if fastest * radius * scale > BY_PARTS_FROM:
-                        slow = np.searchsorted(sizes, BY_PARTS_FROM / (radius * scale))
-                        left = (middle - radius - centre) * scale
-                        if left < 0 or least_real < 0 or -least_real * left > log_negligible:
-                            for r in range(ranks):
-                                _end_derivatives(masses[r], coefficients, derivatives[r])
-                            for end in range(2):
-                                y = (middle - centre + (2 * end - 1) * radius) * scale
-                                fast, inverse_radius = count - slow, 1 / (radius * scale)
-                                _fill_wave(
-                                    -s[slow] * y, -step * y, doubling, fast, wave[0], wave[1]
-                                )
-                                for r in range(ranks):
-                                    own = derivatives[r, end]
-                                    _add_end(
-                                        own, inverse_radius, inverses, wave, sums[r], slow, count
-                                    )
-            y = (x - centre) * scale
-            if slow == count and abs(y) * fastest <= _NEAR:
-                near_places[gathered] = y * fastest
-                for r in range(ranks):
-                    near_masses[r, gathered] = masses[r, node]
-                gathered += 1
-                if gathered == _BATCH:
-                    for r in range(ranks):
-                        _add_moments(near_places, near_masses[r], gathered, moments[r])
-                    gathered = 0
-                continue
-            heaviest = 0.0
-            for r in range(ranks):
-                far_mass[r] += masses[r, node]
-                heaviest = max(heaviest, abs(masses[r, node]))
-            growth = -y * (least_real if y > 0 else most_real)
-            if slow and heaviest and (growth > 0 or heaviest * math.exp(growth) > negligible):
-                _fill_wave(-s[0] * y, -step * y, doubling, slow, wave[0], wave[1])
-                for r in range(ranks):
-                    _add_scaled(sums[r, 0], masses[r, node], wave[0], slow)
-                    _add_scaled(sums[r, 1], masses[r, node], wave[1], slow)
-
-        for r in range(ranks):
-            _add_moments(near_places, near_masses[r], gathered, moments[r])
-            orders = _ORDERS
-            while orders > 1 and moments[r, orders - 1] == 0:
-                orders -= 1
-            while known_powers < orders:
-                for j in range(count):
-                    last = complex(powers[known_powers - 1, 0, j], powers[known_powers - 1, 1, j])
-                    power = last * (-s[j] / fastest)
-                    powers[known_powers, 0, j], powers[known_powers, 1, j] = power.real, power.imag
-                known_powers += 1
-            for k in range(orders - 1, 0, -1):
-                _add_scaled(sums[r, 0], moments[r, k], powers[k, 0], count)
-                _add_scaled(sums[r, 1], moments[r, k], powers[k, 1], count)
-            # The near mass is the exact total less the far mass, unless that would cancel. So
-            # the weights' round-off does not add up over a million risks.
-            total, constant = measures.totals[r, row], moments[r, 0] - less
-            if not weighted and far_mass[r] < total / 2:
-                constant = (total - less) - far_mass[r]
-            result, sum_re, sum_im = out[i, r, column:], sums[r, 0], sums[r, 1]
+        for r in range(len(moments)):
+            scratch.far_masses[r] = 0.0
+            for k in range(ORDERS):
+                moments[r, k] = 0.0
             for j in range(count):
-                result[j] = complex(constant + sum_re[j], sum_im[j])
-
-
-@reducing_kernel
-def _dot(coefficients: FloatArray, wave: FloatArray, first: int, count: int) -> complex:
-    re, im, wave_re, wave_im = coefficients[0, first:], coefficients[1, first:], wave[0], wave[1]
-    total_re = total_im = 0.0
-    for j in range(count):
-        total_re += re[j] * wave_re[j] - im[j] * wave_im[j]
-        total_im += re[j] * wave_im[j] + im[j] * wave_re[j]
-    return complex(total_re, total_im)
-
-
-@kernel
-def fourier_sums(coefficients: FloatArray, series: IntArray, turns: FloatArray) -> ComplexArray:
-    """out[k, i] = Σ_j c[series[i], k, j] exp(2 π i j turns[i]).
-
-    `coefficients` is (series, sums, 2, terms), with the real and imaginary parts of c apart.
-    """
-    sums, terms = coefficients.shape[1], coefficients.shape[3]
-    out, wave = np.zeros((sums, len(turns)), np.complex128), np.empty((2, CHUNK))
-    for i in range(len(turns)):
-        _fill_wave(0j, 2j * math.pi * turns[i], False, min(terms, CHUNK), wave[0], wave[1])
-        for first in range(0, terms, CHUNK):
-            shift = cmath.exp(2j * math.pi * (first * turns[i] % 1)) if first else 1.0 + 0j
-            for k in range(sums):
-                own = coefficients[series[i], k]
-                out[k, i] += shift * _dot(own, wave, first, min(CHUNK, terms - first))
-    return out
-
-
-@kernel
-def interpolate(samples: FloatArray, firsts: IntArray, places: FloatArray) -> FloatArray:
-    """The polynomial through the STENCIL samples nearest to each firsts[i] + places[i]."""
-    out = np.empty(len(places))
-    for i in range(len(places)):
-        whole = math.floor(places[i])
-        offset, near = places[i] - whole, samples[firsts[i] + whole - STENCIL // 2 + 1 :]
-        top = bottom = 0.0
-        for k in range(STENCIL):  # the barycentric formula, kept off its poles by a hair
-            weight = _BARYCENTRIC[k] / (offset + (STENCIL // 2 - 1 - k) + 1e-200)
-            top += weight * near[k]
-            bottom += weight
-        out[i] = top / bottom
-    return out
+                sums[r, 0, j] = sums[r, 1, j] = 0.0
+        _take_row(measures, rows[i], centres[i], scales[i], weighted, waves, scratch)
+        for r in range(len(moments)):
+            for k in range(ORDERS):
+                near_moments[i, r, k] = moments[r, k]
+            # The near mass is the exact total less the far mass, unless that would cancel. So
+            # the masses' round-off does not add up over a million risks.
+            total, constant = measures.totals[r, rows[i]], moments[r, 0] - less
+            if not weighted and scratch.far_masses[r] < total / 2:
+                constant = (total - less) - scratch.far_masses[r]
+            result = out[i, r, column:]
+            for j in range(count):
+                result[j] = complex(constant + sums[r, 0, j], sums[r, 1, j])
 
 
 @reducing_kernel

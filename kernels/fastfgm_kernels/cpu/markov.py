@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..protocol import Array
-from .jit import kernel
+from .jit import kernel, strict_inner_kernel
 
 LANES = 64
 
@@ -62,37 +62,58 @@ def _advance_by_squaring(t: Array, low: complex, high: complex, stay: float, cou
         count >>= 1
 
 
-@kernel
+@strict_inner_kernel
 def _pass_on(message: Array, pair: Array, lo: int, stay: float, out: Array) -> None:
-    """Multiply a (2, n) message by one risk's pair, and take it one step along the chain."""
-    move, low, high, n = 1 - stay, pair[0, lo:], pair[1, lo:], message.shape[1]
-    first, second, new_first, new_second = message[0], message[1], out[0], out[1]
-    for f in range(n):
-        x, y = first[f] * low[f], second[f] * high[f]
-        new_first[f] = complex(stay * x.real + move * y.real, stay * x.imag + move * y.imag)
-        new_second[f] = complex(move * x.real + stay * y.real, move * x.imag + stay * y.imag)
+    """Multiply a message by one risk's pair, and take it one step along the chain.
+
+    A message is (4, n): the real and imaginary parts for one state, and then for the other.
+    """
+    move, low, high = 1 - stay, pair[0, lo:], pair[1, lo:]
+    for f in range(message.shape[1]):
+        x = complex(message[0, f], message[1, f]) * low[f]
+        y = complex(message[2, f], message[3, f]) * high[f]
+        out[0, f], out[1, f] = stay * x.real + move * y.real, stay * x.imag + move * y.imag
+        out[2, f], out[3, f] = move * x.real + stay * y.real, move * x.imag + stay * y.imag
+
+
+@strict_inner_kernel
+def _meet(
+    pairs: Array,
+    slopes: Array,
+    rows: Array,
+    stay: float,
+    lefts: Array,
+    rights: Array,
+    out: Array,
+    lo: int,
+) -> None:
+    """Messages from the left are kept, and are met by the one from the right."""
+    for k in range(1, len(rows)):
+        _pass_on(lefts[k - 1], pairs[rows[k - 1]], lo, stay, lefts[k])
+    for k in range(len(rows) - 1, -1, -1):
+        left, right, result = lefts[k], rights[k % 2], out[k, lo:]
+        low, high = slopes[rows[k], 0, lo:], slopes[rows[k], 1, lo:]
+        for f in range(left.shape[1]):
+            x = complex(left[0, f], left[1, f]) * complex(right[0, f], right[1, f])
+            y = complex(left[2, f], left[3, f]) * complex(right[2, f], right[3, f])
+            result[f] = x * low[f] + y * high[f]
+        _pass_on(right, pairs[rows[k]], lo, stay, rights[1 - k % 2])
 
 
 @kernel
 def chain_tangents(
     pairs: Array, slopes: Array, rows: Array, stay: float, ends: Array, out: Array, lo: int, hi: int
 ) -> None:
-    """Messages from the left are kept, and are met by the one from the right."""
     d, n = len(rows), hi - lo
-    lefts = np.empty((d, 2, n), np.complex128)
-    rights = np.full((2, 2, n), 0.5 + 0j)
+    lefts, rights = np.empty((d, 4, n)), np.zeros((2, 4, n))
+    for f in range(n):
+        rights[0, 0, f] = rights[0, 2, f] = 0.5
     _pass_on(rights[0], ends[0], lo, stay, lefts[0])
-    for k in range(1, d):
-        _pass_on(lefts[k - 1], pairs[rows[k - 1]], lo, stay, lefts[k])
     for state in range(2):
         for f in range(n):
-            rights[(d - 1) % 2, state, f] = ends[1, state, lo + f]
-    for k in range(d - 1, -1, -1):
-        left, right, result = lefts[k], rights[k % 2], out[k, lo:]
-        low, high = slopes[rows[k], 0, lo:], slopes[rows[k], 1, lo:]
-        for f in range(n):
-            result[f] = left[0, f] * right[0, f] * low[f] + left[1, f] * right[1, f] * high[f]
-        _pass_on(right, pairs[rows[k]], lo, stay, rights[1 - k % 2])
+            rights[(d - 1) % 2, 2 * state, f] = ends[1, state, lo + f].real
+            rights[(d - 1) % 2, 2 * state + 1, f] = ends[1, state, lo + f].imag
+    _meet(pairs, slopes, rows, stay, lefts, rights, out, lo)
 
 
 @kernel

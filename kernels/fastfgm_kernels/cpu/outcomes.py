@@ -10,63 +10,56 @@ from .jit import kernel
 def search(
     owners: IntArray,
     shifts: FloatArray,
-    odds: FloatArray,
-    least_odds: float,
+    costs: FloatArray,
+    budget: float,
     low: float,
     high: float,
     most_visits: int,
     found: IntArray,
-    found_odds: FloatArray,
-) -> tuple[int, int, float]:
+) -> tuple[int, int]:
     """List the sets of moves whose shifts add up to between `low` and `high`.
 
-    Move i takes risk owners[i] from its likeliest atom to one that is shifts[i] higher and odds[i]
-    times as likely. Moves come likeliest first. A set moves a risk once at most, and the product of
-    its odds is at least `least_odds`. Each set fills a row of `found`, which ends in -1s.
+    Move i takes risk owners[i] from its likeliest atom to one that is shifts[i] higher and
+    exp(costs[i]) times less likely. Moves come in falling order of shift over cost. A set moves a
+    risk once at most, and costs `budget` at most. Each fills a row of `found`, which ends in -1s.
 
-    Returns the number of sets, the number visited, and the greatest odds of any set that was passed
-    over. The first is -1 if `found` or `most_visits` was too small.
+    Returns the number of sets, or -1 if `found` or `most_visits` was too small, and the visits.
     """
-    deepest, moves = found.shape[1], len(odds)
-    # The most that the moves from i on can take off a sum, for ruling out sums that are too high.
-    relief = np.zeros(moves + 1)
+    deepest, moves = found.shape[1], len(costs)
+    # What the moves from i on can do: the most to take off a sum, and the least to cost.
+    relief, cheapest = np.zeros(moves + 1), np.full(moves + 1, np.inf)
     for i in range(moves - 1, -1, -1):
         relief[i] = relief[i + 1] + max(-shifts[i], 0.0)
+        cheapest[i] = min(cheapest[i + 1], costs[i])
+    yields = np.maximum(shifts, 0) / costs
     moved = np.zeros(owners.max() + 1 if moves else 1, np.bool_)
     path = np.empty(deepest + 1, np.int64)
-    sums, products = np.zeros(deepest + 1), np.ones(deepest + 1)
+    sums, lefts = np.zeros(deepest + 1), np.full(deepest + 1, budget)
     count = visits = depth = i = 0
-    passed = 0.0
     if low <= 0 <= high:
-        found[0], found_odds[0], count = -1, 1.0, 1
-    while True:
-        product = products[depth] * odds[i] if i < moves else 0.0
-        if product < least_odds or i == moves or depth == deepest:
-            passed = max(passed, product)
+        found[0], count = -1, 1
+    while visits <= most_visits:
+        left = lefts[depth]
+        if left < cheapest[i] or depth == deepest or sums[depth] + yields[i] * left < low:
             if depth == 0:
-                return count, visits, passed
+                return count, visits
             depth -= 1
             moved[owners[path[depth]]] = False
             i = path[depth] + 1
             continue
         visits += 1
         total = sums[depth] + shifts[i]
-        if total - relief[i + 1] <= high and not moved[owners[i]]:
+        if costs[i] <= left and total - relief[i + 1] <= high and not moved[owners[i]]:
             path[depth] = i
             if low <= total <= high:
                 if count == len(found):
-                    return -1, visits, passed
+                    break
                 for k in range(deepest):
                     found[count, k] = path[k] if k <= depth else -1
-                found_odds[count] = product
                 count += 1
-            following = product * odds[i + 1] if i + 1 < moves else 0.0
-            if following >= least_odds:
-                if visits > most_visits:
-                    return -1, visits, passed
+            if left - costs[i] >= cheapest[i + 1]:
                 moved[owners[i]] = True
                 depth += 1
-                sums[depth], products[depth] = total, product
-            else:
-                passed = max(passed, following)
+                sums[depth], lefts[depth] = total, left - costs[i]
         i += 1
+    return -1, visits

@@ -1,0 +1,108 @@
+"""A sample of the single claims that make up a sum, and the frequencies at which they agree.
+
+A wave of frequency ω survives in the sum if few claims are off the multiples of its period. The
+mean number that are, Σ P(claim) (1 - cos(ω × amount)), is about minus the log of the modulus of
+the sum's transform. It is cheap enough to be found at every frequency.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import scipy.fft
+from fastfgm_kernels.protocol import FloatArray, IntArray
+
+from .blocks import Claims
+
+_SAMPLE = 1024  # claims that stand for a block, and then for the book
+_PAIRS = 48  # of claims whose common divisor is tried
+_MOST_UNITS = 4
+_COHERENT = 0.75  # with more than this part of the claims off it, a unit is no better than any
+_OVERSAMPLING = 4  # bins for each frequency, so that binning moves a wave by under 1% of itself
+_DIGITS = 1e-9  # a remainder this small beside the amounts ends Euclid's algorithm
+_GOLDEN = (math.sqrt(5) - 1) / 2  # its multiples fill an interval evenly, and share no period
+
+
+class Sample(NamedTuple):
+    """Distances of equally likely claims from the likeliest values of their risks."""
+
+    distances: FloatArray
+    claims: float
+    """The mean number of claims that they stand for."""
+
+
+def _drawn(weights: FloatArray) -> IntArray:
+    totals = np.cumsum(weights)
+    return np.searchsorted(totals, (np.arange(_SAMPLE) + 0.5) / _SAMPLE * totals[-1])
+
+
+def sample_claims(claims: Claims, repeats: IntArray, lean: float) -> Sample:
+    """`lean` is the chance that a risk takes its maximum, in the outcomes that matter."""
+    own, ranks = claims.measures, np.array([1 - lean, lean])
+    rows = np.arange(own.rows)
+    counts = np.diff(own.point_starts), np.diff(own.panel_starts)
+    owners = np.concatenate([np.repeat(rows, count) for count in counts])
+    amounts = np.concatenate([own.points, own.panel_middles])
+    radii = np.concatenate([np.zeros(len(own.points)), own.panel_radii])
+    masses = ranks @ np.hstack([own.point_masses, own.panel_masses.sum(axis=2)])[[0, -1]]
+    weights = 1.0 * repeats[claims.rows]
+    if claims.counts is None:
+        heaviest, references = np.zeros((2, own.rows))
+        np.maximum.at(heaviest, owners, masses)
+        modes = masses == heaviest[owners]
+        references[owners[modes]] = amounts[modes]
+        amounts = amounts - references[owners]
+    else:  # a minimum has claims only if both copies have
+        of_minimum = np.minimum(claims.counts, 1) * 0.7
+        weights *= claims.counts * (ranks @ np.stack([of_minimum, 2 - of_minimum]))
+    masses = np.maximum(masses, 0) * weights[owners] * ((amounts != 0) | (radii > 0))
+    if not masses.any():
+        return Sample(np.zeros(0), 0.0)
+    picks = _drawn(masses)
+    within = 2 * (np.arange(1, _SAMPLE + 1) * _GOLDEN % 1) - 1
+    return Sample(np.abs(amounts[picks] + radii[picks] * within), float(masses.sum()))
+
+
+def _common_divisors(first: FloatArray, second: FloatArray) -> FloatArray:
+    """Euclid's algorithm on each pair, where it ends before round-off takes over."""
+    noise = _DIGITS * np.maximum(first, second)
+    a, b = first, second
+    while (going := b > noise).any():
+        rest = np.abs(a - b * np.rint(a / np.where(going, b, 1)))
+        a, b = np.where(going, b, a), np.where(going, rest, b)
+    found = (a > 1e2 * noise) & (first > 0)
+    return first[found] / np.rint(first[found] / a[found]).clip(1)
+
+
+def pooled(samples: Sequence[Sample]) -> Sample:
+    claims = sum(sample.claims for sample in samples)
+    if not claims:
+        return Sample(np.zeros(0), 0.0)
+    weights = np.concatenate([np.full(len(own), total / _SAMPLE) for own, total in samples])
+    return Sample(np.concatenate([own.distances for own in samples])[_drawn(weights)], claims)
+
+
+def claims_off(sample: Sample, period: float, count: int) -> FloatArray:
+    """The mean number of claims that are off each of the frequencies 2π j / period, j < count."""
+    length = _OVERSAMPLING * count
+    places = sample.distances / period % 1 * length
+    bins, upper = np.divmod(places, 1)
+    bins = np.concatenate([bins, bins + 1]).astype(np.int64) % length
+    histogram = np.bincount(bins, np.concatenate([1 - upper, upper]), length)
+    # Splitting a claim between two bins damps its wave by sinc², which is taken back.
+    waves = scipy.fft.rfft(histogram)[:count].real / np.sinc(np.arange(count) / length) ** 2
+    return np.asarray(sample.claims * np.maximum(1 - waves / _SAMPLE, 0))
+
+
+def round_units(sample: Sample, most_off: float) -> list[tuple[float, float]]:
+    """A few amounts that most claims are multiples of, each with the mean number that are not."""
+    places = (np.arange(2 * _PAIRS) * _GOLDEN % 1 * _SAMPLE).astype(np.int64)
+    tried = sample.distances[places]
+    units = _common_divisors(tried[::2], tried[1::2])
+    units = units[np.unique(np.round(np.log(units), 6), return_index=True)[1]]
+    off = 1 - np.cos(2 * math.pi * sample.distances / units[:, None]).mean(axis=1)
+    likely = np.flatnonzero((off <= _COHERENT) & (off * sample.claims <= most_off))
+    # A step moves a quantile in proportion to its length and to what is left of it.
+    best = likely[np.argsort(off[likely] * sample.claims - np.log(units[likely]))][:_MOST_UNITS]
+    return [(float(units[i]), float(off[i] * sample.claims)) for i in best]

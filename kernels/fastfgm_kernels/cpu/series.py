@@ -1,0 +1,84 @@
+"""Sums of Fourier series at a few places, and interpolation between evenly spaced samples."""
+
+import cmath
+import math
+
+import numpy as np
+
+from ..protocol import ComplexArray, FloatArray, IntArray
+from .jit import inner_kernel, kernel
+
+CHUNK = 512
+"""Terms that are taken together. They stay in the first-level cache, and a wave drifts by 1e-13."""
+
+STENCIL = 12
+"""Samples in one interpolation. At 13 to a wavelength it is right to 1e-8 of the wave."""
+
+_BARYCENTRIC = np.array([(-1.0) ** k * math.comb(STENCIL - 1, k) for k in range(STENCIL)])
+
+
+@inner_kernel
+def fill_wave(
+    first: complex, step: complex, doubling: bool, count: int, re: FloatArray, im: FloatArray
+) -> None:
+    """exp(first + j step) for j < count, or exp(first 2 ** j) if `doubling`."""
+    value = cmath.exp(first)
+    re[0], im[0] = value.real, value.imag
+    if doubling:
+        for j in range(1, count):
+            value *= value
+            re[j], im[j] = value.real, value.imag
+        return
+    factor, done = cmath.exp(step), 1
+    while done < count:
+        new_re, new_im = re[done:], im[done:]
+        for j in range(min(done, count - done)):
+            x, y = re[j], im[j]
+            new_re[j] = x * factor.real - y * factor.imag
+            new_im[j] = x * factor.imag + y * factor.real
+        factor *= factor
+        done *= 2
+
+
+@inner_kernel
+def _dot(coefficients: FloatArray, wave: FloatArray, first: int, count: int) -> complex:
+    re, im, wave_re, wave_im = coefficients[0, first:], coefficients[1, first:], wave[0], wave[1]
+    total_re = total_im = 0.0
+    for j in range(count):
+        total_re += re[j] * wave_re[j] - im[j] * wave_im[j]
+        total_im += re[j] * wave_im[j] + im[j] * wave_re[j]
+    return complex(total_re, total_im)
+
+
+@kernel
+def fourier_sums(coefficients: FloatArray, series: IntArray, turns: FloatArray) -> ComplexArray:
+    """out[k, i] = Σ_j c[series[i], k, j] exp(2 π i j turns[i]).
+
+    `coefficients` is (series, sums, 2, terms), with the real and imaginary parts of c apart.
+    """
+    sums, terms = coefficients.shape[1], coefficients.shape[3]
+    out, wave = np.zeros((sums, len(turns)), np.complex128), np.empty((2, CHUNK))
+    for i in range(len(turns)):
+        fill_wave(0j, 2j * math.pi * turns[i], False, min(terms, CHUNK), wave[0], wave[1])
+        for first in range(0, terms, CHUNK):
+            shift = cmath.exp(2j * math.pi * (first * turns[i] % 1)) if first else 1.0 + 0j
+            for k in range(sums):
+                own = coefficients[series[i], k]
+                out[k, i] += shift * _dot(own, wave, first, min(CHUNK, terms - first))
+    return out
+
+
+@kernel
+def interpolate(samples: FloatArray, firsts: IntArray, places: FloatArray) -> FloatArray:
+    """The polynomial through the STENCIL samples nearest to each firsts[i] + places[i]."""
+    out = np.empty(len(places))
+    for i in range(len(places)):
+        whole = math.floor(places[i])
+        offset, near = places[i] - whole, samples[firsts[i] + whole - STENCIL // 2 + 1 :]
+        top = bottom = 0.0
+        for k in range(STENCIL):  # the barycentric formula, kept off its poles by a hair
+            weight = _BARYCENTRIC[k] / (offset + (STENCIL // 2 - 1 - k) + 1e-200)
+            top += weight * near[k]
+            bottom += weight
+        out[i] = top / bottom
+    return out
