@@ -104,12 +104,12 @@ ORDINARY = (
 )
 
 
-def _comparisons(book: Ordinary) -> Iterator[Comparison]:
+def _comparisons(book: Ordinary, draws: float) -> Iterator[Comparison]:
     frame = book.make(book.d)
     built = None  # stored, so that no call finds what an earlier one worked out
     if book.d <= _BUILT_BEFORE:
         built = pickle.dumps(fgm.Portfolio.from_frame(frame, book.copula))
-    years = int(np.clip(_SIMULATED_DRAWS / baselines.draws_a_year(frame), 20, _YEARS))
+    years = int(np.clip(draws / baselines.draws_a_year(frame), 20, _YEARS))
 
     def measures() -> tuple[fgm.Distribution, float, float]:
         portfolio = pickle.loads(built) if built else fgm.Portfolio.from_frame(frame, book.copula)
@@ -138,7 +138,7 @@ def _comparisons(book: Ordinary) -> Iterator[Comparison]:
         assert_allclose(ours, fgm.Portfolio.from_frame(frame, book.copula).std(), rtol=1e-6)
 
     def sample() -> Any:
-        return baselines.simulated_years(frame, max(years // 20, 20))
+        return baselines.simulated_years(frame, max(years // 20, 50))
 
     yield Comparison(
         book.name, "simulation", measures, sample, right, book.least, None, simulation_seconds
@@ -149,8 +149,8 @@ def _comparisons(book: Ordinary) -> Iterator[Comparison]:
 
 def ordinary_books(full: bool) -> Iterator[Comparison]:
     for book in ORDINARY:
-        if full or book.d <= 1200:
-            yield from _comparisons(book)
+        if full or (book.d <= 1200 and book.make is not events):  # the tests have that one
+            yield from _comparisons(book, _SIMULATED_DRAWS if full else 1e5)
 
 
 def ordinary_command(full: bool) -> Iterator[Comparison]:
@@ -161,19 +161,12 @@ def ordinary_command(full: bool) -> Iterator[Comparison]:
         total = fgm.Portfolio.from_frame(frame, "markov:0.5").aggregate()
         assert f"{total.tvar(0.995):,.0f}" in ours and f"({len(frame) - 15:,} others)" in ours
 
-    with tempfile.TemporaryDirectory() as folder:
-        frame.to_csv(file := Path(folder, "policies.csv"), index=False)
-        arguments = [
-            "-m",
-            "fastfgm",
-            "run",
-            str(file),
-            "--copula",
-            "markov:0.5",
-            "--level",
-            "0.995",
-        ]
-        name = "the command on 100,000 property policies"
-        yield Comparison(
-            name, "imports", lambda: python(arguments), lambda: python(IMPORTS), check, most=5
-        )
+    folder = tempfile.TemporaryDirectory()  # it lasts as long as the call that holds it
+    frame.to_csv(Path(folder.name, "policies.csv"), index=False)
+
+    def ours() -> str:
+        run = ["-m", "fastfgm", "run", str(Path(folder.name, "policies.csv"))]
+        return python([*run, "--copula", "markov:0.5", "--level", "0.995"])
+
+    name = "the command on 100,000 property policies"
+    yield Comparison(name, "imports", ours, lambda: python(IMPORTS), check, most=5)

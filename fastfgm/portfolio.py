@@ -18,6 +18,7 @@ from .errors import InputError
 from .io.load import Model, load_book, load_losses
 from .methods import choose
 from .methods.book import Book
+from .methods.inversion.law import InversionLaw
 from .methods.lattice.coarseness import warn_if_coarse
 from .methods.moments import central_moment, laplace_pairs, sum_variance
 from .methods.structure import Structure
@@ -31,6 +32,8 @@ from .settings import Settings
 
 if TYPE_CHECKING:
     import pandas as pd
+
+_MOMENTS_RTOL = 1e-7  # the tolerance of a query whose tables give moments to about 1e-9
 
 
 def check_grid(span: float | None, discretization: str | None, rtol: float, effort: float) -> None:
@@ -219,6 +222,18 @@ class Portfolio:
         host = dispatch.cpu(Settings.resolve())
         return Structure(self.copula, self._book.rows, self._book.repeats, host)
 
+    @cached_property
+    def _by_rules(self) -> InversionLaw | None:
+        """A compound risk has no closed form for its minimum's mean, or for a layer on it."""
+        if not any(family.holds_random_sums for _, family in self._book.families_of()):
+            return None
+        dispatcher = dispatch.Dispatcher(Settings.resolve("cpu"))
+        return InversionLaw(self._book, self.copula, dispatcher, _MOMENTS_RTOL, effort=1.0)
+
+    @cached_property
+    def _second_moments(self) -> Array:
+        return self._by_rules.second_moments() if self._by_rules else self._book.second_moments
+
     def _orders(self, m: int) -> Array:
         return np.concatenate(
             [family._orders(max(m, 1)) for family in self._book.unstacked.families]
@@ -226,11 +241,11 @@ class Portfolio:
 
     def mean(self) -> float:
         """E[S], which may be `inf`."""
-        return self._book.total(self._book.means)
+        return self._book.total(self._by_rules.means() if self._by_rules else self._book.means)
 
     def variance(self) -> float:
         """The variance of the sum, which may be `inf`."""
-        return sum_variance(self._structure, self._book.second_moments)
+        return sum_variance(self._structure, self._second_moments)
 
     def std(self) -> float:
         """The standard deviation of the sum, which may be `inf`."""
@@ -272,7 +287,7 @@ class Portfolio:
         if self._book.tail_index <= 1:
             raise InputError("covariances are undefined, since a risk's mean is infinite")
         matrix = self.copula._correlations(1.0)
-        _, variances, gaps = self._book.second_moments[:, self._book.rows]
+        _, variances, gaps = self._second_moments[:, self._book.rows]
         matrix *= np.outer(gaps, gaps)
         np.fill_diagonal(matrix, variances)
         return matrix

@@ -38,6 +38,8 @@ def key(cell: Any) -> str:
 
 
 def text_of(cell: Any) -> str:
+    if type(cell) is str:
+        return cell.replace("\xa0", " ").strip()
     if isinstance(cell, float) and cell.is_integer():
         return str(int(cell))
     return "" if cell is None or cell != cell else str(cell).replace("\xa0", " ").strip()

@@ -1,10 +1,12 @@
 """A table from a CSV, TSV or xlsx file or a DataFrame, with the place of every cell."""
 
 import csv
+import gc
 import io
 import itertools
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -82,11 +84,24 @@ def plain_numbers(texts: _Row) -> Array | None:
     try:
         joined = " ".join(texts)
         clear = "." not in joined or re.search(r"\.(\d{1,2}|\d{4,})\b|\b0\.", joined)
-        if clear and not re.search(r"[^\d.eE+ -]", joined):
-            return np.array([float(cell) if cell else np.nan for cell in texts])
+        if clear and not joined.encode("ascii").translate(None, b"0123456789.eE+ -"):
+            filled = texts if all(texts) else [cell or "nan" for cell in texts]
+            return np.fromiter(map(float, filled), float, len(texts))
     except (TypeError, ValueError):
         pass
     return None
+
+
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """A list for each row sets off the garbage collector, to no use, for most of the time."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
 
 
 def _filled(row: _Row) -> int:
@@ -172,7 +187,8 @@ def read_rows(path: Path) -> tuple[list[Any], str]:
         separator, text = declared[1], text[declared.end() - 1 :]
     else:
         separator = _separator(text, path.name)
-    rows = _split(text, separator, path.name)
+    with _collector_paused():
+        rows = _split(text, separator, path.name)
     single = all(len(row) < 2 for row in rows[:100])
     return rows, "." if separator in ", " or single else ""
 
@@ -180,11 +196,9 @@ def read_rows(path: Path) -> tuple[list[Any], str]:
 def read_table(path: Path, needs_header: bool = True, text_rows: bool = False) -> Table:
     """With `text_rows`, rows below the header may hold no number."""
     rows, mark = read_rows(path)
-    used = [
-        i
-        for i, row in enumerate(rows)
-        if (row and row[0] and row[0] != " " and _filled(row[:1])) or _filled(row)
-    ]
+    # Most rows show in their first cell that they are not empty, which is much quicker to see.
+    firsts = (row and isinstance(row[0], str) and row[0].strip() for row in rows)
+    used = [i for i, first in enumerate(firsts) if first or _filled(rows[i])]
     if not used:
         raise InputError(f"{path.name} is empty")
     at = _header_at([rows[i] for i in used[:100]], text_rows)
@@ -204,7 +218,8 @@ def read_table(path: Path, needs_header: bool = True, text_rows: bool = False) -
     used = used if at is None else used[at + 1 :]
     if not used:
         raise InputError(f"{path.name} has a header but no rows below it")
-    columns = list(itertools.zip_longest(*(rows[i] for i in used), fillvalue=""))
+    with _collector_paused():
+        columns = list(itertools.zip_longest(*(rows[i] for i in used), fillvalue=""))
     columns += [("",) * len(used)] * (len(names) - len(columns))
     names += [""] * (len(columns) - len(names))
     kept = [k for k, column in enumerate(columns) if names[k] or any(_filled([c]) for c in column)]

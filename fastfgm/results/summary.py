@@ -23,9 +23,9 @@ _FEW_SUMS = 100  # compound risks that are worth solving one by one, each with i
 
 def by_name(names: Sequence[Hashable], values: Array) -> tuple[list[Hashable], Array]:
     """Values on the last axis, added up over the risks of each name."""
-    place = {name: i for i, name in enumerate(dict.fromkeys(names))}
-    if len(place) == len(names):
+    if len(set(names)) == len(names):
         return list(names), values
+    place = {name: i for i, name in enumerate(dict.fromkeys(names))}
     owner = np.fromiter(map(place.__getitem__, names), np.int64, len(names))
     return list(place), np.apply_along_axis(lambda row: np.bincount(owner, row), -1, values)
 

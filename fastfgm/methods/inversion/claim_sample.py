@@ -17,6 +17,8 @@ from .blocks import Claims
 
 _SAMPLE = 1024  # claims that stand for a block, and then for the book
 _PAIRS = 48  # of claims whose common divisor is tried
+_LEVEL = 0.7  # a mode whose neighbours have this much of its mass is the top of a smooth hill
+_MOST_STEPS = 30.0  # that one such risk counts for; any more leave nothing between the peaks either
 _MOST_UNITS = 4
 _COHERENT = 0.75  # with more than this part of the claims off it, a unit is no better than any
 _OVERSAMPLING = 4  # bins for each frequency, so that binning moves a wave by under 1% of itself
@@ -37,6 +39,28 @@ def _drawn(weights: FloatArray) -> IntArray:
     return np.searchsorted(totals, (np.arange(_SAMPLE) + 0.5) / _SAMPLE * totals[-1])
 
 
+def _as_steps(
+    distances: FloatArray, masses: FloatArray, owners: IntArray, modes: IntArray, points: int
+) -> tuple[FloatArray, FloatArray]:
+    """A risk such as a Poisson count is many claims of one step, and not one claim of any size.
+
+    It is known by the even steps and masses about its mode. Only the first `points` are points.
+    """
+    near = modes[(modes >= 2) & (modes < points - 2), None] + np.arange(-2, 3)
+    steps = np.diff(distances[near], axis=1)
+    even = (owners[near[:, 0]] == owners[near[:, -1]]) & (
+        np.ptp(steps, axis=1) < _DIGITS * steps[:, 0]
+    )
+    even &= np.minimum(masses[near[:, 1]], masses[near[:, 3]]) > _LEVEL * masses[near[:, 2]]
+    if not even.any():
+        return distances, masses
+    mode, step = near[even, 2], steps[even, 0]
+    variances = np.bincount(owners, masses * distances**2)[owners[mode]]
+    distances, masses = distances.copy(), masses * ~np.isin(owners, owners[mode])
+    distances[mode], masses[mode] = step, np.minimum(variances / step**2, _MOST_STEPS)
+    return distances, masses
+
+
 def sample_claims(claims: Claims, repeats: IntArray, lean: float) -> Sample:
     """`lean` is the chance that a risk takes its maximum, in the outcomes that matter."""
     own, ranks = claims.measures, np.array([1 - lean, lean])
@@ -53,6 +77,7 @@ def sample_claims(claims: Claims, repeats: IntArray, lean: float) -> Sample:
         modes = masses == heaviest[owners]
         references[owners[modes]] = amounts[modes]
         amounts = amounts - references[owners]
+        amounts, masses = _as_steps(amounts, masses, owners, np.flatnonzero(modes), len(own.points))
     else:  # a minimum has claims only if both copies have
         of_minimum = np.minimum(claims.counts, 1) * 0.7
         weights *= claims.counts * (ranks @ np.stack([of_minimum, 2 - of_minimum]))
@@ -98,7 +123,8 @@ def claims_off(sample: Sample, period: float, count: int) -> FloatArray:
 def round_units(sample: Sample, most_off: float) -> list[tuple[float, float]]:
     """A few amounts that most claims are multiples of, each with the mean number that are not."""
     places = (np.arange(2 * _PAIRS) * _GOLDEN % 1 * _SAMPLE).astype(np.int64)
-    tried = sample.distances[places]
+    # Half of the pairs are drawn by size, since a small claim is near a multiple of any unit.
+    tried = sample.distances[np.append(places[:_PAIRS], _drawn(sample.distances)[places[_PAIRS:]])]
     units = _common_divisors(tried[::2], tried[1::2])
     units = units[np.unique(np.round(np.log(units), 6), return_index=True)[1]]
     off = 1 - np.cos(2 * math.pi * sample.distances / units[:, None]).mean(axis=1)

@@ -82,8 +82,6 @@ class InversionLaw(Law):
         return out
 
     def second_moments(self) -> FloatArray:
-        if self.book.tail_index <= 2:
-            return np.stack([self.means(), *np.full((2, len(self.book.repeats)), math.inf)])
         risks = self._body.risks
         variances, summary = risks.by_row(Block.variances), risks.summary
         return np.stack([summary.means + summary.beyond, variances, summary.gaps])

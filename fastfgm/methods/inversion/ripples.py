@@ -24,6 +24,7 @@ _UNSEEN = 1e-11  # of the transform over j: ripples that come to less cannot mat
 _SCANNED, _SCAN_AHEAD, _LONGEST_SCAN = 2**14, 8, 2**16  # at least; times the terms; at most
 _REPRESENTATIVE = 3.0  # if what lies beyond is under this many times the band, the band covers it
 _PEAKS = 4  # that are measured. They stand for the rest in proportion
+_HARMONICS = 3  # of a round unit; the band is sure to hold one of the higher ones
 _WIDEST_PROBE = 1024
 _SAFETY = 2.5  # for phases that agree: a step is 1.2 times the root sum square of its harmonics
 
@@ -77,12 +78,15 @@ class Ripples:
                     beyond[max(peak - half // 2, 0) : peak + half // 2] = 0.0
                 factor = math.sqrt(unseen / (unseen - beyond.sum()))
                 found.factors.extend([factor] * len(found.frequencies))
-            end = count
         for unit, off in self._units:
-            j = round(self._contour.period / unit)
-            if end <= j <= self._highest and math.exp(-_DEPENDENCE * off) / j > _UNSEEN:
+            # The first harmonic past the band stands for those after it, which fall as 1 / k.
+            harmonic = math.ceil(end * unit / self._contour.period)
+            j = round(harmonic * self._contour.period / unit)
+            new = all(abs(j - other) > half // 2 for other in found.frequencies)
+            alive = math.exp(-_DEPENDENCE * off) / j > _UNSEEN
+            if new and alive and harmonic <= _HARMONICS and j <= self._highest:
                 found.frequencies.append(j)
-                found.factors.append(1.0)
+                found.factors.append(math.sqrt(harmonic))
         return found
 
     def error(self, kind: Kind, x: FloatArray, terms: int, clearance: float) -> FloatArray:
