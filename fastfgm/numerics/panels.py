@@ -52,13 +52,16 @@ class Panels(NamedTuple):
     """Whether the function jumps at `right`. If so, it is taken just before."""
 
     def take(self, chosen: BoolArray | IntArray) -> "Panels":
-        return Panels(*(column[chosen] for column in self))
+        return Panels(
+            self.rows[chosen], self.left[chosen], self.right[chosen], self.ends_at_atom[chosen]
+        )
 
     def nodes(self) -> FloatArray:
-        x = self.left[:, None] + (self.right - self.left)[:, None] * _FRACTIONS
+        x: FloatArray = self.left[:, None] + (self.right - self.left)[:, None] * _FRACTIONS
         last = np.where(self.ends_at_atom, self.right * _JUST_BEFORE, self.right)
         x[:, -1] = last = np.maximum(last, self.left)
-        return np.minimum(x, last[:, None], out=x)
+        np.minimum(x, last[:, None], out=x)
+        return x
 
     def split(self, at: FloatArray) -> "Panels":
         return Panels(

@@ -117,10 +117,10 @@ def _make_filters(terms: int, exponent: float, at_kink: bool) -> ComplexArray:
     damping, count = exponent / (2 * math.pi), 3 if at_kink else 2
     passes = np.stack([_low_pass(terms, damping, terms * _COARSER**k) for k in range(count)])
     if at_kink:
-        passes = (passes[:-1] - _COARSER * passes[1:]) / (1 - _COARSER)
+        passes[:-1] = (passes[:-1] - _COARSER * passes[1:]) / (1 - _COARSER)
     passes[1] = passes[0] - passes[1]
     passes[:, 1:] *= 2
-    return passes
+    return passes[:2]
 
 
 _recent_filters = lru_cache(maxsize=24)(_make_filters)
@@ -135,22 +135,24 @@ def filters(terms: int, contour: Contour, at_kink: bool = False) -> ComplexArray
     return (_recent_filters if terms <= 4096 else _make_filters)(terms, exponent, at_kink)
 
 
+def _summing(s: ComplexArray, span: float | None) -> ComplexArray:
+    """The transform of a running sum: 1 / s, or span / (1 - exp(-s span)) on a lattice."""
+    if span is None:
+        return 1 / s
+    z = s * span
+    if abs(z[-1]) < _SHORT_STEP:  # the series takes a third of the time
+        return np.asarray(span / 2 + np.polyval(_BERNOULLI, z * z) / s, complex)
+    return np.asarray(span / -np.expm1(-z), complex)
+
+
 def kernel(kind: Kind, s: ComplexArray, span: float | None = None) -> ComplexArray:
     """What φ(s) is multiplied by. With a span, it is right at the points of that lattice."""
     if kind is Kind.DENSITY or kind is Kind.MASS:
         size = (span or 0.0) if kind is Kind.MASS else float(span is None)
         return np.full(s.shape, size, complex)
-    if span is None:
-        summing = 1 / s
-    elif (
-        abs(s[-1]) * span < _SHORT_STEP
-    ):  # the same as below, by its series, at a third of the cost
-        z = s * span
-        summing = span / 2 + np.polyval(_BERNOULLI, z * z) / s
-    else:
-        summing = span / -np.expm1(-s * span)
+    summing = _summing(s, span)
     if kind is Kind.EXCESS:
-        return summing * (summing - (span or 0))
+        return np.asarray(summing * (summing - (span or 0)))
     return summing if kind is Kind.BELOW else -summing
 
 

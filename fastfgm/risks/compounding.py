@@ -116,7 +116,8 @@ def _march(
         mean = (after - before) / 2e-7 * (weights @ cells) / weights.sum()
         return float(tilt * mean - own) if mean < 2 * top + 2 else math.inf
 
-    frames, size, reached = [], 1e-9 / (cells[-1] + 1), 0.0
+    frames: list[tuple[float, int, Array, float, float]] = []
+    size, reached = 1e-9 / (cells[-1] + 1), 0.0
     while reached < depth:
         goal, near, far = (math.sqrt(reached) + 2.5) ** 2, size, 700.0
         for _ in range(24):

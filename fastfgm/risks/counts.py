@@ -86,8 +86,9 @@ def stack_counts(counts: Sequence[Count]) -> Count:
 def _log_one_plus(u: ComplexArray) -> ComplexArray:
     """log(1 + u), held above -800 so that a zero's logarithm can be multiplied by 0."""
     with np.errstate(divide="ignore"):
-        logs: ComplexArray = special.log1p(u)
-    return np.maximum(logs.real, -800) + 1j * logs.imag
+        logs: ComplexArray = np.asarray(special.log1p(u), complex)
+    logs.real = np.maximum(logs.real, -800)
+    return logs
 
 
 def _series_cumulants(factorial: list[float]) -> Array:
@@ -172,7 +173,7 @@ class Binomial(Count):
 
     def transform(self, s: float, u: Array) -> Any:
         tilted = 1.0 if self.p == 1 else self.p * math.exp(s) / (1 + self.p * math.expm1(s))
-        return np.exp(self.n * _log_one_plus(tilted * u))
+        return np.exp(self.n * _log_one_plus(np.multiply(tilted, u)))
 
     def cumulants(self, m: int) -> Array:
         terms = [-self.n * math.factorial(j - 1) * (-self.p) ** j for j in range(1, m + 1)]

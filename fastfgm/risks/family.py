@@ -31,7 +31,8 @@ class AtomTable(NamedTuple):
     masses: FloatArray
 
 
-class RandomSums(NamedTuple):
+@dataclass(frozen=True)
+class RandomSums:
     """For each row, a number of claims and the law of one claim."""
 
     count: Count
@@ -165,8 +166,9 @@ class Family:
         """(n, m): the quantiles at Φ(score), for sorted scores."""
         with np.errstate(over="ignore"):
             if isinstance(self.stack, Lognormal):
-                logs = np.atleast_2d(self.stack.sigma * scores + self.stack.mu)
-                return np.exp(logs, out=logs)
+                amounts: FloatArray = np.atleast_2d(self.stack.sigma * scores + self.stack.mu)
+                np.exp(amounts, out=amounts)
+                return amounts
             left, right = scores[None, scores < 0], scores[None, scores >= 0]
             halves = self.stack._ppf(special.ndtr(left)), self.stack._isf(special.ndtr(-right))
         return np.hstack(halves)
@@ -174,11 +176,8 @@ class Family:
     @property
     def random_sums(self) -> RandomSums | None:
         """Its parts, if it is a `Compound` and not only holds one."""
-        return (
-            self.inner_random_sums()[0]
-            if hasattr(self.stack, "severity") and self.holds_random_sums
-            else None
-        )
+        is_compound = self.holds_random_sums and hasattr(self.stack, "severity")
+        return self.inner_random_sums()[0] if is_compound else None
 
     @property
     def is_plain_random_sum(self) -> bool:

@@ -126,10 +126,9 @@ class _Compounded:
         uncentred = placement._replace(centres=0 * placement.centres, negligible=negligible)
         less_one = of(self.claim, uncentred._replace(less=1.0), False)
         centring = np.outer(placement.centres, s.values)
+        own = (self.count.pgf_slope if weighted else self.count.pgf)(less_one, centring)
         if weighted:
-            own = self.count.pgf_slope(less_one, centring) * of(self.claim, uncentred, True)
-        else:
-            own = self.count.pgf(less_one, centring)
+            own *= of(self.claim, uncentred, True)
         if self.minimum is None:
             return own[:, None]
         least = of(self.minimum, placement, weighted)

@@ -36,7 +36,8 @@ class Sample(NamedTuple):
 
 def _drawn(weights: FloatArray) -> IntArray:
     totals = np.cumsum(weights)
-    return np.searchsorted(totals, (np.arange(_SAMPLE) + 0.5) / _SAMPLE * totals[-1])
+    marks: FloatArray = (np.arange(_SAMPLE) + 0.5) / _SAMPLE * totals[-1]
+    return np.searchsorted(totals, marks)
 
 
 def _as_steps(
@@ -97,7 +98,8 @@ def _common_divisors(first: FloatArray, second: FloatArray) -> FloatArray:
         rest = np.abs(a - b * np.rint(a / np.where(going, b, 1)))
         a, b = np.where(going, b, a), np.where(going, rest, b)
     found = (a > 1e2 * noise) & (first > 0)
-    return first[found] / np.rint(first[found] / a[found]).clip(1)
+    multiples: FloatArray = np.rint(first[found] / a[found]).clip(1)
+    return first[found] / multiples
 
 
 def pooled(samples: Sequence[Sample]) -> Sample:

@@ -228,8 +228,8 @@ class InversionLaw(Law):
         if not window.resolution.tilted:  # such a window reaches far under its top
             stride = np.maximum(stride * 1.25, 1.25) if outward else np.minimum(2 * stride, 0.9)
         past = (window.plan.top - window.plan.bottom) / 16
-        places = low + (end - low) * stride
-        return np.maximum(places, end + past) if outward else np.minimum(places, end * JUST_UNDER)
+        places: FloatArray = low + (end - low) * stride
+        return places.clip(min=end + past) if outward else places.clip(max=end * JUST_UNDER)
 
     def quantile(self, kind: str, p: FloatArray) -> tuple[FloatArray, FloatArray]:
         wanted, (low, high) = Kind(kind), self.support
@@ -244,7 +244,7 @@ class InversionLaw(Law):
         under, over = np.full(len(p), low), np.full(len(p), min(high, _FARTHEST))
 
         def attempt(window: Window, at: IntArray) -> Trial:
-            near = quantiles.Roots(*(own[at] for own in latest))
+            near = quantiles.Roots(latest.value[at], latest.error[at], latest.floored[at])
             known = np.isfinite(near.error).all()
             roots = quantiles.solve(window, wanted, p[at], self.rtol, near if known else None)
             for whole, part in zip(latest, roots, strict=True):
@@ -285,7 +285,8 @@ class InversionLaw(Law):
         settings.reserve(32.0 * len(x) * d, what, "ask for fewer amounts at once")
 
         def attempt(window: Window, at: IntArray) -> Trial:
-            amounts, under = x[at], np.zeros(len(at))
+            amounts = x[at]
+            under: FloatArray = np.zeros(len(at))
             if tails is not None:
                 amounts, under = quantiles.cut_for_tails(window, tails[at], amounts, self.rtol)
             chance = window.estimate(kind, amounts, with_shift=tails is None)

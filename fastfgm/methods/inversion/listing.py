@@ -71,9 +71,17 @@ def find_moves(book: Book, rows: IntArray, atoms: Measures, lean: float) -> Move
     shifts = atoms.points[others] - atoms.points[likeliest[owner[others]]]
     costs = np.maximum(-np.log(odds[others]), _LEAST_COST)
     order = np.argsort(-shifts / costs, kind="stable")
-    moves = (own[order] for own in (owners, shifts, costs, masses[others]))
     log_outcomes = float(book.repeats[rows] @ np.log(counts)) if kept.all() else math.inf
-    return Moves(atoms.points[starts], masses[starts], math.exp(log_chance), *moves, log_outcomes)
+    return Moves(
+        start=atoms.points[starts],
+        start_masses=masses[starts],
+        chance=math.exp(log_chance),
+        owners=owners[order],
+        shifts=shifts[order],
+        costs=costs[order],
+        masses=masses[others[order]],
+        log_outcomes=log_outcomes,
+    )
 
 
 class Outcomes(NamedTuple):

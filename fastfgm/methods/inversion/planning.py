@@ -50,7 +50,7 @@ class Growth(NamedTuple):
     def exponent_at(self, t: FloatArray, x: float) -> FloatArray:
         """A bound on that at any t ≥ 0: K is convex, and rises no faster than S can be low."""
         chords = np.interp(t, self.t, self.exponents(x))
-        return chords + np.maximum(t - self.t[-1], 0) * (x - self.lowest)
+        return np.asarray(chords + np.maximum(t - self.t[-1], 0) * (x - self.lowest))
 
     def log_below(self, x: FloatArray) -> FloatArray:
         """A bound on log P(S ≤ x)."""
@@ -111,7 +111,7 @@ def _levelled(amounts: FloatArray, repeats: IntArray, total: float) -> FloatArra
     sizes, counts = amounts[order], repeats[order]
     under = np.cumsum(sizes * counts) - sizes * counts
     levels = (total - under) / np.cumsum(counts[::-1])[::-1]
-    return np.minimum(amounts, levels.max())
+    return amounts.clip(max=float(levels.max()))
 
 
 def centres_below_the_mean(

@@ -90,7 +90,8 @@ def make_rules(family: Family, resolution: Resolution) -> list[Rule]:
     """Rules that between them cover each row once."""
     if family.is_discrete:
         return [_atom_rule(family, resolution)]
-    rules, rest = [], np.arange(family.size)
+    rules: list[Rule] = []
+    rest = np.arange(family.size)
     if family.has_smooth_quantile and resolution.risks >= FEW_RISKS and not resolution.tilted:
         rules, rest = _score_rules(family, resolution)
     if len(rest):
@@ -191,7 +192,7 @@ def _atom_rule(family: Family, resolution: Resolution) -> Rule:
     # Most atoms of a Poisson law, say, are far too light to matter.
     by_rank = by_rank * (masses * masses.shape[1] > 1e-6 * resolution.negligible)
     capped = amounts > caps[:, None]
-    cut = (capped & (masses > 0)).any(axis=1)
+    cut = np.asarray((capped & (masses > 0)).any(axis=1))
     measures = atoms = atom_measures(AtomTable(np.minimum(amounts, caps[:, None]), masses), by_rank)
     if cut.any():
         atoms = atom_measures(AtomTable(amounts, masses), by_rank * ~capped)

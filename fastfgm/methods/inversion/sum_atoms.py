@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.fft
-from fastfgm_kernels.protocol import ComplexArray, FloatArray
+from fastfgm_kernels.protocol import Array, ComplexArray, FloatArray
 
 from ...numerics.series import SAME_AMOUNT
 from ...risks.counts import Count
@@ -93,7 +93,7 @@ def _of_one_row(count: Count, claims: AtomTable, numbers: FloatArray) -> SumAtom
     amounts, masses = claims.amounts[held], claims.masses[held]
     span = common_span(amounts)
     if span and amounts[-1] / span < _MOST_CELLS:
-        claim = np.bincount(np.rint(amounts / span).astype(np.int64), masses)[None]
+        claim: Array = np.bincount(np.rint(amounts / span).astype(np.int64), masses)[None]
         found = coefficients(count.pgf, claim, _least_length(count, claim))
         if found is not None:
             cells = np.append(0, np.flatnonzero(found[0, 1:]) + 1)

@@ -127,7 +127,7 @@ class CompoundTable:
     @cached_property
     def _continuous_mass(self) -> FloatArray:
         """C(0)."""
-        rest = np.maximum(1 - self.claim_atoms.masses.sum(axis=1), 0)
+        rest: FloatArray = np.maximum(1 - self.claim_atoms.masses.sum(axis=1), 0)
         return rest * (not self.severity.is_discrete)
 
     @cached_property
@@ -167,7 +167,7 @@ class CompoundTable:
             caps = np.full(self.family.size, resolution.reach)
             claim = panel_rule(self.severity, replace(resolution, risks=len(caps)), caps).measures
         steps, masses = self._one_claim
-        beside = np.where(steps < math.inf, steps, 0)[:, None] * np.arange(masses.shape[1])
+        beside = np.outer(np.where(steps < math.inf, steps, 0.0), np.arange(masses.shape[1]) * 1.0)
         parts = self.claim_atoms, self.atoms, AtomTable(beside, masses)
         claim = claim._replace(totals=np.ones_like(claim.totals))
         return claim, atom_measures(parts[0]), atom_measures(parts[1]), atom_measures(parts[2])

@@ -61,8 +61,10 @@ class Survey:
         if not miss:
             return floor
         if self.resolution.left_tail:  # either rank is under the median a quarter of the time
-            return floor + miss * np.minimum(4 * np.exp(growth.log_below(x + width)), 1)
-        return floor + miss * np.exp(growth.log_above(x - min(width, x.max(initial=0))))
+            log_chance = (growth.log_below(x + width) + math.log(4)).clip(max=0)
+        else:
+            log_chance = growth.log_above(x - min(width, x.max(initial=0)))
+        return np.asarray(floor + miss * np.exp(log_chance))
 
     @cached_property
     def shift(self) -> float:

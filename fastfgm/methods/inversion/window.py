@@ -259,7 +259,7 @@ class Window:
             own, band = listed.correction(kind, x[served], with_band, at_kink)
             value[served] += own
             bands[-1][served] += band
-        return Reading(value, sum(map(np.abs, bands)) + 0j)
+        return Reading(value, np.abs(bands).sum(axis=0).astype(complex))
 
     @np.errstate(over="ignore", invalid="ignore")
     def probabilities(self, kind: Kind, x: FloatArray) -> FloatArray:

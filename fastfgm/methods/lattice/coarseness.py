@@ -37,12 +37,9 @@ def _changes(family: Family, span: float, method: str) -> FloatArray:
     if not family.holds_random_sums:
         return family.discretization_changes(span, method, _CELLS)
     total = np.zeros((3, family.size))
-    for (
-        count,
-        severity,
-    ) in family.inner_random_sums():  # a layer moves no more than what is under it
-        claims, spread = (np.ravel(own) for own in count.mean_and_variance())
-        mean, moved, widened = _changes(severity, span, method)
+    for sums in family.inner_random_sums():  # a layer moves no more than what is under it
+        claims, spread = (np.ravel(own) for own in sums.count.mean_and_variance())
+        mean, moved, widened = _changes(sums.severity, span, method)
         widened = claims * widened + spread * moved * (2 * mean + moved)
         total += np.stack([claims * mean, claims * moved, widened])
     return total

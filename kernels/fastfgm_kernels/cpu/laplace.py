@@ -73,7 +73,7 @@ def waves_for(s: ComplexArray, step: complex | None, negligible: float) -> Waves
 def power_series(moments: FloatArray, waves: Waves) -> ComplexArray | float:
     """The near terms less their mass, for all rows by one matrix product."""
     flat = moments.reshape(-1, ORDERS)
-    if not len(used := np.flatnonzero(flat.any(axis=0)[1:])):
+    if not len(used := np.flatnonzero(flat[:, 1:].any(axis=0))):
         return 0.0
     orders = np.arange(1, used[-1] + 2)[:, None]
     powers = np.cumprod(-waves.s / waves.sizes[-1] / orders, axis=0)
@@ -82,8 +82,17 @@ def power_series(moments: FloatArray, waves: Waves) -> ComplexArray | float:
 
 
 def scratch_for(ranks: int, count: int) -> Scratch:
-    shapes = [_BATCH, (ranks, _BATCH), _BATCH, (2, _BATCH), (2, count), (ranks + 1, 2, NODES)]
-    return Scratch(*map(np.empty, [*shapes, (ranks, ORDERS), ranks, (ranks, 2, count)]))
+    return Scratch(
+        places=np.empty(_BATCH),
+        masses=np.empty((ranks, _BATCH)),
+        limits=np.empty(_BATCH),
+        work=np.empty((2, _BATCH)),
+        wave=np.empty((2, count)),
+        ends=np.empty((ranks + 1, 2, NODES)),
+        moments=np.empty((ranks, ORDERS)),
+        far_masses=np.empty(ranks),
+        sums=np.empty((ranks, 2, count)),
+    )
 
 
 @inner_kernel
@@ -222,7 +231,7 @@ def _take_by_parts(waves: Waves, scratch: Scratch, at: int, middle: float, radiu
     count, ranks = len(waves.s), len(scratch.masses)
     if waves.sizes[-1] * radius <= BY_PARTS_FROM:
         return count
-    slow = np.searchsorted(waves.sizes, BY_PARTS_FROM / radius)
+    slow = int(np.searchsorted(waves.sizes, BY_PARTS_FROM / radius))
     damping = min(waves.s[0].real, waves.s[-1].real)
     if (
         min(damping, middle - radius) > 0
