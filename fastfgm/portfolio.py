@@ -225,7 +225,7 @@ class Portfolio:
     @cached_property
     def _by_rules(self) -> InversionLaw | None:
         """A compound risk has no closed form for its minimum's mean, or for a layer on it."""
-        if not any(family.holds_random_sums for _, family in self._book.families_of()):
+        if not any(family.holds_random_sums for _, family in self._book.kinds):
             return None
         dispatcher = dispatch.Dispatcher(Settings.resolve("cpu"))
         return InversionLaw(self._book, self.copula, dispatcher, _MOMENTS_RTOL, effort=1.0)

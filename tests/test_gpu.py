@@ -63,7 +63,7 @@ def test_whole_runs_match_the_cpu(gpu, name):
 
 
 @pytest.mark.parametrize("copula", [fgm.Markov(301, 0.5), fgm.END(301)])
-def test_large_books_and_the_automatic_grid_match_the_cpu(gpu, copula):
+def test_large_books_on_and_off_a_lattice_match_the_cpu(gpu, copula):
     same_on_both(fgm.Portfolio.from_pmfs(book(301, 200), copula))
     same_on_both(fgm.Portfolio([fgm.Lognormal(k % 3, 0.3) for k in range(301)], copula), rtol=1e-4)
 

@@ -113,12 +113,20 @@ class Book:
     def distinct(self) -> list[Risk]:
         return [family._row(row) for family in self.families for row in range(family._size)]
 
-    def families_of(self, rows: IntArray | None = None) -> Iterator[tuple[IntArray, Family]]:
-        """These distinct risks, or all, by kind: each kind's row numbers, and those rows."""
-        rows = np.arange(self.firsts[-1]) if rows is None else np.sort(rows)
+    @cached_property
+    def kinds(self) -> list[tuple[IntArray, Family]]:
+        """The distinct risks by kind: each kind's row numbers, and those rows."""
+        return [
+            (np.arange(first, first + stack._size), Family(stack))
+            for first, stack in zip(self.firsts.tolist(), self.families, strict=False)
+        ]
+
+    def kinds_of(self, rows: IntArray) -> Iterator[tuple[IntArray, Family]]:
+        """As `kinds`, for some of the distinct risks."""
+        rows = np.sort(rows)
         bounds = np.searchsorted(rows, self.firsts)
-        for number in np.flatnonzero(np.diff(bounds)).tolist():
-            own, family = rows[bounds[number] : bounds[number + 1]], Family(self.families[number])
+        for number in np.flatnonzero(bounds[1:] > bounds[:-1]).tolist():
+            own, family = rows[bounds[number] : bounds[number + 1]], self.kinds[number][1]
             yield own, family if len(own) == family.size else family.take(own - self.firsts[number])
 
     @cached_property
@@ -157,6 +165,11 @@ class Book:
     @cached_property
     def ends(self) -> tuple[Array, Array]:
         return self.gather(lambda f: f._support()[0]), self.gather(lambda f: f._support()[1])
+
+    @cached_property
+    def support(self) -> tuple[float, float]:
+        """The least sum and the greatest."""
+        return self.total(self.ends[0]), self.total(self.ends[1])
 
     @cached_property
     def means(self) -> Array:

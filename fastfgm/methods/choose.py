@@ -44,7 +44,7 @@ def _lattice_is_cheap(book: Book, span: float) -> bool:
     """The lattice method lays each risk on cells. That suits pmfs, but not a few fixed sums."""
     if all(getattr(family, "span", None) == span for family in book.families):
         return True
-    families = [family for _, family in book.families_of()]
+    families = [family for _, family in book.kinds]
     sums = sum(family.size for family in families if family.holds_random_sums)
     if _SUM_WORK * sums > _DEAREST_EXACT:
         return False

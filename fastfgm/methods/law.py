@@ -42,7 +42,7 @@ class Law(ABC):
 
     @property
     def support(self) -> tuple[float, float]:
-        return self.book.total(self.book.ends[0]), self.book.total(self.book.ends[1])
+        return self.book.support
 
     def means(self) -> Array:
         """One for each distinct risk."""

@@ -16,7 +16,7 @@ class Sketch:
     def __init__(self, book: Book) -> None:
         self.book = book
         self.lows, self.medians = book.ends[0], self._quantiles(0.5)
-        claims = np.concatenate([family.claims for _, family in book.families_of()])
+        claims = np.concatenate([family.claims for _, family in book.kinds])
         chance, size = np.minimum(claims, 1), np.maximum(self.medians - self.lows, 0)
         spreads = np.hypot(self._quantiles(_ONE_SD) - self.medians, np.sqrt(1 - chance) * size)
         spreads *= np.sqrt(chance)
@@ -28,7 +28,7 @@ class Sketch:
         self._jumps: dict[int, float] = {}
 
     def _quantiles(self, tail: float) -> FloatArray:
-        return np.concatenate([own.rough_quantile(tail) for _, own in self.book.families_of()])
+        return np.concatenate([own.rough_quantile(tail) for _, own in self.book.kinds])
 
     def largest_loss(self, tail: float) -> float:
         """How far above its median one risk or another is, with about that probability.

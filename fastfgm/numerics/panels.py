@@ -5,6 +5,7 @@ Panels are split until a polynomial through those values is good enough. Only th
 is needed, not its derivative, and a monotone function cannot hide a step between two nodes.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -33,7 +34,10 @@ def _by_parts() -> FloatArray:
     lagrange = TO_LEGENDRE * GAUSS_WEIGHTS
     slopes = legendre.legval(GAUSS_NODES, legendre.legder(lagrange))
     left, right = legendre.legval(np.array([-1.0, 1.0]), lagrange).T
-    return np.vstack([-left, -(slopes * GAUSS_WEIGHTS).T, right])
+    matrix = np.vstack([-left, -(slopes * GAUSS_WEIGHTS).T, right])
+    # The masses must add up to u(1) - u(-1). Round-off here would be the same for every risk.
+    lacking = [math.fsum(row) for row in matrix] - np.array([-1, *[0] * NODES, 1])
+    return np.asarray(matrix - np.outer(lacking, GAUSS_WEIGHTS / 2))
 
 
 _TO_MASSES = _by_parts()

@@ -19,10 +19,9 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from fastfgm_kernels.cpu.series import fourier_sums
+from fastfgm_kernels.cpu.series import fourier_sums, gaussian_step
 from fastfgm_kernels.measures import Arguments
 from fastfgm_kernels.protocol import ComplexArray, FloatArray
-from scipy import special
 
 # The filter is 1 up to a fifth of the last frequency, a half at _CUTOFF, and 1e-13 at the end.
 _CUTOFF, _SOFTNESS = 0.55, 0.085
@@ -106,11 +105,8 @@ def _low_pass(terms: int, damping: float, last: float) -> ComplexArray:
 
     It is continued to complex frequencies, so that its effect on F does not depend on the damping.
     """
-    t = (np.arange(terms) - 1j * damping) / last
-    out = np.where(t.real < _CUTOFF, 1 + 0j, 0j)
-    falling = np.abs(t.real - _CUTOFF) < 6.5 * _SOFTNESS + abs(damping) / last  # erfc(6.5) is 4e-20
-    out[falling] = special.erfc((t[falling] - _CUTOFF) / _SOFTNESS) / 2
-    return out
+    step = 1 / (last * _SOFTNESS)
+    return gaussian_step(-_CUTOFF / _SOFTNESS, step, -damping * step, terms)
 
 
 def _make_filters(terms: int, exponent: float, at_kink: bool) -> ComplexArray:

@@ -45,7 +45,7 @@ def _standalone(law: Law, level: float) -> Array:
     levels = np.array([level])
 
     out, means = np.empty(len(law.book.repeats)), law.means()
-    for rows, family in law.book.families_of():
+    for rows, family in law.book.kinds:
         if not family.holds_random_sums:
             var = family.isf(1 - level)
             out[rows] = var + family.excess(var) / (1 - level)

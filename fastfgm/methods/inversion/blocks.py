@@ -7,7 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 from fastfgm_kernels.measures import Arguments, Measures, Placement
-from fastfgm_kernels.protocol import Backend, ComplexArray, DeviceArray, FloatArray, IntArray
+from fastfgm_kernels.protocol import (
+    Backend,
+    BoolArray,
+    ComplexArray,
+    DeviceArray,
+    FloatArray,
+    IntArray,
+)
 
 from ...risks.counts import Count
 from ...risks.family import Family, RandomSums
@@ -107,8 +114,8 @@ class _Compounded:
         no_loss = self.severity.cdf(np.zeros((len(low), 1)))
         return self.count.pgf(no_loss - 1 + 0j).real[:, 0]
 
-    def atoms(self) -> Measures:
-        table = self.table.atoms
+    def atoms(self, most: int) -> Measures:
+        table = self.table.heaviest_atoms(most)
         if self.minimum is None:
             return atom_measures(table)
         above = self.table.sf(np.arange(len(self.rows)), table.amounts)
@@ -160,7 +167,7 @@ class Block:
         self._compounded: list[_Compounded] = []
         self._untabulated: list[Family] = []
         self.tables: list[CompoundTable] = []
-        for own, family in book.families_of(rows):
+        for own, family in book.kinds_of(rows):
             sums = family.random_sums
             if sums and (listed := self._listed(family, sums)):
                 self._add_plain(own, listed)
@@ -299,14 +306,15 @@ class Block:
         groups: list[_Plain | _Compounded] = [*self._plain, *self._compounded]
         return np.concatenate([group.lowest_masses() for group in groups]).clip(0, 1)
 
-    def atoms(self) -> Measures:
-        """Each row's atoms. A random sum may lack its light ones."""
-        plain = [self._plain_atoms] if self._plain else []
-        return Measures.joined([*plain, *(group.atoms() for group in self._compounded)])
-
-    @property
-    def lists_all_atoms(self) -> bool:
-        return all(table.lists_all_atoms for table in self.tables)
+    def atoms(self, most: int) -> tuple[Measures, BoolArray]:
+        """Each row's atoms, and whether they are all there. A random sum may have only `most`."""
+        found = [self._plain_atoms] if self._plain else []
+        of_layers = all(own.lists_all_atoms for own in self.tables if own.accuracy.for_layer)
+        complete = [np.full(len(group.rows), of_layers) for group in self._plain]
+        for group in self._compounded:
+            found.append(group.atoms(most))
+            complete.append(np.full(len(group.rows), of_layers and group.table.lists_all_atoms))
+        return Measures.joined(found), np.concatenate(complete)
 
     def claims(self) -> list[Claims]:
         found = [

@@ -32,6 +32,10 @@ class Sample(NamedTuple):
     distances: FloatArray
     claims: float
     """The mean number of claims that they stand for."""
+    rates: FloatArray
+    """For each, the mean number of claims at just that distance: 0 unless it is an atom."""
+    mean: float
+    """That of the sum that they make up."""
 
 
 def _drawn(weights: FloatArray) -> IntArray:
@@ -72,6 +76,7 @@ def sample_claims(claims: Claims, repeats: IntArray, lean: float) -> Sample:
     radii = np.concatenate([np.zeros(len(own.points)), own.panel_radii])
     masses = ranks @ np.hstack([own.point_masses, own.panel_masses.sum(axis=2)])[[0, -1]]
     weights = 1.0 * repeats[claims.rows]
+    means = np.bincount(owners, masses * amounts, own.rows)
     if claims.counts is None:
         heaviest, references = np.zeros((2, own.rows))
         np.maximum.at(heaviest, owners, masses)
@@ -83,11 +88,13 @@ def sample_claims(claims: Claims, repeats: IntArray, lean: float) -> Sample:
         of_minimum = np.minimum(claims.counts, 1) * 0.7
         weights *= claims.counts * (ranks @ np.stack([of_minimum, 2 - of_minimum]))
     masses = np.maximum(masses, 0) * weights[owners] * ((amounts != 0) | (radii > 0))
+    mean = float(weights @ means)
     if not masses.any():
-        return Sample(np.zeros(0), 0.0)
+        return Sample(np.zeros(0), 0.0, np.zeros(0), mean)
     picks = _drawn(masses)
+    rates = masses[picks] * (radii[picks] == 0) * (claims.atoms is not None)
     within = 2 * (np.arange(1, _SAMPLE + 1) * _GOLDEN % 1) - 1
-    return Sample(np.abs(amounts[picks] + radii[picks] * within), float(masses.sum()))
+    return Sample(np.abs(amounts[picks] + radii[picks] * within), float(masses.sum()), rates, mean)
 
 
 def _common_divisors(first: FloatArray, second: FloatArray) -> FloatArray:
@@ -102,12 +109,19 @@ def _common_divisors(first: FloatArray, second: FloatArray) -> FloatArray:
     return first[found] / multiples
 
 
-def pooled(samples: Sequence[Sample]) -> Sample:
-    claims = sum(sample.claims for sample in samples)
+def pooled(samples: Sequence[Sample]) -> Sample | None:
+    """One sample for them all, or None if they have no claim."""
+    claims, mean = sum(own.claims for own in samples), sum(own.mean for own in samples)
     if not claims:
-        return Sample(np.zeros(0), 0.0)
-    weights = np.concatenate([np.full(len(own), total / _SAMPLE) for own, total in samples])
-    return Sample(np.concatenate([own.distances for own in samples])[_drawn(weights)], claims)
+        return None
+    weights = [np.full(len(own.distances), own.claims / _SAMPLE) for own in samples]
+    picks = _drawn(np.concatenate(weights))
+    distances = np.concatenate([own.distances for own in samples])[picks]
+    rates = np.concatenate([own.rates for own in samples])[picks]
+    # Different risks with one amount make one atom, which the sample then holds several times.
+    _, of_pick, tally = np.unique(distances, return_inverse=True, return_counts=True)
+    shared = (tally[of_pick] - 1) * (claims / _SAMPLE) * (rates > 0)
+    return Sample(distances, claims, np.maximum(rates, shared), mean)
 
 
 def claims_off(sample: Sample, period: float, count: int) -> FloatArray:

@@ -73,7 +73,7 @@ class InversionLaw(Law):
     def means(self) -> FloatArray:
         """In closed form where there is one, and otherwise from the rules."""
         out = np.empty(len(self.book.repeats))
-        for rows, family in self.book.families_of():
+        for rows, family in self.book.kinds:
             if family.has_quick_mean:
                 out[rows] = family.means()
             else:
@@ -152,7 +152,7 @@ class InversionLaw(Law):
             inside &= self._body.may_have_atoms
             atol = np.maximum(atol, _FAINT_ATOM * rtol)
         if wanted is Kind.DENSITY:
-            if all(family.is_discrete for _, family in self.book.families_of()):
+            if all(family.is_discrete for _, family in self.book.kinds):
                 raise InputError("this sum is discrete, so it has no pdf; use pmf")
             if (x == low).any():
                 value[x == low], error[x == low] = self._first_density(rtol)
@@ -271,7 +271,7 @@ class InversionLaw(Law):
 
     def takes(self, x: FloatArray) -> BoolArray:
         found: BoolArray = super().takes(x)
-        discrete = all(family.is_discrete for _, family in self.book.families_of())
+        discrete = all(family.is_discrete for _, family in self.book.kinds)
         doubtful = np.isfinite(x) & (np.isin(x, self.support) | (found & discrete))
         found[doubtful] = self.curve(Kind.MASS, x[doubtful], self.rtol)[0] > 0
         return found

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from fastfgm_kernels.cpu.outcomes import search
 from fastfgm_kernels.measures import Measures, Placement
-from fastfgm_kernels.protocol import Backend, ComplexArray, FloatArray, IntArray
+from fastfgm_kernels.protocol import Backend, BoolArray, ComplexArray, FloatArray, IntArray
 from fastfgm_kernels.threads import slices
 
 from ...numerics.series import FILTER_REACH, SAME_AMOUNT, Contour, Kind, Lattice, Reading, Series
@@ -43,11 +43,18 @@ class Moves(NamedTuple):
     masses: FloatArray
     """(moves, 2)"""
     log_outcomes: float
-    """The log of the number of all outcomes, or `inf` if some atoms are not listed."""
+    """The log of the number of all outcomes."""
+    deepest: float
+    """The cost from which some moves are missing, or `inf` if none is."""
 
 
-def find_moves(book: Book, rows: IntArray, atoms: Measures, lean: float) -> Moves | None:
-    """From the atoms of these rows, ranked as if a risk took its maximum with chance `lean`."""
+def find_moves(
+    book: Book, rows: IntArray, atoms: Measures, complete: BoolArray, lean: float
+) -> Moves | None:
+    """From the atoms of these rows, ranked as if a risk took its maximum with chance `lean`.
+
+    A row that is not `complete` has only its heaviest atoms.
+    """
     counts, masses = np.diff(atoms.point_starts), atoms.point_masses[[0, -1]].T
     if not counts.all():
         return None
@@ -58,10 +65,12 @@ def find_moves(book: Book, rows: IntArray, atoms: Measures, lean: float) -> Move
     if log_chance < math.log(_UNSEEN):
         return None
     odds = likelihood / likelihood[likeliest][owner]
+    lightest = np.minimum.reduceat(odds, atoms.point_starts[:-1])
     odds[likeliest] = 0.0
     others = np.argsort(-odds, kind="stable")[: np.count_nonzero(odds > 0)]
     copies = book.repeats[rows[owner[others]]]
     kept = np.cumsum(copies) <= _MOST_MOVES
+    missing = max(lightest[~complete].max(initial=0), odds[others[~kept]].max(initial=0))
     others, copies = np.repeat(others[kept], copies[kept]), copies[kept]
     # The risks of a row with repeats each have the same moves.
     by_row, first_of_row = np.argsort(book.rows, kind="stable"), np.cumsum(book.repeats)
@@ -71,7 +80,6 @@ def find_moves(book: Book, rows: IntArray, atoms: Measures, lean: float) -> Move
     shifts = atoms.points[others] - atoms.points[likeliest[owner[others]]]
     costs = np.maximum(-np.log(odds[others]), _LEAST_COST)
     order = np.argsort(-shifts / costs, kind="stable")
-    log_outcomes = float(book.repeats[rows] @ np.log(counts)) if kept.all() else math.inf
     return Moves(
         start=atoms.points[starts],
         start_masses=masses[starts],
@@ -80,7 +88,8 @@ def find_moves(book: Book, rows: IntArray, atoms: Measures, lean: float) -> Move
         shifts=shifts[order],
         costs=costs[order],
         masses=masses[others[order]],
-        log_outcomes=log_outcomes,
+        log_outcomes=float(book.repeats[rows] @ np.log(counts)),
+        deepest=-math.log(missing) if missing else math.inf,
     )
 
 
@@ -89,11 +98,13 @@ class Outcomes(NamedTuple):
 
     moves: Moves
     chosen: IntArray
-    """(outcomes, _DEEPEST): the moves of each, and then -1s."""
+    """(outcomes, depth): the moves of each, and then -1s."""
     sums: FloatArray
     masses: FloatArray
     complete: bool
     """Whether every outcome in the interval is listed."""
+    heaviest_left: float
+    """About the greatest mass of one that is not."""
 
 
 class Effort(NamedTuple):
@@ -105,28 +116,31 @@ class Effort(NamedTuple):
     """No outcome needs listing that is less likely than this."""
 
 
-def _search(moves: Moves, low: float, high: float, effort: Effort) -> tuple[IntArray, bool]:
-    """Ever deeper, until the effort is spent. Also says whether no outcome was passed over."""
+def _search(moves: Moves, low: float, high: float, effort: Effort) -> tuple[IntArray, float]:
+    """Ever deeper, until the effort is spent. Also returns the cost up to which all are found."""
     found = np.empty((effort.outcomes, _DEEPEST), np.int64)
 
     def within(budget: float) -> tuple[IntArray | None, int]:
         usable = np.flatnonzero(moves.costs <= budget)
         own = moves.owners[usable], moves.shifts[usable], moves.costs[usable]
         count, visits = search(*own, budget, low, high, int(effort.visits), found)
-        return None if count < 0 else np.append(usable, -1)[found[:count]], visits
+        if count < 0:
+            return None, visits
+        depth = int(budget / moves.costs.min(initial=math.inf)) + 1
+        return np.append(usable, -1)[found[:count, :depth]], visits
 
     if moves.log_outcomes < math.log(effort.visits):
         everything, _ = within(2 * float(moves.costs.sum()) + 1)
         if everything is not None:
-            return everything, True
-    chosen, budget = found[:0], 0.0
+            return everything, moves.deepest
+    chosen, budget, reached = found[:0], 0.0, 0.0
     while budget < math.log(moves.chance / max(effort.lightest, 1e-300)) + _DEEPENING:
         deeper, visits = within(budget)
-        chosen = chosen if deeper is None else deeper
+        chosen, reached = (chosen, reached) if deeper is None else (deeper, budget)
         if deeper is None or visits > effort.visits / 2 or len(deeper) > effort.outcomes / 2:
             break
         budget += _DEEPENING * (3 if visits < effort.visits / 1000 else 1)
-    return chosen, False
+    return chosen, min(reached, moves.deepest)
 
 
 def list_outcomes(
@@ -134,7 +148,7 @@ def list_outcomes(
 ) -> Outcomes:
     """The likeliest outcomes with sums from `low` to `high`, and their masses under the copula."""
     start = math.fsum(moves.start)
-    chosen, complete = _search(moves, low - start, high - start, effort)
+    chosen, cost = _search(moves, low - start, high - start, effort)
     sums = start + np.append(moves.shifts, 0.0)[chosen].sum(axis=1)
     order = np.argsort(sums)
     chosen, masses = chosen[order], np.empty(len(sums))
@@ -145,7 +159,9 @@ def list_outcomes(
         own = chosen[part][columns, depths]
         pairs[moves.owners[own], :, columns] = moves.masses[own]
         masses[part] = structure.by_position.value(structure.host, pairs).real
-    return Outcomes(moves, chosen, sums[order], masses, complete)
+    return Outcomes(
+        moves, chosen, sums[order], masses, cost == math.inf, moves.chance * math.exp(-cost)
+    )
 
 
 def reach(wavelength: float) -> float:
@@ -202,23 +218,26 @@ class Listing:
         after = sums.searchsorted(x)
         return np.where(x - sums[after - 1] < sums[after] - x, sums[after - 1], sums[after])
 
-    def correction(self, kind: Kind, x: FloatArray, with_band: bool, at_kink: bool) -> Reading:
-        blurred, band = self._series.read(kind, x, with_band, at_kink)
-        blurred += self._contour.offset(kind, x - self.centre, self._mass, self._moment)
+    def exact(self, kind: Kind, x: FloatArray) -> FloatArray:
+        """What the listed atoms add to a value."""
         passed = self._passed(x)
         above = self._above[passed]
-        exact = {
+        return {
             Kind.ABOVE: above,
             Kind.BELOW: self._mass - above,
             Kind.MASS: self._above[self._passed(x, False)] - above,
             Kind.DENSITY: 0 * x,
             Kind.EXCESS: self._moment_above[passed] - (x - self.centre) * above,
         }[kind]
-        return Reading(exact - blurred, -band)
+
+    def correction(self, kind: Kind, x: FloatArray, with_band: bool, at_kink: bool) -> Reading:
+        blurred, band = self._series.read(kind, x, with_band, at_kink)
+        blurred += self._contour.offset(kind, x - self.centre, self._mass, self._moment)
+        return Reading(self.exact(kind, x) - blurred, -band)
 
     def allocation(self, kind: Kind, x: float, at_kink: bool) -> ComplexArray:
         """(2, d): the correction to E[X_k; S is `kind` at x], and to its band."""
-        moves, chosen, sums, masses, _ = self.outcomes
+        moves, chosen, sums, masses, *_ = self.outcomes
         at, places = np.array([x]), np.arange(len(sums))
         each = np.zeros((2, len(sums)), complex)
         weights = self._series.functional(kind, at, at_kink)[:, 0]

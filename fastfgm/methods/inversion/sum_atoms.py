@@ -15,9 +15,9 @@ from ...risks.numerics import common_span
 
 _NOISE = 1e-16  # what an FFT leaves in a probability, so anything under it is taken as 0
 _MOST_CELLS = 2**17  # of a lattice on which every atom is found
-_MOST_LISTED = 1000  # of atoms on no such lattice, besides those of one claim
+_USUAL_LIST = 1000  # of atoms on no such lattice, besides those of one claim
 _LIGHTEST = 1e-10  # of those; lighter ones are too small to be seen at any usual tolerance
-_MOST_PAIRS = 100_000  # sums formed in one step of a convolution
+_PAIRS_AN_ATOM, _MOST_PAIRS = 100, 2**21  # sums formed in one step of a convolution
 
 
 class SumAtoms(NamedTuple):
@@ -66,8 +66,8 @@ def only_amount(atoms: AtomTable) -> FloatArray | None:
     return None if (held & (atoms.amounts < largest[:, None])).any() else largest
 
 
-def sum_atoms(count: Count, claims: AtomTable) -> SumAtoms:
-    """The atoms of each row's sum, from those of one claim."""
+def sum_atoms(count: Count, claims: AtomTable, most: int = _USUAL_LIST) -> SumAtoms:
+    """The atoms of each row's sum, from those of one claim: all, or the `most` heaviest."""
     split = zero_and_rest(claims)
     numbers = coefficients(count.pgf, split, _least_length(count, split))
     if numbers is None:  # so many claims that no one number of them is likely
@@ -76,7 +76,7 @@ def sum_atoms(count: Count, claims: AtomTable) -> SumAtoms:
     if (amount := only_amount(claims)) is not None:
         return SumAtoms(AtomTable(amount[:, None] * np.arange(numbers.shape[1]), numbers), True)
     tables = [
-        _of_one_row(count.take(np.array([row])), AtomTable(amounts, masses), numbers[row])
+        _of_one_row(count.take(np.array([row])), AtomTable(amounts, masses), numbers[row], most)
         for row, (amounts, masses) in enumerate(zip(*claims, strict=True))
     ]
     width = max(len(own.table.amounts) for own in tables)
@@ -87,7 +87,7 @@ def sum_atoms(count: Count, claims: AtomTable) -> SumAtoms:
     return SumAtoms(AtomTable(amounts, masses), all(own.complete for own in tables))
 
 
-def _of_one_row(count: Count, claims: AtomTable, numbers: FloatArray) -> SumAtoms:
+def _of_one_row(count: Count, claims: AtomTable, numbers: FloatArray, most: int) -> SumAtoms:
     """All tables here are flat. numbers[n] is the chance of n atoms above 0 and no other claim."""
     held = claims.masses > _NOISE / 1e4
     amounts, masses = claims.amounts[held], claims.masses[held]
@@ -102,7 +102,7 @@ def _of_one_row(count: Count, claims: AtomTable, numbers: FloatArray) -> SumAtom
     if not above.any():
         return SumAtoms(AtomTable(np.zeros(1), numbers[:1]), True)
     claim_atoms = AtomTable(amounts[above], masses[above] / masses[above].sum())
-    return SumAtoms(_likeliest(claim_atoms, numbers), False)
+    return SumAtoms(_likeliest(claim_atoms, numbers, most), False)
 
 
 def _merged(amounts: FloatArray, masses: FloatArray, most: int) -> AtomTable:
@@ -115,12 +115,13 @@ def _merged(amounts: FloatArray, masses: FloatArray, most: int) -> AtomTable:
     return AtomTable(amounts[kept], masses[kept])
 
 
-def _likeliest(claim: AtomTable, numbers: FloatArray) -> AtomTable:
+def _likeliest(claim: AtomTable, numbers: FloatArray, most: int) -> AtomTable:
     """Convolve claim after claim, keeping the heaviest sums."""
-    most, width = _MOST_LISTED + len(claim.amounts), len(claim.amounts)
+    width = len(claim.amounts)
+    most, pairs = most + width, min(_PAIRS_AN_ATOM * most, _MOST_PAIRS)
     total, sums = AtomTable(np.zeros(1), numbers[:1]), AtomTable(np.zeros(1), np.ones(1))
     for n in range(1, len(numbers)):
-        sums = _merged(*sums, max(_MOST_PAIRS // width, 1))
+        sums = _merged(*sums, max(pairs // width, 1))
         amounts = np.add.outer(sums.amounts, claim.amounts).ravel()
         sums = _merged(amounts, np.outer(sums.masses, claim.masses).ravel(), most)
         lightest = total.masses.min() if len(total.masses) == most else _LIGHTEST

@@ -111,6 +111,12 @@ class CompoundTable:
     def atoms(self) -> AtomTable:
         return self._atoms.table
 
+    def heaviest_atoms(self, most: int) -> AtomTable:
+        """`atoms`, or a longer list if they are fewer than `most` and not all that there are."""
+        if self.lists_all_atoms or most <= 2 * self.atoms.masses.shape[1]:
+            return self.atoms
+        return sum_atoms(self.count, self.claim_atoms, most).table
+
     @property
     def lists_all_atoms(self) -> bool:
         return self._atoms.complete

@@ -29,9 +29,9 @@ class Survey:
     def __init__(self, transform: SumTransform, sketch: Sketch) -> None:
         self.transform, self.sketch, self.book = transform, sketch, transform.book
         self.risks, self.resolution = transform.risks, transform.resolution
-        self.lowest, self.highest = (self.book.total(end) for end in self.book.ends)
-        self._moves: dict[float, listing.Moves | None] = {}
-        self._samples: dict[float, Sample] = {}
+        self.lowest, self.highest = self.book.support
+        self._moves: dict[float, tuple[int, listing.Moves | None]] = {}
+        self._samples: dict[float, Sample | None] = {}
 
     @cached_property
     def mean(self) -> float:
@@ -112,12 +112,12 @@ class Survey:
 
     @cached_property
     def may_have_atoms(self) -> bool:
-        return all(family.has_atoms for _, family in self.book.families_of())
+        return all(family.has_atoms for _, family in self.book.kinds)
 
     @cached_property
     def is_discrete(self) -> bool:
         """Whether the measures are atoms alone. A cap is a point, but not an atom."""
-        return all(own.is_discrete for _, own in self.book.families_of()) and not self.beyond
+        return all(own.is_discrete for _, own in self.book.kinds) and not self.beyond
 
     @cached_property
     def lowest_mass(self) -> float:
@@ -146,22 +146,24 @@ class Survey:
         span = None if None in spans else common_span(np.array(spans))
         return Lattice(math.fsum(origins), span) if span else None
 
-    def moves(self, x: float) -> listing.Moves | None:
-        """For listing the atoms near x, if any is likely enough."""
-        if (lean := self.lean(x)) not in self._moves:
-            found = self.risks.each_block(lambda own: (own.rows, own.atoms(), own.lists_all_atoms))
+    def moves(self, x: float, most: int) -> listing.Moves | None:
+        """For listing the atoms near x, if any is likely enough.
+
+        Compound risks with endless atoms offer about `most` of them in all.
+        """
+        lean = self.lean(x)
+        earlier, moves = self._moves.get(lean, (0, None))
+        if not earlier or (moves and moves.deepest < math.inf and most > earlier):
+            each = most // len(self.book.repeats)
+            found = self.risks.each_block(lambda own: (own.rows, *own.atoms(each)))
             rows, atoms, complete = zip(*found, strict=True)
-            moves = listing.find_moves(
-                self.book, np.concatenate(rows), Measures.joined(atoms), lean
-            )
-            self._moves[lean] = (
-                moves if all(complete) else moves and moves._replace(log_outcomes=math.inf)
-            )
-        return self._moves[lean]
+            joined = np.concatenate(rows), Measures.joined(atoms), np.concatenate(complete)
+            self._moves[lean] = most, listing.find_moves(self.book, *joined, lean)
+        return self._moves[lean][1]
 
     def claims(self, x: float) -> Sample | None:
         """The single claims that make up sums near x. None if the sum cannot ripple."""
-        if not any(family.may_ripple for _, family in self.book.families_of()):
+        if not any(family.may_ripple for _, family in self.book.kinds):
             return None
         if (lean := self.lean(x)) not in self._samples:
             samples = self.risks.each_block(
@@ -170,4 +172,4 @@ class Survey:
                 ]
             )
             self._samples[lean] = pooled([own for each in samples for own in each])
-        return self._samples[lean] if self._samples[lean].claims else None
+        return self._samples[lean]

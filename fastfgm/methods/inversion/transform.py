@@ -86,7 +86,7 @@ class RiskTransforms:
         )
         settings = dispatcher.settings
         terms = np.empty(len(book.repeats))
-        for rows, family in book.families_of():
+        for rows, family in book.kinds:
             plain = _TERMS_OF_A_SUM if family.holds_random_sums else _TERMS_OF_A_RISK
             terms[rows] = max(plain, family.table_length)
         terms *= 8 if resolution.tilted else 1

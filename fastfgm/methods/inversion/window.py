@@ -8,6 +8,7 @@ import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from fastfgm_kernels.protocol import BoolArray, ComplexArray, FloatArray
 
 from ... import progress
 from ...numerics.series import (
+    BAND,
     BAND_TO_ERROR,
     EPSILON,
     SAME_AMOUNT,
@@ -25,6 +27,7 @@ from ...numerics.series import (
     Series,
 )
 from . import listing
+from .grain import Grain
 from .planning import Growth
 from .ripples import Ripples
 from .rules import Resolution
@@ -41,11 +44,17 @@ _SURE_TERMS = 4096  # any book may have this many, so that the budget grows with
 _TERM_WORK = 300.0  # nanoseconds for a term's filters and for reading it, whatever the book
 _TERM_BYTES = 400  # the most that is held for a term at any moment, while shares are found
 _FREE_WORK = 4e5  # nanoseconds; it takes as long to find out that a series is too short
+_FAST_FALL = 16.0  # an error that falls by less in one step is not that of a smooth sum
+_LONGEST_LEAP, _LEAP_WORK = 16, 2e7  # a factor on the terms, while overshooting would cost little
 _FINEST_LATTICE = 2.0**40  # cells in a period; any finer, and round-off moves amounts by cells
 _UNSEEN_ATOMS = 1e-14  # as a part of the damped mass
 _HEADROOM = 16.0  # on the frequency of a rule that has to be made again
 _MOST_LISTINGS = 24  # past this many amounts, a longer series is cheaper than a list for each
 _VISIT_WORK = 3.0  # nanoseconds for one step of the search for outcomes
+_NEARBY = 2.5  # last wavelengths; the band forgets its value over twice this
+_GRAIN_STEPS = 32  # places in a window at which the grain is found
+_RESOLVED = 0.25  # last wavelengths; the band sees atoms with a coarser grain one by one
+_GRAIN_SAFETY = 3.5  # standard deviations
 _DERIVATIVE_LOSS = 30.0  # a panel's density is this much less exact than its cdf
 
 
@@ -122,6 +131,10 @@ class Window:
         return self.lattice is not None and self.survey.is_discrete
 
     @property
+    def _atoms_are_exact(self) -> bool:
+        return self._atoms is not None and self._atoms.is_exact
+
+    @property
     def _exact_terms(self) -> int:
         return round(self.contour.period / self.lattice.span) // 2 + 1 if self.lattice else 0
 
@@ -177,14 +190,13 @@ class Window:
 
     def improve(self, x: FloatArray, excess: float) -> bool:
         """Make the blur at x smaller, where it is `excess` times too large. False if it cannot."""
-        if self._is_discrete and self._atoms is not None and self._atoms.is_exact:
+        if self._is_discrete and self._atoms_are_exact:
             return False
         listed = bool(self._listings)
         if self._list(x):
             return True
-        slow = excess > 30 and excess > self._last_excess / 16  # as under atoms or kinks
-        factor, self._last_excess = 4 if slow or self._work(self.terms) < _FREE_WORK else 2, excess
-        for terms in dict.fromkeys((factor * self.terms, 2 * self.terms)):
+        factor = self._growth_factor(excess, listed)
+        for terms in (self.terms << k for k in range(factor.bit_length() - 1, 0, -1)):
             affordable = self._work(terms) <= self._effort * max(BUDGET, self._work(_SURE_TERMS))
             if affordable and self._fits(terms):
                 self._grow(terms)
@@ -194,19 +206,29 @@ class Window:
         self.stopped_by = "memory" if affordable else "budget"
         return False
 
+    def _growth_factor(self, excess: float, listed: bool) -> int:
+        """A power of two. A smooth sum's error falls so fast that one doubling is often enough."""
+        work, earlier, self._last_excess = self._work(self.terms), self._last_excess, excess
+        factor = 4 if work < _FREE_WORK else 2
+        if excess >= earlier:  # among atoms too many to list, the error goes as 1 / √terms
+            factor = 4
+        if listed or excess > earlier / _FAST_FALL:  # atoms and kinks: error about 1 / terms²
+            most = _LONGEST_LEAP if work < _LEAP_WORK else 4
+            factor = max(factor, _power_of_two(min(math.sqrt(excess), most)))
+        return factor
+
     def _list(self, x: FloatArray) -> bool:
         """List the atoms near each x that has no list yet. Say whether any list was made."""
-        exact = self._atoms is not None and self._atoms.is_exact
-        if exact or not self.has_atoms or len(x) > _MOST_LISTINGS:
+        if self._atoms_are_exact or not self.has_atoms or len(x) > _MOST_LISTINGS:
             return False
         made, structure = False, self.survey.transform.structure
         wavelength, work = self.contour.period / self.terms, self._work(self.terms)
         distance = listing.reach(wavelength)
-        most = min(max(self.terms // 4, 256), structure.host.block_bytes // 1024)
+        most = min(self.terms // 2, structure.host.block_bytes // 1024)
         for centre in x.tolist():
             if any(abs(centre - own.centre) < own.radius / 2 for own in self._listings):
                 continue
-            moves = self.survey.moves(centre)
+            moves = self.survey.moves(centre, most)
             if moves is None or len(self._listings) >= 2 * _MOST_LISTINGS:
                 break
             progress.stage("listing the likeliest outcomes")
@@ -285,8 +307,8 @@ class Window:
 
     def ripple(self, kind: Kind, x: FloatArray) -> FloatArray:
         """About how far ripples that are past the last frequency may move a value."""
-        exact = self._atoms is not None and self._atoms.is_exact
-        claims = None if exact and self._is_discrete else self.survey.claims(self.plan.top)
+        exact = self._atoms_are_exact and self._is_discrete
+        claims = None if exact else self.survey.claims(self.plan.top)
         if claims is None or not len(x):
             return np.zeros(len(x))
         if self._ripples is None:
@@ -304,12 +326,42 @@ class Window:
         taken = self._atoms.is_exact or stop > self._exact_terms
         return values - transform.values(s, self._centres, atoms=True) if taken else values
 
+    def _roughness(self, kind: Kind, x: FloatArray) -> FloatArray | float:
+        """The error that many small atoms leave. At any one amount the band may miss it."""
+        if not self.has_atoms or self._atoms_are_exact or kind in (Kind.MASS, Kind.DENSITY):
+            return 0.0
+        wavelength = self.contour.period / self.terms
+        step = _NEARBY * wavelength
+        around = (np.rint(x / step)[:, None] + [-1, 0, 1]) * step
+        places, of_x = np.unique(around, return_inverse=True)
+        nearby = self._read_with(kind, places, with_band=True, at_kink=False)
+        values, bands = (own.real[of_x].reshape(-1, 3) for own in nearby)
+        differences = np.array(
+            [2 / step, -4 / step, 2 / step] if kind is Kind.EXCESS else [1, 0, -1]
+        ) / (2 * step)
+        grains = self._grain.at(x) if self._grain else np.zeros(len(x))
+        grains[grains > _RESOLVED * wavelength] = 0.0
+        atom = grains * np.abs(values @ differences)  # the mass of a typical one
+        for listed, served in self._listed(x):
+            values[served] -= listed.exact(kind, around[served])
+            atom[served] = np.minimum(atom[served], listed.outcomes.heaviest_left / 2)
+        density = np.abs(values @ differences)
+        blurred = wavelength / BAND[1] / (2 * math.pi)
+        unseen = _GRAIN_SAFETY * np.sqrt(atom * density * blurred / math.pi)
+        unseen *= blurred if kind is Kind.EXCESS else 1
+        return np.asarray(np.maximum(BAND_TO_ERROR * bands.max(axis=1), unseen))
+
+    @cached_property
+    def _grain(self) -> Grain | None:
+        claims = self.survey.claims(self.plan.top)
+        return claims and Grain(claims, (self.plan.top - self.plan.bottom) / _GRAIN_STEPS)
+
     @np.errstate(over="ignore", invalid="ignore")  # what overflows gets an infinite error
     def estimate(self, kind: Kind, x: FloatArray, with_shift: bool = True) -> Estimate:
         """`with_shift` counts the errors that only move the whole sum a little."""
         survey, resolution = self.survey, self.resolution
         value, band = self._read(kind, x)
-        blur = BAND_TO_ERROR * band.real
+        blur = np.maximum(BAND_TO_ERROR * band.real, self._roughness(kind, x))
         is_tail = kind in (Kind.BELOW, Kind.ABOVE)
         if kind is Kind.MASS:
             blur = self._mass_blur(x, blur)

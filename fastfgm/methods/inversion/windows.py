@@ -3,6 +3,7 @@
 import math
 from dataclasses import replace
 from enum import Enum
+from functools import cached_property
 
 from fastfgm_kernels.measures import Arguments
 
@@ -68,27 +69,27 @@ class Windows:
             self._surveys = {**dict(recent), resolution: Survey(transform, self.sketch)}
         return self._surveys[resolution]
 
-    def _resolution(self, reach: float) -> Resolution:
-        d, headroom = self.book.d, 1.0
+    @cached_property
+    def _body_resolution(self) -> Resolution:
+        d, sketch, headroom = self.book.d, self.sketch, 1.0
         if d < FEW_RISKS:
-            tables = any(family.holds_random_sums for _, family in self.book.families_of())
+            tables = any(family.holds_random_sums for _, family in self.book.kinds)
             headroom = math.sqrt(_SHORT_HEADROOM) if tables else _SHORT_HEADROOM
         return Resolution(
             ranks=Ranks.RISK if self.structure.is_independent else Ranks.BOTH,
             tolerance=max(_RULE_SHARE * self.rtol, _FINEST_RULE),
             floor=BODY_TAIL / d,
-            frequency=_FREQUENCY / self.sketch.spread * headroom,
-            reach=reach,
+            frequency=_FREQUENCY / sketch.spread * headroom,
+            reach=_REACH * (sketch.typical + sketch.spread + sketch.largest_loss(10 * BODY_TAIL)),
             risks=d,
         )
 
     def body(self, x: float = 0.0) -> Survey:
         """A survey whose caps are well clear of x, and of the usual levels."""
-        sketch, distance = self.sketch, x - self.book.total(self.book.ends[0])
-        reach = _REACH * (sketch.typical + sketch.spread + sketch.largest_loss(10 * BODY_TAIL))
-        while reach < 2 * _CLEAR_OF_CAP * distance:
-            reach *= _REACH
-        return self.survey(self._resolution(reach))
+        resolution = self._body_resolution
+        while resolution.reach < 2 * _CLEAR_OF_CAP * (x - self.book.support[0]):
+            resolution = replace(resolution, reach=_REACH * resolution.reach)
+        return self.survey(resolution)
 
     def at(self, x: float, region: Region) -> Window | None:
         """A window that covers x. None if a tail's window would be no better than the body's."""

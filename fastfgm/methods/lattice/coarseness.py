@@ -58,7 +58,7 @@ def movement(book: Book, span: float, method: str) -> Movement:
     if worst.quantile <= TOLERATED / 2:
         return worst
     total = np.zeros(2)
-    for rows, family in book.families_of():
+    for rows, family in book.kinds:
         weights = 1.0 * book.repeats[rows]
         if family.size > _SAMPLE:
             totals = np.cumsum(weights)

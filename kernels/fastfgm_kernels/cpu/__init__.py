@@ -69,10 +69,11 @@ class CpuBackend:
                 part = slice(own.start + part.start, own.start + part.stop)
                 moments = np.empty((part.stop - part.start, measures.ranks, laplace.ORDERS))
                 where = rows[part], centres[part], scales[part], float(less), weighted
-                laplace.transforms(
+                orders = laplace.transforms(
                     measures, *where, waves, scratch, moments, out[part], columns.start
                 )
-                out[part, :, columns] += laplace.power_series(moments, waves)
+                if orders:
+                    out[part, :, columns] += laplace.power_series(moments, orders, waves)
 
         row_work = (measures.terms / max(measures.rows, 1) + 1) * min(s.count, series.CHUNK)
         shares = self.workers if row_work * len(rows) > _WORTH_A_THREAD else 1

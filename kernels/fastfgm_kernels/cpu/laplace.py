@@ -70,14 +70,11 @@ def waves_for(s: ComplexArray, step: complex | None, negligible: float) -> Waves
     return Waves(s, complex(step or 0), step is None, sizes, inverses, negligible)
 
 
-def power_series(moments: FloatArray, waves: Waves) -> ComplexArray | float:
-    """The near terms less their mass, for all rows by one matrix product."""
-    flat = moments.reshape(-1, ORDERS)
-    if not len(used := np.flatnonzero(flat[:, 1:].any(axis=0))):
-        return 0.0
-    orders = np.arange(1, used[-1] + 2)[:, None]
-    powers = np.cumprod(-waves.s / waves.sizes[-1] / orders, axis=0)
-    found: ComplexArray = (flat[:, 1 : len(orders) + 1] @ powers.view(float)).view(complex)
+def power_series(moments: FloatArray, orders: int, waves: Waves) -> ComplexArray:
+    """The near terms less their mass, for all rows by one product with moments 1 to `orders`."""
+    powers = np.cumprod(-waves.s / waves.sizes[-1] / np.arange(1, orders + 1)[:, None], axis=0)
+    flat = moments.reshape(-1, ORDERS)[:, 1 : orders + 1]
+    found: ComplexArray = (flat @ powers.view(float)).view(complex)
     return found.reshape(*moments.shape[:2], -1)
 
 
@@ -312,13 +309,13 @@ def transforms(
     near_moments: FloatArray,
     out: ComplexArray,
     column: int,
-) -> None:
+) -> int:
     """out[i, rank, column + j] = E[exp(-s[j] Y)] - less, where Y = (X - centres[i]) × scales[i].
 
     If `weighted`, it is E[X exp(-s[j] Y)]. The `power_series` of the (rows, ranks, ORDERS)
-    `near_moments` is left for the caller to add.
+    `near_moments` is left for the caller to add. Returns the highest order among them.
     """
-    count, moments, sums = len(waves.s), scratch.moments, scratch.sums
+    count, moments, sums, highest = len(waves.s), scratch.moments, scratch.sums, 0
     for i in range(len(rows)):
         for r in range(len(moments)):
             scratch.far_masses[r] = 0.0
@@ -330,6 +327,7 @@ def transforms(
         for r in range(len(moments)):
             for k in range(ORDERS):
                 near_moments[i, r, k] = moments[r, k]
+                highest = max(highest, k if moments[r, k] else 0)
             # The near mass is the exact total less the far mass, unless that would cancel. So
             # the masses' round-off does not add up over a million risks.
             total, constant = measures.totals[r, rows[i]], moments[r, 0] - less
@@ -338,6 +336,7 @@ def transforms(
             result = out[i, r, column:]
             for j in range(count):
                 result[j] = complex(constant + sums[r, 0, j], sums[r, 1, j])
+    return highest
 
 
 @reducing_kernel

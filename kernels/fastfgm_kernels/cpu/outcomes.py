@@ -33,6 +33,7 @@ def search(
         cheapest[i] = min(cheapest[i + 1], costs[i])
     yields = np.maximum(shifts, 0) / costs
     moved = np.zeros(owners.max() + 1 if moves else 1, np.bool_)
+    longest = min(deepest, len(moved))
     path = np.empty(deepest + 1, np.int64)
     sums, lefts = np.zeros(deepest + 1), np.full(deepest + 1, budget)
     count = visits = depth = i = 0
@@ -40,7 +41,7 @@ def search(
         found[0], count = -1, 1
     while visits <= most_visits:
         left = lefts[depth]
-        if left < cheapest[i] or depth == deepest or sums[depth] + yields[i] * left < low:
+        if left < cheapest[i] or depth == longest or sums[depth] + yields[i] * left < low:
             if depth == 0:
                 return count, visits
             depth -= 1

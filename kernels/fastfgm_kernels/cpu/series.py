@@ -1,4 +1,4 @@
-"""Sums of Fourier series at a few places, and interpolation between evenly spaced samples."""
+"""Fourier series: their filter, their sums at a few places, and interpolation between samples."""
 
 import cmath
 import math
@@ -14,6 +14,8 @@ CHUNK = 512
 STENCIL = 12
 """Samples in one interpolation. At 13 to a wavelength it is right to 1e-8 of the wave."""
 
+_STEP_ENDS = 6.5  # erfc is 4e-20 there
+_LAST_TERM = 1e-18  # of a series whose sum is added to a number of about 1
 _BARYCENTRIC = np.array([(-1.0) ** k * math.comb(STENCIL - 1, k) for k in range(STENCIL)])
 
 
@@ -81,4 +83,27 @@ def interpolate(samples: FloatArray, firsts: IntArray, places: FloatArray) -> Fl
             top += weight * near[k]
             bottom += weight
         out[i] = top / bottom
+    return out
+
+
+@kernel
+def gaussian_step(first: float, step: float, lift: float, count: int) -> ComplexArray:
+    """erfc(x + i × lift) / 2 at x = first + j × step for j < count, for |lift| up to about 2.
+
+    It is Taylor's series about the real axis, whose terms are Hermite's polynomials. That is
+    several times as fast as a complex error function.
+    """
+    out, h = np.zeros(count, np.complex128), -1j * lift
+    for j in range(count):
+        x = first + j * step
+        if abs(x) > _STEP_ENDS + abs(lift):
+            out[j] = 1.0 if x < 0 else 0.0
+            continue
+        total, earlier, hermite, power, n = 0j, 0.0, 1.0, h, 1
+        while abs(power.real + power.imag) * (abs(hermite) + abs(earlier)) > _LAST_TERM:
+            total += hermite * power
+            earlier, hermite = hermite, 2 * (x * hermite - (n - 1) * earlier)
+            n += 1
+            power *= h / n
+        out[j] = math.erfc(x) / 2 + total * (math.exp(-x * x) / math.sqrt(math.pi))
     return out
