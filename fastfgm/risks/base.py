@@ -33,9 +33,11 @@ class Request(NamedTuple):
     """How many moments the points above `high` must keep. Their masses may then be negative."""
     settings: Settings | None = None
     """For the memory limit. By default, the environment's."""
+    held: float = 0.0
+    """The bytes that are in use already."""
 
     def reserve(self, size: float, what: str) -> None:
-        (self.settings or Settings.resolve()).reserve(size, what, "leave the span out")
+        (self.settings or Settings.resolve()).reserve(self.held + size, what, "leave the span out")
 
 
 class Risk:

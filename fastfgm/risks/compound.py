@@ -144,6 +144,10 @@ class Compound(Risk):
         largest = self.severity._rough(np.minimum(q / claims, np.maximum(q, 0.5)))
         large = self.severity._rough(0.02 / np.maximum(claims, 1))
         mean = np.minimum(self._rough_claim_mean(), np.where(large > 0, large, math.inf))
+        if np.min(index := self.severity._tail_index()) <= 1:  # the largest few claims are the sum
+            many = np.maximum(claims, 1)
+            typical = self.severity._rough(0.5 / many) * (1 + np.log(many)) / many
+            mean = np.where((index <= 1) & (typical > 0), typical, mean)
         variance = claims * mean * np.maximum(large - mean, 0) / 4 + spread * mean**2
         excess = -special.ndtri(q) * np.sqrt(variance) + np.maximum(largest - mean, 0)
         return np.minimum(np.maximum(claims * mean + excess, largest), self._support()[1])

@@ -10,10 +10,13 @@ In the order in which a query meets them:
     planning    the damping and period of that series, from Chernoff bounds
     listing     the likely atoms near an amount, which the series would blur
     ripples     steps in the sum that are finer than the series can see
-    claim_sample  where in frequency to look for those
+    grain       how coarse the atoms are that are too many to list
+    claim_sample  the single claims, from which both of those are foreseen
     transform   the contraction of the risks' transforms, block by block
     blocks      the transforms of a few thousand risks
     rules       one family of risks as points and panels
     sum_tables  the cdf of a compound risk, for its minimum or for a layer on it
     sum_atoms   the atoms of a compound risk
+
+`memory` shares out the memory limit, and `standalone` gives many compound risks' own TVaRs.
 """

@@ -27,6 +27,8 @@ _VANISHING = 1e-115  # probabilities under this are not pursued
 _FAINT_ATOM = 1e-7  # times rtol: an atom is found to within this, however light it is
 _MOST_MOVES = 80  # of a window in search of one quantile; enough to cross double precision
 _LONGEST_STRIDE = 1e4  # the most by which one move multiplies the distance from the low end
+_SHARE_BYTES = 32.0  # each share is held four times on its way out
+_SHARING_BYTES = 128.0  # for each risk: complex shares and bands, while one amount is worked on
 _REMEDIES = {
     "budget": "that is what the work budget buys; raise effort (--effort), which multiplies it",
     "memory": "that is what the memory limit allows; raise memory_limit (--memory-limit)",
@@ -282,7 +284,7 @@ class InversionLaw(Law):
         """E[X_k; S is `kind` at x], and relative errors. Given `tails`, x is their VaR."""
         d, settings = self.book.d, self.dispatcher.settings
         what = f"an allocation of {len(x):,} × {d:,}"
-        settings.reserve(32.0 * len(x) * d, what, "ask for fewer amounts at once")
+        settings.reserve((_SHARE_BYTES * len(x) + _SHARING_BYTES) * d, what, "ask for fewer amounts at once")
 
         def attempt(window: Window, at: IntArray) -> Trial:
             amounts = x[at]

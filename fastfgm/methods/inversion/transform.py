@@ -22,6 +22,7 @@ from ...dispatch import Dispatcher
 from ..book import Book
 from ..structure import Structure
 from .blocks import TABLE_SLACK, Block, Summary
+from .memory import Room
 from .rules import Resolution
 
 T = TypeVar("T")
@@ -32,6 +33,8 @@ _BYTES_TO_BUILD = 400  # for each term, while a block is being fitted
 _QUICK_TERMS = 60  # rows with fewer than this for each rank are as quick to rebuild as to keep
 _QUICK_BYTES = 64 << 20  # so they are kept only up to this size
 _AMPLE_MEMORY = 512 << 20  # above this limit, the allocator may hold on to spare room
+_MATRICES_SHARE = 1 / 16  # of what may be kept, for transfer matrices that the shares use again
+_MOST_SPECTRA = 256 << 20  # bytes; more at once would be no faster
 _PAIR_BYTES = 32  # two complex numbers
 _CACHED_PAIRS = 4 << 20  # bytes of one block's transforms that are made at once
 _NANOSECONDS = 0.35  # for one term at one frequency, or for one multiplication in a contraction
@@ -78,19 +81,15 @@ class RiskTransforms:
     def __init__(
         self, book: Book, resolution: Resolution, dispatcher: Dispatcher, store: Store
     ) -> None:
-        self.book, self.resolution, self._host, self.store = (
-            book,
-            resolution,
-            dispatcher.host,
-            store,
-        )
         settings = dispatcher.settings
+        self.book, self.resolution, self.store = book, resolution, store
+        self._host, self.room = dispatcher.host, Room.of(book, settings)
         terms = np.empty(len(book.repeats))
         for rows, family in book.kinds:
             plain = _TERMS_OF_A_SUM if family.holds_random_sums else _TERMS_OF_A_RISK
             terms[rows] = max(plain, family.table_length)
         terms *= 8 if resolution.tilted else 1
-        room = settings.memory_limit / (4 * settings.threads * _BYTES_TO_BUILD)
+        room = self.room.building / (settings.threads * _BYTES_TO_BUILD)
         settings.reserve(_BYTES_TO_BUILD / 4 * terms.max(), "one risk's table", "give a span")
         totals = np.cumsum(terms[book.order])
         size = min(_BLOCK_TERMS, room, max(totals[-1] / settings.threads, _BLOCK_TERMS / 16))
@@ -173,7 +172,7 @@ class SumTransform:
         self.risks, self.structure, self.dispatcher = risks, structure, dispatcher
         self.book, self.resolution = risks.book, risks.resolution
         self._place = np.empty(len(self.book.repeats), np.int64)
-        self._matrices = Store(dispatcher.settings.memory_limit / 64)
+        self._matrices = Store(risks.room.kept * _MATRICES_SHARE)
 
     @cached_property
     def _chain(self) -> Chain | None:
@@ -202,10 +201,11 @@ class SumTransform:
         column_bytes = _PAIR_BYTES * rows * copies
         settings = self.dispatcher.settings
         settings.reserve(2 * column_bytes, f"one frequency of {rows:,} risks", "group equal risks")
-        room = 2 * backend.block_bytes
-        if backend is self.dispatcher.host and self._chain:
-            room = min(room // settings.threads, copies * _CACHED_PAIRS)
-        return slices(s.count, room // column_bytes)
+        on_host = backend is self.dispatcher.host
+        room = min(self.risks.room.spectra, _MOST_SPECTRA) if on_host else 2 * backend.block_bytes
+        if on_host and self._chain:
+            room = min(room / settings.threads, copies * _CACHED_PAIRS)
+        return slices(s.count, room / column_bytes)
 
     def _in_order(self, block: Block, number: int) -> IntArray:
         """For each member of the block, in the chain's order, its place in the block's arrays."""

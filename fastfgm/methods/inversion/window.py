@@ -186,7 +186,7 @@ class Window:
     # Improving it
 
     def _fits(self, terms: int) -> bool:
-        return 2 * _TERM_BYTES * terms <= self.survey.transform.dispatcher.settings.memory_limit
+        return _TERM_BYTES * terms <= self.survey.risks.room.series
 
     def improve(self, x: FloatArray, excess: float) -> bool:
         """Make the blur at x smaller, where it is `excess` times too large. False if it cannot."""

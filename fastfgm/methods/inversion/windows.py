@@ -12,6 +12,7 @@ from ...numerics.series import EPSILON
 from ..book import Book
 from ..sketch import Sketch
 from ..structure import Structure
+from .memory import Room
 from .planning import LOG_NEGLIGIBLE, Growth, body_contour, tail_contour
 from .rules import FEW_RISKS, Ranks, Resolution
 from .survey import Survey
@@ -50,8 +51,9 @@ class Windows:
     ) -> None:
         self.book, self.structure, self.dispatcher = book, structure, dispatcher
         self.rtol, self.effort = rtol, effort
+        self._room = Room.of(book, dispatcher.settings)
         self.sketch = book.kept("sketch", lambda: Sketch(book))
-        self._store = book.kept("store", lambda: Store(dispatcher.settings.memory_limit / 4))
+        self._store = book.kept("store", lambda: Store(self._room.kept))
         self._surveys: dict[Resolution, Survey] = {}
         self._windows: list[tuple[Region, Window]] = []
         self.latest: Window | None = None
@@ -97,9 +99,8 @@ class Windows:
             if own is region and window.plan.bottom <= x <= window.plan.top:
                 self.latest = window
                 return window
-        room = self.dispatcher.settings.memory_limit / 8
         del self._windows[: -_MOST_WINDOWS + 1]
-        while sum(window.nbytes for _, window in self._windows) > room:
+        while sum(window.nbytes for _, window in self._windows) > self._room.windows:
             del self._windows[0]
         self.latest = None
         planned = self._plan_body(x) if region is Region.BODY else self._plan_tail(x, region)

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 from fastfgm_kernels.protocol import FloatArray
+from fastfgm_kernels.threads import slices
 
 from ...errors import AccuracyWarning, warn
 from ...risks.family import Family
@@ -22,6 +23,7 @@ TOLERATED = 0.005
 _TAIL, _SCORE = 0.005, 2.6  # the quantile that is watched, and its normal score
 _CELLS = 256  # a claim of more spans than this moves by under 0.2% of itself, and is left out
 _SAMPLE = 128  # rows that stand for a family
+_AT_ONCE = 16  # rows, whose quadrature takes about 5 MB
 _HALVINGS = 24  # tried in search of a span that is fine enough
 
 
@@ -64,7 +66,9 @@ def movement(book: Book, span: float, method: str) -> Movement:
             totals = np.cumsum(weights)
             picks = np.searchsorted(totals, (np.arange(_SAMPLE) + 0.5) / _SAMPLE * totals[-1])
             family, weights = family.take(picks), np.full(_SAMPLE, totals[-1] / _SAMPLE)
-        total += _changes(family, span, method)[1:] @ weights
+        for part in slices(family.size, _AT_ONCE):
+            own = family.take(np.arange(part.start, part.stop))
+            total += _changes(own, span, method)[1:] @ weights[part]
     return of(*total)
 
 

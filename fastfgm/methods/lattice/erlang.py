@@ -53,7 +53,7 @@ class Stages(Source):
     def advice(self, excess: float) -> str:
         return "give a span"
 
-    def _build(self, cut: float, floor: float) -> Sheet:
+    def _build(self, cut: float, floor: float, held: float) -> Sheet:
         pieces, floor = [], floor * 1e-3
         doubled: dict[bytes, list[tuple[Array, int]]] = {}
         for row, (weights, rate) in enumerate(self.shapes):

@@ -139,9 +139,12 @@ class Source(ABC):
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_sheets": {}}
 
-    def sheet(self, cut: float, floor: float) -> Sheet:
-        """Rows of `cut` cells, or fewer if all but `floor` of their mass is in."""
-        sheet = self._sheets.get((cut, floor)) or self._build(cut, floor)
+    def sheet(self, cut: float, floor: float, held: float) -> Sheet:
+        """Rows of `cut` cells, or fewer if all but `floor` of their mass is in.
+
+        It must fit in the memory limit beside `held` bytes.
+        """
+        sheet = self._sheets.get((cut, floor)) or self._build(cut, floor, held)
         if self.book.shared is not None and floor > DEEP:
             sheet.keeps, self._sheets = (
                 True,
@@ -150,7 +153,7 @@ class Source(ABC):
         return sheet
 
     @abstractmethod
-    def _build(self, cut: float, floor: float) -> Sheet: ...
+    def _build(self, cut: float, floor: float, held: float) -> Sheet: ...
 
     def first_cut(self) -> float:
         """A width that probably serves ordinary queries."""

@@ -22,7 +22,9 @@ from .coarseness import is_fine
 from .sheet import Sheet, Source
 
 _COMPOUND_BYTES = 400  # for each cell: compounding takes a window several times as long
+_TABLE_BYTES = 24  # for each cell of a compounded risk: its amount, mass and running sum
 _DEAR_CELLS = 2**22  # about a tenth of a second
+_FIRST_WITH_NO_MEAN = 2**14  # cells; too few to take any time, and doubled as queries need
 _LONG_TAIL = 64  # a tail this many times the body is left until a query reaches into it
 
 
@@ -41,16 +43,16 @@ class Discretized(Source):
                 return f"leave the span out, or try a span of {span:g} or a little more"
         return "leave the span out, since any that fits is too coarse for these risks"
 
-    def _layout(self, number: int, cut: float, floor: float) -> Layout:
+    def _layout(self, number: int, cut: float, floor: float, held: float) -> Layout:
         risk = family = self.book.families[number]
         if family._composite:
             high = min(
                 float(np.max(family._support()[1])) + self.span,
                 (cut + self._lead[number]) * self.span,
             )
-            self.reserve(_COMPOUND_BYTES * min(high / self.span, cut))
+            self.reserve(held + _COMPOUND_BYTES * min(high / self.span, cut))
             risk = family._approximant(
-                Request(self.span, self.method, high, floor, 0, self.settings)
+                Request(self.span, self.method, high, floor, 0, self.settings, held)
             )
         layout = Layout(risk, self.span, self.method, floor)
         if family._composite:
@@ -67,8 +69,11 @@ class Discretized(Source):
                 size, f"a grid of span {self.span:g}", self.advice(4 * size / limit)
             )
 
-    def _build(self, cut: float, floor: float) -> Sheet:
-        layouts = [self._layout(i, cut, floor) for i in range(len(self.book.families))]
+    def _build(self, cut: float, floor: float, held: float) -> Sheet:
+        layouts = []
+        for number, family in enumerate(self.book.families):
+            layouts.append(self._layout(number, cut, floor, held))
+            held += _TABLE_BYTES * layouts[-1].width.sum() if family._composite else 0
         pieces, jobs, cells, widest = [], [], 0.0, 0.0
         for first, family, layout in zip(
             self.book.firsts, self.book.families, layouts, strict=False
@@ -78,7 +83,7 @@ class Discretized(Source):
             if whole is None:
                 width = np.minimum(layout.width, own_cut)
                 cells, widest = cells + width.sum(), max(widest, width.max())
-                self.reserve(24 * cells + 160 * widest)
+                self.reserve(held + 24 * cells + 160 * widest)
                 jobs += [(first, layout, *group) for group in layout.groups(own_cut)]
             else:
                 pieces.append((first + np.arange(layout.risk._size), whole))
@@ -111,6 +116,8 @@ class Discretized(Source):
             cut = min(cut, self.book.outline(5e-3)[1] / self.span)
             if cut > _LONG_TAIL * (body := self.book.outline(0.25)[1] / self.span):
                 cut = body
+            if self.book.tail_index <= 1:  # such a sum has no one scale, so the query sets it
+                cut = min(cut, _FIRST_WITH_NO_MEAN)
         return max(math.ceil(cut), 256)
 
     def _ends(self) -> tuple[Array, Array]:

@@ -68,7 +68,7 @@ class LatticeSum:
         )
 
     def _rebuild(self, cut: float) -> None:
-        frame = self._frame(self.source.sheet(cut, self.source.floor))
+        frame = self._frame(self.source.sheet(cut, self.source.floor, self._kept()))
         frame.normalize()
         self._cut, self._frames = cut, [frame, *self._frames[1:]]
 
@@ -95,7 +95,7 @@ class LatticeSum:
             self._tried.append((target, target))
             try:
                 if self._tilter is None or self._tilter.sheet.exact_to < math.inf:
-                    sheet = self.source.sheet(math.ceil(cut), DEEP)
+                    sheet = self.source.sheet(math.ceil(cut), DEEP, self._kept())
                     self._reserve(64 * sheet.stack.cells)
                     self._tilter = Tilter(sheet, self.structure)
                 limit = 100 / self._tilter.sheet.stack.width.max()

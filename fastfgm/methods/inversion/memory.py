@@ -1,0 +1,34 @@
+"""How the memory limit is shared among the things that inversion holds."""
+
+from typing import NamedTuple
+
+from ...settings import Settings
+from ..book import Book
+
+_ROW_BYTES = 350  # some forty numbers are held for each distinct risk, whatever else is
+_ROWS_SHARE = 0.75  # of the limit; with less left over, the blocks would be too small to be of use
+
+
+class Room(NamedTuple):
+    """Bytes for each purpose. They add up to more than there is, since the first and the last two
+    fill up only for a long book, and the two between only for a short, rough one.
+    """
+
+    kept: float
+    """Blocks, and transforms that a sweep shares. What does not fit is made again when needed."""
+    windows: float
+    """The series of earlier queries."""
+    series: float
+    """The series in hand, and all that is worked out from it."""
+    building: float
+    """Blocks while they are being fitted, on all threads."""
+    spectra: float
+    """The risks' transforms at the frequencies in hand."""
+
+    @classmethod
+    def of(cls, book: Book, settings: Settings) -> "Room":
+        rows = len(book.repeats)
+        what, advice = f"a book of {rows:,} different risks", "group equal risks"
+        settings.reserve(_ROW_BYTES * rows / _ROWS_SHARE, what, advice)
+        free = settings.memory_limit - _ROW_BYTES * rows
+        return cls(free / 4, free / 8, free / 2, free / 4, free / 6)
