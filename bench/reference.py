@@ -234,7 +234,7 @@ def _on_lattice(
     below = np.cumsum(pmf)
     cell = int(np.argmax(below >= level))
     if not cell and below[0] < level:
-        raise ValueError("the range ends under the quantile")
+        return Measures(math.nan, math.nan, math.nan)  # the range ends under the quantile
     part = (below[cell] - level) / pmf[cell]  # of the cell's mass, which lies in the tail
     var = (cell + 0.5 - part) * step
     if pmf[cell] > 30 * (pmf[cell + 1] + (pmf[cell - 1] if cell else 0)) or not cell:

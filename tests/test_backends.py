@@ -163,3 +163,33 @@ def test_erlang_tail_sums_up_to_a_shape_of_a_million(backend):
     assert backend.poisson_average(np.ones(3), 0, 0.0, np.array([600.0]))[0] == pytest.approx(
         np.exp(-600) * (1 + 600 + 600**2 / 2), rel=1e-12
     )
+
+
+@pytest.mark.parametrize("d", [1, 21, 50])
+def test_tangents_of_a_stretch_of_a_longer_chain(backend, d):
+    rng, stay = np.random.default_rng(d), 0.8
+    (pairs, slopes), ends = values(rng, 2, d, 2, 5), values(rng, 2, 2, 5)
+    step = np.array([[stay, 1 - stay], [1 - stay, stay]])
+    on_device = backend.upload(pairs), backend.upload(slopes)
+    found = backend.chain_tangents(*on_device, np.arange(d), stay, backend.upload(ends))
+    for k in {0, d // 2, d - 1}:
+        message = ends[0] / 2
+        for i in range(d):
+            message = step @ message * (slopes if i == k else pairs)[i]
+        assert_allclose(backend.download(found)[k], (message * ends[1]).sum(axis=0), rtol=1e-12)
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+def test_transforms_of_points_at_a_long_run_of_frequencies(backend, weighted):
+    rng, starts = np.random.default_rng(0), np.array([0, 2, 2, 45, 47])
+    points, masses = rng.uniform(0, 3, 47), rng.random((2, 47))
+    rows = [slice(*starts[row : row + 2]) for row in range(4)]
+    totals = np.stack([masses[:, own].sum(axis=1) for own in rows], axis=1)
+    placement = Placement(np.array([3, 2, 1, 0, 2]), rng.random(5), rng.uniform(0.5, 1, 5))
+    s = Arguments(0.3 + 150j, 0.25j, 1031)
+    measures = Measures.of_points(starts, points, masses, totals)
+    found = backend.download(backend.transforms(measures, placement, s, weighted))
+    for result, row, centre, scale in zip(found, *placement[:3], strict=True):
+        x = points[rows[row]]
+        waves = np.exp(-np.outer((x - centre) * scale, s.values))
+        assert_allclose(result, masses[:, rows[row]] * x**weighted @ waves, rtol=0, atol=1e-11)

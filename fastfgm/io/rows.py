@@ -187,7 +187,8 @@ def severity_from(row: Row) -> Risk:
         mean, variance = _checked(row, "mean", checks.positive), None
         for column in spreads:
             value = _checked(row, column, checks.positive)
-            variance = {"variance": value, "sd": value * value, "cv": (value * mean) ** 2}[column]
+            sd = value * mean if column == "cv" else value
+            variance = value if column == "variance" else sd * sd
         make, given = _BY_MOMENTS[name], {"mean": mean, "variance": variance}
     else:
         make, parameters = (

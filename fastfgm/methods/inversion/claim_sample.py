@@ -11,11 +11,12 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.fft
-from fastfgm_kernels.protocol import FloatArray, IntArray
+from fastfgm_kernels.protocol import BoolArray, FloatArray, IntArray
 
 from .blocks import Claims
 
 _SAMPLE = 1024  # claims that stand for a block, and then for the book
+_MOST_TABLES = 24  # in a block; with more, the sum's atoms are too light to matter either way
 _PAIRS = 48  # of claims whose common divisor is tried
 _LEVEL = 0.7  # a mode whose neighbours have this much of its mass is the top of a smooth hill
 _MOST_STEPS = 30.0  # that one such risk counts for; any more leave nothing between the peaks either
@@ -24,6 +25,16 @@ _COHERENT = 0.75  # with more than this part of the claims off it, a unit is no 
 _OVERSAMPLING = 4  # bins for each frequency, so that binning moves a wave by under 1% of itself
 _DIGITS = 1e-9  # a remainder this small beside the amounts ends Euclid's algorithm
 _GOLDEN = (math.sqrt(5) - 1) / 2  # its multiples fill an interval evenly, and share no period
+
+
+class Table(NamedTuple):
+    """A risk that is seldom at its likeliest value, so that it is nothing like a rare claim."""
+
+    amounts: FloatArray
+    """Above its least."""
+    masses: FloatArray
+    atoms: FloatArray
+    """The masses that are those of atoms, and 0 for the others."""
 
 
 class Sample(NamedTuple):
@@ -36,6 +47,9 @@ class Sample(NamedTuple):
     """For each, the mean number of claims at just that distance: 0 unless it is an atom."""
     mean: float
     """That of the sum that they make up."""
+    tables: list[Table]
+    in_table: BoolArray
+    """Whether each claim is of a risk that `tables` holds."""
 
 
 def _drawn(weights: FloatArray) -> IntArray:
@@ -77,24 +91,33 @@ def sample_claims(claims: Claims, repeats: IntArray, lean: float) -> Sample:
     masses = ranks @ np.hstack([own.point_masses, own.panel_masses.sum(axis=2)])[[0, -1]]
     weights = 1.0 * repeats[claims.rows]
     means = np.bincount(owners, masses * amounts, own.rows)
+    is_atom = (radii == 0) & (claims.atoms is not None)
+    tabled, tables = np.zeros(0, np.int64), []
     if claims.counts is None:
         heaviest, references = np.zeros((2, own.rows))
         np.maximum.at(heaviest, owners, masses)
         modes = masses == heaviest[owners]
         references[owners[modes]] = amounts[modes]
+        tabled = np.flatnonzero((heaviest < 0.5) & (weights == 1))[:_MOST_TABLES]
+        for held in (owners == row for row in tabled):
+            above, chances = amounts[held] - amounts[held].min(), masses[held].clip(0)
+            tables.append(Table(above, chances, chances * is_atom[held]))
         amounts = amounts - references[owners]
         amounts, masses = _as_steps(amounts, masses, owners, np.flatnonzero(modes), len(own.points))
     else:  # a minimum has claims only if both copies have
         of_minimum = np.minimum(claims.counts, 1) * 0.7
         weights *= claims.counts * (ranks @ np.stack([of_minimum, 2 - of_minimum]))
     masses = np.maximum(masses, 0) * weights[owners] * ((amounts != 0) | (radii > 0))
-    mean = float(weights @ means)
-    if not masses.any():
-        return Sample(np.zeros(0), 0.0, np.zeros(0), mean)
-    picks = _drawn(masses)
-    rates = masses[picks] * (radii[picks] == 0) * (claims.atoms is not None)
-    within = 2 * (np.arange(1, _SAMPLE + 1) * _GOLDEN % 1) - 1
-    return Sample(np.abs(amounts[picks] + radii[picks] * within), float(masses.sum()), rates, mean)
+    picks = _drawn(masses) if masses.any() else np.zeros(0, np.int64)
+    within = 2 * (np.arange(1, len(picks) + 1) * _GOLDEN % 1) - 1
+    return Sample(
+        distances=np.abs(amounts[picks] + radii[picks] * within),
+        claims=float(masses.sum()),
+        rates=masses[picks] * is_atom[picks],
+        mean=float(weights @ means),
+        tables=tables,
+        in_table=np.isin(owners[picks], tabled),
+    )
 
 
 def _common_divisors(first: FloatArray, second: FloatArray) -> FloatArray:
@@ -121,7 +144,9 @@ def pooled(samples: Sequence[Sample]) -> Sample | None:
     # Different risks with one amount make one atom, which the sample then holds several times.
     _, of_pick, tally = np.unique(distances, return_inverse=True, return_counts=True)
     shared = (tally[of_pick] - 1) * (claims / _SAMPLE) * (rates > 0)
-    return Sample(distances, claims, np.maximum(rates, shared), mean)
+    tables = [table for own in samples for table in own.tables]
+    in_table = np.concatenate([own.in_table for own in samples])[picks]
+    return Sample(distances, claims, np.maximum(rates, shared), mean, tables, in_table)
 
 
 def claims_off(sample: Sample, period: float, count: int) -> FloatArray:

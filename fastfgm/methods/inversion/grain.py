@@ -16,66 +16,92 @@ import numpy as np
 from fastfgm_kernels.protocol import FloatArray
 from scipy import special
 
-from .claim_sample import Sample
+from .claim_sample import Sample, Table
 
 _NO_GRAIN = -70.0  # the log of a chance of two equal outcomes that no tolerance could show
-_NEWTON_STEPS = 8  # the function is convex and nearly straight, and two digits are enough
+_NEWTON_STEPS = 8  # the function is nearly straight, and two digits are enough
+_LONGEST_STEP = 8.0  # the log of the most by which one of them multiplies a probability
 _STEEPER = np.array([0, 0.5, 1, 2, 3, 4.5, 6, 9, 13, 18])  # over the spread, for the squares' tilt
-_LONGEST_STEP = 8.0  # the log of the most by which one of them multiplies a rate
 _STEEPEST = 300.0  # exp() overflows at 709, and the rates have been tilted already
 
 
+class _Parts:
+    """The independent parts of a sum up to `total`: claims of a Poisson process, and tables."""
+
+    def __init__(self, claims: Sample, total: float) -> None:
+        usable = (claims.distances > 0) & (claims.distances <= total) & ~claims.in_table
+        self.amounts, firsts, tally = np.unique(
+            claims.distances[usable], return_index=True, return_counts=True
+        )
+        self.rates = tally * (claims.claims / len(claims.distances))
+        """The mean number of claims that each amount stands for."""
+        self.atom_rates = claims.rates[usable][firsts]
+        self.tables = [
+            Table(*(column[own.amounts <= total] for column in own)) for own in claims.tables
+        ]
+        self.largest = max(own.amounts.max(initial=0) for own in (self, *self.tables))
+
+    def tilt(self, t: float) -> None:
+        """Weigh each outcome by exp(t × its sum), and rescale."""
+        factors = np.exp(t * self.amounts)
+        self.rates, self.atom_rates = self.rates * factors, self.atom_rates * factors
+        for number, (amounts, masses, atoms) in enumerate(self.tables):
+            factors = np.exp(t * amounts)
+            factors /= masses @ factors
+            self.tables[number] = Table(amounts, masses * factors, atoms * factors)
+
+    def mean_and_variance(self) -> tuple[float, float]:
+        mean, variance = self.rates @ self.amounts, self.rates @ self.amounts**2
+        for amounts, masses, _ in self.tables:
+            own = masses @ amounts
+            mean, variance = mean + own, variance + masses @ (amounts - own) ** 2
+        return float(mean), float(variance)
+
+    def log_squares(self, t: FloatArray) -> FloatArray:
+        """log Σ mass² exp(t × amount), over the atoms of the sum.
+
+        An amount a that comes a Poisson(λ) number of times gives exp(-2λ) I₀(2λ exp(t a / 2)).
+        """
+        held = self.atom_rates > 0
+        exponents = np.minimum(np.outer(t, self.amounts[held] / 2), _STEEPEST)
+        z = 2 * self.atom_rates[held] * np.exp(exponents)
+        logs = (np.log(special.i0e(z)) + z) @ (self.rates[held] / self.atom_rates[held])
+        for amounts, _, atoms in self.tables:
+            logs += np.log(np.exp(np.minimum(np.outer(t, amounts), _STEEPEST)) @ atoms**2 + 1e-300)
+        return np.asarray(logs - 2 * self.rates.sum())
+
+
+def _grain(claims: Sample, total: float) -> float:
+    """By saddle points, where the sum is `total` above its origin. It is good to a factor of ten."""
+    parts = _Parts(claims, total)
+    if not parts.largest:
+        return 0.0
+    for _ in range(_NEWTON_STEPS):
+        mean, variance = parts.mean_and_variance()
+        if not variance:
+            return 0.0
+        longest = _LONGEST_STEP / parts.largest
+        parts.tilt(min(max(math.log(total / mean) * mean / variance, -longest), longest))
+    spread = math.sqrt(parts.mean_and_variance()[1])
+    if not spread or parts.log_squares(np.zeros(1))[0] < _NO_GRAIN:
+        return 0.0
+    steeper = _STEEPER / spread
+    least = (parts.log_squares(steeper) - steeper * total).min()
+    return 2 * math.sqrt(math.pi) * spread * math.exp(least)
+
+
 class Grain:
-    """By saddle points, for claims that come as a Poisson process. It is good to a factor of ten."""
+    """The grain of one sum, found at multiples of `step` as they are asked for."""
 
     def __init__(self, claims: Sample, step: float) -> None:
-        """It is found at multiples of `step`."""
-        amounts, firsts, tally = np.unique(claims.distances, return_index=True, return_counts=True)
-        moved = amounts > 0
-        self._amounts, self._atom_rates = amounts[moved], claims.rates[firsts[moved]]
-        self._rates = tally[moved] * (claims.claims / len(claims.distances))
-        """The mean number of claims that each amount stands for."""
-        self._origin = claims.mean - float(self._rates @ self._amounts)
-        self._step, self._found = step, dict[int, float]()
+        self._claims, self._step, self._found = claims, step, dict[int, float]()
+        others = claims.distances[~claims.in_table].sum() * claims.claims / len(claims.distances)
+        tables = sum(own.masses @ own.amounts for own in claims.tables)
+        self._origin = claims.mean - float(others + tables)
 
     def at(self, x: FloatArray) -> FloatArray:
         places = np.rint(x / self._step).astype(np.int64).tolist()
         for place in set(places) - set(self._found):
-            self._found[place] = self._of_total(place * self._step - self._origin)
+            total = place * self._step - self._origin
+            self._found[place] = _grain(self._claims, total) if total > 0 else 0.0
         return np.array([self._found[place] for place in places])
-
-    def _of_total(self, total: float) -> float:
-        count = int(self._amounts.searchsorted(total, "right"))  # no larger claim can be in it
-        amounts, rates, atom_rates = (
-            own[:count] for own in (self._amounts, self._rates, self._atom_rates)
-        )
-        if not atom_rates.any():
-            return 0.0
-        tilted = np.exp(_tilt(amounts, rates, total) * amounts)
-        spread = math.sqrt(float(rates * tilted @ amounts**2))
-        atoms = atom_rates > 0
-
-        def log_squares(t: FloatArray) -> FloatArray:
-            """log Σ mass² exp(t × (amount - total)), over the atoms of the tilted sum.
-
-            An amount a that comes a Poisson(λ) number of times gives exp(-2λ) I₀(2λ exp(t a / 2)).
-            """
-            exponents = np.minimum(np.outer(t, amounts[atoms] / 2), _STEEPEST)
-            z = 2 * (atom_rates * tilted)[atoms] * np.exp(exponents)
-            logs = (np.log(special.i0e(z)) + z) @ (rates[atoms] / atom_rates[atoms])
-            return np.asarray(logs - 2 * (rates @ tilted) - t * total)
-
-        if log_squares(np.zeros(1))[0] < _NO_GRAIN:
-            return 0.0
-        return 2 * math.sqrt(math.pi) * spread * math.exp(log_squares(_STEEPER / spread).min())
-
-
-def _tilt(amounts: FloatArray, rates: FloatArray, total: float) -> float:
-    """The t at which claims of these amounts, at rates × exp(t × amount), have a mean `total`."""
-    t = 0.0
-    for _ in range(_NEWTON_STEPS):
-        parts = rates * amounts * np.exp(t * amounts)
-        mean = float(parts.sum())
-        step = math.log(total / mean) * mean / float(parts @ amounts)
-        t += min(step, _LONGEST_STEP / amounts[-1])
-    return t

@@ -23,6 +23,7 @@ from .window import JUST_UNDER, Window
 from .windows import Region, Windows
 
 _FARTHEST = 1e140  # caps, and their squares, must lie well beyond any amount that is asked about
+_NEAREST = 1e-140  # likewise for frequencies, which go as one over the amount
 _VANISHING = 1e-115  # probabilities under this are not pursued
 _FAINT_ATOM = 1e-7  # times rtol: an atom is found to within this, however light it is
 _MOST_MOVES = 80  # of a window in search of one quantile; enough to cross double precision
@@ -158,7 +159,7 @@ class InversionLaw(Law):
                 raise InputError("this sum is discrete, so it has no pdf; use pmf")
             if (x == low).any():
                 value[x == low], error[x == low] = self._first_density(rtol)
-        own = np.minimum(x[inside], _FARTHEST)
+        own = x[inside].clip(_NEAREST, _FARTHEST)
         slack = np.maximum((atol + np.zeros(len(x)))[inside], _VANISHING)
 
         def attempt(window: Window, at: IntArray) -> Trial:
@@ -170,6 +171,8 @@ class InversionLaw(Law):
         value[inside], error[inside] = self._settle(own, (), attempt)
         if wanted in (Kind.ABOVE, Kind.EXCESS, Kind.DENSITY):
             error += np.where(x > _FARTHEST, value, 0.0)
+        if (nearer := inside & (x < _NEAREST)).any() and wanted is not Kind.EXCESS:
+            error[nearer] += np.abs(value - self._outside(wanted, np.full(len(x), low)))[nearer]
         if wanted in (Kind.BELOW, Kind.ABOVE):
             value = np.where(1 - value < error / 2, 1.0, value)
         unseen = ~(value > error / 2)
@@ -284,7 +287,9 @@ class InversionLaw(Law):
         """E[X_k; S is `kind` at x], and relative errors. Given `tails`, x is their VaR."""
         d, settings = self.book.d, self.dispatcher.settings
         what = f"an allocation of {len(x):,} × {d:,}"
-        settings.reserve((_SHARE_BYTES * len(x) + _SHARING_BYTES) * d, what, "ask for fewer amounts at once")
+        settings.reserve(
+            (_SHARE_BYTES * len(x) + _SHARING_BYTES) * d, what, "ask for fewer amounts at once"
+        )
 
         def attempt(window: Window, at: IntArray) -> Trial:
             amounts = x[at]
@@ -298,7 +303,10 @@ class InversionLaw(Law):
             if tails is None:  # shares of a TVaR are scaled to it, but these have no such check
                 blur += chance.blur * amounts
             else:  # a ripple changes who is in the tail, by up to the largest risk's part in it
-                blur += window.ripple(kind, amounts) * shares.max(axis=1) / tails[at]
+                ripple = window.ripple(kind, amounts) * shares.max(axis=1) / tails[at]
+                for q in np.flatnonzero(ripple > self.rtol / 2 * shares.sum(axis=1)):
+                    ripple[q] = min(ripple[q], window.ripple_in_shares(amounts[q]))
+                blur += ripple
             totals = np.maximum(shares.sum(axis=1), 1e-300)
             blur, floor = np.minimum([blur, chance.floor * amounts], 1e3 * totals) / totals
             floor += window.survey.shift / amounts
@@ -312,6 +320,7 @@ class InversionLaw(Law):
     def allocation(self, kind: str, x: FloatArray) -> tuple[FloatArray, FloatArray]:
         out, error = np.zeros((len(x), self.book.d)), np.zeros(len(x))
         lowest = x <= self.support[0] * (1 + SAME_AMOUNT)
+        beyond = ~lowest & ((x < _NEAREST) | (x > _FARTHEST))
         if lowest.any():
             at_lowest = self._body.lowest_mass * self.book.ends[0][self.book.rows]
             out[lowest] = (
@@ -322,7 +331,10 @@ class InversionLaw(Law):
             on_atom = self.curve(Kind.MASS, x, self.rtol)[0] > 0
             groups = {Kind.MASS: ~lowest & on_atom, Kind.DENSITY: ~lowest & ~on_atom}
         for own, chosen in groups.items():
-            out[chosen], error[chosen] = self._allocated(own, x[chosen])
+            out[chosen], error[chosen] = self._allocated(own, x[chosen].clip(_NEAREST, _FARTHEST))
+        # Only a tail that is all or nothing there is known further on.
+        inexact = (kind == Kind.MASS) | ((x > _FARTHEST) & out.any(axis=1))
+        error[beyond & inexact] = math.inf
         return out, error
 
     def tail_shares(self, tail: FloatArray, at: FloatArray) -> tuple[FloatArray, FloatArray]:

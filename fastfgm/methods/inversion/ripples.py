@@ -7,7 +7,7 @@ itself is then measured around the likeliest of those frequencies.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import NamedTuple
 
@@ -36,6 +36,15 @@ class _Suspects(NamedTuple):
     factors: list[float]
 
 
+class Probe(NamedTuple):
+    """A short series about one suspect, from j = `start` up to `stop`. Its modulus is the error."""
+
+    start: int
+    stop: int
+    weights: ComplexArray
+    transform: ComplexArray
+
+
 class Ripples:
     def __init__(
         self,
@@ -50,7 +59,7 @@ class Ripples:
         self._highest, self._transform = highest, transform
         self._powers: FloatArray = np.zeros(0)
         self._suspects: dict[tuple[int, int], _Suspects] = {}
-        self._probes: dict[tuple[int, int], ComplexArray] = {}
+        self._measured: dict[tuple[int, int], ComplexArray] = {}
 
     @cached_property
     def _units(self) -> list[tuple[float, float]]:
@@ -89,22 +98,29 @@ class Ripples:
                 found.factors.append(math.sqrt(harmonic))
         return found
 
-    def error(self, kind: Kind, x: FloatArray, terms: int, clearance: float) -> FloatArray:
-        """Before undamping. `clearance` is the distance down to the lowest sum, and its atom."""
-        period, squares = self._contour.period, np.zeros(len(x))
+    def probes(self, kind: Kind, terms: int, clearance: float) -> Iterator[Probe]:
+        """`clearance` is the distance down to the lowest sum, and its atom."""
+        period = self._contour.period
         needed = FILTER_REACH * period / (2 * math.pi * max(clearance, period / _WIDEST_PROBE))
         half = min(2 ** math.ceil(math.log2(max(needed, 64))), _WIDEST_PROBE)
         if (terms, half) not in self._suspects:
             self._suspects[terms, half] = self._find(terms, half)
         for j, factor in zip(*self._suspects[terms, half], strict=True):
             own = min(half, j)  # the probe must keep clear of the body of the transform, at j = 0
-            if (j, own) not in self._probes:
-                side = filters(own, self._contour)[0] / 2
-                weights = np.concatenate([side[:0:-1].conj(), 2 * side[:1], side[1:]])
-                self._probes[j, own] = self._transform(j - own + 1, j + own) * weights
-            s = self._contour.arguments(j - own + 1, j + own).values
-            series = self._probes[j, own] * kernel(kind, s) * (2 / period)
-            parts, turns = np.stack([series.real, series.imag]), (x - self._origin) / period
-            sums = fourier_sums(parts[None, None], np.zeros(len(x), np.int64), turns)[0]
-            squares += (factor * np.abs(sums)) ** 2
-        return _SAFETY * np.sqrt(squares)
+            start, stop = j - own + 1, j + own
+            if (j, own) not in self._measured:
+                self._measured[j, own] = self._transform(start, stop)
+            side = filters(own, self._contour)[0] / 2
+            weights = np.concatenate([side[:0:-1].conj(), 2 * side[:1], side[1:]])
+            weights *= kernel(kind, self._contour.arguments(start, stop).values)
+            weights *= _SAFETY * factor * 2 / period
+            yield Probe(start, stop, weights, self._measured[j, own])
+
+    def error(self, kind: Kind, x: FloatArray, terms: int, clearance: float) -> FloatArray:
+        """Before undamping."""
+        squares, turns = np.zeros(len(x)), (x - self._origin) / self._contour.period
+        for probe in self.probes(kind, terms, clearance):
+            series = probe.weights * probe.transform
+            parts = np.stack([series.real, series.imag])[None, None]
+            squares += np.abs(fourier_sums(parts, np.zeros(len(x), np.int64), turns)[0]) ** 2
+        return np.sqrt(squares)

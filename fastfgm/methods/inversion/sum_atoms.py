@@ -17,6 +17,7 @@ _NOISE = 1e-16  # what an FFT leaves in a probability, so anything under it is t
 _MOST_CELLS = 2**17  # of a lattice on which every atom is found
 _USUAL_LIST = 1000  # of atoms on no such lattice, besides those of one claim
 _LIGHTEST = 1e-10  # of those; lighter ones are too small to be seen at any usual tolerance
+_LEAST_KEPT = 1e-3  # of the outcomes of n claims; with less, each atom would lack most of its mass
 _PAIRS_AN_ATOM, _MOST_PAIRS = 100, 2**21  # sums formed in one step of a convolution
 
 
@@ -125,7 +126,7 @@ def _likeliest(claim: AtomTable, numbers: FloatArray, most: int) -> AtomTable:
         amounts = np.add.outer(sums.amounts, claim.amounts).ravel()
         sums = _merged(amounts, np.outer(sums.masses, claim.masses).ravel(), most)
         lightest = total.masses.min() if len(total.masses) == most else _LIGHTEST
-        if sums.masses.max() * numbers[n:].max() < lightest:
+        if sums.masses.max() * numbers[n:].max() < lightest or sums.masses.sum() < _LEAST_KEPT:
             break
         masses = np.append(total.masses, numbers[n] * sums.masses)
         total = _merged(np.append(total.amounts, sums.amounts), masses, most)

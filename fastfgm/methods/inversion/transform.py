@@ -120,7 +120,14 @@ class RiskTransforms:
         return block
 
     def each_block(self, function: Callable[[Block], T]) -> list[T]:
-        return self._host.map(lambda n: function(self.block(n)), range(len(self.members)))
+        step = progress.stage(f"preparing {self.book.d:,} risks", len(self.members))
+
+        def of_block(number: int) -> T:
+            found = function(self.block(number))
+            step()
+            return found
+
+        return self._host.map(of_block, range(len(self.members)))
 
     def by_row(self, function: Callable[[Block], FloatArray]) -> FloatArray:
         out = np.empty(len(self.book.repeats))
@@ -129,7 +136,8 @@ class RiskTransforms:
         return out
 
     def _build_all(self) -> None:
-        self._host.map(lambda n: self.block(n).terms, np.flatnonzero(~self._built).tolist())
+        if not self._built.all():
+            self.each_block(lambda _: None)
 
     @property
     def summary(self) -> Summary:

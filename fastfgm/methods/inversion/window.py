@@ -8,7 +8,7 @@ import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -51,6 +51,8 @@ _UNSEEN_ATOMS = 1e-14  # as a part of the damped mass
 _HEADROOM = 16.0  # on the frequency of a rule that has to be made again
 _MOST_LISTINGS = 24  # past this many amounts, a longer series is cheaper than a list for each
 _VISIT_WORK = 3.0  # nanoseconds for one step of the search for outcomes
+_IN_VAIN = 8  # a search that found nothing is followed by one with this many times less effort
+_LARGEST_SHIFT = 1e-3  # of an amount; a table's errors on longer scales do not reach down to it
 _NEARBY = 2.5  # last wavelengths; the band forgets its value over twice this
 _GRAIN_STEPS = 32  # places in a window at which the grain is found
 _RESOLVED = 0.25  # last wavelengths; the band sees atoms with a coarser grain one by one
@@ -94,9 +96,9 @@ class Window:
         self.has_atoms = survey.may_have_atoms and self._atoms_matter()
         self.lattice = self._fit_lattice() if self.has_atoms else None
         self._pieces: dict[bool, list[ComplexArray]] = {False: [], True: []}
-        self._ripples: Ripples | None = None
+        self._ripples: dict[bool, Ripples] = {}
         self._listings: list[listing.Listing] = []
-        self._last_excess = math.inf
+        self._last_excess, self._searched_in_vain = math.inf, False
         self.stopped_by = ""
         """What kept the series from growing, if anything has."""
         # The filter is continued to complex frequencies, and must stay tame there.
@@ -156,7 +158,7 @@ class Window:
         if (frequency := self.contour.frequency(terms)) > self.survey.resolution.frequency:
             finer = replace(self.survey.resolution, frequency=_HEADROOM * frequency)
             if not self.survey.is_discrete or self.survey.risks.reads_tables:
-                self.survey, self._ripples = self._surveys(finer), None
+                self.survey, self._ripples = self._surveys(finer), {}
                 self._pieces = {False: [], True: []}
                 self._centres, self.origin = self.survey.centres(
                     self.plan.top, self.contour.damping
@@ -233,14 +235,15 @@ class Window:
                 break
             progress.stage("listing the likeliest outcomes")
             tail = self._tail(self._read(Kind.ABOVE, np.array([centre]), False).value)[0]
-            effort = listing.Effort(work / _VISIT_WORK, most, self.resolution.tolerance * tail / 10)
+            visits = work / _VISIT_WORK / (_IN_VAIN if self._searched_in_vain else 1)
+            effort = listing.Effort(visits, most, self.resolution.tolerance * tail / 10)
             found = listing.list_outcomes(
                 moves, structure, centre - distance, centre + distance, effort
             )
             self._listings.append(
                 listing.Listing(found, centre, wavelength, self.lattice, structure.host)
             )
-            made = True
+            made, self._searched_in_vain = True, not len(found.sums)
         return made
 
     def _listed(self, x: FloatArray) -> list[tuple[listing.Listing, BoolArray]]:
@@ -305,26 +308,65 @@ class Window:
         right = np.minimum(growth.log_above(x + period), np.log(np.abs(above) + 1e-300))
         return left, np.exp(np.minimum(right - exponent, 0))
 
+    def _all_listed(self, x: FloatArray) -> bool:
+        """Whether every atom near these amounts is listed."""
+        listed = self._listed(x)
+        return sum(served.sum() for own, served in listed if own.outcomes.complete) == len(x)
+
+    def _find_ripples(self, x: FloatArray) -> Ripples | None:
+        known = self._atoms_are_exact or self._all_listed(x)
+        claims = None if known and self.survey.is_discrete else self.survey.claims(self.plan.top)
+        if claims is None:
+            return None
+        if known not in self._ripples:
+            highest = self._exact_terms if self._is_discrete else int(_FINEST_LATTICE)
+            transform = partial(self._rest_at, known)
+            self._ripples[known] = Ripples(claims, self.contour, self.origin, highest, transform)
+        return self._ripples[known]
+
     def ripple(self, kind: Kind, x: FloatArray) -> FloatArray:
         """About how far ripples that are past the last frequency may move a value."""
-        exact = self._atoms_are_exact and self._is_discrete
-        claims = None if exact else self.survey.claims(self.plan.top)
-        if claims is None or not len(x):
+        if not len(x) or (ripples := self._find_ripples(x)) is None:
             return np.zeros(len(x))
-        if self._ripples is None:
-            highest = self._exact_terms if self._is_discrete else int(_FINEST_LATTICE)
-            self._ripples = Ripples(claims, self.contour, self.origin, highest, self._rest_at)
         clearance = float(x.min()) - self.survey.lowest
-        return self._ripples.error(kind, x, self.terms, clearance) * self._series[0].undamping(x)
+        return ripples.error(kind, x, self.terms, clearance) * self._series[0].undamping(x)
 
-    def _rest_at(self, start: int, stop: int) -> ComplexArray:
-        """The transform there, less what the atoms' own series takes care of."""
+    def ripple_in_shares(self, x: float) -> float:
+        """Likewise for the largest E[X_k; S > x], if x then moves so that the tail is as before.
+
+        What is left is only how the risks' conditional means at x differ from crest to trough.
+        """
+        ripples, step = (
+            self._find_ripples(np.array([x])),
+            _NEARBY * self.contour.period / self.terms,
+        )
+        beside = np.array([x - step, x + step])
+        under, over = self.allocate(Kind.ABOVE, beside, np.zeros(2))[0]
+        means, squares = (under - over) * x / max((under - over).sum(), 1e-300), 0.0 * under
+        for probe in (
+            ripples.probes(Kind.ABOVE, self.terms, x - self.survey.lowest) if ripples else ()
+        ):
+            s = self.contour.arguments(probe.start, probe.stop)
+            weights = (probe.weights * np.exp(s.values * (x - self.origin)))[None]
+            moved = self.survey.transform.allocate(s, self._centres, weights)[0]
+            if self._all_listed(np.array([x])) or self._atoms_cover(probe.stop):
+                moved -= self.survey.transform.allocate(s, self._centres, weights, atoms=True)[0]
+            squares += np.abs(moved - (weights @ probe.transform) * means) ** 2
+        return math.sqrt(squares.max())
+
+    def _atoms_cover(self, stop: int) -> bool:
+        """Whether the atoms' own series takes care of them at frequencies up to there."""
+        if self._atoms is None or self._is_discrete:
+            return False
+        return self._atoms.is_exact or stop > self._exact_terms
+
+    def _rest_at(self, atoms_known: bool, start: int, stop: int) -> ComplexArray:
+        """The transform there, less the atoms if they are taken care of."""
         s, transform = self.contour.arguments(start, stop), self.survey.transform
         values = transform.values(s, self._centres)
-        if self._atoms is None or self._is_discrete:
-            return values
-        taken = self._atoms.is_exact or stop > self._exact_terms
-        return values - transform.values(s, self._centres, atoms=True) if taken else values
+        if atoms_known or self._atoms_cover(stop):
+            values -= transform.values(s, self._centres, atoms=True)
+        return values
 
     def _roughness(self, kind: Kind, x: FloatArray) -> FloatArray | float:
         """The error that many small atoms leave. At any one amount the band may miss it."""
@@ -374,7 +416,8 @@ class Window:
         tolerance = survey.risks.tolerance
         misses = survey.misses(self.plan.growth, x)
         off = left + right + misses  # as a probability
-        shift = (survey.shift + 4 * EPSILON * x) * with_shift
+        shift = np.minimum(survey.shift, _LARGEST_SHIFT * np.abs(x - survey.lowest))
+        shift = (shift + 4 * EPSILON * x) * with_shift
         if is_tail:
             slope = np.abs(self._rest.read(Kind.DENSITY, x, False).value) if self._rest else 0.0
             floor = off + tolerance * tail + shift * slope
@@ -460,7 +503,7 @@ class Window:
         shares = found[0].real + np.outer(self.contour.offset(kind, x), summary.means[rows])
         # What moves all shares in proportion is taken out when they are scaled to their total.
         totals = shares.sum(axis=1, keepdims=True)
-        common = found[1].sum(axis=1, keepdims=True) / np.where(totals > 0, totals, math.inf)
+        common = found[1].sum(axis=1, keepdims=True) / np.where(totals > 1e-290, totals, math.inf)
         blur = BAND_TO_ERROR * np.abs(found[1] - common * shares).max(axis=1)
         return shares, blur
 

@@ -7,9 +7,9 @@ import numpy as np
 import scipy.fft
 
 from ..measures import Arguments, Measures, Placement
-from ..protocol import Array, ComplexArray, R, T
+from ..protocol import Array, ComplexArray, IntArray, R, T
 from ..threads import parallel_map, slices
-from . import counts, erlang, laplace, markov, orders, products, series, terms
+from . import counts, erlang, laplace, markov, orders, points, products, series, terms
 
 _WORTH_A_THREAD = 150_000  # complex multiplications
 _LONGEST_CALL = 200_000_000  # likewise; a kernel cannot be interrupted
@@ -58,6 +58,13 @@ class CpuBackend:
     ) -> ComplexArray:
         rows, centres, scales, less, negligible = placement
         out = np.empty((len(rows), measures.ranks, s.count), np.complex128)
+        if points.suits(measures, s):
+
+            def fill(group: IntArray) -> None:
+                out[group] = points.transforms(measures, placement, s, weighted, group)
+
+            self.map(fill, points.groups(measures, placement, s.count))
+            return out
         values = s.values
 
         def work(job: tuple[slice, slice]) -> None:

@@ -1,0 +1,60 @@
+"""Transforms of points at a long run of evenly spaced frequencies, by matrix products.
+
+With j = a × side + b, exp(-s_j y) is one factor in a times one in b. So the sum over a row's points
+is the product of two thin matrices, and BLAS takes it several times as fast as a loop would.
+"""
+
+import math
+
+import numpy as np
+
+from ..measures import Arguments, Measures, Placement
+from ..protocol import ComplexArray, IntArray
+from ..threads import slices
+
+_LONG_RUN = 1024  # frequencies, from which the two factors cost little beside their product
+_CACHED = 2**16  # entries in a factor or a product, so that they stay in a core's cache
+
+
+def suits(measures: Measures, s: Arguments) -> bool:
+    """Near s = 0 the other kernel is needed, since it keeps the digits of the transform less 1."""
+    far_out = s.step is not None and abs(s.first) >= abs(s.step) * _LONG_RUN / 4
+    return far_out and s.count >= _LONG_RUN and not len(measures.panel_radii)
+
+
+def groups(measures: Measures, placement: Placement, count: int) -> list[IntArray]:
+    """Sets of results whose rows have equally many points."""
+    points = np.diff(measures.point_starts)[placement.rows]
+    order = np.argsort(points, kind="stable")
+    return [
+        own[part]
+        for own in np.split(order, np.flatnonzero(np.diff(points[order])) + 1)
+        for part in slices(len(own), _CACHED / max(count, points[own[0]] * math.sqrt(count)))
+    ]
+
+
+def _powers(first: ComplexArray, factor: ComplexArray, count: int) -> ComplexArray:
+    """(n, count, points): first × factor ** k."""
+    out = np.repeat(factor[:, None], count, axis=1)
+    out[:, 0] = first
+    return np.cumprod(out, axis=1)
+
+
+def transforms(
+    measures: Measures, placement: Placement, s: Arguments, weighted: bool, group: IntArray
+) -> ComplexArray:
+    """(len(group), ranks, F), for one of the `groups`."""
+    assert s.step is not None
+    rows, side = placement.rows[group], math.isqrt(s.count - 1) + 1
+    starts = measures.point_starts[rows]
+    out = np.full((len(rows), measures.ranks * side, side), -placement.less, complex)
+    for part in slices(measures.point_starts[rows[0] + 1] - starts[0], _CACHED // side):
+        own = starts[:, None] + np.arange(part.start, part.stop)
+        amounts = measures.points[own]
+        y = (amounts - placement.centres[group, None]) * placement.scales[group, None]
+        masses = measures.point_masses[:, own] * (amounts if weighted else 1)
+        coarse = _powers(np.exp(-s.first * y), np.exp(-s.step * side * y), side)
+        fine = _powers(np.ones(y.shape, complex), np.exp(-s.step * y), side)
+        left = masses.swapaxes(0, 1)[:, :, None] * coarse[:, None]
+        out += left.reshape(len(rows), -1, y.shape[1]) @ fine.swapaxes(1, 2)
+    return out.reshape(len(rows), measures.ranks, -1)[:, :, : s.count]
