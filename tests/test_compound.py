@@ -139,3 +139,10 @@ def test_var_on_the_atom_of_a_claim_limit():
     assert total.diagnostics["grid"] < 100_000
     assert total.cdf(1) == pytest.approx(fine.cdf(1), rel=1e-6)
     assert_allclose(total.tvar_allocation(0.99), fine.tvar_allocation(0.99), rtol=2e-6)
+
+
+def test_far_tails_under_a_count_with_a_near_pole_fit_in_little_memory(monkeypatch):
+    monkeypatch.setenv("FASTFGM_MEMORY_LIMIT", "20MB")
+    count = stats.nbinom(0.01, 0.02)
+    total = fgm.Portfolio([fgm.Compound(count, fgm.Discrete([0, 0, 1.0]))]).aggregate()
+    assert_allclose(total.sf([200, 9000]), count.sf([100, 4500]), rtol=1e-10)

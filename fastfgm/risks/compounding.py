@@ -13,6 +13,12 @@ from .counts import Count
 Reserve: TypeAlias = Callable[[float, str], None]
 """Refuses that many bytes, for that purpose, if they are past the memory limit."""
 
+_LEAST_DECAY = 3.0
+"""The log of how far a tilted tail must still fall over the cells that are wanted.
+
+A negative binomial count has a pole. Nearer to it the window grows without end, for no gain.
+"""
+
 
 def _window(count: Count, s: float, claim: Array, cells: Array, depth: float) -> tuple[int, int]:
     """Cells that hold all but exp(-depth) of the sum, with the count tilted by s."""
@@ -99,6 +105,11 @@ def compound_pmf(
     return low, out, float(errors[counted].max(initial=0))
 
 
+def _diverges(count: Count, logs: Array) -> bool:
+    """Whether the generating function is infinite at the total of exp(logs)."""
+    return bool(count.cumulant(np.array(np.logaddexp.reduce(logs))) == math.inf)
+
+
 def _march(
     count: Count, logs: Array, cells: Array, top: int, sign: int, depth: float, reserve: Reserve
 ) -> list[tuple[float, int, Array, float, float]]:
@@ -108,13 +119,16 @@ def _march(
         claim = logs + tilt * cells
         weights = np.exp(claim - claim.max())
         s = claim.max() + math.log(weights.sum())
-        if abs(s) > 500:
+        if abs(s) > 500 or (tilt > 0 and stopped_by_pole(tilt)):
             return math.inf
         before, own, after = count.cumulant(s + np.array([-1e-7, 0, 1e-7]))
         if after == math.inf:
             return math.inf
         mean = (after - before) / 2e-7 * (weights @ cells) / weights.sum()
         return float(tilt * mean - own) if mean < 2 * top + 2 else math.inf
+
+    def stopped_by_pole(tilt: float) -> bool:
+        return _diverges(count, logs + (tilt + _LEAST_DECAY / (top + 1)) * cells)
 
     frames: list[tuple[float, int, Array, float, float]] = []
     size, reached = 1e-9 / (cells[-1] + 1), 0.0
@@ -123,7 +137,10 @@ def _march(
         for _ in range(24):
             middle = math.sqrt(near * far)
             near, far = (middle, far) if rate(sign * middle) < goal else (near, middle)
-        if rate(sign * near) < reached + 1:
+        # A count with a power law's head has tails that the tilt reaches before the mean moves.
+        if rate(sign * near) < reached + 1 and (
+            sign < 0 or (near - size) * top < _LEAST_DECAY or not stopped_by_pole(far)
+        ):
             break
         size, reached = near, max(rate(sign * near), 0.0)
         held = 3 * sum(frame[2].nbytes for frame in frames)  # the other tail's, and their union
