@@ -1,6 +1,7 @@
 """Time each workload beside its baseline, and print the ratios as a Markdown table."""
 
 import platform
+import sys
 import time
 import tracemalloc
 from importlib import metadata
@@ -12,6 +13,7 @@ import fastfgm as fgm
 
 from .books import book
 from .comparison import Call, Comparison, markov, timed
+from .ordinary import peak_memory_of_a_million
 from .workloads import WORKLOADS
 
 
@@ -106,6 +108,8 @@ def main(names: tuple[str, ...], budget: float, plot: str | None) -> None:
             print(row(own, budget), flush=True)
     if not names or "scaling" in names:
         print(f"\n{peak_memory()}")
+    if (not names or "ordinary_books" in names) and sys.platform == "linux":
+        print(f"\n{peak_memory_of_a_million()}")
 
 
 if __name__ == "__main__":

@@ -153,6 +153,20 @@ def ordinary_books(full: bool) -> Iterator[Comparison]:
             yield from _comparisons(book, _SIMULATED_DRAWS if full else 1e5)
 
 
+def peak_memory_of_a_million() -> str:
+    """In a process of its own, with the table and the libraries."""
+    code = (
+        "import fastfgm; from bench.ordinary import lognormals\n"
+        "fastfgm.Portfolio.from_frame(lognormals(10**6), 'markov:0.5').aggregate()"
+        ".tvar_allocation(0.995)\n"
+        "print(next(own for own in open('/proc/self/status') if 'VmHWM' in own).split()[1])"
+    )
+    mebibytes = int(python(["-c", code])) / 1024
+    return (
+        f"Peak memory for a million lognormals, with shares: {mebibytes:.0f} MiB (target ≤ 1 GiB)."
+    )
+
+
 def ordinary_command(full: bool) -> Iterator[Comparison]:
     frame = property_policies(100_000 if full else 300)
     frame.insert(0, "name", [f"P{k:06}" for k in range(len(frame))])

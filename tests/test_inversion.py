@@ -1,4 +1,4 @@
-"""The automatic grid, and bounds."""
+"""Sums on no lattice, and bounds."""
 
 import math
 
@@ -109,7 +109,7 @@ def test_a_lattice_risk_plus_a_continuous_one():
     assert_allclose(total.conditional_means([0.3, 1.6]), [[0, 0.3], [1, 0.6]], atol=1e-6)
 
 
-def test_grid_queries_agree_with_the_exact_erlang_sum():
+def test_queries_agree_with_the_exact_erlang_sum():
     pairs, copula = [(1, 2.0), (3, 0.5), (2, 1.0)], fgm.Natural(3, {(0, 1, 2): 0.6, (0, 2): 0.4})
     exact = fgm.Portfolio([fgm.Gamma(*pair) for pair in pairs], copula).aggregate()
     total = fgm.Portfolio([stats.gamma(a, 1e-30, scale) for a, scale in pairs], copula).aggregate()
@@ -170,7 +170,7 @@ def test_atoms_of_capped_risks_are_exact():
     assert_allclose(total.tvar_allocation(level), fine.tvar_allocation(level), rtol=1e-4)
 
 
-def test_steps_finer_than_the_grid_are_not_smoothed_away():
+def test_steps_finer_than_the_series_are_not_smoothed_away():
     counts, noise = stats.poisson(1e4), stats.uniform(0, 0.01)
     var = counts.ppf(0.99)
     expected = var + 0.01 * (0.99 - counts.cdf(var - 1)) / counts.pmf(var)

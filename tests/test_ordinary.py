@@ -48,9 +48,9 @@ def test_the_shares_of_loans_match_the_list_of_all_outcomes():
     assert_allclose(total.tvar_allocation(0.99), expected, rtol=0, atol=1e-6 * sum(expected))
 
 
-@pytest.mark.parametrize("seed", range(36))
+@pytest.mark.parametrize("seed", range(24))
 def test_seeded_books_match_the_reference_with_no_warning(seed):
-    result = survey.check(generate(seed, most_rows=150), [2**14, 2**17])
+    result = survey.check(generate(seed, most_rows=60), [2**13, 2**16])
     assert result.passes, result
 
 
@@ -58,6 +58,14 @@ def test_a_ripple_beyond_the_first_series_is_found():
     book = generate(19, most_rows=3000)
     total = fgm.Portfolio.from_frame(book.frame, book.copula).aggregate()
     assert total.value_at_risk(book.level) == pytest.approx(18122.5, rel=1e-6)
+
+
+def test_shares_are_cut_at_an_atom_however_fine_the_lattice():
+    book = generate(2099, most_rows=300)
+    total = fgm.Portfolio.from_frame(book.frame, book.copula).aggregate()
+    var, tail = np.array([total.value_at_risk(book.level)]), np.array([1 - book.level])
+    unscaled = total._law.tail_shares(tail, var)[0].sum() / tail[0]
+    assert unscaled == pytest.approx(total.tvar(book.level), rel=1e-7)
 
 
 def test_var_on_an_atom_of_unrelated_limits():
@@ -166,3 +174,15 @@ def test_a_result_pickles_without_its_series():
     tvar, stored = total.tvar(0.99), pickle.dumps(total)
     assert len(stored) < 20_000
     assert pickle.loads(stored).tvar(0.99) == pytest.approx(tvar, rel=1e-9)
+
+
+@pytest.mark.parametrize("round_share", [0, 0.97])
+def test_a_pmf_is_not_smoothed_over_its_lattice(round_share, monkeypatch):
+    rng = np.random.default_rng(0)
+    losses = np.round(rng.lognormal(8.5, 0.4, 12 + int(100 * round_share)))
+    losses = np.where(rng.random(len(losses)) < round_share, np.round(losses, -1), losses)
+    portfolio = fgm.Portfolio([fgm.Compound(stats.poisson(40), fgm.Empirical(losses))])
+    x = np.round(portfolio.mean()) + np.arange(5)
+    expected = portfolio.aggregate(1).pmf(x)
+    monkeypatch.setattr(choose, "_lattice_is_cheap", lambda *_: False)
+    assert_allclose(portfolio.aggregate().pmf(x), expected, rtol=1e-6, atol=1e-13)

@@ -184,10 +184,10 @@ class Risk:
         """Sorted points and their masses. Atoms above `high` may be lumped into one."""
         return np.zeros((1, 0)), np.zeros((1, 0))
 
-    def _lattice(self, origin: Any = 0.0) -> float | None:
-        """The `common_span` of its atoms, measured from `origin`."""
+    def _lattice(self) -> float | None:
+        """The `common_span` of its atoms."""
         points, masses = np.broadcast_arrays(*self._atoms(math.inf))
-        return common_span((points - origin)[masses > 0])
+        return common_span(points[masses > 0])
 
     def _shapes(self) -> tuple[Array, float] | None:
         """Its weights and rate, if a single risk is a mixed Erlang."""

@@ -56,7 +56,7 @@ class Claim(Wrapper):
         zero = 1 - chance + (masses * (points == 0)).sum(axis=1, keepdims=True)
         return np.hstack([0 * zero, points]), np.hstack([zero, masses * (points > 0)])
 
-    def _lattice(self, origin: Any = 0.0) -> float | None:
+    def _lattice(self) -> float | None:
         return self.risk._lattice()
 
     def _pieces(self) -> Any:

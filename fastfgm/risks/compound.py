@@ -171,7 +171,7 @@ class Compound(Risk):
     def _keeps_mean(self) -> bool:
         return self.severity._keeps_mean()
 
-    def _lattice(self, origin: Any = 0.0) -> float | None:
+    def _lattice(self) -> float | None:
         return self.severity._lattice()
 
     def _mean(self) -> Any:

@@ -104,7 +104,7 @@ class Points(Risk):
     def _atoms(self, high: float) -> tuple[Array, Array]:
         return self._values[None], self._masses
 
-    def _lattice(self, origin: Any = 0.0) -> float | None:
+    def _lattice(self) -> float | None:
         return self._step
 
     @cached_property

@@ -101,9 +101,9 @@ class Layer(Wrapper):
         all_masses = np.hstack([self.risk._cdf(start), masses * inside, top])
         return np.hstack([0 * start, paid, last]), all_masses
 
-    def _lattice(self, origin: Any = 0.0) -> float | None:
+    def _lattice(self) -> float | None:
         if not self._composite:
-            return super()._lattice(origin)
+            return super()._lattice()
         inner = self.risk._lattice()
         if inner is None:
             return None

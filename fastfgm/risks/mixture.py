@@ -87,11 +87,11 @@ class RiskMixture(Risk):
         masses = np.hstack([w * m for w, (_, m) in zip(self.weights, lists, strict=True)])
         return points[None], np.bincount(at, masses.ravel(), len(points))[None]
 
-    def _lattice(self, origin: Any = 0.0) -> float | None:
+    def _lattice(self) -> float | None:
         spans = [part._lattice() for part in self.risks]
         if None in spans:
             return None
-        return common_span(np.array([*spans, np.max(origin) * any(spans)]))
+        return common_span(np.array(spans))
 
     def _shapes(self) -> tuple[Array, float] | None:
         found = [shapes for part in self.risks if (shapes := part._shapes())]

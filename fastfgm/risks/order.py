@@ -76,8 +76,8 @@ class OrderStatistic(Wrapper):
         points, pairs = atom_pairs(self.risk, high)
         return points, pairs[:, int(self.largest)]
 
-    def _lattice(self, origin: Any = 0.0) -> float | None:
-        return self.risk._lattice(origin)
+    def _lattice(self) -> float | None:
+        return self.risk._lattice()
 
     def _shapes(self) -> tuple[Array, float] | None:
         own = self.risk._shapes()

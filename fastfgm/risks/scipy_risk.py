@@ -288,8 +288,8 @@ class ScipyDiscrete(_Scipy):
         masses[-1] = self._sf(points[None, -2:-1])[0, 0] if last < end else 0.0
         return points[None], masses[None] / masses.sum()
 
-    def _lattice(self, origin: Any = 0.0) -> float | None:
-        return common_span(np.array([1.0, self._support()[0] - np.max(origin)]))
+    def _lattice(self) -> float | None:
+        return common_span(np.array([1.0, self._support()[0]]))
 
     def _tail_index(self) -> Any:
         low = self._support()[0]

@@ -6,7 +6,9 @@ In the order in which a query meets them:
     quantiles   finds VaR within a window, and how far off it may be
     windows     plans a window for an amount, and keeps those that were made
     survey      what is known before any series: where the sum lies, and what atoms it has
-    window      one Fourier series of the sum, with the error of all that is read from it
+    window      one Fourier series of the sum, which grows within a budget
+    estimates   values from a window, each with its error
+    shares      each risk's part in such a value
     planning    the damping and period of that series, from Chernoff bounds
     listing     the likely atoms near an amount, which the series would blur
     ripples     steps in the sum that are finer than the series can see

@@ -39,7 +39,9 @@ class _Parts:
         self.tables = [
             Table(*(column[own.amounts <= total] for column in own)) for own in claims.tables
         ]
-        self.largest = max(own.amounts.max(initial=0) for own in (self, *self.tables))
+        self.largest = max(
+            own.max(initial=0) for own in (self.amounts, *(t.amounts for t in self.tables))
+        )
 
     def tilt(self, t: float) -> None:
         """Weigh each outcome by exp(t × its sum), and rescale."""
@@ -72,7 +74,7 @@ class _Parts:
 
 
 def _grain(claims: Sample, total: float) -> float:
-    """By saddle points, where the sum is `total` above its origin. It is good to a factor of ten."""
+    """By saddle points, where the sum is `total` above its origin. Good to a factor of ten."""
     parts = _Parts(claims, total)
     if not parts.largest:
         return 0.0

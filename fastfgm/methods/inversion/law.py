@@ -17,7 +17,9 @@ from ..book import Book
 from ..law import Law
 from . import quantiles
 from .blocks import Block
+from .estimates import estimate, ripple
 from .planning import LOG_NEGLIGIBLE
+from .shares import allocate, ripple_in_shares
 from .survey import Survey
 from .window import JUST_UNDER, Window
 from .windows import Region, Windows
@@ -163,7 +165,7 @@ class InversionLaw(Law):
         slack = np.maximum((atol + np.zeros(len(x)))[inside], _VANISHING)
 
         def attempt(window: Window, at: IntArray) -> Trial:
-            found = window.estimate(wanted, own[at])
+            found = estimate(window, wanted, own[at])
             allowed = np.maximum(rtol * found.value, slack[at])
             floored = (found.floor > 0.7 * allowed) & (found.floor >= found.blur)
             return Trial(found.value, found.error, allowed, floored, own[at])
@@ -222,7 +224,7 @@ class InversionLaw(Law):
     def _next_places(self, window: Window, kind: Kind, p: FloatArray, end: float) -> FloatArray:
         """For quantiles beyond that end of a window: a Newton step, in logarithms."""
         at, outward = np.array([end]), end == window.plan.top
-        tail, density = (window.estimate(own, at) for own in (kind, Kind.DENSITY))
+        tail, density = (estimate(window, own, at) for own in (kind, Kind.DENSITY))
         low = window.plan.growth.lower_quantile(LOG_NEGLIGIBLE)
         low = low if low < window.plan.bottom and kind is Kind.ABOVE else self.support[0]
         stride = np.full(len(p), 2.0 if outward else 0.5)
@@ -296,17 +298,17 @@ class InversionLaw(Law):
             under: FloatArray = np.zeros(len(at))
             if tails is not None:
                 amounts, under = quantiles.cut_for_tails(window, tails[at], amounts, self.rtol)
-            chance = window.estimate(kind, amounts, with_shift=tails is None)
+            chance = estimate(window, kind, amounts, with_shift=tails is None)
             shares, blur = np.empty((len(at), d)), np.empty(len(at))
             for part in slices(len(at), settings.memory_limit / max(1024 * d, 8 * window.nbytes)):
-                shares[part], blur[part] = window.allocate(kind, amounts[part], under[part])
+                shares[part], blur[part] = allocate(window, kind, amounts[part], under[part])
             if tails is None:  # shares of a TVaR are scaled to it, but these have no such check
                 blur += chance.blur * amounts
             else:  # a ripple changes who is in the tail, by up to the largest risk's part in it
-                ripple = window.ripple(kind, amounts) * shares.max(axis=1) / tails[at]
-                for q in np.flatnonzero(ripple > self.rtol / 2 * shares.sum(axis=1)):
-                    ripple[q] = min(ripple[q], window.ripple_in_shares(amounts[q]))
-                blur += ripple
+                moved = ripple(window, kind, amounts) * shares.max(axis=1) / tails[at]
+                for q in np.flatnonzero(moved > self.rtol / 2 * shares.sum(axis=1)):
+                    moved[q] = min(moved[q], ripple_in_shares(window, amounts[q]))
+                blur += moved
             totals = np.maximum(shares.sum(axis=1), 1e-300)
             blur, floor = np.minimum([blur, chance.floor * amounts], 1e3 * totals) / totals
             floor += window.survey.shift / amounts

@@ -222,13 +222,14 @@ class Listing:
         """What the listed atoms add to a value."""
         passed = self._passed(x)
         above = self._above[passed]
-        return {
+        values: dict[Kind, FloatArray] = {
             Kind.ABOVE: above,
             Kind.BELOW: self._mass - above,
             Kind.MASS: self._above[self._passed(x, False)] - above,
             Kind.DENSITY: 0 * x,
             Kind.EXCESS: self._moment_above[passed] - (x - self.centre) * above,
-        }[kind]
+        }
+        return values[kind]
 
     def correction(self, kind: Kind, x: FloatArray, with_band: bool, at_kink: bool) -> Reading:
         blurred, band = self._series.read(kind, x, with_band, at_kink)

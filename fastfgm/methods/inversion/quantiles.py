@@ -7,6 +7,7 @@ import numpy as np
 from fastfgm_kernels.protocol import BoolArray, FloatArray
 
 from ...numerics.series import SAME_AMOUNT, Kind
+from .estimates import estimate
 from .window import JUST_UNDER, Window
 
 _EVEN = np.linspace(0, 1, 9)[1:-1]
@@ -14,9 +15,7 @@ _AROUND = np.array([-3e-2, -1e-3, -1e-5, -1e-8, 0, 1e-8, 1e-5, 1e-3, 3e-2])
 """Where to look beside the straight line's root, as parts of the bracket."""
 
 _STRAIGHT = 1e-4  # of the last wavelength: a bracket this narrow is straight to 1e-8 of itself
-_SHORT_SCAN = (
-    2048  # terms × levels under which a finer first scan costs less than the round it saves
-)
+_SHORT_SCAN = 2048  # terms × levels under which a finer first scan costs less than it saves
 _MOST_ROUNDS = 24  # each shrinks a bracket eight times at least
 _TIE = 3.0  # times the tolerance of the risks' rules
 _BODY_NOISE = 1e-12  # the round-off in a probability from the body of a sum, once undamped
@@ -48,14 +47,13 @@ def _ties(window: Window, p: FloatArray) -> FloatArray:
 def crossings(window: Window, kind: Kind, p: FloatArray, near: Roots | None = None) -> FloatArray:
     """The least x in the window with P(S ≤ x) ≥ p, or P(S > x) ≤ p. `near` holds earlier roots."""
     bottom, top = window.plan.bottom, min(window.plan.top, window.survey.highest)
-    x = np.linspace(bottom, top, 65 if window.terms * len(p) < _SHORT_SCAN else 17) + np.zeros(
-        (len(p), 1)
-    )
+    scanned = 65 if window.terms * len(p) < _SHORT_SCAN else 17
+    x = np.tile(np.linspace(bottom, top, scanned), (len(p), 1))
     if near is not None:
         spread = np.minimum(near.error, top - bottom)[:, None] * np.linspace(-1.5, 1.5, 7)
         x = np.hstack([x[:, [0, -1]], np.clip(near.value[:, None] + spread, bottom, top)])
     out, rows, ties = np.empty(len(p)), np.arange(len(p)), _ties(window, p)
-    straight = _STRAIGHT * window.contour.period / window.terms
+    straight = _STRAIGHT * window.wavelength
     for rounds in range(_MOST_ROUNDS + 1):
         x.sort(axis=1)
         values = window.probabilities(kind, x.ravel()).reshape(x.shape)
@@ -65,8 +63,10 @@ def crossings(window: Window, kind: Kind, p: FloatArray, near: Roots | None = No
         (left, right), (short, past) = (own[np.arange(len(rows)), ends] for own in (x, gaps))
         share = -short / np.where(past > short, past - short, 1)
         guess = left + share.clip(0, 1) * (right - left)
-        atoms = window.nearest_atoms(guess)
-        inside = (atoms > left) & (atoms <= right * (1 + SAME_AMOUNT))
+        # If the bracket holds an atom at all, it holds the one nearest to its middle.
+        nearest = window.nearest_atoms(np.append(guess, (left + right) / 2)).reshape(2, -1)
+        within = (nearest > left) & (nearest <= right * (1 + SAME_AMOUNT))
+        atoms, inside = np.where(within[0], nearest[0], nearest[1]), within.any(axis=0)
         on_atom = inside & (left >= atoms * JUST_UNDER * (1 - SAME_AMOUNT))
         done = on_atom | (~inside & (right - left <= straight)) | (right == left)
         done |= (right - left <= SAME_AMOUNT * right) | (rounds == _MOST_ROUNDS)
@@ -92,7 +92,7 @@ def _verified(
     """
     x = roots[:, None] + np.hstack([-distances, 0 * distances[:, :1], distances])
     reachable = x <= window.plan.top + (window.plan.top - window.plan.bottom) / 8
-    found = window.estimate(kind, np.where(reachable, x, window.plan.top).ravel())
+    found = estimate(window, kind, np.where(reachable, x, window.plan.top).ravel())
     value, blur, floor = (own.reshape(x.shape) for own in found)
     gaps, error, count = _gaps(kind, value, p), blur + floor, distances.shape[1]
     short = gaps[:, :count] < -error[:, :count]
@@ -129,9 +129,8 @@ def cut_for_tails(
     A VaR that is right to `rtol` can leave a tail that is wrong by far more, so it is found again.
     """
     roots = crossings(window, Kind.ABOVE, tails, Roots(near, rtol * near, near < 0))
-    under, above = window.probabilities(Kind.ABOVE, np.append(roots * JUST_UNDER, roots)).reshape(
-        2, -1
-    )
+    sides = np.append(roots * JUST_UNDER, roots)
+    under, above = window.probabilities(Kind.ABOVE, sides).reshape(2, -1)
     on_atom = (window.nearest_atoms(roots) == roots) & (under > above)
     part = (tails - above) / np.where(on_atom, under - above, math.inf)
     return roots, part.clip(0, 1)

@@ -1,0 +1,92 @@
+"""Each risk's part in a value of the sum, from a window.
+
+A value is linear in the sum's transform. E[X_k; ...] is the same functional of E[X_k exp(-s S)],
+which is the paper's allocation with risk k's pair of transforms weighted by the amount.
+"""
+
+import itertools
+import math
+from typing import NamedTuple
+
+import numpy as np
+from fastfgm_kernels.protocol import ComplexArray, FloatArray
+
+from ...numerics.series import BAND_TO_ERROR, Kind, Series
+from .estimates import NEARBY
+from .window import JUST_UNDER, Window
+
+
+class Shares(NamedTuple):
+    values: FloatArray
+    """(amounts, d), for the capped risks."""
+    blur: FloatArray
+    """The largest at each amount."""
+
+
+def allocate(window: Window, kind: Kind, x: FloatArray, under: FloatArray) -> Shares:
+    """E[X_k; S is `kind` at x], blended with that just under x in the proportion `under`."""
+    sides = [(x, 1 - under), (x * JUST_UNDER, under)][: 1 + bool(under.any())]
+    kinks, book = window.at_kinks(kind, x), window.survey.book
+
+    def weights(series: Series) -> ComplexArray:
+        out = np.zeros((2, len(x), len(series)), complex)
+        for (at, part), at_kink in itertools.product(sides, set(kinks.tolist())):
+            own = kinks == at_kink
+            out[:, own] += series.functional(kind, at[own], at_kink) * part[own, None]
+        return out
+
+    found = np.zeros((2, len(x), book.d), complex)  # the values, and their bands
+    if window.rest is not None:
+        of_rest = weights(window.rest)
+        found += _contract(window, of_rest, atoms=False)
+    if window.atoms is not None:
+        of_atoms = weights(window.atoms)
+        if window.rest is not None:  # the rest's series is that of the whole less that of the atoms
+            more = ((0, 0), (0, 0), (0, max(window.terms - of_atoms.shape[2], 0)))
+            of_atoms = np.pad(of_atoms, more)
+            of_atoms[:, :, : window.terms] -= of_rest
+        found += _contract(window, of_atoms, atoms=window.rest is not None)
+    for at, part in sides:
+        for listed, served in window.listed(at):
+            for q in np.flatnonzero(served):
+                found[:, q] += part[q] * listed.allocation(kind, at[q], bool(kinks[q]))
+    means = window.survey.risks.summary.means[book.rows]
+    shares = found[0].real + np.outer(window.contour.offset(kind, x), means)
+    # What moves all shares in proportion is taken out when they are scaled to their total.
+    totals = shares.sum(axis=1, keepdims=True)
+    common = found[1].sum(axis=1, keepdims=True) / np.where(totals > 1e-290, totals, math.inf)
+    return Shares(shares, BAND_TO_ERROR * np.abs(found[1] - common * shares).max(axis=1))
+
+
+def _contract(window: Window, weights: ComplexArray, atoms: bool) -> ComplexArray:
+    """Piece by piece as the transform was found, so that what was kept of that serves again."""
+    flat, start, transform = weights.reshape(-1, weights.shape[2]), 0, window.survey.transform
+    out = np.zeros((len(flat), transform.book.d), complex)
+    for piece in window.pieces[atoms]:
+        stop = min(start + len(piece), flat.shape[1])
+        if flat[:, start:stop].any():
+            s = window.contour.arguments(start, stop)
+            out += transform.allocate(s, window.centres, flat[:, start:stop], atoms)
+        start = stop
+    return out.reshape(2, -1, transform.book.d)
+
+
+def ripple_in_shares(window: Window, x: float) -> float:
+    """How far ripples may move any E[X_k; S > x], if x then moves so that the tail is as before.
+
+    What is left is only how the risks' conditional means at x differ from crest to trough.
+    """
+    at, transform = np.array([x]), window.survey.transform
+    if (ripples := window.ripples_near(at)) is None:
+        return 0.0
+    beside = x + NEARBY * window.wavelength * np.array([-1, 1])
+    under, over = allocate(window, Kind.ABOVE, beside, np.zeros(2)).values
+    means, squares = (under - over) * x / max((under - over).sum(), 1e-300), np.zeros(len(under))
+    for probe in ripples.probes(Kind.ABOVE, window.terms, x - window.survey.lowest):
+        s = window.contour.arguments(probe.start, probe.stop)
+        weights = (probe.weights * np.exp(s.values * (x - window.origin)))[None]
+        moved = transform.allocate(s, window.centres, weights)[0]
+        if window.knows_atoms_near(at) or window.atoms_cover(probe.stop):
+            moved -= transform.allocate(s, window.centres, weights, atoms=True)[0]
+        squares += np.abs(moved - (weights @ probe.transform) * means) ** 2
+    return math.sqrt(squares.max())
