@@ -1,5 +1,7 @@
 """The `fastfgm` command."""
 
+import atexit
+import gc
 import math
 import os
 import platform
@@ -260,6 +262,9 @@ def info() -> None:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Exit status 1 is for bad input, 2 for bad usage, and 3 for a batch with failed scenarios."""
+    if arguments is None:  # the process is ours, so collections can pass over all that is imported
+        gc.freeze()
+        atexit.register(gc.freeze)
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:

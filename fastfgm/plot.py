@@ -3,7 +3,6 @@
 They need the `plot` extra.
 """
 
-import copy
 from collections.abc import Mapping
 from typing import Any
 
@@ -19,6 +18,8 @@ from .results.distribution import Distribution
 from .results.summary import amount, by_name, summary_values
 
 __all__ = ["allocation", "bounds", "conditional_means", "dependence", "distribution", "tail"]
+
+_VISIBLE = 2e-3  # the least relative error that an eye can see
 
 
 def _axes(ax: Any, x: str, y: str) -> Any:
@@ -38,15 +39,6 @@ def _axes(ax: Any, x: str, y: str) -> Any:
 def _label(name: object) -> str:
     text = plain(name)
     return (text if len(text) <= 28 else text[:27] + "…").replace("$", r"\$")
-
-
-def _loose(law: Law) -> Law:
-    """The same law at the accuracy that an eye can see."""
-    if law.method != "inversion":
-        return law
-    law = copy.copy(law)
-    law.rtol, law._recent = max(law.rtol, 2e-3), {}
-    return law
 
 
 def _edges(law: Law, tail: float, count: int, at_least: float = 0.0) -> Array:
@@ -86,7 +78,7 @@ def _reach(total: Distribution, level: float) -> float:
 
 def distribution(total: Distribution, level: float = 0.99, ax: Any = None) -> Any:
     """The distribution of the sum, with VaR and TVaR marked."""
-    law = _loose(total._law)
+    law = total._law.loosened(_VISIBLE)
     edges = _edges(law, 0.01, 120, _reach(total, level))
     above = np.append(
         1.0 if edges[0] <= law.support[0] else _sf(law, edges[:1]),
@@ -100,7 +92,7 @@ def distribution(total: Distribution, level: float = 0.99, ax: Any = None) -> An
 
 def tail(total: Distribution, level: float = 0.99, ax: Any = None) -> Any:
     """The chance of exceeding each amount, on a log scale."""
-    law = _loose(total._law)
+    law = total._law.loosened(_VISIBLE)
     x = _edges(law, max(min(1e-4, (1 - level) / 20), 1e-8), 200, _reach(total, level))
     ax = _axes(ax, "total loss", "probability of exceeding it")
     ax.semilogy(
@@ -131,7 +123,7 @@ def dependence(totals: Mapping[Any, Distribution], ax: Any = None) -> Any:
         raise InputError("totals must be a dict such as {'EPD': result, 'END': result}")
     ax, lines = _axes(ax, "total loss", "probability of exceeding it"), []
     for total in totals.values():
-        law = _loose(total._law)
+        law = total._law.loosened(_VISIBLE)
         x = _edges(law, 1e-3, 150)
         lines += ax.semilogy(x, np.ma.masked_less_equal(_sf(law, x), 0))
     ax.legend(lines, [_label(name) for name in totals])
@@ -157,7 +149,7 @@ def allocation(total: Distribution, level: float = 0.99, ax: Any = None, top: in
 
 def conditional_means(total: Distribution, ax: Any = None, top: int = 8) -> Any:
     """What each of the `top` largest risks pays, on average, of a total in each narrow band."""
-    law = _loose(total._law)
+    law = total._law.loosened(_VISIBLE)
     edges = _edges(law, 2e-3, 30)
     edges = np.append(edges[0] - 1e-9 * (edges[1] - edges[0]), edges[1:])
     inner = (edges >= law.support[0]) & (edges < law.support[1])

@@ -44,6 +44,10 @@ class Law(ABC):
     def support(self) -> tuple[float, float]:
         return self.book.support
 
+    def loosened(self, rtol: float) -> "Law":
+        """The same law, for queries that need only that tolerance. An exact one is no quicker."""
+        return self
+
     def means(self) -> Array:
         """One for each distinct risk."""
         return self.book.means

@@ -66,6 +66,13 @@ class InversionLaw(Law):
         arguments = self.book, self.copula, self.dispatcher, self.rtol, self.effort
         return InversionLaw, arguments, {"note": self.note, "worst": self.worst}
 
+    def loosened(self, rtol: float) -> "InversionLaw":
+        loose = InversionLaw(
+            self.book, self.copula, self.dispatcher, max(rtol, self.rtol), self.effort
+        )
+        loose._windows, loose._lock = self._windows, self._lock
+        return loose
+
     def describe(self) -> dict[str, Any]:
         terms = self._windows.latest.terms if self._windows.latest else 0
         return {"span": None, "grid": 2 * terms, "frequencies": terms}

@@ -157,6 +157,10 @@ class Window:
         """That of the last term."""
         return self.contour.period / self.terms
 
+    def close(self) -> None:
+        """Ripples refer back to their window, which would keep it alive until a collection."""
+        self._ripples.clear()
+
     def covers(self, x: FloatArray) -> BoolArray:
         return (x >= self.plan.bottom) & (x <= self.plan.top)
 

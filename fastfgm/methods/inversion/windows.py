@@ -99,9 +99,10 @@ class Windows:
             if own is region and window.plan.bottom <= x <= window.plan.top:
                 self.latest = window
                 return window
-        del self._windows[: -_MOST_WINDOWS + 1]
-        while sum(window.nbytes for _, window in self._windows) > self._room.windows:
-            del self._windows[0]
+        while len(self._windows) >= _MOST_WINDOWS or (
+            sum(window.nbytes for _, window in self._windows) > self._room.windows
+        ):
+            self._windows.pop(0)[1].close()
         self.latest = None
         planned = self._plan_body(x) if region is Region.BODY else self._plan_tail(x, region)
         if planned is None:
