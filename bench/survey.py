@@ -1,10 +1,13 @@
 """Run seeded ordinary books through the default call, and check each against the reference.
 
-python -m bench.survey --books 600
+python -m bench.survey --books 120
 """
 
+import os
 import time
 from collections.abc import Sequence
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -15,7 +18,7 @@ import fastfgm as fgm
 from fastfgm.errors import collected_warnings
 
 from . import reference
-from .generator import Generated, generate
+from .generator import STRUCTURES, Generated, generate
 
 RTOL = 1e-6
 """That of the default call."""
@@ -84,22 +87,31 @@ def report(results: Sequence[Result]) -> str:
     return "\n".join([*lines, f"The reference is sure of {', '.join(sure)}."])
 
 
+def _start_worker() -> None:
+    os.environ["FASTFGM_THREADS"] = "1"
+    for seed in range(len(STRUCTURES)):  # compile or load the kernels
+        check(generate(seed, 30), [1024])
+
+
+def _check_seed(seed: int, most_rows: int, cells: int) -> Result:
+    return check(generate(seed, most_rows), [cells // 64, cells // 8, cells])
+
+
 @click.command()
-@click.option("--books", default=600, help="How many.")
+@click.option("--books", default=120, help="How many.")
 @click.option("--first", default=0, help="The first seed.")
 @click.option("--most-rows", default=100_000)
 @click.option("--cells", default=2**21, help="The reference's finest lattice.")
 def main(books: int, first: int, most_rows: int, cells: int) -> None:
-    """Print each book that does not pass, and then a summary."""
-    sizes, results = [cells // 64, cells // 8, cells], []
-    for seed in range(12):  # compile the kernels
-        check(generate(seed, 30), [1024])
-    for seed in range(first, first + books):
-        results.append(result := check(generate(seed, most_rows), sizes))
-        if not result.passes:
+    """Print a line for each book, and then a summary. Each core takes one book at a time."""
+    results, work = [], partial(_check_seed, most_rows=most_rows, cells=cells)
+    with ProcessPoolExecutor(initializer=_start_worker) as pool:
+        for result in pool.map(work, range(first, first + books)):
+            results.append(result)
+            verdict = f"{'passes' if result.passes else 'FAILS'} in {result.seconds:.2g} s"
             figures = (f"{e:.0e} ± {doubt:.0e}" for e, doubt in zip(*result[-2:], strict=True))
-            print(result.book, *figures, *result.warnings, sep="; ", flush=True)
-    print(report(results))
+            print(result.book, verdict, *figures, *result.warnings, sep="; ", flush=True)
+    print(f"\n{report(results)}")
 
 
 if __name__ == "__main__":

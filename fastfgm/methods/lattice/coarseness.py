@@ -22,7 +22,7 @@ TOLERATED = 0.005
 
 _TAIL, _SCORE = 0.005, 2.6  # the quantile that is watched, and its normal score
 _CELLS = 256  # a claim of more spans than this moves by under 0.2% of itself, and is left out
-_SAMPLE = 128  # rows that stand for a family
+_SAMPLE = 32  # rows that stand for a family, drawn in proportion to their claims
 _AT_ONCE = 16  # rows, whose quadrature takes about 5 MB
 _HALVINGS = 24  # tried in search of a span that is fine enough
 
@@ -63,9 +63,10 @@ def movement(book: Book, span: float, method: str) -> Movement:
     for rows, family in book.kinds:
         weights = 1.0 * book.repeats[rows]
         if family.size > _SAMPLE:
-            totals = np.cumsum(weights)
+            claims = family.claims.clip(1e-300)
+            totals = np.cumsum(weights * claims)
             picks = np.searchsorted(totals, (np.arange(_SAMPLE) + 0.5) / _SAMPLE * totals[-1])
-            family, weights = family.take(picks), np.full(_SAMPLE, totals[-1] / _SAMPLE)
+            family, weights = family.take(picks), totals[-1] / _SAMPLE / claims[picks]
         for part in slices(family.size, _AT_ONCE):
             own = family.take(np.arange(part.start, part.stop))
             total += _changes(own, span, method)[1:] @ weights[part]

@@ -17,7 +17,7 @@ import numpy as np
 
 from ..measures import BY_PARTS_FROM, END_DERIVATIVES, GAUSS_NODES, NODES, TO_LEGENDRE, Measures
 from ..protocol import ComplexArray, FloatArray, IntArray
-from .jit import inner_kernel, reducing_kernel, strict_inner_kernel
+from .jit import inner_kernel, lean_kernel, reducing_kernel, strict_inner_kernel
 from .series import fill_wave
 
 _NEAR = 3.0  # the largest |s y| for the power series, whose terms then cancel by e³ at most
@@ -228,7 +228,13 @@ def _take_by_parts(waves: Waves, scratch: Scratch, at: int, middle: float, radiu
     count, ranks = len(waves.s), len(scratch.masses)
     if waves.sizes[-1] * radius <= BY_PARTS_FROM:
         return count
-    slow = int(np.searchsorted(waves.sizes, BY_PARTS_FROM / radius))
+    slow, fast = 0, count - 1  # by bisection, since Numba is slow to compile its own
+    while slow < fast:
+        halfway = (slow + fast) // 2
+        if waves.sizes[halfway] * radius < BY_PARTS_FROM:
+            slow = halfway + 1
+        else:
+            fast = halfway
     damping = min(waves.s[0].real, waves.s[-1].real)
     if (
         min(damping, middle - radius) > 0
@@ -249,9 +255,24 @@ def _take_by_parts(waves: Waves, scratch: Scratch, at: int, middle: float, radiu
 
 
 @strict_inner_kernel
-def _take_batch(waves: Waves, scratch: Scratch, count: int) -> None:
-    _take_near(waves, scratch, count)
-    _take_far(waves, scratch, _keep_far(waves, scratch, count))
+def _load_points(
+    measures: Measures, first: int, count: int, weighted: bool, scratch: Scratch
+) -> None:
+    """Put that many points' masses at the front of the batch."""
+    amounts = measures.points[first:]
+    for r in range(len(scratch.masses)):
+        own, new = measures.point_masses[r, first:], scratch.masses[r]
+        for i in range(count):
+            new[i] = own[i] * amounts[i] if weighted else own[i]
+
+
+@strict_inner_kernel
+def _load_panel(measures: Measures, panel: int, at: int, weighted: bool, scratch: Scratch) -> None:
+    middle, radius = measures.panel_middles[panel], measures.panel_radii[panel]
+    for r in range(len(scratch.masses)):
+        own, new = measures.panel_masses[r, panel], scratch.masses[r, at:]
+        for n in range(NODES):
+            new[n] = own[n] * (middle + radius * GAUSS_NODES[n]) if weighted else own[n]
 
 
 @strict_inner_kernel
@@ -264,39 +285,29 @@ def _take_row(
     waves: Waves,
     scratch: Scratch,
 ) -> None:
-    places, masses, limits, count = scratch.places, scratch.masses, scratch.limits, 0
-    for start in range(measures.point_starts[row], measures.point_starts[row + 1], _BATCH):
-        if count:
-            _take_batch(waves, scratch, count)
-        count, amounts = (
-            min(_BATCH, measures.point_starts[row + 1] - start),
-            measures.points[start:],
-        )
+    """In batches, each of as many points and then panels as it can hold."""
+    point, last_point = measures.point_starts[row], measures.point_starts[row + 1]
+    panel, last_panel = measures.panel_starts[row], measures.panel_starts[row + 1]
+    while point < last_point or panel < last_panel:
+        count, amounts = min(_BATCH, last_point - point), measures.points[point:]
+        _load_points(measures, point, count, weighted, scratch)
         for i in range(count):
-            places[i], limits[i] = (amounts[i] - centre) * scale, len(waves.s)
-        for r in range(len(masses)):
-            own = measures.point_masses[r, start:]
-            for i in range(count):
-                masses[r, i] = own[i] * amounts[i] if weighted else own[i]
-    for panel in range(measures.panel_starts[row], measures.panel_starts[row + 1]):
-        if count + NODES > _BATCH:
-            _take_batch(waves, scratch, count)
-            count = 0
-        middle, radius = measures.panel_middles[panel], measures.panel_radii[panel]
-        for r in range(len(masses)):
-            own, new = measures.panel_masses[r, panel], masses[r, count:]
+            scratch.places[i], scratch.limits[i] = (amounts[i] - centre) * scale, len(waves.s)
+        point += count
+        while panel < last_panel and count + NODES <= _BATCH:
+            _load_panel(measures, panel, count, weighted, scratch)
+            middle = (measures.panel_middles[panel] - centre) * scale
+            radius = measures.panel_radii[panel] * scale
+            slow = _take_by_parts(waves, scratch, count, middle, radius)
+            places, limits = scratch.places[count:], scratch.limits[count:]
             for n in range(NODES):
-                new[n] = own[n] * (middle + radius * GAUSS_NODES[n]) if weighted else own[n]
-        middle, radius = (middle - centre) * scale, radius * scale
-        slow = _take_by_parts(waves, scratch, count, middle, radius)
-        new_places, new_limits = places[count:], limits[count:]
-        for n in range(NODES):
-            new_places[n], new_limits[n] = middle + radius * GAUSS_NODES[n], slow
-        count += NODES
-    _take_batch(waves, scratch, count)
+                places[n], limits[n] = middle + radius * GAUSS_NODES[n], slow
+            panel, count = panel + 1, count + NODES
+        _take_near(waves, scratch, count)
+        _take_far(waves, scratch, _keep_far(waves, scratch, count))
 
 
-@strict_inner_kernel
+@lean_kernel
 def transforms(
     measures: Measures,
     rows: IntArray,
