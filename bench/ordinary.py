@@ -143,8 +143,12 @@ def _comparisons(book: Ordinary, draws: float) -> Iterator[Comparison]:
     yield Comparison(
         book.name, "simulation", measures, sample, right, book.least, None, simulation_seconds
     )
-    yield Comparison(f"{book.name}, shares", "none", with_shares, measures, shares_add_up, most=3)
-    yield Comparison(f"{book.name}, std", "none", with_std, measures, std_is_the_portfolios, most=2)
+    yield Comparison(
+        f"{book.name}, shares", "no shares", with_shares, measures, shares_add_up, most=3
+    )
+    yield Comparison(
+        f"{book.name}, std", "no std", with_std, measures, std_is_the_portfolios, most=2
+    )
 
 
 def ordinary_books(full: bool) -> Iterator[Comparison]:
