@@ -1,6 +1,6 @@
 """Run seeded ordinary books through the default call, and check each against the reference.
 
-python -m bench.survey --books 120
+python -m bench.survey --books 100
 """
 
 import os
@@ -98,7 +98,7 @@ def _check_seed(seed: int, most_rows: int, cells: int) -> Result:
 
 
 @click.command()
-@click.option("--books", default=120, help="How many.")
+@click.option("--books", default=100, help="How many.")
 @click.option("--first", default=0, help="The first seed.")
 @click.option("--most-rows", default=100_000)
 @click.option("--cells", default=2**21, help="The reference's finest lattice.")

@@ -1,6 +1,6 @@
 """Random sums of claims.
 
-A compound risk is itself a sum, so this one family calls on the engine for its own cdf.
+A compound risk is itself a sum, so this one family calls on the methods for its own cdf.
 """
 
 import math

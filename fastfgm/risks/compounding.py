@@ -137,10 +137,9 @@ def _march(
         for _ in range(24):
             middle = math.sqrt(near * far)
             near, far = (middle, far) if rate(sign * middle) < goal else (near, middle)
-        # A count with a power law's head has tails that the tilt reaches before the mean moves.
-        if rate(sign * near) < reached + 1 and (
-            sign < 0 or (near - size) * top < _LEAST_DECAY or not stopped_by_pole(far)
-        ):
+        # Close to a pole, a tilt can reach far into the tail though it hardly moves the mean.
+        reaches_further = sign > 0 and stopped_by_pole(far) and (near - size) * top >= _LEAST_DECAY
+        if rate(sign * near) < reached + 1 and not reaches_further:
             break
         size, reached = near, max(rate(sign * near), 0.0)
         held = 3 * sum(frame[2].nbytes for frame in frames)  # the other tail's, and their union

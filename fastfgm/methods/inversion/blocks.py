@@ -187,6 +187,10 @@ class Block:
         """The work of one frequency, counted in points."""
         atoms = [rule.atoms for rule in (*(own.rule for own in self._plain), *rules) if rule.atoms]
         self.atom_terms = sum(own.terms * own.ranks for own in atoms)
+        if self.tables and resolution.risks >= FEW_RISKS:  # only a short book lists their atoms
+            _ = self.lowest_masses
+            for table in self.tables:
+                table.forget()
         self.nbytes = 2 * sum(part.nbytes for part in parts)
         self.nbytes += sum(table.nbytes for table in self.tables)
 
@@ -301,6 +305,7 @@ class Block:
         found = [_variances(group.rule, family) for group, family in plain]
         return np.concatenate([*found, *(group.variances() for group in self._compounded)])
 
+    @cached_property
     def lowest_masses(self) -> FloatArray:
         """The probability of each row's least value."""
         groups: list[_Plain | _Compounded] = [*self._plain, *self._compounded]

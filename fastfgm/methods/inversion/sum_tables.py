@@ -91,6 +91,11 @@ class CompoundTable:
         self.accuracy, self.host = accuracy, host
         self.shifts = np.zeros(family.size)
         """For each row, about how far the errors so far move its mass: ∫ |error|."""
+        self.forget()
+
+    def forget(self) -> None:
+        """Drop the series, which take far more memory than a rule. They are made again at need."""
+        vars(self).pop("_measures", None)
         self._keys: IntArray = np.zeros(0, np.int64)
         self._firsts: IntArray = np.zeros(0, np.int64)
         """For each key, where in `_samples` the amount 0 would lie."""

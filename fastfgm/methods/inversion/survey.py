@@ -124,7 +124,7 @@ class Survey:
         """The probability that every risk is at its least."""
         if not self.may_have_atoms:
             return 0.0
-        p = self.risks.by_row(Block.lowest_masses)
+        p = self.risks.by_row(lambda block: block.lowest_masses)
         pairs = np.stack([p * (2 - p), p * p], axis=1)[:, :, None]
         return float(self.transform.structure.expect(pairs)[0].real)
 
