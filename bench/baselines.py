@@ -6,29 +6,29 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from fastfgm_kernels.protocol import Array
+from fastfgm_kernels.arrays import FloatArray
 from scipy import fft, special
 
 THREADS = 2
 
 
-def measures(pmf: Array, level: float) -> tuple[float, float]:
+def measures(pmf: FloatArray, level: float) -> tuple[float, float]:
     """VaR and TVaR, in cells."""
     var = int(np.searchsorted(np.cumsum(pmf), level))
     return var, var + float(pmf[var:] @ np.arange(len(pmf) - var)) / (1 - level)
 
 
-def order_pmfs(pmf: Array) -> Array:
+def order_pmfs(pmf: FloatArray) -> FloatArray:
     larger = np.diff(np.cumsum(pmf) ** 2, prepend=0)
     return np.stack([2 * pmf - larger, larger])
 
 
-def algorithm_1_spectra(pmfs: Sequence[Array]) -> tuple[list[Array], int]:
+def algorithm_1_spectra(pmfs: Sequence[FloatArray]) -> tuple[list[FloatArray], int]:
     length = fft.next_fast_len(len(pmfs) * max(map(len, pmfs)), real=True)
     return [fft.rfft(order_pmfs(pmf), length, workers=THREADS) for pmf in pmfs], length
 
 
-def algorithm_1_sum(spectra: Sequence[Array], vectors: Any, weights: Any) -> Array:
+def algorithm_1_sum(spectra: Sequence[FloatArray], vectors: Any, weights: Any) -> FloatArray:
     total = np.zeros(spectra[0].shape[1], complex)
     for vector, weight in zip(vectors, weights, strict=True):
         term = weight * spectra[0][vector[0]]
@@ -38,7 +38,7 @@ def algorithm_1_sum(spectra: Sequence[Array], vectors: Any, weights: Any) -> Arr
     return total
 
 
-def algorithm_1(pmfs: Sequence[Array], vectors: Any, weights: Any) -> Array:
+def algorithm_1(pmfs: Sequence[FloatArray], vectors: Any, weights: Any) -> FloatArray:
     """The paper's algorithm, on a fast length and over nonzero atoms only."""
     spectra, length = algorithm_1_spectra(pmfs)
     return fft.irfft(algorithm_1_sum(spectra, vectors, weights), length)
@@ -49,7 +49,9 @@ def lognormal_parameters(mean: float, cv: float) -> tuple[float, float]:
     return np.log(mean) - spread / 2, np.sqrt(spread)
 
 
-def lognormal_bounds(variances: Sequence[float], span: float, levels: Sequence[float]) -> Array:
+def lognormal_bounds(
+    variances: Sequence[float], span: float, levels: Sequence[float]
+) -> FloatArray:
     """Both TVaR bounds under Markov 0.5 by Algorithm 1, with risks cut at a tail of 1e-10."""
     cdfs = []
     for variance in variances:
@@ -65,7 +67,7 @@ def lognormal_bounds(variances: Sequence[float], span: float, levels: Sequence[f
     return np.array(found)
 
 
-def expert_length(pmfs: Array, alpha: float) -> int:
+def expert_length(pmfs: FloatArray, alpha: float) -> int:
     """The shortest fast length that holds all but 1e-12 of the sum. Finding it is not timed."""
     cells = np.arange(pmfs.shape[1])
     means = pmfs @ cells
@@ -75,7 +77,7 @@ def expert_length(pmfs: Array, alpha: float) -> int:
     return fft.next_fast_len(max(int((tail > 1e-12).sum()), len(cells)), real=True)
 
 
-def expert(pmfs: Array, alpha: float, length: int) -> Array:
+def expert(pmfs: FloatArray, alpha: float, length: int) -> FloatArray:
     """One pair of real FFTs for each risk, and the two-entry Markov recursion."""
     stay = (1 + alpha) / 2
     low, high, moved = np.full((3, length // 2 + 1), 0.5 + 0j)
@@ -109,7 +111,7 @@ def monte_carlo(variances: Sequence[float], theta: float, draws: int) -> tuple[f
     return tail[0], tail.mean()
 
 
-def peer_aggregate(moments: Sequence[tuple[float, float]], span: float, shares: bool) -> Array:
+def peer_aggregate(moments: Sequence[tuple[float, float]], span: float, shares: bool) -> FloatArray:
     """VaR and TVaR at 0.99, or else the shares of TVaR, from the `aggregate` package."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
@@ -135,7 +137,7 @@ def peer_openturns(moments: Sequence[tuple[float, float]]) -> float:
     return float(ot.LinearCombinationDistribution(laws).computeQuantile(0.99)[0])
 
 
-def simulated_years(frame: Any, years: int) -> Array:
+def simulated_years(frame: Any, years: int) -> FloatArray:
     """Yearly totals of an ordinary book, with its risks independent: one draw a risk a year.
 
     Sizes are drawn only for the claims that happen.

@@ -1,5 +1,6 @@
 """Two timed calls with a target, and the calls and checks that workloads are built from."""
 
+import math
 import os
 import subprocess
 import sys
@@ -12,6 +13,8 @@ from numpy.testing import assert_allclose
 
 import fastfgm as fgm
 from fastfgm.errors import collected_warnings
+from fastfgm.numerics.queries import Kind
+from fastfgm.results.distribution import law_of
 
 from . import baselines
 from .baselines import THREADS, measures
@@ -74,9 +77,10 @@ def sound(portfolio: fgm.Portfolio) -> Callable[[Any, Any], None]:
 
     def check(ours: Any, _: Any) -> None:
         total = portfolio.aggregate()
+        law = law_of(total)
         with collected_warnings():  # the range only has to be about right
             cells = np.arange(*total.ppf([3e-9, 1 - 3e-9]))
-        pmf = -np.diff(total._law.sum.values("above", np.append(cells - 1, cells[-1]))[0])
+        pmf = -np.diff(law.curve(Kind.ABOVE, np.append(cells - 1, cells[-1]), math.inf).value)
         assert_allclose(pmf @ (cells - portfolio.mean()) ** 2, portfolio.variance(), rtol=1e-6)
         assert_allclose(ours, answer(total), rtol=1e-9)
 

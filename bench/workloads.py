@@ -12,12 +12,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from fastfgm_kernels.cpu import CpuBackend
+from fastfgm_kernels.cpu.backend import CpuBackend
 from numpy.testing import assert_allclose
 from scipy import fft, special
 
 import fastfgm as fgm
-from fastfgm import batch
+from fastfgm.batch.work import Scenario, Work
+from fastfgm.batch.workers import run
 
 from . import baselines
 from .baselines import THREADS, measures
@@ -296,9 +297,9 @@ def batches(full: bool) -> Iterator[Comparison]:
 
     def on(workers: int) -> Any:
         portfolios = (fgm.Portfolio.from_pmfs(own, markov(3)) for own in books)
-        scenarios = (batch.Scenario(key, own, {}) for key, own in enumerate(portfolios))
-        done = batch.run(batch.Work((0.99,)), scenarios, workers=workers)
-        return sorted((own.key, own.rows[0][2]) for outcomes in done for own in outcomes)
+        scenarios = (Scenario(key, own, {}) for key, own in enumerate(portfolios))
+        done = run(Work((0.99,)), scenarios, workers=workers)
+        return sorted((own.number, own.lines[0].tvar) for outcomes in done for own in outcomes)
 
     yield Comparison(
         "10,000 small portfolios, two workers",
@@ -312,7 +313,7 @@ def batches(full: bool) -> Iterator[Comparison]:
 
 
 def on_gpu(full: bool) -> Iterator[Comparison]:
-    from fastfgm_kernels.cuda import Unavailable, devices
+    from fastfgm_kernels.cuda.device import Unavailable, devices
 
     try:
         devices()

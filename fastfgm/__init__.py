@@ -4,7 +4,7 @@ The public API is `__all__`. Modules and names that it does not list may change.
 """
 
 from . import plot
-from .batch import aggregate_many
+from .batch.many import aggregate_many
 from .copulas.atoms import Atoms, Table
 from .copulas.base import Copula
 from .copulas.combined import Blocks, Mixture
@@ -27,17 +27,10 @@ from .results.bounds import Bounds
 from .results.distribution import Distribution
 from .risks.base import Risk
 from .risks.compound import Compound
+from .risks.derived import Layer, RiskMixture
 from .risks.discrete import Discrete, Empirical
-from .risks.erlang import MixedErlang
-from .risks.exponential import Exponential
-from .risks.gamma import Gamma
-from .risks.layer import Layer
-from .risks.lognormal import Lognormal
-from .risks.mixture import RiskMixture
-from .risks.pareto import ParetoIV
-from .risks.weibull import Weibull
-
-__version__ = "0.1.0"
+from .risks.parametric import Exponential, Gamma, Lognormal, MixedErlang, ParetoIV, Weibull
+from .version import __version__ as __version__
 
 __all__ = [
     "END",

@@ -4,12 +4,19 @@ import difflib
 import math
 import operator
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
-from fastfgm_kernels.protocol import Array
+from fastfgm_kernels.arrays import BoolArray, FloatArray
 
 from .errors import InputError
+
+Values: TypeAlias = Any
+"""A float for a scalar query, and otherwise an array of the query's shape."""
+
+_SIXTH_DECIMAL = 5.1e-7  # half of it, and a little for round-off
+_MOST_ROUNDING = 1e-4  # in all; the errors of many values mostly cancel, so more is a mistake
+_MOST_LISTED = 24  # choices in a message
 
 
 def number(value: Any, name: str, low: float = -math.inf, high: float = math.inf) -> float:
@@ -28,7 +35,7 @@ def number(value: Any, name: str, low: float = -math.inf, high: float = math.inf
     return found
 
 
-def positive(value: Any, name: str) -> float:
+def positive(value: object, name: str) -> float:
     found = value if type(value) is float and value < math.inf else number(value, name)
     if found <= 0:
         raise InputError(f"{name} must be above 0, not {found:g}")
@@ -49,7 +56,7 @@ def whole(value: Any, name: str, low: int = 1) -> int:
     return found
 
 
-def numbers(values: Any, name: str, signed: bool = True) -> Array:
+def numbers(values: Any, name: str, signed: bool = True) -> FloatArray:
     """A float array with no NaN. It may be the caller's own, so it must not be written to."""
     try:
         if np.iscomplexobj(values) or values is None or isinstance(values, str):
@@ -68,11 +75,11 @@ def numbers(values: Any, name: str, signed: bool = True) -> Array:
     return found
 
 
-def _at(bad: Array) -> str:
+def _at(bad: BoolArray) -> str:
     return f" at index {', '.join(map(str, np.argwhere(bad)[0]))}" if bad.ndim else ""
 
 
-def amounts(values: Any, name: str, ndim: int = 1) -> Array:
+def amounts(values: object, name: str, ndim: int = 1) -> FloatArray:
     """As `numbers`, but not empty, and none below 0."""
     found = numbers(values, name, signed=False)
     if found.ndim != ndim or not found.size:
@@ -82,10 +89,10 @@ def amounts(values: Any, name: str, ndim: int = 1) -> Array:
 
 def rounding_slack(count: int) -> float:
     """How far from its due a sum of `count` values can be if each was typed with six decimals."""
-    return min(5.1e-7 * max(count, 2), 1e-4)
+    return min(_SIXTH_DECIMAL * max(count, 2), _MOST_ROUNDING)
 
 
-def masses(values: Any, name: str, ndim: int = 1) -> Array:
+def masses(values: object, name: str, ndim: int = 1) -> FloatArray:
     """A read-only copy whose last axis sums to 1. Only rounding is scaled away."""
     found = amounts(values, name, ndim)
     totals = found.sum(axis=-1, keepdims=True)
@@ -99,12 +106,12 @@ def masses(values: Any, name: str, ndim: int = 1) -> Array:
     return frozen(np.divide(found, totals, order="C"))
 
 
-def frozen(array: Array) -> Array:
+def frozen(array: FloatArray) -> FloatArray:
     array.flags.writeable = False
     return array
 
 
-def levels(values: Any, name: str = "level") -> Array:
+def levels(values: object, name: str = "level") -> FloatArray:
     if type(values) is float and 0 <= values <= 1:
         return np.array(values)
     found = numbers(values, name)
@@ -115,22 +122,34 @@ def levels(values: Any, name: str = "level") -> Array:
     return found
 
 
+def subset(given: object, d: int) -> tuple[int, ...]:
+    """A subset of range(d), sorted."""
+    if not isinstance(given, Iterable):
+        raise InputError(f"a subset is a tuple of indices such as (0, 1), not {given!r}")
+    members = sorted(whole(k, "an index", 0) for k in given)
+    if members and members[-1] >= d:
+        raise InputError(f"index {members[-1]} is out of range: {d} risks count from 0 to {d - 1}")
+    if len(set(members)) < len(members):
+        raise InputError(f"the subset {tuple(members)} names a risk twice")
+    return tuple(members)
+
+
 def suggest(word: object, known: Iterable[str]) -> str:
     """The end of a message about an unknown word."""
     choices = list(known)
     close = difflib.get_close_matches(str(word), choices, 1)
-    listed = ", ".join(choices[:24]) + (", ..." if len(choices) > 24 else "")
+    listed = ", ".join(choices[:_MOST_LISTED]) + (", ..." if len(choices) > _MOST_LISTED else "")
     return f"did you mean {close[0]!r}?" if close else f"choose from {listed}"
 
 
-def choice(value: Any, name: str, known: Iterable[str]) -> str:
+def choice(value: object, name: str, known: Iterable[str]) -> str:
     choices = list(known)
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"unknown {name} {value!r}; {suggest(value, choices)}")
     return value
 
 
-def shaped(values: Array, like: Array) -> Any:
+def shaped(values: FloatArray, like: FloatArray) -> Values:
     """Flat results in the shape of the query: a plain float for a scalar."""
     found = values.reshape(like.shape + values.shape[1:])
     return found if found.ndim else float(found)

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable
 
-from fastfgm_kernels.cpu import CpuBackend
+from fastfgm_kernels.cpu.backend import CpuBackend
 from fastfgm_kernels.protocol import Backend, R
 from fastfgm_kernels.threads import serial_blas
 
@@ -12,10 +12,16 @@ from .errors import BackendError, InputError, warn
 from .settings import Settings
 
 _GPU_THRESHOLD = 2e8  # cells; an estimate of a few seconds on the CPU, not measured on a GPU
+_GPU_TRIES = 3  # each in pieces an eighth of the size of the last
+_SMALL_STAGE = 5000  # cells; BLAS wakes no thread for fewer, so it need not be held
+_BLOCKS_IN_LIMIT = 16  # a stage holds several blocks of spectra at once, beside what is kept
+_LARGEST_BLOCK = 128 << 20  # bytes; a larger one would be no faster
 
 
 def cpu(settings: Settings) -> Backend:
-    return CpuBackend(settings.threads, min(settings.memory_limit // 16, 128 << 20))
+    return CpuBackend(
+        settings.threads, min(settings.memory_limit // _BLOCKS_IN_LIMIT, _LARGEST_BLOCK)
+    )
 
 
 def gpu_threshold() -> float:
@@ -46,7 +52,8 @@ class Dispatcher:
         return Dispatcher, (Settings(backend, own.threads, own.memory_limit),)
 
     def _open_gpu(self) -> None:
-        from fastfgm_kernels.cuda import CudaBackend, Unavailable
+        from fastfgm_kernels.cuda.backend import CudaBackend
+        from fastfgm_kernels.cuda.device import Unavailable
 
         try:
             self.backend = CudaBackend()
@@ -55,12 +62,12 @@ class Dispatcher:
                 raise BackendError(f"the GPU back end cannot run: {missing}") from None
             self.reason = f"no GPU: {missing}"
 
-    def run(self, stage: Callable[[Backend], R], cells: float = 5000) -> R:
+    def run(self, stage: Callable[[Backend], R], cells: float = _SMALL_STAGE) -> R:
         """Run a stage, again in smaller pieces or on the CPU if the device's memory runs out."""
         if not self._settled and cells >= gpu_threshold():
             self._settled, self.reason = True, f"the job is large ({cells:.3g} cells)"
             self._open_gpu()
-        for _ in range(3):
+        for _ in range(_GPU_TRIES):
             if self.backend is self.host:
                 break
             try:
@@ -71,7 +78,7 @@ class Dispatcher:
         if self.backend is not self.host:
             self.backend, self.reason = self.host, "the GPU ran out of memory"
             warn("the GPU ran out of memory, even in small chunks; using the CPU", UserWarning)
-        if cells < 5000:
+        if cells < _SMALL_STAGE:
             return stage(self.host)
         with serial_blas():  # once woken, BLAS's own threads spin on the cores that ours need
             return stage(self.host)

@@ -1,5 +1,6 @@
 """Risks with a copula."""
 
+import copy
 import math
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from functools import cached_property
@@ -7,55 +8,50 @@ from os import PathLike
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from fastfgm_kernels.protocol import Array
-from fastfgm_kernels.threads import slices
+from fastfgm_kernels.arrays import FloatArray
 from numpy.typing import ArrayLike
 
 from . import checks, dispatch
-from .copulas.base import Copula, sample_size
+from .checks import Values
+from .copulas.base import Copula, pair_matrix, rank_law_of, sample_size
 from .copulas.markov import Independence
+from .dispatch import Dispatcher
 from .errors import InputError
-from .io.load import Model, load_book, load_losses
-from .methods import choose
+from .families.records import SecondMoments
+from .methods import choose, sampling
 from .methods.book import Book
+from .methods.contraction import Contraction
+from .methods.discretization.grid import Discretization, Grid
+from .methods.discretization.moments import rank_moments
 from .methods.inversion.law import InversionLaw
 from .methods.lattice.coarseness import warn_if_coarse
-from .methods.moments import central_moment, laplace_pairs, sum_variance
-from .methods.structure import Structure
+from .methods.lattice.law import LatticeLaw
+from .methods.moments.laplace import sum_laplace
+from .methods.moments.sum_moments import central_moment, sum_variance
+from .numerics.moments import shift_moments
+from .options import checked_grid
+from .readers.model import Model, load_book, load_losses
 from .results.bounds import Bounds
 from .results.distribution import Distribution
-from .risks.base import Risk
-from .risks.convert import as_risk
-from .risks.discretize import METHODS
-from .risks.moments import shift_moments
+from .risks.base import Risk, risk_of
+from .risks.convert import RiskLike, as_family
 from .settings import Settings
 
 if TYPE_CHECKING:
     import pandas as pd
 
 _MOMENTS_RTOL = 1e-7  # the tolerance of a query whose tables give moments to about 1e-9
-
-
-def check_grid(span: float | None, discretization: str | None, rtol: float, effort: float) -> None:
-    checks.positive(effort, "effort")
-    checks.number(rtol, "rtol", 1e-14, 0.1)
-    if span is not None:
-        checks.positive(span, "span")
-    if discretization is not None:
-        checks.choice(discretization, "discretization", METHODS)
-        if span is None:
-            raise InputError("discretization applies to a given span; give one, or leave it out")
+_HIGHEST_MOMENT = 100  # 170! overflows, and the series needs room above its order
 
 
 class Portfolio:
     """Risks, as a list or a dict of name -> risk, and the copula that joins them.
 
-    A risk is one of fastfgm's or a SciPy distribution on [0, ∞). The default copula is
-    independence.
+    A risk is a `Risk` or a SciPy distribution on [0, ∞). The default copula is independence.
     """
 
     def __init__(
-        self, risks: Iterable[Any] | Mapping[Any, Any], copula: Copula | None = None
+        self, risks: Iterable[RiskLike] | Mapping[Any, RiskLike], copula: Copula | None = None
     ) -> None:
         if not isinstance(risks, Iterable) or isinstance(risks, str):
             raise InputError("risks must be a list of risks, or a dict of name -> risk")
@@ -65,11 +61,11 @@ class Portfolio:
             raise InputError("a portfolio needs at least one risk")
         names = tuple(risks) if isinstance(risks, Mapping) else range(len(given))
         try:
-            book = Book.of(given, as_risk)
+            book = Book.of(given, as_family)
         except InputError:
             for name, risk in zip(names, given, strict=True):
                 try:
-                    as_risk(risk)
+                    as_family(risk)
                 except InputError as error:
                     raise InputError(f"risk {name!r}: {error}") from None
             raise
@@ -85,6 +81,7 @@ class Portfolio:
                 f"build it with d = {book.d}"
             )
         self._book, self._names, self._copula = book, names, copula
+        self._rank_law = rank_law_of(copula)
         return self
 
     @classmethod
@@ -104,12 +101,12 @@ class Portfolio:
         `copula` may be text as on the command line, such as "markov:0.5". It replaces a model
         file's own. docs/files.md gives the formats.
         """
-        return cls._from_model(load_book(path), copula)
+        return portfolio_of(load_book(path), copula, cls)
 
     @classmethod
     def from_frame(cls, frame: "pd.DataFrame", copula: Copula | str | None = None) -> "Portfolio":
         """A book with one risk a row, from a DataFrame with the columns of a book file."""
-        return cls._from_model(load_book(frame), copula)
+        return portfolio_of(load_book(frame), copula, cls)
 
     @classmethod
     def from_losses(
@@ -122,11 +119,7 @@ class Portfolio:
 
         With copula="fit", the copula is fitted to the same history.
         """
-        return cls._from_model(load_losses(losses, columns), copula)
-
-    @classmethod
-    def _from_model(cls, model: Model, copula: Copula | str | None) -> "Portfolio":
-        return object.__new__(cls)._join(model.book.risks, model.book.names, model.copula(copula))
+        return portfolio_of(load_losses(losses, columns), copula, cls)
 
     def with_copula(self, copula: Copula) -> "Portfolio":
         """The same risks under another copula. Nothing is copied."""
@@ -151,7 +144,7 @@ class Portfolio:
     @property
     def risks(self) -> list[Risk]:
         """The risks, in order. Each has the distribution that was given, if not the same class."""
-        distinct = self._book.distinct()
+        distinct = [risk_of(single) for family in self._book.families for single in family.rows()]
         return [distinct[row] for row in self._book.rows.tolist()]
 
     @property
@@ -162,8 +155,9 @@ class Portfolio:
     def __repr__(self) -> str:
         return f"<Portfolio of {self.d} risks under {self.copula!r}>"
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: self.__dict__[name] for name in ("_book", "_names", "_copula")}
+    def __getstate__(self) -> dict[str, object]:
+        """Without what was worked out from it."""
+        return {name: getattr(self, name) for name in ("_book", "_names", "_copula", "_rank_law")}
 
     def aggregate(
         self,
@@ -189,14 +183,13 @@ class Portfolio:
         `backend` is "auto", "cpu" or "gpu". `memory_limit` is in bytes, or text such as "8GB".
         """
         settings = Settings.resolve(backend, threads, memory_limit)
-        check_grid(span, discretization, rtol, effort)
-        if span is not None:
-            dispatcher, method = dispatch.Dispatcher(settings), discretization or "rounding"
-            law = choose.on_lattice(self._book, self.copula, dispatcher, float(span), method)
-            warn_if_coarse(self._book, float(span), method)
-            return Distribution(law, self._names, method)
-        law = choose.solve(self._book, self.copula, settings, rtol, effort)
-        return Distribution(law, self._names, None)
+        grid, book = checked_grid(span, discretization, rtol, effort), self._book
+        if grid is None:
+            law = choose.solve(book, self._rank_law, Dispatcher(settings), rtol, effort)
+        else:
+            law = LatticeLaw(book, self._rank_law, Dispatcher(settings), grid)
+            warn_if_coarse(book, grid)
+        return Distribution(law, self._names, repr(self.copula), grid.rule if grid else None)
 
     def bounds(
         self,
@@ -211,33 +204,31 @@ class Portfolio:
         They lie about one span apart for each risk, and for each claim of a compound risk.
         """
         span, book = checks.positive(span, "span"), self._book
-        dispatcher = dispatch.Dispatcher(Settings.resolve(backend, threads, memory_limit))
-        smaller = choose.on_lattice(book, self.copula, dispatcher, span, "upper")
-        if all(family._continuous for family in book.families):
-            return Bounds(smaller, self.d * span)
-        return Bounds(smaller, choose.on_lattice(book, self.copula, dispatcher, span, "lower"))
+        dispatcher = Dispatcher(Settings.resolve(backend, threads, memory_limit))
+        smaller = LatticeLaw(book, self._rank_law, dispatcher, Grid(span, Discretization.UPPER))
+        if not any(family.traits.has_atoms for family in book.families):
+            return Bounds(
+                smaller, smaller, shift=self.d * span
+            )  # each mass is just one cell higher
+        larger = LatticeLaw(book, self._rank_law, dispatcher, Grid(span, Discretization.LOWER))
+        return Bounds(smaller, larger)
 
     @cached_property
-    def _structure(self) -> Structure:
+    def _contraction(self) -> Contraction:
         host = dispatch.cpu(Settings.resolve())
-        return Structure(self.copula, self._book.rows, self._book.repeats, host)
+        return Contraction(self._rank_law, self._book.rows, self._book.repeats, host)
 
     @cached_property
     def _by_rules(self) -> InversionLaw | None:
         """A compound risk has no closed form for its minimum's mean, or for a layer on it."""
-        if not any(family.holds_random_sums for _, family in self._book.kinds):
+        if not self._book.holds_compounds:
             return None
-        dispatcher = dispatch.Dispatcher(Settings.resolve("cpu"))
-        return InversionLaw(self._book, self.copula, dispatcher, _MOMENTS_RTOL, effort=1.0)
+        dispatcher = Dispatcher(Settings.resolve("cpu"))
+        return InversionLaw(self._book, self._rank_law, dispatcher, _MOMENTS_RTOL)
 
     @cached_property
-    def _second_moments(self) -> Array:
+    def _second_moments(self) -> SecondMoments:
         return self._by_rules.second_moments() if self._by_rules else self._book.second_moments
-
-    def _orders(self, m: int) -> Array:
-        return np.concatenate(
-            [family._orders(max(m, 1)) for family in self._book.unstacked.families]
-        )
 
     def mean(self) -> float:
         """E[S], which may be `inf`."""
@@ -245,7 +236,7 @@ class Portfolio:
 
     def variance(self) -> float:
         """The variance of the sum, which may be `inf`."""
-        return sum_variance(self._structure, self._second_moments)
+        return sum_variance(self._contraction, self._second_moments)
 
     def std(self) -> float:
         """The standard deviation of the sum, which may be `inf`."""
@@ -254,17 +245,17 @@ class Portfolio:
     def moment(self, m: int, central: bool = False) -> float:
         """E[S ** m], or E[(S - E S) ** m] if `central`. One that does not exist is `inf`."""
         m = checks.whole(m, "m", 0)
-        checks.number(m, "m", 0, 100)
+        checks.number(m, "m", 0, _HIGHEST_MOMENT)
         if central and m and self._book.tail_index <= 1:
             raise InputError("central moments are undefined, since a risk's mean is infinite")
         if self._book.tail_index <= m:
             return math.inf
         if m < 2:
             return 1.0 if m == 0 else 0.0 if central else self.mean()
-        orders = self._orders(m)
+        by_rank = np.concatenate([rank_moments(family, m) for family in self._book.families])
         if central:
-            return central_moment(self._structure, orders, m)
-        centred = np.array([central_moment(self._structure, orders, j) for j in range(m + 1)])
+            return central_moment(self._contraction, by_rank, m)
+        centred = np.array([central_moment(self._contraction, by_rank, j) for j in range(m + 1)])
         with np.errstate(over="ignore"):
             return float(shift_moments(centred, self.mean())[m])
 
@@ -282,37 +273,40 @@ class Portfolio:
         """The fourth central moment over std ** 4, less 3 unless `excess` is false, as in SciPy."""
         return self._standardized(4, "kurtosis") - 3 * excess
 
-    def covariance(self) -> Array:
+    def covariance(self) -> FloatArray:
         """The (d, d) covariance matrix of the risks."""
         if self._book.tail_index <= 1:
             raise InputError("covariances are undefined, since a risk's mean is infinite")
-        matrix = self.copula._correlations(1.0)
-        _, variances, gaps = self._second_moments[:, self._book.rows]
+        matrix = pair_matrix(self._rank_law, 1.0)
+        _, variances, gaps = (own[self._book.rows] for own in self._second_moments)
         matrix *= np.outer(gaps, gaps)
         np.fill_diagonal(matrix, variances)
         return matrix
 
-    def laplace(self, t: ArrayLike) -> Any:
+    def laplace(self, t: ArrayLike) -> Values:
         """The Laplace transform E[exp(-t S)], for t ≥ 0."""
         given = checks.numbers(t, "t")
         if given.size and not 0 <= given.min() <= given.max() < math.inf:
             raise InputError("t must be finite and at least 0")
-        flat, out, families = given.ravel(), np.empty(given.size), self._book.unstacked.families
-        for part in slices(len(flat), min(16, 100_000 // len(self._book.repeats))):
-            pairs = np.concatenate([laplace_pairs(f, flat[part]) for f in families])
-            out[part] = self._structure.expect(pairs).real.clip(0, 1)
-        return checks.shaped(out, given)
+        return checks.shaped(sum_laplace(self._book, self._contraction, given.ravel()), given)
 
-    def sample(self, n: int, rng: np.random.Generator | int | None = None) -> Array:
+    def sample(self, n: int, rng: np.random.Generator | int | None = None) -> FloatArray:
         """An (n, d) array of draws of the risks. `rng` is a NumPy generator or a seed."""
-        n, rng, book = sample_size(n, self.d), np.random.default_rng(rng), self._book.unstacked
-        largest, out = self.copula._draw(n, rng), np.empty((n, self.d))
-        family_of = np.searchsorted(book.firsts, book.rows, side="right") - 1
-        groups = np.split(np.argsort(family_of, kind="stable"), np.cumsum(np.bincount(family_of)))
-        for family, first, members in zip(book.families, book.firsts, groups, strict=False):
-            for part in slices(len(members), 1_000_000 // max(n, 1)):
-                own = members[part]
-                stack = family._take(book.rows[own] - first)
-                draws = stack._draw(2 * n * len(own) // stack._size, rng).reshape(len(own), 2, n)
-                out[:, own] = np.where(largest[:, own], draws.max(axis=1).T, draws.min(axis=1).T)
-        return out
+        n, rng = sample_size(n, self.d), np.random.default_rng(rng)
+        return sampling.draw(self._book, self._rank_law, n, rng)
+
+
+def portfolio_of(
+    model: Model, copula: Copula | str | None, cls: type[Portfolio] = Portfolio
+) -> Portfolio:
+    """What a reader found, under that copula or else its own."""
+    return object.__new__(cls)._join(model.book, model.names, model.copula(copula))
+
+
+def book_of(portfolio: Portfolio) -> Book:
+    return portfolio._book
+
+
+def with_book(portfolio: Portfolio, book: Book) -> Portfolio:
+    """The same portfolio, on another object that holds the same risks."""
+    return copy.copy(portfolio)._join(book, portfolio._names, portfolio.copula)

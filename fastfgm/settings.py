@@ -8,7 +8,8 @@ from . import checks
 from .errors import InputError, LimitError
 
 BACKENDS = ("auto", "cpu", "gpu")
-_DEFAULT_MEMORY = 4 << 30
+_DEFAULT_MEMORY = 4 << 30  # bytes, which an ordinary laptop can spare
+_LEAST_MEMORY = 1 << 20  # a smaller number was surely meant in other units
 
 
 @dataclass(frozen=True)
@@ -55,7 +56,7 @@ def cores() -> int:
 
 def _bytes(value: float | str) -> int:
     if not isinstance(value, str):
-        return int(checks.number(value, "memory_limit, in bytes,", 1 << 20))
+        return int(checks.number(value, "memory_limit, in bytes,", _LEAST_MEMORY))
     match = re.fullmatch(r"\s*(\d+\.?\d*(?:e\d\d?)?)\s*(?:([kmgt])(i?))?b?\s*", value.lower())
     if not match:
         raise InputError(f"memory limit {value!r} is not a size; write it as 500MB or 8GiB")

@@ -5,7 +5,7 @@ import sys
 import emulator
 import fake_cupy
 import pytest
-from fastfgm_kernels import cuda
+from fastfgm_kernels.cuda import device
 
 
 def need(present, what):
@@ -17,8 +17,8 @@ def need(present, what):
 @functools.cache
 def real_gpu():
     try:
-        return bool(cuda.devices())
-    except cuda.Unavailable:
+        return bool(device.devices())
+    except device.Unavailable:
         return False
 
 

@@ -1,1 +1,5 @@
-"""FGM copulas, one structure of the Bernoulli vector I a file."""
+"""What I is, one structure a file (the paper's Section 2.2).
+
+Each file holds a `RankLaw`, which the methods compute with, and the `Copula` classes that check a
+user's arguments and build one.
+"""

@@ -1,36 +1,45 @@
 """The FGM copula in its natural parameters θ."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
 from itertools import combinations
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
+from fastfgm_kernels.arrays import BoolArray, FloatArray, IntArray
 from fastfgm_kernels.forms import Centred, Chain, Dense, Form, Product, weighted_vectors
-from fastfgm_kernels.protocol import Array
 from numpy.typing import ArrayLike
 
 from .. import checks
 from ..errors import InputError
-from .atoms import bits, walsh
-from .base import Copula, indices
+from .base import BuiltInCopula
+from .rank_law import RankLaw
+from .vectors import bits, walsh
 
-_Terms = dict[tuple[int, ...], float]
-_MOST_CHECKED = 24  # linked risks whose sign patterns can all be listed
-_MOST_TABULATED = 16
-_SLACK = 1e-12
+Terms: TypeAlias = dict[tuple[int, ...], float]
+"""θ for each sorted subset at which it is not 0."""
+
+_MOST_CHECKED = 24  # linked risks whose sign patterns can all be listed, in 128 MiB
+_ALWAYS_TABULATED, _MOST_TABULATED = 8, 16  # risks in the terms; the second where digits matter
+_MOST_FLAT = 62  # risks for which the length of a flat theta is a 64-bit number
+_SLACK = 1e-12  # by which round-off may put the density under 0
+_ZERO_DENSITY = 1e-15  # a density under this is round-off, and its vector never occurs
+_MOST_SHOWN = 40  # risks in the sign pattern of an error
+_MOST_REJECTED = 2  # draws for each that is kept, from which a table is quicker
 
 
-def _read(d: int, theta: Any) -> _Terms:
+def _read(d: int, theta: Mapping[tuple[int, ...], float] | ArrayLike) -> Terms:
     if isinstance(theta, Mapping):
-        subsets, values = [indices(subset, d) for subset in theta], list(theta.values())
+        subsets, values = [checks.subset(subset, d) for subset in theta], list(theta.values())
         if len(set(subsets)) < len(subsets):
             raise InputError("theta gives one subset twice, in different orders")
         if any(len(subset) < 2 for subset in subsets):
             raise InputError("each subset in theta needs two or more risks")
     else:
         flat = np.atleast_1d(checks.numbers(theta, "theta"))
-        if d > 62 or flat.shape != (2**d - d - 1,):
-            due = 2**d - d - 1 if d <= 62 else f"2^{d} - {d + 1}"
+        if d > _MOST_FLAT or flat.shape != (2**d - d - 1,):
+            due = 2**d - d - 1 if d <= _MOST_FLAT else f"2^{d} - {d + 1}"
             raise InputError(
                 f"a flat theta for d = {d} has {due} values, not shape {flat.shape}; "
                 "for a few terms give a dict such as {(0, 1): 0.5}"
@@ -41,7 +50,7 @@ def _read(d: int, theta: Any) -> _Terms:
     return {s: value for s, given in pairs if (value := checks.number(given, f"θ of {s}", -1, 1))}
 
 
-def _linked(terms: _Terms) -> list[list[int]]:
+def _linked(terms: Terms) -> list[list[int]]:
     """Groups of risks that share no term with one another."""
     group: dict[int, set[int]] = {}
     for subset in terms:
@@ -53,7 +62,7 @@ def _linked(terms: _Terms) -> list[list[int]]:
     return [sorted(members) for members in {id(g): g for g in group.values()}.values()]
 
 
-def _sums(terms: _Terms, members: list[int]) -> Array:
+def _sums(terms: Terms, members: list[int]) -> FloatArray:
     """Σ θ_A ∏ (1 - 2 I_k), over the terms within `members`, at each of their sign patterns."""
     code = {k: 1 << i for i, k in enumerate(reversed(members))}
     thetas = np.zeros(2 ** len(members))
@@ -63,7 +72,8 @@ def _sums(terms: _Terms, members: list[int]) -> Array:
     return walsh(thetas)
 
 
-def _check(terms: _Terms) -> None:
+def _check(terms: Terms) -> None:
+    """No sign pattern may have a negative density. Unlinked groups add their least values."""
     if sum(map(abs, terms.values())) <= 1 + _SLACK:
         return
     least, unknown = 1.0, 0.0
@@ -77,7 +87,7 @@ def _check(terms: _Terms) -> None:
         least += sums.min()
         pattern.update(zip(members, bits(np.array([sums.argmin()]), len(members))[0], strict=True))
     if least < -_SLACK:
-        shown = sorted(pattern)[:40]
+        shown = sorted(pattern)[:_MOST_SHOWN]
         signs = ", ".join("-" if pattern[k] else "+" for k in shown)
         raise InputError(
             f"theta is outside the valid set: 1 + Σ θ_A ∏ ε_k is {least:.6g} for the sign "
@@ -92,54 +102,52 @@ def _check(terms: _Terms) -> None:
         )
 
 
-class Natural(Copula):
-    """C(u) = ∏ u_k (1 + Σ θ_A ∏ (1 - u_k) over k in A).
+@dataclass(frozen=True, eq=False)
+class NaturalLaw(RankLaw):
+    """P(I = i) is 2 ** -d times the density 1 + Σ θ_A ∏ (1 - 2 i_k)."""
 
-    `theta` is a dict such as {(0, 1): 0.5, (0, 1, 2): 0.1}, where other subsets have θ = 0, or all
-    2^d - d - 1 values ordered as in R's `fgmCopula`: by subset size, then lexicographically.
-    """
+    terms: Terms
 
-    def __init__(self, d: int, theta: Mapping[tuple[int, ...], float] | ArrayLike) -> None:
-        super().__init__(d)
-        self._terms = _read(self.d, theta)
-        _check(self._terms)
-        self._named = sorted({k for subset in self._terms for k in subset})
+    @cached_property
+    def _named(self) -> list[int]:
+        """The risks that are in some term. The others are independent."""
+        return sorted({k for subset in self.terms for k in subset})
 
-    def _table(self) -> Array:
-        density = 1 + _sums(self._terms, self._named)
-        return np.where(density > 1e-15, density, 0) / len(density)
+    def _table(self) -> FloatArray:
+        density = 1 + _sums(self.terms, self._named)
+        return np.where(density > _ZERO_DENSITY, density, 0) / len(density)
 
-    def _form(self, rows: Array, exact: bool) -> Form:
-        if not self._terms:
+    def form(self, rows: IntArray, exact: bool) -> Form:
+        if not self.terms:
             return Chain(rows, 0)
         named, count = np.array(self._named), len(self._named)
         form: Form
-        if count <= 8 or (exact and count <= _MOST_TABULATED):
+        if count <= _ALWAYS_TABULATED or (exact and count <= _MOST_TABULATED):
             form = Dense(rows[named], self._table())  # its weights are positive, so none cancel
         else:
             place = {k: i for i, k in enumerate(self._named)}
-            vectors = np.zeros((len(self._terms) + 1, count), bool)
-            for vector, subset in zip(vectors[1:], self._terms, strict=True):
+            vectors = np.zeros((len(self.terms) + 1, count), bool)
+            for vector, subset in zip(vectors[1:], self.terms, strict=True):
                 vector[[place[k] for k in subset]] = True
-            weights = np.array([1.0, *self._terms.values()])
+            weights = np.array([1.0, *self.terms.values()])
             form = Centred(rows[named], weighted_vectors(np.arange(count), vectors, weights))
         rest = np.delete(np.arange(self.d), named)
         return Product([form, Chain(rows[rest], 0)], [named, rest]) if len(rest) else form
 
-    def _theta(self, subset: Array) -> float:
-        return self._terms.get(tuple(subset.tolist()), 0.0)
+    def theta(self, subset: IntArray) -> float:
+        return self.terms.get(tuple(subset.tolist()), 0.0)
 
-    def _pair_thetas(self) -> Array:
+    def pair_thetas(self) -> FloatArray:
         matrix = np.zeros((self.d, self.d))
-        for subset, value in self._terms.items():
+        for subset, value in self.terms.items():
             if len(subset) == 2:
                 matrix[subset] = matrix[subset[::-1]] = value
         return matrix
 
-    def _draw(self, n: int, rng: np.random.Generator) -> Array:
+    def draw(self, n: int, rng: np.random.Generator) -> BoolArray:
         out = rng.random((n, self.d)) < 0.5
-        ceiling = 1 + sum(map(abs, self._terms.values()))
-        if ceiling > 2 and len(self._named) <= _MOST_CHECKED:
+        ceiling = 1 + sum(map(abs, self.terms.values()))
+        if ceiling > _MOST_REJECTED and len(self._named) <= _MOST_CHECKED:
             table = self._table()
             codes = rng.choice(len(table), n, p=table / table.sum())
             out[:, self._named] = bits(codes, len(self._named))
@@ -147,8 +155,21 @@ class Natural(Copula):
         pending = np.arange(n)
         while len(pending):  # rejection from fair coins
             density = np.ones(len(pending))
-            for subset, value in self._terms.items():
+            for subset, value in self.terms.items():
                 density += value * (1 - 2 * (out[pending[:, None], subset].sum(axis=1) % 2))
             pending = pending[rng.random(len(pending)) * ceiling >= density]
             out[pending] = rng.random((len(pending), self.d)) < 0.5
         return out
+
+
+class Natural(BuiltInCopula):
+    """C(u) = ∏ u_k (1 + Σ θ_A ∏ (1 - u_k) over k in A).
+
+    `theta` is a dict such as {(0, 1): 0.5, (0, 1, 2): 0.1}, where other subsets have θ = 0, or all
+    2^d - d - 1 values ordered as in R's `fgmCopula`: by subset size, then lexicographically.
+    """
+
+    def __init__(self, d: int, theta: Mapping[tuple[int, ...], float] | ArrayLike) -> None:
+        d = checks.whole(d, "d")
+        _check(terms := _read(d, theta))
+        super().__init__(NaturalLaw(d, terms))

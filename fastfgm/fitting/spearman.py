@@ -1,61 +1,71 @@
 """Copulas with given Spearman correlations."""
 
 import itertools
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
-from fastfgm_kernels.protocol import Array
+from fastfgm_kernels.arrays import FloatArray
+from numpy.typing import ArrayLike
 from scipy import special
 
 from .. import checks
-from ..copulas.atoms import Table, bits
+from ..copulas.atoms import Table
 from ..copulas.base import Copula
 from ..copulas.combined import Blocks
 from ..copulas.exchangeable import Exchangeable
 from ..copulas.markov import Independence
 from ..copulas.tree import Tree
+from ..copulas.vectors import bits
 from ..errors import InputError
-from .shortfall import strongest_tree, warn_of_shortfall
+from .shortfall import SAME_RHO, strongest_tree, warn_of_shortfall
 
-_MOST_GENERAL = 14
+_MOST_GENERAL = 14  # risks, whose 8,192 sign patterns and 91 pairs take about a second
+
+_RIDGE_RATIO = 10**0.5  # each ridge is near enough to the last for Newton's method
+_RIDGES = _RIDGE_RATIO ** -np.arange(29.0)  # from 1 down to 1e-14
+_NEWTON_STEPS = 50  # at most; it takes a few
+_FLAT, _ROUND_OFF = 1e-14, 1e-15  # in the dual's slope and in its value, beside the weights
+_SHORTEST_STEP = 1e-12  # of a line search
+_LARGEST_WEIGHT = 1e6  # the target is then outside the valid set, and as near as floats can get
+_OUTSIDE = 1e-3  # a miss that outlasts a ridge of this size shows such a target
+
+_STRONGEST_COUPLING, _BISECTIONS = 200.0, 80  # past it, an exchangeable law is END or EPD
+_BEYOND_ONE, _TYPED = 1e-9, 1e-6  # how far a computed, and a typed, correlation may be off
 
 
-def _most_entropy(features: Array, wanted: Array, prior: Any = 0.0) -> Array:
+def _most_entropy(features: FloatArray, wanted: FloatArray) -> FloatArray:
     """The law of most entropy whose features have the wanted means, or the nearest that can be.
 
     A ridge on the dual makes it solvable in either case. As the ridge shrinks, the means go to the
     least-squares projection of `wanted` on the valid set.
     """
     weights = np.zeros(len(wanted))
-    for ridge in np.geomspace(1, 1e-14, 29):
+    for ridge in _RIDGES:
 
-        def dual(own: Array, ridge: float = ridge) -> float:
-            return float(
-                special.logsumexp(features @ own + prior) - own @ (wanted - ridge / 2 * own)
-            )
+        def dual(own: FloatArray, ridge: float = ridge) -> float:
+            return float(special.logsumexp(features @ own) - own @ (wanted - ridge / 2 * own))
 
-        for _ in range(50):
-            law = special.softmax(features @ weights + prior)
+        for _ in range(_NEWTON_STEPS):
+            law = special.softmax(features @ weights)
             means = law @ features
             centred = features - means
             slope = means - wanted + ridge * weights
             curve = (centred.T * law) @ centred + ridge * np.eye(len(wanted))
             step, size, before = np.linalg.solve(curve, slope), 1.0, dual(weights)
-            if np.abs(slope).max() < 1e-14 * (1 + np.abs(weights).max()):
+            if np.abs(slope).max() < _FLAT * (1 + np.abs(weights).max()):
                 break
-            while size > 1e-12 and dual(weights - size * step) > before + 1e-15 * (
-                1 + np.abs(weights).sum()
-            ):
+            slack = _ROUND_OFF * (1 + np.abs(weights).sum())
+            while size > _SHORTEST_STEP and dual(weights - size * step) > before + slack:
                 size /= 2
             weights = weights - size * step
-        if np.abs(weights).max() > 1e6:  # outside the valid set, and as near as floats can get
+        if np.abs(weights).max() > _LARGEST_WEIGHT:
             break
-        if np.abs(means - wanted).max() > 1e-3 and ridge < 1e-3:
-            weights = weights * 10**0.5  # there the weights grow as the ridge shrinks
+        if np.abs(means - wanted).max() > _OUTSIDE and ridge < _OUTSIDE:
+            weights = weights * _RIDGE_RATIO  # there the weights grow as the ridge shrinks
     return np.asarray(law)
 
 
-def _general(thetas: Array) -> Copula:
+def _general(thetas: FloatArray) -> Copula:
     d = len(thetas)
     i, j = np.triu_indices(d, 1)
     signs = 1.0 - 2.0 * bits(np.arange(2 ** (d - 1)), d)  # the other half is their mirror image
@@ -63,18 +73,19 @@ def _general(thetas: Array) -> Copula:
     return Table(np.append(half, half[::-1]).reshape((2,) * d))
 
 
-def _exchangeable(thetas: Array) -> Copula:
+def _exchangeable(thetas: FloatArray) -> Copula:
     d, n = len(thetas), np.arange(len(thetas) + 1)
     feature = ((d - 2.0 * n) ** 2 - d) / (d * (d - 1.0))
     ways = -special.gammaln(n + 1) - special.gammaln(d - n + 1)
-    wanted, low, high = thetas[np.triu_indices(d, 1)].mean(), -200.0, 200.0
-    for _ in range(80):
+    wanted = thetas[np.triu_indices(d, 1)].mean()
+    low, high = -_STRONGEST_COUPLING, _STRONGEST_COUPLING
+    for _ in range(_BISECTIONS):
         law = special.softmax(ways + (low + high) / 2 * feature * d * d / 8)
         low, high = ((low + high) / 2, high) if law @ feature < wanted else (low, (low + high) / 2)
     return Exchangeable((law + law[::-1]) / 2)
 
 
-def _matched(thetas: Array) -> Copula:
+def _matched(thetas: FloatArray) -> Copula:
     d = len(thetas)
     linked = np.triu(thetas, 1) != 0
     if not linked.any():
@@ -91,7 +102,7 @@ def _matched(thetas: Array) -> Copula:
     return min(candidates, key=lambda copula: float(np.sum((3 * copula.spearman() - thetas) ** 2)))
 
 
-def match_spearman(matrix: Any) -> Copula:
+def match_spearman(matrix: ArrayLike) -> Copula:
     """A copula with the Spearman correlations in `matrix`, a (d, d) array or a DataFrame.
 
     Up to d = 14 it is the one whose I has the most entropy. Above that, independent runs of risks
@@ -108,19 +119,19 @@ def match_spearman(matrix: Any) -> Copula:
     return match_named(asked, names)
 
 
-def match_named(asked: Array, names: list[Any]) -> Copula:
+def match_named(asked: FloatArray, names: Sequence[object]) -> Copula:
+    lopsided = np.abs(asked - asked.T) > _TYPED
     faults = {
-        "must lie between -1 and 1": np.abs(asked) > 1 + 1e-9,
-        "must be 1, on the diagonal": np.diag(np.abs(np.diag(asked) - 1) > 1e-6),
-        "differs from its mirror image, but the matrix must be symmetric": np.abs(asked - asked.T)
-        > 1e-6,
+        "must lie between -1 and 1": np.abs(asked) > 1 + _BEYOND_ONE,
+        "must be 1, on the diagonal": np.diag(np.abs(np.diag(asked) - 1) > _TYPED),
+        "differs from its mirror image, but the matrix must be symmetric": lopsided,
     }
     for fault, cells in faults.items():
         for i, j in np.argwhere(cells)[:1]:
             raise InputError(
                 f"the correlation of {names[i]} and {names[j]}, {asked[i, j]:g}, {fault}"
             )
-    copula = _matched(1.5 * (asked + asked.T))
+    copula = _matched(1.5 * (asked + asked.T))  # θ is 3ρ
     reached = copula.spearman()
-    warn_of_shortfall(asked, reached, np.abs(asked - reached) > 5e-4, names)
+    warn_of_shortfall(asked, reached, np.abs(asked - reached) > SAME_RHO, names)
     return copula

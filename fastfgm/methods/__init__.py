@@ -1,1 +1,17 @@
-"""The ways to sum a book. `choose` picks one, and each gives a `Law`."""
+"""The ways of summing a book.
+
+`choose` picks one of four, each in a folder of its own, and each gives a `law.Law`:
+
+    inversion   any book, from its Laplace transform
+    lattice     risks on one lattice, given so or discretized
+    erlang      mixed Erlang risks
+    outcomes    a few discrete risks, outcome by outcome
+
+`moments` needs no distribution of the sum. These five know nothing of one another, and share:
+
+    convolution      sums of risks that take whole values, by FFT
+    sketch           rough guesses for planning
+    book             the distinct risks, by family
+    contraction      the copula, bound to a book's rows
+    discretization   one family on a lattice
+"""

@@ -1,81 +1,86 @@
 """A portfolio's risks, with identical ones held once and those of one kind stacked."""
 
+import copy
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
-from fastfgm_kernels.protocol import Array, IntArray
+from fastfgm_kernels.arrays import FloatArray, IntArray
 from fastfgm_kernels.threads import slices
-from scipy import special
 
 from .. import checks
-from ..risks.base import Risk
-from ..risks.discrete import Discrete
-from ..risks.discretize import true_moments
-from ..risks.family import Family
+from ..families.base import Family
+from ..families.columns import Key
+from ..families.records import SecondMoments
+from ..families.table import DiscreteFamily
+from .discretization import moments
 
 T = TypeVar("T")
 
+_FEW_PMFS = 8  # not worth a search for equal ones
+_CACHED_MASSES = 100_000  # compared at once, so that no copy of a large book is made
+
+
+class Group(NamedTuple):
+    """Some of a book's rows, all of one family."""
+
+    rows: IntArray
+    family: Family
+
 
 class Book:
-    """`families` are stacks of distinct risks. Risk k is row rows[k], counting through them all."""
+    """A *row* is one distinct risk. Rows are numbered through the families, one after another."""
 
-    def __init__(self, families: Sequence[Risk], rows: Array) -> None:
-        self.families, self.rows, self.d = families, rows, len(rows)
-        self.firsts = np.cumsum([0] + [family._size for family in families])
+    def __init__(self, families: Sequence[Family], rows: IntArray) -> None:
+        self.families, self.d = families, len(rows)
+        self.rows = rows
+        """(d,): the row of each risk."""
+        self.firsts = np.cumsum([0] + [family.size for family in families])
+        """Each family's first row, and then the number of rows."""
         self.repeats = np.bincount(rows, minlength=self.firsts[-1])
-        self._outlines: dict[float, tuple[float, float, float]] = {}
-        self.shared: dict[Hashable, Any] | None = None
-        """Marginal work, kept here only while a batch runs scenarios on this book."""
+        """How many risks each row stands for."""
+        self._facts: dict[Hashable, Any] = {}
+        self._shared: dict[Hashable, Any] | None = None
 
     @classmethod
-    def of(cls, risks: Sequence[Any], convert: Callable[[Any], Risk] = lambda risk: risk) -> "Book":
+    def of(cls, risks: Sequence[T], as_family: Callable[[T], Family]) -> "Book":
+        """`as_family` gives a single risk's family, and is called once for each distinct object."""
         ids = np.fromiter(map(id, risks), np.int64, len(risks))
-        runs = np.flatnonzero(np.append(True, ids[1:] != ids[:-1]))
-        _, first, of_run = np.unique(ids[runs], return_index=True, return_inverse=True)
-        kinds: dict[Hashable, list[Risk]] = {}
-        seen: dict[Hashable, tuple[list[Risk], int]] = {}
-        places = []
-        in_order = np.argsort(first)  # so that no result depends on where objects lie in memory
-        for k in runs[first[in_order]].tolist():
-            risk = convert(risks[k])
-            key = risk._key()
-            place = seen.get(key)
-            if place is None:
-                members = kinds.setdefault(risk._kind(), [])
-                place = seen[key] = members, len(members)
-                members.append(risk)
-            places.append(place)
-        counts = np.cumsum([0, *map(len, kinds.values())]).tolist()
-        offset = {
-            id(members): count for members, count in zip(kinds.values(), counts, strict=False)
-        }
-        row = np.empty(len(places), np.int64)
-        row[in_order] = [offset[id(members)] + i for members, i in places]
-        rows = np.repeat(row[of_run], np.diff(np.append(runs, len(risks))))
-        return cls([members[0]._stack(members) for members in kinds.values()], rows)
+        run_starts = np.flatnonzero(np.append(True, ids[1:] != ids[:-1]))
+        _, first_runs, object_of_run = np.unique(ids[run_starts], True, return_inverse=True)
+        in_order = np.argsort(first_runs)  # so that no result depends on where objects lie
+        singles = (as_family(risks[k]) for k in run_starts[first_runs[in_order]].tolist())
+        row_of_object = np.empty(len(in_order), np.int64)
+        families, row_of_object[in_order] = _stacked(singles)
+        run_lengths = np.diff(np.append(run_starts, len(risks)))
+        return cls(families, np.repeat(row_of_object[object_of_run], run_lengths))
 
     @classmethod
-    def from_pmfs(cls, masses: Array, span: float) -> "Book":
-        """Rows are matched by a weighted sum, and then compared in full."""
+    def of_family(cls, family: Family) -> "Book":
+        """One risk for each of its rows."""
+        return cls([family], np.arange(family.size))
+
+    @classmethod
+    def from_pmfs(cls, masses: FloatArray, span: float) -> "Book":
+        """Equal rows are matched by a weighted sum, and then compared in full."""
         rows = np.arange(len(masses))
-        if len(masses) > 8:
+        if len(masses) > _FEW_PMFS:
             marks = np.einsum("kj,j->k", masses, np.sqrt(np.arange(masses.shape[1]) + np.pi))
             _, first, rows = np.unique(marks, return_index=True, return_inverse=True)
             twin, copies = first[rows], np.flatnonzero(first[rows] != np.arange(len(rows)))
-            for part in slices(len(copies), 100_000 // masses.shape[1]):
+            for part in slices(len(copies), _CACHED_MASSES // masses.shape[1]):
                 own = copies[part]
                 unequal = own[(masses[own] != masses[twin[own]]).any(axis=1)]
                 twin[unequal] = unequal
             kept, rows = np.unique(twin, return_inverse=True)
             masses = masses if len(kept) == len(masses) else checks.frozen(masses[kept])
-        return cls([Discrete._from_rows(masses, span)], rows)
+        return cls([DiscreteFamily(masses, span)], rows)
 
     @classmethod
     def interleaved(cls, parts: Sequence[tuple[IntArray, "Book"]]) -> "Book":
         """One book from several, each given with the places that its risks are to take."""
-        families: list[Risk] = []
+        families: list[Family] = []
         rows, first = np.empty(sum(len(places) for places, _ in parts), np.int64), 0
         for places, book in parts:
             families += book.families
@@ -86,135 +91,148 @@ class Book:
         """With each risk that many times in a row."""
         return self if counts.sum() == self.d else Book(self.families, np.repeat(self.rows, counts))
 
-    def risk(self, k: int) -> Risk:
-        number = int(np.searchsorted(self.firsts, self.rows[k], "right")) - 1
-        return self.families[number]._row(int(self.rows[k] - self.firsts[number]))
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "shared": None}
-
-    def kept(self, key: Hashable, make: Callable[[], T]) -> T:
-        """What `make` gives, made once for all the scenarios of a batch on this book."""
-        if self.shared is None:
-            return make()
-        if key not in self.shared:
-            self.shared[key] = make()
-        found: T = self.shared[key]
-        return found
-
-    def same(self, other: "Book") -> bool:
+    def has_same_risks(self, other: "Book") -> bool:
         """Whether both hold equal risks in the same order."""
-        if self.families is other.families:
+        if self.families is other.families and self.rows is other.rows:
             return True
-        if len(self.families) != len(other.families) or not np.array_equal(self.rows, other.rows):
-            return False
-        return all(a._same(b) for a, b in zip(self.families, other.families, strict=True))
+        return np.array_equal(self.rows, other.rows) and list(self.families) == list(other.families)
 
-    def distinct(self) -> list[Risk]:
-        return [family._row(row) for family in self.families for row in range(family._size)]
+    # Its rows
+
+    def single(self, k: int) -> Family:
+        """Risk k alone."""
+        number = int(np.searchsorted(self.firsts, self.rows[k], "right")) - 1
+        return self.families[number].row(int(self.rows[k] - self.firsts[number]))
 
     @cached_property
-    def kinds(self) -> list[tuple[IntArray, Family]]:
-        """The distinct risks by kind: each kind's row numbers, and those rows."""
-        return [
-            (np.arange(first, first + stack._size), Family(stack))
-            for first, stack in zip(self.firsts.tolist(), self.families, strict=False)
-        ]
+    def groups(self) -> list[Group]:
+        """Each family with its rows."""
+        pairs = zip(self.firsts.tolist(), self.families, strict=False)
+        return [Group(np.arange(first, first + own.size), own) for first, own in pairs]
 
-    def kinds_of(self, rows: IntArray) -> Iterator[tuple[IntArray, Family]]:
-        """As `kinds`, for some of the distinct risks."""
+    def groups_of(self, rows: IntArray) -> Iterator[Group]:
+        """As `groups`, for some of the rows."""
         rows = np.sort(rows)
         bounds = np.searchsorted(rows, self.firsts)
         for number in np.flatnonzero(bounds[1:] > bounds[:-1]).tolist():
-            own, family = rows[bounds[number] : bounds[number + 1]], self.kinds[number][1]
-            yield own, family if len(own) == family.size else family.take(own - self.firsts[number])
+            own, family = rows[bounds[number] : bounds[number + 1]], self.families[number]
+            is_whole = len(own) == family.size
+            yield Group(own, family if is_whole else family.take(own - self.firsts[number]))
 
     @cached_property
     def order(self) -> IntArray:
-        """The distinct risks, in the order in which they first appear."""
+        """The rows, in the order in which their risks first appear."""
         firsts = np.full(len(self.repeats), self.d)
         firsts[self.rows[::-1]] = np.arange(self.d)[::-1]
         return np.argsort(firsts, kind="stable")
 
     @cached_property
-    def _unstacked(self) -> "Book | None":
-        if not any(family._composite and family._size > 1 for family in self.families):
-            return None
-        families = [
+    def unstacked(self) -> list[Family]:
+        """The families, with each random sum alone, as it must be to be tabulated or drawn."""
+        return [
             own
             for family in self.families
-            for own in (map(family._row, range(family._size)) if family._composite else [family])
+            for own in (family.rows() if family.traits.holds_compounds else [family])
         ]
-        return Book(families, self.rows)
 
-    @property
-    def unstacked(self) -> "Book":
-        """The same rows with each compound risk alone, as it must be to be put on a lattice."""
-        book = self._unstacked or self
-        book.shared = self.shared
-        return book
+    # Facts about them
 
-    def gather(self, value: Callable[[Risk], Any]) -> Array:
-        """One value for each distinct risk."""
-        return np.concatenate([family._column(value(family)) for family in self.families])
+    def gather(self, values: Callable[[Family], FloatArray]) -> FloatArray:
+        """One value for each row."""
+        return np.concatenate([values(family) for family in self.families])
 
-    def total(self, values: Array) -> float:
-        """The sum over all risks of one value for each distinct risk."""
+    def total(self, values: FloatArray) -> float:
+        """The sum over all risks of one value for each row."""
         return float((self.repeats * values).sum())
 
     @cached_property
-    def ends(self) -> tuple[Array, Array]:
-        return self.gather(lambda f: f._support()[0]), self.gather(lambda f: f._support()[1])
+    def lows(self) -> FloatArray:
+        return self.gather(lambda family: family.lows)
+
+    @cached_property
+    def highs(self) -> FloatArray:
+        return self.gather(lambda family: family.highs)
 
     @cached_property
     def support(self) -> tuple[float, float]:
         """The least sum and the greatest."""
-        return self.total(self.ends[0]), self.total(self.ends[1])
-
-    @cached_property
-    def means(self) -> Array:
-        layered = (f._composite and not Family(f).is_plain_random_sum for f in self.families)
-        return (self.unstacked if any(layered) else self).gather(lambda family: family._mean())
+        return self.total(self.lows), self.total(self.highs)
 
     @cached_property
     def tail_index(self) -> float:
-        return float(self.gather(lambda family: family._tail_index()).min())
+        """The sum's moments exist below this order."""
+        return min(float(np.min(family.tail_index())) for family in self.families)
 
     @cached_property
-    def second_moments(self) -> Array:
-        return np.hstack([true_moments(family, True) for family in self.unstacked.families])
+    def claims(self) -> FloatArray:
+        """Each row's mean number of single losses."""
+        return self.gather(lambda family: family.per_row(family.mean_claims()))
 
     @cached_property
-    def pieces(self) -> float:
-        """About how many losses, each moved by discretization, make up a sum. At least 1."""
-        return max(self.total(self.gather(lambda family: family._pieces())), 1.0)
+    def means(self) -> FloatArray:
+        return self.gather(moments.means)
 
-    def outline(self, tail: float) -> tuple[float, float, float]:
-        """Guesses, measured from the lowest sum, for planning a grid.
+    @cached_property
+    def second_moments(self) -> SecondMoments:
+        return SecondMoments.joined([moments.second_moments(family) for family in self.families])
 
-        They are the sum's quantile with that tail, how far one risk must be followed for it, and
-        the standard deviation of one of its `pieces`.
-        """
-        if tail not in self._outlines:
-            self._outlines[tail] = self._outline(tail)
-        return self._outlines[tail]
+    @cached_property
+    def is_discrete(self) -> bool:
+        return all(family.traits.is_discrete for family in self.families)
 
-    def _outline(self, tail: float) -> tuple[float, float, float]:
-        low = self.ends[0]
-        far = np.maximum(self.gather(lambda family: family._rough(tail)) - low, 0)
-        far = np.minimum(far, 1e150)
-        centre = np.where(self.means < np.inf, self.means - low, far / 8)
-        centre = np.minimum(centre, np.where(far > 0, far, np.inf))
-        near = np.maximum(self.gather(lambda family: family._rough(0.16)) - low, 0)
-        z = max(-special.ndtri(tail), 1.0)
-        rare = np.sqrt(centre * np.maximum(far - centre, 0) / 8)
-        spreads = np.minimum(rare, np.maximum(2 * np.abs(near - centre), (far - centre) / z))
-        top = spreads.max() or 1.0
-        spread = top * np.sqrt(self.total((spreads / top) ** 2))
-        largest = far
-        if self.d > 8:  # the largest of many losses lies further out than any one risk's quantile
-            largest = self.gather(lambda family: family._rough(3 * tail / self.d)) - low
-            largest = np.clip(largest, far, 1e150)
-        reach = self.total(centre) + 1.1 * max((largest - centre).max(), z * spread)
-        follow = min(reach, max(1.15 * far.max(), largest.max() / 1.3) + 8.5 * spread)
-        return float(reach), float(follow), float(spread / np.sqrt(self.pieces))
+    @cached_property
+    def holds_compounds(self) -> bool:
+        return any(family.traits.holds_compounds for family in self.families)
+
+    # Work that needs no copula
+
+    def fact(self, key: Hashable, find: Callable[[], T]) -> T:
+        """A small result that a method works out from the book, found once."""
+        if key not in self._facts:
+            self._facts[key] = find()
+        found: T = self._facts[key]
+        return found
+
+    def for_sweep(self) -> "Book":
+        """A copy that keeps the work done on its risks, for the other scenarios of a batch."""
+        book = copy.copy(self)
+        book._shared = {}
+        return book
+
+    @property
+    def is_in_sweep(self) -> bool:
+        return self._shared is not None
+
+    def shared(self, key: Hashable, make: Callable[[], T]) -> T:
+        """What `make` gives. It may be large, so it is kept only during a sweep."""
+        if self._shared is None:
+            return make()
+        if key not in self._shared:
+            self._shared[key] = make()
+        found: T = self._shared[key]
+        return found
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_shared": None}
+
+
+def _stacked(singles: Iterator[Family]) -> tuple[list[Family], IntArray]:
+    """The distinct ones as few families, and the row of each single."""
+    members: list[list[Family]] = []
+    stack_of: dict[Key, int] = {}
+    place_of: dict[Key, tuple[int, int]] = {}
+    places = []
+    for single in singles:
+        key = single.key()
+        if (place := place_of.get(key)) is None:
+            kind, number = single.stacking_key(), len(members)
+            if kind is not None:
+                number = stack_of.setdefault(kind, number)
+            if number == len(members):
+                members.append([])
+            place = place_of[key] = number, len(members[number])
+            members[number].append(single)
+        places.append(place)
+    firsts = np.cumsum([0, *map(len, members)]).tolist()
+    rows = np.array([firsts[number] + i for number, i in places])
+    return [own[0].stack(own) for own in members], rows

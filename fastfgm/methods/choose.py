@@ -1,83 +1,82 @@
-"""The choice of method for a book."""
+"""The choice of method for a book. Costs are rough nanoseconds on one core."""
 
 import numpy as np
 
-from ..copulas.base import Copula
+from ..copulas.rank_law import RankLaw
 from ..dispatch import Dispatcher
 from ..errors import LimitError
-from ..risks.numerics import common_span
-from ..settings import Settings
+from ..families.table import DiscreteFamily, table_length
+from ..numerics.divisors import common_span
 from .book import Book
+from .discretization.grid import Discretization, Grid
+from .erlang.law import ErlangLaw
+from .erlang.stages import ErlangStages
 from .inversion.law import InversionLaw
-from .lattice.erlang import ErlangLaw, Stages
 from .lattice.law import LatticeLaw
-from .lattice.sources import Discretized
+from .lattice.planning import USUAL_TAIL, guess_reach
 from .law import Law
-from .outcomes import ListedLaw, can_list
+from .outcomes.law import ListedLaw, can_list
 
-_DEAREST_EXACT = 5e7
-"""Rough nanoseconds that an exact method may take. Inversion answers most books sooner."""
+_DEAREST_LATTICE = 5e7  # inversion answers most books sooner than this
+_CELL_COST = 15.0  # of one risk on one cell of the sum's lattice
+_SUM_AS_ROWS = 8  # the sum's own transform and running sums cost as much as this many risks
+_COMPOUND_COST = 1e6  # of compounding one risk there
+_DENSE_TABLE = 16  # cells for each atom, up to which a table is as good as a pmf already
+_LONGEST_TABLE = 2**23  # cells that one such risk may take: 64 MiB for each array
 
-_CELL_WORK = 15.0  # nanoseconds for one risk on one cell of the sum's lattice
-_SUM_WORK = 1e6  # and for compounding one risk there
-_LONGEST_TABLES = 2**23  # cells that one risk may take, where the risks are tables already
-_DEAREST_ERLANG = 2e8  # it is allowed more, for its ten digits
+_DEAREST_ERLANG = 2e8  # it is allowed more than the lattice, for its ten digits
 _DEAREST_WEIGHTS = 4e9  # and more again where its weights are asked for
-_MOST_ERLANG_RISKS = 2000  # distinct ones; each has its weights worked out in turn
+_MOST_ERLANG_ROWS = 2000  # each has its weights worked out in turn
 
 
-def on_lattice(book: Book, copula: Copula, dispatcher: Dispatcher, span: float, method: str) -> Law:
-    source = book.kept((span, method), lambda: Discretized(book, span, method, dispatcher.settings))
-    return LatticeLaw(source, copula, dispatcher)
+def solve(
+    book: Book, rank_law: RankLaw, dispatcher: Dispatcher, rtol: float, effort: float = 1
+) -> Law:
+    """The first of these that applies: a short lattice, Erlang stages, a list, or inversion."""
+    note = ""
+    try:
+        if span := exact_span(book):
+            if _lattice_is_cheap(book, span):
+                return LatticeLaw(book, rank_law, dispatcher, Grid(span, Discretization.ROUNDING))
+            note = f"the risks' common lattice, of span {span:g}, is too fine to lay them all on"
+        elif len(book.repeats) <= _MOST_ERLANG_ROWS and (stages := _erlang_stages(book)):
+            if stages.cost() < _DEAREST_ERLANG:
+                return ErlangLaw(stages, rank_law, dispatcher)
+            note = "the rates are too far apart for an exact mixed Erlang sum at one rate"
+    except LimitError:
+        note = "the exact method does not fit in the memory limit"
+    if can_list(book, dispatcher.settings.memory_limit):
+        return ListedLaw(book, rank_law, dispatcher)
+    return InversionLaw(book, rank_law, dispatcher, rtol, effort, note)
 
 
 def exact_span(book: Book) -> float | None:
     """The common lattice of the risks, if they have one."""
-    if not all(family._discrete for family in book.families):
+    if not book.is_discrete:
         return None
-    spans = {family._lattice() for family in book.families}
+    spans = {family.lattice_span() for family in book.families}
     found = None if None in spans else common_span(np.array(list(spans), float))
     return 1.0 if found == 0 else found
 
 
 def _lattice_is_cheap(book: Book, span: float) -> bool:
     """The lattice method lays each risk on cells. That suits pmfs, but not a few fixed sums."""
-    if all(getattr(family, "span", None) == span for family in book.families):
+    families, rows = book.families, len(book.repeats)
+    if all(isinstance(family, DiscreteFamily) and family.span == span for family in families):
         return True
-    families = [family for _, family in book.kinds]
-    sums = sum(family.size for family in families if family.holds_random_sums)
-    if _SUM_WORK * sums > _DEAREST_EXACT:
+    compounds = sum(family.size for family in families if family.traits.holds_compounds)
+    if _COMPOUND_COST * compounds > _DEAREST_LATTICE:
         return False
-    whole, widest, _ = (length / span for length in book.outline(5e-4))
-    atoms = sum(family.size * family.table_length for family in families)
-    if 16 * atoms >= len(book.repeats) * widest:
-        return widest < _LONGEST_TABLES
-    return _CELL_WORK * (len(book.repeats) + 8) * min(whole, 2 * widest) < _DEAREST_EXACT
+    reach = guess_reach(book, USUAL_TAIL)
+    sum_cells, risk_cells = reach.of_sum / span, reach.of_risk / span
+    atoms = sum(family.size * table_length(family) for family in families)
+    if _DENSE_TABLE * atoms >= rows * risk_cells:
+        return risk_cells < _LONGEST_TABLE
+    return _CELL_COST * (rows + _SUM_AS_ROWS) * min(sum_cells, 2 * risk_cells) < _DEAREST_LATTICE
 
 
-def solve(book: Book, copula: Copula, settings: Settings, rtol: float, effort: float = 1.0) -> Law:
-    """An exact method where there is one that is cheap, and otherwise inversion."""
-    dispatcher, note = Dispatcher(settings), ""
-    try:
-        if span := exact_span(book):
-            if _lattice_is_cheap(book, span):
-                return on_lattice(book, copula, dispatcher, span, "rounding")
-            note = f"the risks' common lattice, of span {span:g}, is too fine to lay them all on"
-        elif len(book.repeats) <= _MOST_ERLANG_RISKS and (stages := _erlang_stages(book)):
-            if stages.cost() < _DEAREST_ERLANG:
-                return ErlangLaw(stages, copula, dispatcher)
-            note = "the rates are too far apart for an exact mixed Erlang sum at one rate"
-    except LimitError:
-        note = "the exact method does not fit in the memory limit"
-    if can_list(book, settings.memory_limit):
-        return ListedLaw(book, copula, dispatcher)
-    law = InversionLaw(book, copula, dispatcher, rtol, effort)
-    law.note = note
-    return law
-
-
-def _erlang_stages(book: Book) -> Stages | None:
-    return book.kept("stages", lambda: Stages.of(book))
+def _erlang_stages(book: Book) -> ErlangStages | None:
+    return book.shared(ErlangStages, lambda: ErlangStages.of(book))
 
 
 def exact_erlang(law: Law) -> ErlangLaw | None:
@@ -87,4 +86,4 @@ def exact_erlang(law: Law) -> ErlangLaw | None:
     stages = _erlang_stages(law.book)
     if stages is None or stages.cost() > _DEAREST_WEIGHTS:
         return None
-    return ErlangLaw(stages, law.copula, law.dispatcher)
+    return ErlangLaw(stages, law.rank_law, law.dispatcher)

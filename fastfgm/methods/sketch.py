@@ -3,11 +3,15 @@
 import math
 
 import numpy as np
-from fastfgm_kernels.protocol import FloatArray
+from fastfgm_kernels.arrays import FloatArray
 
+from ..numerics.tolerances import DEEPEST
 from .book import Book
 
-_ONE_SD = 0.16  # the tail one standard deviation out, for a normal law
+ONE_SD_TAIL = 0.16
+"""The tail one standard deviation out, for a normal law."""
+
+_SAME_QUANTILE = 1e-9  # two that are this near, relatively, are both at a limit
 
 
 class Sketch:
@@ -15,10 +19,9 @@ class Sketch:
 
     def __init__(self, book: Book) -> None:
         self.book = book
-        self.lows, self.medians = book.ends[0], self._quantiles(0.5)
-        claims = np.concatenate([family.claims for _, family in book.kinds])
-        chance, size = np.minimum(claims, 1), np.maximum(self.medians - self.lows, 0)
-        spreads = np.hypot(self._quantiles(_ONE_SD) - self.medians, np.sqrt(1 - chance) * size)
+        self.lows, self.medians = book.lows, self._quantiles(0.5)
+        chance, size = np.minimum(book.claims, 1), np.maximum(self.medians - self.lows, 0)
+        spreads = np.hypot(self._quantiles(ONE_SD_TAIL) - self.medians, np.sqrt(1 - chance) * size)
         spreads *= np.sqrt(chance)
         self.typical = book.total(chance * size)
         """A sum in the body of the law, less the lowest."""
@@ -28,21 +31,25 @@ class Sketch:
         self._jumps: dict[int, float] = {}
 
     def _quantiles(self, tail: float) -> FloatArray:
-        return np.concatenate([own.rough_quantile(tail) for _, own in self.book.kinds])
+        return self.book.gather(lambda family: family.rough_quantiles(tail))
 
     def largest_loss(self, tail: float) -> float:
         """How far above its median one risk or another is, with about that probability.
 
         Each risk's tail is taken to fall by one power, read off the longest at `tail` and beyond.
         """
-        key = math.floor(2 * math.log10(tail))
+        key = math.floor(2 * math.log10(tail))  # half decades are near enough
         if key not in self._jumps:
-            tail, d = max(10 ** (key / 2), 1e-130), self.book.d
+            tail, d = max(10 ** (key / 2), DEEPEST), self.book.d
             near = np.maximum(self._quantiles(tail) - self.medians, 0)
             far = float((self._quantiles(tail / d) - self.medians).max()) if d > 1 else 0.0
             jump = longest = float(near.max())
-            if far > longest * (1 + 1e-9) > 0:
+            if far > longest * (1 + _SAME_QUANTILE) > 0:
                 power = math.log(d) / math.log(far / longest)
                 jump *= self.book.total((near / longest) ** power) ** (1 / power)
             self._jumps[key] = jump or far
         return self._jumps[key]
+
+
+def sketch_of(book: Book) -> Sketch:
+    return book.shared(Sketch, lambda: Sketch(book))

@@ -11,8 +11,8 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from fastfgm_kernels.arrays import TINY, BoolArray, FloatArray, IntArray
 from fastfgm_kernels.measures import GAUSS_NODES, GAUSS_WEIGHTS, NODES, TO_LEGENDRE
-from fastfgm_kernels.protocol import BoolArray, FloatArray, IntArray
 from numpy.polynomial import legendre
 
 _PLACES = np.concatenate([[-1], GAUSS_NODES, [1]])
@@ -23,6 +23,8 @@ _MIDDLE_AND_LAST = np.ascontiguousarray(_COEFFICIENTS[[NODES // 2, NODES // 2 + 
 _JUST_BEFORE = 1 - 8e-15  # clear of the few roundings within which a risk sees an amount as an atom
 _ROUND_OFF = 1e-14  # what round-off alone puts in the last coefficients, relative to the values
 _SLOW_WAVE = 4.0  # the frequency × half-width under which only a panel's low moments matter
+_NARROW_RANGE = 1e3  # of a panel's values; within it, splitting cannot lessen their round-off
+_SEEN_SPREAD = 16.0  # over the frequency: about the sum's own spread, which a shift is judged by
 _END_SPLIT = 1 / 8  # a singularity at the end of the support is closed in on at this rate
 _NARROWEST = 1e-12  # relative width at which the nodes can hardly be told apart
 _MOST_ROUNDS = 400  # enough for _END_SPLIT to cross the range of double precision
@@ -106,7 +108,7 @@ def _errors(values: FloatArray) -> tuple[FloatArray, FloatArray]:
     """
     sizes = np.abs(values @ _MIDDLE_AND_LAST)
     middle, last = sizes[:, 0] + sizes[:, 1], sizes[:, 2] + sizes[:, 3]
-    decay = np.minimum(last / np.maximum(middle, 1e-300), 1)
+    decay = np.minimum(last / np.maximum(middle, TINY), 1)
     return last, last * decay * decay
 
 
@@ -130,13 +132,15 @@ def fit(
         if allowed_shift is None:  # ∫ F (1 - F) is a spread that any row has
             areas = (values * (1 - values))[:, 1:-1] @ GAUSS_WEIGHTS * (width / 2)
             spreads = np.bincount(panels.rows, areas, len(lows))
-            allowed_shift = tolerance.shift * np.minimum(spreads, 16 / tolerance.frequency)
+            allowed_shift = tolerance.shift * np.minimum(
+                spreads, _SEEN_SPREAD / tolerance.frequency
+            )
         found = [_errors(values if power == 1 else values**power) for power in powers]
         error, integral_error = (np.maximum.reduce(own) for own in zip(*found, strict=True))
         least = np.maximum(np.minimum(values[:, 0], values[:, -1]), tolerance.floor)
         most = np.maximum(values[:, 0], values[:, -1])
         good = error <= tolerance.relative * least
-        good |= (error <= _ROUND_OFF * most) & (most <= 1e3 * least)
+        good |= (error <= _ROUND_OFF * most) & (most <= _NARROW_RANGE * least)
         good |= (width * tolerance.frequency <= 2 * _SLOW_WAVE) & (
             integral_error * width <= allowed_shift[panels.rows]
         )

@@ -14,14 +14,16 @@ kink does harm only near itself. The *band*, the difference from a coarser filte
 
 import math
 from dataclasses import dataclass
-from enum import StrEnum
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
+from fastfgm_kernels.arrays import ComplexArray, FloatArray
 from fastfgm_kernels.cpu.series import fourier_sums, gaussian_step
 from fastfgm_kernels.measures import Arguments
-from fastfgm_kernels.protocol import ComplexArray, FloatArray
+
+from .queries import Kind
+from .tolerances import EPSILON, SAME_AMOUNT
 
 # The filter is 1 up to a fifth of the last frequency, a half at _CUTOFF, and 1e-13 at the end.
 _CUTOFF, _SOFTNESS = 0.55, 0.085
@@ -40,23 +42,13 @@ _BERNOULLI = 1 / 30240, -1 / 720, 1 / 12, 1  # of (z / 2) coth(z / 2), in powers
 _SHORT_STEP = 0.05  # the z under which those four terms are right to round-off
 _KINDS_KEPT = 4  # a quantile reads a tail and a density, each perhaps at a kink
 
-EPSILON = float(np.finfo(float).eps)
-SAME_AMOUNT = 1e-14
-"""Two sums this near, relatively, differ only by round-off."""
-
-
-class Kind(StrEnum):
-    """What is asked of the law of S at x."""
-
-    BELOW = "below"
-    """P(S ≤ x)"""
-    ABOVE = "above"
-    """P(S > x)"""
-    MASS = "mass"
-    """P(S = x)"""
-    DENSITY = "density"
-    EXCESS = "excess"
-    """E[(S - x)+]"""
+_LARGEST_EXPONENT = 700.0  # exp() of it is still finite
+_KEPT_FILTERS, _LONGEST_KEPT = (
+    24,
+    4096,
+)  # 3 MiB in all; a longer filter costs little beside its series
+_EXPONENT_DIGITS = 12  # so that contours which differ by round-off share a filter
+_LARGEST_ULPS = 8  # what the round-off of the largest term leaves in each of the others
 
 
 @dataclass(frozen=True)
@@ -75,7 +67,7 @@ class Contour:
 
     def offset(self, kind: Kind, x: FloatArray, mass: float = 1.0, mean: float = 0.0) -> FloatArray:
         """What the other periods add, for a measure of that mass and first moment, negated."""
-        exponent = min(max(self.damping * self.period, -700), 700)
+        exponent = min(max(self.damping * self.period, -_LARGEST_EXPONENT), _LARGEST_EXPONENT)
         later = 1 / math.expm1(exponent)  # the sum of exp(-a n L) over n > 0
         from_here = -1 / math.expm1(-exponent)  # likewise over n ≥ 0
         if kind is Kind.EXCESS:
@@ -119,7 +111,7 @@ def _make_filters(terms: int, exponent: float, at_kink: bool) -> ComplexArray:
     return passes[:2]
 
 
-_recent_filters = lru_cache(maxsize=24)(_make_filters)
+_recent_filters = lru_cache(maxsize=_KEPT_FILTERS)(_make_filters)
 
 
 def filters(terms: int, contour: Contour, at_kink: bool = False) -> ComplexArray:
@@ -127,8 +119,8 @@ def filters(terms: int, contour: Contour, at_kink: bool = False) -> ComplexArray
 
     Right at a kink of F the error goes as 1 / terms. `at_kink` takes that out by Richardson's rule.
     """
-    exponent = round(contour.damping * contour.period, 12)
-    return (_recent_filters if terms <= 4096 else _make_filters)(terms, exponent, at_kink)
+    exponent = round(contour.damping * contour.period, _EXPONENT_DIGITS)
+    return (_recent_filters if terms <= _LONGEST_KEPT else _make_filters)(terms, exponent, at_kink)
 
 
 def _summing(s: ComplexArray, span: float | None) -> ComplexArray:
@@ -219,7 +211,7 @@ class Series:
         return [(at, 1.0 * (cells == whole) if kind is Kind.MASS else 1.0)]
 
     def undamping(self, x: FloatArray) -> FloatArray:
-        return np.exp(np.minimum(self.contour.damping * (x - self.origin), 700))
+        return np.exp(np.minimum(self.contour.damping * (x - self.origin), _LARGEST_EXPONENT))
 
     def read(
         self, kind: Kind, x: FloatArray, with_band: bool = True, at_kink: bool = False
@@ -238,7 +230,9 @@ class Series:
         if kind not in self._noise:
             self._prepare(kind, False)
         of_each, of_largest = self._noise[kind]
-        return EPSILON * (growth * of_each + 8 * largest * of_largest) * self.undamping(x)
+        return (
+            EPSILON * (growth * of_each + _LARGEST_ULPS * largest * of_largest) * self.undamping(x)
+        )
 
     def functional(self, kind: Kind, x: FloatArray, at_kink: bool = False) -> ComplexArray:
         """(2, len(x), terms): what to multiply any transform by, for the value and for the band."""

@@ -1,1 +1,1 @@
-"""What an aggregation returns."""
+"""What an aggregation returns, whichever method made it."""

@@ -1,13 +1,23 @@
-"""Enclosures of the true sum's measures, from moving all mass down and all mass up."""
+"""Enclosures of the true sum's measures, from moving all mass down and all mass up.
 
-from typing import Any
+By the paper's Proposition 2, those two sums lie on either side of the true one in the usual
+stochastic order.
+"""
+
+from collections.abc import Callable
 
 import numpy as np
-from fastfgm_kernels.protocol import Array
+from fastfgm_kernels.arrays import FloatArray
 from numpy.typing import ArrayLike
 
 from .. import checks
+from ..checks import Values
 from ..methods.law import Law
+from ..numerics.queries import Kind
+from .queries import Queries
+
+_ERROR_SAFETY = 2  # on an estimated error, since a bound must hold
+_LARGEST_ERROR = 1 - 1e-9  # keeps an infinite TVaR infinite
 
 
 class Bounds:
@@ -16,56 +26,61 @@ class Bounds:
     The bounds are widened by their estimated round-off.
     """
 
-    def __init__(self, smaller: Law, larger: Law | float) -> None:
-        """`larger` may be the amount by which the smaller sum is to be shifted."""
-        self._smaller = smaller
-        self._larger, self._shift = (larger, 0.0) if isinstance(larger, Law) else (smaller, larger)
+    def __init__(self, smaller: Law, larger: Law, shift: float = 0.0) -> None:
+        """`shift` is added to the larger sum, which may then be the same law as the smaller."""
+        self._smaller, self._shift = Queries(smaller), shift
+        self._larger = self._smaller if larger is smaller else Queries(larger)
 
-    def _curve(self, kind: str, x: ArrayLike) -> tuple[Any, Any]:
+    def _curve(self, kind: Kind, x: ArrayLike) -> tuple[Values, Values]:
         given = checks.numbers(x, "x")
-        flat, found = given.ravel(), []
-        sides = [(self._smaller, flat), (self._larger, flat - self._shift)]
-        for sign, (law, at) in zip((-1, 1), sides[:: -1 if kind == "below" else 1], strict=True):
-            value = law.checked(kind, at, np.inf)
-            finite = np.isfinite(at) & np.isfinite(value)
-            if finite.any():
-                middle, error = law.curve(kind, at[finite], law.rtol)
-                value[finite] = middle + sign * 2 * error
-            found.append(checks.shaped(value.clip(0, np.inf if kind == "excess" else 1), given))
-        return found[0], found[1]
 
-    def cdf(self, x: ArrayLike) -> tuple[Any, Any]:
+        def bound(queries: Queries, at: FloatArray, sign: int) -> Values:
+            value = queries.curve(kind, at, atol=np.inf)
+            if (finite := np.isfinite(at) & np.isfinite(value)).any():
+                middle, error = queries.law.curve(kind, at[finite], queries.law.rtol)
+                value[finite] = middle + sign * _ERROR_SAFETY * error
+            return checks.shaped(value.clip(0, np.inf if kind is Kind.EXCESS else 1), given)
+
+        low, high = (self._smaller, given.ravel()), (self._larger, given.ravel() - self._shift)
+        if kind is Kind.BELOW:
+            low, high = high, low
+        return bound(*low, -1), bound(*high, 1)
+
+    def cdf(self, x: ArrayLike) -> tuple[Values, Values]:
         """Bounds on P(S ≤ x)."""
-        return self._curve("below", x)
+        return self._curve(Kind.BELOW, x)
 
-    def sf(self, x: ArrayLike) -> tuple[Any, Any]:
+    def sf(self, x: ArrayLike) -> tuple[Values, Values]:
         """Bounds on P(S > x)."""
-        return self._curve("above", x)
+        return self._curve(Kind.ABOVE, x)
 
-    def stop_loss(self, retention: ArrayLike) -> tuple[Any, Any]:
+    def stop_loss(self, retention: ArrayLike) -> tuple[Values, Values]:
         """Bounds on E[(S - retention)+]."""
-        return self._curve("excess", retention)
+        return self._curve(Kind.EXCESS, retention)
 
-    def _measure(self, level: ArrayLike, tvar: bool) -> tuple[Any, Any]:
+    def _of_both(
+        self, measure: Callable[[Queries, FloatArray], FloatArray], level: FloatArray
+    ) -> tuple[FloatArray, FloatArray]:
+        low = measure(self._smaller, level.ravel())
+        high = low if self._larger is self._smaller else measure(self._larger, level.ravel())
+        return low, high + self._shift
+
+    def value_at_risk(self, level: ArrayLike) -> tuple[Values, Values]:
+        """Bounds on VaR."""
         given = checks.levels(level)
-
-        def of(law: Law) -> Array:
-            at = law.checked_quantile(given.ravel(), False)
-            return law.tvar(given.ravel(), at) if tvar else at
-
-        low = of(self._smaller)
-        high = (low if self._larger is self._smaller else of(self._larger)) + self._shift
-        if tvar:
-            low, high = (
-                low * (1 - min(self._smaller.worst, 1 - 1e-9)),
-                high * (1 + self._larger.worst),
-            )
+        low, high = self._of_both(Queries.value_at_risk, given)
         return checks.shaped(low, given), checks.shaped(high, given)
 
-    def value_at_risk(self, level: ArrayLike) -> tuple[Any, Any]:
-        """Bounds on VaR."""
-        return self._measure(level, False)
-
-    def tvar(self, level: ArrayLike) -> tuple[Any, Any]:
+    def tvar(self, level: ArrayLike) -> tuple[Values, Values]:
         """Bounds on TVaR."""
-        return self._measure(level, True)
+        given = checks.levels(level)
+        low, high = self._of_both(Queries.tvar, given)
+        low, high = (
+            low * (1 - min(self._smaller.worst, _LARGEST_ERROR)),
+            high * (1 + self._larger.worst),
+        )
+        return checks.shaped(low, given), checks.shaped(high, given)
+
+
+def smaller_law_of(bounds: Bounds) -> Law:
+    return bounds._smaller.law

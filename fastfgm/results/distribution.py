@@ -3,21 +3,42 @@
 import math
 from collections.abc import Hashable, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, TypedDict
 
-from fastfgm_kernels.protocol import Array
+from fastfgm_kernels.arrays import FloatArray
 from numpy.typing import ArrayLike
 
 from .. import checks
+from ..checks import Values
 from ..errors import InputError
 from ..methods.choose import exact_erlang
-from ..methods.lattice.erlang import ErlangLaw
+from ..methods.discretization.grid import Discretization
+from ..methods.erlang.law import ErlangLaw
 from ..methods.law import Law
-from .order import convex_order
-from .summary import notebook_html, summary
+from ..numerics.queries import Kind
+from . import allocations
+from .convex_order import convex_order
+from .display import notebook_html
+from .queries import Queries
+from .summary import Summary, summarize
 
 if TYPE_CHECKING:
     import pandas as pd
+
+
+class Diagnostics(TypedDict):
+    """What `Distribution.diagnostics` gives."""
+
+    method: str
+    note: str
+    discretization: str | None
+    span: float | None
+    grid: int
+    frequencies: int
+    error_estimate: float
+    backend: str
+    backend_reason: str
+    threads: int
 
 
 class Distribution:
@@ -27,9 +48,12 @@ class Distribution:
     an `AccuracyWarning` with the accuracy reached. Allocations have the risks on their last axis.
     """
 
-    def __init__(self, law: Law, names: Sequence[Hashable], discretization: str | None) -> None:
-        self._law, self._names, self._discretization = law, names, discretization
-        self._variance: float | None = None
+    def __init__(
+        self, law: Law, names: Sequence[Hashable], copula: str, rule: Discretization | None
+    ) -> None:
+        """`copula` is its description, and `rule` is that of a span that the user gave."""
+        self._law, self._queries = law, Queries(law)
+        self._names, self._copula, self._rule = names, copula, rule
 
     @property
     def names(self) -> list[Hashable]:
@@ -37,7 +61,7 @@ class Distribution:
         return list(self._names)
 
     @property
-    def diagnostics(self) -> dict[str, Any]:
+    def diagnostics(self) -> Diagnostics:
         """How the result was computed.
 
         `method` is "lattice", "listed", "erlang" or "inversion"; `note` says why an exact method
@@ -47,16 +71,18 @@ class Distribution:
         far; given a span, it leaves out the error of discretization.
         """
         law = self._law
-        return {
-            "method": law.method,
-            "note": law.note,
-            "discretization": self._discretization,
-            **law.describe(),
-            "error_estimate": float(law.worst),
-            "backend": law.dispatcher.backend.name,
-            "backend_reason": law.dispatcher.reason,
-            "threads": law.dispatcher.settings.threads,
-        }
+        return Diagnostics(
+            method=law.method.value,
+            note=law.note,
+            discretization=self._rule.value if self._rule else None,
+            span=law.span,
+            grid=law.sizes().grid,
+            frequencies=law.sizes().frequencies,
+            error_estimate=float(self._queries.worst),
+            backend=law.dispatcher.backend.name,
+            backend_reason=law.dispatcher.reason,
+            threads=law.dispatcher.settings.threads,
+        )
 
     @cached_property
     def _erlang(self) -> ErlangLaw:
@@ -67,7 +93,7 @@ class Distribution:
         return law
 
     @property
-    def weights(self) -> Array:
+    def weights(self) -> FloatArray:
         """The weights of an exact mixed Erlang sum. weights[0] weighs shape 1."""
         return self._erlang.weights()
 
@@ -76,90 +102,85 @@ class Distribution:
         """The rate of an exact mixed Erlang sum."""
         return self._erlang.rate
 
-    def _curve(self, kind: str, x: ArrayLike, name: str = "x") -> Any:
+    def _curve(self, kind: Kind, x: ArrayLike, name: str = "x") -> Values:
         given = checks.numbers(x, name)
-        return checks.shaped(self._law.checked(kind, given.ravel()), given)
+        return checks.shaped(self._queries.curve(kind, given.ravel()), given)
 
-    def cdf(self, x: ArrayLike) -> Any:
+    def cdf(self, x: ArrayLike) -> Values:
         """P(S ≤ x)."""
-        return self._curve("below", x)
+        return self._curve(Kind.BELOW, x)
 
-    def sf(self, x: ArrayLike) -> Any:
+    def sf(self, x: ArrayLike) -> Values:
         """P(S > x)."""
-        return self._curve("above", x)
+        return self._curve(Kind.ABOVE, x)
 
-    def pmf(self, x: ArrayLike) -> Any:
+    def pmf(self, x: ArrayLike) -> Values:
         """P(S = x). It is 0 everywhere if the sum is continuous: see `pdf`."""
-        return self._curve("mass", x)
+        return self._curve(Kind.MASS, x)
 
-    def pdf(self, x: ArrayLike) -> Any:
+    def pdf(self, x: ArrayLike) -> Values:
         """The density of the sum, apart from any atoms."""
-        return self._curve("density", x)
+        return self._curve(Kind.DENSITY, x)
 
-    def stop_loss(self, retention: ArrayLike) -> Any:
+    def stop_loss(self, retention: ArrayLike) -> Values:
         """E[(S - retention)+]."""
-        return self._curve("excess", retention, "retention")
+        return self._curve(Kind.EXCESS, retention, "retention")
 
-    def ppf(self, q: ArrayLike) -> Any:
+    def ppf(self, q: ArrayLike) -> Values:
         """The lowest x with cdf(x) ≥ q. At 0 and 1, the ends of the support."""
         given = checks.levels(q, "q")
-        return checks.shaped(self._law.checked_quantile(given.ravel(), False), given)
+        return checks.shaped(self._queries.value_at_risk(given.ravel()), given)
 
-    def isf(self, q: ArrayLike) -> Any:
+    def isf(self, q: ArrayLike) -> Values:
         """The lowest x with sf(x) ≤ q. Use it for tails too thin to write as 1 - q."""
         given = checks.levels(q, "q")
-        return checks.shaped(self._law.checked_quantile(given.ravel(), True), given)
+        return checks.shaped(self._queries.isf(given.ravel()), given)
 
     def mean(self) -> float:
         """E[S], which may be `inf`. Given a span, it is that of the discretized risks."""
-        return self._law.book.total(self._law.means())
+        return self._queries.mean()
 
     def variance(self) -> float:
         """The variance, which may be `inf`."""
-        if self._variance is None:
-            self._variance = self._law.variance()
-        return self._variance
+        return self._queries.variance()
 
     def std(self) -> float:
         """The standard deviation, which may be `inf`."""
         return math.sqrt(self.variance())
 
-    def value_at_risk(self, level: ArrayLike) -> Any:
+    def value_at_risk(self, level: ArrayLike) -> Values:
         """The lowest x with cdf(x) ≥ level."""
         given = checks.levels(level)
-        return checks.shaped(self._law.checked_quantile(given.ravel(), False), given)
+        return checks.shaped(self._queries.value_at_risk(given.ravel()), given)
 
-    def tvar(self, level: ArrayLike) -> Any:
+    def tvar(self, level: ArrayLike) -> Values:
         """The mean of VaR over the levels above `level`, so an atom at VaR counts in part."""
         given = checks.levels(level)
-        flat = given.ravel()
-        return checks.shaped(self._law.tvar(flat, self._law.checked_quantile(flat, False)), given)
+        return checks.shaped(self._queries.tvar(given.ravel()), given)
 
-    def tvar_allocation(self, level: ArrayLike) -> Any:
+    def tvar_allocation(self, level: ArrayLike) -> Values:
         """Each risk's Euler share of TVaR. The shares add up to it."""
         given = checks.levels(level)
-        flat = given.ravel()
-        at = self._law.checked_quantile(flat, False)
-        return checks.shaped(self._law.shares(flat, at, self._law.tvar(flat, at)), given)
+        return checks.shaped(allocations.tvar_allocation(self._queries, given.ravel()), given)
 
-    def conditional_means(self, s: ArrayLike) -> Any:
+    def conditional_means(self, s: ArrayLike) -> Values:
         """E[X_k | S = s]: what each risk pays of a total s under conditional mean risk sharing.
 
         Raises `InputError` if the sum cannot be s, and `LimitError` if the probability of s is
         lost in round-off.
         """
         given = checks.numbers(s, "s")
-        return checks.shaped(self._law.conditional(given.ravel()), given)
+        return checks.shaped(allocations.conditional_means(self._queries, given.ravel()), given)
 
-    def expected_allocation(self, s: ArrayLike) -> Any:
+    def expected_allocation(self, s: ArrayLike) -> Values:
         """E[X_k; S = s]. Where the sum is continuous, this is a density in s."""
         given = checks.numbers(s, "s")
-        return checks.shaped(self._law.expected(given.ravel()), given)
+        return checks.shaped(allocations.expected_allocation(self._queries, given.ravel()), given)
 
-    def tail_allocation(self, s: ArrayLike) -> Any:
+    def tail_allocation(self, s: ArrayLike) -> Values:
         """E[X_k; S > s]."""
         given = checks.numbers(s, "s")
-        return checks.shaped(self._law.tail_allocation(given.ravel()), given)
+        return checks.shaped(allocations.tail_allocation(self._queries, given.ravel()), given)
 
     def convex_order(self, other: "Distribution") -> str:
         """How this sum stands to another: "smaller", "larger", "equal" or "not ordered".
@@ -169,17 +190,26 @@ class Distribution:
         """
         if not isinstance(other, Distribution):
             raise InputError("compare with another result of aggregate()")
-        return convex_order(self._law, other._law)
+        return convex_order(self._queries, other._queries)
 
     def summary(self, level: float = 0.99) -> "pd.DataFrame":
         """A row for each risk: mean, stand-alone TVaR, allocated share, diversification benefit."""
-        return summary(self._law, self.names, checks.number(checks.levels(level), "level"))
+        return summary_of(self, level).frame()
 
     def __repr__(self) -> str:
         law = self._law
         return (
-            f"<Distribution of the sum of {law.book.d} risks under {law.copula!r}, by {law.method}>"
+            f"<Distribution of the sum of {law.book.d} risks under {self._copula}, by {law.method}>"
         )
 
     def _repr_html_(self) -> str:
-        return notebook_html(self._law, repr(self)[1:-1])
+        return notebook_html(self._queries, repr(self)[1:-1])
+
+
+def law_of(total: Distribution) -> Law:
+    return total._law
+
+
+def summary_of(total: Distribution, level: float) -> Summary:
+    """`Distribution.summary` as a record, which needs no pandas."""
+    return summarize(total._queries, total.names, checks.number(checks.levels(level), "level"))

@@ -1,19 +1,21 @@
-"""Tables of results, by risk name."""
+"""Each risk's mean, its TVaR on its own, and its share of the sum's."""
 
-import html
-from collections.abc import Hashable, Iterable, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Hashable, Sequence
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-from fastfgm_kernels.protocol import Array
+from fastfgm_kernels.arrays import FloatArray
 
-from ..copulas.markov import Independence
+from ..copulas.markov import ONE_RISK
+from ..dispatch import Dispatcher
 from ..errors import InputError
+from ..families.base import Family
 from ..methods.book import Book
 from ..methods.choose import solve
 from ..methods.inversion.standalone import standalone_tvars
 from ..methods.lattice.law import LatticeLaw
-from ..methods.law import Law
+from .allocations import tvar_allocation
+from .queries import Queries
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -21,7 +23,28 @@ if TYPE_CHECKING:
 _FEW_SUMS = 100  # compound risks that are worth solving one by one, each with its error checked
 
 
-def by_name(names: Sequence[Hashable], values: Array) -> tuple[list[Hashable], Array]:
+class Summary(NamedTuple):
+    """One entry for each name."""
+
+    names: list[Hashable]
+    mean: FloatArray
+    standalone_tvar: FloatArray
+    allocated_tvar: FloatArray
+    diversification_benefit: FloatArray
+
+    @property
+    def values(self) -> FloatArray:
+        """(names, 4)"""
+        return np.column_stack(self[1:])
+
+    def frame(self) -> "pd.DataFrame":
+        import pandas as pd
+
+        index = pd.Index(self.names, name="risk", tupleize_cols=False)
+        return pd.DataFrame(self.values, index, list(self._fields[1:]))
+
+
+def by_name(names: Sequence[Hashable], values: FloatArray) -> tuple[list[Hashable], FloatArray]:
     """Values on the last axis, added up over the risks of each name."""
     if len(set(names)) == len(names):
         return list(names), values
@@ -30,80 +53,35 @@ def by_name(names: Sequence[Hashable], values: Array) -> tuple[list[Hashable], A
     return list(place), np.apply_along_axis(lambda row: np.bincount(owner, row), -1, values)
 
 
-def _standalone(law: Law, level: float) -> Array:
-    """Each distinct risk's own TVaR, on the same lattice as the sum if that has one."""
-    if isinstance(law, LatticeLaw):
-        sheet = law.sum.base(law.checked_quantile(np.array([level]), False)[0] / law.span).whole
-        out = np.empty(len(law.book.repeats))
-        for panel in sheet.stack.panels:
-            above = np.cumsum(panel.masses[:, :0:-1], axis=1)[:, ::-1] + panel.beyond[:, None]
-            below_var = above > (1 - level) * (1 + 1e-12)
-            start, means = sheet.stack.start[panel.rows], law.source.means[panel.rows]
-            excess = means - start - (above * below_var).sum(axis=1)
-            out[panel.rows] = start + below_var.sum(axis=1) + excess.clip(0) / (1 - level)
-        return out * law.span
-    levels = np.array([level])
+def alone(risk: Family, dispatcher: Dispatcher, rtol: float) -> Queries:
+    """A single risk as a sum in itself."""
+    return Queries(solve(Book.of_family(risk.simplified()), ONE_RISK, dispatcher, rtol))
 
-    out, means = np.empty(len(law.book.repeats)), law.means()
-    for rows, family in law.book.kinds:
-        if not family.holds_random_sums:
-            var = family.isf(1 - level)
-            out[rows] = var + family.excess(var) / (1 - level)
+
+def _standalone_tvars(queries: Queries, level: float) -> FloatArray:
+    """Each row's own TVaR, on the same lattice as the sum if that has one."""
+    law, levels = queries.law, np.array([level])
+    if isinstance(law, LatticeLaw):
+        return law.standalone_tvars(level, queries.value_at_risk(levels)[0])
+    out, means, settings = np.empty(len(law.book.repeats)), law.means(), law.dispatcher.settings
+    for rows, family in law.book.groups:
+        if not family.traits.holds_compounds:
+            var = family.isf(np.full((family.size, 1), 1 - level))
+            out[rows] = family.per_row(var + family.excess(var) / (1 - level))
         elif family.size > _FEW_SUMS:
             out[rows] = standalone_tvars(family, means[rows], level, law.dispatcher.host)
         else:
-            for row, risk in zip(rows, family.risks(), strict=True):
-                alone = solve(Book.of([risk]), Independence(1), law.dispatcher.settings, law.rtol)
-                out[row] = alone.tvar(levels, alone.checked_quantile(levels, False))[0]
+            each = (alone(risk, Dispatcher(settings), law.rtol) for risk in family.rows())
+            out[rows] = [own.tvar(levels)[0] for own in each]
     return out
 
 
-SUMMARY_COLUMNS = ("mean", "standalone_tvar", "allocated_tvar", "diversification_benefit")
-
-
-def summary_values(
-    law: Law, names: Sequence[Hashable], level: float
-) -> tuple[list[Hashable], Array]:
+def summarize(queries: Queries, names: Sequence[Hashable], level: float) -> Summary:
     if not 0 < level < 1:
         raise InputError(f"level must be strictly between 0 and 1, not {level:g}")
-    levels, rows = np.array([level]), law.book.rows
-    at = law.checked_quantile(levels, False)
-    shares, alone = law.shares(levels, at, law.tvar(levels, at))[0], _standalone(law, level)[rows]
+    rows, (shares,) = queries.law.book.rows, tvar_allocation(queries, np.array([level]))
+    own = _standalone_tvars(queries, level)[rows]
     with np.errstate(invalid="ignore"):
-        return by_name(names, np.stack([law.means()[rows], alone, shares, alone - shares]))
-
-
-def summary(law: Law, names: Sequence[Hashable], level: float) -> "pd.DataFrame":
-    import pandas as pd
-
-    labels, values = summary_values(law, names, level)
-    index = pd.Index(labels, name="risk", tupleize_cols=False)
-    return pd.DataFrame(values.T, index, list(SUMMARY_COLUMNS))
-
-
-def amount(value: float) -> str:
-    """Six digits, with no exponent for ordinary sums of money."""
-    return f"{value:,.0f}" if 1e5 <= abs(value) < 1e15 else f"{value:,.6g}"
-
-
-def html_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
-    def line(tag: str, cells: Sequence[Any]) -> str:
-        texts = (html.escape(amount(c) if isinstance(c, float) else str(c)) for c in cells)
-        return "<tr>" + "".join(f"<{tag}>{text}</{tag}>" for text in texts) + "</tr>"
-
-    return (
-        "<table>"
-        + line("th", header) * bool(header)
-        + "".join(line("td", row) for row in rows)
-        + "</table>"
-    )
-
-
-def notebook_html(law: Law, title: str) -> str:
-    levels = np.array([0.9, 0.99, 0.995])
-    at = law.checked_quantile(levels, False)
-    table = html_table(["level", "VaR", "TVaR"], zip(levels, at, law.tvar(levels, at), strict=True))
-    mean, std = law.book.total(law.means()), law.variance() ** 0.5
-    facts = f"Mean {amount(mean)}, standard deviation {amount(std)}, "
-    facts += f"estimated relative error {law.worst:.1g}."
-    return f"<p><strong>{html.escape(title)}</strong><br>{facts}</p>{table}"
+        columns = np.stack([queries.law.means()[rows], own, shares, own - shares])
+        labels, totals = by_name(names, columns)
+    return Summary(labels, *totals)

@@ -1,36 +1,51 @@
-"""Turning what a user gives as a risk into a `Risk`."""
+"""From whatever a user gives as a risk to a family of one row."""
 
+import copy
+import dataclasses
 import math
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from .. import checks
 from ..errors import InputError
-from .base import Risk
-from .discrete import Points
-from .exponential import Exponential
-from .gamma import Gamma
-from .lognormal import Lognormal
-from .pareto import ParetoIV
-from .scipy_risk import ScipyContinuous, ScipyDiscrete, ScipyFamily, frozen_parameters
-from .weibull import Weibull
+from ..families.base import Family
+from ..families.scipy_base import Frozen, ScipyDistribution, frozen_parameters
+from ..families.scipy_continuous import ContinuousObject, NamedScipyFamily
+from ..families.scipy_discrete import DiscreteObject
+from ..families.table import EmpiricalFamily
+from .base import Risk, family_of
+from .parametric import Exponential, Gamma, Lognormal, ParetoIV, Weibull
+
+RiskLike: TypeAlias = Any
+"""A `Risk`, a SciPy distribution, or a frozen dataclass with `cdf` and `sf`."""
 
 
-def as_risk(given: Any) -> Risk:
+def as_family(given: RiskLike) -> Family:
+    """In the form that is cheapest to compute with."""
     if isinstance(given, Risk):
-        return given._resolved()
+        return family_of(given).simplified()
+    if dataclasses.is_dataclass(given) and hasattr(given, "cdf") and not isinstance(given, type):
+        return family_of(copy.copy(given)).simplified()
     if hasattr(given, "freeze") and hasattr(given, "numargs"):
         if given.numargs:
             raise InputError(f"scipy.stats.{given.name} needs its parameters: {given.shapes}")
         given = given.freeze()
-    found = frozen_parameters(given)
-    if found is None and not all(hasattr(given, name) for name in ("ccdf", "icdf", "support")):
-        hint = " (for a pmf or a list of losses, use Discrete or Empirical)"
-        raise InputError(
-            f"a risk must be a fastfgm risk or a SciPy distribution, not {type(given).__name__}"
-            + hint * isinstance(given, list | tuple | np.ndarray)
-        )
+    frozen = frozen_parameters(given)
+    if frozen is None and not all(hasattr(given, name) for name in ("ccdf", "icdf", "support")):
+        is_list = isinstance(given, list | tuple | np.ndarray)
+        hint = " (for a pmf or a list of losses, use Discrete or Empirical)" if is_list else ""
+        name = type(given).__name__
+        raise InputError(f"a risk must be a fastfgm risk or a SciPy distribution, not {name}{hint}")
+    _check_support(given)
+    if frozen:
+        return _of_frozen(given, frozen)
+    # One of SciPy's newer kind, which is immutable. Its base classes are not public.
+    is_discrete = "DiscreteDistribution" in str(type(given).__mro__)
+    return DiscreteObject(given) if is_discrete else ContinuousObject(given)
+
+
+def _check_support(given: ScipyDistribution) -> None:
     low = given.support()[0]
     if np.ndim(low) or np.isnan(low):
         raise InputError("a SciPy distribution needs valid, scalar parameters to be a risk")
@@ -39,33 +54,38 @@ def as_risk(given: Any) -> Risk:
             f"a risk's support must lie in [0, ∞), but this one starts at {low:g}; "
             "shift it with loc, or truncate it at 0"
         )
-    if found is None:
-        discrete = "DiscreteDistribution" in str(type(given).__mro__)
-        return ScipyDiscrete(given) if discrete else ScipyContinuous(given)
+
+
+def _of_frozen(given: ScipyDistribution, frozen: Frozen) -> Family:
     if hasattr(given.dist, "xk"):
-        return Points(given.dist.xk + found[2], checks.masses(given.dist.pk, "pk"))
+        masses = checks.masses(given.dist.pk, "pk")
+        return EmpiricalFamily(masses[None], given.dist.xk + frozen.loc)
     if hasattr(given.dist, "pmf"):
-        return ScipyDiscrete(given)
-    return _native(*found) or (ScipyFamily(*found) if found[0] else ScipyContinuous(given))
+        return DiscreteObject(copy.deepcopy(given))
+    if own := _as_own(frozen):
+        return family_of(own)
+    if frozen.name:
+        return NamedScipyFamily(frozen.name, (*frozen.shapes, frozen.loc, frozen.scale))
+    return ContinuousObject(copy.deepcopy(given))
 
 
-def _native(name: str, shapes: tuple[float, ...], loc: float, scale: float) -> Risk | None:
-    """The same distribution as one of our families, which have closed forms and exact sums."""
-    match name, shapes, loc:
-        case "expon", (), 0.0:
+def _as_own(frozen: Frozen) -> Risk | None:
+    """The same distribution as one of ours, which have closed forms and exact sums."""
+    match frozen:
+        case "expon", (), 0.0, scale:
             return Exponential(1 / scale)
-        case "gamma" | "erlang", (shape,), 0.0:
+        case "gamma" | "erlang", (shape,), 0.0, scale:
             return Gamma(shape, scale)
-        case "weibull_min", (shape,), 0.0:
+        case "weibull_min", (shape,), 0.0, scale:
             return Weibull(shape, scale)
-        case "lognorm", (sigma,), 0.0:
+        case "lognorm", (sigma,), 0.0, scale:
             return Lognormal(math.log(scale), sigma)
-        case "lomax", (alpha,), _:
+        case "lomax", (alpha,), loc, scale:
             return ParetoIV(alpha, scale, 1.0, loc)
-        case "pareto", (alpha,), _:
+        case "pareto", (alpha,), loc, scale:
             return ParetoIV(alpha, scale, 1.0, loc + scale)
-        case "burr12", (power, alpha), _:
+        case "burr12", (power, alpha), loc, scale:
             return ParetoIV(alpha, scale, 1 / power, loc)
-        case "fisk", (power,), _:
+        case "fisk", (power,), loc, scale:
             return ParetoIV(1.0, scale, 1 / power, loc)
     return None

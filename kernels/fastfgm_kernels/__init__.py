@@ -1,1 +1,8 @@
-"""Array kernels for sums under FGM copulas. Internal: nothing here is a public API."""
+"""Arrays in, arrays out. Nothing here knows of `fastfgm`.
+
+protocol   what a back end provides; `cpu` and `cuda` implement it
+forms      the expectation over I of a product, for each structure of I
+balanced   the same for END
+lattice    the Fourier transforms of many pmfs
+measures   losses as points and panels, for their Laplace transforms
+"""

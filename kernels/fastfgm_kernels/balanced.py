@@ -1,4 +1,4 @@
-"""The END contraction, in time linear in the number of distinct risks.
+"""The contraction under END (the paper's Theorem 7), in time linear in the distinct risks.
 
 With d even, END puts equal weight on the vectors with d/2 ones, so its contraction is the middle
 coefficient of prod_k (m_k + z M_k), over C(d, d/2). The trapezoidal rule on the unit circle
@@ -8,18 +8,46 @@ more risk, which is surely 0.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
+from .arrays import DeviceArray, FloatArray, IntArray
 from .forms import Form
-from .protocol import Array, Backend, DeviceArray
+from .protocol import Backend
 
-_NEGLIGIBLE = 44.0  # minus the log of what may be left out
+_NEGLIGIBLE = 44.0  # minus the log of what may be left out: 1e-19
+_STIRLING_FROM = 500  # where two terms of Stirling's series are right to round-off
+_USUAL_ANGLES = 48.0  # about as many as are left, in a long book
+_FEW_ANGLES = 32  # cheaper to evaluate than to rule out
+_LEAST_MODULUS = 1e-150  # stands in for 0, and its square is still a normal float
+_SADDLE_STEPS = 60  # at most; bisection alone crosses double precision in as many
+_NEAR_SADDLE = 0.25  # standard deviations of the count; any nearer gains no digit
+_LEAST_VARIANCE = 1e-9  # keeps Newton's step finite where the count is certain
+
+
+class _Saddle(NamedTuple):
+    """A rescaling that makes d/2 ones the likeliest count, and each pair's mean modulus 1."""
+
+    factors: FloatArray
+    """(rows, 2, F)"""
+    log_radius: FloatArray
+    undo: FloatArray
+    """(F,): what the contraction is to be multiplied by."""
+
+
+class _Quadrature(NamedTuple):
+    pairs: DeviceArray
+    factors: DeviceArray | None
+    """What the pairs have been multiplied by."""
+    angles: FloatArray
+    weights: DeviceArray
+    """(angles, F)"""
 
 
 def _middle_probability(half: int) -> float:
     """C(2n, n) / 4 ** n."""
-    if half < 500:
+    if half < _STIRLING_FROM:
         return float(math.comb(2 * half, half) / 4**half)
     return math.exp(-1 / (8 * half) + 1 / (192 * half**3)) / math.sqrt(math.pi * half)
 
@@ -31,7 +59,7 @@ class Balanced(Form):
     the contraction of the moduli, whatever their size.
     """
 
-    def __init__(self, rows: Array, exact: bool) -> None:
+    def __init__(self, rows: IntArray, exact: bool) -> None:
         tally = np.bincount(rows)
         self.distinct = np.flatnonzero(tally)
         self.repeats = tally[self.distinct]
@@ -40,25 +68,22 @@ class Balanced(Form):
         nodes = min(half + 1, math.ceil(math.sqrt(half * _NEGLIGIBLE)))
         self.angles = np.pi * (np.arange(nodes) - nodes // 2) / nodes
         self.scale = 1 / (nodes * _middle_probability(half))
-        self.work = len(self.distinct) * min(nodes, 48.0)  # the other nodes are dropped
+        self.work = len(self.distinct) * min(nodes, _USUAL_ANGLES)
 
     def _own(self, backend: Backend, pairs: DeviceArray) -> DeviceArray:
         return pairs if len(pairs) == len(self.distinct) else pairs[backend.upload(self.distinct)]
 
-    def _saddle(self, sizes: Array) -> tuple[Array, Array, Array]:
-        """Factors that make d/2 ones the likeliest count and give each pair mean size 1.
-
-        Also returns the log radius and the factor that undoes the scaling, for each frequency.
-        """
-        logs = np.log(np.maximum(sizes, 1e-150))
+    def _saddle(self, sizes: FloatArray) -> _Saddle:
+        """By Newton's method within a bracket, from the (rows, 2, F) moduli."""
+        logs = np.log(np.maximum(sizes, _LEAST_MODULUS))
         gaps, weights = (logs[:, 1] - logs[:, 0]) / 2, self.repeats.astype(float)
         low, high = np.minimum(gaps.min(axis=0), 0), np.maximum(gaps.max(axis=0), 0)
         shift = weights @ gaps / (self.d + self.d % 2)
-        for _ in range(60):
+        for _ in range(_SADDLE_STEPS):
             lean = np.tanh(gaps - shift)
             excess = weights @ lean - self.d % 2 * np.tanh(shift)
-            curve = self.d - weights @ lean**2 + 1e-9
-            moving = np.abs(excess) > 0.25 * np.maximum(np.sqrt(curve), 1)
+            curve = self.d - weights @ lean**2 + _LEAST_VARIANCE
+            moving = np.abs(excess) > _NEAR_SADDLE * np.maximum(np.sqrt(curve), 1)
             if not moving.any():
                 break
             low, high = np.where(excess > 0, shift, low), np.where(excess > 0, high, shift)
@@ -66,45 +91,43 @@ class Balanced(Form):
             step = np.where((low < newton) & (newton < high), newton, (low + high) / 2)
             shift = np.where(moving, step, shift)
         radius = np.exp(np.stack([shift, -shift]))
-        size = (np.maximum(sizes, 1e-150) * radius).mean(axis=1, keepdims=True)
+        size = (np.maximum(sizes, _LEAST_MODULUS) * radius).mean(axis=1, keepdims=True)
         with np.errstate(over="ignore"):
-            return radius / size, shift, np.exp(weights @ np.log(size[:, 0]))
+            return _Saddle(radius / size, shift, np.exp(weights @ np.log(size[:, 0])))
 
-    def _prepare(
-        self, backend: Backend, pairs: DeviceArray, spare: int
-    ) -> tuple[DeviceArray, DeviceArray, Array, DeviceArray]:
-        """Scaled pairs, their factors, the angles that matter and (angles, F) weights.
+    def _angles_that_matter(self, backend: Backend, pairs: DeviceArray, spare: int) -> FloatArray:
+        """By the inequality of the means, which holds with any `spare` risks left out."""
+        if len(self.angles) <= _FEW_ANGLES:
+            return self.angles
+        xp, repeats = backend.xp, backend.upload(self.repeats.astype(float))
+        flat = pairs.view(float)
+        squares = xp.einsum("k,ksf,ksf->f", repeats, flat, flat).reshape(-1, 2).sum(axis=1)
+        cross = xp.einsum("k,kf,kf->f", repeats, pairs[:, 0].conj(), pairs[:, 1])
+        turned = np.exp(2j * self.angles)[:, None] * backend.download(cross)
+        left = self.d - spare
+        mean_square = (backend.download(squares) + 2 * turned.real) / (4 * left)
+        matters = ~(mean_square.max(axis=1) < math.exp(-2 * _NEGLIGIBLE / left))
+        return self.angles[matters] if matters.any() else self.angles[:1]
 
-        The bound that drops angles holds with any `spare` risks left out.
-        """
-        xp, pairs = backend.xp, self._own(backend, pairs)
+    def _quadrature(self, backend: Backend, pairs: DeviceArray, spare: int) -> _Quadrature:
+        pairs = self._own(backend, pairs)
         factors, shift, undo = None, np.zeros(pairs.shape[2]), np.ones(pairs.shape[2])
         if self.exact:
-            on_host, shift, undo = self._saddle(backend.download(xp.abs(pairs)))
+            on_host, shift, undo = self._saddle(backend.download(backend.xp.abs(pairs)))
             factors = backend.upload(on_host)
             pairs = pairs * factors
-        angles = self.angles
-        if len(angles) > 32:
-            repeats = backend.upload(self.repeats.astype(float))
-            flat = pairs.view(float)
-            squares = xp.einsum("k,ksf,ksf->f", repeats, flat, flat).reshape(-1, 2).sum(axis=1)
-            cross = xp.einsum("k,kf,kf->f", repeats, pairs[:, 0].conj(), pairs[:, 1])
-            turned = np.exp(2j * angles)[:, None] * backend.download(cross)
-            left = self.d - spare
-            mean_square = (backend.download(squares) + 2 * turned.real) / (4 * left)
-            angles = angles[~(mean_square.max(axis=1) < math.exp(-2 * _NEGLIGIBLE / left))]
-            angles = angles if len(angles) else self.angles[:1]
+        angles = self._angles_that_matter(backend, pairs, spare)
         extra = np.cosh(shift - 1j * angles[:, None]) if self.d % 2 else np.ones((len(angles), 1))
         with np.errstate(invalid="ignore"):
             weights = (extra * (self.scale * undo)).astype(complex)
-        return pairs, factors, angles, backend.upload(weights)
+        return _Quadrature(pairs, factors, angles, backend.upload(weights))
 
     def value(self, backend: Backend, pairs: DeviceArray) -> DeviceArray:
-        pairs, _, angles, weights = self._prepare(backend, pairs, 0)
+        pairs, _, angles, weights = self._quadrature(backend, pairs, 0)
         return (backend.products(pairs, self.repeats, angles) * weights).sum(axis=0)
 
     def tangents(self, backend: Backend, pairs: DeviceArray, slopes: DeviceArray) -> DeviceArray:
-        pairs, factors, angles, weights = self._prepare(backend, pairs, 1)
+        pairs, factors, angles, weights = self._quadrature(backend, pairs, 1)
         slopes = self._own(backend, slopes)
         slopes = slopes if factors is None else slopes * factors
         found = backend.products_tangents(pairs, slopes, self.repeats, angles, weights)

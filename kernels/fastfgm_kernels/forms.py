@@ -1,19 +1,31 @@
 """Contractions: E_I of the product of m_k (if I_k = 0) or M_k (if I_k = 1), for each structure.
 
+That is the right side of the paper's Theorem 3. It is a multilinear *form*, hence the name.
 A form is bound to `rows`, which names the row of `pairs` that each of its risks uses. It is linear
 in each risk's pair, and `tangents` gives its value with each pair in turn replaced by `slopes`.
 No form divides by a transform, since transforms have zeros.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import reduce
 from operator import add, mul
 
 import numpy as np
 
-from .protocol import Array, Backend, DeviceArray
+from .arrays import COMPLEX_BYTES, BoolArray, ComplexArray, DeviceArray, FloatArray, IntArray
+from .protocol import Backend
 from .threads import slices
+
+LONGEST_PLAIN_RUN = 32
+"""A longer run of identical risks in a chain is taken by repeated squaring."""
+
+_LOG_NEGLIGIBLE_COUNTS = 47.0  # minus the log of 1e-20, halved for the two sides
+_MOST_DENSE = 24  # risks whose table of 2 ** d weights takes 128 MiB
+_BLAS_SPEEDUP = 8  # of a matrix product over a loop, for each multiplication
+_WORTH_THREADS = 200_000  # multiplications in a matrix product
+_UNKNOWN_WORK = 50.0  # for each risk: a guess at a few passes in NumPy
+_FEWEST_COLUMNS = 32  # in a matrix product, for BLAS to reach its speed
 
 
 class Form(ABC):
@@ -22,17 +34,17 @@ class Form(ABC):
 
     @abstractmethod
     def value(self, backend: Backend, pairs: DeviceArray) -> DeviceArray:
-        """Shape (F,)."""
+        """(F,): the contraction of (rows, 2, F) `pairs`."""
 
     @abstractmethod
     def tangents(self, backend: Backend, pairs: DeviceArray, slopes: DeviceArray) -> DeviceArray:
-        """Shape (risks, F)."""
+        """(risks, F): the contraction with each risk's pair in turn replaced by its slopes."""
 
 
 class Chain(Form):
     """A symmetric Markov chain. With correlation 0 it is independence, and with 1 it is EPD."""
 
-    def __init__(self, rows: Array, correlation: float) -> None:
+    def __init__(self, rows: IntArray, correlation: float) -> None:
         self.rows, self.stay = rows, (1 + correlation) / 2
         self.is_exchangeable = correlation in (0, 1)
         if self.is_exchangeable:  # order is immaterial, so all identical risks make one run
@@ -42,7 +54,7 @@ class Chain(Form):
         else:
             starts = np.flatnonzero(np.concatenate(([True], rows[1:] != rows[:-1], [True])))
             self.runs, self.repeats = rows[starts[:-1]], starts[1:] - starts[:-1]
-        self.work = 4.0 * np.minimum(self.repeats, 32).sum()  # longer runs are squared
+        self.work = 4.0 * np.minimum(self.repeats, LONGEST_PLAIN_RUN).sum()
 
     def value(self, backend: Backend, pairs: DeviceArray) -> DeviceArray:
         return self.close([backend.chain(pairs, self.runs, self.repeats, self.stay)])
@@ -54,6 +66,7 @@ class Chain(Form):
 
     @classmethod
     def close(cls, matrices: Sequence[DeviceArray]) -> DeviceArray:
+        """The contraction, from the transfer matrices of all stretches in order."""
         return reduce(cls.join, matrices).sum(axis=(0, 1)) / 2
 
     def tangents(self, backend: Backend, pairs: DeviceArray, slopes: DeviceArray) -> DeviceArray:
@@ -63,7 +76,9 @@ class Chain(Form):
 class Branches(Form):
     """A Markov tree. `order` lists the risks parents first; the other vectors follow it."""
 
-    def __init__(self, rows: Array, order: Array, parent: Array, correlation: Array) -> None:
+    def __init__(
+        self, rows: IntArray, order: IntArray, parent: IntArray, correlation: FloatArray
+    ) -> None:
         self.tree = rows[order], parent, (1 + correlation) / 2
         self.place, self.work = np.argsort(order), 8.0 * len(order)
 
@@ -80,12 +95,12 @@ class Counts(Form):
     Unless `exact`, counts that Hoeffding's bound puts below 1e-20 in all are left out.
     """
 
-    def __init__(self, rows: Array, law: Array, exact: bool) -> None:
+    def __init__(self, rows: IntArray, law: FloatArray, exact: bool) -> None:
         d, k = len(rows), np.arange(len(rows) + 1)
         least, most = np.flatnonzero(law)[[0, -1]]
         low, high = np.maximum(least - (d - k), 0), np.minimum(k, most)
         if not exact:
-            slack = np.sqrt(d / 4 * (47 + np.log(d)))
+            slack = np.sqrt(d / 4 * (_LOG_NEGLIGIBLE_COUNTS + np.log(d)))
             low = np.maximum(low, np.floor(k * (least / d) - slack))
             high = np.minimum(high, np.ceil(k * (most / d) + slack))
         self.recursion = rows, np.stack([low, high], axis=1).astype(np.int64), law
@@ -101,7 +116,7 @@ class Counts(Form):
 class Terms(Form):
     """A list of Bernoulli vectors with weights."""
 
-    def __init__(self, rows: Array, vectors: Array, weights: Array) -> None:
+    def __init__(self, rows: IntArray, vectors: BoolArray, weights: FloatArray) -> None:
         bits = np.ascontiguousarray(np.packbits(vectors, axis=1, bitorder="little").T)
         self.terms, self.work = (rows, bits, weights), bits.size + 8.0 * len(rows)
 
@@ -115,14 +130,14 @@ class Terms(Form):
 class Dense(Form):
     """A weight for every Bernoulli vector: one real matrix between two halves' products."""
 
-    def __init__(self, rows: Array, table: Array) -> None:
+    def __init__(self, rows: IntArray, table: FloatArray) -> None:
         half = len(rows) // 2
         self.halves = rows[:half], rows[half:]
         self.matrix = table.reshape(2**half, -1)
-        self.work = table.size / 8 + 8.0 * self.matrix.shape[1]  # a matrix product is fast
+        self.work = table.size / _BLAS_SPEEDUP + 8.0 * self.matrix.shape[1]
 
     @staticmethod
-    def _expand(backend: Backend, pairs: DeviceArray, rows: Array) -> list[DeviceArray]:
+    def _expand(backend: Backend, pairs: DeviceArray, rows: IntArray) -> list[DeviceArray]:
         """For each i, the (2 ** i, F) products over the first i risks."""
         levels = [backend.xp.ones((1, pairs.shape[2]), complex)]
         for row in rows.tolist():
@@ -130,9 +145,9 @@ class Dense(Form):
         return levels
 
     def _parts(self, backend: Backend, columns: int) -> list[slice]:
-        size = 2 * backend.chunk_bytes // (16 * self.matrix.shape[1])
-        workers = backend.workers if columns * self.matrix.size > 200_000 else 1
-        return slices(columns, max(32, min(size, -(-columns // workers))))
+        size = 2 * backend.chunk_bytes // (COMPLEX_BYTES * self.matrix.shape[1])
+        workers = backend.workers if columns * self.matrix.size > _WORTH_THREADS else 1
+        return slices(columns, max(_FEWEST_COLUMNS, min(size, -(-columns // workers))))
 
     def value(self, backend: Backend, pairs: DeviceArray) -> DeviceArray:
         matrix = backend.upload(self.matrix)
@@ -161,19 +176,20 @@ class Dense(Form):
         return xp.concatenate(backend.map(work, self._parts(backend, pairs.shape[2])), axis=1)
 
 
-def weighted_vectors(rows: Array, vectors: Array, weights: Array) -> Form:
+def weighted_vectors(rows: IntArray, vectors: BoolArray, weights: FloatArray) -> Form:
     """`Terms` or `Dense`, whichever is estimated to be cheaper."""
     d = len(rows)
-    if d > 24 or len(weights) * (d // 8 + 2) < 2**d / 8 + 2 ** (d / 2 + 4):
+    by_terms = len(weights) * (d // 8 + 2)  # one multiplication for each byte of a vector
+    if d > _MOST_DENSE or by_terms < 2**d / _BLAS_SPEEDUP + 2 ** (d / 2 + 4):
         return Terms(rows, vectors, weights)
     codes = vectors.astype(np.int64) @ (1 << np.arange(d - 1, -1, -1))
-    return Dense(rows, np.bincount(codes, weights, 2**d))
+    return Dense(rows, np.bincount(codes, weights, 2**d).astype(float))
 
 
 class Centred(Form):
     """Another form, applied to (m + M) / 2 and (m - M) / 2. Its weights are then the θ."""
 
-    def __init__(self, rows: Array, inner: Form) -> None:
+    def __init__(self, rows: IntArray, inner: Form) -> None:
         self.rows, self.inner, self.work = rows, inner, inner.work + 4 * len(rows)
 
     def _turn(self, backend: Backend, pairs: DeviceArray) -> DeviceArray:
@@ -190,7 +206,7 @@ class Centred(Form):
 class Product(Form):
     """Independent groups; `members` holds the positions of each group's risks."""
 
-    def __init__(self, groups: Sequence[Form], members: Sequence[Array]) -> None:
+    def __init__(self, groups: Sequence[Form], members: Sequence[IntArray]) -> None:
         self.groups, self.place = groups, np.argsort(np.concatenate(members))
         self.work = sum(group.work for group in groups)
 
@@ -209,10 +225,30 @@ class Product(Form):
         return backend.xp.concatenate(found[::-1])[backend.upload(self.place)]
 
 
+class ByFunction(Form):
+    """A contraction that is known only as a function from (risks, 2, F) factors to (F,) values."""
+
+    def __init__(self, rows: IntArray, function: Callable[[ComplexArray], ComplexArray]) -> None:
+        self.rows, self.function = rows, function
+        self.work = _UNKNOWN_WORK * len(rows)
+
+    def value(self, backend: Backend, pairs: DeviceArray) -> DeviceArray:
+        return backend.upload(self.function(backend.download(pairs)[self.rows]))
+
+    def tangents(self, backend: Backend, pairs: DeviceArray, slopes: DeviceArray) -> DeviceArray:
+        pairs, slopes = backend.download(pairs), backend.download(slopes)
+        out = np.empty((len(self.rows), pairs.shape[2]), complex)
+        for k, row in enumerate(self.rows.tolist()):
+            factors = pairs[self.rows]
+            factors[k] = slopes[row]
+            out[k] = self.function(factors)
+        return backend.upload(out)
+
+
 class Sum(Form):
     """A mixture of forms over the same risks."""
 
-    def __init__(self, forms: Sequence[Form], weights: Array) -> None:
+    def __init__(self, forms: Sequence[Form], weights: FloatArray) -> None:
         self.parts = [(w, form) for w, form in zip(weights.tolist(), forms, strict=True) if w]
         self.work = sum(form.work for _, form in self.parts)
 

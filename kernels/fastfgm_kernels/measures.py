@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import legendre
 
-from .protocol import ComplexArray, FloatArray, IntArray
+from .arrays import ComplexArray, FloatArray, IntArray
 
 NODES = 16
 GAUSS_NODES, GAUSS_WEIGHTS = legendre.leggauss(NODES)

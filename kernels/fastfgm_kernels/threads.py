@@ -10,23 +10,28 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from .protocol import R, T
 
+if TYPE_CHECKING:
+    from threadpoolctl import ThreadpoolController
+
+_MOST_THREADS = 256  # more than any machine in view has cores; they start only on demand
 _LARGEST_REUSED = 31 << 20  # just under the most that glibc's threshold adapts to
 
 
 class _Shared:
     def __init__(self) -> None:
         self.lock = threading.Lock()
-        self.pool = ThreadPoolExecutor(256, thread_name_prefix="fastfgm")  # threads start on demand
+        self.pool = ThreadPoolExecutor(_MOST_THREADS, thread_name_prefix="fastfgm")
         self.inside = threading.local()
-        self.blas: Any = None
-        self.limit: Any = None
+        self.blas: ThreadpoolController | None = None
+        self.restore_blas: Callable[[], None] = lambda: None
         self.users = 0
+        """The callers that are inside `serial_blas`."""
 
 
 _shared = _Shared()
@@ -51,7 +56,7 @@ def serial_blas() -> Iterator[None]:
 
             shared.blas = ThreadpoolController().select(user_api="blas")
         if not shared.users:
-            shared.limit = shared.blas.limit(limits=1)
+            shared.restore_blas = shared.blas.limit(limits=1).restore_original_limits
         shared.users += 1
     try:
         yield
@@ -59,7 +64,7 @@ def serial_blas() -> Iterator[None]:
         with shared.lock:
             shared.users -= 1
             if not shared.users:
-                shared.limit.restore_original_limits()
+                shared.restore_blas()
 
 
 def parallel_map(function: Callable[[T], R], items: Sequence[T], threads: int) -> list[R]:

@@ -17,6 +17,8 @@ In the order in which a query meets them:
     transform   the contraction of the risks' transforms, block by block
     blocks      the transforms of a few thousand risks
     rules       one family of risks as points and panels
+    scores      quantiles for the rule that a long book's smooth risks share
+    tabled      a family that reads its random sums from tables
     sum_tables  the cdf of a compound risk, for its minimum or for a layer on it
     sum_atoms   the atoms of a compound risk
 

@@ -6,26 +6,27 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from fastfgm_kernels.arrays import BoolArray, ComplexArray, DeviceArray, FloatArray, IntArray
 from fastfgm_kernels.measures import Arguments, Measures, Placement
-from fastfgm_kernels.protocol import (
-    Backend,
-    BoolArray,
-    ComplexArray,
-    DeviceArray,
-    FloatArray,
-    IntArray,
-)
+from fastfgm_kernels.protocol import Backend
 
-from ...risks.counts import Count
-from ...risks.family import Family, RandomSums
+from ...families.base import Family
+from ...families.compound import CompoundFamily
+from ...families.constant import ConstantFamily
+from ...families.counts import Count
+from ...numerics.order_statistics import rank_masses
 from ..book import Book
+from ..discretization import moments
 from . import sum_tables
 from .rules import FEW_RISKS, Ranks, Resolution, Rule, atom_measures, make_rules
 from .sum_tables import Accuracy, CompoundTable
+from .tabled import with_tables
 
 TABLE_SLACK = 10.0
 """A table's tolerance over a rule's. A table's errors swing about 0, so most of them cancel."""
 
+_SHIFT_SHARE = 3.0  # the tables' shifts add as a root sum of squares, to this many tolerances
+_MINIMUM_FLOOR = 1e-2  # the minimum's tail is the square of the table's, so it needs no smaller one
 _FEW_ATOMS = 32  # about as many as cost what one complex exponential does
 _NEGLIGIBLE_TERM = 1e-21  # beside a transform of about 1, even a million such terms are round-off
 
@@ -71,7 +72,7 @@ class _Plain:
         return Summary(rule.means.mean(axis=0), rule.beyond, gaps, rule.misses, self.shifts)
 
     def lowest_masses(self) -> FloatArray:
-        return self.family.cdf(self.family.support[0][:, None])[:, 0]
+        return self.family.cdf(self.family.lows[:, None])[:, 0]
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,7 +92,7 @@ class _Compounded:
 
     @cached_property
     def claims(self) -> FloatArray:
-        return np.asarray(np.ravel(self.count.mean_and_variance()[0]) + np.zeros(len(self.rows)))
+        return np.asarray(np.ravel(self.count.mean()) + np.zeros(len(self.rows)))
 
     def summary(self) -> Summary:
         means, beyond = self.claims * self.claim.means[0], self.claims * self.claim.beyond
@@ -102,13 +103,13 @@ class _Compounded:
 
     def variances(self) -> FloatArray:
         mean = self.claim.means[0] + self.claim.beyond
-        spread = np.ravel(self.count.mean_and_variance()[1])
+        spread = np.ravel(self.count.variance())
         with np.errstate(invalid="ignore"):
             found = self.claims * _variances(self.claim, self.severity) + spread * mean**2
         return np.where(mean < math.inf, found, math.inf)
 
     def lowest_masses(self) -> FloatArray:
-        low = self.table.family.support[0]
+        low = self.table.family.lows
         if low.any():
             return 1 - self.table.sf(np.arange(len(low)), low[:, None])[:, 0]
         no_loss = self.severity.cdf(np.zeros((len(low), 1)))
@@ -119,7 +120,7 @@ class _Compounded:
         if self.minimum is None:
             return atom_measures(table)
         above = self.table.sf(np.arange(len(self.rows)), table.amounts)
-        least = table.masses * (2 * above + table.masses)
+        least = rank_masses(table.masses, 1 - above - table.masses, above)[:, 0]
         return atom_measures(table, np.stack([least, np.maximum(2 * table.masses - least, 0)]))
 
     def transforms(
@@ -151,7 +152,11 @@ def _no_atoms(rule: Rule) -> Measures:
 def _variances(rule: Rule, family: Family) -> FloatArray:
     variances = rule.variances.copy()
     if len(unknown := np.flatnonzero(np.isnan(variances))):
-        variances[unknown] = family.take(unknown).variances()
+        rest = family.take(unknown)
+        if rest.traits.holds_compounds:
+            variances[unknown] = [moments.variance(risk) for risk in rest.rows()]
+        else:
+            variances[unknown] = moments.second_moments(rest).variances
     return variances
 
 
@@ -167,46 +172,50 @@ class Block:
         self._compounded: list[_Compounded] = []
         self._untabulated: list[Family] = []
         self.tables: list[CompoundTable] = []
-        for own, family in book.kinds_of(rows):
-            sums = family.random_sums
-            if sums and (listed := self._listed(family, sums)):
-                self._add_plain(own, listed)
-            elif sums:
-                self._add_compounded(own, family, sums)
-            else:
+        for own, family in book.groups_of(rows):
+            if not isinstance(family, CompoundFamily):
                 self._add_plain(own, family)
-        groups: list[_Plain | _Compounded] = [*self._plain, *self._compounded]
-        self.rows = np.concatenate([group.rows for group in groups])
-        summaries = zip(*(group.summary() for group in groups), strict=True)
+            elif listed := self._listed(family):
+                self._add_plain(own, listed)
+            else:
+                self._add_compounded(own, family)
+        self.rows = np.concatenate([group.rows for group in self._groups])
+        summaries = zip(*(group.summary() for group in self._groups), strict=True)
         self.summary = Summary(*map(np.concatenate, summaries))
-        parts = [group.rule.measures for group in self._plain]
-        self._measures = Measures.joined(parts) if parts else None
-        rules = [own for group in self._compounded for own in (group.claim, group.minimum) if own]
-        parts += [rule.measures for rule in rules]
-        self.terms = sum(part.terms * part.ranks for part in parts)
+        plain = [group.rule for group in self._plain]
+        self._measures = Measures.joined([rule.measures for rule in plain]) if plain else None
+        of_sums = [own for group in self._compounded for own in (group.claim, group.minimum) if own]
+        measures = [rule.measures for rule in plain + of_sums]
+        self.terms = sum(own.terms * own.ranks for own in measures)
         """The work of one frequency, counted in points."""
-        atoms = [rule.atoms for rule in (*(own.rule for own in self._plain), *rules) if rule.atoms]
+        atoms = [rule.atoms for rule in plain + of_sums if rule.atoms]
         self.atom_terms = sum(own.terms * own.ranks for own in atoms)
         if self.tables and resolution.risks >= FEW_RISKS:  # only a short book lists their atoms
-            _ = self.lowest_masses
-            for table in self.tables:
-                table.forget()
-        self.nbytes = 2 * sum(part.nbytes for part in parts)
-        self.nbytes += sum(table.nbytes for table in self.tables)
+            self._forget_tables()
+        self.nbytes = sum(2 * own.nbytes for own in measures) + sum(t.nbytes for t in self.tables)
 
-    def _listed(self, family: Family, sums: RandomSums) -> Family | None:
+    @property
+    def _groups(self) -> list[_Plain | _Compounded]:
+        return [*self._plain, *self._compounded]
+
+    def _forget_tables(self) -> None:
+        _ = self.lowest_masses  # found now, while the series are there
+        for table in self.tables:
+            table.forget()
+
+    def _listed(self, family: CompoundFamily) -> Family | None:
         """Random numbers of fixed sums as plain atoms, if they are few. Those are much quicker."""
-        if self.resolution.tilted or not sums.severity.is_constant:
+        if self.resolution.tilted or not isinstance(family.severity, ConstantFamily):
             return None
         table = CompoundTable(family, self._tabulate, Accuracy(0.0, False), self._host)
         few = table.is_discrete and table.atoms.masses.shape[1] <= _FEW_ATOMS
-        return family.tabulated(lambda _: table) if few else None
+        return with_tables(family, lambda _: table) if few else None
 
-    def _tabulate(self, family: Family, for_layer: bool = True) -> CompoundTable:
+    def _tabulate(self, family: CompoundFamily, for_layer: bool = True) -> CompoundTable:
         resolution, accuracy = self.resolution, Accuracy(self._table_tolerance, for_layer)
         # In a short book the atoms at a layer's ends show in the sum, and must be right.
         if not resolution.tilted and (not for_layer or resolution.risks >= FEW_RISKS):
-            shift = accuracy.tolerance * min(3 / math.sqrt(resolution.risks), 1)
+            shift = accuracy.tolerance * min(_SHIFT_SHARE / math.sqrt(resolution.risks), 1)
             accuracy = accuracy._replace(frequency=resolution.frequency, shift=shift)
         elif not resolution.tilted:
             accuracy = accuracy._replace(frequency=resolution.frequency)
@@ -221,40 +230,41 @@ class Block:
 
     def _add_plain(self, rows: IntArray, family: Family) -> None:
         before, resolution = len(self.tables), self.resolution
-        if family.holds_random_sums:
+        if family.traits.holds_compounds:
             resolution = self._for_tables(resolution, sum_tables.LAYER_FLOOR)
-        tabulated = family.tabulated(self._tabulate)
+        tabulated = with_tables(family, self._tabulate)
         for rule in make_rules(tabulated, resolution):
             shifts = np.zeros(family.size) + sum(table.shifts for table in self.tables[before:])
-            if family.holds_random_sums:
+            if family.traits.holds_compounds:
                 rule = rule._replace(misses=np.maximum(rule.misses, sum_tables.NOISE))
             whole = len(rule.rows) == family.size
             own = tabulated if whole else tabulated.take(rule.rows)
             self._plain.append(_Plain(rows[rule.rows], own, rule, shifts[rule.rows]))
             self._untabulated.append(family if whole else family.take(rule.rows))
 
-    def _add_compounded(self, rows: IntArray, family: Family, sums: RandomSums) -> None:
-        resolution, severity = self.resolution, sums.severity.tabulated(self._tabulate)
-        claims = max(float(np.max(sums.count.mean_and_variance()[0])), 1.0)
+    def _add_compounded(self, rows: IntArray, family: CompoundFamily) -> None:
+        resolution, severity = self.resolution, with_tables(family.severity, self._tabulate)
+        claims = max(float(np.max(family.count.mean())), 1.0)
         of_claim = replace(
             resolution,
             ranks=Ranks.RISK,
             floor=resolution.floor / claims,
-            reach=resolution.reach + float(family.rough_quantile(0.5).max()),
+            reach=resolution.reach + float(family.rough_quantiles(0.5).max()),
             risks=math.ceil(resolution.risks * claims),
         )
-        if sums.severity.holds_random_sums:
+        if family.severity.traits.holds_compounds:
             of_claim = self._for_tables(of_claim, sum_tables.LAYER_FLOOR)
-        # The minimum's tail is the square of the table's, so it needs no small floor.
-        of_minimum = replace(self._for_tables(resolution, 1.0), floor=1e-2, left_tail=False)
+        of_minimum = replace(
+            self._for_tables(resolution, 1.0), floor=_MINIMUM_FLOOR, left_tail=False
+        )
         of_minimum = replace(of_minimum, ranks=Ranks.MINIMUM, least=resolution.tolerance**2)
         for claim in make_rules(severity, of_claim):
             whole = len(claim.rows) == family.size
             own = family if whole else family.take(claim.rows)
             table, minimum = self._tabulate(own, for_layer=False), None
             if resolution.ranks is Ranks.BOTH:
-                (minimum,) = make_rules(own.tabulated(lambda _: table), of_minimum)  # noqa: B023
-            if sums.severity.holds_random_sums or (minimum and resolution.left_tail):
+                (minimum,) = make_rules(with_tables(own, lambda _: table), of_minimum)  # noqa: B023
+            if family.severity.traits.holds_compounds or (minimum and resolution.left_tail):
                 claim = claim._replace(misses=np.maximum(claim.misses, sum_tables.NOISE / claims))
             parts = table.count, table.severity, claim, table, minimum
             self._compounded.append(_Compounded(rows[claim.rows], *parts))
@@ -308,8 +318,7 @@ class Block:
     @cached_property
     def lowest_masses(self) -> FloatArray:
         """The probability of each row's least value."""
-        groups: list[_Plain | _Compounded] = [*self._plain, *self._compounded]
-        return np.concatenate([group.lowest_masses() for group in groups]).clip(0, 1)
+        return np.concatenate([group.lowest_masses() for group in self._groups]).clip(0, 1)
 
     def atoms(self, most: int) -> tuple[Measures, BoolArray]:
         """Each row's atoms, and whether they are all there. A random sum may have only `most`."""

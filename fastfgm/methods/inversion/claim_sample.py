@@ -11,12 +11,12 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.fft
-from fastfgm_kernels.protocol import BoolArray, FloatArray, IntArray
+from fastfgm_kernels.arrays import BoolArray, FloatArray, IntArray
 
 from .blocks import Claims
 
 _SAMPLE = 1024  # claims that stand for a block, and then for the book
-_MOST_TABLES = 24  # in a block; with more, the sum's atoms are too light to matter either way
+_MOST_SPREAD = 24  # in a block; with more, the sum's atoms are too light to matter either way
 _PAIRS = 48  # of claims whose common divisor is tried
 _LEVEL = 0.7  # a mode whose neighbours have this much of its mass is the top of a smooth hill
 _MOST_STEPS = 30.0  # that one such risk counts for; any more leave nothing between the peaks either
@@ -24,10 +24,15 @@ _MOST_UNITS = 4
 _COHERENT = 0.75  # with more than this part of the claims off it, a unit is no better than any
 _OVERSAMPLING = 4  # bins for each frequency, so that binning moves a wave by under 1% of itself
 _DIGITS = 1e-9  # a remainder this small beside the amounts ends Euclid's algorithm
+_CLEAR_OF_NOISE = 100  # times that remainder; a smaller divisor is one that round-off made
+_UNIT_DIGITS = 6  # to which two units must agree to be one
+_MINIMUM_CLAIMS = (
+    0.7  # about the part of a random sum's claims that its minimum has, if they are many
+)
 _GOLDEN = (math.sqrt(5) - 1) / 2  # its multiples fill an interval evenly, and share no period
 
 
-class Table(NamedTuple):
+class SpreadRisk(NamedTuple):
     """A risk that is seldom at its likeliest value, so that it is nothing like a rare claim."""
 
     amounts: FloatArray
@@ -47,9 +52,9 @@ class Sample(NamedTuple):
     """For each, the mean number of claims at just that distance: 0 unless it is an atom."""
     mean: float
     """That of the sum that they make up."""
-    tables: list[Table]
-    in_table: BoolArray
-    """Whether each claim is of a risk that `tables` holds."""
+    spread_risks: list[SpreadRisk]
+    is_spread: BoolArray
+    """Whether each claim is of a risk that `spread_risks` holds."""
 
 
 def _drawn(weights: FloatArray) -> IntArray:
@@ -92,20 +97,20 @@ def sample_claims(claims: Claims, repeats: IntArray, lean: float) -> Sample:
     weights = 1.0 * repeats[claims.rows]
     means = np.bincount(owners, masses * amounts, own.rows)
     is_atom = (radii == 0) & (claims.atoms is not None)
-    tabled, tables = np.zeros(0, np.int64), []
+    spread_rows, spread_risks = np.zeros(0, np.int64), []
     if claims.counts is None:
         heaviest, references = np.zeros((2, own.rows))
         np.maximum.at(heaviest, owners, masses)
         modes = masses == heaviest[owners]
         references[owners[modes]] = amounts[modes]
-        tabled = np.flatnonzero((heaviest < 0.5) & (weights == 1))[:_MOST_TABLES]
-        for held in (owners == row for row in tabled):
+        spread_rows = np.flatnonzero((heaviest < 0.5) & (weights == 1))[:_MOST_SPREAD]
+        for held in (owners == row for row in spread_rows):
             above, chances = amounts[held] - amounts[held].min(), masses[held].clip(0)
-            tables.append(Table(above, chances, chances * is_atom[held]))
+            spread_risks.append(SpreadRisk(above, chances, chances * is_atom[held]))
         amounts = amounts - references[owners]
         amounts, masses = _as_steps(amounts, masses, owners, np.flatnonzero(modes), len(own.points))
     else:  # a minimum has claims only if both copies have
-        of_minimum = np.minimum(claims.counts, 1) * 0.7
+        of_minimum = np.minimum(claims.counts, 1) * _MINIMUM_CLAIMS
         weights *= claims.counts * (ranks @ np.stack([of_minimum, 2 - of_minimum]))
     masses = np.maximum(masses, 0) * weights[owners] * ((amounts != 0) | (radii > 0))
     picks = _drawn(masses) if masses.any() else np.zeros(0, np.int64)
@@ -115,8 +120,8 @@ def sample_claims(claims: Claims, repeats: IntArray, lean: float) -> Sample:
         claims=float(masses.sum()),
         rates=masses[picks] * is_atom[picks],
         mean=float(weights @ means),
-        tables=tables,
-        in_table=np.isin(owners[picks], tabled),
+        spread_risks=spread_risks,
+        is_spread=np.isin(owners[picks], spread_rows),
     )
 
 
@@ -127,7 +132,7 @@ def _common_divisors(first: FloatArray, second: FloatArray) -> FloatArray:
     while (going := b > noise).any():
         rest = np.abs(a - b * np.rint(a / np.where(going, b, 1)))
         a, b = np.where(going, b, a), np.where(going, rest, b)
-    found = (a > 1e2 * noise) & (first > 0)
+    found = (a > _CLEAR_OF_NOISE * noise) & (first > 0)
     multiples: FloatArray = np.rint(first[found] / a[found]).clip(1)
     return first[found] / multiples
 
@@ -144,9 +149,9 @@ def pooled(samples: Sequence[Sample]) -> Sample | None:
     # Different risks with one amount make one atom, which the sample then holds several times.
     _, of_pick, tally = np.unique(distances, return_inverse=True, return_counts=True)
     shared = (tally[of_pick] - 1) * (claims / _SAMPLE) * (rates > 0)
-    tables = [table for own in samples for table in own.tables]
-    in_table = np.concatenate([own.in_table for own in samples])[picks]
-    return Sample(distances, claims, np.maximum(rates, shared), mean, tables, in_table)
+    spread_risks = [risk for own in samples for risk in own.spread_risks]
+    is_spread = np.concatenate([own.is_spread for own in samples])[picks]
+    return Sample(distances, claims, np.maximum(rates, shared), mean, spread_risks, is_spread)
 
 
 def claims_off(sample: Sample, period: float, count: int) -> FloatArray:
@@ -167,7 +172,7 @@ def round_units(sample: Sample, most_off: float) -> list[tuple[float, float]]:
     # Half of the pairs are drawn by size, since a small claim is near a multiple of any unit.
     tried = sample.distances[np.append(places[:_PAIRS], _drawn(sample.distances)[places[_PAIRS:]])]
     units = _common_divisors(tried[::2], tried[1::2])
-    units = units[np.unique(np.round(np.log(units), 6), return_index=True)[1]]
+    units = units[np.unique(np.round(np.log(units), _UNIT_DIGITS), return_index=True)[1]]
     off = 1 - np.cos(2 * math.pi * sample.distances / units[:, None]).mean(axis=1)
     likely = np.flatnonzero((off <= _COHERENT) & (off * sample.claims <= most_off))
     # A step moves a quantile in proportion to its length and to what is left of it.

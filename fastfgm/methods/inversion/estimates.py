@@ -8,9 +8,11 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from fastfgm_kernels.protocol import FloatArray
+from fastfgm_kernels.arrays import TINY, FloatArray
 
-from ...numerics.series import BAND, BAND_TO_ERROR, EPSILON, SAME_AMOUNT, Kind
+from ...numerics.queries import Kind
+from ...numerics.series import BAND, BAND_TO_ERROR
+from ...numerics.tolerances import EPSILON, SAME_AMOUNT
 from .window import Window
 
 NEARBY = 2.5
@@ -23,7 +25,7 @@ _DERIVATIVE_LOSS = 30.0  # a panel's density is this much less exact than its cd
 _ALIASED_SLOPE = 10.0  # times the damping: how fast what wraps round may vary
 
 
-class Estimate(NamedTuple):
+class SeriesEstimate(NamedTuple):
     value: FloatArray
     blur: FloatArray
     floor: FloatArray
@@ -34,7 +36,7 @@ class Estimate(NamedTuple):
 
 
 @np.errstate(over="ignore", invalid="ignore")  # what overflows gets an infinite error
-def estimate(window: Window, kind: Kind, x: FloatArray, with_shift: bool = True) -> Estimate:
+def estimate(window: Window, kind: Kind, x: FloatArray, with_shift: bool = True) -> SeriesEstimate:
     """`with_shift` counts the errors that only move the whole sum a little."""
     survey, (value, band) = window.survey, window.read(kind, x)
     if kind is Kind.MASS:
@@ -50,7 +52,7 @@ def estimate(window: Window, kind: Kind, x: FloatArray, with_shift: bool = True)
         inside = (x >= low) & (x < high)
         value, blur, floor = window.at_ends(kind, x, value), blur * inside, floor * inside
     lost = ~np.isfinite(value + blur + floor)
-    return Estimate(
+    return SeriesEstimate(
         np.where(lost, 0, value), np.where(lost, 0, blur), np.where(lost, np.inf, floor)
     )
 
@@ -109,7 +111,7 @@ def _aliasing(window: Window, x: FloatArray, above: FloatArray) -> tuple[FloatAr
     growth, period = window.plan.growth, window.contour.period
     exponent = window.contour.damping * period
     left = np.exp(np.minimum(growth.log_below(x - period) + exponent, 0))
-    right = np.minimum(growth.log_above(x + period), np.log(np.abs(above) + 1e-300))
+    right = np.minimum(growth.log_above(x + period), np.log(np.abs(above) + TINY))
     return left, np.exp(np.minimum(right - exponent, 0))
 
 
@@ -127,7 +129,7 @@ def _floor(
     shift = (shift + 4 * EPSILON * x) * with_shift
     if kind is Kind.EXCESS:
         # From the right comes the premium further out, which is no more than this one.
-        wrapped = np.abs(value) / (above + 1e-300) * (contour.damping > 0)
+        wrapped = np.abs(value) / (above + TINY) * (contour.damping > 0)
         floor = left * contour.period + right * np.where(wrapped > 0, wrapped, contour.period)
         floor += shift * above + tolerance * np.abs(value)
     elif kind is Kind.DENSITY:

@@ -13,10 +13,10 @@ J terms and period L, leave the cdf off by about density × sqrt(grain × L / (2
 import math
 
 import numpy as np
-from fastfgm_kernels.protocol import FloatArray
+from fastfgm_kernels.arrays import TINY, FloatArray
 from scipy import special
 
-from .claim_sample import Sample, Table
+from .claim_sample import Sample, SpreadRisk
 
 _NO_GRAIN = -70.0  # the log of a chance of two equal outcomes that no tolerance could show
 _NEWTON_STEPS = 8  # the function is nearly straight, and two digits are enough
@@ -26,35 +26,36 @@ _STEEPEST = 300.0  # exp() overflows at 709, and the rates have been tilted alre
 
 
 class _Parts:
-    """The independent parts of a sum up to `total`: claims of a Poisson process, and tables."""
+    """The independent parts of a sum up to `total`: Poisson claims, and spread risks."""
 
     def __init__(self, claims: Sample, total: float) -> None:
-        usable = (claims.distances > 0) & (claims.distances <= total) & ~claims.in_table
+        usable = (claims.distances > 0) & (claims.distances <= total) & ~claims.is_spread
         self.amounts, firsts, tally = np.unique(
             claims.distances[usable], return_index=True, return_counts=True
         )
         self.rates = tally * (claims.claims / len(claims.distances))
         """The mean number of claims that each amount stands for."""
         self.atom_rates = claims.rates[usable][firsts]
-        self.tables = [
-            Table(*(column[own.amounts <= total] for column in own)) for own in claims.tables
+        self.spread_risks = [
+            SpreadRisk(*(column[own.amounts <= total] for column in own))
+            for own in claims.spread_risks
         ]
         self.largest = max(
-            own.max(initial=0) for own in (self.amounts, *(t.amounts for t in self.tables))
+            own.max(initial=0) for own in (self.amounts, *(t.amounts for t in self.spread_risks))
         )
 
     def tilt(self, t: float) -> None:
         """Weigh each outcome by exp(t × its sum), and rescale."""
         factors = np.exp(t * self.amounts)
         self.rates, self.atom_rates = self.rates * factors, self.atom_rates * factors
-        for number, (amounts, masses, atoms) in enumerate(self.tables):
+        for number, (amounts, masses, atoms) in enumerate(self.spread_risks):
             factors = np.exp(t * amounts)
             factors /= masses @ factors
-            self.tables[number] = Table(amounts, masses * factors, atoms * factors)
+            self.spread_risks[number] = SpreadRisk(amounts, masses * factors, atoms * factors)
 
     def mean_and_variance(self) -> tuple[float, float]:
         mean, variance = self.rates @ self.amounts, self.rates @ self.amounts**2
-        for amounts, masses, _ in self.tables:
+        for amounts, masses, _ in self.spread_risks:
             own = masses @ amounts
             mean, variance = mean + own, variance + masses @ (amounts - own) ** 2
         return float(mean), float(variance)
@@ -68,8 +69,8 @@ class _Parts:
         exponents = np.minimum(np.outer(t, self.amounts[held] / 2), _STEEPEST)
         z = 2 * self.atom_rates[held] * np.exp(exponents)
         logs = (np.log(special.i0e(z)) + z) @ (self.rates[held] / self.atom_rates[held])
-        for amounts, _, atoms in self.tables:
-            logs += np.log(np.exp(np.minimum(np.outer(t, amounts), _STEEPEST)) @ atoms**2 + 1e-300)
+        for amounts, _, atoms in self.spread_risks:
+            logs += np.log(np.exp(np.minimum(np.outer(t, amounts), _STEEPEST)) @ atoms**2 + TINY)
         return np.asarray(logs - 2 * self.rates.sum())
 
 
@@ -97,9 +98,9 @@ class Grain:
 
     def __init__(self, claims: Sample, step: float) -> None:
         self._claims, self._step, self._found = claims, step, dict[int, float]()
-        others = claims.distances[~claims.in_table].sum() * claims.claims / len(claims.distances)
-        tables = sum(own.masses @ own.amounts for own in claims.tables)
-        self._origin = claims.mean - float(others + tables)
+        others = claims.distances[~claims.is_spread].sum() * claims.claims / len(claims.distances)
+        spread = sum(own.masses @ own.amounts for own in claims.spread_risks)
+        self._origin = claims.mean - float(others + spread)
 
     def at(self, x: FloatArray) -> FloatArray:
         places = np.rint(x / self._step).astype(np.int64).tolist()

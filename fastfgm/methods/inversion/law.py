@@ -3,38 +3,50 @@
 import math
 import threading
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from fastfgm_kernels.protocol import BoolArray, FloatArray, IntArray
+from fastfgm_kernels.arrays import TINY, BoolArray, FloatArray, IntArray
 from fastfgm_kernels.threads import slices
 
-from ...copulas.base import Copula
+from ...copulas.rank_law import RankLaw
 from ...dispatch import Dispatcher
 from ...errors import InputError
-from ...numerics.series import SAME_AMOUNT, Kind
+from ...families.records import SecondMoments
+from ...numerics.queries import Allocation, Estimate, Kind
+from ...numerics.tolerances import SAME_AMOUNT, VANISHING
 from ..book import Book
-from ..law import Law
+from ..law import Law, Method, Sizes, Slack
 from . import quantiles
 from .blocks import Block
 from .estimates import estimate, ripple
 from .planning import LOG_NEGLIGIBLE
 from .shares import allocate, ripple_in_shares
 from .survey import Survey
-from .window import JUST_UNDER, Window
+from .window import JUST_UNDER, Limit, Window
 from .windows import Region, Windows
 
 _FARTHEST = 1e140  # caps, and their squares, must lie well beyond any amount that is asked about
 _NEAREST = 1e-140  # likewise for frequencies, which go as one over the amount
-_VANISHING = 1e-115  # probabilities under this are not pursued
 _FAINT_ATOM = 1e-7  # times rtol: an atom is found to within this, however light it is
 _MOST_MOVES = 80  # of a window in search of one quantile; enough to cross double precision
 _LONGEST_STRIDE = 1e4  # the most by which one move multiplies the distance from the low end
+_OUTWARD, _INWARD = 1.25, 0.9  # a move in the body overshoots, and is at least this long
+_LEAST_MOVE = 1 / 16  # of a window's width, past its top
+_THINNEST_GUESS, _THICKEST_GUESS = 1e-8, 0.1  # tails for which the sketch is of any use
+_GUESS_MARGIN = 1.1  # a window reaches far under its top, and hardly past it
+_FLOOR_SHARE = 0.7  # of the tolerance; with a higher floor, more terms would gain too little
+_LEAST_ERROR = 1e-280  # of an amount; any less is 0
+_LEVEL_ULP = 2e-16  # what taking a level from 1 can lose
+_AT_LOW = 1e-3  # times rtol: a quantile this near the lowest sum needs no closer search
+_FIRST_STEP = 1e-10  # of the spread: near enough to the lowest sum for the density's limit
+_LEVEL_DENSITY = 0.01  # a density that changes less over a decade there has a finite limit above 0
+_HOPELESS = 1e3  # a relative error is held to this, so that it stays finite
 _SHARE_BYTES = 32.0  # each share is held four times on its way out
 _SHARING_BYTES = 128.0  # for each risk: complex shares and bands, while one amount is worked on
 _REMEDIES = {
-    "budget": "that is what the work budget buys; raise effort (--effort), which multiplies it",
-    "memory": "that is what the memory limit allows; raise memory_limit (--memory-limit)",
+    Limit.BUDGET: "that is what the work budget buys; raise effort (--effort), which multiplies it",
+    Limit.MEMORY: "that is what the memory limit allows; raise memory_limit (--memory-limit)",
 }
 
 
@@ -51,31 +63,37 @@ class Trial(NamedTuple):
 
 
 class InversionLaw(Law):
-    method = "inversion"
+    method = Method.INVERSION
 
     def __init__(
-        self, book: Book, copula: Copula, dispatcher: Dispatcher, rtol: float, effort: float
+        self,
+        book: Book,
+        rank_law: RankLaw,
+        dispatcher: Dispatcher,
+        rtol: float,
+        effort: float = 1.0,
+        note: str = "",
     ) -> None:
-        super().__init__(book, copula, dispatcher)
-        self.rtol, self.effort = rtol, effort
-        self._windows = Windows(book, self.structure, dispatcher, rtol, effort)
+        super().__init__(book, rank_law, dispatcher)
+        self.rtol, self.effort, self.note = rtol, effort, note
+        self._windows = Windows(book, self.contraction, dispatcher, rtol, effort)
         self._lock = threading.RLock()
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         """The windows are made again on demand."""
-        arguments = self.book, self.copula, self.dispatcher, self.rtol, self.effort
-        return InversionLaw, arguments, {"note": self.note, "worst": self.worst}
+        problem = self.book, self.rank_law, self.dispatcher
+        return InversionLaw, (*problem, self.rtol, self.effort, self.note)
 
     def loosened(self, rtol: float) -> "InversionLaw":
         loose = InversionLaw(
-            self.book, self.copula, self.dispatcher, max(rtol, self.rtol), self.effort
+            self.book, self.rank_law, self.dispatcher, max(rtol, self.rtol), self.effort
         )
         loose._windows, loose._lock = self._windows, self._lock
         return loose
 
-    def describe(self) -> dict[str, Any]:
+    def sizes(self) -> Sizes:
         terms = self._windows.latest.terms if self._windows.latest else 0
-        return {"span": None, "grid": 2 * terms, "frequencies": terms}
+        return Sizes(grid=2 * terms, frequencies=terms)
 
     @property
     def _body(self) -> Survey:
@@ -85,18 +103,18 @@ class InversionLaw(Law):
     def means(self) -> FloatArray:
         """In closed form where there is one, and otherwise from the rules."""
         out = np.empty(len(self.book.repeats))
-        for rows, family in self.book.kinds:
-            if family.has_quick_mean:
+        for rows, family in self.book.groups:
+            if family.traits.has_quick_mean:
                 out[rows] = family.means()
             else:
                 summary = self._body.risks.summary
                 out[rows] = summary.means[rows] + summary.beyond[rows]
         return out
 
-    def second_moments(self) -> FloatArray:
+    def second_moments(self) -> SecondMoments:
         risks = self._body.risks
         variances, summary = risks.by_row(Block.variances), risks.summary
-        return np.stack([summary.means + summary.beyond, variances, summary.gaps])
+        return SecondMoments(summary.means + summary.beyond, variances, summary.gaps)
 
     # The loop that every query goes through
 
@@ -137,9 +155,11 @@ class InversionLaw(Law):
                     in_tail[at] |= floored
                     blurred = ~(met | left | floored)
                     at = at[blurred]
-                    excess = trial.error[blurred] / np.maximum(trial.allowed[blurred], 1e-300)
+                    excess = trial.error[blurred] / np.maximum(trial.allowed[blurred], TINY)
                     if len(at) and not window.improve(places[at], float(excess.max())):
-                        self.remedy = _REMEDIES.get(window.stopped_by, self.remedy)
+                        self.remedy = (
+                            _REMEDIES[window.stopped_by] if window.stopped_by else self.remedy
+                        )
                         pending[at] = False
                         break
         return value, error
@@ -153,42 +173,40 @@ class InversionLaw(Law):
 
     # Values at amounts
 
-    def curve(
-        self, kind: str, x: FloatArray, rtol: float, atol: Any = 0.0
-    ) -> tuple[FloatArray, FloatArray]:
-        wanted, (low, high) = Kind(kind), self.support
-        value, error = self._outside(wanted, x), np.zeros(len(x))
+    def curve(self, kind: Kind, x: FloatArray, rtol: float, atol: Slack = 0.0) -> Estimate:
+        low, high = self.support
+        value, error = self._outside(kind, x), np.zeros(len(x))
         inside = (x > low * (1 + SAME_AMOUNT)) & (x < high * (1 - SAME_AMOUNT))
-        if wanted is Kind.MASS:
+        if kind is Kind.MASS:
             inside |= np.isclose(x, high, SAME_AMOUNT, 0) & (high > low)
             inside &= self._body.may_have_atoms
             atol = np.maximum(atol, _FAINT_ATOM * rtol)
-        if wanted is Kind.DENSITY:
-            if all(family.is_discrete for _, family in self.book.kinds):
+        if kind is Kind.DENSITY:
+            if self.book.is_discrete:
                 raise InputError("this sum is discrete, so it has no pdf; use pmf")
             if (x == low).any():
                 value[x == low], error[x == low] = self._first_density(rtol)
         own = x[inside].clip(_NEAREST, _FARTHEST)
-        slack = np.maximum((atol + np.zeros(len(x)))[inside], _VANISHING)
+        slack = np.maximum((atol + np.zeros(len(x)))[inside], VANISHING)
 
         def attempt(window: Window, at: IntArray) -> Trial:
-            found = estimate(window, wanted, own[at])
+            found = estimate(window, kind, own[at])
             allowed = np.maximum(rtol * found.value, slack[at])
-            floored = (found.floor > 0.7 * allowed) & (found.floor >= found.blur)
+            floored = (found.floor > _FLOOR_SHARE * allowed) & (found.floor >= found.blur)
             return Trial(found.value, found.error, allowed, floored, own[at])
 
         value[inside], error[inside] = self._settle(own, (), attempt)
-        if wanted in (Kind.ABOVE, Kind.EXCESS, Kind.DENSITY):
+        if kind in (Kind.ABOVE, Kind.EXCESS, Kind.DENSITY):
             error += np.where(x > _FARTHEST, value, 0.0)
-        if (nearer := inside & (x < _NEAREST)).any() and wanted is not Kind.EXCESS:
-            error[nearer] += np.abs(value - self._outside(wanted, np.full(len(x), low)))[nearer]
-        if wanted in (Kind.BELOW, Kind.ABOVE):
+        if (nearer := inside & (x < _NEAREST)).any() and kind is not Kind.EXCESS:
+            error[nearer] += np.abs(value - self._outside(kind, np.full(len(x), low)))[nearer]
+        if kind in (Kind.BELOW, Kind.ABOVE):
             value = np.where(1 - value < error / 2, 1.0, value)
         unseen = ~(value > error / 2)
-        if wanted is Kind.MASS:  # an amount that shows no atom has none
+        if kind is Kind.MASS:  # an amount that shows no atom has none
             error[unseen & (error <= atol)] = 0.0
-            return np.where(unseen, 0.0, value), error
-        return np.where(unseen, 0.0, value), np.maximum(error, -value)
+            return Estimate(np.where(unseen, 0.0, value), error)
+        return Estimate(np.where(unseen, 0.0, value), np.maximum(error, -value))
 
     def _outside(self, kind: Kind, x: FloatArray) -> FloatArray:
         """Values at the ends of the support and beyond them."""
@@ -206,9 +224,11 @@ class InversionLaw(Law):
     def _first_density(self, rtol: float) -> tuple[float, float]:
         """The limit at the lowest sum, near which the density goes as a power of the distance."""
         low = self.support[0]
-        steps = max(1e-10 * self._windows.sketch.spread, 1e-9 * low) * np.array([1, 10])
+        steps = max(_FIRST_STEP * self._windows.sketch.spread, 10 * _FIRST_STEP * low) * np.array(
+            [1, 10]
+        )
         (near, far), error = self.curve(Kind.DENSITY, low + steps, rtol)
-        if abs(near - far) > 0.01 * near or not near:
+        if abs(near - far) > _LEVEL_DENSITY * near or not near:
             return (math.inf if near > far else 0.0), 0.0
         return near, error[0] + abs(near - far) / 4
 
@@ -218,14 +238,14 @@ class InversionLaw(Law):
         """Amounts that are likely to be a little above each quantile."""
         body, sketch = self._body, self._windows.sketch
         tail = float(p.min()) if kind is Kind.ABOVE else 0.5
-        tail = min(max(tail, 1e-8), 0.1)
+        tail = min(max(tail, _THINNEST_GUESS), _THICKEST_GUESS)
         normal = body.mean - body.growth.lower_quantile(math.log(tail))
         normal = (
             normal if len(body.growth.t) > 1 else math.sqrt(-2 * math.log(tail)) * sketch.spread
         )
         jump = sketch.largest_loss(tail)
         centre = min(body.mean, body.lowest + 4 * (sketch.typical + sketch.spread) + jump)
-        guess = centre + math.hypot(min(normal, centre - body.lowest), jump) * 1.1
+        guess = centre + math.hypot(min(normal, centre - body.lowest), jump) * _GUESS_MARGIN
         return np.full(len(p), min(guess, body.highest))
 
     def _next_places(self, window: Window, kind: Kind, p: FloatArray, end: float) -> FloatArray:
@@ -240,17 +260,21 @@ class InversionLaw(Law):
             longest = math.log(_LONGEST_STRIDE)
             stride = np.exp(np.clip(np.log(p / tail.value) / power, -longest, longest))
         if not window.resolution.tilted:  # such a window reaches far under its top
-            stride = np.maximum(stride * 1.25, 1.25) if outward else np.minimum(2 * stride, 0.9)
-        past = (window.plan.top - window.plan.bottom) / 16
+            stride = (
+                np.maximum(stride, 1) * _OUTWARD if outward else np.minimum(2 * stride, _INWARD)
+            )
+        past = (window.plan.top - window.plan.bottom) * _LEAST_MOVE
         places: FloatArray = low + (end - low) * stride
         return places.clip(min=end + past) if outward else places.clip(max=end * JUST_UNDER)
 
-    def quantile(self, kind: str, p: FloatArray) -> tuple[FloatArray, FloatArray]:
-        wanted, (low, high) = Kind(kind), self.support
+    def quantile(self, side: Kind, p: FloatArray) -> Estimate:
+        low, high = self.support
         value, error, lowest = np.full(len(p), low), np.zeros(len(p)), self._body.lowest_mass
-        inner = lowest < p * (1 - 1e-14) if wanted is Kind.BELOW else 1 - lowest > p + 2e-16
+        inner = (
+            lowest < p * (1 - SAME_AMOUNT) if side is Kind.BELOW else 1 - lowest > p + _LEVEL_ULP
+        )
         if high == low or not inner.any():
-            return value, error
+            return Estimate(value, error)
         p = p[inner]
         latest = quantiles.Roots(
             np.zeros(len(p)), np.full(len(p), math.inf), np.zeros(len(p), bool)
@@ -260,7 +284,7 @@ class InversionLaw(Law):
         def attempt(window: Window, at: IntArray) -> Trial:
             near = quantiles.Roots(latest.value[at], latest.error[at], latest.floored[at])
             known = np.isfinite(near.error).all()
-            roots = quantiles.solve(window, wanted, p[at], self.rtol, near if known else None)
+            roots = quantiles.solve(window, side, p[at], self.rtol, near if known else None)
             for whole, part in zip(latest, roots, strict=True):
                 whole[at] = part
             places, top = roots.value.copy(), window.plan.top
@@ -268,24 +292,24 @@ class InversionLaw(Law):
                 if (beyond := (roots.value == end) & (roots.error > self.rtol * end)).any():
                     own = at[beyond]
                     bound[own] = end
-                    step = self._next_places(window, wanted, p[own], end)
+                    step = self._next_places(window, side, p[own], end)
                     # A step out of what earlier windows have ruled out is replaced by a bisection.
                     middle = low + np.sqrt(np.maximum(under[own] - low, 0) * (over[own] - low))
                     fine = ((step > under[own]) & (step < over[own])) | (middle <= low)
                     places[beyond] = np.where(fine, step, np.where(step >= high, high, middle))
-            allowed = np.maximum(self.rtol * roots.value, 1e-280)
-            at_low = roots.value - low <= np.maximum(1e-3 * self.rtol * low, 1e-280)
+            allowed = np.maximum(self.rtol * roots.value, _LEAST_ERROR)
+            at_low = roots.value - low <= np.maximum(_AT_LOW * self.rtol * low, _LEAST_ERROR)
             error = np.where(at_low, np.minimum(roots.error, roots.value - low), roots.error)
             return Trial(roots.value, error, allowed, roots.floored, places)
 
-        value[inner], error[inner] = self._settle(self._guesses(wanted, p), (), attempt)
-        return value.clip(low, high), np.where(error > 1e-280, error, 0.0)
+        value[inner], error[inner] = self._settle(self._guesses(side, p), (), attempt)
+        return Estimate(value.clip(low, high), np.where(error > _LEAST_ERROR, error, 0.0))
 
     # Allocations
 
     def takes(self, x: FloatArray) -> BoolArray:
         found: BoolArray = super().takes(x)
-        discrete = all(family.is_discrete for _, family in self.book.kinds)
+        discrete = self.book.is_discrete
         doubtful = np.isfinite(x) & (np.isin(x, self.support) | (found & discrete))
         found[doubtful] = self.curve(Kind.MASS, x[doubtful], self.rtol)[0] > 0
         return found
@@ -307,7 +331,9 @@ class InversionLaw(Law):
                 amounts, under = quantiles.cut_for_tails(window, tails[at], amounts, self.rtol)
             chance = estimate(window, kind, amounts, with_shift=tails is None)
             shares, blur = np.empty((len(at), d)), np.empty(len(at))
-            for part in slices(len(at), settings.memory_limit / max(1024 * d, 8 * window.nbytes)):
+            for part in slices(
+                len(at), settings.memory_limit / max(8 * _SHARING_BYTES * d, 8 * window.nbytes)
+            ):
                 shares[part], blur[part] = allocate(window, kind, amounts[part], under[part])
             if tails is None:  # shares of a TVaR are scaled to it, but these have no such check
                 blur += chance.blur * amounts
@@ -316,44 +342,44 @@ class InversionLaw(Law):
                 for q in np.flatnonzero(moved > self.rtol / 2 * shares.sum(axis=1)):
                     moved[q] = min(moved[q], ripple_in_shares(window, amounts[q]))
                 blur += moved
-            totals = np.maximum(shares.sum(axis=1), 1e-300)
-            blur, floor = np.minimum([blur, chance.floor * amounts], 1e3 * totals) / totals
+            totals = np.maximum(shares.sum(axis=1), TINY)
+            blur, floor = np.minimum([blur, chance.floor * amounts], _HOPELESS * totals) / totals
             floor += window.survey.shift / amounts
             if kind is Kind.ABOVE:
                 shares += window.survey.risks.summary.beyond[self.book.rows]
-            floored = (floor > 0.7 * self.rtol) & (floor >= blur)
+            floored = (floor > _FLOOR_SHARE * self.rtol) & (floor >= blur)
             return Trial(shares, blur + floor, np.full(len(at), self.rtol), floored, x[at])
 
         return self._settle(x, (d,), attempt)
 
-    def allocation(self, kind: str, x: FloatArray) -> tuple[FloatArray, FloatArray]:
+    def allocation(self, kind: Kind, x: FloatArray) -> Allocation:
         out, error = np.zeros((len(x), self.book.d)), np.zeros(len(x))
         lowest = x <= self.support[0] * (1 + SAME_AMOUNT)
         beyond = ~lowest & ((x < _NEAREST) | (x > _FARTHEST))
         if lowest.any():
-            at_lowest = self._body.lowest_mass * self.book.ends[0][self.book.rows]
+            at_lowest = self._body.lowest_mass * self.book.lows[self.book.rows]
             out[lowest] = (
-                at_lowest if kind == Kind.MASS else self.means()[self.book.rows] - at_lowest
+                at_lowest if kind is Kind.MASS else self.means()[self.book.rows] - at_lowest
             )
         groups = {Kind.ABOVE: ~lowest}
-        if kind == Kind.MASS:
+        if kind is Kind.MASS:
             on_atom = self.curve(Kind.MASS, x, self.rtol)[0] > 0
             groups = {Kind.MASS: ~lowest & on_atom, Kind.DENSITY: ~lowest & ~on_atom}
         for own, chosen in groups.items():
             out[chosen], error[chosen] = self._allocated(own, x[chosen].clip(_NEAREST, _FARTHEST))
         # Only a tail that is all or nothing there is known further on.
-        inexact = (kind == Kind.MASS) | ((x > _FARTHEST) & out.any(axis=1))
+        inexact = (kind is Kind.MASS) | ((x > _FARTHEST) & out.any(axis=1))
         error[beyond & inexact] = math.inf
-        return out, error
+        return Allocation(out, error)
 
-    def tail_shares(self, tail: FloatArray, at: FloatArray) -> tuple[FloatArray, FloatArray]:
-        out, error = np.zeros((len(at), self.book.d)), np.zeros(len(at))
+    def tail_shares(self, tail: FloatArray, var: FloatArray) -> Allocation:
+        out, error = np.zeros((len(var), self.book.d)), np.zeros(len(var))
         (low, high), rows = self.support, self.book.rows
-        lowest, highest = at <= low, at >= high
+        lowest, highest = var <= low, var >= high
         if lowest.any():
-            out[lowest] = self.means()[rows] - np.outer(1 - tail[lowest], self.book.ends[0][rows])
+            out[lowest] = self.means()[rows] - np.outer(1 - tail[lowest], self.book.lows[rows])
         if highest.any():
-            out[highest] = np.outer(tail[highest], self.tops()[rows])
+            out[highest] = np.outer(tail[highest], self.highs()[rows])
         inner = ~lowest & ~highest
-        out[inner], error[inner] = self._allocated(Kind.ABOVE, at[inner], tail[inner])
-        return out, error
+        out[inner], error[inner] = self._allocated(Kind.ABOVE, var[inner], tail[inner])
+        return Allocation(out, error)

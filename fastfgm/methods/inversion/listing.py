@@ -10,17 +10,22 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from fastfgm_kernels.arrays import PAIR_BYTES, TINY, BoolArray, ComplexArray, FloatArray, IntArray
 from fastfgm_kernels.cpu.outcomes import search
 from fastfgm_kernels.measures import Measures, Placement
-from fastfgm_kernels.protocol import Backend, BoolArray, ComplexArray, FloatArray, IntArray
+from fastfgm_kernels.protocol import Backend
 from fastfgm_kernels.threads import slices
 
-from ...numerics.series import FILTER_REACH, SAME_AMOUNT, Contour, Kind, Lattice, Reading, Series
+from ...numerics.queries import Kind
+from ...numerics.series import FILTER_REACH, Contour, Lattice, Reading, Series
+from ...numerics.tolerances import SAME_AMOUNT
 from ..book import Book
-from ..structure import Structure
+from ..contraction import Contraction
 
 _LOCAL_TERMS = 128  # a period of this many last wavelengths holds the atoms and their blur
-_MOST_MOVES = 300_000
+_MOST_MOVES = 300_000  # some 20 MB of them
+_OUTCOMES_AT_ONCE = 2048  # whose own transforms take 4 MiB
+_FAR_FROM_SPENT = 1e-3  # of the effort; a search that takes less is followed by a triple step
 _DEEPEST = 48  # moves in one outcome; with more, no outcome is likely enough to list
 _DEEPENING = 1.3  # the log of the factor by which each search lists lighter outcomes
 _LEAST_COST = 1e-6  # of a move between two equally likely atoms
@@ -61,7 +66,7 @@ def find_moves(
     likelihood = masses @ np.array([1 - lean, lean])
     owner = np.repeat(np.arange(len(rows)), counts)
     likeliest = np.lexsort((-likelihood, owner))[atoms.point_starts[:-1]]
-    log_chance = book.repeats[rows] @ np.log(np.maximum(likelihood[likeliest], 1e-300))
+    log_chance = book.repeats[rows] @ np.log(np.maximum(likelihood[likeliest], TINY))
     if log_chance < math.log(_UNSEEN):
         return None
     odds = likelihood / likelihood[likeliest][owner]
@@ -134,17 +139,17 @@ def _search(moves: Moves, low: float, high: float, effort: Effort) -> tuple[IntA
         if everything is not None:
             return everything, moves.deepest
     chosen, budget, reached = found[:0], 0.0, 0.0
-    while budget < math.log(moves.chance / max(effort.lightest, 1e-300)) + _DEEPENING:
+    while budget < math.log(moves.chance / max(effort.lightest, TINY)) + _DEEPENING:
         deeper, visits = within(budget)
         chosen, reached = (chosen, reached) if deeper is None else (deeper, budget)
         if deeper is None or visits > effort.visits / 2 or len(deeper) > effort.outcomes / 2:
             break
-        budget += _DEEPENING * (3 if visits < effort.visits / 1000 else 1)
+        budget += _DEEPENING * (3 if visits < effort.visits * _FAR_FROM_SPENT else 1)
     return chosen, min(reached, moves.deepest)
 
 
 def list_outcomes(
-    moves: Moves, structure: Structure, low: float, high: float, effort: Effort
+    moves: Moves, contraction: Contraction, low: float, high: float, effort: Effort
 ) -> Outcomes:
     """The likeliest outcomes with sums from `low` to `high`, and their masses under the copula."""
     start = math.fsum(moves.start)
@@ -152,13 +157,15 @@ def list_outcomes(
     sums = start + np.append(moves.shifts, 0.0)[chosen].sum(axis=1)
     order = np.argsort(sums)
     chosen, masses = chosen[order], np.empty(len(sums))
-    for part in slices(len(chosen), structure.host.block_bytes // (64 * len(moves.start)) // 8):
+    for part in slices(
+        len(chosen), contraction.host.block_bytes // (16 * PAIR_BYTES * len(moves.start))
+    ):
         pairs = np.empty((*moves.start_masses.shape, part.stop - part.start), complex)
         pairs[:] = moves.start_masses[:, :, None]
         columns, depths = np.nonzero(chosen[part] >= 0)
         own = chosen[part][columns, depths]
         pairs[moves.owners[own], :, columns] = moves.masses[own]
-        masses[part] = structure.by_position.value(structure.host, pairs).real
+        masses[part] = contraction.by_position.value(contraction.host, pairs).real
     return Outcomes(
         moves, chosen, sums[order], masses, cost == math.inf, moves.chance * math.exp(-cost)
     )
@@ -242,7 +249,7 @@ class Listing:
         at, places = np.array([x]), np.arange(len(sums))
         each = np.zeros((2, len(sums)), complex)
         weights = self._series.functional(kind, at, at_kink)[:, 0]
-        for part in slices(len(sums), 2048):
+        for part in slices(len(sums), _OUTCOMES_AT_ONCE):
             ones = np.ones((1, part.stop - part.start))
             alone = Measures.of_points(np.arange(ones.size + 1), sums[part], ones, ones)
             each[:, part] -= weights @ self._transforms(alone)[:, : weights.shape[1]].T

@@ -9,9 +9,10 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from fastfgm_kernels.protocol import ComplexArray, FloatArray, IntArray
+from fastfgm_kernels.arrays import TINY, ComplexArray, FloatArray, IntArray
 
 from ...numerics.series import Contour
+from ...numerics.tolerances import HUGE
 
 LOG_NEGLIGIBLE = -46.0
 """The log of a probability that no query in the body of a sum can see: 1e-20."""
@@ -37,7 +38,7 @@ class Growth(NamedTuple):
 
     def extended(self, t: ComplexArray, values: ComplexArray) -> "Growth":
         """With more values, of one sign and growing size, up to the first that is out of range."""
-        usable = np.logical_and.accumulate((values.real > 1e-300) & (values.real < 1e300))
+        usable = np.logical_and.accumulate((values.real > TINY) & (values.real < HUGE))
         both = np.concatenate([self.t, t.real[usable]])
         order = np.argsort(both)
         logs = np.concatenate([self.logs, np.log(values.real[usable])])

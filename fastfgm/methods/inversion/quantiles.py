@@ -4,9 +4,10 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from fastfgm_kernels.protocol import BoolArray, FloatArray
+from fastfgm_kernels.arrays import BoolArray, FloatArray
 
-from ...numerics.series import SAME_AMOUNT, Kind
+from ...numerics.queries import Kind
+from ...numerics.tolerances import SAME_AMOUNT
 from .estimates import estimate
 from .window import JUST_UNDER, Window
 
@@ -16,6 +17,9 @@ _AROUND = np.array([-3e-2, -1e-3, -1e-5, -1e-8, 0, 1e-8, 1e-5, 1e-3, 3e-2])
 
 _STRAIGHT = 1e-4  # of the last wavelength: a bracket this narrow is straight to 1e-8 of itself
 _SHORT_SCAN = 2048  # terms × levels under which a finer first scan costs less than it saves
+_FINE_SCAN, _COARSE_SCAN = 65, 17  # points across the window
+_NEAR_EARLIER = np.linspace(-1.5, 1.5, 7)  # where to look beside an earlier root, in its errors
+_OVERREACH = 1 / 8  # of a window: how far past its top an error may still be confirmed
 _MOST_ROUNDS = 24  # each shrinks a bracket eight times at least
 _TIE = 3.0  # times the tolerance of the risks' rules
 _BODY_NOISE = 1e-12  # the round-off in a probability from the body of a sum, once undamped
@@ -23,6 +27,7 @@ _TIED_ERROR = 1e-5  # of an atom's mass: the most by which its top may be in dou
 _RUNGS = 0.9 / 4.0 ** np.arange(8, -1, -1)
 """Errors to try, as parts of the tolerance."""
 _WIDER_RUNGS = 0.9 * 4.0 ** np.arange(1, 22)
+"""And past it, up to the root itself for any tolerance."""
 
 
 class Roots(NamedTuple):
@@ -47,10 +52,10 @@ def _ties(window: Window, p: FloatArray) -> FloatArray:
 def crossings(window: Window, kind: Kind, p: FloatArray, near: Roots | None = None) -> FloatArray:
     """The least x in the window with P(S ≤ x) ≥ p, or P(S > x) ≤ p. `near` holds earlier roots."""
     bottom, top = window.plan.bottom, min(window.plan.top, window.survey.highest)
-    scanned = 65 if window.terms * len(p) < _SHORT_SCAN else 17
+    scanned = _FINE_SCAN if window.terms * len(p) < _SHORT_SCAN else _COARSE_SCAN
     x = np.tile(np.linspace(bottom, top, scanned), (len(p), 1))
     if near is not None:
-        spread = np.minimum(near.error, top - bottom)[:, None] * np.linspace(-1.5, 1.5, 7)
+        spread = np.minimum(near.error, top - bottom)[:, None] * _NEAR_EARLIER
         x = np.hstack([x[:, [0, -1]], np.clip(near.value[:, None] + spread, bottom, top)])
     out, rows, ties = np.empty(len(p)), np.arange(len(p)), _ties(window, p)
     straight = _STRAIGHT * window.wavelength
@@ -91,7 +96,7 @@ def _verified(
     not the blur, is the larger error at the root.
     """
     x = roots[:, None] + np.hstack([-distances, 0 * distances[:, :1], distances])
-    reachable = x <= window.plan.top + (window.plan.top - window.plan.bottom) / 8
+    reachable = x <= window.plan.top + (window.plan.top - window.plan.bottom) * _OVERREACH
     found = estimate(window, kind, np.where(reachable, x, window.plan.top).ravel())
     value, blur, floor = (own.reshape(x.shape) for own in found)
     gaps, error, count = _gaps(kind, value, p), blur + floor, distances.shape[1]
@@ -107,7 +112,9 @@ def _verified(
 
 def solve(window: Window, kind: Kind, p: FloatArray, rtol: float, near: Roots | None) -> Roots:
     roots = crossings(window, kind, p, near)
-    distances = np.outer(roots, np.append(1 - JUST_UNDER, np.maximum(rtol * _RUNGS, 2e-13)))
+    distances = np.outer(
+        roots, np.append(1 - JUST_UNDER, np.maximum(rtol * _RUNGS, 2 * (1 - JUST_UNDER)))
+    )
     error, floored = _verified(window, kind, p, roots, distances)
     if len(rest := np.flatnonzero(error == math.inf)):
         wider = rtol * _WIDER_RUNGS[rtol * _WIDER_RUNGS < 4]

@@ -12,10 +12,11 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from fastfgm_kernels.arrays import ComplexArray, FloatArray
 from fastfgm_kernels.cpu.series import fourier_sums
-from fastfgm_kernels.protocol import ComplexArray, FloatArray
 
-from ...numerics.series import BAND, FILTER_REACH, Contour, Kind, filters, kernel
+from ...numerics.queries import Kind
+from ...numerics.series import BAND, FILTER_REACH, Contour, filters, kernel
 from .claim_sample import Sample, claims_off, round_units
 
 _DEAD = 36.0  # claims off a frequency that leave nothing of it, with room for dependence
@@ -25,7 +26,9 @@ _SCANNED, _SCAN_AHEAD, _LONGEST_SCAN = 2**14, 8, 2**16  # at least; times the te
 _REPRESENTATIVE = 3.0  # if what lies beyond is under this many times the band, the band covers it
 _PEAKS = 4  # that are measured. They stand for the rest in proportion
 _HARMONICS = 3  # of a round unit; the band is sure to hold one of the higher ones
-_WIDEST_PROBE = 1024
+_NARROWEST_PROBE, _WIDEST_PROBE = 64, 1024  # terms on each side of a suspect
+_LEFT_OVER = 0.01  # of the suspected power; no further peak is measured for less
+_ALL_OFF = 200  # claims off a frequency; more would only make exp() underflow
 _SAFETY = 2.5  # for phases that agree: a step is 1.2 times the root sum square of its harmonics
 
 
@@ -70,7 +73,7 @@ class Ripples:
         if len(self._powers) < count:
             off = claims_off(self._claims, self._contour.period, count)
             self._powers = (
-                np.exp(-2 * _DEPENDENCE * off.clip(max=200)) / np.arange(count).clip(1) ** 2
+                np.exp(-2 * _DEPENDENCE * off.clip(max=_ALL_OFF)) / np.arange(count).clip(1) ** 2
             )
         return self._powers[: min(count, self._highest + 1)]
 
@@ -81,7 +84,7 @@ class Ripples:
             powers = self._scan(count)
             seen, beyond = powers[int(BAND[0] * terms) : end].sum(), powers[end:].copy()
             if (unseen := beyond.sum()) > max(_UNSEEN**2, _REPRESENTATIVE**2 * seen):
-                while len(found.frequencies) < _PEAKS and beyond.sum() > unseen / 100:
+                while len(found.frequencies) < _PEAKS and beyond.sum() > unseen * _LEFT_OVER:
                     peak = int(beyond.argmax())
                     found.frequencies.append(end + peak)
                     beyond[max(peak - half // 2, 0) : peak + half // 2] = 0.0
@@ -102,7 +105,7 @@ class Ripples:
         """`clearance` is the distance down to the lowest sum, and its atom."""
         period = self._contour.period
         needed = FILTER_REACH * period / (2 * math.pi * max(clearance, period / _WIDEST_PROBE))
-        half = min(2 ** math.ceil(math.log2(max(needed, 64))), _WIDEST_PROBE)
+        half = min(2 ** math.ceil(math.log2(max(needed, _NARROWEST_PROBE))), _WIDEST_PROBE)
         if (terms, half) not in self._suspects:
             self._suspects[terms, half] = self._find(terms, half)
         for j, factor in zip(*self._suspects[terms, half], strict=True):

@@ -11,13 +11,16 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
+from fastfgm_kernels.arrays import BoolArray, FloatArray, IntArray
 from fastfgm_kernels.cpu.laplace import means_and_variances
 from fastfgm_kernels.measures import GAUSS_NODES, GAUSS_WEIGHTS, NODES, Measures
-from fastfgm_kernels.protocol import BoolArray, FloatArray, IntArray
 from scipy import special
 
+from ...families.base import Family
+from ...families.records import AtomList
 from ...numerics import panels
-from ...risks.family import AtomTable, Family
+from ...numerics.order_statistics import rank_cdfs, rank_pmfs, rank_sfs
+from .scores import at_scores, has_smooth_quantile
 
 FEW_RISKS = 100
 """A book with fewer is short: its sum may be rough, and its time goes on calls, not arithmetic."""
@@ -83,16 +86,22 @@ _SCORE_HALVINGS = 3  # any finer, and panels are cheaper
 
 _FAR_PANELS, _FAR_WIDTH = 5, 4.0  # in log x: a tail is a power law from exp(20) times its cap
 _OFF_ROUND = 1.13781  # keeps the first edges clear of limits and other round amounts
+# The ratio of two edges, and the power of it at the first. A short book saves rounds of splitting
+# by starting fine, and a long one saves panels by starting coarse.
+_SHORT_BOOK_EDGES, _LONG_BOOK_EDGES = (2.0, -12), (4.0, -2)
+_FARTHEST_EDGE = 1e100  # in scales, so that its square times a tail is finite
+_LEAST_DECAY = 1e-9  # keeps the branch that is not taken from dividing by 0
+_LIGHTEST_SHARE = 1e-6  # of what is negligible, for all of a row's dropped atoms together
 _RUNGS = 12  # how many further edges are tried at once, in search of the tail's end
 
 
 def make_rules(family: Family, resolution: Resolution) -> list[Rule]:
     """Rules that between them cover each row once."""
-    if family.is_discrete:
+    if family.traits.is_discrete:
         return [_atom_rule(family, resolution)]
     rules: list[Rule] = []
     rest = np.arange(family.size)
-    if family.has_smooth_quantile and resolution.risks >= FEW_RISKS and not resolution.tilted:
+    if has_smooth_quantile(family) and resolution.risks >= FEW_RISKS and not resolution.tilted:
         rules, rest = _score_rules(family, resolution)
     if len(rest):
         rules.append(panel_rule(family.take(rest) if rules else family, resolution))
@@ -104,9 +113,8 @@ def _by_rank(v: FloatArray, resolution: Resolution) -> FloatArray:
     """Each rank's survival function from the risk's, or each one's cdf in the left tail."""
     if resolution.ranks is Ranks.RISK:
         return v[None]
-    both, either = v * v, v * (2 - v)
-    ranks = [either, both] if resolution.left_tail else [both, either]
-    return np.stack(ranks) if resolution.ranks is Ranks.BOTH else ranks[0][None]
+    ranks = rank_cdfs(v) if resolution.left_tail else rank_sfs(v)
+    return ranks if resolution.ranks is Ranks.BOTH else ranks[:1]
 
 
 def _starts(rows: IntArray, size: int) -> IntArray:
@@ -120,7 +128,7 @@ def _points(rows: IntArray, amounts: FloatArray, masses: FloatArray, size: int) 
     return Measures.of_points(_starts(rows, size), amounts, masses, totals)
 
 
-def atom_measures(atoms: AtomTable, masses: FloatArray | None = None) -> Measures:
+def atom_measures(atoms: AtomList, masses: FloatArray | None = None) -> Measures:
     """The atoms that have mass, each once. `masses` is (ranks, n, m), and replaces their own."""
     masses = atoms.masses[None] if masses is None else masses
     rows, columns = np.nonzero(masses.any(axis=0))
@@ -136,11 +144,13 @@ def _far_moments(family: Family, caps: FloatArray) -> tuple[FloatArray, FloatArr
     """E[(X - cap)+] and E[(X - cap)+ ** 2], by Gauss's rule in log x and then as a power law."""
     logs = (np.arange(_FAR_PANELS)[:, None] + (GAUSS_NODES + 1) / 2).ravel() * _FAR_WIDTH
     x = caps[:, None] * np.exp(np.append(logs, _FAR_PANELS * _FAR_WIDTH))
-    terms, index = family.sf(x) * x, family.tail_index
+    terms, index = family.sf(x) * x, family.tail_indices
     weights = np.tile(GAUSS_WEIGHTS, _FAR_PANELS) * (_FAR_WIDTH / 2)
     first, weighted = (
         np.where(
-            index > order, own[:, :-1] @ weights + own[:, -1] / (index - order).clip(1e-9), np.inf
+            index > order,
+            own[:, :-1] @ weights + own[:, -1] / (index - order).clip(_LEAST_DECAY),
+            np.inf,
         )
         for order, own in ((1, terms), (2, terms * x))
     )
@@ -166,7 +176,7 @@ def _finished(
     beyond = np.zeros(family.size)
     if len(rows := np.flatnonzero(cut)):
         own = family.take(rows)
-        if far_out and not own.is_discrete and (own.support[1] == math.inf).all():
+        if far_out and not own.traits.is_discrete and (own.highs == math.inf).all():
             beyond[rows], second = _far_moments(own, caps[rows])
             with np.errstate(invalid="ignore"):
                 lever = 2 * (caps[rows] - means.mean(axis=0)[rows]) - beyond[rows]
@@ -174,28 +184,25 @@ def _finished(
                     second < math.inf, second + lever * beyond[rows], math.inf
                 )
         else:
-            beyond[rows], variance[rows] = own.excess(caps[rows]), math.nan
+            beyond[rows], variance[rows] = own.per_row(own.excess(caps[rows, None])), math.nan
     return Rule(np.arange(family.size), measures, atoms, means, variance, beyond, misses)
 
 
 def _atom_rule(family: Family, resolution: Resolution) -> Rule:
     """A policy that pays a fixed sum is two points."""
-    caps = family.rough_quantile(0.5) + resolution.reach
-    amounts, masses = family.atoms(float(caps.max()))
+    caps = family.rough_quantiles(0.5) + resolution.reach
+    amounts, masses = family.atoms(float(caps.max())).for_rows(family.size)
     by_rank = masses[None]
     if resolution.ranks is not Ranks.RISK:
-        below, above = np.zeros((2, *masses.shape))
-        np.cumsum(masses[:, :-1], axis=1, out=below[:, 1:])
-        above[:, :-1] = np.cumsum(masses[:, :0:-1], axis=1)[:, ::-1]
-        sides = [above, below] if resolution.ranks is Ranks.BOTH else [above]
-        by_rank = masses * (2 * np.stack(sides) + masses)
+        by_rank = rank_pmfs(masses).swapaxes(0, 1)
+        by_rank = by_rank if resolution.ranks is Ranks.BOTH else by_rank[:1]
     # Most atoms of a Poisson law, say, are far too light to matter.
-    by_rank = by_rank * (masses * masses.shape[1] > 1e-6 * resolution.negligible)
+    by_rank = by_rank * (masses * masses.shape[1] > _LIGHTEST_SHARE * resolution.negligible)
     capped = amounts > caps[:, None]
     cut = np.asarray((capped & (masses > 0)).any(axis=1))
-    measures = atoms = atom_measures(AtomTable(np.minimum(amounts, caps[:, None]), masses), by_rank)
+    measures = atoms = atom_measures(AtomList(np.minimum(amounts, caps[:, None]), masses), by_rank)
     if cut.any():
-        atoms = atom_measures(AtomTable(amounts, masses), by_rank * ~capped)
+        atoms = atom_measures(AtomList(amounts, masses), by_rank * ~capped)
     cut &= resolution.ranks is not Ranks.MINIMUM
     return _finished(family, measures, atoms, caps, cut, np.zeros(family.size))
 
@@ -217,9 +224,9 @@ def _score_rules(family: Family, resolution: Resolution) -> tuple[list[Rule], In
     It needs no cdf and no cap. Also returns the rows that it does not suit.
     """
     checked = _SCORE_CHECKED + _SCORE_STEP * np.array([-0.5, 0.5])
-    turns = np.diff(family.at_scores(checked))[:, 0] * resolution.frequency
+    turns = np.diff(at_scores(family, checked))[:, 0] * resolution.frequency
     halvings = np.ceil(np.log2(np.fmax(turns / _SCORE_TURN, 1)))
-    halvings[~np.isfinite(turns) | (family.tail_index <= 2)] = math.inf
+    halvings[~np.isfinite(turns) | (family.tail_indices <= 2)] = math.inf
     rules = []
     for level in range(_SCORE_HALVINGS + 1):
         rows = np.flatnonzero(halvings == level)
@@ -227,7 +234,7 @@ def _score_rules(family: Family, resolution: Resolution) -> tuple[list[Rule], In
             continue
         own = family if len(rows) == family.size else family.take(rows)
         scores, masses = _score_grid(level, resolution.ranks)
-        starts, amounts = np.arange(len(rows) + 1) * len(scores), own.at_scores(scores)
+        starts, amounts = np.arange(len(rows) + 1) * len(scores), at_scores(own, scores)
         totals, tiled = np.ones((len(masses), len(rows))), np.tile(masses, len(rows))
         measures = Measures.of_points(starts, amounts.ravel(), tiled, totals)
         means, unknown = masses @ amounts.T, np.full(len(rows), math.nan)
@@ -243,8 +250,8 @@ def _edges(
 
     The last is the cap, the end of the support, or where even the variance has no more to gain.
     """
-    low, high = family.support
-    ratio, first = (2.0, -12) if resolution.risks < FEW_RISKS else (4.0, -2)
+    low, high = family.lows, family.highs
+    ratio, first = _SHORT_BOOK_EDGES if resolution.risks < FEW_RISKS else _LONG_BOOK_EDGES
     ends = np.minimum(caps, high)[:, None]
     power = 2 if resolution.ranks is Ranks.MINIMUM else 1
     edges = [np.minimum(low[:, None] + scales[:, None] * ratio ** np.arange(first, 0), ends)]
@@ -253,18 +260,18 @@ def _edges(
         rungs = ratio ** (_RUNGS * (len(edges) - 1) + np.arange(_RUNGS))
         x = np.minimum(low[rows, None] + scales[rows, None] * rungs, ends[rows])
         tails = family.take(rows).sf(x) ** power
-        weights = 1 + np.minimum((x - low[rows, None]) / scales[rows, None], 1e100) ** 2
+        weights = 1 + np.minimum((x - low[rows, None]) / scales[rows, None], _FARTHEST_EDGE) ** 2
         spent = tails * weights <= resolution.negligible
         ends[rows, 0] = np.where(spent, x, ends[rows]).min(axis=1)
         edges.append(np.repeat(ends, _RUNGS, axis=1))
         edges[-1][rows] = np.minimum(x, ends[rows])
         cut[rows] = ~spent.any(axis=1)
         rows = rows[x[:, -1] < ends[rows, 0]]
-    cut = (cut | (family.tail_index <= 2)) & (ends[:, 0] < high)
+    cut = (cut | (family.tail_indices <= 2)) & (ends[:, 0] < high)
     return np.hstack([low[:, None], *edges]), cut
 
 
-def _first_panels(edges: FloatArray, atoms: AtomTable) -> panels.Panels:
+def _first_panels(edges: FloatArray, atoms: AtomList) -> panels.Panels:
     """Panels between the edges, further split at each atom."""
     at_atom = np.zeros(edges.shape, bool)
     if atoms.amounts.shape[1]:
@@ -279,29 +286,11 @@ def _first_panels(edges: FloatArray, atoms: AtomTable) -> panels.Panels:
     return panels.Panels(rows, edges[rows, left], edges[rows, left + 1], at_atom[rows, left + 1])
 
 
-def panel_rule(family: Family, resolution: Resolution, caps: FloatArray | None = None) -> Rule:
-    """Panels for the continuous part, and points for what the cdf gains between them.
-
-    Given `caps`, it is the rule of the capped risks themselves, and `beyond` is 0.
-    """
-    low, high = family.support
-    median, limited = family.rough_quantile(0.5), caps is not None
-    caps = median + resolution.reach if caps is None else caps
-    scales = np.where(median > low, median - low, np.minimum(np.minimum(caps, high) - low, 1))
-    edges, cut = _edges(family, resolution, _OFF_ROUND * np.where(scales > 0, scales, 1), caps)
-
-    def side(rows: IntArray, x: FloatArray) -> FloatArray:
-        own = family.take(rows)
-        return own.cdf(x) if resolution.left_tail else own.sf(x)
-
-    shift = resolution.tolerance / math.sqrt(resolution.risks)
-    tolerance = panels.Tolerance(
-        resolution.tolerance, resolution.floor, resolution.frequency, shift
-    )
-    powers = {Ranks.RISK: (1,), Ranks.BOTH: (1, 2), Ranks.MINIMUM: (2,)}[resolution.ranks]
-    first = _first_panels(edges, family.atoms(float(edges[:, -1].max())))
-    (rows, left, right, at_atom), values, misses = panels.fit(side, first, low, tolerance, powers)
-
+def _fitted_measures(
+    family: Family, resolution: Resolution, fit: panels.Fit
+) -> tuple[Measures, Measures | None]:
+    """The panels with points for what the cdf gains between them, and the true atoms alone."""
+    (rows, left, right, at_atom), values, low = fit.panels, fit.values, family.lows
     # Each rank's cdf, but for a constant: it runs from `start` to `start + 1`.
     rising, start = _by_rank(values, resolution), 0.0
     if not resolution.left_tail:
@@ -322,7 +311,7 @@ def panel_rule(family: Family, resolution: Resolution, caps: FloatArray | None =
     order = order[(masses[:, order] > 0).any(axis=0)]
     measures = _points(point_rows[order], amounts[order], masses[:, order], family.size)
     atoms = None
-    if family.has_atoms:
+    if family.traits.has_atoms:
         order = order[is_atom[order]]
         atoms = _points(point_rows[order], amounts[order], masses[:, order], family.size)
 
@@ -335,14 +324,40 @@ def panel_rule(family: Family, resolution: Resolution, caps: FloatArray | None =
             len(rising), -1, NODES
         ),
     )
-    far_out = not (resolution.tilted or resolution.least or family.has_quick_mean)
+    return measures, atoms
+
+
+def panel_rule(family: Family, resolution: Resolution, caps: FloatArray | None = None) -> Rule:
+    """Panels fitted to the cdf or the survival function, for a family that is not discrete.
+
+    Given `caps`, it is the rule of the capped risks themselves, and `beyond` is 0.
+    """
+    low, high = family.lows, family.highs
+    median, limited = family.rough_quantiles(0.5), caps is not None
+    caps = median + resolution.reach if caps is None else caps
+    scales = np.where(median > low, median - low, np.minimum(np.minimum(caps, high) - low, 1))
+    edges, cut = _edges(family, resolution, _OFF_ROUND * np.where(scales > 0, scales, 1), caps)
+
+    def side(rows: IntArray, x: FloatArray) -> FloatArray:
+        own = family.take(rows)
+        return own.cdf(x) if resolution.left_tail else own.sf(x)
+
+    shift = resolution.tolerance / math.sqrt(resolution.risks)
+    tolerance = panels.Tolerance(
+        resolution.tolerance, resolution.floor, resolution.frequency, shift
+    )
+    powers = {Ranks.RISK: (1,), Ranks.BOTH: (1, 2), Ranks.MINIMUM: (2,)}[resolution.ranks]
+    first = _first_panels(edges, family.atoms(float(edges[:, -1].max())).for_rows(family.size))
+    fit = panels.fit(side, first, low, tolerance, powers)
+    measures, atoms = _fitted_measures(family, resolution, fit)
+    far_out = not (resolution.tilted or resolution.least or family.traits.has_quick_mean)
     cut &= not limited and resolution.ranks is not Ranks.MINIMUM
-    return _finished(family, measures, atoms, edges[:, -1], cut, misses, far_out)
+    return _finished(family, measures, atoms, edges[:, -1], cut, fit.misses, far_out)
 
 
 def limited_means(family: Family, resolution: Resolution, limits: FloatArray) -> FloatArray:
     """E[min(X, limit)] for each row."""
-    if not family.is_discrete:
+    if not family.traits.is_discrete:
         return np.asarray(panel_rule(family, resolution, limits).means[0])
-    amounts, masses = family.atoms(float(limits.max()))
+    amounts, masses = family.atoms(float(limits.max())).for_rows(family.size)
     return np.asarray((np.minimum(amounts, limits[:, None]) * masses).sum(axis=1))

@@ -1,7 +1,7 @@
 """Each risk's part in a value of the sum, from a window.
 
 A value is linear in the sum's transform. E[X_k; ...] is the same functional of E[X_k exp(-s S)],
-which is the paper's allocation with risk k's pair of transforms weighted by the amount.
+which is the paper's Section 8, with risk k's pair of transforms weighted by the amount.
 """
 
 import itertools
@@ -9,11 +9,14 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from fastfgm_kernels.protocol import ComplexArray, FloatArray
+from fastfgm_kernels.arrays import TINY, ComplexArray, FloatArray
 
-from ...numerics.series import BAND_TO_ERROR, Kind, Series
+from ...numerics.queries import Kind
+from ...numerics.series import BAND_TO_ERROR, Series
 from .estimates import NEARBY
 from .window import JUST_UNDER, Window
+
+_LEAST_TOTAL = 1e-290  # dividing by less could overflow
 
 
 class Shares(NamedTuple):
@@ -54,16 +57,16 @@ def allocate(window: Window, kind: Kind, x: FloatArray, under: FloatArray) -> Sh
     shares = found[0].real + np.outer(window.contour.offset(kind, x), means)
     # What moves all shares in proportion is taken out when they are scaled to their total.
     totals = shares.sum(axis=1, keepdims=True)
-    common = found[1].sum(axis=1, keepdims=True) / np.where(totals > 1e-290, totals, math.inf)
+    common = found[1].sum(axis=1, keepdims=True) / np.where(totals > _LEAST_TOTAL, totals, math.inf)
     return Shares(shares, BAND_TO_ERROR * np.abs(found[1] - common * shares).max(axis=1))
 
 
 def _contract(window: Window, weights: ComplexArray, atoms: bool) -> ComplexArray:
-    """Piece by piece as the transform was found, so that what was kept of that serves again."""
+    """Chunk by chunk as the transform was found, so that what was kept of that serves again."""
     flat, start, transform = weights.reshape(-1, weights.shape[2]), 0, window.survey.transform
     out = np.zeros((len(flat), transform.book.d), complex)
-    for piece in window.pieces[atoms]:
-        stop = min(start + len(piece), flat.shape[1])
+    for chunk in window.chunks[atoms]:
+        stop = min(start + len(chunk), flat.shape[1])
         if flat[:, start:stop].any():
             s = window.contour.arguments(start, stop)
             out += transform.allocate(s, window.centres, flat[:, start:stop], atoms)
@@ -81,7 +84,7 @@ def ripple_in_shares(window: Window, x: float) -> float:
         return 0.0
     beside = x + NEARBY * window.wavelength * np.array([-1, 1])
     under, over = allocate(window, Kind.ABOVE, beside, np.zeros(2)).values
-    means, squares = (under - over) * x / max((under - over).sum(), 1e-300), np.zeros(len(under))
+    means, squares = (under - over) * x / max((under - over).sum(), TINY), np.zeros(len(under))
     for probe in ripples.probes(Kind.ABOVE, window.terms, x - window.survey.lowest):
         s = window.contour.arguments(probe.start, probe.stop)
         weights = (probe.weights * np.exp(s.values * (x - window.origin)))[None]

@@ -6,14 +6,18 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.fft
-from fastfgm_kernels.protocol import Array, ComplexArray, FloatArray
+from fastfgm_kernels.arrays import ComplexArray, FloatArray
 
-from ...numerics.series import SAME_AMOUNT
-from ...risks.counts import Count
-from ...risks.family import AtomTable
-from ...risks.numerics import common_span
+from ...families.counts import Count
+from ...families.records import AtomList
+from ...numerics.divisors import common_span
+from ...numerics.tolerances import SAME_AMOUNT
 
 _NOISE = 1e-16  # what an FFT leaves in a probability, so anything under it is taken as 0
+_UNSEEN_CLAIM = 1e-20  # an atom of a claim that even ten thousand claims would leave under that
+_CLEAR_OF_NOISE = 10  # times the noise: a coefficient under this counts as empty
+_MOST_VALUES = 2**21  # in the series of all rows together: 16 MiB
+_MEAN_ROOM = 2.5  # a series' length over its mean, so that it cannot wrap into its lower half
 _MOST_CELLS = 2**17  # of a lattice on which every atom is found
 _USUAL_LIST = 1000  # of atoms on no such lattice, besides those of one claim
 _LIGHTEST = 1e-10  # of those; lighter ones are too small to be seen at any usual tolerance
@@ -22,7 +26,7 @@ _PAIRS_AN_ATOM, _MOST_PAIRS = 100, 2**21  # sums formed in one step of a convolu
 
 
 class SumAtoms(NamedTuple):
-    table: AtomTable
+    table: AtomList
     complete: bool
     """Whether all are listed. If not, the light ones are left out, or have part of their mass."""
 
@@ -36,11 +40,11 @@ def coefficients(
     upper half of the series is empty, so that nothing has wrapped round.
     """
     length = 2 ** math.ceil(math.log2(max(least, 2 * claim.shape[1])))
-    while length * len(claim) <= 16 * _MOST_CELLS and length <= 2 * _MOST_CELLS:
+    while length * len(claim) <= _MOST_VALUES and length <= 2 * _MOST_CELLS:
         found: FloatArray = scipy.fft.irfft(pgf(scipy.fft.rfft(claim, length) - 1), length)
         noise = np.maximum(-4 * found.min(axis=1, keepdims=True), _NOISE)
         found[found <= noise] = 0.0
-        if found[:, length // 2 :].max() <= 10 * noise.max():
+        if found[:, length // 2 :].max() <= _CLEAR_OF_NOISE * noise.max():
             used = np.flatnonzero(found[:, : length // 2].any(axis=0))
             return found[:, : used[-1] + 1 if len(used) else 1]
         length *= 2
@@ -48,36 +52,36 @@ def coefficients(
 
 
 def _least_length(count: Count, claim: FloatArray) -> int:
-    """Twice the mean of the series and more, so that it cannot wrap round into its lower half."""
+    """A first length for `coefficients`."""
     atomic = count.pgf(claim.sum(axis=1, keepdims=True) - 1 + 0j).real
-    mean = count.mean_and_variance()[0] * (claim @ np.arange(claim.shape[1]))[:, None]
-    return int(min(2.5 * np.max(mean * (atomic > _NOISE)), 4 * _MOST_CELLS)) + 16
+    mean = count.mean() * (claim @ np.arange(claim.shape[1]))[:, None]
+    return int(min(_MEAN_ROOM * np.max(mean * (atomic > _NOISE)), 4 * _MOST_CELLS)) + 16
 
 
-def zero_and_rest(atoms: AtomTable) -> FloatArray:
+def zero_and_rest(atoms: AtomList) -> FloatArray:
     """(n, 2): the mass of each row's atoms at 0, and of all its others."""
     at_zero = (atoms.masses * (atoms.amounts == 0)).sum(axis=1)
     return np.stack([at_zero, (atoms.masses * (atoms.amounts > 0)).sum(axis=1)], axis=1)
 
 
-def only_amount(atoms: AtomTable) -> FloatArray | None:
+def only_amount(atoms: AtomList) -> FloatArray | None:
     """Each row's one atom above 0, such as a limit, or 0 if it has none. None if a row has two."""
     held = (atoms.masses > 0) & (atoms.amounts > 0)
     largest = np.where(held, atoms.amounts, 0.0).max(axis=1, initial=0.0)
     return None if (held & (atoms.amounts < largest[:, None])).any() else largest
 
 
-def sum_atoms(count: Count, claims: AtomTable, most: int = _USUAL_LIST) -> SumAtoms:
+def sum_atoms(count: Count, claims: AtomList, most: int = _USUAL_LIST) -> SumAtoms:
     """The atoms of each row's sum, from those of one claim: all, or the `most` heaviest."""
     split = zero_and_rest(claims)
     numbers = coefficients(count.pgf, split, _least_length(count, split))
     if numbers is None:  # so many claims that no one number of them is likely
         none = np.zeros((len(split), 1))
-        return SumAtoms(AtomTable(none, none), False)
+        return SumAtoms(AtomList(none, none), False)
     if (amount := only_amount(claims)) is not None:
-        return SumAtoms(AtomTable(amount[:, None] * np.arange(numbers.shape[1]), numbers), True)
+        return SumAtoms(AtomList(amount[:, None] * np.arange(numbers.shape[1]), numbers), True)
     tables = [
-        _of_one_row(count.take(np.array([row])), AtomTable(amounts, masses), numbers[row], most)
+        _of_one_row(count.take(np.array([row])), AtomList(amounts, masses), numbers[row], most)
         for row, (amounts, masses) in enumerate(zip(*claims, strict=True))
     ]
     width = max(len(own.table.amounts) for own in tables)
@@ -85,42 +89,42 @@ def sum_atoms(count: Count, claims: AtomTable, most: int = _USUAL_LIST) -> SumAt
     for row, (table, _) in enumerate(tables):
         amounts[row] = np.pad(table.amounts, (0, width - len(table.amounts)), mode="edge")
         masses[row, : len(table.masses)] = table.masses
-    return SumAtoms(AtomTable(amounts, masses), all(own.complete for own in tables))
+    return SumAtoms(AtomList(amounts, masses), all(own.complete for own in tables))
 
 
-def _of_one_row(count: Count, claims: AtomTable, numbers: FloatArray, most: int) -> SumAtoms:
+def _of_one_row(count: Count, claims: AtomList, numbers: FloatArray, most: int) -> SumAtoms:
     """All tables here are flat. numbers[n] is the chance of n atoms above 0 and no other claim."""
-    held = claims.masses > _NOISE / 1e4
+    held = claims.masses > _UNSEEN_CLAIM
     amounts, masses = claims.amounts[held], claims.masses[held]
     span = common_span(amounts)
     if span and amounts[-1] / span < _MOST_CELLS:
-        claim: Array = np.bincount(np.rint(amounts / span).astype(np.int64), masses)[None]
+        claim = np.bincount(np.rint(amounts / span).astype(np.int64), masses).astype(float)[None]
         found = coefficients(count.pgf, claim, _least_length(count, claim))
         if found is not None:
             cells = np.append(0, np.flatnonzero(found[0, 1:]) + 1)
-            return SumAtoms(AtomTable(cells * span, found[0, cells]), True)
+            return SumAtoms(AtomList(cells * span, found[0, cells]), True)
     above = amounts > 0
     if not above.any():
-        return SumAtoms(AtomTable(np.zeros(1), numbers[:1]), True)
-    claim_atoms = AtomTable(amounts[above], masses[above] / masses[above].sum())
+        return SumAtoms(AtomList(np.zeros(1), numbers[:1]), True)
+    claim_atoms = AtomList(amounts[above], masses[above] / masses[above].sum())
     return SumAtoms(_likeliest(claim_atoms, numbers, most), False)
 
 
-def _merged(amounts: FloatArray, masses: FloatArray, most: int) -> AtomTable:
+def _merged(amounts: FloatArray, masses: FloatArray, most: int) -> AtomList:
     """The `most` heaviest of the distinct amounts, in order."""
     order = np.argsort(amounts)
     amounts = amounts[order]
     firsts = np.flatnonzero(np.append(True, np.diff(amounts) > SAME_AMOUNT * amounts[1:]))
     amounts, masses = amounts[firsts], np.add.reduceat(masses[order], firsts)
     kept = np.sort(np.argsort(-masses, kind="stable")[:most])
-    return AtomTable(amounts[kept], masses[kept])
+    return AtomList(amounts[kept], masses[kept])
 
 
-def _likeliest(claim: AtomTable, numbers: FloatArray, most: int) -> AtomTable:
+def _likeliest(claim: AtomList, numbers: FloatArray, most: int) -> AtomList:
     """Convolve claim after claim, keeping the heaviest sums."""
     width = len(claim.amounts)
     most, pairs = most + width, min(_PAIRS_AN_ATOM * most, _MOST_PAIRS)
-    total, sums = AtomTable(np.zeros(1), numbers[:1]), AtomTable(np.zeros(1), np.ones(1))
+    total, sums = AtomList(np.zeros(1), numbers[:1]), AtomList(np.zeros(1), np.ones(1))
     for n in range(1, len(numbers)):
         sums = _merged(*sums, max(pairs // width, 1))
         amounts = np.add.outer(sums.amounts, claim.amounts).ravel()

@@ -18,15 +18,20 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.fft
+from fastfgm_kernels.arrays import TINY, BoolArray, ComplexArray, FloatArray, IntArray
 from fastfgm_kernels.cpu.series import STENCIL, interpolate
 from fastfgm_kernels.measures import Measures, Placement
-from fastfgm_kernels.protocol import Backend, BoolArray, ComplexArray, FloatArray, IntArray
+from fastfgm_kernels.protocol import Backend
 from fastfgm_kernels.threads import slices
 
-from ...numerics.series import BAND, SAME_AMOUNT, Contour, Kind, filters, kernel
-from ...risks.family import AtomTable, Family, SumTable
+from ...families.compound import CompoundFamily
+from ...families.records import AtomList
+from ...numerics.queries import Kind
+from ...numerics.series import BAND, Contour, filters, kernel
+from ...numerics.tolerances import HUGE_ROOT, SAME_AMOUNT
 from .rules import Ranks, Resolution, atom_measures, limited_means, panel_rule
 from .sum_atoms import SumAtoms, coefficients, only_amount, sum_atoms, zero_and_rest
+from .tabled import SumTable, with_tables
 
 NOISE = 2e-11
 """The round-off in a table's probabilities: that of a transform, undamped by exp(25 / 2.5)."""
@@ -44,6 +49,13 @@ _TERMS_AT_ONCE = 2**15  # of several series together, so that they stay in a cor
 _DEAR_SERIES, _DEAR_TERMS, _FAR_OFF = 2**16, 2**22, 1e-4
 _LONGEST = 2**20  # enough for the narrow peak of a billion claims
 _TERM_BYTES = 400  # held for each term while a series is made
+_RULE_SHARE = 1 / 30  # of the tolerance, for a rule that the table rests on
+_UNSEEN_SHARE = 1 / 100  # of the tolerance: mass that is not worth a series
+_CLAIM_FLOOR = 1e-6  # the thinnest tail of a claim that keeps its relative accuracy
+_CLAIM_FREQUENCY = 1e6  # over a claim's median: past the last of any series that is made
+_NEGLIGIBLE_TERM = 1e-22  # a million claims of such terms are still round-off
+_SEEN_PART = 0.7  # of the sum's last frequency; its filter passes nothing beyond
+_SAME_ATOM = SAME_AMOUNT / 5  # well inside the distance at which a panel looks before an atom
 _SCALES = 2048  # more than double precision has, so that a row and a scale make one number
 
 
@@ -52,6 +64,15 @@ class _OneClaim(NamedTuple):
 
     steps: FloatArray
     masses: FloatArray
+
+
+class _Parts(NamedTuple):
+    """The measures whose transforms are ψ, A, P(A) and P'(A)."""
+
+    claim: Measures
+    claim_atoms: Measures
+    atoms: Measures
+    one_claim: Measures
 
 
 class Accuracy(NamedTuple):
@@ -76,18 +97,14 @@ class CompoundTable:
 
     def __init__(
         self,
-        family: Family,
-        tabulate: Callable[[Family], SumTable],
+        family: CompoundFamily,
+        tabulate: Callable[[CompoundFamily], SumTable],
         accuracy: Accuracy,
         host: Backend,
     ) -> None:
-        """`family` is of `Compound` risks. `tabulate` is for any that lie within their claims."""
-        (sums,) = family.inner_random_sums()
-        self.family, self.count, self.severity = (
-            family,
-            sums.count,
-            sums.severity.tabulated(tabulate),
-        )
+        """`tabulate` is for any random sums that lie within the claims."""
+        self.family, self.count = family, family.count
+        self.severity = with_tables(family.severity, tabulate)
         self.accuracy, self.host = accuracy, host
         self.shifts = np.zeros(family.size)
         """For each row, about how far the errors so far move its mass: ∫ |error|."""
@@ -105,18 +122,18 @@ class CompoundTable:
         self._sampled = 0
 
     @cached_property
-    def claim_atoms(self) -> AtomTable:
-        return self.severity.atoms()
+    def claim_atoms(self) -> AtomList:
+        return self.severity.atoms().for_rows(self.severity.size)
 
     @cached_property
     def _atoms(self) -> SumAtoms:
         return sum_atoms(self.count, self.claim_atoms)
 
     @property
-    def atoms(self) -> AtomTable:
+    def atoms(self) -> AtomList:
         return self._atoms.table
 
-    def heaviest_atoms(self, most: int) -> AtomTable:
+    def heaviest_atoms(self, most: int) -> AtomList:
         """`atoms`, or a longer list if they are fewer than `most` and not all that there are."""
         if self.lists_all_atoms or most <= 2 * self.atoms.masses.shape[1]:
             return self.atoms
@@ -128,7 +145,7 @@ class CompoundTable:
 
     @property
     def is_discrete(self) -> bool:
-        return self.severity.is_discrete and self._atoms.complete
+        return self.severity.traits.is_discrete and self._atoms.complete
 
     @property
     def nbytes(self) -> int:
@@ -139,7 +156,7 @@ class CompoundTable:
     def _continuous_mass(self) -> FloatArray:
         """C(0)."""
         rest: FloatArray = np.maximum(1 - self.claim_atoms.masses.sum(axis=1), 0)
-        return rest * (not self.severity.is_discrete)
+        return rest * (not self.severity.traits.is_discrete)
 
     @cached_property
     def _one_claim(self) -> _OneClaim:
@@ -147,7 +164,7 @@ class CompoundTable:
         split, limits = zero_and_rest(self.claim_atoms), only_amount(self.claim_atoms)
         steps = np.full(len(split), math.inf)
         if limits is not None and limits.any() and self.atoms.masses.any():
-            capped = (limits > 0) & (limits >= self.severity.support[1] * (1 - SAME_AMOUNT))
+            capped = (limits > 0) & (limits >= self.severity.highs * (1 - SAME_AMOUNT))
             split[~capped, 1] = 0.0
             found = coefficients(self.count.pgf_slope, split, 4 * self.atoms.masses.shape[1])
             if found is not None:
@@ -161,34 +178,33 @@ class CompoundTable:
         return np.asarray(1 - self.atoms.masses.sum(axis=1) - single)
 
     @cached_property
-    def _measures(self) -> tuple[Measures, Measures, Measures, Measures]:
-        """ψ, A, P(A) and P'(A)."""
-        smallest = float(np.min(self.severity.rough_quantile(0.5), initial=1e150)) or 1.0
+    def _measures(self) -> _Parts:
+        smallest = float(np.min(self.severity.rough_quantiles(0.5), initial=HUGE_ROOT)) or 1.0
         resolution = Resolution(
             Ranks.RISK,
-            self.accuracy.tolerance / 30,
-            floor=1e-6,
-            frequency=1e6 / smallest,
-            reach=1e150,
+            self.accuracy.tolerance * _RULE_SHARE,
+            floor=_CLAIM_FLOOR,
+            frequency=_CLAIM_FREQUENCY / smallest,
+            reach=HUGE_ROOT,
             risks=1,
         )
-        if self.severity.is_discrete:
+        if self.severity.traits.is_discrete:
             claim = atom_measures(self.claim_atoms)
         else:
             caps = np.full(self.family.size, resolution.reach)
             claim = panel_rule(self.severity, replace(resolution, risks=len(caps)), caps).measures
         steps, masses = self._one_claim
         beside = np.outer(np.where(steps < math.inf, steps, 0.0), np.arange(masses.shape[1]) * 1.0)
-        parts = self.claim_atoms, self.atoms, AtomTable(beside, masses)
+        parts = self.claim_atoms, self.atoms, AtomList(beside, masses)
         claim = claim._replace(totals=np.ones_like(claim.totals))
-        return claim, atom_measures(parts[0]), atom_measures(parts[1]), atom_measures(parts[2])
+        return _Parts(claim, *map(atom_measures, parts))
 
     def _rest_transform(
         self, rows: IntArray, scales: FloatArray, start: int, stop: int
     ) -> ComplexArray:
         """R at s_j for j from `start` to `stop`, with amounts in units of each row's scale."""
         s = _CONTOUR.arguments(start, stop)
-        placement = Placement(rows, np.zeros(len(rows)), 1 / scales, negligible=1e-22)
+        placement = Placement(rows, np.zeros(len(rows)), 1 / scales, negligible=_NEGLIGIBLE_TERM)
         claim, claim_atoms, atoms, one_claim = self._measures
 
         def of(measures: Measures, less: float = 0.0) -> ComplexArray:
@@ -198,7 +214,7 @@ class CompoundTable:
 
         less_one = of(claim, 1.0)
         rest = self.count.take(rows).pgf(less_one) - of(atoms)
-        if not self.severity.is_discrete:
+        if not self.severity.traits.is_discrete:
             rest -= of(one_claim) * (less_one - of(claim_atoms, 1.0))
         return rest
 
@@ -232,7 +248,7 @@ class CompoundTable:
         """Which series are long enough, and how far the error of each moves mass."""
         tolerance, for_layer, frequency, shift = self.accuracy
         allowed = tolerance * (np.maximum(tails, LAYER_FLOOR) if for_layer else 1)
-        unseen = _CONTOUR.frequency(BAND[0] * terms) >= 0.7 * frequency * scales
+        unseen = _CONTOUR.frequency(BAND[0] * terms) >= _SEEN_PART * frequency * scales
         moved = np.where(unseen, errors * (errors + 1 / terms), errors)
         moved *= 1 if for_layer else np.minimum(2 * tails, 1)  # the minimum's tail is the square
         dear = terms * self.family.size >= _DEAR_TERMS or terms >= _DEAR_SERIES
@@ -291,10 +307,10 @@ class CompoundTable:
     def _known_tail(self, rows: IntArray, x: FloatArray) -> FloatArray:
         """The mass of P(A) + P'(A) C above x."""
         tail = _tail_of(self.atoms.amounts, self._atom_tails[0], rows, x)
-        if self.severity.is_discrete:
+        if self.severity.traits.is_discrete:
             return tail
         steps, masses = self._one_claim
-        whole = np.floor(x * (1 + SAME_AMOUNT / 5) / steps[rows, None])
+        whole = np.floor(x * (1 + _SAME_ATOM) / steps[rows, None])
         part = np.maximum(x - whole * np.where(steps < math.inf, steps, 0)[rows, None], 0)
         k = np.minimum(whole, masses.shape[1]).astype(np.int64)
         masses = np.pad(masses, ((0, 0), (0, 2)))
@@ -312,11 +328,12 @@ class CompoundTable:
         tail = self._known_tail(rows, x)
         if self.is_discrete:
             return tail
-        low, high = (end[rows, None] for end in self.family.support)
+        low, high = (end[rows, None] for end in (self.family.lows, self.family.highs))
         rest = np.where(x < high, self._rest_mass[rows, None], 0.0)
         # Series are needed only for intervals of amounts that R reaches into.
         reached = (
-            self._rest_below(rows, x.max(axis=1, keepdims=True)) > self.accuracy.tolerance / 100
+            self._rest_below(rows, x.max(axis=1, keepdims=True))
+            > self.accuracy.tolerance * _UNSEEN_SHARE
         )
         wanted = reached & (x > low) & (x < high) & (rest > NOISE)
         if wanted.any():
@@ -326,17 +343,17 @@ class CompoundTable:
         return np.clip(tail + rest, 0, 1)
 
     def limited_means(self, rows: IntArray, limits: FloatArray) -> FloatArray:
-        whole = self.family.tabulated(lambda _: self)
-        frequency = 1 / max(float(limits.max()), 1e-300)
+        whole = with_tables(self.family, lambda _: self)
+        frequency = 1 / max(float(limits.max()), TINY)
         resolution = Resolution(
-            Ranks.RISK, self.accuracy.tolerance / 30, NOISE, frequency, 0.0, risks=1
+            Ranks.RISK, self.accuracy.tolerance * _RULE_SHARE, NOISE, frequency, 0.0, risks=1
         )
         return limited_means(whole.take(rows), resolution, limits)
 
 
 def _tail_of(amounts: FloatArray, tails: FloatArray, rows: IntArray, x: FloatArray) -> FloatArray:
     """The mass of each row's atoms above x, by one bisection for all rows."""
-    x, width = x * (1 + SAME_AMOUNT / 5), amounts.shape[1]
+    x, width = x * (1 + _SAME_ATOM), amounts.shape[1]
     if len(amounts) == 1:
         return np.asarray(tails[0, np.searchsorted(amounts[0], x, "right")])
     passed, step = np.zeros(x.shape, np.int64), 1 << max(width.bit_length() - 1, 0)

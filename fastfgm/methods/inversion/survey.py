@@ -4,11 +4,12 @@ import math
 from functools import cached_property
 
 import numpy as np
+from fastfgm_kernels.arrays import FloatArray
 from fastfgm_kernels.measures import Arguments, Measures
-from fastfgm_kernels.protocol import FloatArray
 
+from ...numerics.divisors import common_span
+from ...numerics.order_statistics import rank_cdfs
 from ...numerics.series import Lattice
-from ...risks.numerics import common_span
 from ..sketch import Sketch
 from . import listing
 from .blocks import Block
@@ -19,7 +20,9 @@ from .transform import AT_MEANS, Centres, SumTransform
 _CONCENTRATED = 6.0  # spreads from the lowest sum to the mean; with fewer, that sum is bound enough
 _GENTLEST = 0.35  # over the spread: the first real argument, at which K(t) is still nearly 0
 _RUNGS = 6  # doublings from there, to past the bound on a normal tail of exp(LOG_NEGLIGIBLE)
+_ULPS_OF_A_SERIES = 16  # from the waves' recurrence, whatever the book
 _MORE_RUNGS = 4  # times that the ladder is lengthened, if the spread was guessed too wide
+_FEW_MAXIMA, _LOW_SHARE = 0.02, 0.2  # two settings of `lean` are enough to rank outcomes by
 _CENTRING_SLACK = 100.0  # the log of how large a transform may get before its centre is moved
 
 
@@ -46,11 +49,11 @@ class Survey:
     @cached_property
     def _misses(self) -> tuple[float, float]:
         """The largest error in a row's probabilities, and how far such a row can move the sum."""
-        misses, (low, high) = self.book.repeats * self.risks.summary.misses, self.book.ends
+        misses = self.book.repeats * self.risks.summary.misses
         if not misses.any():
             return 0.0, 0.0
-        far = self.sketch.medians if self.resolution.left_tail else high
-        return float(misses.max()), float((far - low)[misses > 0].max())
+        far = self.sketch.medians if self.resolution.left_tail else self.book.highs
+        return float(misses.max()), float((far - self.book.lows)[misses > 0].max())
 
     def misses(self, growth: Growth, x: FloatArray) -> FloatArray | float:
         """The error in a probability at x that is not in proportion to it.
@@ -74,7 +77,7 @@ class Survey:
     @cached_property
     def round_off_growth(self) -> float:
         """The error of the sum's transform, in ulps. Those of identical risks add up."""
-        return 16 + 2 * float(np.linalg.norm(self.book.repeats))
+        return _ULPS_OF_A_SERIES + 2 * float(np.linalg.norm(self.book.repeats))
 
     @cached_property
     def growth(self) -> Growth:
@@ -85,9 +88,8 @@ class Survey:
         values = self.transform.values(s, AT_MEANS)
         growth = Growth.at_zero(self.mean, self.lowest).extended(s.values, values)
         for _ in range(_MORE_RUNGS):
-            if (
-                len(growth.t) == 1 or growth.logs[1] > 1
-            ):  # dependence, or a heavy tail, has made the sum far wider
+            # Dependence, or a heavy tail, can make the sum far wider than it was guessed.
+            if len(growth.t) == 1 or growth.logs[1] > 1:
                 s = Arguments(min([s.first.real, *growth.t[1:]]) / 2**_RUNGS, None, _RUNGS)
             elif growth.t[-1] == s.values[-1].real and growth.logs[-1] < -LOG_NEGLIGIBLE:
                 s = Arguments(s.first * 2**_RUNGS, None, _RUNGS)
@@ -108,16 +110,16 @@ class Survey:
         """About what part of the risks take their maximum when the sum is x. At most a half."""
         swing = self.book.total(np.minimum(self.risks.summary.gaps, self.risks.summary.means))
         share = (1 - (self.mean - x) / swing) / 2 if swing > 0 else 0.5
-        return 0.02 if share < 0.2 else 0.5  # two settings are enough to rank outcomes by
+        return _FEW_MAXIMA if share < _LOW_SHARE else 0.5
 
     @cached_property
     def may_have_atoms(self) -> bool:
-        return all(family.has_atoms for _, family in self.book.kinds)
+        return all(family.traits.has_atoms for family in self.book.families)
 
     @cached_property
     def is_discrete(self) -> bool:
         """Whether the measures are atoms alone. A cap is a point, but not an atom."""
-        return all(own.is_discrete for _, own in self.book.kinds) and not self.beyond
+        return self.book.is_discrete and not self.beyond
 
     @cached_property
     def lowest_mass(self) -> float:
@@ -125,8 +127,8 @@ class Survey:
         if not self.may_have_atoms:
             return 0.0
         p = self.risks.by_row(lambda block: block.lowest_masses)
-        pairs = np.stack([p * (2 - p), p * p], axis=1)[:, :, None]
-        return float(self.transform.structure.expect(pairs)[0].real)
+        pairs = rank_cdfs(p, axis=1)[:, :, None]
+        return float(self.transform.contraction.expect(pairs)[0].real)
 
     @cached_property
     def lattice(self) -> Lattice | None:
@@ -163,7 +165,8 @@ class Survey:
 
     def claims(self, x: float) -> Sample | None:
         """The single claims that make up sums near x. None if the sum cannot ripple."""
-        if not any(family.may_ripple for _, family in self.book.kinds):
+        traits = (family.traits for family in self.book.families)
+        if not any(own.has_atoms or not own.is_unimodal for own in traits):
             return None
         if (lean := self.lean(x)) not in self._samples:
             samples = self.risks.each_block(

@@ -1,6 +1,6 @@
 """The transform of the sum: the contraction, over I, of the risks' transforms.
 
-This is the paper's theorem on the Laplace transform of S, taken at complex arguments. Risks come in
+This is the paper's Theorem 3, taken at complex arguments. Risks come in
 blocks, so that a book of any length needs little memory. A chain takes one block after another.
 Any other structure needs all the risks together, and so takes a few frequencies at a time.
 """
@@ -12,15 +12,17 @@ from functools import cached_property
 from typing import NamedTuple, TypeVar
 
 import numpy as np
+from fastfgm_kernels.arrays import PAIR_BYTES, ComplexArray, DeviceArray, FloatArray, IntArray
 from fastfgm_kernels.forms import Chain, Form
 from fastfgm_kernels.measures import Arguments
-from fastfgm_kernels.protocol import Backend, ComplexArray, DeviceArray, FloatArray, IntArray
+from fastfgm_kernels.protocol import Backend
 from fastfgm_kernels.threads import keep_freed_memory, slices
 
 from ... import progress
 from ...dispatch import Dispatcher
+from ...families.table import table_length
 from ..book import Book
-from ..structure import Structure
+from ..contraction import Contraction
 from .blocks import TABLE_SLACK, Block, Summary
 from .memory import Room
 from .rules import Resolution
@@ -28,14 +30,15 @@ from .rules import Resolution
 T = TypeVar("T")
 
 _BLOCK_TERMS = 200_000  # about 2,000 plain risks, whose arrays stay in a core's cache
-_TERMS_OF_A_RISK, _TERMS_OF_A_SUM = 100, 500
+_LEAST_BLOCK_TERMS = _BLOCK_TERMS / 16  # a smaller block is not worth a thread of its own
+_TERMS_OF_A_RISK, _TERMS_OF_A_SUM = 100, 500  # usual numbers, before any rule is fitted
+_TAIL_TERMS = 8  # times as many, for a rule that follows a far tail
 _BYTES_TO_BUILD = 400  # for each term, while a block is being fitted
 _QUICK_TERMS = 60  # rows with fewer than this for each rank are as quick to rebuild as to keep
 _QUICK_BYTES = 64 << 20  # so they are kept only up to this size
 _AMPLE_MEMORY = 512 << 20  # above this limit, the allocator may hold on to spare room
 _MATRICES_SHARE = 1 / 16  # of what may be kept, for transfer matrices that the shares use again
 _MOST_SPECTRA = 256 << 20  # bytes; more at once would be no faster
-_PAIR_BYTES = 32  # two complex numbers
 _CACHED_PAIRS = 4 << 20  # bytes of one block's transforms that are made at once
 _NANOSECONDS = 0.35  # for one term at one frequency, or for one multiplication in a contraction
 _NANOSECONDS_A_CELL = 20  # the dispatcher counts work in a lattice's cells
@@ -85,14 +88,14 @@ class RiskTransforms:
         self.book, self.resolution, self.store = book, resolution, store
         self._host, self.room = dispatcher.host, Room.of(book, settings)
         terms = np.empty(len(book.repeats))
-        for rows, family in book.kinds:
-            plain = _TERMS_OF_A_SUM if family.holds_random_sums else _TERMS_OF_A_RISK
-            terms[rows] = max(plain, family.table_length)
-        terms *= 8 if resolution.tilted else 1
+        for rows, family in book.groups:
+            plain = _TERMS_OF_A_SUM if family.traits.holds_compounds else _TERMS_OF_A_RISK
+            terms[rows] = max(plain, table_length(family))
+        terms *= _TAIL_TERMS if resolution.tilted else 1
         room = self.room.building / (settings.threads * _BYTES_TO_BUILD)
         settings.reserve(_BYTES_TO_BUILD / 4 * terms.max(), "one risk's table", "give a span")
         totals = np.cumsum(terms[book.order])
-        size = min(_BLOCK_TERMS, room, max(totals[-1] / settings.threads, _BLOCK_TERMS / 16))
+        size = min(_BLOCK_TERMS, room, max(totals[-1] / settings.threads, _LEAST_BLOCK_TERMS))
         count = math.ceil(totals[-1] / size)
         ends = np.searchsorted(totals, totals[-1] * np.arange(1, count) / count, "right")
         self.members = [rows for rows in np.split(book.order, ends) if len(rows)]
@@ -168,7 +171,7 @@ class RiskTransforms:
             own = block.summary.means if centres.by_row is None else centres.by_row[block.rows]
             with np.errstate(all="ignore"):  # a transform that overflows gives no bound
                 found = block.transforms(backend, s, own, atoms, weighted)
-            if self.book.shared is not None:
+            if self.book.is_in_sweep:
                 self.store.keep(key, found, found.nbytes)
         return found
 
@@ -176,8 +179,10 @@ class RiskTransforms:
 class SumTransform:
     """The risks' transforms under one copula."""
 
-    def __init__(self, risks: RiskTransforms, structure: Structure, dispatcher: Dispatcher) -> None:
-        self.risks, self.structure, self.dispatcher = risks, structure, dispatcher
+    def __init__(
+        self, risks: RiskTransforms, contraction: Contraction, dispatcher: Dispatcher
+    ) -> None:
+        self.risks, self.contraction, self.dispatcher = risks, contraction, dispatcher
         self.book, self.resolution = risks.book, risks.resolution
         self._place = np.empty(len(self.book.repeats), np.int64)
         self._matrices = Store(risks.room.kept * _MATRICES_SHARE)
@@ -185,20 +190,20 @@ class SumTransform:
     @cached_property
     def _chain(self) -> Chain | None:
         """The copula's chain, if it meets the rows one after another."""
-        form = self.structure.form
+        form = self.contraction.form
         if not isinstance(form, Chain):
             return None
         return form if form.is_exchangeable or np.array_equal(form.runs, self.book.order) else None
 
     def work(self, count: int, atoms: bool = False) -> float:
         """About how many nanoseconds `count` frequencies take, on one core."""
-        return _NANOSECONDS * count * (self.risks.terms(atoms) + self.structure.form.work)
+        return _NANOSECONDS * count * (self.risks.terms(atoms) + self.contraction.form.work)
 
     def _form(self, s: Arguments) -> Form:
         """Along a real line, or under a tilt, transforms differ too much in size for short cuts."""
         on_contour = s.step is not None and not s.step.real
         plain = on_contour and not self.resolution.tilted
-        return self.structure.form if plain else self.structure.exact
+        return self.contraction.form if plain else self.contraction.exact
 
     def _run(self, stage: Callable[[Backend], ComplexArray], s: Arguments) -> ComplexArray:
         with np.errstate(all="ignore"):
@@ -206,7 +211,7 @@ class SumTransform:
 
     def _columns(self, backend: Backend, s: Arguments, rows: int, copies: int) -> list[slice]:
         """Runs of frequencies for which `copies` arrays of that many rows' pairs fit."""
-        column_bytes = _PAIR_BYTES * rows * copies
+        column_bytes = PAIR_BYTES * rows * copies
         settings = self.dispatcher.settings
         settings.reserve(2 * column_bytes, f"one frequency of {rows:,} risks", "group equal risks")
         on_host = backend is self.dispatcher.host
@@ -261,7 +266,7 @@ class SumTransform:
 
     def _matrix_columns(self, s: Arguments) -> list[slice]:
         """Runs of frequencies for which all blocks' transfer matrices fit."""
-        column_bytes = 4 * _PAIR_BYTES * len(self.risks.members)
+        column_bytes = 4 * PAIR_BYTES * len(self.risks.members)
         return slices(s.count, self.dispatcher.host.block_bytes // column_bytes)
 
     def values(self, s: Arguments, centres: Centres, atoms: bool = False) -> ComplexArray:

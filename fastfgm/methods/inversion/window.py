@@ -7,13 +7,16 @@ other series is that of the rest. Atoms near a query may be listed as well.
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from enum import Enum, auto
 from functools import cached_property, partial
 
 import numpy as np
-from fastfgm_kernels.protocol import BoolArray, ComplexArray, FloatArray
+from fastfgm_kernels.arrays import BoolArray, ComplexArray, FloatArray
 
 from ... import progress
-from ...numerics.series import SAME_AMOUNT, Contour, Kind, Lattice, Reading, Series
+from ...numerics.queries import Kind
+from ...numerics.series import Contour, Lattice, Reading, Series
+from ...numerics.tolerances import SAME_AMOUNT
 from . import listing
 from .grain import Grain
 from .planning import Growth
@@ -32,6 +35,14 @@ _SURE_TERMS = 4096  # any book may have this many, so that the budget grows with
 _TERM_WORK = 300.0  # nanoseconds for a term's filters and for reading it, whatever the book
 _TERM_BYTES = 400  # the most that is held for a term at any moment, while shares are found
 _FREE_WORK = 4e5  # nanoseconds; it takes as long to find out that a series is too short
+_MOST_FREE_TERMS = 512  # in a first series, however little they cost
+_EXACT_FACTOR, _EXACT_WORK = (
+    4,
+    8 * _FREE_WORK,
+)  # an exact series of the atoms is worth this much more
+_PERIOD_STEPS = 16  # at least, so that rounding a period up to whole cells adds an eighth at most
+_OUTCOME_BYTES = 1024  # for a listed outcome's moves, while they are searched for and sorted
+_LIGHTEST_SHARE = 0.1  # of the rules' error in the tail: no lighter outcome is worth listing
 _FAST_FALL = 16.0  # an error that falls by less in one step is not that of a smooth sum
 _LONGEST_LEAP, _LEAP_WORK = 16, 2e7  # a factor on the terms, while overshooting would cost little
 _FINEST_LATTICE = 2.0**40  # cells in a period; any finer, and round-off moves amounts by cells
@@ -41,6 +52,11 @@ _MOST_LISTINGS = 24  # past this many amounts, a longer series is cheaper than a
 _VISIT_WORK = 3.0  # nanoseconds for one step of the search for outcomes
 _IN_VAIN = 8  # a search that found nothing is followed by one with this many times less effort
 _GRAIN_STEPS = 32  # places in a window at which the grain is found
+
+
+class Limit(Enum):
+    BUDGET = auto()
+    MEMORY = auto()
 
 
 @dataclass(frozen=True)
@@ -66,18 +82,18 @@ class Window:
         self.centres, self.origin = survey.centres(plan.top, plan.contour.damping)
         self.has_atoms = survey.may_have_atoms and self._atoms_matter()
         self.lattice = self._fit_lattice() if self.has_atoms else None
-        self.pieces: dict[bool, list[ComplexArray]] = {False: [], True: []}
+        self.chunks: dict[bool, list[ComplexArray]] = {False: [], True: []}
         """The transform as it was found, of the whole sum (False) and of its atoms (True)."""
         self._ripples: dict[bool, Ripples] = {}
         self._listings: list[listing.Listing] = []
         self._last_excess, self._searched_in_vain = math.inf, False
-        self.stopped_by = ""
+        self.stopped_by: Limit | None = None
         """What kept the series from growing, if anything has."""
         # The filter is continued to complex frequencies, and must stay tame there.
         terms = max(
             _FEWEST_TERMS, _power_of_two(2 * abs(self.contour.damping) * self.contour.period)
         )
-        while terms < 8 * _FEWEST_TERMS and self._work(2 * terms) < _FREE_WORK:
+        while terms < _MOST_FREE_TERMS and self._work(2 * terms) < _FREE_WORK:
             terms *= 2
         self._grow(terms)
 
@@ -94,7 +110,7 @@ class Window:
         lattice, damping, period = self.survey.lattice, self.contour.damping, self.contour.period
         if lattice is None or not 1 <= period / lattice.span <= _FINEST_LATTICE:
             return None
-        unit = _power_of_two(period / lattice.span / 16) * lattice.span
+        unit = _power_of_two(period / lattice.span / _PERIOD_STEPS) * lattice.span
         self.contour = Contour(damping, math.ceil(period / unit) * unit)
         return lattice
 
@@ -116,21 +132,21 @@ class Window:
 
     @property
     def nbytes(self) -> int:
-        return _TERM_BYTES // 3 * max(sum(map(len, own)) for own in self.pieces.values())
+        return _TERM_BYTES // 3 * max(sum(map(len, own)) for own in self.chunks.values())
 
     def _transform(self, terms: int, atoms: bool) -> ComplexArray:
-        pieces = self.pieces[atoms]
-        if (known := sum(map(len, pieces))) < terms:
+        chunks = self.chunks[atoms]
+        if (known := sum(map(len, chunks))) < terms:
             s = self.contour.arguments(known, terms)
-            pieces.append(self.survey.transform.values(s, self.centres, atoms))
-        return np.concatenate(pieces)[:terms]
+            chunks.append(self.survey.transform.values(s, self.centres, atoms))
+        return np.concatenate(chunks)[:terms]
 
     def _grow(self, terms: int) -> None:
         if (frequency := self.contour.frequency(terms)) > self.survey.resolution.frequency:
             finer = replace(self.survey.resolution, frequency=_HEADROOM * frequency)
             if not self.survey.is_discrete or self.survey.risks.reads_tables:
                 self.survey, self._ripples = self._surveys(finer), {}
-                self.pieces = {False: [], True: []}
+                self.chunks = {False: [], True: []}
                 self.centres, self.origin = self.survey.centres(self.plan.top, self.contour.damping)
         self.terms, self._listings = terms, []
         self.rest: Series | None = None
@@ -140,7 +156,7 @@ class Window:
             self.rest = Series(self.contour, self.origin, self._transform(terms, False))
             return
         whole, apart = self._exact_terms, not self._is_discrete
-        affordable = self._work(whole, apart) <= 4 * self._work(terms) + 8 * _FREE_WORK
+        affordable = self._work(whole, apart) <= _EXACT_FACTOR * self._work(terms) + _EXACT_WORK
         count = whole if whole <= terms or (affordable and self._fits(whole)) else terms
         atoms = self._transform(max(count, terms * apart), apart)
         self.atoms = Series(self.contour, self.origin, atoms, self.lattice)
@@ -184,7 +200,7 @@ class Window:
                 if listed:
                     self._list(x)
                 return True
-        self.stopped_by = "memory" if affordable else "budget"
+        self.stopped_by = Limit.MEMORY if affordable else Limit.BUDGET
         return False
 
     def _growth_factor(self, excess: float, listed: bool) -> int:
@@ -202,10 +218,10 @@ class Window:
         """List the atoms near each x that has no list yet. Say whether any list was made."""
         if self.atoms_are_exact or not self.has_atoms or len(x) > _MOST_LISTINGS:
             return False
-        made, structure = False, self.survey.transform.structure
+        made, contraction = False, self.survey.transform.contraction
         wavelength, work = self.wavelength, self._work(self.terms)
         distance = listing.reach(wavelength)
-        most = min(self.terms // 2, structure.host.block_bytes // 1024)
+        most = min(self.terms // 2, contraction.host.block_bytes // _OUTCOME_BYTES)
         for centre in x.tolist():
             if any(abs(centre - own.centre) < own.radius / 2 for own in self._listings):
                 continue
@@ -216,12 +232,14 @@ class Window:
             side = Kind.BELOW if self.resolution.left_tail else Kind.ABOVE
             tail = abs(self.read(side, np.array([centre]), False).value[0])
             visits = work / _VISIT_WORK / (_IN_VAIN if self._searched_in_vain else 1)
-            effort = listing.Effort(visits, most, self.resolution.tolerance * tail / 10)
+            effort = listing.Effort(
+                visits, most, self.resolution.tolerance * tail * _LIGHTEST_SHARE
+            )
             found = listing.list_outcomes(
-                moves, structure, centre - distance, centre + distance, effort
+                moves, contraction, centre - distance, centre + distance, effort
             )
             self._listings.append(
-                listing.Listing(found, centre, wavelength, self.lattice, structure.host)
+                listing.Listing(found, centre, wavelength, self.lattice, contraction.host)
             )
             made, self._searched_in_vain = True, not len(found.sums)
         return made

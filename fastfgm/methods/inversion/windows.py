@@ -8,10 +8,10 @@ from functools import cached_property
 from fastfgm_kernels.measures import Arguments
 
 from ...dispatch import Dispatcher
-from ...numerics.series import EPSILON
+from ...numerics.tolerances import EPSILON
 from ..book import Book
-from ..sketch import Sketch
-from ..structure import Structure
+from ..contraction import Contraction
+from ..sketch import sketch_of
 from .memory import Room
 from .planning import LOG_NEGLIGIBLE, Growth, body_contour, tail_contour
 from .rules import FEW_RISKS, Ranks, Resolution
@@ -34,9 +34,13 @@ _SHORT_HEADROOM = 64.0  # a short book's rules are made for longer series, which
 _CONCENTRATED_GAIN = 5.0  # where the period is far under the amounts, a longer one costs little
 _RANGE = 8.0  # a window's top over its bottom, both measured from the low end of the sum
 _TAIL_FLOORS = 1e-30, 1e-130  # the second costs four times the panels, so it is used only at need
-_TAIL_RUNGS = 30
+_CLEAR_OF_FLOOR = 20.0  # the log of how far Chernoff's bound must lie above the floor
+_TAIL_RUNGS = 30  # doublings of t, across nine decades
+# Even steps from half of the best doubling to four times it, none of which is a doubling itself.
+_FINE_FIRST, _FINE_STEP, _FINE_RUNGS = 0.51, 1 / 12, 42
+_TOP_ROOM = 1 / 16  # a window's top is this much past the amount that it is made for
 _TAIL_WIDTH = 2.0  # over the damping: a tail's window reaches to where round-off has grown by e²
-_MOST_WINDOWS = 12
+_MOST_WINDOWS, _MOST_SURVEYS = 12, 4  # kept; enough for a plot's range and both tails
 
 
 class Region(Enum):
@@ -47,13 +51,18 @@ class Region(Enum):
 
 class Windows:
     def __init__(
-        self, book: Book, structure: Structure, dispatcher: Dispatcher, rtol: float, effort: float
+        self,
+        book: Book,
+        contraction: Contraction,
+        dispatcher: Dispatcher,
+        rtol: float,
+        effort: float,
     ) -> None:
-        self.book, self.structure, self.dispatcher = book, structure, dispatcher
+        self.book, self.contraction, self.dispatcher = book, contraction, dispatcher
         self.rtol, self.effort = rtol, effort
         self._room = Room.of(book, dispatcher.settings)
-        self.sketch = book.kept("sketch", lambda: Sketch(book))
-        self._store = book.kept("store", lambda: Store(self._room.kept))
+        self.sketch = sketch_of(book)
+        self._store = book.shared(Store, lambda: Store(self._room.kept))
         self._surveys: dict[Resolution, Survey] = {}
         self._windows: list[tuple[Region, Window]] = []
         self.latest: Window | None = None
@@ -62,12 +71,12 @@ class Windows:
         if resolution not in self._surveys:
             if self._store.used > self._store.room / 2:
                 self._store.clear()
-            risks = self.book.kept(
+            risks = self.book.shared(
                 resolution,
                 lambda: RiskTransforms(self.book, resolution, self.dispatcher, self._store),
             )
-            transform = SumTransform(risks, self.structure, self.dispatcher)
-            recent = list(self._surveys.items())[-3:]
+            transform = SumTransform(risks, self.contraction, self.dispatcher)
+            recent = list(self._surveys.items())[1 - _MOST_SURVEYS :]
             self._surveys = {**dict(recent), resolution: Survey(transform, self.sketch)}
         return self._surveys[resolution]
 
@@ -75,10 +84,10 @@ class Windows:
     def _body_resolution(self) -> Resolution:
         d, sketch, headroom = self.book.d, self.sketch, 1.0
         if d < FEW_RISKS:
-            tables = any(family.holds_random_sums for _, family in self.book.kinds)
+            tables = self.book.holds_compounds
             headroom = math.sqrt(_SHORT_HEADROOM) if tables else _SHORT_HEADROOM
         return Resolution(
-            ranks=Ranks.RISK if self.structure.is_independent else Ranks.BOTH,
+            ranks=Ranks.RISK if self.contraction.is_independent else Ranks.BOTH,
             tolerance=max(_RULE_SHARE * self.rtol, _FINEST_RULE),
             floor=BODY_TAIL / d,
             frequency=_FREQUENCY / sketch.spread * headroom,
@@ -117,7 +126,7 @@ class Windows:
         low = growth.lower_quantile(LOG_NEGLIGIBLE)
         if x <= low:  # nothing is there, but a query must be told so
             low = max(survey.lowest, x - (growth.origin - low))
-        top = x + (x - low) / 16
+        top = x + (x - low) * _TOP_ROOM
         aliasing = max(_ALIASING_SHARE * self.rtol * 10 * BODY_TAIL, EPSILON)
         round_off = EPSILON * math.sqrt(survey.round_off_growth)
         gain = math.log(_ROUND_OFF_SHARE * self.rtol * BODY_TAIL / round_off)
@@ -137,7 +146,7 @@ class Windows:
         reach = body.resolution.reach if left else reach
         resolution = replace(
             body.resolution,
-            frequency=max(body.resolution.frequency, 64 * _FREQUENCY / distance),
+            frequency=max(body.resolution.frequency, _SHORT_HEADROOM * _FREQUENCY / distance),
             reach=reach,
             left_tail=left,
             tilted=True,
@@ -145,7 +154,7 @@ class Windows:
         for floor in _TAIL_FLOORS:
             survey = self.survey(replace(resolution, floor=floor))
             growth = self._tail_growth(survey, x, (1 if left else -1) / (4 * distance))
-            if growth.exponents(x).min() > math.log(floor) + 20:
+            if growth.exponents(x).min() > math.log(floor) + _CLEAR_OF_FLOOR:
                 break
         contour = tail_contour(growth, x, left)
         if contour is None:
@@ -160,5 +169,5 @@ class Windows:
         growth, s = Growth.at_zero(origin, survey.lowest), Arguments(gentlest, None, _TAIL_RUNGS)
         growth = growth.extended(s.values, survey.transform.values(s, centres))
         best = float(growth.t[growth.exponents(x).argmin()]) or gentlest
-        s = Arguments(0.51 * best, best / 12, 42)
+        s = Arguments(_FINE_FIRST * best, _FINE_STEP * best, _FINE_RUNGS)
         return growth.extended(s.values, survey.transform.values(s, centres))

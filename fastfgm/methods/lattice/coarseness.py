@@ -9,13 +9,17 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from fastfgm_kernels.protocol import FloatArray
+from fastfgm_kernels.arrays import TINY, FloatArray
 from fastfgm_kernels.threads import slices
 
 from ...errors import AccuracyWarning, warn
-from ...risks.family import Family
+from ...families.base import Family
+from ...families.compound import compounds_in
+from ...families.layer import LayerFamily
 from ..book import Book
-from ..sketch import Sketch
+from ..discretization.grid import Discretization, Grid
+from ..discretization.moments import lattice_moments, second_moments
+from ..sketch import sketch_of
 
 TOLERATED = 0.005
 """The part of itself by which a high quantile may move with no warning."""
@@ -34,68 +38,86 @@ class Movement(NamedTuple):
     """About how far the watched quantile moves, as a part of itself."""
 
 
-def _changes(family: Family, span: float, method: str) -> FloatArray:
-    """(3, rows): each row's mean as far as it matters, and the changes in its mean and variance."""
-    if not family.holds_random_sums:
-        return family.discretization_changes(span, method, _CELLS)
-    total = np.zeros((3, family.size))
-    for sums in family.inner_random_sums():  # a layer moves no more than what is under it
-        claims, spread = (np.ravel(own) for own in sums.count.mean_and_variance())
-        mean, moved, widened = _changes(sums.severity, span, method)
-        widened = claims * widened + spread * moved * (2 * mean + moved)
-        total += np.stack([claims * mean, claims * moved, widened])
-    return total
+class _Changes(NamedTuple):
+    """For each row."""
+
+    means: FloatArray
+    """As far as the risk matters here."""
+    shifts: FloatArray
+    """What discretization adds to the mean."""
+    widenings: FloatArray
+    """And to the variance."""
 
 
-def movement(book: Book, span: float, method: str) -> Movement:
-    sketch = book.kept("sketch", lambda: Sketch(book))
-    spread = math.hypot(sketch.spread, sketch.largest_loss(_TAIL) / _SCORE)
-    quantile = book.total(sketch.lows) + sketch.typical + _SCORE * spread
+def _changes(family: Family, grid: Grid) -> _Changes:
+    if not family.traits.holds_compounds:
+        capped = LayerFamily(family, deductible=0.0, limit=_CELLS * grid.span, share=1.0)
+        true, moved = second_moments(capped), lattice_moments(capped, grid).scaled(grid.span)
+        return _Changes(true.means, moved.means - true.means, moved.variances - true.variances)
+    total = np.zeros((len(_Changes._fields), family.size))
+    for compound in compounds_in(family):  # a layer moves no more than what is under it
+        claims, spread = np.ravel(compound.count.mean()), np.ravel(compound.count.variance())
+        mean, shift, widening = _changes(compound.severity, grid)
+        widening = claims * widening + spread * shift * (2 * mean + shift)
+        total += np.stack([claims * mean, claims * shift, widening])
+    return _Changes(*total)
 
-    def of(mean: float, variance: float) -> Movement:
-        widening = math.sqrt(max(spread**2 + variance, 0)) - spread
-        return Movement(mean, variance, abs(mean + _SCORE * widening) / quantile)
 
-    worst = of(book.pieces * span / 2, book.pieces * span * span)
-    if worst.quantile <= TOLERATED / 2:
-        return worst
-    total = np.zeros(2)
-    for rows, family in book.kinds:
+def _total_changes(book: Book, grid: Grid) -> tuple[float, float]:
+    """What discretization adds to the sum's mean and variance, from a sample of the rows."""
+    shift = widening = 0.0
+    for rows, family in book.groups:
         weights = 1.0 * book.repeats[rows]
         if family.size > _SAMPLE:
-            claims = family.claims.clip(1e-300)
+            claims = book.claims[rows].clip(TINY)
             totals = np.cumsum(weights * claims)
             picks = np.searchsorted(totals, (np.arange(_SAMPLE) + 0.5) / _SAMPLE * totals[-1])
             family, weights = family.take(picks), totals[-1] / _SAMPLE / claims[picks]
         for part in slices(family.size, _AT_ONCE):
-            own = family.take(np.arange(part.start, part.stop))
-            total += _changes(own, span, method)[1:] @ weights[part]
-    return of(*total)
+            changes = _changes(family.take(np.arange(part.start, part.stop)), grid)
+            shift += float(changes.shifts @ weights[part])
+            widening += float(changes.widenings @ weights[part])
+    return shift, widening
 
 
-def is_fine(book: Book, span: float, method: str) -> bool:
-    """The methods "upper" and "lower" are meant to move the sum, so they are judged as rounding."""
-    return (
-        movement(book, span, "unbiased" if method == "unbiased" else "rounding").quantile
-        <= TOLERATED
-    )
+def movement(book: Book, grid: Grid) -> Movement:
+    sketch = sketch_of(book)
+    spread = math.hypot(sketch.spread, sketch.largest_loss(_TAIL) / _SCORE)
+    quantile = book.total(sketch.lows) + sketch.typical + _SCORE * spread
+
+    def given(shift: float, widening: float) -> Movement:
+        wider = math.sqrt(max(spread**2 + widening, 0)) - spread
+        return Movement(shift, widening, abs(shift + _SCORE * wider) / quantile)
+
+    claims = max(book.total(book.claims), 1.0)
+    worst = given(claims * grid.span / 2, claims * grid.span * grid.span)
+    return worst if worst.quantile <= TOLERATED / 2 else given(*_total_changes(book, grid))
 
 
-def warn_if_coarse(book: Book, span: float, method: str) -> None:
-    if method in ("upper", "lower"):
-        return
-    moved = book.kept(("movement", span, method), lambda: movement(book, span, method))
+def is_fine(book: Book, grid: Grid) -> bool:
+    """The upper and lower rules are meant to move the sum, so they are judged as rounding."""
+    if grid.rule is not Discretization.UNBIASED:
+        grid = Grid(grid.span, Discretization.ROUNDING)
+    return movement(book, grid).quantile <= TOLERATED
+
+
+def _complaint(book: Book, grid: Grid) -> str | None:
+    moved, (span, rule) = movement(book, grid), grid
     if moved.quantile <= TOLERATED:
-        return
+        return None
     finer = (float(f"{span / 2**k:.1g}") for k in range(1, _HALVINGS))
-    fine = book.kept(
-        ("finer", span, method),
-        lambda: next((own for own in finer if is_fine(book, own, method)), 0),
-    )
-    effects = f"moves the mean by {moved.mean:+.3g} and " if method == "rounding" else "moves "
-    warn(
-        f"a span of {span:g} is coarse beside the single losses: it {effects}the variance by "
+    fine = next((own for own in finer if is_fine(book, Grid(own, rule))), None)
+    mean = f"the mean by {moved.mean:+.3g} and " if rule is Discretization.ROUNDING else ""
+    way_out = f", or use one of {fine:g} or less" if fine else ""
+    return (
+        f"a span of {span:g} is coarse beside the single losses: it moves {mean}the variance by "
         f"{moved.variance:+.3g}, so VaR and TVaR may be off by about {moved.quantile:.1%}; "
-        "leave the span out" + f", or use one of {fine:g} or less" * bool(fine),
-        AccuracyWarning,
+        f"leave the span out{way_out}"
     )
+
+
+def warn_if_coarse(book: Book, grid: Grid) -> None:
+    if grid.rule in (Discretization.UPPER, Discretization.LOWER):
+        return
+    if complaint := book.shared((Movement, grid), lambda: _complaint(book, grid)):
+        warn(complaint, AccuracyWarning)

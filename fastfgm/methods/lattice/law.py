@@ -1,125 +1,140 @@
-"""The law of a sum of risks on one lattice, whether they were given so or discretized."""
-
-from typing import Any
+"""The law of a sum of risks on one lattice."""
 
 import numpy as np
-from fastfgm_kernels.protocol import Array
+from fastfgm_kernels.arrays import TINY, BoolArray, FloatArray
 
-from ...copulas.base import Copula
+from ...copulas.rank_law import RankLaw
 from ...dispatch import Dispatcher
 from ...errors import InputError, LimitError
-from ..law import Law
-from .sources import Discretized
-from .sum import LatticeSum
+from ...families.records import SecondMoments
+from ...numerics.queries import Allocation, Estimate, Kind
+from ...numerics.tolerances import HUGE_ROOT, SAME_LOSS
+from ..book import Book
+from ..convolution.quantiles import quantiles
+from ..convolution.shares import allocate
+from ..convolution.sum import LatticeSum
+from ..discretization.grid import NUDGE, Grid
+from ..law import Law, Method, Sizes, Slack
+from .risks import DiscretizedRisks
 from .support import possible
 
-
-def snap(places: Array) -> Array:
-    """Places in cells, made whole where only round-off says that they are not."""
-    nearest = np.rint(places)
-    return np.where(np.abs(places - nearest) <= 1e-9 + 4e-15 * np.abs(places), nearest, places)
-
-
-def frame_sizes(total: LatticeSum) -> dict[str, Any]:
-    frame = total.base()
-    return {"grid": frame.length, "frequencies": frame.frequencies}
+_TARGET = 2e-9  # the promise in the tails is 1e-8, and a value may be the ratio of a few
+_LAST_CELL = 2.0**50  # further out, an amount's round-off is a large part of a cell
+_ON_A_CELL = 1e-9  # cells; an amount this near one is it, as when the user adds up many spans
+_SURE_MASS = 10  # times its error: a mass under this may be none at all
 
 
 class LatticeLaw(Law):
-    method = "lattice"
+    method = Method.LATTICE
     rtol = 1e-6
-    takes_text = "a sum of values that the risks take; those run"
+    span: float
 
-    def __init__(self, source: Discretized, copula: Copula, dispatcher: Dispatcher) -> None:
-        super().__init__(source.book, copula, dispatcher)
-        self.source, self.span = source, source.span
-        self.sum = LatticeSum(source, copula, dispatcher)
-        self.worst = self.sum.base().drift
-        if self.sum.base().first > 2**50:
+    def __init__(self, book: Book, rank_law: RankLaw, dispatcher: Dispatcher, grid: Grid) -> None:
+        super().__init__(book, rank_law, dispatcher)
+        self.span = grid.span
+        self._risks = book.shared(grid, lambda: DiscretizedRisks(book, grid, dispatcher.settings))
+        self.sum = LatticeSum(self._risks, rank_law, dispatcher)
+        self.round_off = self.sum.plain().drift
+        if self.sum.plain().first > _LAST_CELL:
             raise LimitError(
                 f"a span of {self.span:g} is too fine for amounts this large; use a larger one"
             )
 
     @property
     def target(self) -> float:
-        return 2e-9
+        return _TARGET
 
     @property
     def support(self) -> tuple[float, float]:
-        return self.sum.ends[0] * self.span, self.sum.ends[1] * self.span
+        low, high = self.sum.ends
+        return low * self.span, high * self.span
 
-    def means(self) -> Array:
-        return self.source.means * self.span
+    def highs(self) -> FloatArray:
+        return self._risks.cells.last * self.span
 
-    def tops(self) -> Array:
-        return self.source.ends[1] * self.span
+    def means(self) -> FloatArray:
+        return self._risks.means * self.span
 
-    def second_moments(self) -> Array:
-        return np.asarray(
-            self.source.second_moments * np.array([[self.span], [self.span**2], [self.span]])
-        )
+    def second_moments(self) -> SecondMoments:
+        return self._risks.second_moments.scaled(self.span)
 
-    def describe(self) -> dict[str, Any]:
-        return {"span": self.span, **frame_sizes(self.sum)}
+    def sizes(self) -> Sizes:
+        return self.sum.sizes()
 
-    def _places(self, x: Array) -> Array:
-        return snap(np.minimum(np.maximum(x, -self.span * 1e150), self.span * 1e150) / self.span)
+    def _places(self, x: FloatArray) -> FloatArray:
+        """Amounts in cells, made whole where only round-off says that they are not."""
+        farthest = self.span * HUGE_ROOT
+        places = np.minimum(np.maximum(x, -farthest), farthest) / self.span
+        nearest, slack = np.rint(places), _ON_A_CELL + 2 * SAME_LOSS * np.abs(places)
+        return np.where(np.abs(places - nearest) <= slack, nearest, places)
 
-    def curve(self, kind: str, x: Array, rtol: float, atol: Any = 0.0) -> tuple[Array, Array]:
-        if kind == "density":
+    def curve(self, kind: Kind, x: FloatArray, rtol: float, atol: Slack = 0.0) -> Estimate:
+        if kind is Kind.DENSITY:
             raise InputError("this sum lies on a lattice, so it has no pdf; use pmf")
         places, rtol = self._places(x), self.target if rtol <= self.rtol else rtol
+        if kind is Kind.EXCESS:
+            value, error = self._excess(places, rtol, atol / self.span)
+            return Estimate(value * self.span, error * self.span)
+        if kind is Kind.MASS:
+            return self._masses(places, rtol, atol)
+        return self.sum.values(kind, np.floor(places), rtol, atol)
+
+    def _excess(self, places: FloatArray, rtol: float, atol: Slack) -> Estimate:
+        """In cells. It is straight between two of them."""
         j = np.floor(places)
-        if kind == "excess":
-            if (places == j).all():
-                value, error = self.sum.values(kind, j, rtol, atol / self.span)
-                return value * self.span, error * self.span
-            both = np.concatenate([j, np.ceil(places)])
-            slack = np.tile(atol, 2) if np.ndim(atol) else atol
-            found = np.reshape(self.sum.values(kind, both, rtol, slack / self.span), (2, 2, -1))
-            value, error = (found[:, 0] + (places - j) * (found[:, 1] - found[:, 0])) * self.span
-            return value, error
-        if kind != "mass":
-            return self.sum.values(kind, j, rtol, atol)
-        j = np.where(places == j, j, -1.0)
-        value, error = self.sum.values(kind, j)
-        doubtful = np.flatnonzero(error > np.maximum(rtol * value, atol))
-        if len(doubtful):
-            real = possible(self.sum, j[doubtful])
+        if (places == j).all():
+            return self.sum.values(Kind.EXCESS, j, rtol, atol)
+        both, slack = np.append(j, np.ceil(places)), np.tile(np.broadcast_to(atol, j.shape), 2)
+        found = self.sum.values(Kind.EXCESS, both, rtol, slack)
+        sides = (own.reshape(2, -1) for own in found)
+        return Estimate(*(left + (places - j) * (right - left) for left, right in sides))
+
+    def _masses(self, places: FloatArray, rtol: float, atol: Slack) -> Estimate:
+        """No tilt is spent on a cell that the sum cannot take."""
+        j = np.where(places == np.floor(places), places, self.sum.ends[0] - 1)
+        value, error = self.sum.values(Kind.MASS, j)
+        if len(doubtful := np.flatnonzero(error > np.maximum(rtol * value, atol))):
             value[doubtful], error[doubtful] = 0.0, 0.0
-            if real.any():
-                value[doubtful[real]], error[doubtful[real]] = self.sum.values(
-                    kind, j[doubtful[real]], rtol, atol
-                )
-        return value, error
+            if len(real := doubtful[possible(self.sum, j[doubtful])]):
+                slack = np.broadcast_to(atol, j.shape)[real]
+                value[real], error[real] = self.sum.values(Kind.MASS, j[real], rtol, slack)
+        return Estimate(value, error)
 
-    def quantile(self, kind: str, p: Array) -> tuple[Array, Array]:
-        j, off = self.sum.quantile(kind, p, self.target)
-        return j * self.span, off * self.span
+    def quantile(self, side: Kind, p: FloatArray) -> Estimate:
+        cells, error = quantiles(self.sum, side, p, self.target)
+        return Estimate(cells * self.span, error * self.span)
 
-    def takes(self, x: Array) -> Array:
+    def takes(self, x: FloatArray) -> BoolArray:
         places = self._places(x)
-        found = (places == np.floor(places)) & np.isfinite(x)
+        found: BoolArray = (places == np.floor(places)) & np.isfinite(x)
         doubtful = found.copy()
         if found.any():
-            value, error = self.sum.values("mass", places[found])
-            doubtful[found] = value <= 10 * error
+            value, error = self.sum.values(Kind.MASS, places[found])
+            doubtful[found] = value <= _SURE_MASS * error
         found[doubtful] = possible(self.sum, places[doubtful])
-        return np.asarray(found)
+        return found
 
-    def allocation(self, kind: str, x: Array) -> tuple[Array, Array]:
+    def allocation(self, kind: Kind, x: FloatArray) -> Allocation:
         j = np.floor(self._places(x))
-        shares, error = self.sum.allocate(kind, j, np.ones((len(j), 1)), self.target)
-        return shares * self.span, error
+        shares, error = allocate(self.sum, kind, j, np.ones((len(j), 1)), self.target)
+        return Allocation(shares * self.span, error)
 
-    def tail_shares(self, tail: Array, at: Array) -> tuple[Array, Array]:
-        """The atom at VaR counts in part, which blends the tails from the cells on either side."""
-        j = self._places(at)
-        before, after = self.sum.values("above", np.concatenate([j - 1, j]), self.target)[
-            0
-        ].reshape(2, -1)
-        part = np.clip((tail - after) / np.maximum(before - after, 1e-300), 0, 1)
-        shares, error = self.sum.allocate(
-            "above", j - 1, np.stack([part, 1 - part], 1), self.target
-        )
-        return shares * self.span, error
+    def tail_shares(self, tail: FloatArray, var: FloatArray) -> Allocation:
+        """A blend of the tails above VaR and above the cell before it."""
+        j = self._places(var)
+        tails = self.sum.values(Kind.ABOVE, np.append(j - 1, j), self.target).value
+        with_atom, without = tails.reshape(2, -1)
+        part = np.clip((tail - without) / np.maximum(with_atom - without, TINY), 0, 1)
+        weights = np.stack([part, 1 - part], axis=1)
+        shares, error = allocate(self.sum, Kind.ABOVE, j - 1, weights, self.target)
+        return Allocation(shares * self.span, error)
+
+    def standalone_tvars(self, level: float, var: float) -> FloatArray:
+        """Each row's own TVaR on this lattice. The sum's `var` is past every row's."""
+        pmfs, out = self.sum.plain(var / self.span).risks.pmfs, np.empty(len(self.book.repeats))
+        for matrix in pmfs.matrices:
+            sf = np.cumsum(matrix.masses[:, :0:-1], axis=1)[:, ::-1] + matrix.beyond[:, None]
+            under_var, start = sf > (1 - level) * (1 + NUDGE), pmfs.start[matrix.rows]
+            excess = self._risks.means[matrix.rows] - start - (sf * under_var).sum(axis=1)
+            out[matrix.rows] = start + under_var.sum(axis=1) + excess.clip(0) / (1 - level)
+        return out * self.span

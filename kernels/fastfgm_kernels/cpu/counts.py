@@ -5,27 +5,37 @@ A state is real (2, d + 3): real and imaginary parts, with e_j at j + 1 and zero
 
 import numpy as np
 
-from ..protocol import Array
+from ..arrays import TINY, ComplexArray, FloatArray, IntArray
 from .jit import kernel, reducing_kernel
 
 
 @kernel
-def _step(old: Array, new: Array, low: complex, high: complex, k: int, a: int, b: int) -> None:
+def _step(
+    old: FloatArray, new: FloatArray, low: complex, high: complex, k: int, a: int, b: int
+) -> None:
+    """Take in risk k, counted from 1, for the counts j from a to b."""
     re, im, out_re, out_im = old[0, a:], old[1, a:], new[0, a + 1 :], new[1, a + 1 :]
     inverse = 1.0 / k
     for i in range(b - a + 1):
         up, flat = (a + i) * inverse, (k - a - i) * inverse
         z = complex(flat * re[i + 1], flat * im[i + 1]) * low
         z += complex(up * re[i], up * im[i]) * high
-        out_re[i] = z.real if abs(z.real) > 1e-300 else 0.0
-        out_im[i] = z.imag if abs(z.imag) > 1e-300 else 0.0
+        out_re[i] = z.real if abs(z.real) > TINY else 0.0
+        out_im[i] = z.imag if abs(z.imag) > TINY else 0.0
     new[0, a] = new[1, a] = new[0, b + 2] = new[1, b + 2] = 0.0
 
 
 @kernel
 def counts(
-    pairs: Array, rows: Array, band: Array, law: Array, out: Array, lo: int, hi: int
+    pairs: ComplexArray,
+    rows: IntArray,
+    band: IntArray,
+    law: FloatArray,
+    out: ComplexArray,
+    lo: int,
+    hi: int,
 ) -> None:
+    """e_j is the expected product so far, given j ones. The result is Σ law[j] e_j."""
     d = len(rows)
     for f in range(lo, hi):
         old, new = np.zeros((2, d + 3)), np.zeros((2, d + 3))
@@ -42,12 +52,12 @@ def counts(
 
 @reducing_kernel
 def counts_tangents(
-    pairs: Array,
-    slopes: Array,
-    rows: Array,
-    band: Array,
-    law: Array,
-    out: Array,
+    pairs: ComplexArray,
+    slopes: ComplexArray,
+    rows: IntArray,
+    band: IntArray,
+    law: FloatArray,
+    out: ComplexArray,
     lo: int,
     hi: int,
 ) -> None:
@@ -89,7 +99,7 @@ def counts_tangents(
 
 
 @kernel
-def _copy(source: Array, target: Array) -> None:
+def _copy(source: FloatArray, target: FloatArray) -> None:
     for part in range(2):
         for j in range(source.shape[1]):
             target[part, j] = source[part, j]

@@ -6,20 +6,23 @@ factorial is formed, nothing underflows, and the error does not grow with the sh
 
 import numpy as np
 
-from ..protocol import Array
+from ..arrays import TINY, FloatArray
 from .jit import kernel
+
+_NEGLIGIBLE = 1e-19  # of the mode's weight; all further terms together are under round-off
 
 
 @kernel
 def poisson_average(
-    values: Array,
+    values: FloatArray,
     first: int,
     right: float,
-    means: Array,
-    out: Array,
+    means: FloatArray,
+    out: FloatArray,
     lo: int,
     hi: int,
 ) -> None:
+    """`Backend.poisson_average`, for means[lo:hi]."""
     largest = max(values.max(), right)
     for i in range(lo, hi):
         mean = means[i]
@@ -27,14 +30,14 @@ def poisson_average(
         for direction in (1, -1):
             n = int(mean) if direction > 0 else int(mean) - 1
             weight = 1.0 if direction > 0 else (n + 1) / mean
-            while n >= 0 and weight > 1e-300:
+            while n >= 0 and weight > TINY:
                 at = n - first
                 value = values[0] if at < 0 else right
                 if 0 <= at < len(values):
                     value = values[at]
                 total += weight * value
                 mass += weight
-                if weight < 1e-19 and weight * largest <= 1e-19 * total:
+                if weight < _NEGLIGIBLE and weight * largest <= _NEGLIGIBLE * total:
                     break
                 weight *= mean / (n + 1) if direction > 0 else n / mean
                 n += direction
@@ -43,7 +46,13 @@ def poisson_average(
 
 @kernel
 def spread_shapes(
-    weights: Array, first: int, success: float, factor: Array, floor: float, out: Array, start: int
+    weights: FloatArray,
+    first: int,
+    success: float,
+    factor: FloatArray,
+    floor: float,
+    out: FloatArray,
+    start: int,
 ) -> None:
     """out[a + i - start] += weights[a - first] NB(i; a, success) factor[i - first + 1].
 
@@ -62,7 +71,7 @@ def spread_shapes(
         for direction in (1, -1):
             i = mode if direction > 0 else mode - 1
             term = 1.0 if direction > 0 else mode / ((shape + mode - 1) * failure)
-            while i >= 0 and term > min(least, 1e-19) * success:
+            while i >= 0 and term > min(least, _NEGLIGIBLE) * success:
                 at = min(max(shape + i - start, 0), len(out) - 1)
                 terms[at] += term * factor[min(max(i - first + 1, 0), len(factor) - 1)]
                 mass += term

@@ -15,8 +15,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..arrays import ComplexArray, FloatArray, IntArray
 from ..measures import BY_PARTS_FROM, END_DERIVATIVES, GAUSS_NODES, NODES, TO_LEGENDRE, Measures
-from ..protocol import ComplexArray, FloatArray, IntArray
 from .jit import inner_kernel, lean_kernel, reducing_kernel, strict_inner_kernel
 from .series import fill_wave
 

@@ -2,15 +2,23 @@
 
 import numpy as np
 
-from ..protocol import Array
+from ..arrays import TINY, ComplexArray, FloatArray, IntArray
+from ..forms import LONGEST_PLAIN_RUN
 from .jit import kernel, strict_inner_kernel
 
-LANES = 64
+LANES = 64  # frequencies taken together; their transfer matrices fill 4 KiB of first-level cache
+_FLUSH_EVERY = 32  # risks; subnormals are slow, and can linger for ever
 
 
 @kernel
 def chain(
-    pairs: Array, rows: Array, repeats: Array, stay: float, out: Array, lo: int, hi: int
+    pairs: ComplexArray,
+    rows: IntArray,
+    repeats: IntArray,
+    stay: float,
+    out: ComplexArray,
+    lo: int,
+    hi: int,
 ) -> None:
     """out = product over risks of [[stay, move], [move, stay]] diag(m, M)."""
     move = 1 - stay
@@ -24,7 +32,7 @@ def chain(
         t[6 * LANES : 7 * LANES] = 1.0
         for k in range(len(rows)):
             low, high = pairs[rows[k], 0, start : start + n], pairs[rows[k], 1, start : start + n]
-            if repeats[k] > 32:
+            if repeats[k] > LONGEST_PLAIN_RUN:
                 for f in range(n):
                     _advance_by_squaring(t[f:], low[f], high[f], stay, repeats[k])
                 continue
@@ -37,9 +45,9 @@ def chain(
                         y = complex(move * xr + stay * yr, move * xi + stay * yi) * high[f]
                         v[f], v[f + LANES] = x.real, x.imag
                         v[f + 2 * LANES], v[f + 3 * LANES] = y.real, y.imag
-            if k % 32 == 31:  # subnormals are slow, and can linger for ever
+            if (k + 1) % _FLUSH_EVERY == 0:
                 for f in range(8 * LANES):
-                    t[f] = 0.0 if abs(t[f]) < 1e-300 else t[f]
+                    t[f] = 0.0 if abs(t[f]) < TINY else t[f]
         for i in range(4):
             for f in range(n):
                 out[i // 2, i % 2, start + f] = complex(
@@ -48,7 +56,10 @@ def chain(
 
 
 @kernel
-def _advance_by_squaring(t: Array, low: complex, high: complex, stay: float, count: int) -> None:
+def _advance_by_squaring(
+    t: FloatArray, low: complex, high: complex, stay: float, count: int
+) -> None:
+    """Multiply the matrix in `t` by the `count`-th power of one risk's."""
     a, b, c, d = stay * low, (1 - stay) * high, (1 - stay) * low, stay * high
     while count:
         if count & 1:
@@ -63,7 +74,9 @@ def _advance_by_squaring(t: Array, low: complex, high: complex, stay: float, cou
 
 
 @strict_inner_kernel
-def _pass_on(message: Array, pair: Array, lo: int, stay: float, out: Array) -> None:
+def _pass_on(
+    message: FloatArray, pair: ComplexArray, lo: int, stay: float, out: FloatArray
+) -> None:
     """Multiply a message by one risk's pair, and take it one step along the chain.
 
     A message is (4, n): the real and imaginary parts for one state, and then for the other.
@@ -78,13 +91,13 @@ def _pass_on(message: Array, pair: Array, lo: int, stay: float, out: Array) -> N
 
 @strict_inner_kernel
 def _meet(
-    pairs: Array,
-    slopes: Array,
-    rows: Array,
+    pairs: ComplexArray,
+    slopes: ComplexArray,
+    rows: IntArray,
     stay: float,
-    lefts: Array,
-    rights: Array,
-    out: Array,
+    lefts: FloatArray,
+    rights: FloatArray,
+    out: ComplexArray,
     lo: int,
 ) -> None:
     """Messages from the left are kept, and are met by the one from the right."""
@@ -102,8 +115,16 @@ def _meet(
 
 @kernel
 def chain_tangents(
-    pairs: Array, slopes: Array, rows: Array, stay: float, ends: Array, out: Array, lo: int, hi: int
+    pairs: ComplexArray,
+    slopes: ComplexArray,
+    rows: IntArray,
+    stay: float,
+    ends: ComplexArray,
+    out: ComplexArray,
+    lo: int,
+    hi: int,
 ) -> None:
+    """out[k] is the chain's contraction with risk k's pair replaced by its slopes."""
     d, n = len(rows), hi - lo
     lefts, rights = np.empty((d, 4, n)), np.zeros((2, 4, n))
     for f in range(n):
@@ -118,7 +139,13 @@ def chain_tangents(
 
 @kernel
 def _collect(
-    pairs: Array, rows: Array, parent: Array, stay: Array, held: Array, before: Array, lo: int
+    pairs: ComplexArray,
+    rows: IntArray,
+    parent: IntArray,
+    stay: FloatArray,
+    held: ComplexArray,
+    before: ComplexArray,
+    lo: int,
 ) -> None:
     """Send messages to the root. before[k], if kept, is what k's parent held ahead of k's."""
     n = held.shape[2]
@@ -140,8 +167,15 @@ def _collect(
 
 @kernel
 def tree(
-    pairs: Array, rows: Array, parent: Array, stay: Array, out: Array, lo: int, hi: int
+    pairs: ComplexArray,
+    rows: IntArray,
+    parent: IntArray,
+    stay: FloatArray,
+    out: ComplexArray,
+    lo: int,
+    hi: int,
 ) -> None:
+    """The contraction over a tree. stay[k] is the chance that k has its parent's rank."""
     held = np.empty((len(rows), 2, hi - lo), np.complex128)
     _collect(pairs, rows, parent, stay, held, held[:0], lo)
     for f in range(hi - lo):
@@ -150,15 +184,16 @@ def tree(
 
 @kernel
 def tree_tangents(
-    pairs: Array,
-    slopes: Array,
-    rows: Array,
-    parent: Array,
-    stay: Array,
-    out: Array,
+    pairs: ComplexArray,
+    slopes: ComplexArray,
+    rows: IntArray,
+    parent: IntArray,
+    stay: FloatArray,
+    out: ComplexArray,
     lo: int,
     hi: int,
 ) -> None:
+    """Messages go to the root and back, so that each risk meets the product of all the others."""
     n = hi - lo
     held = np.empty((len(rows), 2, n), np.complex128)
     back = np.empty((len(rows), 2, n), np.complex128)

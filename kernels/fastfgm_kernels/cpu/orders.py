@@ -2,12 +2,15 @@
 
 import numpy as np
 
-from ..protocol import Array
+from ..arrays import FloatArray, IntArray
 from .jit import kernel
+
+_RUN = 256  # cells that are summed apart and then carried, so round-off does not grow with width
+_LEAST_MASS = 1e-280  # a smaller one could turn subnormal in a transform, and slow it
 
 
 @kernel
-def order_pairs(pmfs: Array, beyond: Array, rows: Array, out: Array) -> None:
+def order_pairs(pmfs: FloatArray, beyond: FloatArray, rows: IntArray, out: FloatArray) -> None:
     """p_min = p (2 P(X > j) + p) and p_max = p (2 P(X < j) + p), each summed from its own end."""
     width = pmfs.shape[1]
     last = np.uint64(width - 1)
@@ -15,10 +18,9 @@ def order_pairs(pmfs: Array, beyond: Array, rows: Array, out: Array) -> None:
         p, low, high = pmfs[rows[i]], out[i, 0], out[i, 1]
         below, above = 0.0, beyond[rows[i]]
         lost_below = lost_above = 0.0
-        # Short runs are summed apart and then carried, so round-off does not grow with the width.
-        for start in range(0, width, 256):
+        for start in range(0, width, _RUN):
             left, right = lost_below, lost_above
-            for signed in range(start, min(start + 256, width)):
+            for signed in range(start, min(start + _RUN, width)):
                 j = np.uint64(signed)  # unsigned indices need no check for wrapping
                 high[j] = below + left
                 left += p[j]
@@ -30,5 +32,5 @@ def order_pairs(pmfs: Array, beyond: Array, rows: Array, out: Array) -> None:
             above += right
         for k in range(width):
             a, b = p[k] * (2 * low[k] + p[k]), p[k] * (2 * high[k] + p[k])
-            low[k] = a if a > 1e-280 else 0.0  # subnormals would slow the transform
-            high[k] = b if b > 1e-280 else 0.0
+            low[k] = a if a > _LEAST_MASS else 0.0
+            high[k] = b if b > _LEAST_MASS else 0.0

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..protocol import FloatArray, IntArray
+from ..arrays import FloatArray, IntArray
 from .jit import kernel
 
 

@@ -8,8 +8,8 @@ import math
 
 import numpy as np
 
+from ..arrays import ComplexArray, IntArray
 from ..measures import Arguments, Measures, Placement
-from ..protocol import ComplexArray, IntArray
 from ..threads import slices
 
 _LONG_RUN = 1024  # frequencies, from which the two factors cost little beside their product

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..protocol import Array
+from ..arrays import ComplexArray, FloatArray, IntArray
 from .jit import kernel, reducing_kernel
 
 
@@ -18,12 +18,15 @@ def _power(base: complex, count: int) -> complex:
 
 
 @kernel
-def _blend(pair: Array, f: int) -> tuple[complex, complex]:
+def _blend(pair: ComplexArray, f: int) -> tuple[complex, complex]:
+    """The coefficients of cos(a) and sin(a) in one risk's factor."""
     return 0.5 * (pair[0, f] + pair[1, f]), 0.5j * (pair[1, f] - pair[0, f])
 
 
 @kernel
-def _scale(re: Array, im: Array, a: complex, b: complex, cos: Array, sin: Array, n: int) -> None:
+def _scale(
+    re: FloatArray, im: FloatArray, a: complex, b: complex, cos: FloatArray, sin: FloatArray, n: int
+) -> None:
     """Multiply re + i im by (a cos + b sin) ** n."""
     for j in range(len(re)):
         z = _power(a * cos[j] + b * sin[j], n) * complex(re[j], im[j])
@@ -32,8 +35,15 @@ def _scale(re: Array, im: Array, a: complex, b: complex, cos: Array, sin: Array,
 
 @kernel
 def products(
-    pairs: Array, repeats: Array, cos: Array, sin: Array, out: Array, lo: int, hi: int
+    pairs: ComplexArray,
+    repeats: IntArray,
+    cos: FloatArray,
+    sin: FloatArray,
+    out: ComplexArray,
+    lo: int,
+    hi: int,
 ) -> None:
+    """out[j, f] is the product over all risks at angle j."""
     count = len(cos)
     re, im = np.ones((hi - lo, count)), np.zeros((hi - lo, count))
     for k in range(len(repeats)):
@@ -53,16 +63,17 @@ def products(
 
 @reducing_kernel
 def products_tangents(
-    pairs: Array,
-    slopes: Array,
-    repeats: Array,
-    cos: Array,
-    sin: Array,
-    weights: Array,
-    out: Array,
+    pairs: ComplexArray,
+    slopes: ComplexArray,
+    repeats: IntArray,
+    cos: FloatArray,
+    sin: FloatArray,
+    weights: ComplexArray,
+    out: ComplexArray,
     lo: int,
     hi: int,
 ) -> None:
+    """The products before each row are kept, and are met by a running product from the end."""
     rows, count = len(repeats), len(cos)
     head_re, head_im = np.empty((rows + 1, count)), np.empty((rows + 1, count))
     re, im = np.empty(count), np.empty(count)

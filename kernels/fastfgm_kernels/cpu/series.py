@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from ..protocol import ComplexArray, FloatArray, IntArray
+from ..arrays import ComplexArray, FloatArray, IntArray
 from .jit import inner_kernel, kernel
 
 CHUNK = 512

@@ -2,19 +2,28 @@
 
 import numpy as np
 
-from ..protocol import Array
+from ..arrays import ByteArray, ComplexArray, FloatArray, IntArray
 from .jit import kernel
 
-LANES = 16
+LANES = 16  # frequencies taken together; a table of 256 products of them fills 64 KiB
+
+# A table for a group of g risks costs 2 ** g products, which takes this many terms to repay.
+_TERMS_FOR_EIGHT, _TERMS_FOR_FOUR = 200, 8
 
 
 @kernel
 def terms(
-    pairs: Array, rows: Array, bits: Array, weights: Array, out: Array, lo: int, hi: int
+    pairs: ComplexArray,
+    rows: IntArray,
+    bits: ByteArray,
+    weights: FloatArray,
+    out: ComplexArray,
+    lo: int,
+    hi: int,
 ) -> None:
     """Products over a few risks are tabulated, so a term costs one multiplication per group."""
     d, count = len(rows), len(weights)
-    group = 8 if count > 200 else 4 if count > 8 else 2
+    group = 8 if count > _TERMS_FOR_EIGHT else 4 if count > _TERMS_FOR_FOUR else 2
     table, running = np.zeros((2**group, 2 * LANES)), np.empty((count, 2 * LANES))
     pair = np.zeros((2, 2 * LANES))
     for start in range(lo, hi, LANES):
@@ -45,7 +54,7 @@ def terms(
 
 
 @kernel
-def _multiply(target: Array, i: int, factor: Array, j: int, n: int) -> None:
+def _multiply(target: FloatArray, i: int, factor: FloatArray, j: int, n: int) -> None:
     for f in range(n):
         a, b, x, y = target[i, f], target[i, LANES + f], factor[j, f], factor[j, LANES + f]
         target[i, f], target[i, LANES + f] = a * x - b * y, a * y + b * x
@@ -53,15 +62,16 @@ def _multiply(target: Array, i: int, factor: Array, j: int, n: int) -> None:
 
 @kernel
 def terms_tangents(
-    pairs: Array,
-    slopes: Array,
-    rows: Array,
-    bits: Array,
-    weights: Array,
-    out: Array,
+    pairs: ComplexArray,
+    slopes: ComplexArray,
+    rows: IntArray,
+    bits: ByteArray,
+    weights: FloatArray,
+    out: ComplexArray,
     lo: int,
     hi: int,
 ) -> None:
+    """For each term, the product of the risks before k meets that of the risks after it."""
     d, n = len(rows), hi - lo
     heads, running = np.empty((d, n), np.complex128), np.empty(n, np.complex128)
     out[:, lo:hi] = 0

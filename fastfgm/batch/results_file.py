@@ -1,0 +1,100 @@
+"""The results of `fastfgm batch`: a CSV file that is added to as scenarios finish."""
+
+import csv
+import io
+import math
+import os
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import NamedTuple
+
+from ..errors import InputError
+from ..reports.files import write_whole
+from ..reports.text import spreadsheet_text
+from .work import Line
+
+FORMAT_VERSION = 1
+"""It leads each row's `inputs`."""
+
+
+class _Row(NamedTuple):
+    """One line of the file, as text."""
+
+    name: str
+    level: str
+    value_at_risk: str
+    tvar: str
+    mean: str
+    std: str
+    error_estimate: str
+    error: str
+    warning: str
+    inputs: str
+
+
+def _text(rows: Iterable[Sequence[str]]) -> str:
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(rows)
+    return text.getvalue()
+
+
+def _cell(value: object) -> str:
+    if not isinstance(value, float):
+        return spreadsheet_text(value)
+    return "" if math.isnan(value) else repr(float(value))
+
+
+def _read(path: Path) -> dict[str, list[_Row]]:
+    """The whole rows of an earlier run, by scenario. A kill can have cut the last line short."""
+    if not path.exists() or (path.is_file() and not path.stat().st_size):
+        return {}
+    try:
+        lines = path.read_bytes().decode("utf-8-sig", "replace").split("\n")[:-1]
+        rows = [next(csv.reader([line]), []) for line in lines]
+    except (OSError, csv.Error) as error:
+        raise InputError(f"cannot read {path}: {error}") from None
+    if rows[:1] != [list(_Row._fields)]:
+        raise InputError(
+            f"{path.name} holds no batch results, and would be lost; choose another --out"
+        )
+    found: dict[str, list[_Row]] = {}
+    for row in (_Row(*cells) for cells in rows[1:] if len(cells) == len(_Row._fields)):
+        earlier = found.setdefault(row.name, [])
+        if any(own.inputs != row.inputs or own.level == row.level for own in earlier):
+            earlier.clear()  # the scenario was run again
+        earlier.append(row)
+    return found
+
+
+class ResultsFile:
+    def __init__(self, path: Path) -> None:
+        self._path, self._rows = path, _read(path)
+
+    def is_done(self, name: str, inputs: str, levels: int) -> bool:
+        rows = self._rows.get(name, [])
+        return len(rows) == levels and all(row.inputs == inputs and not row.error for row in rows)
+
+    def has_failed(self, name: str) -> bool:
+        return bool(self._rows[name][0].error)
+
+    def rewrite(self, order: Iterable[str] = ()) -> None:
+        """With those scenarios first. The rows of any that are no longer listed are kept."""
+        names = dict.fromkeys([*order, *self._rows])
+        rows = (row for name in names for row in self._rows[name])
+        write_whole(self._path, _text([_Row._fields, *rows]))
+
+    @contextmanager
+    def appending(self) -> Iterator[None]:
+        """`add` and `flush` may be called inside. A line that a kill cut short is removed first."""
+        self.rewrite()
+        with self._path.open("a", encoding="utf-8", newline="") as self._file:
+            yield
+            os.fsync(self._file.fileno())
+
+    def add(self, name: str, lines: Iterable[Line], inputs: str) -> None:
+        self._rows[name] = [_Row._make([name, *map(_cell, line), inputs]) for line in lines]
+        self._file.write(_text(self._rows[name]))
+
+    def flush(self) -> None:
+        self._file.flush()

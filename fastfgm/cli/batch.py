@@ -1,0 +1,63 @@
+"""`fastfgm batch`: a table of scenarios, into a results file that a later run resumes from."""
+
+import sys
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Unpack
+
+import click
+
+from ..batch.results_file import ResultsFile
+from ..batch.resume import run_scenarios
+from ..batch.scenario_file import ScenarioFile
+from ..batch.work import Work
+from ..batch.workers import ExecutorLike
+from ..errors import InputError
+from ..options import Options
+from ..reports import terminal
+from ..settings import Settings
+from .arguments import FILE, common_options
+
+SOME_FAILED = 3
+"""The exit status of a batch with failed scenarios."""
+
+_CONNECT_SECONDS = 10  # a scheduler that is up answers in far less
+
+
+@click.command()
+@click.argument("scenarios", type=FILE)
+@click.option("--out", type=FILE, required=True, help="The results, as CSV. A run resumes from it.")
+@click.option("--workers", type=click.IntRange(1), help="Local processes.  [default: all cores]")
+@click.option("--scheduler", metavar="ADDRESS", help="A Dask scheduler to run on instead.")
+@common_options
+def batch(
+    scenarios: Path,
+    out: Path,
+    workers: int | None,
+    scheduler: str | None,
+    levels: tuple[float, ...],
+    **options: Unpack[Options],
+) -> None:
+    """Run SCENARIOS, a table with the columns name, book, copula and span."""
+    if workers and scheduler:
+        raise InputError("give --workers or --scheduler, not both")
+    Settings.resolve(options["backend"], None, options["memory_limit"])  # fail once, not in each
+    with ExitStack() as stack:
+        client = stack.enter_context(_connect(scheduler)) if scheduler else None
+        update = stack.enter_context(terminal.progress("scenarios"))
+        files = ScenarioFile(scenarios, levels, options), ResultsFile(out)
+        total, reused, failed = run_scenarios(*files, Work(levels), client, workers, update)
+    terminal.say(f"{total} scenarios in {out}: {reused} kept from before, {failed} failed")
+    if failed:
+        sys.exit(SOME_FAILED)
+
+
+def _connect(address: str) -> ExecutorLike:
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError("--scheduler needs Dask; install fastfgm's dask extra") from None
+    try:
+        return Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(f"cannot reach a Dask scheduler at {address}: {error}") from None

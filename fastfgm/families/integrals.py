@@ -1,0 +1,87 @@
+"""Moments by quadrature of the cdf and the survival function, for families with no closed form."""
+
+import math
+from collections.abc import Callable
+from typing import Protocol, Self
+
+import numpy as np
+from fastfgm_kernels.arrays import FloatArray, IntArray
+
+from ..numerics.order_statistics import RANKS, both_copies, either_copy
+from ..numerics.quadrature import integrate_outward
+from .columns import Column
+from .records import Interval
+
+_BULK_TAIL = 1e-3  # the quantile that sets the scale of the first interval
+_FIRST_INTERVALS = 16  # into which that scale is cut
+_LEFT_INTERVALS = 7  # 1 + 2 + 4: three doublings from the mean down to the lower end
+_RIGHT_FLOOR = 1e-150  # the mass left out on the right, which a high power of x may multiply
+_LEFT_FLOOR = 1e-40  # and on the left, where nothing does
+# A heavy tail is followed for this many decades, over the order, and is then a power law.
+_DECADES, _MOST_DECADES = 120, 60
+
+
+class Distributions(Protocol):
+    """The part of `Family` that is needed here."""
+
+    def take(self, rows: IntArray) -> Self: ...
+    def per_row(self, values: Column) -> FloatArray: ...
+    def cdf(self, x: FloatArray) -> FloatArray: ...
+    def sf(self, x: FloatArray) -> FloatArray: ...
+    def support(self) -> Interval: ...
+    def extent(self, floor: float) -> Interval: ...
+    def rough_isf(self, q: Column) -> Column: ...
+
+
+def _over_tail(
+    family: Distributions,
+    integrand: Callable[[IntArray, FloatArray, FloatArray], FloatArray],
+    start: FloatArray,
+    order: int,
+) -> FloatArray:
+    """The integral above `start` of integrand(rows, x, sf(x)), which is of that order in x."""
+    low, high = map(family.per_row, family.support())
+    start = family.per_row(start)
+    bulk = family.per_row(family.rough_isf(_BULK_TAIL)) - low
+    scale = np.maximum(bulk, _BULK_TAIL * start) / _FIRST_INTERVALS
+    far = family.per_row(family.extent(_RIGHT_FLOOR).high)
+    scale = np.where(scale > 0, scale, np.minimum(far, 1.0))
+    followed = (start + scale) * 10.0 ** min(_DECADES / order, _MOST_DECADES)
+    end = np.maximum(np.minimum(far, np.where(high < math.inf, high, followed)), start)
+
+    def function(rows: IntArray, x: FloatArray) -> FloatArray:
+        return integrand(rows, x, family.take(rows).sf(x))
+
+    with np.errstate(over="ignore", invalid="ignore"):
+        return integrate_outward(function, start, end, scale, endless=high == math.inf)
+
+
+def excess(family: Distributions, start: FloatArray) -> FloatArray:
+    """(n,): E[(X - start)+], the integral of the survival function, where that is finite."""
+    return _over_tail(family, lambda rows, x, sf: sf[None], start, 1).ravel()
+
+
+def rank_moments(family: Distributions, mean: FloatArray, m: int) -> FloatArray:
+    """`Family.rank_moments`, about an (n,) mean.
+
+    E[(Y - c) ** j] is the integral of j (x - c) ** (j - 1) times Y's sf above c, less that of the
+    same times its cdf below c. Nothing large cancels.
+    """
+    j = np.arange(1, m + 1)[:, None, None]
+
+    def integrand(rows: IntArray, x: FloatArray, tail: FloatArray) -> FloatArray:
+        slope = j * (x - mean[rows, None]) ** (j - 1)
+        return np.concatenate([slope * both_copies(tail), slope * either_copy(tail)])
+
+    above = _over_tail(family, integrand, mean, m)
+    low = np.minimum(family.per_row(family.extent(_LEFT_FLOOR).low), mean)
+    below = integrate_outward(
+        lambda rows, x: integrand(rows, x, family.take(rows).cdf(x)),
+        start=mean,
+        end=low,
+        scale=(mean - low) / _LEFT_INTERVALS,
+        endless=np.zeros(len(mean), bool),
+    )
+    out = np.ones((len(mean), RANKS, m + 1))
+    out[:, 0, 1:], out[:, 1, 1:] = (above[:m] - below[m:]).T, (above[m:] - below[:m]).T
+    return out

@@ -1,0 +1,97 @@
+"""The minimum or the maximum of two independent copies of a risk, as a risk itself."""
+
+import math
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from fastfgm_kernels.arrays import FloatArray
+
+from ..numerics.order_statistics import both_copies, either_copy, rank_masses, rank_pmfs
+from .base import Family, Traits
+from .columns import Column, Key, columns
+from .records import AtomList, Interval
+from .wrapper import Wrapper
+
+
+class RankAtoms(NamedTuple):
+    amounts: FloatArray
+    """(n, m)"""
+    masses: FloatArray
+    """(n, ranks, m)"""
+
+
+def rank_atoms(family: Family, high: float = math.inf) -> RankAtoms:
+    """A family's atoms, with their masses under its minimum and its maximum."""
+    amounts, masses = np.broadcast_arrays(*family.atoms(high))
+    if family.traits.is_discrete:
+        return RankAtoms(amounts, rank_pmfs(masses))
+    below = np.maximum(family.cdf(amounts) - masses, 0)
+    return RankAtoms(amounts, rank_masses(masses, below, family.sf(amounts)))
+
+
+def _one_copy(either: FloatArray) -> FloatArray:
+    """The inverse of `either_copy`, in a form that does not cancel."""
+    return np.asarray(either / (1 + np.sqrt(1 - either)))
+
+
+@columns
+class OrderFamily(Wrapper):
+    is_maximum: bool
+
+    @property
+    def rank(self) -> int:
+        return int(self.is_maximum)
+
+    @cached_property
+    def traits(self) -> Traits:
+        return self.inner_traits(adds_atoms=False)
+
+    def cdf(self, x: FloatArray) -> FloatArray:
+        return (both_copies if self.is_maximum else either_copy)(self.inner.cdf(x))
+
+    def sf(self, x: FloatArray) -> FloatArray:
+        return (either_copy if self.is_maximum else both_copies)(self.inner.sf(x))
+
+    def pdf(self, x: FloatArray) -> FloatArray:
+        other_copy = self.inner.cdf(x) if self.is_maximum else self.inner.sf(x)
+        return 2 * self.inner.pdf(x) * other_copy
+
+    def ppf(self, q: FloatArray) -> FloatArray:
+        return self.inner.ppf(np.sqrt(q) if self.is_maximum else _one_copy(q))
+
+    def isf(self, q: FloatArray) -> FloatArray:
+        return self.inner.isf(_one_copy(q) if self.is_maximum else np.sqrt(q))
+
+    def rough_isf(self, q: Column) -> Column:
+        return self.inner.rough_isf(q / 2 if self.is_maximum else np.sqrt(q))
+
+    def extent(self, floor: float) -> Interval:
+        low, high = self.inner.extent(floor / 2)
+        return Interval(low, high if self.is_maximum else self.inner.extent(math.sqrt(floor)).high)
+
+    def support(self) -> Interval:
+        return self.inner.support()
+
+    def tail_index(self) -> Column:
+        return self.inner.tail_index() * (1 if self.is_maximum else 2)
+
+    def atoms(self, high: float = math.inf) -> AtomList:
+        amounts, masses = rank_atoms(self.inner, high)
+        return AtomList(amounts, masses[:, self.rank])
+
+    def mean(self) -> Column:
+        if np.min(self.inner.tail_index()) <= 1:
+            return super().mean()
+        return self.inner.mean() + self.inner.rank_moments(1)[:, self.rank, 1:]
+
+    def draw(self, n: int, rng: np.random.Generator) -> FloatArray:
+        first, second = self.inner.draw(n, rng), self.inner.draw(n, rng)
+        return np.maximum(first, second) if self.is_maximum else np.minimum(first, second)
+
+    def stacking_key(self) -> Key | None:
+        key = super().stacking_key()
+        return None if key is None else (key, self.is_maximum)
+
+    def __repr__(self) -> str:
+        return f"{self.inner!r}.{'maximum' if self.is_maximum else 'minimum'}()"

@@ -1,0 +1,53 @@
+"""The records that a family's methods return."""
+
+from typing import NamedTuple
+
+import numpy as np
+from fastfgm_kernels.arrays import FloatArray
+
+from .columns import Column
+
+
+class Interval(NamedTuple):
+    low: Column
+    high: Column
+
+
+class AtomList(NamedTuple):
+    """(n or 1, m) amounts, sorted along each row, and their masses. A mass may be 0."""
+
+    amounts: FloatArray
+    masses: FloatArray
+
+    def for_rows(self, n: int) -> "AtomList":
+        """Both as (n, m), with nothing copied."""
+        shape = n, self.amounts.shape[1]
+        return AtomList(np.broadcast_to(self.amounts, shape), np.broadcast_to(self.masses, shape))
+
+
+class RawMoments(NamedTuple):
+    """(n, orders) moments about 0."""
+
+    of_risk: FloatArray
+    of_minimum: FloatArray
+
+    def by_rank(self) -> FloatArray:
+        """(n, ranks, orders). A risk is an even mixture of its minimum and its maximum."""
+        return np.stack([self.of_minimum, 2 * self.of_risk - self.of_minimum], axis=1)
+
+
+class SecondMoments(NamedTuple):
+    """All that the variance of a sum needs: (n,) values for each risk."""
+
+    means: FloatArray
+    variances: FloatArray
+    gaps: FloatArray
+    """E[max] - E[X]. The covariance of two risks is θ times the product of their gaps."""
+
+    def scaled(self, factor: float) -> "SecondMoments":
+        """Those of factor × X."""
+        return SecondMoments(self.means * factor, self.variances * factor**2, self.gaps * factor)
+
+    @classmethod
+    def joined(cls, parts: "list[SecondMoments]") -> "SecondMoments":
+        return cls(*map(np.concatenate, zip(*parts, strict=True)))

@@ -1,0 +1,74 @@
+"""The expectation over I of a product that takes one factor a risk (the paper's Theorem 3)."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from fastfgm_kernels.arrays import ComplexArray, FloatArray, IntArray
+from fastfgm_kernels.forms import Chain, Form
+from fastfgm_kernels.protocol import Backend
+
+from ..copulas.rank_law import RankLaw
+
+_SAFE = 1e200  # a product between 1 / this and this has not overflowed on the way
+_MOST_RESCALINGS = 14  # halvings, which place the scale to within 1e-4 of the gap between ranks
+
+
+class LogExpectation(NamedTuple):
+    logs: FloatArray
+    """(columns,), or NaN where no scale was found."""
+    log_scales: FloatArray
+    """(rows, columns): what each row's factors were divided by."""
+
+
+class Contraction:
+    """The law of I, bound to a book's rows. Factors are (rows, ranks, columns) arrays."""
+
+    def __init__(self, rank_law: RankLaw, rows: IntArray, repeats: IntArray, host: Backend) -> None:
+        self.rank_law, self.rows, self.repeats, self.host = rank_law, rows, repeats, host
+
+    @cached_property
+    def form(self) -> Form:
+        """The quickest, for factors in the unit disc. Its error is absolute."""
+        return self.rank_law.form(self.rows, exact=False)
+
+    @cached_property
+    def exact(self) -> Form:
+        """For factors of any size."""
+        return self.rank_law.form(self.rows, exact=True)
+
+    @cached_property
+    def by_position(self) -> Form:
+        """As `exact`, with factors for each risk and not for each row."""
+        return self.rank_law.form(np.arange(len(self.rows)), exact=True)
+
+    @property
+    def is_independent(self) -> bool:
+        return len(self.rows) == 1 or (isinstance(self.form, Chain) and self.form.stay == 0.5)
+
+    def expect(self, factors: FloatArray | ComplexArray) -> ComplexArray:
+        with np.errstate(all="ignore"):
+            return np.asarray(self.exact.value(self.host, np.ascontiguousarray(factors, complex)))
+
+    def log_expect(self, logs: FloatArray) -> LogExpectation:
+        """The log of the expectation for the factors exp(logs).
+
+        Each row is divided by a scale between its least factor and its greatest. The scale is
+        moved by bisection until the product is in range.
+        """
+        least, gap, columns = logs.min(axis=1), np.ptp(logs, axis=1), logs.shape[2]
+        low, high, pending = np.zeros(columns), np.ones(columns), np.arange(columns)
+        found = LogExpectation(np.full(columns, np.nan), np.empty(least.shape))
+        for _ in range(_MOST_RESCALINGS):
+            middle = (low + high)[pending] / 2
+            found.log_scales[:, pending] = scales = least[:, pending] + middle * gap[:, pending]
+            with np.errstate(over="ignore"):
+                values = self.expect(np.exp(logs[:, :, pending] - scales[:, None])).real
+            small = values < 1 / _SAFE
+            fine = ~small & (values < _SAFE)
+            found.logs[pending[fine]] = np.log(values[fine]) + self.repeats @ scales[:, fine]
+            high[pending[small]], low[pending[~small]] = middle[small], middle[~small]
+            pending = pending[~fine]
+            if not len(pending):
+                break
+        return found

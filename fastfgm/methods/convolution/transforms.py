@@ -1,0 +1,100 @@
+"""The transforms of a book's pmfs on one back end. They need no copula, so a sweep shares them."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from fastfgm_kernels.arrays import TINY, FloatArray, IntArray
+from fastfgm_kernels.lattice import nodes
+from fastfgm_kernels.lattice.pmfs import DevicePmfs, Pmfs
+from fastfgm_kernels.lattice.spectra import Spectra
+from fastfgm_kernels.lattice.transforms import direct
+from fastfgm_kernels.protocol import Backend
+
+_LARGEST_EXPONENT = 640.0  # exp() overflows at 709, and a pmf's own sum needs little room
+_GENTLEST = 8.0  # over the sum's widest possible spread; the best tilt is 9 over the true one
+_STEEPER_DOWN = np.array([8, 4, 2])  # a negative tilt cannot overflow, so that side goes further
+_MOST_GROWTH = 20.01  # the log of the growth over a tile at which nodes still give a bound's digits
+
+_MANY_ROWS = 16  # with more, leaving one out of the pruning bound costs next to nothing
+_LONGEST_REUSE = 2.2  # times the length needed; a longer transform costs more than a new one
+_MOST_KEPT = 9  # lengths, which cover a sweep from END to EPD
+_LENGTH_FACTORS = 4, 8, 16, 32, 36, 40, 48, 54, 64  # times a power of 2, which lets an FFT be split
+
+
+class Mgfs(NamedTuple):
+    tilts: FloatArray
+    """Sorted, and doubling away from 0 on both sides."""
+    logs: FloatArray
+    """(rows, ranks, tilts): log E[exp(t j)], with j counted from each row's start."""
+    has_steepest: bool
+
+
+def _tilt_ladder(widest: int, gentlest: float) -> FloatArray:
+    """Tilts t, halving from the steepest at which exp(t × widest) is finite down to `gentlest`."""
+    steepest = _LARGEST_EXPONENT / widest
+    up = steepest / 2.0 ** np.arange(math.ceil(math.log2(steepest / gentlest)))
+    return np.concatenate([-steepest * _STEEPER_DOWN, -up, up[::-1]])
+
+
+def _fast_length(least: int) -> int:
+    power: int = 2 ** max(least.bit_length() - 6, 0)
+    return next(power * factor for factor in _LENGTH_FACTORS if power * factor >= least)
+
+
+class PmfTransforms:
+    def __init__(
+        self, pmfs: Pmfs, repeats: IntArray, beyond: FloatArray, backend: Backend, keeps: bool
+    ) -> None:
+        """`beyond` is the (rows, ranks) mass that the pmfs lack. It `keeps` spectra in a sweep."""
+        self.backend, self.block_bytes = backend, backend.block_bytes
+        self._pmfs, self._repeats, self._beyond, self._keeps = pmfs, repeats, beyond, keeps
+        self._on_device = DevicePmfs(pmfs, backend)
+        self._mgfs: Mgfs | None = None
+        self._spectra: dict[int, Spectra] = {}
+
+    def mgfs(self, with_steepest: bool) -> Mgfs:
+        """The steepest tilts cost a pass over all cells, so they are left out unless asked for."""
+        if self._mgfs is None or (with_steepest and not self._mgfs.has_steepest):
+            self._mgfs = self._find_mgfs(with_steepest)
+        return self._mgfs
+
+    def _find_mgfs(self, with_steepest: bool) -> Mgfs:
+        backend, source, widths = self.backend, self._on_device, self._pmfs.width
+        widest, spread = int(widths.max()), math.sqrt(self._repeats @ widths.astype(float) ** 2)
+        tilts = _tilt_ladder(widest, _GENTLEST / spread)
+        source.gather_on_nodes()
+        on_nodes = None if with_steepest else source.on_nodes
+        if on_nodes and 2 * np.abs(tilts).min() * on_nodes.tile <= _MOST_GROWTH:
+            tilts, source = tilts[np.abs(tilts) * on_nodes.tile <= _MOST_GROWTH], on_nodes.masses
+            transform = nodes.exponentials(backend, on_nodes.tile, widest, tilts)
+        else:
+            transform = direct(
+                backend, lambda j: backend.upload(np.exp(j[:, None] * tilts)), widest
+            )
+        values = backend.download(source.apply(transform, np.arange(len(widths))))
+        logs = np.log(np.maximum(values, TINY, out=values), out=values)
+        return Mgfs(tilts, logs, has_steepest=source is self._on_device)
+
+    def _widest_first(self) -> IntArray:
+        """The rows by the variance of their maxima, since wide ones prune the most frequencies."""
+        if self._mgfs is None:
+            return np.arange(len(self._pmfs))
+        gentlest_up, of_maxima = int((self._mgfs.tilts < 0).sum()), self._mgfs.logs[:, -1]
+        at_zero = np.log1p(-self._beyond[:, -1].clip(0, 0.5))
+        curvature = of_maxima[:, gentlest_up] + of_maxima[:, gentlest_up - 1] - 2 * at_zero
+        return np.argsort(-curvature * self._repeats, kind="stable")
+
+    def spectra(self, least: int, for_shares: bool = False) -> Spectra:
+        """For a circular transform of at least that length."""
+        for_shares = for_shares or len(self._pmfs) > _MANY_ROWS
+        for length, kept in self._spectra.items():
+            if least <= length <= _LONGEST_REUSE * least and kept.serves_shares >= for_shares:
+                return kept
+        if any(length < least for length in self._spectra):
+            least = least * 7 // 5  # the scenarios are growing, so leave room for the next ones
+        length, order = _fast_length(least), self._widest_first()
+        spectra = Spectra(self._on_device, length, self._repeats, order, for_shares)
+        if self._keeps and len(self._spectra) < _MOST_KEPT:
+            self._spectra[length] = spectra
+        return spectra

@@ -1,0 +1,140 @@
+"""A single risk's random sums as tables on a lattice. Each claim is discretized, and then added."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from fastfgm_kernels.arrays import FloatArray
+
+from ...families.base import Family
+from ...families.columns import columns
+from ...families.compound import CompoundFamily
+from ...families.counts import Binomial
+from ...families.layer import LayerFamily
+from ...families.records import AtomList, Interval
+from ...families.table import EmpiricalFamily
+from ...numerics.moments import shift_moments, to_moments
+from ...settings import Settings
+from .cells import CellRange, Discretizer, plain_cell_range
+from .compounding import compound_pmf
+from .grid import Grid
+
+_CLAIM_BYTES = 200  # for each cell of a claim, while it is discretized
+_JUST_UNDER_ONE = 1 - 1e-16
+_ANY_FLOOR = 1e-3  # for a table of which only the ends are wanted
+_ONE_CLAIM = Binomial(1.0, 1.0)
+
+
+@dataclass(frozen=True)
+class TableSpec:
+    """What a table must get right."""
+
+    grid: Grid
+    high: float
+    """The largest amount."""
+    floor: float
+    """The least probability."""
+    cumulants: Callable[[CompoundFamily, Grid], FloatArray] | None = None
+    """If given, a sum's cumulants in cells. Atoms above `high`, whose masses may be negative, then
+    make the table's own equal to them.
+    """
+    settings: Settings | None = None
+    """For the memory limit. By default, the environment's."""
+    held: float = 0.0
+    """The bytes that are in use already."""
+
+    def reserve(self, size: float, what: str) -> None:
+        (self.settings or Settings.resolve()).reserve(self.held + size, what, "leave the span out")
+
+
+@columns
+class LatticeCompound(EmpiricalFamily):
+    """The table of a random sum. It reports the ends of the whole sum, not its own."""
+
+    ends: Interval
+    span: float
+    noise: float
+    """The absolute error of its probabilities."""
+
+    def support(self) -> Interval:
+        return self.ends
+
+    def lattice_span(self) -> float:
+        return self.span
+
+
+def table_noise(family: Family) -> float:
+    """The absolute error of the probabilities of what `tabulated` returns."""
+    if isinstance(family, LatticeCompound):
+        return family.noise
+    return max(map(table_noise, family.parts), default=0.0)
+
+
+def tabulated(family: Family, spec: TableSpec) -> Family:
+    """The risk with each random sum in it replaced by a table."""
+    if not family.traits.holds_compounds:
+        return family
+    if isinstance(family, CompoundFamily):
+        return _table_of(family, spec)
+    if isinstance(family, LayerFamily):  # so that its payments fall on the grid
+        span = spec.grid.span / float(family.share)
+        high = float(family.ground_up(spec.high)) + span
+        spec = replace(spec, grid=Grid(span, spec.grid.rule), high=high)
+    # The plain parts of a mixture go on the same lattice, as sums of one claim.
+    parts = [
+        part if part.traits.holds_compounds else CompoundFamily(_ONE_CLAIM, part)
+        for part in family.parts
+    ]
+    return family.with_parts([tabulated(part, spec) for part in parts])
+
+
+def cell_range(family: Family, grid: Grid) -> CellRange:
+    return plain_cell_range(tabulated(family, TableSpec(grid, 0.0, _ANY_FLOOR)), grid)
+
+
+def _table_of(compound: CompoundFamily, spec: TableSpec) -> LatticeCompound:
+    span = spec.grid.span
+    top = math.ceil(spec.high / span) + 1
+    atoms, beyond, noise = _up_to(top, compound, spec)
+    tail = AtomList(np.array([top + 1.0]), np.array([beyond]))
+    if spec.cumulants and compound.tail_index() > 1:
+        tail = _matching_tail(atoms, spec.cumulants(compound, spec.grid), top)
+    first, last = cell_range(compound.severity, spec.grid)
+    return LatticeCompound(
+        masses=np.append(atoms.masses, tail.masses)[None],
+        values=np.append(atoms.amounts, tail.amounts) * span,
+        ends=compound.support_given(Interval(first * span, last * span)),
+        span=span,
+        noise=noise,
+    )
+
+
+def _up_to(top: int, compound: CompoundFamily, spec: TableSpec) -> tuple[AtomList, float, float]:
+    """The sum's flat cells and masses up to that cell, the mass beyond, and the noise."""
+    count = compound.count
+    floor = spec.floor / max(float(count.mean()), 1)
+    severity = tabulated(compound.severity, replace(spec, floor=floor, cumulants=None))
+    cells = Discretizer(severity, spec.grid, floor)
+    width = max(min(cells.width[0], top + 1 - cells.start[0]), 1)
+    spec.reserve(_CLAIM_BYTES * width, "a compound risk's severity")
+    claim = cells.masses(np.zeros(1, int), int(width))
+    first, pmf, noise = compound_pmf(
+        count, claim.masses[0], int(claim.start[0]), top, spec.floor, spec.reserve
+    )
+    pmf, rest = np.split(pmf, [max(top + 1 - first, 0)])
+    beyond = 1 - pmf.sum()
+    if beyond < 0.5:  # a small remainder is added up, since 1 less the rest would be noise
+        log_claim_is_in = np.log1p(-np.minimum(claim.beyond[0], _JUST_UNDER_ONE))
+        beyond = rest.sum() - math.expm1(count.log_mgf(log_claim_is_in))
+        pmf = pmf * ((1 - beyond) / pmf.sum())
+    return AtomList(first + np.arange(len(pmf), dtype=float), pmf), beyond, noise
+
+
+def _matching_tail(listed: AtomList, cumulants: FloatArray, top: int) -> AtomList:
+    """Cells above `top`, with signed masses that make up the moments that the listed ones lack."""
+    mean, unit, orders = cumulants[1], top + 1.0, np.arange(len(cumulants))
+    wanted = to_moments(np.where(orders == 1, 0.0, cumulants)) / unit**orders
+    found = np.array([listed.masses @ ((listed.amounts - mean) / unit) ** j for j in orders])
+    lacking, places = shift_moments(wanted - found, mean / unit), 2.0**orders
+    return AtomList(places * unit, np.linalg.solve(places ** orders[:, None], lacking))

@@ -1,0 +1,219 @@
+"""Moments of any family, before and after discretization.
+
+A family's own methods serve, unless it holds a random sum. The sum's cumulants have a closed form,
+but its minimum and a layer on it need its whole law. They are read off tables on two fine lattices,
+and extrapolated to a span of 0.
+"""
+
+import math
+from functools import lru_cache, partial
+from typing import NamedTuple
+
+import numpy as np
+from fastfgm_kernels.arrays import FloatArray
+
+from ...families import integrals
+from ...families.base import Family
+from ...families.claim import ClaimFamily
+from ...families.columns import Column
+from ...families.compound import CompoundFamily
+from ...families.layer import LayerFamily
+from ...families.mixture import MixtureFamily
+from ...families.order import OrderFamily
+from ...families.records import SecondMoments
+from ...numerics.moments import shift_moments, to_cumulants, to_moments
+from ...numerics.order_statistics import RANKS
+from ...numerics.tolerances import UNSEEN_MASS
+from ...settings import Settings
+from . import summed_moments
+from .compounds import TableSpec, tabulated
+from .grid import NUDGE, Discretization, Grid
+
+_BULK_TAIL, _FAR_TAIL, _END_TAIL = 1e-3, 1e-12, 1e-16  # the quantiles that size a table
+_LEAST_REACH, _MOST_REACH = 8, 64  # of a table, in bulks; a matching tail stands for the rest
+_BULK_CELLS = 2**14  # the error goes as the span squared, and as its fourth power once extrapolated
+_CLAIM_CELLS = 32  # in a typical claim at least, if the table's length allows
+_MOST_CELLS = 2**20  # in a table: about a tenth of a second
+_TYPICAL_TAIL = 0.3  # the quantile that stands for a claim's size
+_CELL_BYTES = 1024  # a random sum's range can be several times as long as its table
+_RICHARDSON = 4 / 3, -1 / 3  # for a span and its double, when the error goes as the square
+
+
+class WeightedTable(NamedTuple):
+    weight: float
+    family: Family
+
+
+def extrapolating_tables(risk: Family, m: int) -> list[WeightedTable]:
+    """Tables of a single risk that keep m moments. Any expectation is their weighted sum."""
+    bulk = float(risk.rough_quantiles(_BULK_TAIL)[0] or risk.rough_quantiles(_FAR_TAIL)[0] or 1.0)
+    end = 2 * float(risk.rough_quantiles(_END_TAIL)[0])
+    high = min(max(end, _LEAST_REACH * bulk), _MOST_REACH * bulk)
+    finest = min(bulk / _BULK_CELLS, max(_claim_size(risk) / _CLAIM_CELLS, high / _MOST_CELLS))
+    span, step = 2.0 ** math.floor(math.log2(finest)), risk.lattice_span()
+    weights: tuple[float, ...] = _RICHARDSON
+    if step and risk.traits.is_discrete and high < 2 * _MOST_CELLS * step:
+        span, weights = step, (1.0,)
+    elif step and step > 2 * span:  # so that the atoms fall on both lattices
+        span = step / 2 ** math.ceil(math.log2(step / span))
+    cumulants = partial(_lattice_cumulants, m) if m else None
+    grids = (Grid(span * 2**i, Discretization.UNBIASED) for i in range(len(weights)))
+    tables = (tabulated(risk, TableSpec(grid, high, UNSEEN_MASS, cumulants)) for grid in grids)
+    return list(map(WeightedTable, weights, tables))
+
+
+def _claim_size(risk: Family) -> float:
+    """That of a typical claim in its random sums, or `inf` if it has none."""
+    if isinstance(risk, CompoundFamily):
+        return float(risk.severity.rough_quantiles(_TYPICAL_TAIL)[0] or means(risk.severity)[0])
+    size = min(map(_claim_size, risk.parts), default=math.inf)
+    return float(risk.share) * size if isinstance(risk, LayerFamily) else size
+
+
+class _TableMoments(NamedTuple):
+    mean: float
+    by_rank: FloatArray
+
+
+@lru_cache(maxsize=256)  # nested sums ask for the same ones again at each span
+def _table_moments(risk: Family, m: int) -> _TableMoments:
+    if risk.tail_index() <= 1:
+        return _TableMoments(math.inf, np.full((1, RANKS, m + 1), math.inf))
+    tables = extrapolating_tables(risk, m)
+    mean = sum(weight * table.means()[0] for weight, table in tables)
+    shifted = (w * shift_moments(own.rank_moments(m), own.means()[0] - mean) for w, own in tables)
+    return _TableMoments(mean, np.asarray(sum(shifted)))
+
+
+def means(family: Family) -> FloatArray:
+    """(n,)"""
+    if family.traits.has_quick_mean or not family.traits.holds_compounds:
+        return family.means()
+    mean: Column
+    match family:
+        case CompoundFamily(count, severity) if severity.traits.holds_compounds:
+            mean = count.mean() * means(severity)[:, None] if np.max(count.mean()) else 0.0
+        case ClaimFamily(inner, chance):
+            mean = chance * means(inner)[:, None]
+        case MixtureFamily():
+            mean = family.average(means)
+        case LayerFamily():
+            mean = np.array([_table_moments(risk, 1).mean for risk in family.rows()])
+        case OrderFamily(inner) if np.min(inner.tail_index()) > 1:
+            mean = means(inner) + rank_moments(inner, 1)[:, family.rank, 1]
+        case _:
+            mean = family.mean()
+    return family.per_row(mean)
+
+
+def rank_moments(family: Family, m: int) -> FloatArray:
+    """`Family.rank_moments`."""
+    if not family.traits.holds_compounds:
+        return family.rank_moments(m)
+    if family.size > 1:
+        return np.concatenate([rank_moments(risk, m) for risk in family.rows()])
+    match family := family.row(0):
+        case CompoundFamily():
+            minimum = _table_moments(family, m).by_rank[:, 0]
+            return np.stack([minimum, 2 * central_moments(family, m) - minimum], axis=1)
+        case ClaimFamily(inner):
+            return family.rank_moments_given(means(inner)[:, None], rank_moments(inner, m))
+        case OrderFamily():
+            return integrals.rank_moments(family, means(family), m)
+        case _:
+            return _table_moments(family, m).by_rank
+
+
+def _finite_orders(risk: Family, m: int) -> int:
+    """The highest order up to m whose moment exists."""
+    return int(min(m, np.ceil(np.max(risk.tail_index())) - 1))
+
+
+def central_moments(risk: Family, m: int) -> FloatArray:
+    """Orders 0..m, for a single risk with a finite mean. One that does not exist is `inf`."""
+    if isinstance(risk, CompoundFamily):
+        finite, out = _finite_orders(risk, m), np.full(m + 1, math.inf)
+        cumulants = risk.cumulants_given(_cumulants(risk.severity, finite))
+        cumulants[1] = 0.0
+        out[: finite + 1] = to_moments(cumulants)
+        return out
+    if isinstance(risk, OrderFamily) and risk.inner.tail_index() > m:
+        about_inner_mean = rank_moments(risk.inner, m)[0, risk.rank]
+        return shift_moments(about_inner_mean, -about_inner_mean[1])
+    exists = np.arange(m + 1) < risk.tail_indices
+    return np.where(exists, rank_moments(risk, m)[0].mean(axis=0), math.inf)
+
+
+def _cumulants(risk: Family, m: int) -> FloatArray:
+    cumulants = to_cumulants(central_moments(risk, m))
+    cumulants[1] = means(risk)[0]
+    return cumulants
+
+
+def second_moments(family: Family, means_only: bool = False) -> SecondMoments:
+    """With `means_only`, the other two are left at 0."""
+    found = SecondMoments(means(family), np.zeros(family.size), np.zeros(family.size))
+    if means_only:
+        return found
+    index = family.tail_indices
+    found.variances[:] = math.inf
+    if len(rows := np.flatnonzero(index > 1)):
+        moments = rank_moments(family.take(rows) if len(rows) < family.size else family, 2)
+        found.variances[rows] = np.where(index[rows] > 2, moments[:, :, 2].mean(axis=1), math.inf)
+        found.gaps[rows] = (moments[:, -1, 1] - moments[:, 0, 1]) / 2
+    return found
+
+
+def variance(risk: Family) -> float:
+    """Of a single risk. For a random sum it needs no table, as `second_moments` would."""
+    return math.inf if risk.tail_index() <= 2 else max(float(central_moments(risk, 2)[2]), 0.0)
+
+
+# After discretization
+
+
+def _is_on(family: Family, span: float) -> bool:
+    step = family.lattice_span() if family.traits.is_discrete else None
+    return step is not None and abs(step / span - round(step / span)) <= NUDGE * step / span
+
+
+def _keeps_mean(family: Family) -> bool:
+    """Under the unbiased rule. A layer on a discretized sum has another mean."""
+    if isinstance(family, CompoundFamily):
+        return _keeps_mean(family.severity)
+    return not family.traits.holds_compounds
+
+
+def _lattice_cumulants(m: int, compound: CompoundFamily, grid: Grid) -> FloatArray:
+    """In cells. Past the second, the claim's own stand in for those of the discretized claim."""
+    m = _finite_orders(compound, m)
+    claim = _cumulants(compound.severity, m) / grid.span ** np.arange(m + 1)
+    moved = lattice_moments(compound.severity, grid, means_only=m < 2)
+    claim[1:3] = np.append(moved.means, moved.variances)[: min(m, 2)]
+    return compound.cumulants_given(claim)
+
+
+def lattice_moments(
+    family: Family, grid: Grid, means_only: bool = False, settings: Settings | None = None
+) -> SecondMoments:
+    """`second_moments` of the discretized risks, in cells. One that holds a sum must be alone."""
+    keeps_mean = means_only and grid.rule is Discretization.UNBIASED and _keeps_mean(family)
+    if keeps_mean or _is_on(family, grid.span):
+        return second_moments(family, means_only).scaled(1 / grid.span)
+    index = family.tail_indices
+    if family.traits.holds_compounds:
+        reach = max(family.rough_quantiles(_FAR_TAIL)[0], 4 * family.rough_quantiles(_BULK_TAIL)[0])
+        cells = min(_MOST_CELLS, (settings or Settings.resolve()).memory_limit // _CELL_BYTES)
+        cumulants = partial(_lattice_cumulants, 1 if means_only else 2)
+        spec = TableSpec(grid, min(reach, cells * grid.span), UNSEEN_MASS, cumulants, settings)
+        family = tabulated(family, spec)
+    with np.errstate(invalid="ignore", over="ignore"):
+        if family.traits.is_discrete:
+            true = second_moments(family, means_only).scaled(1 / grid.span)
+            found = summed_moments.of_atoms(family, grid, true)
+        else:
+            found = summed_moments.of_density(family, grid, means_only)
+    return found._replace(
+        means=np.where(index > 1, found.means, math.inf),
+        variances=np.where(index > 2, found.variances, math.inf),
+    )

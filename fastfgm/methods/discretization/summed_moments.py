@@ -1,0 +1,111 @@
+"""Moments of a discretized family that holds no random sum. They are in cells, with whole tails."""
+
+import math
+
+import numpy as np
+from fastfgm_kernels.arrays import FloatArray, IntArray
+
+from ...families.base import Family
+from ...families.claim import ClaimFamily
+from ...families.layer import LayerFamily
+from ...families.order import OrderFamily
+from ...families.records import AtomList, SecondMoments
+from ...numerics.quadrature import integrate_outward
+from ...numerics.tolerances import UNSEEN_MASS
+from .cells import Discretizer
+from .grid import Discretization, Grid, move
+
+# Cells that are summed past the last kink. The Euler-Maclaurin formula's error falls as their sixth
+# power, so a family of many rows can do with fewer.
+_SMOOTH_CELLS, _SMOOTH_CELLS_OF_MANY, _MANY_ROWS = 4096, 512, 64
+_MOST_CELLS = 2**23  # up to the last kink: 64 MiB for each array
+_STENCIL = 4  # cells in the formula's third difference
+_GAUSS_POINTS = 0.5 - 12**-0.5, 0.5 + 12**-0.5  # two points that give a cell's average
+_TAIL_FLOOR, _LONGEST_TAIL = 1e-150, 1e40  # a tail is integrated to here, and is then a power law
+_FIRST_INTERVALS = 16  # in the summed cells' width, for that integral
+
+
+def of_atoms(family: Family, grid: Grid, true: SecondMoments) -> SecondMoments:
+    """The `true` moments, in cells, plus what moving the atoms adds. Unlisted atoms count too."""
+    amounts, masses = np.broadcast_arrays(*family.atoms())
+    before = AtomList(amounts / grid.span, masses)
+    moved = move(*before, grid.rule)
+    order = np.argsort(moved.amounts, axis=1, kind="stable")
+    after = AtomList(*(np.take_along_axis(own, order, 1) for own in moved))
+
+    def moment(atoms: AtomList, j: int) -> FloatArray:
+        return np.asarray(((atoms.amounts - true.means[:, None]) ** j * atoms.masses).sum(axis=1))
+
+    shift, widening = (moment(after, j) - moment(before, j) for j in (1, 2))
+    gaps = true.gaps + (_gap(after) - _gap(before))
+    return SecondMoments(true.means + shift, true.variances + widening - shift**2, gaps)
+
+
+def _gap(atoms: AtomList) -> FloatArray:
+    """E[max] - E[X], as the integral of cdf × sf."""
+    sf = np.cumsum(atoms.masses[:, :0:-1], axis=1)[:, ::-1]
+    cdf = np.cumsum(atoms.masses[:, :-1], axis=1)
+    return np.asarray((np.diff(atoms.amounts, axis=1) * sf * cdf).sum(axis=1))
+
+
+def of_density(family: Family, grid: Grid, means_only: bool) -> SecondMoments:
+    """Sums over the first cells, and the Euler-Maclaurin formula for the smooth tail after."""
+    cells, out = Discretizer(family, grid, UNSEEN_MASS), np.empty((3, family.size))
+    rough = (_last_kinks(family) / grid.span - cells.start).clip(0, _MOST_CELLS)
+    smooth = _SMOOTH_CELLS_OF_MANY if family.size > _MANY_ROWS else _SMOOTH_CELLS
+    cells.width = np.minimum(cells.width + _STENCIL, np.ceil(rough) + smooth)
+    for rows, width in cells.groups():
+        out[:, rows] = _of_rows(cells, rows, width, means_only)
+    return SecondMoments(*out)
+
+
+def _last_kinks(family: Family) -> FloatArray:
+    """For each row, the last amount at which the survival function may jump or bend."""
+    if isinstance(family, LayerFamily):
+        inner = np.where(family.limit < math.inf, math.inf, _last_kinks(family.inner)[:, None])
+        return family.per_row(family.paid(inner))
+    if isinstance(family, ClaimFamily | OrderFamily):
+        return family.per_row(_last_kinks(family.inner))
+    if family.parts:
+        return np.array([max(_last_kinks(part).max() for part in family.parts)])
+    return np.where(family.highs < math.inf, family.highs, family.lows)
+
+
+def _sum_to_border(terms: FloatArray) -> FloatArray:
+    """All but the last two terms, and what the terms after them add to their own integral."""
+    first, third = terms[:, -2] - terms[:, -3], np.diff(terms[:, -_STENCIL:], 3)[:, 0]
+    return np.asarray(terms[:, :-2].sum(axis=1) + first / 24 - 17 * third / 5760)
+
+
+def _of_rows(cells: Discretizer, rows: IntArray, width: int, means_only: bool) -> SecondMoments:
+    family, (span, rule) = cells.family.take(rows), cells.grid
+    masses, beyond, start = cells.masses(rows, width)
+    sf = np.pad(np.cumsum(masses[:, :0:-1], axis=1)[:, ::-1], ((0, 0), (0, 1))) + beyond[:, None]
+    offsets = _GAUSS_POINTS if rule is Discretization.UNBIASED else (rule.edge,)
+    border = start + width - 2.5  # halfway between the last cell that is summed and the next
+
+    past_border = sum(family.excess(((border + c) * span)[:, None])[:, 0] for c in offsets)
+    from_start = _sum_to_border(sf) + past_border / (span * len(offsets))
+    means = start + from_start
+    if means_only:
+        return SecondMoments(means, np.zeros(len(rows)), np.zeros(len(rows)))
+
+    def far_terms(at: IntArray, j: FloatArray) -> FloatArray:
+        own = family.take(at)
+        tail = sum(own.sf((j + c) * span) for c in offsets) / len(offsets)
+        return np.stack([(2 * (j - means[at, None]) + 1) * tail, tail * (1 - tail)])
+
+    end = family.per_row(family.extent(_TAIL_FLOOR).high) / span
+    end, scale = (
+        np.clip(end, border, _LONGEST_TAIL * border),
+        np.full(len(rows), width / _FIRST_INTERVALS),
+    )
+    far_variance, far_gap = integrate_outward(
+        far_terms, border, end, scale, family.highs == math.inf
+    )
+    # Below the mean the sum runs over the cdf, so nothing large cancels.
+    j, centre = np.arange(float(width)), np.minimum(np.floor(from_start), width - _STENCIL)
+    cdf = np.cumsum(masses, axis=1)
+    terms = (2 * (j - from_start[:, None]) + 1) * np.where(j < centre[:, None], -cdf, sf)
+    variances = (from_start - centre) ** 2 + _sum_to_border(terms) + far_variance
+    return SecondMoments(means, variances, _sum_to_border(cdf * sf) + far_gap)

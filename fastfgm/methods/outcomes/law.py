@@ -1,0 +1,127 @@
+"""The law of a sum from a list of all its outcomes.
+
+An outcome's probability is the contraction of its risks' masses under each rank.
+"""
+
+import math
+
+import numpy as np
+from fastfgm_kernels.arrays import BoolArray, FloatArray, IntArray
+from fastfgm_kernels.threads import slices
+
+from ...copulas.rank_law import RankLaw
+from ...dispatch import Dispatcher
+from ...errors import InputError
+from ...families.order import RankAtoms, rank_atoms
+from ...numerics.queries import Allocation, Estimate, Kind
+from ...numerics.tolerances import HUGE, SAME_AMOUNT
+from ..book import Book
+from ..law import Law, Method, Sizes, Slack, is_complement
+
+_MOST_RISKS = 24  # with two values each, they are past the limit below already
+_MOST_NUMBERS = 5e7  # in all: about a second, and 400 MB
+_NUMBERS_AN_OUTCOME = 8  # besides each risk's loss: its sum, its mass and their running sums
+_NUMBER_BYTES = 16  # each is held twice while the outcomes are sorted
+_OUTCOMES_AT_ONCE = 20_000
+
+_MASS_ROUND_OFF = 1e-15  # of one outcome's probability, relatively
+_SUM_ROUND_OFF = 1e-14  # of a running sum of them
+_TIE, _LEVEL_ULP = 1e-13, 1e-16  # a level this near the top of an atom, relatively or not, is on it
+
+
+def _atoms(book: Book) -> list[RankAtoms]:
+    """For each risk, its (m,) values and their (ranks, m) masses."""
+    by_row = []
+    for family in book.families:
+        for amounts, masses in zip(*rank_atoms(family), strict=True):
+            used = masses.any(axis=0)
+            by_row.append(RankAtoms(amounts[used], masses[:, used]))
+    return [by_row[row] for row in book.rows]
+
+
+def can_list(book: Book, memory_limit: int) -> bool:
+    if book.d > _MOST_RISKS or not all(own.traits.lists_all_mass for own in book.families):
+        return False
+    if book.highs.max() == math.inf:
+        return False
+    outcomes = math.prod(len(own.amounts) for own in _atoms(book))
+    return outcomes * (book.d + _NUMBERS_AN_OUTCOME) <= min(
+        _MOST_NUMBERS, memory_limit / _NUMBER_BYTES
+    )
+
+
+class ListedLaw(Law):
+    method = Method.LISTED
+    rtol = 1e-6
+
+    def __init__(self, book: Book, rank_law: RankLaw, dispatcher: Dispatcher) -> None:
+        super().__init__(book, rank_law, dispatcher)
+        losses, chances = self._outcomes()
+        self.round_off = _MASS_ROUND_OFF * math.sqrt(len(chances))
+        sums = losses.sum(axis=0)
+        order = np.argsort(sums)
+        sums, chances = sums[order], chances[order].clip(0)
+        firsts = np.flatnonzero(np.append(True, np.diff(sums) > SAME_AMOUNT * sums[1:]))
+        self._sums, self._masses = sums[firsts], np.add.reduceat(chances, firsts)
+        self._shares = np.stack([np.add.reduceat(x[order] * chances, firsts) for x in losses], 1)
+        """(sums, d): E[X_k; S = that sum]"""
+        # Entry i of each of these holds once i of the sums are passed.
+        below = np.append(0.0, np.cumsum(self._masses))
+        self._above = np.append(np.cumsum(self._masses[::-1])[::-1], 0.0)
+        self._below = np.maximum.accumulate(np.where(below < 0.5, below, 1 - self._above))
+        self._above[0] = 1.0
+        areas = np.diff(self._sums) * self._above[1:-1]
+        self._excess_at_next = np.append(np.cumsum(areas[::-1])[::-1], [0.0, 0.0])
+
+    def _outcomes(self) -> tuple[FloatArray, FloatArray]:
+        """The (d, n) losses of all outcomes, and their probabilities."""
+        atoms, form = _atoms(self.book), self.contraction.by_position
+        shape = [len(own.amounts) for own in atoms]
+        losses, chances = np.empty((len(atoms), math.prod(shape))), np.empty(math.prod(shape))
+        for part in slices(len(chances), _OUTCOMES_AT_ONCE):
+            places = np.unravel_index(np.arange(part.start, part.stop), shape)
+            picks = list(zip(atoms, places, strict=True))
+            losses[:, part] = [own.amounts[at] for own, at in picks]
+            factors = np.array([own.masses[:, at] for own, at in picks], complex, order="C")
+            with np.errstate(all="ignore"):
+                chances[part] = form.value(self.dispatcher.host, factors).real
+        return losses, chances
+
+    def sizes(self) -> Sizes:
+        return Sizes(grid=len(self._sums), frequencies=0)
+
+    def _passed(self, x: FloatArray) -> IntArray:
+        """How many of the sums are at most x."""
+        return np.asarray(self._sums.searchsorted(x + 2 * SAME_AMOUNT * x.clip(0, HUGE), "right"))
+
+    def takes(self, x: FloatArray) -> BoolArray:
+        return np.asarray(np.isclose(self._sums[self._passed(x) - 1], x, 4 * SAME_AMOUNT, 0))
+
+    def curve(self, kind: Kind, x: FloatArray, rtol: float, atol: Slack = 0.0) -> Estimate:
+        if kind is Kind.DENSITY:
+            raise InputError("this sum is discrete, so it has no pdf; use pmf")
+        at = self._passed(x)
+        if kind is Kind.MASS:
+            value = self._masses[at - 1] * self.takes(x)
+        elif kind is Kind.EXCESS:
+            to_next = self._sums.take(at, mode="clip") - x
+            value = self._excess_at_next[at] + to_next * self._above[at]
+        else:
+            value = (self._below if kind is Kind.BELOW else self._above)[at]
+        return Estimate(value, _SUM_ROUND_OFF * value)
+
+    def quantile(self, side: Kind, p: FloatArray) -> Estimate:
+        fuzz = _TIE * p + _LEVEL_ULP * is_complement(p)
+        rising, wanted = (self._below, p) if side is Kind.BELOW else (-self._above, -p)
+        return Estimate(self._sums[np.searchsorted(rising[1:], wanted - fuzz)], np.zeros(len(p)))
+
+    def allocation(self, kind: Kind, x: FloatArray) -> Allocation:
+        at = self._passed(x)
+        if kind is Kind.MASS:
+            return Allocation(self._shares[at - 1], np.zeros(len(x)))
+        return Allocation(np.array([self._shares[i:].sum(axis=0) for i in at]), np.zeros(len(x)))
+
+    def tail_shares(self, tail: FloatArray, var: FloatArray) -> Allocation:
+        (above, error), at = self.allocation(Kind.ABOVE, var), self._passed(var)
+        part = (tail - self._above[at]) / self._masses[at - 1]
+        return Allocation(above + part[:, None] * self._shares[at - 1], error)

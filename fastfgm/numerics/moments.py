@@ -1,0 +1,29 @@
+"""Arithmetic on moments. Entry j on the last axis is of order j."""
+
+import math
+
+import numpy as np
+from fastfgm_kernels.arrays import FloatArray
+
+
+def shift_moments(moments: FloatArray, by: FloatArray | float) -> FloatArray:
+    """Moments of Y + by from those of Y."""
+    out, shift = np.array(moments, float), np.asarray(by, float)[..., None]
+    for j in range(1, out.shape[-1]):
+        out[..., j:] = out[..., j:] + shift * out[..., j - 1 : -1]
+    return out
+
+
+def to_cumulants(moments: FloatArray) -> FloatArray:
+    out = np.zeros(len(moments))
+    for n in range(1, len(out)):
+        lower = sum(math.comb(n - 1, k - 1) * out[k] * moments[n - k] for k in range(1, n))
+        out[n] = moments[n] - lower
+    return out
+
+
+def to_moments(cumulants: FloatArray) -> FloatArray:
+    out = np.ones(len(cumulants))
+    for n in range(1, len(out)):
+        out[n] = sum(math.comb(n - 1, k - 1) * cumulants[k] * out[n - k] for k in range(1, n + 1))
+    return out

@@ -1,0 +1,37 @@
+"""What can be asked of a distribution at an amount, and what an answer consists of."""
+
+from enum import StrEnum
+from typing import NamedTuple
+
+from fastfgm_kernels.arrays import FloatArray
+
+
+class Kind(StrEnum):
+    """A value of the law of S at x."""
+
+    BELOW = "below"
+    """P(S ≤ x)"""
+    ABOVE = "above"
+    """P(S > x)"""
+    MASS = "mass"
+    """P(S = x)"""
+    DENSITY = "density"
+    """The density at x, apart from any atoms."""
+    EXCESS = "excess"
+    """E[(S - x)+], the stop-loss premium."""
+    SHORTFALL = "shortfall"
+    """E[(x - S)+]. It is only a step on the way to the premium under a heavy tail."""
+
+
+class Estimate(NamedTuple):
+    """Values, and an estimate of the absolute error of each."""
+
+    value: FloatArray
+    error: FloatArray
+
+
+class Allocation(NamedTuple):
+    shares: FloatArray
+    """(amounts, d)"""
+    error: FloatArray
+    """(amounts,): relative to the total of the shares."""

@@ -1,0 +1,38 @@
+"""The options of an aggregation, as commands and batches pass them on."""
+
+from typing import TypedDict
+
+from . import checks
+from .errors import InputError
+from .methods.discretization.grid import Discretization, Grid
+
+DISCRETIZATIONS = [rule.value for rule in Discretization]
+
+_FINEST_RTOL, _COARSEST_RTOL = 1e-14, 0.1  # round-off, and the least that is still an answer
+
+
+class Options(TypedDict, total=False):
+    """The arguments of `Portfolio.aggregate`."""
+
+    span: float | None
+    discretization: str | None
+    rtol: float
+    backend: str
+    threads: int | None
+    memory_limit: float | str | None
+    effort: float
+
+
+def checked_grid(
+    span: float | None, discretization: str | None, rtol: float, effort: float
+) -> Grid | None:
+    """Check the options that bear on accuracy, and give the grid that they ask for, if any."""
+    checks.positive(effort, "effort")
+    checks.number(rtol, "rtol", _FINEST_RTOL, _COARSEST_RTOL)
+    span = None if span is None else checks.positive(span, "span")
+    rule = Discretization.ROUNDING
+    if discretization is not None:
+        rule = Discretization(checks.choice(discretization, "discretization", DISCRETIZATIONS))
+        if span is None:
+            raise InputError("discretization applies to a given span; give one, or leave it out")
+    return None if span is None else Grid(span, rule)

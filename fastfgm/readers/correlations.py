@@ -1,0 +1,55 @@
+"""A file of Spearman correlations: a square, with names above or beside it in any order."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from .. import checks
+from ..copulas.base import Copula
+from ..errors import InputError
+from ..fitting.spearman import match_named
+from . import cells
+from .table import Table, read_table
+
+
+def _has_row_names(table: Table, d: int) -> bool:
+    """If they are on the right, they are moved to the first column."""
+    if not any(map(cells.readings, table.columns[-1])) and len(table.columns) > d:
+        table.header.insert(0, table.header.pop())
+        table.columns.insert(0, table.columns.pop())
+    has_text = not all(cells.is_blank(cell) or cells.readings(cell) for cell in table.columns[0])
+    return has_text or (any(table.header) and len(table.columns) == len(table.lines) + 1)
+
+
+def _places(table: Table, labels: cells.Row, names: Sequence[str]) -> list[int] | None:
+    """Where each risk is among the labels. None if there are no labels."""
+    keys, wanted = [cells.key(label) for label in labels], [cells.key(name) for name in names]
+    if not any(keys):
+        return None
+    for name, key in zip(names, wanted, strict=True):
+        if keys.count(key) != 1 or wanted.count(key) > 1:
+            hint = checks.suggest(name, map(cells.text_of, labels))
+            raise table.error(None, None, f"the risk {name!r} must be named once; {hint}")
+    return [keys.index(key) for key in wanted]
+
+
+def read_spearman(path: Path, names: Sequence[str]) -> Copula:
+    table, d = read_table(path, needs_header=False), len(names)
+    first = int(_has_row_names(table, d))
+    table.labels = set(range(first))
+    if (shape := (len(table.lines), len(table.columns) - first)) != (d, d):
+        cause = f"the matrix is {shape[0]} x {shape[1]}, but there are {d} risks"
+        raise table.error(None, None, cause)
+    matrix = np.column_stack([table.numbers(k) for k in range(first, first + d)])
+    across = _places(table, table.header[first:], names)
+    down = _places(table, table.columns[0] if first else (), names) or across or list(range(d))
+    matrix = matrix[np.ix_(down, across or down)]
+    matrix = np.where(np.isnan(matrix), matrix.T, matrix)  # one triangle is enough
+    np.fill_diagonal(matrix, np.nan_to_num(np.diag(matrix), nan=1))
+    for i, j in np.argwhere(np.isnan(matrix))[:1].tolist():
+        raise table.error(down[i], names[j], "it is empty; write 0 for no correlation")
+    try:
+        return match_named(matrix, list(names))
+    except InputError as error:
+        raise table.error(None, None, error) from None

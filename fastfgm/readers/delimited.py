@@ -1,0 +1,114 @@
+"""The rows of a text file, under whichever separator it uses."""
+
+import csv
+import gc
+import io
+import itertools
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import NamedTuple
+
+from ..errors import InputError
+from .cells import Row, filled, has_number, readings
+
+HEADER_ROWS = 100
+"""A header is looked for in this many rows. No title or preamble is longer."""
+
+_SAMPLE_ROWS, _SAMPLE_CHARACTERS = 200, 200_000  # on which each separator is tried
+_SPACED_CHARACTERS = 20_000  # on which spaces are, as a last resort
+
+# A separator's score is the part of the rows that fit the header, times these.
+_ONE_COLUMN = 0.3  # the score of leaving each line whole, which a true separator must beat
+_NO_HEADER = 0.25  # under that, since a line of text that is no header was split wrongly
+_FEW_NUMBERS = 0.9  # only breaks ties, since a table may be all text
+
+
+class Rows(NamedTuple):
+    rows: Sequence[Row]
+    usual_mark: str
+    """The decimal mark to assume where no cell shows it. Empty if neither can be assumed."""
+
+
+@contextmanager
+def collector_paused() -> Iterator[None]:
+    """A list for each row sets off the garbage collector, to no use, for most of the time."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
+
+
+def header_at(rows: Sequence[Row], takes_first: bool = False) -> int | None:
+    """The fullest row of text that has no fuller row above it. Rows above it are a title.
+
+    Of two such rows with no number between them, the later is the header, unless `takes_first`.
+    """
+    best, most = None, 0
+    for i, row in enumerate(rows[:HEADER_ROWS]):
+        count = filled(row)
+        is_text = count > 0 and not any(map(readings, row))
+        follows_title = best is not None and not any(map(has_number, rows[best:i]))
+        if is_text and (count > most or (count == most and follows_title and not takes_first)):
+            best = i
+        most = max(most, count)
+    return best
+
+
+def _split(text: str, separator: str, name: str, limit: int | None = None) -> list[list[str]]:
+    lines: Iterable[str] = io.StringIO(text)
+    if separator == " ":
+        lines = (line.strip() for line in lines)
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=separator != "\t")
+    try:
+        return list(itertools.islice(reader, limit))
+    except csv.Error as error:
+        raise InputError(f"{name}, row {reader.line_num}: {error}; check its quotes") from None
+
+
+class _Merit(NamedTuple):
+    score: float
+    named_columns: int
+
+
+def _merit(text: str, separator: str) -> _Merit:
+    try:
+        rows = _split(text[:_SAMPLE_CHARACTERS], separator, "", _SAMPLE_ROWS)
+    except InputError:
+        return _Merit(-1, 0)
+    at = header_at(rows)
+    body = [row for row in rows[at or 0 :] if filled(row)]
+    if not body or (width := len(body[0])) < 2:
+        return _Merit(_ONE_COLUMN, 0)
+    score = sum(len(row) > 1 and not filled(row[width:]) for row in body) / len(body)
+    if at is None and filled(rows[0]) and not has_number(rows[0]):
+        score *= _NO_HEADER
+    if sum(map(has_number, body)) + 1 < len(body) / 2:
+        score *= _FEW_NUMBERS
+    return _Merit(score, 0 if at is None else width)
+
+
+def _separator(text: str) -> str:
+    """The one under which the rows best fit their header."""
+    merits = {separator: _merit(text, separator) for separator in "\t;|,"}
+    if merits[best := max(merits, key=merits.__getitem__)].score > _ONE_COLUMN:
+        return best
+    lines = [line.split() for line in text[:_SPACED_CHARACTERS].splitlines()[:-1] if line.strip()]
+    is_even = len(lines) > 1 and len(lines[0]) > 1 and len(set(map(len, lines))) == 1
+    return " " if is_even and _merit(text, " ").score == 1 else "\t"
+
+
+def read_delimited(text: str, name: str) -> Rows:
+    if re.match(r"\s*#[^,;\t]", text):  # leading comments become blank lines, to keep the numbering
+        text = re.sub(r"\A(\s*#[^\n]*\n)+", lambda match: "\n" * match[0].count("\n"), text)
+    if declared := re.match(r'"?sep=(.)"?[,;\t]*\n', text, re.IGNORECASE):
+        separator, text = declared[1], text[declared.end() - 1 :]
+    else:
+        separator = _separator(text)
+    with collector_paused():
+        rows = _split(text, separator, name)
+    is_one_column = all(len(row) < 2 for row in rows[:HEADER_ROWS])
+    return Rows(rows, "." if separator in ", " or is_one_column else "")

@@ -1,0 +1,186 @@
+"""Copulas as text, such as "markov:0.5", and as tables of a model file."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import NamedTuple
+
+from .. import checks
+from ..copulas.atoms import Atoms, Table
+from ..copulas.base import Copula
+from ..copulas.combined import Blocks, Mixture
+from ..copulas.exchangeable import END, Exchangeable
+from ..copulas.markov import EPD, Independence, Markov
+from ..copulas.natural import Natural
+from ..copulas.tree import Tree
+from ..errors import InputError
+from ..fitting.likelihood import fit_copula
+from ..fitting.spearman import match_named
+from . import cells
+from .correlations import read_spearman
+from .history import History
+from .model_keys import Toml, TomlTable, keyed, tables, take, values
+
+_LARGEST_SUBSET = 10_000  # that an exchangeable θ may name; each size is a key to be spelled out
+
+
+@dataclass(frozen=True)
+class Context:
+    """What a copula is being built for."""
+
+    names: Sequence[str]
+    folder: Path = Path()
+    """Where the files that it names are."""
+    history: History | None = None
+
+    @property
+    def d(self) -> int:
+        return len(self.names)
+
+
+class _Spec(NamedTuple):
+    """A copula's table, without its type."""
+
+    kind: str
+    keys: TomlTable
+
+    def need(self, name: str) -> Toml:
+        return take(self.keys, name, f"the {self.kind} copula")
+
+    def either(self, first: str, second: str) -> bool:
+        """Whether it is the first that is given."""
+        if len(self.keys) != 1:
+            raise InputError(f"the {self.kind} copula needs exactly one of {first} and {second}")
+        return first in self.keys
+
+
+def _subsets(given: Toml, names: Sequence[str], what: str) -> dict[Toml, float]:
+    """Terms or edges, each a table of `risks`, by name or by index, and `theta`."""
+
+    def index(risk: Toml) -> int:
+        if not isinstance(risk, str):
+            return checks.whole(risk, "an index", 0)
+        if names.count(checks.choice(risk, "risk", names)) > 1:
+            raise InputError(f"{risk!r} stands for several policies; give an index instead")
+        return names.index(risk)
+
+    found = {}
+    for item in tables(given, what):
+        own = keyed(item, ("risks", "theta"), what)
+        risks = take(own, "risks", what)
+        members = tuple(map(index, risks if isinstance(risks, list) else [risks]))
+        if members in found:
+            raise InputError(f"{what} gives {risks} twice")
+        found[members] = values(take(own, "theta", what))
+    return found
+
+
+def _markov(spec: _Spec, context: Context) -> Copula:
+    return Markov(context.d, values(spec.need("alpha")))
+
+
+def _exchangeable(spec: _Spec, context: Context) -> Copula:
+    if spec.either("count_pmf", "theta"):
+        return Exchangeable(values(spec.need("count_pmf")))
+    sizes = [str(k) for k in range(2, min(context.d, _LARGEST_SUBSET) + 1)]
+    thetas = keyed(spec.need("theta"), sizes, "theta")
+    return Exchangeable.from_theta(context.d, {int(k): values(own) for k, own in thetas.items()})
+
+
+def _atoms(spec: _Spec, context: Context) -> Copula:
+    return Atoms(values(spec.need("vectors")), values(spec.need("probabilities")))
+
+
+def _table(spec: _Spec, context: Context) -> Copula:
+    pmf = checks.numbers(values(spec.need("pmf")), "pmf")
+    return Table(pmf.reshape((2,) * context.d) if pmf.shape == (2**context.d,) else pmf)
+
+
+def _natural(spec: _Spec, context: Context) -> Copula:
+    if spec.either("theta", "terms"):
+        return Natural(context.d, values(spec.need("theta")))
+    return Natural(context.d, _subsets(spec.need("terms"), context.names, "terms"))
+
+
+def _tree(spec: _Spec, context: Context) -> Copula:
+    return Tree(context.d, _subsets(spec.need("edges"), context.names, "edges"))
+
+
+def _blocks(spec: _Spec, context: Context) -> Copula:
+    blocks, start, history = [], 0, context.history
+    for block in tables(spec.need("blocks"), "blocks"):
+        end = start + checks.whole(take(block, "size", "each block"), "size")
+        if end > context.d:
+            raise InputError(f"the blocks' sizes add up to more than the {context.d} risks")
+        part = history and History(history.losses[:, start:end], history.columns[start:end])
+        own = replace(context, names=context.names[start:end], history=part)
+        blocks.append(copula_from(block, own))
+        start = end
+    return Blocks(blocks)
+
+
+def _mixture(spec: _Spec, context: Context) -> Copula:
+    parts = tables(spec.need("parts"), "parts")
+    weights = [values(take(part, "weight", "each part")) for part in parts]
+    return Mixture([copula_from(part, context) for part in parts], weights)
+
+
+def _spearman(spec: _Spec, context: Context) -> Copula:
+    given, d = spec.need("matrix"), context.d
+    if isinstance(given, str):
+        return read_spearman(context.folder / given, context.names)
+    matrix = checks.numbers(values(given), "matrix")
+    if matrix.shape != (d, d):
+        raise InputError(f"matrix must be {d} x {d}, not of shape {matrix.shape}")
+    return match_named(matrix, list(context.names))
+
+
+def _fit(spec: _Spec, context: Context) -> Copula:
+    if context.history is None:
+        raise InputError("a copula can be fitted only to a history of losses; add --losses")
+    return fit_copula(context.history, cells.key(spec.keys.get("family", "auto")))
+
+
+class _Type(NamedTuple):
+    build: Callable[[_Spec, Context], Copula]
+    keys: tuple[str, ...] = ()
+
+
+_TYPES = {
+    "independence": _Type(lambda _, context: Independence(context.d)),
+    "epd": _Type(lambda _, context: EPD(context.d)),
+    "end": _Type(lambda _, context: END(context.d)),
+    "markov": _Type(_markov, ("alpha",)),
+    "exchangeable": _Type(_exchangeable, ("count_pmf", "theta")),
+    "atoms": _Type(_atoms, ("vectors", "probabilities")),
+    "table": _Type(_table, ("pmf",)),
+    "natural": _Type(_natural, ("theta", "terms")),
+    "tree": _Type(_tree, ("edges",)),
+    "blocks": _Type(_blocks, ("blocks",)),
+    "mixture": _Type(_mixture, ("parts",)),
+    "spearman": _Type(_spearman, ("matrix",)),
+    "fit": _Type(_fit, ("family",)),
+}
+_AS_TEXT = "independence", "epd", "end", "markov", "fit"
+
+
+def _from_text(text: str) -> TomlTable:
+    kind, colon, argument = (part.strip() for part in text.partition(":"))
+    kind = {"independent": "independence"}.get(cells.key(kind), cells.key(kind))
+    keys = _TYPES[checks.choice(kind, "copula", _AS_TEXT)].keys
+    if kind == "markov" and not argument:
+        raise InputError("markov needs its alpha, as in markov:0.5")
+    if colon and not keys:
+        raise InputError(f"{kind} takes no parameter; write just {kind}")
+    return {"type": kind, keys[0]: argument} if argument else {"type": kind}
+
+
+def copula_from(given: Copula | str | TomlTable, context: Context) -> Copula:
+    if isinstance(given, Copula):
+        return given
+    if not isinstance(given, str | dict):
+        raise InputError(f"copula must be a copula or text such as 'epd', not {given!r}")
+    table = _from_text(given) if isinstance(given, str) else dict(given)
+    kind = checks.choice(cells.key(take(table, "type", "a copula")), "copula", _TYPES)
+    build, keys = _TYPES[kind]
+    return build(_Spec(kind, keyed(table, keys or ("type",), f"the {kind} copula")), context)

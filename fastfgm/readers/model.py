@@ -1,0 +1,117 @@
+"""From a file or a DataFrame to named risks and what it says of their copula."""
+
+import tomllib
+from collections.abc import Sequence
+from os import PathLike
+from pathlib import Path
+from typing import NamedTuple
+
+from .. import checks
+from ..copulas.base import Copula
+from ..errors import InputError
+from ..methods.book import Book
+from ..risks.convert import as_family
+from ..risks.derived import RiskMixture
+from ..risks.discrete import Empirical
+from . import book_rows, cells
+from .book import Named, named_policies, read_book
+from .book_rows import Policies
+from .dependence import Context, copula_from
+from .files import decode, read_bytes
+from .history import History, read_history
+from .model_keys import Toml, TomlTable, keyed, tables, take, values
+from .table import Source, as_table
+
+MODEL_VERSION = 1
+
+
+class Model(NamedTuple):
+    book: Book
+    names: Sequence[str]
+    history: History | None = None
+    stated: Toml = None
+    """The copula of a model file."""
+    path: Path = Path()
+
+    def copula(self, given: Copula | str | None = None) -> Copula:
+        """The one given, or else the file's own, or else independence."""
+        if given is not None or self.stated is None:
+            context = Context(self.names, history=self.history)
+            return copula_from("independence" if given is None else given, context)
+        try:
+            copula = copula_from(self.stated, Context(self.names, self.path.parent, self.history))
+            if copula.d != self.book.d:
+                raise InputError(f"it covers {copula.d} risks, but there are {self.book.d}")
+        except InputError as error:
+            raise InputError(f"{self.path.name}, copula: {error}") from None
+        return copula
+
+
+def load_losses(source: Source, columns: Sequence[str] | None = None) -> Model:
+    history = read_history(as_table(source), columns)
+    book = Book.of([Empirical(column) for column in history.losses.T], as_family)
+    return Model(book, history.columns, history)
+
+
+def load_book(source: Source) -> Model:
+    if isinstance(source, str | PathLike) and Path(source).suffix.lower() == ".toml":
+        return _load_model(Path(source))
+    return Model(*read_book(as_table(source)))
+
+
+def _inline(given: TomlTable) -> Policies:
+    name = cells.key(take(given, "distribution", "it"))
+    own = ["parts"] if name == "mixture" else book_rows.parameters_of(name)
+    given = {book_rows.column_named(key) or key: value for key, value in given.items()}
+    row = keyed(given, [*own, *book_rows.COLUMNS[2:]], f"the {name} distribution")
+    row.pop("notes", None)
+    parts = tables(take(row, "parts", "a mixture"), "parts") if name == "mixture" else []
+    for key, value in row.items():
+        try:
+            row[key] = values(value)
+        except InputError as error:
+            raise book_rows.ColumnError(key, error) from None
+    if not parts:
+        row["distribution"] = name
+        return book_rows.with_terms(book_rows.severity_from(row), row)
+    weights = [values(take(part, "weight", "each part")) for part in parts]
+    risks, counts = zip(*map(_inline, parts), strict=True)
+    if max(counts) > 1:
+        raise book_rows.ColumnError("count", "a part of a mixture cannot have one")
+    return book_rows.with_terms(RiskMixture(risks, weights), row)
+
+
+def _inline_book(given: Toml, source: str) -> Named:
+    entries: dict[str, Policies] = {}
+    for number, item in enumerate(tables(given, f"{source}: risks"), 1):
+        named = any(cells.key(key) == "name" for key in item)
+        name = cells.text_of(take(item, "name", "a risk") if named else "") or f"risk {number}"
+        try:
+            if name in entries:
+                raise book_rows.ColumnError("name", "another risk has it too; names must differ")
+            entries[name] = _inline(item)
+        except InputError as error:
+            key = f", key {error.column!r}" if isinstance(error, book_rows.ColumnError) else ""
+            raise InputError(f"{source}, risk {number} ({name}){key}: {error}") from None
+    return named_policies(entries, source)
+
+
+def _load_model(path: Path) -> Model:
+    try:
+        parsed = tomllib.loads(decode(read_bytes(path), path.name).replace("\xa0", " "))
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise InputError(f"{path.name} is not valid TOML: {error}") from None
+    spec = keyed(parsed, ("version", "risks", "losses", "columns", "copula", "notes"), path.name)
+    if checks.whole(values(spec.get("version", 1)), "version") > MODEL_VERSION:
+        raise InputError(f"{path.name} has format version {spec['version']}; upgrade fastfgm")
+    if ("risks" in spec) == ("losses" in spec) or ("columns" in spec and "risks" in spec):
+        raise InputError(f"{path.name} needs either risks, or losses with optional columns")
+    named = spec.get("risks", spec.get("losses"))
+    other = path.parent / named.strip().replace("\\", "/") if isinstance(named, str) else None
+    if "risks" in spec:
+        model = Model(*(read_book(as_table(other)) if other else _inline_book(named, path.name)))
+    elif other and isinstance(spec.get("columns", []), list):
+        model = load_losses(other, spec.get("columns"))
+    else:
+        raise InputError(f"{path.name}: losses must name a file, and columns must be a list")
+    return model._replace(stated=spec.get("copula"), path=path)

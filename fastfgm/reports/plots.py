@@ -1,0 +1,179 @@
+"""The plots of `fastfgm.plot`. A picture needs few digits, so they ask the law directly."""
+
+from collections.abc import Hashable, Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from fastfgm_kernels.arrays import FloatArray
+
+from .. import checks
+from ..errors import InputError
+from ..methods.law import Law
+from ..numerics.queries import Kind
+from ..results.bounds import Bounds, smaller_law_of
+from ..results.display import amount
+from ..results.distribution import Distribution, law_of, summary_of
+from ..results.summary import by_name
+from .measures import largest
+from .text import plain
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+VISIBLE = 2e-3
+"""The least relative error that an eye can see."""
+
+_LINE_RTOL, _LINE_SLACK = 5e-3, 1e-9  # for a tail on a log scale, which ends well above that
+_BAR_RTOL, _BAR_SLACK = 1e-4, 2e-5  # a bar is a difference, of about a hundredth of the mass
+_BAND_SLACK, _THINNEST_BAND = 1e-12, 1e-7  # so a band's probability has five digits at least
+_THINNEST_TAIL = 1e-8  # that a tail plot reaches down to
+_HIGHEST_LEVEL = 1 - 1e-9  # that can be marked
+
+_LEFT_TAIL = 1e-3  # where an axis starts
+_NEAR_START = 0.2  # of an axis; it starts at the lowest sum if that is this near
+_MARGIN = 0.03  # of an axis, past the last mark
+_LONGEST_LABEL = 28  # characters, beside a plot of the usual size
+
+
+def _axes(ax: "Axes | None", x: str, y: str) -> "Axes":
+    try:
+        from matplotlib.ticker import MaxNLocator
+    except ImportError:
+        raise ImportError("plots need Matplotlib; install fastfgm's plot extra") from None
+    if ax is None:
+        from matplotlib import pyplot
+
+        ax = pyplot.subplots(layout="constrained")[1]
+    ax.set(xlabel=x, ylabel=y)
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.xaxis.set_major_formatter(lambda value, _: amount(value))
+    if isinstance(locator := ax.xaxis.get_major_locator(), MaxNLocator):
+        locator.set_params(nbins=6)
+    return ax
+
+
+def _label(name: Hashable) -> str:
+    text = plain(name)
+    text = text if len(text) <= _LONGEST_LABEL else text[: _LONGEST_LABEL - 1] + "…"
+    return text.replace("$", r"\$")
+
+
+def _edges(law: Law, tail: float, bins: int, at_least: float = 0.0) -> FloatArray:
+    """Equal bins over the sum, up to that tail. On a lattice each holds a whole number of cells."""
+    low = law.quantile(Kind.BELOW, np.array([_LEFT_TAIL])).value[0]
+    high = law.quantile(Kind.ABOVE, np.array([tail])).value[0]
+    high = max(high, at_least + _MARGIN * (at_least - low))
+    low = law.support[0] if low - law.support[0] < _NEAR_START * (high - low) else low
+    if law.span:
+        step = law.span * max(np.ceil((high - low) / law.span / bins), 1)
+        return np.asarray(low - law.span / 2 + step * np.arange((high - low) // step + 3))
+    return np.linspace(low, high if high > low else low + 1, bins + 1)
+
+
+def _sf(law: Law, x: FloatArray) -> FloatArray:
+    return law.curve(Kind.ABOVE, x, _LINE_RTOL, _LINE_SLACK).value
+
+
+def _mark(ax: "Axes", total: Distribution, level: float) -> None:
+    marks = ("VaR", total.value_at_risk(level), "--"), ("TVaR", total.tvar(level), "-")
+    for name, value, style in marks:
+        if value < np.inf:
+            label = f"{name} {level:g} = {amount(value)}"
+            ax.axvline(value, color="C3", linestyle=style, label=label)
+    ax.legend(framealpha=1)
+
+
+def _last_mark(total: Distribution, level: float) -> float:
+    tvar = total.tvar(checks.number(checks.levels(level), "level", 0, _HIGHEST_LEVEL))
+    return float(tvar if tvar < np.inf else total.value_at_risk(level))
+
+
+def distribution(total: Distribution, level: float = 0.99, ax: "Axes | None" = None) -> "Axes":
+    """The distribution of the sum, with VaR and TVaR marked."""
+    law = law_of(total).loosened(VISIBLE)
+    edges = _edges(law, tail=0.01, bins=120, at_least=_last_mark(total, level))
+    first = 1.0 if edges[0] <= law.support[0] else _sf(law, edges[:1])
+    above = np.append(first, law.curve(Kind.ABOVE, edges[1:], _BAR_RTOL, _BAR_SLACK).value)
+    ax = _axes(ax, "total loss", "probability per unit of loss")
+    ax.stairs(-np.diff(above).clip(max=0) / np.diff(edges), edges, fill=True, alpha=0.8)
+    _mark(ax, total, level)
+    return ax
+
+
+def tail(total: Distribution, level: float = 0.99, ax: "Axes | None" = None) -> "Axes":
+    """The chance of exceeding each amount, on a log scale."""
+    law = law_of(total).loosened(VISIBLE)
+    thinnest = max(min(1e-4, (1 - level) / 20), _THINNEST_TAIL)  # four decades, and past the level
+    x = _edges(law, thinnest, bins=200, at_least=_last_mark(total, level))
+    ax = _axes(ax, "total loss", "probability of exceeding it")
+    style = "steps-mid" if law.span else "default"
+    ax.semilogy(x, np.ma.masked_less_equal(_sf(law, x), 0), drawstyle=style)
+    _mark(ax, total, level)
+    return ax
+
+
+def bounds(enclosure: Bounds, ax: "Axes | None" = None) -> "Axes":
+    """The band, from `Portfolio.bounds`, that the true cdf lies in."""
+    law, (_, top) = smaller_law_of(enclosure), enclosure.value_at_risk(0.995)
+    x = np.linspace(max(_edges(law, tail=0.005, bins=1)[0], 0), top, num=800)
+    low, high = enclosure.cdf(x)
+    ax = _axes(ax, "total loss", "cumulative probability")
+    ax.fill_between(x, low, high, alpha=0.25, linewidth=0)
+    ax.plot(x, high, label="mass moved down")
+    ax.plot(x, low, label="mass moved up")
+    ax.legend(title=f"span {law.span:g}")
+    return ax
+
+
+def dependence(totals: Mapping[Any, Distribution], ax: "Axes | None" = None) -> "Axes":
+    """The tails of one book under several copulas, given as a dict of label -> result."""
+    if not isinstance(totals, Mapping) or not totals:
+        raise InputError("totals must be a dict such as {'EPD': result, 'END': result}")
+    ax, lines = _axes(ax, "total loss", "probability of exceeding it"), []
+    for total in totals.values():
+        law = law_of(total).loosened(VISIBLE)
+        x = _edges(law, tail=1e-3, bins=150)
+        lines += ax.semilogy(x, np.ma.masked_less_equal(_sf(law, x), 0))
+    ax.legend(lines, [_label(name) for name in totals])
+    return ax
+
+
+def allocation(
+    total: Distribution, level: float = 0.99, ax: "Axes | None" = None, top: int = 12
+) -> "Axes":
+    """The `top` largest shares of TVaR, beside those risks' stand-alone TVaR."""
+    summary = summary_of(total, level)
+    names, shares = summary.names, summary.allocated_tvar
+    shown = largest(shares, checks.whole(top, "top"))
+    alone, allocated = (
+        np.where(own < np.inf, own, np.nan)[shown] for own in (summary.standalone_tvar, shares)
+    )
+    ax, y = _axes(ax, f"TVaR {level:g}", ""), np.arange(len(shown))
+    ax.barh(y - 0.2, alone, height=0.4, color="0.75", label="stand-alone")
+    ax.barh(y + 0.2, allocated, height=0.4, label="allocated")
+    ax.set_yticks(
+        y, [_label(names[k]) + (" (infinite)" if shares[k] == np.inf else "") for k in shown]
+    )
+    ax.set_ylim(len(shown) - 0.4, -0.6)
+    ax.legend(title=f"largest {len(shown)} of {len(names)}" if len(shown) < len(names) else None)
+    return ax
+
+
+def conditional_means(total: Distribution, ax: "Axes | None" = None, top: int = 8) -> "Axes":
+    """What each of the `top` largest risks pays, on average, of a total in each narrow band."""
+    law = law_of(total).loosened(VISIBLE)
+    edges, (low, high) = _edges(law, tail=2e-3, bins=30), law.support
+    edges[0] -= _LINE_SLACK * (edges[1] - edges[0])  # so that an atom there is in the first band
+    inner, tails = (edges >= low) & (edges < high), np.zeros((len(edges), law.book.d))
+    tails[edges < low] = law.means()[law.book.rows]
+    tails[inner] = law.allocation(Kind.ABOVE, edges[inner]).shares
+    if np.isinf(tails).any():
+        raise InputError("this plot needs finite means; use conditional_means(s) itself")
+    chances = -np.diff(law.curve(Kind.ABOVE, edges, law.rtol / 10, _BAND_SLACK).value)
+    seen = chances > _THINNEST_BAND
+    names, means = by_name(total.names, -np.diff(tails, axis=0)[seen] / chances[seen, None])
+    shown = largest(means[-1], checks.whole(top, "top"))
+    ax = _axes(ax, "total loss", "mean share of it")
+    lines = ax.plot(means.sum(axis=1), means[:, shown], marker=".")
+    ax.legend(lines, [_label(names[k]) for k in shown])
+    return ax

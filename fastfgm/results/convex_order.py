@@ -1,0 +1,47 @@
+"""The convex order of two sums (the paper's Section 5), through their stop-loss premiums."""
+
+import math
+
+import numpy as np
+from fastfgm_kernels.arrays import FloatArray
+
+from ..errors import InputError
+from ..methods.law import Law
+from ..numerics import special
+from ..numerics.queries import Kind
+from .queries import Queries
+
+_SAME_MEAN = 1e-10  # relatively: the accuracy of a mean from quadrature
+_TAILS = special.expit(np.linspace(-16.1, 0, 24))  # from 1e-7 to 1/2, each about twice the last
+_STEPS = 8  # retentions from one quantile to the next
+_MOST_CELLS = 2e6  # of a lattice on which every cell is checked
+_ROUND_OFF = 1e-13  # of the mean, in a premium
+
+
+def _retentions(laws: list[Law]) -> FloatArray:
+    """Two premiums are furthest apart where the cdfs cross, so retentions follow the quantiles."""
+    sides = Kind.BELOW, Kind.ABOVE
+    knots = np.unique([law.quantile(side, _TAILS).value for law in laws for side in sides])
+    places = np.arange(_STEPS * (len(knots) - 1) + 1) / _STEPS
+    retentions = np.interp(places, np.arange(len(knots)), knots)
+    for span in (law.span for law in laws):  # a premium is straight between two cells
+        if span and knots[-1] - knots[0] < _MOST_CELLS * span:
+            cells = np.arange(math.floor(knots[0] / span), math.ceil(knots[-1] / span) + 1)
+            retentions = np.append(retentions, cells * span)
+    return np.asarray(retentions)
+
+
+def convex_order(first: Queries, second: Queries) -> str:
+    means = first.mean(), second.mean()
+    if math.inf in means:
+        raise InputError("the convex order needs finite means; cap the heavy risks with a Layer")
+    if (gap := abs(means[0] - means[1])) > _SAME_MEAN * max(means):
+        return "not ordered"
+    laws, slack = [first.law, second.law], _ROUND_OFF * means[0]
+    retentions = _retentions(laws)
+    one, other = (law.curve(Kind.EXCESS, retentions, law.rtol, slack) for law in laws)
+    difference, noise = one.value - other.value, one.error + other.error + slack + gap
+    is_above, is_below = (difference > noise).any(), (difference < -noise).any()
+    if is_above:
+        return "not ordered" if is_below else "larger"
+    return "smaller" if is_below else "equal"

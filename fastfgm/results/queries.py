@@ -1,0 +1,125 @@
+"""A law's values at any arguments, with a warning for each that misses the tolerance."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from fastfgm_kernels.arrays import TINY, BoolArray, FloatArray
+
+from ..errors import AccuracyWarning, warn
+from ..methods.law import Law, Slack
+from ..methods.moments.sum_moments import sum_variance
+from ..numerics.queries import Estimate, Kind
+from ..numerics.tolerances import VANISHING
+
+_NAMES = {
+    Kind.MASS: "pmf",
+    Kind.DENSITY: "pdf",
+    Kind.BELOW: "cdf",
+    Kind.ABOVE: "sf",
+    Kind.EXCESS: "stop_loss",
+}
+_AT_INFINITIES = {Kind.BELOW: (0.0, 1.0), Kind.ABOVE: (1.0, 0.0), Kind.EXCESS: (math.inf, 0.0)}
+_UNREPORTED = 10 * VANISHING  # no method pursues a smaller error
+_MOST_RECALLED = 8  # a VaR and a TVaR for each of a few sets of levels
+
+
+class _Recalled(NamedTuple):
+    estimate: Estimate
+    worst: float
+    """Its largest relative error."""
+
+
+class Queries:
+    def __init__(self, law: Law) -> None:
+        self.law = law
+        self.worst = law.round_off
+        """The largest estimated relative error of any VaR or TVaR so far."""
+        self._recent: dict[tuple[str, bytes], _Recalled] = {}
+        self._variance: float | None = None
+
+    def mean(self) -> float:
+        return self.law.book.total(self.law.means())
+
+    def variance(self) -> float:
+        if self._variance is None:
+            self._variance = sum_variance(self.law.contraction, self.law.second_moments())
+        return self._variance
+
+    def warn_of_misses(self, name: str, at: FloatArray, found: Estimate, atol: Slack = 0.0) -> None:
+        (value, error), rtol = found, self.law.rtol
+        missed = ~(error <= np.maximum(rtol * np.abs(value), atol))
+        if not missed.any():
+            return
+        i = np.flatnonzero(missed)[0]
+        others = f" (and at {missed.sum() - 1} more points)" if missed.sum() > 1 else ""
+        reached = f", {error[i] / abs(value[i]):.1g} of the value" if value[i] else ""
+        warn(
+            f"{name}({at[i]:.12g}) = {value[i]:.9g} may be off by {error[i]:.1g}{reached}, "
+            f"which misses the tolerance of {rtol:g}{others}; {self.law.remedy}",
+            AccuracyWarning,
+        )
+
+    def curve(self, kind: Kind, x: FloatArray, atol: Slack = 0.0) -> FloatArray:
+        mean = self.mean() if kind is Kind.EXCESS else 0.0
+        if mean == math.inf:
+            return np.where(x < math.inf, math.inf, 0.0)
+        out = np.where(x < 0, *_AT_INFINITIES.get(kind, (0.0, 0.0)))
+        if (finite := np.isfinite(x)).any():
+            found = self.law.curve(kind, x[finite], self.law.rtol, atol)
+            out[finite], slack = found.value, np.maximum(atol, _UNREPORTED * (1 + mean))
+            self.warn_of_misses(_NAMES[kind], x[finite], found, slack)
+        if kind in (Kind.BELOW, Kind.ABOVE):  # values from different transforms must not cross
+            order = np.argsort(x if kind is Kind.BELOW else -x)
+            out[order] = np.maximum.accumulate(out[order]).clip(0, 1)
+        return out.clip(0, 1 if kind is Kind.MASS else None)
+
+    def _recalled(self, name: str, at: FloatArray, compute: Callable[[], Estimate]) -> FloatArray:
+        """A VaR is wanted again for its TVaR, and both for the shares, so the last few are kept."""
+        key = name, at.tobytes()
+        if (found := self._recent.get(key)) is None:
+            value, error = estimate = compute()
+            ratios = (error / np.maximum(value, TINY))[(value > 0) & (value < math.inf)]
+            found = _Recalled(estimate, float(ratios.max(initial=0)))
+            self._recent = {**dict(list(self._recent.items())[1 - _MOST_RECALLED :]), key: found}
+        self.worst = max(self.worst, found.worst)
+        if found.worst > self.law.rtol or not found.estimate.value.all():
+            self.warn_of_misses(name, at, found.estimate)
+        return found.estimate.value.copy()
+
+    def _quantiles(self, q: FloatArray, is_left: BoolArray) -> Estimate:
+        """Each level is solved from its nearer tail."""
+        tail = np.minimum(q, 1 - q)
+        value, error = np.where(is_left, *self.law.support), np.zeros(len(q))
+        for side, chosen in (
+            (Kind.BELOW, is_left & (tail > 0)),
+            (Kind.ABOVE, ~is_left & (tail > 0)),
+        ):
+            if chosen.any():
+                value[chosen], error[chosen] = self.law.quantile(side, tail[chosen])
+        return Estimate(value, error)
+
+    def value_at_risk(self, level: FloatArray) -> FloatArray:
+        return self._recalled("value_at_risk", level, lambda: self._quantiles(level, level <= 0.5))
+
+    def isf(self, q: FloatArray) -> FloatArray:
+        return self._recalled("isf", q, lambda: self._quantiles(q, q > 0.5))
+
+    def tvar(self, level: FloatArray) -> FloatArray:
+        var = self.value_at_risk(level)
+        if self.law.book.tail_index <= 1:
+            return np.full(len(level), math.inf)
+        return self._recalled("tvar", level, lambda: self._tvars(level, var))
+
+    def _tvars(self, level: FloatArray, var: FloatArray) -> Estimate:
+        """VaR + E[(S - VaR)+] / (1 - level). An error in VaR has only a second-order effect."""
+        value, error, law = var.copy(), np.zeros(len(level)), self.law
+        if not level.all():
+            value[level == 0] = self.mean()
+        if (inner := (level > 0) & (level < 1)).any():
+            var, tail = var[inner], 1 - level[inner]
+            excess = law.curve(Kind.EXCESS, var, law.target, law.target * var * tail)
+            value[inner] = np.minimum(var + np.maximum(excess.value, 0) / tail, law.support[1])
+            error[inner] = excess.error / tail
+        return Estimate(value, error)

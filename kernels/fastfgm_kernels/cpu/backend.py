@@ -1,0 +1,221 @@
+"""The CPU back end: serial Numba kernels, given slices of the frequencies by a thread pool."""
+
+from collections.abc import Callable, Sequence
+from types import ModuleType
+from typing import Any, TypeVar
+
+import numpy as np
+import scipy.fft
+from numpy.typing import NDArray
+
+from ..arrays import ByteArray, ComplexArray, FloatArray, IntArray
+from ..measures import Arguments, Measures, Placement
+from ..protocol import R, T
+from ..threads import parallel_map, slices
+from . import counts, erlang, laplace, markov, orders, points, products, series, terms
+
+Result = TypeVar("Result", FloatArray, ComplexArray)
+
+_CORE_CACHE = 2 << 20  # bytes, on a usual server
+_CHUNKS_A_BLOCK = 8  # at least, so that several threads' chunks fit in one block
+_FEWEST_COLUMNS = 8  # in a call, to fill a vector register
+_WORTH_A_THREAD = 150_000  # complex multiplications, which outlast the waking of a thread
+_LONGEST_CALL = 200_000_000  # likewise; a kernel cannot be interrupted
+_POISSON_WORK = 100  # for each standard deviation of the count, of which a sum takes some twenty
+_CACHED_RESULTS = 2**14  # transforms, of which two ranks fill a quarter of a core's cache
+
+
+class CpuBackend:
+    name = "cpu"
+    xp: ModuleType = np
+    fft: ModuleType = scipy.fft
+
+    def __init__(self, workers: int, block_bytes: int) -> None:
+        self.workers = workers
+        self.block_bytes, self.chunk_bytes = (
+            block_bytes,
+            min(block_bytes // _CHUNKS_A_BLOCK, _CORE_CACHE),
+        )
+
+    def upload(self, array: NDArray[Any]) -> NDArray[Any]:
+        return array
+
+    def download(self, array: NDArray[Any]) -> NDArray[Any]:
+        return array
+
+    def shrink(self) -> None:
+        self.block_bytes = max(self.block_bytes // _CHUNKS_A_BLOCK, self.chunk_bytes)
+
+    def map(self, function: Callable[[T], R], items: Sequence[T]) -> list[R]:
+        return parallel_map(function, items, self.workers)
+
+    def _run(
+        self, kernel: Callable[..., None], out: Result, work: float, *args: Any, scratch: int = 1
+    ) -> Result:
+        """Fill `out`, by calls of kernel(*args, out, first column, stop).
+
+        One column takes about `work` complex multiplications and `scratch` bytes.
+        """
+        columns = out.shape[-1]
+        size = columns if work * columns < _WORTH_A_THREAD else -(-columns // self.workers)
+        size = min(
+            size, max(_FEWEST_COLUMNS, self.chunk_bytes // scratch), self.block_bytes // scratch
+        )
+        size = min(size, int(_LONGEST_CALL / work))
+        self.map(lambda part: kernel(*args, out, part.start, part.stop), slices(columns, size))
+        return out
+
+    def order_pairs(self, pmfs: FloatArray, beyond: FloatArray, rows: IntArray) -> FloatArray:
+        out = np.empty((len(rows), 2, pmfs.shape[1]))
+        orders.order_pairs(pmfs, beyond, rows, out)
+        return out
+
+    def transforms(
+        self, measures: Measures, placement: Placement, s: Arguments, weighted: bool = False
+    ) -> ComplexArray:
+        out = np.empty((len(placement.rows), measures.ranks, s.count), np.complex128)
+        if points.suits(measures, s):
+
+            def fill(group: IntArray) -> None:
+                out[group] = points.transforms(measures, placement, s, weighted, group)
+
+            self.map(fill, points.groups(measures, placement, s.count))
+        else:
+            self._transform_by_terms(measures, placement, s, weighted, out)
+        return out
+
+    def _transform_by_terms(
+        self,
+        measures: Measures,
+        placement: Placement,
+        s: Arguments,
+        weighted: bool,
+        out: ComplexArray,
+    ) -> None:
+        """Fill `out` by the general kernel, in jobs of some rows at a chunk of the frequencies."""
+        rows, centres, scales, less, negligible = placement
+        values = s.values
+
+        def work(job: tuple[slice, slice]) -> None:
+            own, columns = job
+            waves = laplace.waves_for(values[columns], s.step, negligible)
+            scratch = laplace.scratch_for(measures.ranks, len(waves.s))
+            # A few rows at a time, so that their results are still in the cache when added to.
+            for part in slices(own.stop - own.start, _CACHED_RESULTS // len(waves.s)):
+                part = slice(own.start + part.start, own.start + part.stop)
+                moments = np.empty((part.stop - part.start, measures.ranks, laplace.ORDERS))
+                where = rows[part], centres[part], scales[part], float(less), weighted
+                orders = laplace.transforms(
+                    measures, *where, waves, scratch, moments, out[part], columns.start
+                )
+                if orders:
+                    out[part, :, columns] += laplace.power_series(moments, orders, waves)
+
+        row_work = (measures.terms / max(measures.rows, 1) + 1) * min(s.count, series.CHUNK)
+        shares = self.workers if row_work * len(rows) > _WORTH_A_THREAD else 1
+        height = min(-(-len(rows) // shares), _LONGEST_CALL / row_work)
+        chunks = slices(s.count, series.CHUNK)
+        if len(chunks) >= 2 * self.workers:
+            height = _LONGEST_CALL / row_work
+        self.map(work, [(own, columns) for columns in chunks for own in slices(len(rows), height)])
+
+    def chain(
+        self, pairs: ComplexArray, rows: IntArray, repeats: IntArray, stay: float
+    ) -> ComplexArray:
+        out = _like(pairs, 2, 2)
+        return self._run(markov.chain, out, 4 * len(rows), pairs, rows, repeats, stay)
+
+    def chain_tangents(
+        self,
+        pairs: ComplexArray,
+        slopes: ComplexArray,
+        rows: IntArray,
+        stay: float,
+        ends: ComplexArray | None = None,
+    ) -> ComplexArray:
+        ends = np.ones((2, 2, pairs.shape[2]), complex) if ends is None else ends
+        d, args = len(rows), (pairs, slopes, rows, stay, np.ascontiguousarray(ends))
+        return self._run(markov.chain_tangents, _like(pairs, d), 16 * d, *args, scratch=32 * d)
+
+    def tree(
+        self, pairs: ComplexArray, rows: IntArray, parent: IntArray, stay: FloatArray
+    ) -> ComplexArray:
+        d = len(rows)
+        args = pairs, rows, parent, stay
+        return self._run(markov.tree, _like(pairs), 8 * d, *args, scratch=32 * d)
+
+    def tree_tangents(
+        self,
+        pairs: ComplexArray,
+        slopes: ComplexArray,
+        rows: IntArray,
+        parent: IntArray,
+        stay: FloatArray,
+    ) -> ComplexArray:
+        d = len(rows)
+        args = pairs, slopes, rows, parent, stay
+        return self._run(markov.tree_tangents, _like(pairs, d), 24 * d, *args, scratch=64 * d)
+
+    def products(self, pairs: ComplexArray, repeats: IntArray, angles: FloatArray) -> ComplexArray:
+        out, work = _like(pairs, len(angles)), len(pairs) * len(angles)
+        args = pairs, repeats, np.cos(angles), np.sin(angles)
+        return self._run(products.products, out, work, *args, scratch=512 * len(angles))
+
+    def products_tangents(
+        self,
+        pairs: ComplexArray,
+        slopes: ComplexArray,
+        repeats: IntArray,
+        angles: FloatArray,
+        weights: ComplexArray,
+    ) -> ComplexArray:
+        out, work = _like(pairs, len(pairs)), 4 * len(pairs) * len(angles)
+        args = pairs, slopes, repeats, np.cos(angles), np.sin(angles), weights
+        return self._run(products.products_tangents, out, work, *args)
+
+    def counts(
+        self, pairs: ComplexArray, rows: IntArray, band: IntArray, law: FloatArray
+    ) -> ComplexArray:
+        work = 2 * (np.diff(band).sum() + len(band))
+        return self._run(counts.counts, _like(pairs), work, pairs, rows, band, law)
+
+    def counts_tangents(
+        self,
+        pairs: ComplexArray,
+        slopes: ComplexArray,
+        rows: IntArray,
+        band: IntArray,
+        law: FloatArray,
+    ) -> ComplexArray:
+        out, work = _like(pairs, len(rows)), 10 * (np.diff(band).sum() + len(band))
+        return self._run(counts.counts_tangents, out, work, pairs, slopes, rows, band, law)
+
+    def terms(
+        self, pairs: ComplexArray, rows: IntArray, bits: ByteArray, weights: FloatArray
+    ) -> ComplexArray:
+        work = bits.size + 8 * len(rows)
+        return self._run(terms.terms, _like(pairs), work, pairs, rows, bits, weights)
+
+    def terms_tangents(
+        self,
+        pairs: ComplexArray,
+        slopes: ComplexArray,
+        rows: IntArray,
+        bits: ByteArray,
+        weights: FloatArray,
+    ) -> ComplexArray:
+        d = len(rows)
+        args = pairs, slopes, rows, bits, weights
+        work = 4 * d * len(weights)
+        return self._run(terms.terms_tangents, _like(pairs, d), work, *args, scratch=96 * d)
+
+    def poisson_average(
+        self, values: FloatArray, first: int, right: float, means: FloatArray
+    ) -> FloatArray:
+        work = _POISSON_WORK * np.sqrt(means.max(initial=1.0))
+        args = values, first, right, means
+        return self._run(erlang.poisson_average, np.empty(len(means)), work, *args)
+
+
+def _like(pairs: ComplexArray, *shape: int) -> ComplexArray:
+    return np.empty((*shape, pairs.shape[2]), np.complex128)

@@ -1,0 +1,357 @@
+"""The CUDA back end: kernels from the .cu files here, with cuFFT and cuBLAS through CuPy."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..arrays import COMPLEX_BYTES, PAIR_BYTES, ByteArray, DeviceArray, FloatArray, IntArray
+from ..measures import (
+    END_DERIVATIVES,
+    GAUSS_NODES,
+    NODES,
+    TO_LEGENDRE,
+    Arguments,
+    Measures,
+    Placement,
+)
+from ..protocol import R, T
+from ..threads import slices
+from .device import OPTIONS, SOURCES, Unavailable, open_cupy, source
+
+_BLOCK = 128  # threads in a block: four warps, which suits kernels that use many registers
+_SHRINK = 8  # each fall back to smaller pieces divides their size by this
+_LONGEST_CAUSE = 200  # characters of CuPy's own message that an error repeats
+_SEGMENT, _TILE = 16, 256  # as in the kernels
+
+
+class _Collected(NamedTuple):
+    """A tree after its messages have been sent to the root."""
+
+    levels: list[IntArray]
+    """The nodes at each depth."""
+    tree: list[DeviceArray]
+    """The arguments that describe it to a kernel."""
+    held: DeviceArray
+    """(d, 2, F): the expected product over each node's subtree, given the node's rank."""
+    back: DeviceArray
+    """(d, 2, F): what each node's parent held before that node's message came."""
+
+
+class _Products(NamedTuple):
+    """A batch of terms, each a product over the risks."""
+
+    terms: slice
+    arguments: tuple[DeviceArray | int, ...]
+    """Those that describe the batch to a kernel."""
+    by_segment: DeviceArray
+    """(segments, terms, F)"""
+
+
+class CudaBackend:
+    name = "gpu"
+    workers = 1
+
+    def __init__(self) -> None:
+        self.xp = xp = open_cupy()
+        self.fft = xp.fft
+        try:  # CuPy finds its libraries late, so each is tried now
+            self._modules = {
+                name: xp.RawModule(code=source(name), options=OPTIONS) for name in SOURCES
+            }
+            for module in self._modules.values():
+                module.compile()
+            xp.fft.rfft(xp.ones((2, 2)) @ xp.ones((2, 2)))
+            free = xp.cuda.runtime.memGetInfo()[0] + xp.get_default_memory_pool().free_bytes()
+        except Exception as error:
+            cause = str(error).strip()[:_LONGEST_CAUSE]
+            raise Unavailable(
+                f"CuPy cannot run on the device ({cause}); install the CUDA "
+                "toolkit's NVRTC, cuFFT and cuBLAS, and check that device memory is free"
+            ) from None
+        # A stage holds several blocks at once, and cuFFT's plans need room beside them.
+        self.block_bytes, self.chunk_bytes = free // 8, free // 64
+        xp.fft.config.get_plan_cache().set_memsize(free // 4)
+
+    def upload(self, array: NDArray[Any]) -> DeviceArray:
+        return self.xp.asarray(array, order="C")
+
+    def download(self, array: DeviceArray) -> NDArray[Any]:
+        return np.asarray(self.xp.asnumpy(array))
+
+    def shrink(self) -> None:
+        self.xp.fft.config.get_plan_cache().clear()
+        self.xp.get_default_memory_pool().free_all_blocks()
+        self.block_bytes = max(self.block_bytes // _SHRINK, 1)
+        self.chunk_bytes = max(self.chunk_bytes // _SHRINK, 1)
+
+    def map(self, function: Callable[[T], R], items: Sequence[T]) -> list[R]:
+        return [function(item) for item in items]
+
+    def _launch(self, name: str, threads: int, *arguments: Any) -> None:
+        """CuPy checks no argument and ignores strides, so each is made what the kernel expects.
+
+        Outputs are always fresh or whole rows, so they are contiguous and are not copied.
+        """
+        ready: list[Any] = []
+        for own in (threads, *arguments):
+            if isinstance(own, int | np.integer):
+                ready.append(np.int64(own))
+            elif isinstance(own, float):
+                ready.append(np.float64(own))
+            elif isinstance(own, np.ndarray):
+                ready.append(self.upload(own.astype(np.int64) if own.dtype.kind == "i" else own))
+            else:
+                ready.append(self.xp.ascontiguousarray(own))
+        if threads:
+            module, kernel = name.split(".")
+            grid = (-(-int(threads) // _BLOCK),)
+            self._modules[module].get_function(kernel)(grid, (_BLOCK,), tuple(ready))
+
+    def _empty(self, *shape: int) -> DeviceArray:
+        return self.xp.empty(shape, complex)
+
+    def order_pairs(self, pmfs: DeviceArray, beyond: FloatArray, rows: IntArray) -> DeviceArray:
+        n, width = len(rows), pmfs.shape[1]
+        tiles = -(-width // _TILE)
+        sums, below, above = (self.xp.empty(n * tiles) for _ in range(3))
+        out = self.xp.empty((n, 2, width))
+        self._launch("orders.tile_sums", n * tiles, pmfs, rows, width, tiles, sums)
+        self._launch("orders.tile_sides", n, sums, beyond[rows], tiles, below, above)
+        self._launch("orders.order_pairs", n * tiles, pmfs, rows, width, tiles, below, above, out)
+        return out
+
+    def transforms(
+        self, measures: Measures, placement: Placement, s: Arguments, weighted: bool = False
+    ) -> DeviceArray:
+        tables = self.upload(np.vstack([GAUSS_NODES, TO_LEGENDRE, END_DERIVATIVES]))
+        totals, starts, points, masses, *panels = (self.upload(array) for array in measures)
+        _, middles, radii, panel_masses = panels
+        ends = self.xp.empty((measures.ranks, len(radii), 2, NODES))
+        on_panels = panel_masses, middles, radii, len(radii), int(weighted), tables, ends
+        self._launch("laplace.panel_ends", ends.size // 2, *on_panels)
+        rows, centres, scales, less, _ = placement
+        out = self._empty(len(rows), measures.ranks, s.count)
+        what = totals, starts, points, masses, *panels, ends, tables, measures.rows, measures.ranks
+        where = rows, centres, scales, float(less), s.values, s.count, int(weighted)
+        self._launch("laplace.transforms", out.size, *what, *where, out)
+        return out
+
+    def _segments(
+        self, pairs: DeviceArray, rows: IntArray, repeats: IntArray, stay: float
+    ) -> DeviceArray:
+        d, columns = len(rows), pairs.shape[2]
+        out = self._empty(-(-d // _SEGMENT), 2, 2, columns)
+        self._launch(
+            "markov.chain_segments", len(out) * columns, pairs, rows, repeats, d, columns, stay, out
+        )
+        return out
+
+    def chain(
+        self, pairs: DeviceArray, rows: IntArray, repeats: IntArray, stay: float
+    ) -> DeviceArray:
+        matrices, columns = self._segments(pairs, rows, repeats, stay), pairs.shape[2]
+        while len(matrices) > 1:
+            out = self._empty(-(-len(matrices) // _SEGMENT), 2, 2, columns)
+            self._launch(
+                "markov.chain_join", len(out) * columns, matrices, len(matrices), columns, out
+            )
+            matrices = out
+        return matrices[0]
+
+    def chain_tangents(
+        self,
+        pairs: DeviceArray,
+        slopes: DeviceArray,
+        rows: IntArray,
+        stay: float,
+        ends: DeviceArray | None = None,
+    ) -> DeviceArray:
+        d, columns = len(rows), pairs.shape[2]
+        ends = self.xp.ones((2, 2, columns), complex) if ends is None else ends
+        matrices = self._segments(pairs, rows, np.ones(d, int), stay)
+        count, out = len(matrices), self._empty(d, columns)
+        borders = self._empty(count, 2, columns), self._empty(count, 2, columns)
+        self._launch("markov.chain_borders", columns, matrices, count, ends, *borders)
+        arguments = pairs, slopes, rows, d, columns, stay, *borders, self._empty(d, 2, columns), out
+        self._launch("markov.chain_tangents", count * columns, *arguments)
+        return out
+
+    def _collect(
+        self, pairs: DeviceArray, rows: IntArray, parent: IntArray, stay: FloatArray
+    ) -> _Collected:
+        d, columns = len(rows), pairs.shape[2]
+        depth = np.zeros(d, int)
+        for k in range(1, d):
+            depth[k] = depth[parent[k]] + 1
+        levels = np.split(np.argsort(depth), np.cumsum(np.bincount(depth))[:-1])
+        starts = np.append(0, np.cumsum(np.bincount(parent[1:], minlength=d)))
+        children = np.argsort(parent[1:], kind="stable") + 1
+        tree = [self.upload(own) for own in (starts, children, rows, stay)]
+        pairs = self.xp.ascontiguousarray(pairs)
+        held, back = self._empty(d, 2, columns), self._empty(d, 2, columns)
+        for nodes in reversed(levels):
+            self._launch(
+                "markov.tree_collect",
+                len(nodes) * columns,
+                nodes,
+                *tree,
+                pairs,
+                columns,
+                held,
+                back,
+            )
+        return _Collected(levels, tree, held, back)
+
+    def tree(
+        self, pairs: DeviceArray, rows: IntArray, parent: IntArray, stay: FloatArray
+    ) -> DeviceArray:
+        return self._collect(pairs, rows, parent, stay).held[0].sum(axis=0) / 2
+
+    def tree_tangents(
+        self,
+        pairs: DeviceArray,
+        slopes: DeviceArray,
+        rows: IntArray,
+        parent: IntArray,
+        stay: FloatArray,
+    ) -> DeviceArray:
+        levels, tree, held, back = self._collect(pairs, rows, parent, stay)
+        columns, slopes = pairs.shape[2], self.xp.ascontiguousarray(slopes)
+        out = self._empty(len(rows), columns)
+        for nodes in levels:
+            self._launch(
+                "markov.tree_spread",
+                len(nodes) * columns,
+                nodes,
+                *tree,
+                slopes,
+                columns,
+                held,
+                back,
+                out,
+            )
+        return out
+
+    def _products(
+        self, pairs: DeviceArray, rows: IntArray, repeats: IntArray, terms: ByteArray | FloatArray
+    ) -> Iterator[_Products]:
+        """Batches of terms, given as bits or as angles, with their products over each segment."""
+        d, columns, picks = len(rows), pairs.shape[2], terms.ndim == 2
+        segments = -(-d // _SEGMENT)
+        for part in slices(terms.shape[-1], self.block_bytes // (PAIR_BYTES * segments * columns)):
+            bits = terms[:, part] if picks else np.zeros(1, np.uint8)
+            blends = np.zeros(1, complex) if picks else np.exp(terms[part, None] * [-1j, 1j]) / 2
+            count = part.stop - part.start
+            arguments = bits, blends, count, int(picks), pairs, rows, repeats, d, columns
+            found = self._empty(segments, count, columns)
+            self._launch("products.product_segments", found.size, *arguments, found)
+            yield _Products(part, arguments, found)
+
+    def _product_tangents(
+        self, batches: Iterator[_Products], slopes: DeviceArray, d: int, weights: DeviceArray
+    ) -> DeviceArray:
+        columns = slopes.shape[2]
+        out, scratch = self.xp.zeros((d, columns), complex), self._empty(d, columns)
+        for part, arguments, found in batches:
+            others = self._empty(*found.shape)
+            self._launch(
+                "products.product_others", found[0].size, found, weights[part], len(found), others
+            )
+            self._launch(
+                "products.product_tangents",
+                len(found) * columns,
+                *arguments,
+                slopes,
+                others,
+                scratch,
+                out,
+            )
+        return out
+
+    def products(self, pairs: DeviceArray, repeats: IntArray, angles: FloatArray) -> DeviceArray:
+        batches = self._products(pairs, np.arange(len(repeats)), repeats, angles)
+        return self.xp.concatenate([found.prod(axis=0) for _, _, found in batches])
+
+    def products_tangents(
+        self,
+        pairs: DeviceArray,
+        slopes: DeviceArray,
+        repeats: IntArray,
+        angles: FloatArray,
+        weights: DeviceArray,
+    ) -> DeviceArray:
+        batches = self._products(pairs, np.arange(len(repeats)), repeats, angles)
+        return self._product_tangents(batches, slopes, len(repeats), weights)
+
+    def terms(
+        self, pairs: DeviceArray, rows: IntArray, bits: ByteArray, weights: FloatArray
+    ) -> DeviceArray:
+        batches = self._products(pairs, rows, np.ones(len(rows), int), bits)
+        return sum(
+            self.upload(weights[part] + 0j) @ found.prod(axis=0) for part, _, found in batches
+        )
+
+    def terms_tangents(
+        self,
+        pairs: DeviceArray,
+        slopes: DeviceArray,
+        rows: IntArray,
+        bits: ByteArray,
+        weights: FloatArray,
+    ) -> DeviceArray:
+        batches = self._products(pairs, rows, np.ones(len(rows), int), bits)
+        spread = self.xp.broadcast_to(
+            self.upload(weights[:, None] + 0j), (len(weights), pairs.shape[2])
+        )
+        return self._product_tangents(batches, slopes, len(rows), spread)
+
+    def _states(self, pairs: DeviceArray, rows: IntArray, band: IntArray) -> Iterator[DeviceArray]:
+        columns, limits = pairs.shape[2], self.upload(band)
+        state = self.xp.ones((1, columns), complex)
+        yield state
+        for k, row in enumerate(rows.tolist(), 1):
+            old, state = state, self._empty(int(band[k, 1] - band[k, 0]) + 1, columns)
+            self._launch(
+                "counts.counts_step", state.size, limits, k, pairs[row], columns, old, state
+            )
+            yield state
+
+    def counts(
+        self, pairs: DeviceArray, rows: IntArray, band: IntArray, law: FloatArray
+    ) -> DeviceArray:
+        for state in self._states(pairs, rows, band):
+            last = state
+        return self.upload(law[band[-1, 0] : band[-1, 1] + 1] + 0j) @ last
+
+    def counts_tangents(
+        self,
+        pairs: DeviceArray,
+        slopes: DeviceArray,
+        rows: IntArray,
+        band: IntArray,
+        law: FloatArray,
+    ) -> DeviceArray:
+        out, limits = self._empty(len(rows), pairs.shape[2]), self.upload(band)
+        cells = int(np.diff(band).sum()) + len(band)
+        for part in slices(pairs.shape[2], self.block_bytes // (COMPLEX_BYTES * cells)):
+            states = list(self._states(pairs[:, :, part], rows, band))
+            back = self.upload(law[band[-1, 0] : band[-1, 1] + 1, None]) + self.xp.zeros(
+                states.pop().shape, complex
+            )
+            for k, row in reversed(list(enumerate(rows.tolist(), 1))):
+                state = states.pop()
+                newer, back = back, self._empty(*state.shape)
+                own = pairs[row, :, part], slopes[row, :, part], state.shape[1]
+                self._launch("counts.counts_back", state.size, limits, k, *own, newer, state, back)
+                out[k - 1, part] = state.sum(axis=0)
+        return out
+
+    def poisson_average(
+        self, values: FloatArray, first: int, right: float, means: FloatArray
+    ) -> FloatArray:
+        out, largest = self.xp.empty(len(means)), float(max(values.max(), right))
+        arguments = means, values, len(values), first, float(right), largest, out
+        self._launch("erlang.poisson_average", len(means), *arguments)
+        return self.download(out)

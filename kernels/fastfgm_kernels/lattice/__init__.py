@@ -1,0 +1,12 @@
+"""The Fourier transform of a sum of risks that take whole values: Algorithm 1 of the paper.
+
+    spectra      the risks' transforms and their contraction, in bounded memory
+    pruning      which frequencies matter
+    routes       the cheapest way to the transforms at those
+    nodes        low frequencies, from a few nodes that stand for many cells
+    transforms   any frequencies, by FFT or by a matrix product
+    pmfs         the risks' pmfs, and those of their minima and maxima
+
+A *cell* is one point of the lattice, and a *row* is one distinct risk. Costs are rough nanoseconds
+on one core. They only choose between routes, so a wrong one costs time and not accuracy.
+"""

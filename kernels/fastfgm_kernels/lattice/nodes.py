@@ -1,0 +1,148 @@
+"""Transforms at low frequencies, by way of a few nodes in each tile of cells.
+
+A slow wave or a gentle exponential is a polynomial over a tile, to round-off. Each tile's mass can
+therefore be gathered on Chebyshev nodes first, which changes nothing but the cost.
+"""
+
+import math
+from functools import lru_cache
+
+import numpy as np
+
+from ..arrays import DeviceArray, FloatArray, IntArray
+from ..protocol import Backend
+from .transforms import (
+    ENTRY_COST,
+    EXPONENTIAL_COST,
+    PRODUCT_COST,
+    Transform,
+    fft_cost,
+    roots,
+    tiled,
+)
+
+COUNT = 32
+"""Nodes in a tile."""
+
+MOST_TURN = 14.0
+"""The angle, or the log of the growth, over a tile that COUNT nodes follow to 1e-17."""
+
+LONGEST_TILE = 1024
+"""Cells, whose table of weights still fits in a core's cache."""
+
+_WIDE_ROW = 4096  # cells, from which tiles are a power of two, so that they divide an FFT's length
+_FEW_TILES = 64  # whose nodes all fit in one table of powers
+_MANY_TILES = 128  # from which an FFT across the tiles beats a matrix product
+_SLOWEST_TURN = 1e-9  # stands in for the angle of frequency 0
+
+_GATHER_COST = 0.15  # for one cell and one node
+_NODE_COST = 3.0  # for one elementwise pass over a node's value at a frequency
+
+
+@lru_cache(maxsize=64)
+def _interpolation(size: int) -> tuple[FloatArray, FloatArray]:
+    """The nodes on 0..size - 1, and the (size, COUNT) weights that interpolate from them."""
+    angles = np.pi * (np.arange(COUNT) + 0.5) / COUNT
+    nodes = (size - 1) * np.sin(angles / 2) ** 2
+    weights = (-1.0) ** np.arange(COUNT) * np.sin(angles) / (np.arange(size)[:, None] - nodes)
+    return nodes, weights / weights.sum(axis=1, keepdims=True)
+
+
+def tile_size(width: float, angle: float) -> int:
+    """The cells in a tile, for a wave that turns by `angle` from one cell to the next."""
+    if width > _WIDE_ROW:
+        longest = MOST_TURN / max(angle, _SLOWEST_TURN)
+        return int(min(2 ** math.floor(math.log2(longest)), LONGEST_TILE))
+    tiles = max(math.ceil(width * angle / MOST_TURN), math.ceil(width / LONGEST_TILE))
+    return math.ceil(width / tiles)
+
+
+def places(size: int, width: int) -> FloatArray:
+    """Where the nodes lie that stand for `width` cells."""
+    return np.add.outer(np.arange(0, width, size), _interpolation(size)[0]).ravel()
+
+
+def gather(backend: Backend, size: int) -> Transform:
+    """From masses on cells to masses on nodes."""
+    weights = backend.upload(_interpolation(size)[1])
+
+    def transform(masses: DeviceArray) -> DeviceArray:
+        n, _, width = masses.shape
+        if width <= size:
+            return (masses.reshape(2 * n, width) @ weights[:width]).reshape(n, 2, COUNT)
+        held = tiled(backend, masses, size).reshape(-1, size) @ weights
+        return held.reshape(n, 2, -(-width // size) * COUNT)
+
+    return transform
+
+
+def _from_tables(inner: DeviceArray, outer: DeviceArray) -> Transform:
+    """`inner` holds z ** j at the nodes of the first tile, and `outer` at each tile's start."""
+    columns, dtype = inner.shape[1], inner.dtype
+    few = (outer[:_FEW_TILES, None] * inner).reshape(-1, columns).view(float)
+
+    def transform(held: DeviceArray) -> DeviceArray:
+        n, _, width = held.shape
+        if width <= len(few):
+            return (held.reshape(2 * n, width) @ few[:width]).view(dtype).reshape(n, 2, columns)
+        by_node = (
+            held.reshape(2 * n, width // COUNT, COUNT)
+            .transpose(0, 2, 1)
+            .reshape(-1, width // COUNT)
+        )
+        parts = (by_node @ outer[: width // COUNT].view(float)).view(dtype)
+        parts = parts.reshape(n, 2, COUNT, columns)
+        parts *= inner
+        return parts.sum(axis=2)
+
+    return transform
+
+
+def waves(backend: Backend, size: int, width: int, frequencies: IntArray, length: int) -> Transform:
+    """From masses on nodes to their Fourier transform."""
+    angles = -2 * np.pi / length * _interpolation(size)[0][:, None] * frequencies
+    inner = backend.xp.exp(backend.upload(angles) * 1j)
+    if not _sums_by_fft(width / size, size, length):
+        return _from_tables(inner, roots(backend, np.arange(0, width, size), frequencies, length))
+    turn = length // size
+    chosen = backend.upload(frequencies % turn)
+
+    def transform(held: DeviceArray) -> DeviceArray:
+        n, _, own = held.shape
+        if not n:
+            return backend.xp.empty((0, 2, len(frequencies)), complex)
+        if own > turn * COUNT:
+            held = tiled(backend, held, turn * COUNT).sum(axis=2)
+        by_node = held.reshape(2 * n, -1, COUNT).transpose(0, 2, 1)
+        parts = backend.xp.take(backend.fft.fft(by_node, n=turn), chosen, axis=2)
+        parts *= inner
+        return parts.sum(axis=1).reshape(n, 2, len(frequencies))
+
+    return transform
+
+
+def _sums_by_fft(tiles: float, size: int, length: int) -> bool:
+    """Whether the sum over tiles is better done by one short FFT for each node."""
+    return tiles > _MANY_TILES and length % size == 0
+
+
+def exponentials(backend: Backend, size: int, width: int, tilts: FloatArray) -> Transform:
+    """From masses on nodes to E[exp(t j)]."""
+    steps = _interpolation(size)[0], np.arange(0, width, size)
+    return _from_tables(*(backend.upload(np.exp(own[:, None] * tilts)) for own in steps))
+
+
+def gather_cost(width: float) -> float:
+    """For one row."""
+    return _GATHER_COST * width * COUNT
+
+
+def waves_cost(width: float, size: int, frequencies: int, length: int, rows: int) -> float:
+    """For one of `rows` rows, with its share of the tables."""
+    tiles = max(width / size, 1)
+    if _sums_by_fft(tiles, size, length):
+        each = 2 * _NODE_COST + EXPONENTIAL_COST / rows
+        return COUNT * (2 * fft_cost(length // size) + frequencies * each)
+    tables = ENTRY_COST * min(tiles, _FEW_TILES) * COUNT + EXPONENTIAL_COST * (tiles + COUNT)
+    each = PRODUCT_COST * tiles + _NODE_COST * (tiles > _FEW_TILES)
+    return frequencies * (COUNT * each + tables / rows)

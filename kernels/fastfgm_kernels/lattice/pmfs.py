@@ -1,0 +1,126 @@
+"""The pmfs of a book's distinct risks, held as dense matrices of rows of similar width."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import COMPLEX_BYTES, DeviceArray, FloatArray, IntArray
+from ..protocol import Backend
+from ..threads import slices
+from . import nodes
+from .transforms import Transform
+
+_LEAST_SAVING = 3  # cells for each node, under which gathering on nodes saves less than it costs
+_FEW_CELLS = 50_000  # these take less time to transform as they are than to gather on nodes
+_WORTH_THREADS = 40_000  # cells, whose work outlasts the waking of a thread
+_TILE = 256  # cells in a tile of a wide row, so that its nodes serve frequencies up to 1 / 115
+
+
+@dataclass(frozen=True)
+class PmfMatrix:
+    masses: FloatArray
+    """(n, width), the risks' own pmfs, or (n, 2, width), those of their minima and maxima."""
+    beyond: FloatArray
+    """(n,): each risk's mass past the last column."""
+    rows: IntArray
+    """(n,): each risk's number among all the rows."""
+
+
+class Pmfs:
+    """All rows. `start` is the cell that each one's first column stands for."""
+
+    def __init__(self, matrices: Sequence[PmfMatrix], start: FloatArray) -> None:
+        self.matrices, self.start = matrices, start
+        self.matrix_of: IntArray = np.empty(len(start), np.int64)
+        self.place: IntArray = np.empty(len(start), np.int64)
+        """Each row's place in its matrix."""
+        self.width: IntArray = np.empty(len(start), np.int64)
+        for number, matrix in enumerate(matrices):
+            self.matrix_of[matrix.rows] = number
+            self.place[matrix.rows] = np.arange(len(matrix.rows))
+            self.width[matrix.rows] = matrix.masses.shape[-1]
+        self.cells = int(self.width.sum())
+
+    def __len__(self) -> int:
+        return len(self.start)
+
+
+class OnNodes(NamedTuple):
+    """The same rows, with the mass of each tile of cells gathered on `nodes.COUNT` nodes."""
+
+    tile: int
+    masses: "DevicePmfs"
+
+
+class DevicePmfs:
+    """Pmfs on a back end. Those of the minima and maxima are made a cache-sized chunk at a time."""
+
+    def __init__(self, pmfs: Pmfs, backend: Backend, is_uploaded: bool = False) -> None:
+        self.pmfs, self.backend = pmfs, backend
+        self._masses = [
+            matrix.masses if is_uploaded else backend.upload(matrix.masses)
+            for matrix in pmfs.matrices
+        ]
+        self.on_nodes: OnNodes | None = None
+
+    def gather_on_nodes(self) -> None:
+        """Set `on_nodes`, if it pays. Gentle tilts and low frequencies then cost almost nothing."""
+        pmfs, backend, widest = self.pmfs, self.backend, int(self.pmfs.width.max())
+        tile = widest if widest <= nodes.LONGEST_TILE else _TILE
+        tiles = -(-pmfs.width // tile)
+        if self.on_nodes or pmfs.cells < max(_LEAST_SAVING * nodes.COUNT * tiles.sum(), _FEW_CELLS):
+            return
+        classes = np.ceil(2 * np.log2(tiles))  # widths in one class differ by √2 at most
+        matrices = []
+        for rows in (np.flatnonzero(classes == own) for own in np.unique(classes)):
+            masses = backend.xp.zeros((len(rows), 2, int(tiles[rows].max()) * nodes.COUNT))
+            matrices.append(PmfMatrix(masses, np.zeros(len(rows)), rows))
+        gathered, gather = Pmfs(matrices, pmfs.start), nodes.gather(backend, tile)
+
+        def fill(rows: IntArray) -> None:
+            found, places = gather(self.pairs(rows)), backend.upload(gathered.place[rows])
+            matrices[gathered.matrix_of[rows[0]]].masses[places, :, : found.shape[2]] = found
+
+        backend.map(fill, self._chunks(np.arange(len(pmfs))))
+        self.on_nodes = OnNodes(tile, DevicePmfs(gathered, backend, is_uploaded=True))
+
+    def _chunks(self, rows: IntArray, room: int = 0) -> list[IntArray]:
+        """Positions in `rows`, split by matrix and by size. A row takes at least `room` cells."""
+        pmfs, groups = self.pmfs, [np.arange(len(rows))]
+        if len(pmfs.matrices) > 1:
+            order = np.argsort(pmfs.matrix_of[rows], kind="stable")
+            groups = np.split(order, np.flatnonzero(np.diff(pmfs.matrix_of[rows[order]])) + 1)
+        chunks = []
+        for places in groups:
+            row_bytes = COMPLEX_BYTES * max(room, pmfs.width[rows[places[0]]])
+            parts = slices(len(places), self.backend.chunk_bytes // row_bytes)
+            chunks += [places[part] for part in parts]
+        return chunks
+
+    def pairs(self, rows: IntArray) -> DeviceArray:
+        """(len(rows), 2, width): the pmfs of the minima and maxima, for rows of one matrix."""
+        number, places = self.pmfs.matrix_of[rows[0]], self.pmfs.place[rows]
+        masses = self._masses[number]
+        if masses.ndim == 3:
+            return masses[self.backend.upload(places)]
+        return self.backend.order_pairs(masses, self.pmfs.matrices[number].beyond, places)
+
+    def apply(self, function: Transform, rows: IntArray, room: int = 0) -> DeviceArray:
+        """`function` of the `pairs` of any rows. It gets them in chunks, and needs `room` cells."""
+        backend, chunks = self.backend, self._chunks(rows, room)
+        if len(chunks) == 1:
+            return function(self.pairs(rows))
+        of_no_rows = function(backend.xp.zeros((0, 2, nodes.COUNT)))
+        out = backend.xp.empty((len(rows), *of_no_rows.shape[1:]), of_no_rows.dtype)
+
+        def fill(places: IntArray) -> None:
+            out[backend.upload(places)] = function(self.pairs(rows[places]))
+
+        if self.pmfs.width[rows].sum() + room * len(rows) > _WORTH_THREADS:
+            backend.map(fill, chunks)
+        else:
+            for places in chunks:
+                fill(places)
+        return out

@@ -1,0 +1,179 @@
+"""Which frequencies of a sum's transform matter.
+
+With m_k and M_k the transforms of risk k's minimum and maximum, the sum's is at most
+∏ max(|m_k|, |M_k|) under any copula. The risks are taken in growing batches, the widest first, and
+each frequency is dropped as soon as that bound makes it negligible.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import PAIR_BYTES, DeviceArray, FloatArray, IntArray
+from ..threads import slices
+from .routes import Route, Router
+
+NEGLIGIBLE = 1e-18
+"""A transform of this modulus moves no probability by as much as its round-off."""
+
+_LOG_NEGLIGIBLE_SQUARE = 2 * np.log(NEGLIGIBLE)
+_LEAST_SQUARE = 1e-30  # of a modulus; anything less is round-off, and proves nothing
+_SUMMED_ROUND_OFF = 1e-14  # in a sum of a pmf's differences
+
+_SHORT_LENGTH = 4096  # an FFT this short costs less than a bound from differences
+_SMOOTH_ROWS = 48  # the widest rows, whose differences are looked at
+_SMOOTH_MARKS = 120  # frequencies at which that bound is tried: about a tenth apart
+
+_LONG_LENGTH = 100_000  # from here a first batch is of two rows, not four, since each is dear
+_CHEAP_ROW = 40_000  # nanoseconds; a look at the bound costs more, so such batches grow fast
+_CHEAP_BATCH = 100  # rows in the first such batch, which is enough to drop most frequencies
+_BATCH_COST = 2e6  # nanoseconds that a batch of dearer rows takes at least
+_FEW_FREQUENCIES = 100  # not worth a last look at the bound
+_CHEAP_TO_KEEP = 16 << 20  # bytes of transforms
+
+
+class Pruned(NamedTuple):
+    frequencies: IntArray
+    pairs: DeviceArray | None
+    """(rows, 2, F): all transforms at those frequencies, if they were found and fit in memory."""
+
+
+class _Batch(NamedTuple):
+    rows: IntArray
+    frequencies: IntArray
+    pairs: DeviceArray
+
+
+class Pruner:
+    def __init__(
+        self,
+        router: Router,
+        route: Callable[[IntArray, IntArray], Route],
+        repeats: IntArray,
+        for_shares: bool,
+    ) -> None:
+        """`repeats` counts each row's risks. A bound `for_shares` holds with any risk left out."""
+        self._router, self._route, self._backend = router, route, router.source.backend
+        self._repeats, self._for_shares = repeats, for_shares
+        self._frequencies = np.arange(router.length // 2 + 1)
+
+    def run(self, order: IntArray) -> Pruned:
+        """`order` lists the rows, the widest first."""
+        if self._router.length > _SHORT_LENGTH:
+            self._frequencies = self._frequencies[: self._smooth_cutoff(order[:_SMOOTH_ROWS])]
+        # For each frequency, the log of the bound's square, and the least of any one row's.
+        self._log_bound, self._weakest = np.zeros((2, len(self._frequencies)))
+        first_size = 2 if self._router.length > _LONG_LENGTH else 4
+        order = order if len(order) > first_size else np.arange(len(order))
+        batches: list[_Batch] = []
+        done = held = 0
+        while done < len(order):
+            rows = order[done : done + self._batch_size(order, done, first_size)]
+            pairs = self._route(rows, self._frequencies).pairs(rows)
+            done, held = done + len(rows), held + pairs.nbytes
+            batches.append(_Batch(rows, self._frequencies, pairs))
+            if held > self._backend.block_bytes:
+                batches = []
+            if done == len(order) and not batches:
+                break
+            many = len(order) > first_size and len(self._frequencies) > _FEW_FREQUENCIES
+            if done < len(order) or many or self._repeats.max() > 1:
+                self._drop_negligible(pairs, self._repeats[rows])
+            if done < len(order) and self._is_futile(order, done):
+                return Pruned(self._frequencies, None)
+        return Pruned(self._frequencies, self._joined(batches, order) if batches else None)
+
+    def _smooth_cutoff(self, rows: IntArray) -> int:
+        """A frequency from which all are negligible, found with no transform.
+
+        Summing by parts r times gives |m| ≤ Σ|r-th differences| / |1 - z| ** r. It takes r = 1, 3.
+        """
+        backend, xp, length = self._backend, self._backend.xp, self._router.length
+
+        def summed_differences(masses: DeviceArray) -> DeviceArray:
+            differences = xp.zeros((*masses.shape[:2], masses.shape[2] + 6))
+            differences[:, :, 3:-3] = masses
+            sums = []
+            for r in (1, 2, 3):
+                differences = differences[:, :, 1:] - differences[:, :, :-1]
+                if r != 2:
+                    sums.append(xp.abs(differences).sum(axis=2))
+            return xp.stack(sums, axis=2)
+
+        sums = backend.download(self._router.source.apply(summed_differences, rows))
+        sums = sums.max(axis=1) + _SUMMED_ROUND_OFF
+        marks = np.unique(np.geomspace(1, length // 2, _SMOOTH_MARKS).astype(int))
+        chords = 2 * np.sin(np.pi * marks / length)
+        logs = np.log(np.minimum(sums[:, :1] / chords, sums[:, 1:] / chords**3).clip(max=1))
+        log_bound = self._repeats[rows] @ logs - self._for_shares * logs.min(axis=0)
+        dead = marks[log_bound < np.log(NEGLIGIBLE)]
+        return int(dead[0]) if len(dead) else len(self._frequencies)
+
+    def _batch_size(self, order: IntArray, done: int, least: int) -> int:
+        upcoming = order[done : 3 * done + 16]  # about the longest that the batch can be
+        cost = min(self._router.costs(upcoming, self._frequencies).values())
+        if cost < _CHEAP_ROW:
+            size = 2 * done + _CHEAP_BATCH
+        else:
+            size = max(done // 2, least, int(_BATCH_COST / cost))
+        return min(size, max(self._backend.block_bytes // (PAIR_BYTES * len(self._frequencies)), 1))
+
+    def _log_squares(self, pairs: DeviceArray, repeats: IntArray) -> tuple[FloatArray, FloatArray]:
+        """For each frequency, the sum and the least of log max(|m|, |M|) ** 2 over these rows."""
+        backend, xp, (n, _, count) = self._backend, self._backend.xp, pairs.shape
+        total, least = np.zeros((2, count))
+
+        def of_part(part: tuple[slice, slice]) -> tuple[FloatArray, FloatArray]:
+            rows, columns = part
+            own = pairs[rows, :, columns]
+            squares = own.real * own.real + own.imag * own.imag
+            logs = xp.log(xp.maximum(xp.maximum(squares[:, 0], squares[:, 1]), _LEAST_SQUARE))
+            summed = backend.upload(repeats[rows].astype(float)) @ logs
+            return backend.download(summed), backend.download(logs.min(axis=0))
+
+        cells = backend.chunk_bytes // (2 * PAIR_BYTES)
+        parts = [(r, c) for c in slices(count, cells) for r in slices(n, cells // count)]
+        for (_, columns), (summed, lowest) in zip(parts, backend.map(of_part, parts), strict=True):
+            total[columns] += summed
+            least[columns] = np.minimum(least[columns], lowest)
+        return total, least
+
+    def _drop_negligible(self, pairs: DeviceArray, repeats: IntArray) -> None:
+        total, least = self._log_squares(pairs, repeats)
+        log_bound = self._log_bound + total
+        weakest = np.minimum(self._weakest, least) if self._for_shares else self._weakest
+        alive = log_bound - weakest > _LOG_NEGLIGIBLE_SQUARE
+        alive[0] = True
+        self._frequencies = self._frequencies[alive]
+        self._log_bound, self._weakest = log_bound[alive], weakest[alive]
+
+    def _is_futile(self, order: IntArray, done: int) -> bool:
+        """Whether the rows to come would save little, even were they as good as those so far."""
+        all_bytes = PAIR_BYTES * len(order) * len(self._frequencies)
+        if all_bytes <= min(self._backend.block_bytes, _CHEAP_TO_KEEP):
+            return False
+        growth = self._repeats.sum() / self._repeats[order[:done]].sum()
+        left = self._log_bound * growth > _LOG_NEGLIGIBLE_SQUARE
+        left[0] = True
+        if 2 * left.sum() > len(left):
+            return True
+        return not self._router.beats_fft(order, self._frequencies[left], margin=2)
+
+    def _joined(self, batches: list[_Batch], order: IntArray) -> DeviceArray:
+        """The batches as one array in the order of the rows. Each is freed once it is copied."""
+        backend, count = self._backend, len(self._frequencies)
+        if (
+            len(batches) == 1
+            and len(batches[0].frequencies) == count
+            and (np.diff(order) == 1).all()
+        ):
+            return batches[0].pairs
+        out = backend.xp.empty((len(order), 2, count), complex)
+        while batches:
+            rows, frequencies, pairs = batches.pop()
+            if len(frequencies) > count:
+                columns = backend.upload(np.searchsorted(frequencies, self._frequencies))
+                pairs = backend.xp.take(pairs, columns, axis=2)
+            out[backend.upload(rows)] = pairs
+        return out

@@ -1,0 +1,161 @@
+"""The transforms of all risks, and from them that of their sum, in bounded memory."""
+
+import copy
+from collections.abc import Iterator
+from functools import reduce
+
+import numpy as np
+
+from ..arrays import COMPLEX_BYTES, PAIR_BYTES, DeviceArray, FloatArray, IntArray
+from ..forms import Chain, Form
+from ..threads import slices
+from .pmfs import DevicePmfs
+from .pruning import NEGLIGIBLE, Pruner
+from .routes import Route, Router
+
+# A job under both of these takes less time than planning it would.
+_SMALL_CELLS, _SMALL_RISKS = 30_000, 500
+_SHORT_LENGTH = 512  # no route beats an FFT this short
+_FEW_FREQUENCIES = 128  # not worth a contraction of their own to prune further
+_LEAST_MODULUS = 1e-3  # moduli are raised to this, so that dividing by one loosens a bound little
+_CHUNKS_A_STRETCH = 16  # of a chain: enough to repay handing it to a thread
+_STRETCHES_A_WORKER = 4  # whose transfer matrices are held at once
+
+
+class Spectra:
+    """The risks' transforms at those frequencies of a circle of `length` cells that matter."""
+
+    def __init__(
+        self, source: DevicePmfs, length: int, repeats: IntArray, order: IntArray, for_shares: bool
+    ) -> None:
+        """`repeats` counts each row's risks, and `order` lists the rows, the widest first."""
+        self.backend, self.block_bytes = source.backend, source.backend.block_bytes
+        self.length, self._router = length, Router(source, length)
+        self._rows = np.arange(len(order))
+        self._is_large = len(order) * length > _SMALL_CELLS or repeats.sum() > _SMALL_RISKS
+        self.frequencies = np.arange(length // 2 + 1)
+        self.pairs: DeviceArray | None = None
+        """(rows, 2, F), if they are kept. Otherwise they are made again in blocks."""
+        if self._is_large:
+            pruner = Pruner(self._router, self._route, repeats, for_shares)
+            self.frequencies, self.pairs = pruner.run(order)
+        self.serves_shares = for_shares or len(self.frequencies) > length // 2
+
+    def _route(self, rows: IntArray, frequencies: IntArray) -> Route:
+        if self.length > _SHORT_LENGTH and self._is_large:
+            return self._router.cheapest(rows, frequencies)
+        return self._router.by_fft(frequencies)
+
+    def _blocks(self, column_bytes: int) -> Iterator[tuple[IntArray, Route]]:
+        """Blocks of frequencies that fit in memory. Those past length / 2 stand for mirrors."""
+        size, count = max(self.backend.block_bytes // column_bytes, 1), len(self.frequencies)
+        stride = self.length & -self.length  # the largest power of two that divides it
+        while stride > 1 and 2 * self.length // stride <= size:
+            stride //= 2
+        can_split_fft = count > size and self.length // stride <= size
+        if can_split_fft and not self._router.beats_fft(self._rows, self.frequencies):
+            for residue in range(stride // 2 + 1):
+                frequencies = np.arange(residue, self.length, stride)
+                yield frequencies, self._router.by_residue(stride, residue)
+        else:
+            for part in slices(count, size):
+                yield self.frequencies[part], self._route(self._rows, self.frequencies[part])
+
+    def _is_worth_streaming(self, chain: Chain) -> bool:
+        """A stream transforms a row once for each of its runs, so they must be few."""
+        all_bytes = PAIR_BYTES * len(self._rows) * len(self.frequencies)
+        return len(chain.runs) <= 2 * len(self._rows) and all_bytes > 4 * self.backend.chunk_bytes
+
+    def _streamed(self, chain: Chain) -> DeviceArray:
+        """A chain needs only its transfer matrix, so each chunk is used while in the cache."""
+        backend, route = self.backend, self._route(self._rows, self.frequencies)
+        row_bytes = COMPLEX_BYTES * max(route.room, len(self.frequencies))
+        chunk = max(backend.chunk_bytes // row_bytes, 1)
+
+        def of_chunk(runs: IntArray, repeats: IntArray) -> DeviceArray:
+            return backend.chain(route.pairs(runs), np.arange(len(runs)), repeats, chain.stay)
+
+        def of_stretch(stretch: slice) -> DeviceArray:
+            runs, repeats = chain.runs[stretch], chain.repeats[stretch]
+            parts = slices(len(runs), chunk)
+            return reduce(chain.join, (of_chunk(runs[part], repeats[part]) for part in parts))
+
+        even_share = -(-len(chain.runs) // backend.workers)
+        stretches = slices(len(chain.runs), min(_CHUNKS_A_STRETCH * chunk, even_share))
+        rounds = (
+            reduce(chain.join, backend.map(of_stretch, stretches[part]))
+            for part in slices(len(stretches), _STRETCHES_A_WORKER * backend.workers)
+        )
+        return chain.close([reduce(chain.join, rounds)])
+
+    def _scaled(self, pairs: DeviceArray, gains: FloatArray | None) -> DeviceArray:
+        return pairs if gains is None else pairs * self.backend.upload(gains[:, :, None])
+
+    def contract(self, form: Form, gains: FloatArray | None = None) -> DeviceArray:
+        """The sum's transform at frequencies 0..length / 2. `gains` is a (rows, 2) factor."""
+        backend, xp = self.backend, self.backend.xp
+        out = xp.zeros(self.length // 2 + 1, complex)
+        is_prefix = self.frequencies[-1] == len(self.frequencies) - 1
+        chosen = slice(len(self.frequencies)) if is_prefix else backend.upload(self.frequencies)
+        if self.pairs is not None:
+            out[chosen] = form.value(backend, self._scaled(self.pairs, gains))
+        elif isinstance(form, Chain) and gains is None and self._is_worth_streaming(form):
+            out[chosen] = self._streamed(form)
+        else:
+            for frequencies, route in self._blocks(PAIR_BYTES * len(self._rows)):
+                value = form.value(backend, self._scaled(route.pairs(self._rows), gains))
+                if frequencies[-1] > self.length // 2:
+                    mirrored = frequencies > self.length // 2
+                    value = xp.where(backend.upload(mirrored), value.conj(), value)
+                    frequencies = np.where(mirrored, self.length - frequencies, frequencies)
+                out[backend.upload(frequencies)] = value
+        return out
+
+    def pruned_for_shares(self, form: Form) -> "Spectra":
+        """These spectra, less the frequencies that the contraction of the moduli rules out.
+
+        That bound is far sharper for rare claims, whose minima hardly decay. Dividing by the
+        least modulus makes it hold with any one risk left out.
+        """
+        backend, xp = self.backend, self.backend.xp
+        if self.pairs is None or len(self.frequencies) < _FEW_FREQUENCIES:
+            return self
+        moduli = xp.maximum(xp.abs(self.pairs), _LEAST_MODULUS)
+        bound = backend.download(xp.abs(form.value(backend, moduli + 0j)) / moduli.min(axis=(0, 1)))
+        alive = np.flatnonzero(bound > NEGLIGIBLE)
+        if not 0 < len(alive) < len(bound) / 2:
+            return self
+        fewer = copy.copy(self)
+        fewer.frequencies = self.frequencies[alive]
+        fewer.pairs = xp.take(self.pairs, backend.upload(alive), axis=2)
+        return fewer
+
+    def allocate(
+        self, form: Form, d: int, weights: FloatArray, gains: FloatArray | None = None
+    ) -> FloatArray:
+        """(Q, d): Σ_j weights[q, j] E[X_k; S = j modulo length], with X_k counted from its start.
+
+        By Parseval's theorem that is a sum over frequencies, so no risk needs an inverse FFT.
+        """
+        backend, xp = self.backend, self.backend.xp
+        duals = backend.fft.rfft(backend.upload(weights), n=self.length).conj() / self.length
+        uncounted = np.ones(self.length // 2 + 1, bool)
+        out = xp.zeros((len(weights), d))
+        for frequencies, route in self._blocks(PAIR_BYTES * (2 * len(self._rows) + d)):
+            if self.pairs is not None and np.array_equal(frequencies, self.frequencies):
+                pairs = self.pairs
+            else:
+                pairs = route.pairs(self._rows)
+            slopes = self._scaled(route.slopes(self._rows), gains)
+            tangents = form.tangents(backend, self._scaled(pairs, gains), slopes)
+            # A frequency and its mirror count once each, whichever of the two a block holds.
+            mirrored = frequencies > self.length // 2
+            own = np.where(mirrored, self.length - frequencies, frequencies)
+            times = np.zeros(len(own))
+            for side in (~mirrored, mirrored):
+                times[side] = uncounted[own[side]] * (2.0 - (2 * own[side] % self.length == 0))
+                uncounted[own[side]] = False
+            dual = xp.take(duals, backend.upload(own), axis=1) * backend.upload(times)
+            dual = xp.where(backend.upload(mirrored), dual, dual.conj())
+            out += dual.view(float) @ tangents.view(float).T
+        return backend.download(out)

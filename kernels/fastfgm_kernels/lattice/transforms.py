@@ -1,0 +1,117 @@
+"""Ways to evaluate sum_j p_j z ** j for many rows p: by matrix products or by FFTs."""
+
+import math
+from collections.abc import Callable
+from typing import TypeAlias
+
+import numpy as np
+
+from ..arrays import DeviceArray, IntArray
+from ..protocol import Backend
+
+Transform: TypeAlias = Callable[[DeviceArray], DeviceArray]
+"""From (n, 2, width) masses of minima and maxima to (n, 2, F) values."""
+
+_TILE = 256  # cells, for which a table of a few hundred frequencies stays in a core's cache
+_LONGEST_UNTILED = 4 * _TILE  # up to here, adding up the tiles would cost more than they save
+
+_FFT_COST = 0.7  # for each cell and each halving
+PRODUCT_COST = 0.2  # for one cell at one frequency, in BLAS
+ENTRY_COST = 5.0  # for an entry of the table: one complex product
+EXPONENTIAL_COST = 50.0  # a complex one, of which the table takes 2 √width
+
+
+def tiled(backend: Backend, masses: DeviceArray, size: int) -> DeviceArray:
+    """(n, 2, width) as (n, 2, tiles, size), with zeros after the end."""
+    n, _, width = masses.shape
+    tiles = -(-width // size)
+    if tiles * size != width:
+        padded = backend.xp.zeros((n, 2, tiles * size), masses.dtype)
+        padded[:, :, :width] = masses
+        masses = padded
+    return masses.reshape(n, 2, tiles, size)
+
+
+def roots(backend: Backend, steps: IntArray, frequencies: IntArray, length: int) -> DeviceArray:
+    """exp(-2 pi i step frequency / length). Integer arithmetic keeps the angle exact."""
+    turns = (steps[:, None] % length * frequencies + length // 2) % length - length // 2
+    return backend.xp.exp(backend.upload(turns * (-2 * np.pi / length)) * 1j)
+
+
+def direct(backend: Backend, powers: Callable[[IntArray], DeviceArray], width: int) -> Transform:
+    """One real matrix product against the table `powers(j)`, of z ** j for each point z.
+
+    Rows wider than the table are cut in tiles, so the table stays small.
+    """
+
+    def table(count: int, stride: int) -> DeviceArray:
+        side = math.isqrt(count - 1) + 1
+        steps = np.arange(side) * stride
+        with np.errstate(over="ignore"):  # only in the spare rows past `count`
+            whole = powers(steps * side)[:, None] * powers(steps)
+        return whole.reshape(side * side, -1)[:count]
+
+    size = width if width <= _LONGEST_UNTILED else _TILE
+    inner = table(size, 1)
+    outer = table(-(-width // size), size) if width > size else None
+    columns = inner.shape[1]
+
+    def transform(masses: DeviceArray) -> DeviceArray:
+        n, _, own = masses.shape
+        if own <= size:
+            flat = masses.reshape(2 * n, own) @ inner[:own].view(float)
+            return flat.view(inner.dtype).reshape(n, 2, columns)
+        tiles = tiled(backend, masses, size)
+        flat = tiles.reshape(-1, size) @ inner.view(float)
+        parts = flat.view(inner.dtype).reshape(n, 2, tiles.shape[2], columns)
+        assert outer is not None
+        parts *= outer[: tiles.shape[2]]
+        return parts.sum(axis=2)
+
+    return transform
+
+
+def by_fft(backend: Backend, length: int, frequencies: IntArray) -> Transform:
+    """A real FFT of each row, wrapped round to `length`."""
+    whole = len(frequencies) == length // 2 + 1
+    chosen = None if whole else backend.upload(frequencies)
+
+    def transform(masses: DeviceArray) -> DeviceArray:
+        if not len(masses):
+            return backend.xp.empty((0, 2, len(frequencies)), complex)
+        if masses.shape[2] > length:
+            masses = tiled(backend, masses, length).sum(axis=2)
+        spectra = backend.fft.rfft(masses, n=length)
+        return spectra if whole else backend.xp.take(spectra, chosen, axis=2)
+
+    return transform
+
+
+def by_residue(backend: Backend, length: int, stride: int, residue: int, width: int) -> Transform:
+    """Frequencies residue, residue + stride, ... below `length`, by one short complex FFT.
+
+    This splits a long transform into blocks of frequencies, at little extra cost.
+    """
+    size = length // stride
+    twist = roots(backend, np.arange(width), np.array([residue]), length)[:, 0]
+
+    def transform(masses: DeviceArray) -> DeviceArray:
+        if not len(masses):
+            return backend.xp.empty((0, 2, size), complex)
+        twisted = masses * twist[: masses.shape[2]]
+        if masses.shape[2] > size:
+            twisted = tiled(backend, twisted, size).sum(axis=2)
+        return backend.fft.fft(twisted, n=size)
+
+    return transform
+
+
+def fft_cost(length: int) -> float:
+    """For one row."""
+    return _FFT_COST * length * math.log2(length + 1)
+
+
+def direct_cost(width: float, frequencies: int, rows: int) -> float:
+    """For one of `rows` rows of that mean width, with its share of the table."""
+    table = ENTRY_COST * min(width, _LONGEST_UNTILED) + 2 * EXPONENTIAL_COST * math.sqrt(width)
+    return frequencies * (PRODUCT_COST * width + table / rows)

@@ -1,0 +1,203 @@
+"""Each back end's kernels, against the definitions. Sizes divide no block, tile or segment."""
+
+import itertools
+
+import numpy as np
+import pytest
+import reference
+from fastfgm_kernels.cpu.backend import CpuBackend
+from fastfgm_kernels.cuda.backend import CudaBackend
+from fastfgm_kernels.measures import GAUSS_NODES, GAUSS_WEIGHTS, Arguments, Measures, Placement
+from numpy.testing import assert_allclose
+from scipy import special, stats
+
+from fastfgm.copulas.base import rank_law_of
+
+
+@pytest.fixture(params=["cpu", "gpu"])
+def backend(request):
+    if request.param == "cpu":
+        return CpuBackend(2, 1 << 26)
+    request.getfixturevalue("gpu")
+    return CudaBackend()
+
+
+def values(rng, *shape):
+    return rng.uniform(0.97, 1, shape) * np.exp(0.1j * rng.normal(size=shape))
+
+
+def check(backend, form, definition, d, columns):
+    """`definition` maps (d, 2, columns) pairs to the contraction."""
+    rng = np.random.default_rng(0)
+    rows = np.sort(rng.integers(max(d * 2 // 3, 1), size=d))
+    pairs, slopes = values(rng, 2, rows.max() + 1, 2, columns)
+    bound, on_device = form(rows), (backend.upload(pairs), backend.upload(slopes))
+    assert_allclose(
+        backend.download(bound.value(backend, on_device[0])), definition(pairs[rows]), rtol=1e-12
+    )
+    tangents = backend.download(bound.tangents(backend, *on_device))
+    for k in {0, d // 2, d - 1, min(16, d - 1)}:
+        replaced = pairs[rows]
+        replaced[k] = slopes[rows[k]]
+        assert_allclose(tangents[k], definition(replaced), rtol=1e-12)
+
+
+@pytest.mark.parametrize(("d", "columns"), [(1, 1), (2, 3), (9, 131)])
+@pytest.mark.parametrize("name", reference.STRUCTURES)
+def test_small_contractions_match_enumeration(backend, name, d, columns):
+    copula, law = reference.structure(name, d, np.random.default_rng(d))
+
+    def enumerated(pairs):
+        return sum(p * pairs[np.arange(d), v].prod(axis=0) for v, p in law.items())
+
+    check(backend, lambda rows: rank_law_of(copula).form(rows, False), enumerated, d, columns)
+
+
+@pytest.mark.parametrize("exact", [False, True])
+@pytest.mark.parametrize("d", [37, 290])
+def test_long_contractions_match_plain_recursions(backend, d, exact):
+    fgm, rng = reference.fgm, np.random.default_rng(d)
+    parent = [rng.integers(max(k - 9, 0), k) for k in range(1, d)]
+    vectors = rng.random((150, d)) < 0.5
+    vectors = np.vstack([vectors, ~vectors])
+
+    def on_tree(parents):
+        def contraction(pairs):
+            held = pairs.copy()
+            for k in range(d - 1, 0, -1):
+                held[parents[k - 1]] *= 0.8 * held[k] + 0.2 * held[k, ::-1]
+            return held[0].mean(axis=0)
+
+        return contraction
+
+    def by_count(law):
+        def contraction(pairs):
+            coefficients = np.ones((1, pairs.shape[2]), complex)
+            for low, high in pairs / 2:
+                coefficients = np.pad(coefficients * low, ((0, 1), (0, 0))) + np.pad(
+                    coefficients * high, ((1, 0), (0, 0))
+                )
+            return (law / stats.binom.pmf(np.arange(d + 1), d, 0.5)) @ coefficients
+
+        return contraction
+
+    counts = stats.betabinom.pmf(np.arange(d + 1), d, 3, 3)
+    for copula, definition in [
+        (fgm.Markov(d, 0.6), on_tree(range(d - 1))),
+        (fgm.Tree(d, {(k + 1, p): 0.6 for k, p in enumerate(parent)}), on_tree(parent)),
+        (fgm.END(d), by_count(fgm.END(d).count_pmf)),
+        (fgm.Exchangeable(fgm.END(d).count_pmf), by_count(fgm.END(d).count_pmf)),
+        (fgm.Exchangeable(counts), by_count(counts / counts.sum())),
+        (
+            fgm.Atoms(vectors, np.full(300, 1 / 300)),
+            lambda pairs: (
+                np.where(vectors[:, :, None], pairs[:, 1], pairs[:, 0]).prod(axis=1).mean(axis=0)
+            ),
+        ),
+    ]:
+        check(
+            backend,
+            lambda rows, copula=copula: rank_law_of(copula).form(rows, exact),
+            definition,
+            d,
+            19,
+        )
+
+
+@pytest.mark.parametrize(("width", "beyond"), list(itertools.product([1, 7, 256, 601], [0, 0.1])))
+def test_order_pairs(backend, width, beyond):
+    pmfs = np.random.default_rng(0).random((3, width)) * 0.8 ** np.arange(width)
+    pmfs *= (1 - beyond) / pmfs.sum(axis=1, keepdims=True)
+    found = backend.order_pairs(backend.upload(pmfs), np.full(3, float(beyond)), np.array([2, 0]))
+    expected = np.array([reference.order_pmfs(np.append(pmfs[row], beyond)) for row in (2, 0)])
+    assert_allclose(backend.download(found), expected[:, :, :-1], rtol=1e-13)
+
+
+def polynomial_measures(rng, ranks):
+    """Rows of points and of panels with cubic densities, and each row's own parts."""
+    rows, parts = [], []
+    for points, panels in ((3, 0), (0, 2), (300, 5)):
+        x, masses = rng.uniform(0, 4, points), rng.random((ranks, points)) / (points + 1)
+        edges = np.cumsum(rng.uniform(0, 1, panels + 1) ** 3)
+        middles, radii = (edges[1:] + edges[:-1]) / 2, np.diff(edges) / 2
+        cubics = rng.random((4, ranks, panels)) + np.array([3, 0, 0, 0])[:, None, None]
+        on_nodes = np.polynomial.polynomial.polyval(GAUSS_NODES, cubics) * GAUSS_WEIGHTS
+        totals = (masses.sum(axis=1) + on_nodes.sum(axis=(1, 2)))[:, None]
+        starts = np.array([0, points]), np.array([0, panels])
+        rows.append(Measures(totals, starts[0], x, masses, starts[1], middles, radii, on_nodes))
+        parts.append((x, masses, middles, radii, cubics))
+    return Measures.joined(rows), parts
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+@pytest.mark.parametrize("ranks", [1, 2])
+@pytest.mark.parametrize(
+    "s",
+    [
+        Arguments(0.001, 0.002j, 7),
+        Arguments(0.7, 0.21j, 1100),
+        Arguments(-0.4 + 30j, 1j, 3),
+        Arguments(0.01, None, 11),
+        Arguments(-0.01, -0.3, 30),
+    ],
+)
+def test_transforms_of_points_and_panels(backend, s, ranks, weighted):
+    measures, parts = polynomial_measures(np.random.default_rng(0), ranks)
+    placement = Placement(np.array([2, 0, 1, 2]), np.array([1.0, 0, 0.5, 2]), 0.8 ** np.arange(4))
+    found = backend.download(backend.transforms(measures, placement, s, weighted))
+    t, weights = special.roots_legendre(200)
+    for result, row, centre, scale in zip(found, *placement[:3], strict=True):
+        points, masses, middles, radii, cubics = parts[row]
+        x = np.append(points, middles[:, None] + radii[:, None] * t)
+        dense = (np.polynomial.polynomial.polyval(t, cubics) * weights).reshape(ranks, -1)
+        masses = np.hstack([masses, dense]) * x**weighted
+        waves = np.exp(-np.outer((x - centre) * scale, s.values))
+        assert (np.abs(result - masses @ waves) <= 1e-12 * (masses @ np.abs(waves))).all()
+
+
+def test_a_transform_less_one_keeps_its_digits(backend):
+    points, masses = np.array([1.0, 3.0]), np.array([[0.3, 0.7]])
+    measures = Measures.of_points(np.array([0, 2]), points, masses, np.ones((1, 1)))
+    s, placement = Arguments(1e-12, 1e-12j, 5), Placement(np.array([0]), np.zeros(1), np.ones(1), 1)
+    found = backend.download(backend.transforms(measures, placement, s))
+    assert_allclose(found[0], masses @ np.expm1(-np.outer(points, s.values)), rtol=1e-13)
+
+
+def test_erlang_tail_sums_up_to_a_shape_of_a_million(backend):
+    for shape in (1, 30, 2000, 10**6):
+        means = np.append(0, stats.gamma.isf([0.999, 0.5, 1e-3, 1e-5], shape))
+        found = backend.poisson_average(np.ones(shape), 0, 0.0, means)
+        assert_allclose(found, stats.gamma.sf(means, shape), rtol=1e-10)
+    assert backend.poisson_average(np.ones(3), 0, 0.0, np.array([600.0]))[0] == pytest.approx(
+        np.exp(-600) * (1 + 600 + 600**2 / 2), rel=1e-12
+    )
+
+
+@pytest.mark.parametrize("d", [1, 21, 50])
+def test_tangents_of_a_stretch_of_a_longer_chain(backend, d):
+    rng, stay = np.random.default_rng(d), 0.8
+    (pairs, slopes), ends = values(rng, 2, d, 2, 5), values(rng, 2, 2, 5)
+    step = np.array([[stay, 1 - stay], [1 - stay, stay]])
+    on_device = backend.upload(pairs), backend.upload(slopes)
+    found = backend.chain_tangents(*on_device, np.arange(d), stay, backend.upload(ends))
+    for k in {0, d // 2, d - 1}:
+        message = ends[0] / 2
+        for i in range(d):
+            message = step @ message * (slopes if i == k else pairs)[i]
+        assert_allclose(backend.download(found)[k], (message * ends[1]).sum(axis=0), rtol=1e-12)
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+def test_transforms_of_points_at_a_long_run_of_frequencies(backend, weighted):
+    rng, starts = np.random.default_rng(0), np.array([0, 2, 2, 45, 47])
+    points, masses = rng.uniform(0, 3, 47), rng.random((2, 47))
+    rows = [slice(*starts[row : row + 2]) for row in range(4)]
+    totals = np.stack([masses[:, own].sum(axis=1) for own in rows], axis=1)
+    placement = Placement(np.array([3, 2, 1, 0, 2]), rng.random(5), rng.uniform(0.5, 1, 5))
+    s = Arguments(0.3 + 150j, 0.25j, 1031)
+    measures = Measures.of_points(starts, points, masses, totals)
+    found = backend.download(backend.transforms(measures, placement, s, weighted))
+    for result, row, centre, scale in zip(found, *placement[:3], strict=True):
+        x = points[rows[row]]
+        waves = np.exp(-np.outer((x - centre) * scale, s.values))
+        assert_allclose(result, masses[:, rows[row]] * x**weighted @ waves, rtol=0, atol=1e-11)

@@ -1,0 +1,169 @@
+"""The CUDA source compiles, whole runs match the CPU's, and the dispatcher falls back."""
+
+import importlib.util
+import inspect
+import io
+import operator
+import pickle
+import re
+import sys
+
+import emulator
+import fake_cupy
+import numpy as np
+import pytest
+import reference
+from conftest import need, real_gpu
+from fastfgm_kernels.cuda import device
+from numpy.testing import assert_allclose
+
+import fastfgm as fgm
+from bench.books import book
+from fastfgm.results.distribution import law_of
+
+
+def installed(name):
+    try:
+        return importlib.util.find_spec(name) is not None
+    except ModuleNotFoundError:
+        return False
+
+
+@pytest.mark.parametrize("arch", ["sm_75", "sm_80", "sm_90"])
+@pytest.mark.parametrize("name", device.SOURCES)
+def test_nvrtc_compiles_every_kernel_without_spills(name, arch):
+    need(installed("cuda.core") and installed("nvidia"), "NVRTC")
+    from cuda.core import Program, ProgramOptions
+
+    code, log = device.source(name), io.StringIO()
+    options = ProgramOptions(arch=arch, std="c++17", ptxas_options="-v", no_cache=True)
+    Program(code, "c++", options).compile("cubin", logs=log)
+    spills = re.findall(r"(\d+) bytes spill stores, (\d+) bytes spill loads", log.getvalue())
+    assert spills == [("0", "0")] * len(emulator.signatures(code))
+
+
+def same_on_both(portfolio, **options):
+    cpu, gpu = (portfolio.aggregate(backend=backend, **options) for backend in ("cpu", "gpu"))
+    assert gpu.diagnostics["backend"] == "gpu"
+    var = cpu.value_at_risk([0.1, 0.9, 0.99])
+    assert_allclose(gpu.value_at_risk([0.1, 0.9, 0.99]), var, rtol=1e-12)
+    assert_allclose(gpu.cdf(var), cpu.cdf(var), rtol=0, atol=1e-12)
+    assert gpu.tvar(0.99) == pytest.approx(cpu.tvar(0.99), rel=1e-12)
+    assert_allclose(
+        gpu.tvar_allocation(0.99), cpu.tvar_allocation(0.99), rtol=0, atol=1e-12 * cpu.tvar(0.99)
+    )
+    return cpu, gpu
+
+
+@pytest.mark.parametrize("name", reference.STRUCTURES)
+def test_whole_runs_match_the_cpu(gpu, name):
+    copula, _ = reference.structure(name, 10, np.random.default_rng(0))
+    cpu, on_gpu = same_on_both(fgm.Portfolio.from_pmfs(book(10, 1500), copula))
+    assert on_gpu.sf(9000) == pytest.approx(cpu.sf(9000), rel=1e-9)  # by a tilted frame
+    same_on_both(fgm.Portfolio([fgm.Exponential(1 + k % 3) for k in range(10)], copula))
+
+
+@pytest.mark.parametrize("copula", [fgm.Markov(301, 0.5), fgm.END(301)])
+def test_large_books_on_and_off_a_lattice_match_the_cpu(gpu, copula):
+    same_on_both(fgm.Portfolio.from_pmfs(book(301, 200), copula))
+    same_on_both(fgm.Portfolio([fgm.Lognormal(k % 3, 0.3) for k in range(301)], copula), rtol=1e-4)
+
+
+@pytest.fixture
+def rare():
+    return fgm.Portfolio.from_pmfs(book(70, 300, no_claim=0.95), fgm.END(70))
+
+
+def test_a_small_device_works_in_chunks(emulated, rare):
+    emulated.free = 1 << 20
+    same_on_both(rare)
+    same_on_both(rare.with_copula(fgm.Markov(70, 0.5)))
+
+
+def test_running_out_of_memory_retries_in_smaller_chunks(emulated, rare):
+    emulated.largest = 600_000
+    _, total = same_on_both(rare)
+    assert law_of(total).dispatcher.backend.block_bytes < emulated.free // 8
+
+
+def test_running_out_for_good_finishes_on_the_cpu(emulated, rare):
+    emulated.largest = 1000
+    with pytest.warns(UserWarning, match="ran out of memory"):
+        total = rare.aggregate(backend="gpu")
+    assert (total.diagnostics["backend"], total.diagnostics["backend_reason"]) == (
+        "cpu",
+        "the GPU ran out of memory",
+    )
+    assert total.tvar(0.99) == pytest.approx(rare.aggregate().tvar(0.99), rel=1e-12)
+
+
+def test_running_out_during_a_later_query(emulated, rare):
+    total = rare.aggregate(backend="gpu")
+    emulated.largest = 1000
+    with pytest.warns(UserWarning, match="ran out of memory"):
+        shares = total.tvar_allocation(0.99)
+    expected = rare.aggregate().tvar_allocation(0.99)
+    assert_allclose(shares, expected, rtol=1e-11)
+    assert_allclose(shares, expected, rtol=0, atol=1e-12 * expected.sum())
+
+
+def test_auto_takes_a_working_gpu_for_large_jobs_only(emulated, rare, monkeypatch):
+    assert rare.aggregate().diagnostics["backend"] == "cpu"
+    monkeypatch.setenv("FASTFGM_GPU_THRESHOLD", "1000")
+    assert rare.aggregate().diagnostics["backend"] == "gpu"
+    emulated.devices = 0
+    assert "no CUDA device" in rare.aggregate().diagnostics["backend_reason"]
+    monkeypatch.setenv("FASTFGM_BACKEND", "gpu")
+    assert rare.aggregate(backend="cpu").diagnostics["backend"] == "cpu"
+    with pytest.raises(fgm.BackendError):
+        rare.aggregate()
+
+
+def test_asking_for_a_missing_gpu_says_what_is_missing(emulated, rare, monkeypatch, cli):
+    stored = pickle.dumps(rare.aggregate(backend="gpu"))
+    assert "GPU: Emulated, sm_80" in cli("info")[1]
+    for status, message in ((35, "no working NVIDIA driver"), (100, "no CUDA device")):
+        emulated.status = status
+        with pytest.raises(fgm.BackendError, match=message):
+            rare.aggregate(backend="gpu")
+    monkeypatch.setitem(sys.modules, "cupy", None)
+    with pytest.raises(fgm.BackendError, match="cuda12 or cuda13"):
+        rare.aggregate(backend="gpu")
+    assert pickle.loads(stored).tvar(0.9) == pytest.approx(rare.aggregate().tvar(0.9))
+
+
+def test_the_stand_in_is_true_to_cupy_and_reaches_every_kernel(emulated, monkeypatch):
+    vectors = np.random.default_rng(0).random((3, 30)) < 0.5
+    copulas = [
+        fgm.Markov(30, 0.5),
+        fgm.END(30),
+        fgm.Tree(30, {(0, 1): 0.5}),
+        fgm.Exchangeable.from_theta(30, {2: 0.01}),
+    ]
+    copulas += [fgm.Atoms([*vectors, *~vectors], [1 / 6] * 6), fgm.Natural(30, {(0, 1): 0.5})]
+    for copula in copulas:
+        same_on_both(fgm.Portfolio.from_pmfs(book(30, 300), copula))
+    same_on_both(fgm.Portfolio([fgm.Exponential(1)] * 300, fgm.END(300)))
+    assert emulator.launched == {
+        k for name in device.SOURCES for k in emulator.signatures(device.source(name))
+    }
+
+    monkeypatch.undo()
+    need(installed("cupy"), "CuPy")
+    import cupy
+
+    for name, count, keywords in fake_cupy.calls:
+        real = operator.attrgetter(name)(cupy)
+        if inspect.isfunction(real):
+            inspect.signature(real).bind(*[None] * count, **dict.fromkeys(keywords))
+    for path in ("cuda.runtime", "fft", "fft.config"):
+        assert set(vars(operator.attrgetter(path)(fake_cupy))) <= set(
+            dir(operator.attrgetter(path)(cupy))
+        )
+    assert set(vars(fake_cupy.get_default_memory_pool())) <= set(dir(cupy.cuda.MemoryPool))
+    assert set(vars(fake_cupy._plans)) <= set(dir(cupy.fft._cache.PlanCache))
+    assert hasattr(cupy.RawModule(code="", options=device.OPTIONS), "compile")
+    assert issubclass(cupy.cuda.memory.OutOfMemoryError, MemoryError)
+    if not real_gpu():
+        with pytest.raises(fgm.BackendError, match=r"driver|device"):
+            fgm.Portfolio([fgm.Exponential(1)]).aggregate(backend="gpu")

@@ -1,0 +1,14 @@
+import math
+
+import pytest
+
+from fastfgm.reports import files
+
+
+def test_a_failed_write_leaves_the_old_file_whole(tmp_path, monkeypatch):
+    path = tmp_path / "out.html"
+    path.write_text("old")
+    monkeypatch.setattr(files.os, "fsync", lambda _: math.sqrt(-1))
+    with pytest.raises(ValueError, match="domain"):
+        files.write_whole(path, "new")
+    assert [(own.name, own.read_text()) for own in path.parent.iterdir()] == [("out.html", "old")]
