@@ -2,13 +2,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint bench bench-pytest
+.PHONY: demo test quick lint bench bench-pytest
 
 demo: $(VENV)/.installed
 	$(BIN)/fastfgm run examples/book.csv --copula markov:0.5 --level 0.99 --level 0.995
 
 test: $(VENV)/.dev
 	$(BIN)/python -m pytest -n auto
+
+quick: $(VENV)/.dev
+	$(BIN)/python -m pytest -n auto --quick -q
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -207,9 +207,8 @@ class Portfolio:
         dispatcher = Dispatcher(Settings.resolve(backend, threads, memory_limit))
         smaller = LatticeLaw(book, self._rank_law, dispatcher, Grid(span, Discretization.UPPER))
         if not any(family.traits.has_atoms for family in book.families):
-            return Bounds(
-                smaller, smaller, shift=self.d * span
-            )  # each mass is just one cell higher
+            # Each mass of the larger risks is just one cell higher.
+            return Bounds(smaller, smaller, shift=self.d * span)
         larger = LatticeLaw(book, self._rank_law, dispatcher, Grid(span, Discretization.LOWER))
         return Bounds(smaller, larger)
 

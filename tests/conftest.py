@@ -1,4 +1,6 @@
+import collections
 import functools
+import math
 import os
 import sys
 
@@ -6,6 +8,28 @@ import emulator
 import fake_cupy
 import pytest
 from fastfgm_kernels.cuda import device
+
+QUICK_CASES = 4
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--quick",
+        action="store_true",
+        help=f"run at most {QUICK_CASES} cases of each test, and none that is marked slow",
+    )
+
+
+def pytest_collection_modifyitems(config, items):
+    if not config.getoption("--quick"):
+        return
+    cases = collections.defaultdict(list)
+    for item in items:
+        if not item.get_closest_marker("slow"):
+            cases[item.function].append(item)
+    kept = {item for own in cases.values() for item in own[:: math.ceil(len(own) / QUICK_CASES)]}
+    config.hook.pytest_deselected(items=[item for item in items if item not in kept])
+    items[:] = [item for item in items if item in kept]
 
 
 def need(present, what):

@@ -6,6 +6,7 @@ from bench.workloads import WORKLOADS, on_gpu, peers
 
 
 @pytest.mark.parametrize("workload", WORKLOADS)
+@pytest.mark.slow
 def test_both_sides_agree(workload, request):
     if workload is on_gpu:
         request.getfixturevalue("gpu")

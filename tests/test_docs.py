@@ -2,6 +2,7 @@
 
 import inspect
 import os
+import pkgutil
 import re
 import runpy
 import shlex
@@ -44,6 +45,18 @@ def test_each_page(page, cli, capsys, tmp_path, monkeypatch):
         assert (page.parent / target).exists(), target
 
 
+@pytest.mark.parametrize("page", ["architecture.md", "method.md"])
+def test_the_code_that_a_page_names_exists(page):
+    text = (ROOT / "docs" / page).read_text("utf-8")
+    names = re.findall(r"`([a-z_]+(?:\.\w+){2,})`", text)
+    files = re.findall(r"`(\w+/[\w/]+\.py)`", text)
+    assert len(names + files) > 15
+    for name in names:
+        assert pkgutil.resolve_name(name if name.startswith("fastfgm") else f"fastfgm.{name}")
+    for file in files:
+        assert any((ROOT / top / file).exists() for top in (".", "fastfgm", "kernels")), file
+
+
 def test_the_pool_shares_out_exactly_its_loss(capsys):
     pool = runpy.run_path(str(ROOT / "examples" / "pool.py"), run_name="__main__")
     assert pool["bills"].sum() == pytest.approx(pool["loss"])
@@ -66,6 +79,7 @@ def test_everything_public_has_a_docstring():
         assert public.__doc__ and all(map(inspect.getdoc, members)), name
 
 
+@pytest.mark.slow
 def test_the_wheel_runs_where_nothing_can_be_cached(tmp_path):
     """Neither the install folder nor a home folder takes a cache, as in a read-only install."""
     build = [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path]

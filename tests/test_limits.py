@@ -80,6 +80,7 @@ def test_oversized_work_is_refused_unallocated_with_a_span_that_fits(risk):
     assert portfolio.aggregate(span, memory_limit="20MB").tvar(0.9) > 0
 
 
+@pytest.mark.slow
 def test_memory_follows_the_input_and_the_window():
     pmfs = book(4000, 256, no_claim=0.999)
     portfolio = fgm.Portfolio.from_pmfs(pmfs, fgm.END(4000))
@@ -120,6 +121,7 @@ def python(code):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs fork")
+@pytest.mark.slow
 def test_a_forked_child_can_aggregate():
     code = """
 before = portfolio.aggregate(threads=2).tvar(0.99)
@@ -130,6 +132,7 @@ print(os.wait()[1])
     assert python(PRELUDE + code) == "0\n"
 
 
+@pytest.mark.slow
 def test_import_is_light_and_a_small_job_never_loads_cupy():
     code = """
 from numba.core.registry import CPUDispatcher
@@ -144,6 +147,7 @@ print("cupy" in sys.modules, counts.counts.signatures + terms.terms.signatures)
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
+@pytest.mark.slow
 def test_ctrl_c_stops_a_run_of_many_minutes():
     code = """
 import signal

@@ -24,9 +24,8 @@ from . import integrals
 from .columns import Column, Columns, Key
 from .records import AtomList, Interval, RawMoments
 
-_LEVEL_SLACK = (
-    4e-16  # two ulps, so that a level on the top of an atom has that atom as its quantile
-)
+# Two ulps, so that a level on the top of an atom has that atom as its quantile.
+_LEVEL_SLACK = 4e-16
 _LEAST_CENTRAL = 1e-4  # of a raw moment; centring one that is smaller would cost too many digits
 _INTEGRALS_AT_ONCE = 4000  # rows times orders, which bounds the memory of their quadrature
 

@@ -40,9 +40,8 @@ _LEAST_SPREAD = 1e-100  # of a constant column's scores; its square is still abo
 _FALSE_ALARMS = 1e-3  # the chance that some pair is warned of though the family is right
 _LEAST_GAP = 0.02  # in ρ; a smaller one hardly moves capital, however many rows show it
 _TOP_SCORE = -0.9  # the scores of a column's top 5%
-_CLUSTERED = (
-    1.25  # times the joint large losses that the fit expects; fewer are not worth a warning
-)
+# Times the joint large losses that the fit expects; fewer are not worth a warning.
+_CLUSTERED = 1.25
 
 
 def _scores(losses: FloatArray) -> FloatArray:

@@ -43,10 +43,8 @@ _SHORT_STEP = 0.05  # the z under which those four terms are right to round-off
 _KINDS_KEPT = 4  # a quantile reads a tail and a density, each perhaps at a kink
 
 _LARGEST_EXPONENT = 700.0  # exp() of it is still finite
-_KEPT_FILTERS, _LONGEST_KEPT = (
-    24,
-    4096,
-)  # 3 MiB in all; a longer filter costs little beside its series
+# These take 3 MiB in all. A longer filter costs little beside its series.
+_KEPT_FILTERS, _LONGEST_KEPT = 24, 4096
 _EXPONENT_DIGITS = 12  # so that contours which differ by round-off share a filter
 _LARGEST_ULPS = 8  # what the round-off of the largest term leaves in each of the others
 

@@ -7,10 +7,8 @@ import numpy as np
 
 from .queries import Queries
 
-_SIX_DIGITS, _ALL_DIGITS = (
-    1e5,
-    1e15,
-)  # from the first, no decimal is needed; past the second, none is exact
+# From the first, no decimal is needed. Past the second, none is exact.
+_SIX_DIGITS, _ALL_DIGITS = 1e5, 1e15
 _NOTEBOOK_LEVELS = np.array([0.9, 0.99, 0.995])
 
 

@@ -14,7 +14,7 @@ ByteArray: TypeAlias = NDArray[np.uint8]
 DeviceArray: TypeAlias = Any
 """An array where a back end computes: NumPy's or CuPy's. The two have no common type."""
 
-COMPLEX_BYTES = 16
+FLOAT_BYTES, COMPLEX_BYTES = 8, 16
 
 PAIR_BYTES = 2 * COMPLEX_BYTES
 """The transforms of one risk's minimum and maximum at one frequency."""

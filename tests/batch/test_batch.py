@@ -80,6 +80,7 @@ def test_scenarios_with_equal_risks_share_their_transforms(monkeypatch):
     assert len(built) <= 3
 
 
+@pytest.mark.slow
 def test_local_workers_and_executors_match_a_serial_run(monkeypatch):
     serial = fgm.aggregate_many(small(40))
     with ThreadPoolExecutor(3) as threads:
@@ -109,6 +110,7 @@ class Fatal(fgm.Portfolio):
         os._exit(1)
 
 
+@pytest.mark.slow
 def test_a_scenario_that_kills_its_local_worker_fails_alone():
     portfolios = [*small(3), Fatal([fgm.Exponential(1)]), *small(3)]
     scenarios = [Scenario(key, own, {}) for key, own in enumerate(portfolios)]
@@ -128,6 +130,7 @@ def client():
         yield own
 
 
+@pytest.mark.slow
 def test_dask_matches_a_serial_run_when_a_worker_is_killed(client):
     victim = next(iter(client.run(os.getpid).values()))
 
@@ -190,6 +193,7 @@ def test_the_command_does_not_overwrite_another_file(cli, folder):
     assert (folder / "one.csv").read_text() == before
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_with_no_row_lost_or_doubled(cli, folder):
     lines = "".join(f"s{k},one.csv,markov:{k / 400},0.01\n" for k in range(400))
     (folder / "list.csv").write_text("name,book,copula,span\n" + lines)
@@ -207,6 +211,7 @@ def test_a_killed_run_resumes_with_no_row_lost_or_doubled(cli, folder):
     assert rows(folder / "out.csv")[:5] == kept
 
 
+@pytest.mark.slow
 def test_the_command_on_a_scheduler(cli, folder, client):
     cli("batch", folder / "list.csv", "--out", folder / "here.csv")
     cli(

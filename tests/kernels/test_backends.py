@@ -55,6 +55,7 @@ def test_small_contractions_match_enumeration(backend, name, d, columns):
 
 @pytest.mark.parametrize("exact", [False, True])
 @pytest.mark.parametrize("d", [37, 290])
+@pytest.mark.slow
 def test_long_contractions_match_plain_recursions(backend, d, exact):
     fgm, rng = reference.fgm, np.random.default_rng(d)
     parent = [rng.integers(max(k - 9, 0), k) for k in range(1, d)]

@@ -31,6 +31,7 @@ def installed(name):
 
 @pytest.mark.parametrize("arch", ["sm_75", "sm_80", "sm_90"])
 @pytest.mark.parametrize("name", device.SOURCES)
+@pytest.mark.slow
 def test_nvrtc_compiles_every_kernel_without_spills(name, arch):
     need(installed("cuda.core") and installed("nvidia"), "NVRTC")
     from cuda.core import Program, ProgramOptions
@@ -74,6 +75,7 @@ def rare():
     return fgm.Portfolio.from_pmfs(book(70, 300, no_claim=0.95), fgm.END(70))
 
 
+@pytest.mark.slow
 def test_a_small_device_works_in_chunks(emulated, rare):
     emulated.free = 1 << 20
     same_on_both(rare)

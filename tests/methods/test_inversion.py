@@ -128,6 +128,7 @@ def test_queries_agree_with_the_exact_erlang_sum():
     assert total.isf(1e-30) == pytest.approx(exact.isf(1e-30), rel=1e-6)
 
 
+@pytest.mark.slow
 def test_lomax_with_alpha_near_one():
     one, two = stats.lomax(1.2), stats.lomax(1.2, scale=3)
     total = fgm.Portfolio([one, two], fgm.EPD(2)).aggregate()
@@ -170,6 +171,7 @@ def test_atoms_of_capped_risks_are_exact():
     assert_allclose(total.tvar_allocation(level), fine.tvar_allocation(level), rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_steps_finer_than_the_series_are_not_smoothed_away():
     counts, noise = stats.poisson(1e4), stats.uniform(0, 0.01)
     var = counts.ppf(0.99)

@@ -60,6 +60,7 @@ def from_table(make, d, copula):
     ids=["lognormals", "policies", "cells", "events", "lognormals on a span", "compound on a span"],
 )
 @pytest.mark.filterwarnings("ignore:.*the memory limit allows:fastfgm.AccuracyWarning")
+@pytest.mark.slow
 def test_peak_memory_keeps_under_a_small_limit(make, span):
     portfolio, limit = make(), 20_000_000
 
@@ -151,6 +152,7 @@ ODD_BOOKS = {
 
 @pytest.mark.parametrize("name", ODD_BOOKS)
 @pytest.mark.filterwarnings("ignore::fastfgm.AccuracyWarning")
+@pytest.mark.slow
 def test_any_query_gives_sound_numbers_or_one_of_our_errors(name):
     total = fgm.Portfolio(ODD_BOOKS[name], fgm.END(2)).aggregate(effort=0.002)
     levels = np.array([0, 1e-9, 0.5, 0.995, 1 - 1e-12, 1])

@@ -16,9 +16,8 @@ _HARMLESS_CUT = 1e-15  # a cut of less mass moves no quantile that the plain pmf
 _LEVEL_FUZZ = 1e-3  # of a tail that was given as such: the most that a tie may be off
 _CLEAR_JUMP = 0.01  # of an atom's mass: a level this near its top, and within round-off, is on it
 _SURE_TIE = 1e-4  # of the level: noise under this lets such a tie stand as certain
-_CLEAR_OF_DRIFT = (
-    1e3  # times the plain pmf's drift: the thinnest tail that it is trusted to start from
-)
+# Times the plain pmf's drift: the thinnest tail that it is trusted to start from.
+_CLEAR_OF_DRIFT = 1e3
 _MOST_STEPS = 60  # doublings and halvings, in search of one quantile
 
 

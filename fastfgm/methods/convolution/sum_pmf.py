@@ -6,10 +6,11 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from fastfgm_kernels.arrays import COMPLEX_BYTES, PAIR_BYTES, FloatArray
+from fastfgm_kernels.arrays import COMPLEX_BYTES, FLOAT_BYTES, PAIR_BYTES, FloatArray
 from fastfgm_kernels.protocol import Backend
 from fastfgm_kernels.threads import slices
 
+from ...numerics.order_statistics import RANKS
 from ...numerics.queries import Kind
 from ...numerics.tolerances import EPSILON, LARGEST_EXPONENT, UNSEEN_MASS
 from ..contraction import Contraction
@@ -21,6 +22,7 @@ _BUILDING_BYTES, _KEPT_BYTES = 96, 48  # for each cell: with its spectrum, and w
 _WORTH_FREEING = 32 << 20  # bytes of the risks' spectra, which shares can make again
 _SMALL_LOSS = 1e-8  # if less mass is cut, the sum of the rows' losses is right to round-off
 _RISKS_AN_ULP = 50  # round-off that does not cancel grows by about an ulp for this many risks
+_FFT_ULPS = 3  # of its largest value, which an FFT of any length in use can lose
 _PRUNING_NOISE = 1e-19  # what the dropped frequencies leave in a mass
 _LEAST_EXPONENT = -740.0  # exp() of it is subnormal, but not 0
 _BLOCK = 4096  # cells that are summed together in search of the median
@@ -59,7 +61,7 @@ class SumPmf:
             self.tilt, self._summed, self._gains, self._log_mgf = tilter.apply(tilt)
             self._form = contraction.exact
             cells = sum_range(self._summed, contraction, backend, self._gains)
-        pmf_bytes = (PAIR_BYTES if tilting else 8) * self._summed.pmfs.cells
+        pmf_bytes = (PAIR_BYTES if tilting else FLOAT_BYTES) * self._summed.pmfs.cells
         reserve(_BUILDING_BYTES * (cells.high - cells.low) + pmf_bytes)
         self.first, self.size = self._summed.offset + cells.low, int(cells.high - cells.low) + 1
         self._estimate_round_off(self._invert(backend, cells.low))
@@ -86,24 +88,26 @@ class SumPmf:
     @property
     def nbytes(self) -> int:
         """With the running sums that queries will add, and the risks' pmfs."""
-        pmf_bytes = (16 if self.tilt else 8) * self._summed.pmfs.cells
+        pmf_bytes = FLOAT_BYTES * (RANKS if self.tilt else 1) * self._summed.pmfs.cells
         return _KEPT_BYTES * self.length + pmf_bytes + self._spectra_bytes
 
     @cached_property
     def _ulps(self) -> float:
         """The error of the sum's transform. Identical risks' errors add up, and others' cancel."""
         repeats = self.risks.repeats
-        return float(3 + math.sqrt(repeats @ repeats.astype(float)) + repeats.sum() / _RISKS_AN_ULP)
+        return float(
+            _FFT_ULPS + math.sqrt(repeats @ repeats.astype(float)) + repeats.sum() / _RISKS_AN_ULP
+        )
 
     def _estimate_round_off(self, moduli: FloatArray) -> None:
         """Each frequency is off by `_ulps` of itself, and by a few ulps of the largest."""
         self.total = float(moduli[0])
-        of_largest = 3 * self.total * math.sqrt(self.frequencies)
+        of_largest = _FFT_ULPS * self.total * math.sqrt(self.frequencies)
         noise = EPSILON * (2 * self._ulps * moduli.sum() + of_largest) / self.length
         self._noise = max(noise + _PRUNING_NOISE * self.total, -2 * self.pmf.min())
         """The error of one mass."""
         summed = (moduli[1:] / np.arange(1, len(moduli))).sum()
-        drift = EPSILON * (self._ulps * summed + 4 * self.total) + UNSEEN_MASS
+        drift = EPSILON * (self._ulps * summed + (_FFT_ULPS + 1) * self.total) + UNSEEN_MASS
         self.drift: float = max(drift, self._noise)
         """The error of a running sum."""
 
@@ -116,9 +120,7 @@ class SumPmf:
             if self.tilt:
                 kept = self._contraction.expect(1 - self.risks.beyond[:, :, None])[0].real
             self._missing, self._missing_error = max(1 - kept, 0.0), EPSILON * self._ulps
-        elif (
-            not self.tilt
-        ):  # take out the drift in total mass that many risks' round-off adds up to
+        elif not self.tilt:  # many risks' round-off adds up to a drift in the total mass
             self.pmf /= self.pmf.sum() + self._missing
 
     # Reading it

@@ -26,9 +26,8 @@ _OVERSAMPLING = 4  # bins for each frequency, so that binning moves a wave by un
 _DIGITS = 1e-9  # a remainder this small beside the amounts ends Euclid's algorithm
 _CLEAR_OF_NOISE = 100  # times that remainder; a smaller divisor is one that round-off made
 _UNIT_DIGITS = 6  # to which two units must agree to be one
-_MINIMUM_CLAIMS = (
-    0.7  # about the part of a random sum's claims that its minimum has, if they are many
-)
+# About the part of a random sum's claims that its minimum has, if they are many.
+_MINIMUM_CLAIMS = 0.7
 _GOLDEN = (math.sqrt(5) - 1) / 2  # its multiples fill an interval evenly, and share no period
 
 

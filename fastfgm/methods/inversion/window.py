@@ -36,10 +36,8 @@ _TERM_WORK = 300.0  # nanoseconds for a term's filters and for reading it, whate
 _TERM_BYTES = 400  # the most that is held for a term at any moment, while shares are found
 _FREE_WORK = 4e5  # nanoseconds; it takes as long to find out that a series is too short
 _MOST_FREE_TERMS = 512  # in a first series, however little they cost
-_EXACT_FACTOR, _EXACT_WORK = (
-    4,
-    8 * _FREE_WORK,
-)  # an exact series of the atoms is worth this much more
+# An exact series of the atoms is worth this much more.
+_EXACT_FACTOR, _EXACT_WORK = 4, 8 * _FREE_WORK
 _PERIOD_STEPS = 16  # at least, so that rounding a period up to whole cells adds an eighth at most
 _OUTCOME_BYTES = 1024  # for a listed outcome's moves, while they are searched for and sorted
 _LIGHTEST_SHARE = 0.1  # of the rules' error in the tail: no lighter outcome is worth listing

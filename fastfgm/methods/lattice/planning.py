@@ -13,9 +13,8 @@ USUAL_TAIL = 5e-4
 """A first lattice serves levels up to 1 less this, which is past 0.999."""
 
 _NO_MEAN = 8  # a risk with no mean is centred at its far quantile over this
-_RARE_SPREAD = (
-    8  # a loss under `far` has a variance of centre × (far - centre) at most; this is usual
-)
+# A loss under `far` has a variance of centre × (far - centre) at most; this is usual.
+_RARE_SPREAD = 8
 _FEW_RISKS = 8  # with more, the largest loss lies further out than any one risk's quantile
 _LARGEST_TAILS = 3  # that loss has about this many times the tail, shared among the risks
 # Margins, each of which spares most books a second and wider lattice.

@@ -13,12 +13,13 @@ from ..measures import Arguments, Measures, Placement
 from ..threads import slices
 
 _LONG_RUN = 1024  # frequencies, from which the two factors cost little beside their product
+_FAR_OUT = 256  # steps from s = 0, past which a transform is no longer close to 1
 _CACHED = 2**16  # entries in a factor or a product, so that they stay in a core's cache
 
 
 def suits(measures: Measures, s: Arguments) -> bool:
     """Near s = 0 the other kernel is needed, since it keeps the digits of the transform less 1."""
-    far_out = s.step is not None and abs(s.first) >= abs(s.step) * _LONG_RUN / 4
+    far_out = s.step is not None and abs(s.first) >= abs(s.step) * _FAR_OUT
     return far_out and s.count >= _LONG_RUN and not len(measures.panel_radii)
 
 

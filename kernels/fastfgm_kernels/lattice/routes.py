@@ -16,8 +16,11 @@ _READING_COST = 4.0  # of a cell, to make its two masses; rows that are on nodes
 class Way(Enum):
     FFT = auto()
     MATRIX_PRODUCT = auto()
+    """Against a table of powers, which suits a few frequencies."""
     NEW_NODES = auto()
+    """The same, after gathering each tile's mass on nodes, which suits low ones."""
     KEPT_NODES = auto()
+    """From the nodes that were made for the Chernoff bounds."""
 
 
 class Route(NamedTuple):

@@ -15,6 +15,7 @@ Transform: TypeAlias = Callable[[DeviceArray], DeviceArray]
 _TILE = 256  # cells, for which a table of a few hundred frequencies stays in a core's cache
 _LONGEST_UNTILED = 4 * _TILE  # up to here, adding up the tiles would cost more than they save
 
+# Costs are nanoseconds on one core.
 _FFT_COST = 0.7  # for each cell and each halving
 PRODUCT_COST = 0.2  # for one cell at one frequency, in BLAS
 ENTRY_COST = 5.0  # for an entry of the table: one complex product
@@ -45,6 +46,7 @@ def direct(backend: Backend, powers: Callable[[IntArray], DeviceArray], width: i
     """
 
     def table(count: int, stride: int) -> DeviceArray:
+        """z ** (stride j) for j < count. Each is a product of two of only 2 √count powers."""
         side = math.isqrt(count - 1) + 1
         steps = np.arange(side) * stride
         with np.errstate(over="ignore"):  # only in the spare rows past `count`
