@@ -46,8 +46,6 @@ def row(own: Comparison, budget: float) -> str:
     if own.least is None:
         ratio, target = f"{ours / other:.2f}× the time", f"≤ {own.most:g}×"
         met = ours / other <= (own.most or 0)
-        if own.against == "plain NumPy":
-            target, met = f"{target}, or 1 ms", met or ours <= 1e-3
     else:
         speed = other / ours
         ratio, met = f"{speed:,.{2 if speed < 10 else 0}f}× as fast", speed >= own.least

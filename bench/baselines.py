@@ -3,10 +3,12 @@
 import itertools
 import warnings
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
 from fastfgm_kernels.arrays import FloatArray
+from fastfgm_kernels.threads import serial_blas
 from scipy import fft, special
 
 THREADS = 2
@@ -95,6 +97,89 @@ def expert(pmfs: FloatArray, alpha: float, length: int) -> FloatArray:
             dead = np.abs(low.real) + np.abs(high.real) < 1e-100
             low[dead] = high[dead] = 0
     return fft.irfft(low + high, length)
+
+
+def _all_order_pmfs(pmfs: FloatArray) -> FloatArray:
+    """(d, 2, width)"""
+    out = np.empty((len(pmfs), 2, pmfs.shape[1]))
+    larger = np.cumsum(pmfs, axis=1, out=out[:, 1])
+    twice = np.multiply(pmfs, 2, out=out[:, 0])
+    larger *= 2
+    larger -= pmfs
+    larger *= pmfs
+    twice -= larger
+    return out
+
+
+def _paired_off(matrices: Any, stay: float) -> Any:
+    """Neighbouring (n, 2, 2, F) stretches of the chain, joined by one step. n must be even."""
+    left, right = matrices[::2], matrices[1::2]
+    moved = (1 - stay) * (right[:, 1] - right[:, 0])
+    return (
+        left[:, :, :1] * (right[:, 0] + moved)[:, None]
+        + left[:, :, 1:] * (right[:, 1] - moved)[:, None]
+    )
+
+
+def _first_pairs(pairs: Any, stay: float) -> Any:
+    """As `_paired_off`, for single risks, whose matrices are diagonal."""
+    step = np.array([[stay, 1 - stay], [1 - stay, stay]])[:, :, None]
+    return pairs[::2, :, None] * step * pairs[1::2, None]
+
+
+def product_tree(pmfs: FloatArray, alpha: float) -> tuple[int, FloatArray]:
+    """The sum's first cell and its pmf, for an even number of risks.
+
+    A stretch of the chain is a 2 × 2 matrix of polynomials. Neighbours are multiplied pairwise by
+    batched FFTs, and each product is trimmed to the cells that hold mass.
+    """
+    stay, first, level = (1 + alpha) / 2, 0, _all_order_pmfs(pmfs)
+    while len(level) > 1:
+        length = fft.next_fast_len(2 * level.shape[-1] - 1, real=True)
+        spectra = fft.rfft(level, length, workers=THREADS)
+        even = len(level) // 2 * 2
+        joined = (_first_pairs if level.ndim == 3 else _paired_off)(spectra[:even], stay)
+        if even < len(level):
+            joined = np.concatenate([joined, spectra[even:]])
+        level = fft.irfft(joined, length, workers=THREADS)
+        held = level.sum(axis=(1, 2)) > 1e-15
+        starts, ends = held.argmax(axis=1), length - held[:, ::-1].argmax(axis=1)
+        width = int((ends - starts).max())
+        starts = np.minimum(starts, length - width)
+        windows = np.lib.stride_tricks.sliding_window_view(level, width, axis=3)
+        level, first = windows[np.arange(len(level)), :, :, starts], first + int(starts.sum())
+    return first, level.sum(axis=(0, 1, 2)) / 2
+
+
+def pruned_window(pmfs: FloatArray, alpha: float) -> tuple[int, int, int]:
+    """The first cell, length and frequencies that hold all but 1e-12. Finding them is not timed."""
+    first, pmf = product_tree(pmfs, alpha)
+    below = np.cumsum(pmf)
+    low, high = np.searchsorted(below, [1e-12, below[-1] - 1e-12])
+    length = fft.next_fast_len(int(high - low), real=True)
+    spectrum = np.abs(fft.rfft(pmf[low : low + length], length))
+    return first + int(low), length, int(np.flatnonzero(spectrum > 1e-11)[-1]) + 1
+
+
+def pruned(pmfs: FloatArray, alpha: float, first: int, length: int, count: int) -> FloatArray:
+    """The pmf from cell `first`, by fastfgm's own window and pruning in NumPy.
+
+    It is one matrix product against a table of waves, and then the chain by pairs.
+    """
+    stay, angles = (1 + alpha) / 2, -2j * np.pi / length * np.arange(count)
+    fine, coarse = (np.exp(np.outer(j, angles)) for j in (range(32), range(0, pmfs.shape[1], 32)))
+    table = (coarse[:, None] * fine).reshape(-1, count)[: pmfs.shape[1]].view(float)
+
+    def transformed(rows: FloatArray) -> Any:
+        return _all_order_pmfs(rows).reshape(-1, pmfs.shape[1]) @ table
+
+    with serial_blas(), ThreadPoolExecutor(THREADS) as pool:  # chunks stay in each core's cache
+        parts = list(pool.map(transformed, np.array_split(pmfs, len(pmfs) // 60)))
+    level = _first_pairs(np.concatenate(parts).view(complex).reshape(-1, 2, count), stay)
+    while len(level) > 1:
+        even = len(level) // 2 * 2
+        level = np.concatenate([_paired_off(level[:even], stay), level[even:]])
+    return fft.irfft(level.sum(axis=(0, 1, 2)) / 2 * np.exp(-angles * first), length)
 
 
 def monte_carlo(variances: Sequence[float], theta: float, draws: int) -> tuple[float, float]:

@@ -94,3 +94,24 @@ def against_expert(name: str, pmfs: Any, least: float | None) -> Comparison:
         return measures(baselines.expert(pmfs, 0.5, length), 0.99)
 
     return Comparison(name, "expert NumPy", timed(pmfs), expert, close(1e-7), least or 0)
+
+
+def _from_cell(first: int, pmf: Any) -> tuple[float, float]:
+    var, tvar = measures(pmf, 0.99)
+    return first + var, first + tvar
+
+
+def against_tree(name: str, pmfs: Any, least: float | None) -> Comparison:
+    def tree() -> Any:
+        return _from_cell(*baselines.product_tree(pmfs, 0.5))
+
+    return Comparison(name, "product tree", timed(pmfs), tree, close(1e-7), least or 0)
+
+
+def against_pruned(name: str, pmfs: Any, least: float) -> Comparison:
+    window = baselines.pruned_window(pmfs, 0.5)
+
+    def pruned() -> Any:
+        return _from_cell(window[0], baselines.pruned(pmfs, 0.5, *window))
+
+    return Comparison(name, "pruned NumPy", timed(pmfs), pruned, close(1e-7), least)

@@ -27,6 +27,8 @@ from .comparison import (
     IMPORTS,
     Comparison,
     against_expert,
+    against_pruned,
+    against_tree,
     answer,
     close,
     markov,
@@ -48,16 +50,23 @@ def fine_span(full: bool) -> Iterator[Comparison]:
     def other() -> Any:
         return baselines.lognormal_bounds(variances, span, levels)
 
-    yield Comparison("fine span", "Algorithm 1", ours, other, close(1e-5), least=40)
+    yield Comparison("fine span", "Algorithm 1", ours, other, close(1e-5), least=150)
 
 
 def large_book(full: bool) -> Iterator[Comparison]:
     d = 1000 if full else 60
     pmfs, rows = book(d, d), np.random.default_rng(0).random((2 * d, 1024))
+    yield against_pruned("large book", pmfs, 4)
+    yield against_tree("large book", pmfs, 50)
     yield against_expert("large book", pmfs, 30)
     base, right = timed(pmfs), sound(fgm.Portfolio.from_pmfs(pmfs, markov(d)))
     yield Comparison(
-        "large book", "the FFT floor", base, lambda: fft.rfft(rows, workers=THREADS), right, most=6
+        "large book",
+        "the FFT floor",
+        base,
+        lambda: fft.rfft(rows, workers=THREADS),
+        right,
+        most=1.5,
     )
     vectors = np.random.default_rng(0).random((d // 2, d)) < 0.5
     vectors = np.vstack([vectors, ~vectors])
@@ -78,29 +87,37 @@ def large_book(full: bool) -> Iterator[Comparison]:
         yield Comparison(
             f"all shares, {name}", "no shares", shared, timed(pmfs, copula), close(1e-10), most=4
         )
+    policies, calls = [fgm.Discrete(book(1, 64, no_claim=0.9)[0])] * d**2, {}
     for name, copula in {
         "independence": fgm.Independence,
         "END": fgm.END,
         "EPD": fgm.EPD,
         "Markov": markov,
     }.items():
-        policies = [fgm.Discrete(book(1, 64, no_claim=0.9)[0])] * d**2
 
-        def identical(copula: Any = copula, policies: Any = policies) -> Any:
+        def identical(copula: Any = copula) -> Any:
             return answer(fgm.Portfolio(policies, copula(d**2)).aggregate(threads=THREADS))
 
-        check = sound(fgm.Portfolio(policies, copula(d**2)))
+        check, calls[name] = sound(fgm.Portfolio(policies, copula(d**2))), identical
         yield Comparison(
             f"a million identical, {name}", "large book", identical, base, check, most=10
         )
+        if name == "EPD":
+            other = calls["independence"]
+            yield Comparison(
+                "a million identical, EPD", "independence", identical, other, check, most=2
+            )
 
 
 def unprunable(full: bool) -> Iterator[Comparison]:
     d = 1000 if full else 60
-    yield against_expert("rare claims", book(d, d, no_claim=0.99), 1.2)
+    rare = book(d, d, no_claim=0.99)
+    yield against_tree("rare claims", rare, 5)
+    yield against_expert("rare claims", rare, 1.2)
     rounded = np.zeros((d, d))
     rounded[:, ::10] = book(d, d // 10)
     rounded[0] = book(1, d)[0] * 0.01 + rounded[0] * 0.99  # so that no common factor divides out
+    yield against_tree("round amounts", rounded, None)
     yield against_expert("round amounts", rounded, None)
     uneven = np.pad(book(d // 4, 20), ((0, 0), (0, 20 * d - 20)))
     uneven[0] = book(1, 20 * d, no_claim=0.9)[0]
@@ -163,7 +180,7 @@ def two_threads(full: bool) -> Iterator[Comparison]:
         ("10,000 risks", book(10 * d, 256), markov),
     ):
         ours, other = timed(pmfs, copula), timed(pmfs, copula, 1)
-        yield Comparison(f"two threads, {name}", "one thread", ours, other, close(1e-10), least=1.6)
+        yield Comparison(f"two threads, {name}", "one thread", ours, other, close(1e-10), least=1.7)
 
 
 def erlang_tails(full: bool) -> Iterator[Comparison]:
@@ -187,11 +204,19 @@ def erlang_tails(full: bool) -> Iterator[Comparison]:
 def peers(full: bool) -> Iterator[Comparison]:
     many, few = lognormal_moments(1000 if full else 20), lognormal_moments(100 if full else 5)
 
-    def total(moments: Any, span: float) -> fgm.Distribution:
+    def total(moments: Any, span: float | None) -> fgm.Distribution:
         risks = [fgm.Lognormal.from_moments(mean, (mean * cv) ** 2) for mean, cv in moments]
         return fgm.Portfolio(risks).aggregate(span, threads=THREADS)
 
     if importlib.util.find_spec("aggregate"):
+        yield Comparison(
+            "1,000 lognormals, default call",
+            "aggregate",
+            lambda: answer(total(many, None)),
+            lambda: baselines.peer_aggregate(many, 1 / 8, False),
+            close(1e-3),
+            least=2000,
+        )
         yield Comparison(
             "1,000 lognormals",
             "aggregate",
@@ -209,6 +234,14 @@ def peers(full: bool) -> Iterator[Comparison]:
             least=50,
         )
     if importlib.util.find_spec("openturns"):
+        yield Comparison(
+            "1,000 lognormals, default call",
+            "openturns",
+            lambda: answer(total(many, None))[0],
+            lambda: baselines.peer_openturns(many),
+            close(1e-3),
+            least=500,
+        )
         yield Comparison(
             "1,000 lognormals",
             "openturns",
@@ -235,7 +268,7 @@ def small(full: bool) -> Iterator[Comparison]:
         pair,
         lambda: baselines.monte_carlo((20, 50), 0.5, draws),
         more_accurate,
-        least=10,
+        least=100,
     )
     pmfs = book(3, 16)
     yield Comparison(
@@ -244,7 +277,7 @@ def small(full: bool) -> Iterator[Comparison]:
         timed(pmfs),
         lambda: measures(baselines.expert(pmfs, 0.5, 48), 0.99),
         close(1e-10),
-        most=2,
+        most=1,
     )
 
 
@@ -292,24 +325,51 @@ def batches(full: bool) -> Iterator[Comparison]:
         scenarios = (portfolio.with_copula(fgm.Markov(d, k / 100)) for k in range(100))
         return fgm.aggregate_many(scenarios).loc[50, ["value_at_risk", "tvar"]].tolist()
 
-    yield Comparison("100 values of alpha", "one run", sweep, timed(pmfs), close(1e-10), most=20)
+    yield Comparison("100 values of alpha", "one run", sweep, timed(pmfs), close(1e-10), most=10)
+    risks = [fgm.Lognormal.from_moments(m, (m * cv) ** 2) for m, cv in lognormal_moments(d)]
+    smooth = fgm.Portfolio(risks)
+
+    def smooth_sweep() -> Any:
+        scenarios = (smooth.with_copula(fgm.Markov(d, k / 100)) for k in range(100))
+        return fgm.aggregate_many(scenarios).loc[50, ["value_at_risk", "tvar"]].tolist()
+
+    def smooth_run() -> Any:
+        return answer(fgm.Portfolio(risks, markov(d)).aggregate(threads=THREADS))
+
+    name = "100 values of alpha, 1,000 lognormals"
+    yield Comparison(name, "one run", smooth_sweep, smooth_run, close(2e-6), most=10)
     books = book(30_000 if full else 30, 32).reshape(-1, 3, 32)
 
-    def on(workers: int) -> Any:
-        portfolios = (fgm.Portfolio.from_pmfs(own, markov(3)) for own in books)
-        scenarios = (Scenario(key, own, {}) for key, own in enumerate(portfolios))
-        done = run(Work((0.99,)), scenarios, workers=workers)
-        return sorted((own.number, own.lines[0].tvar) for outcomes in done for own in outcomes)
+    def one_by_one() -> Any:
+        return list(enumerate(measures(baselines.expert(own, 0.5, 96), 0.99)[1] for own in books))
+
+    def together() -> Any:
+        return _tvars((fgm.Portfolio.from_pmfs(own, markov(3)) for own in books), workers=1)
 
     yield Comparison(
-        "10,000 small portfolios, two workers",
+        "10,000 small portfolios", "plain NumPy", together, one_by_one, close(1e-10), least=0
+    )
+    pairs = np.reshape(lognormal_moments(4000 if full else 20), (-1, 2, 2)).tolist()
+
+    def smooth_on(workers: int) -> Any:
+        risks = ([fgm.Lognormal.from_moments(m, (m * cv) ** 2) for m, cv in own] for own in pairs)
+        return _tvars((fgm.Portfolio(own, markov(2)) for own in risks), workers)
+
+    yield Comparison(
+        "2,000 pairs of lognormals, two workers",
         "one worker",
-        lambda: on(2),
-        lambda: on(1),
+        lambda: smooth_on(2),
+        lambda: smooth_on(1),
         close(1e-12),
         least=0,
         warm_up=False,
     )
+
+
+def _tvars(portfolios: Iterator[fgm.Portfolio], workers: int) -> Any:
+    scenarios = (Scenario(key, own, {}) for key, own in enumerate(portfolios))
+    done = run(Work((0.99,)), scenarios, workers=workers)
+    return sorted((own.number, own.lines[0].tvar) for outcomes in done for own in outcomes)
 
 
 def on_gpu(full: bool) -> Iterator[Comparison]:

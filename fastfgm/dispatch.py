@@ -1,33 +1,83 @@
-"""The choice between the CPU and GPU back ends."""
+"""The choice between the CPU and GPU back ends, and the way back when a GPU fails.
+
+The GPU's figures here are estimates for an ordinary card on PCIe. None was measured, and
+`fastfgm info --check` shows how a real device compares.
+"""
 
 import os
 from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
 
 from fastfgm_kernels.cpu.backend import CpuBackend
+from fastfgm_kernels.cuda.device import Broken, Unavailable, cause_of, is_out_of_memory
 from fastfgm_kernels.protocol import Backend, R
 from fastfgm_kernels.threads import serial_blas
 
 from . import checks
-from .errors import BackendError, InputError, warn
+from .errors import BackendError, InputError, LimitError, warn
 from .settings import Settings
 
-_GPU_THRESHOLD = 2e8  # cells; an estimate of a few seconds on the CPU, not measured on a GPU
+# Times are in nanoseconds.
+_START_UP = 1.5e9  # importing CuPy, making a context, and loading the kernels and libraries
+_LAUNCH = 2e4  # of one kernel or one copy, from Python
+_BYTE = 1 / 6  # from pageable memory, at 6 GB a second
+_GPU_AS_CORES = 20  # in double precision, which most cards do slowly
+_LEAST_GAIN = 2  # the GPU must promise to be this many times as fast, since all these are rough
+
 _GPU_TRIES = 3  # each in pieces an eighth of the size of the last
-_SMALL_STAGE = 5000  # cells; BLAS wakes no thread for fewer, so it need not be held
 _BLOCKS_IN_LIMIT = 16  # a stage holds several blocks of spectra at once, beside what is kept
 _LARGEST_BLOCK = 128 << 20  # bytes; a larger one would be no faster
 
 
+class Job(NamedTuple):
+    """The part of a stage that a GPU would take over."""
+
+    work: float
+    """Nanoseconds on one core."""
+    transfers: float
+    """Bytes, both ways."""
+    launches: float
+    cells: float
+    """Its size as FASTFGM_GPU_THRESHOLD counts it."""
+
+    def saving(self, threads: int) -> float:
+        """What a GPU that is ready would save, or 0 if it is not clearly faster."""
+        on_cpu = self.work / threads
+        on_gpu = self.work / _GPU_AS_CORES + _BYTE * self.transfers + _LAUNCH * self.launches
+        return on_cpu - on_gpu if on_cpu > _LEAST_GAIN * on_gpu else 0.0
+
+
+@dataclass
+class DeviceHistory:
+    """What this process has seen of the GPU."""
+
+    is_warm: bool = False
+    forgone: float = 0.0
+    """What the jobs so far would have saved. Start-up is paid once they add up to it."""
+    failure: str = ""
+    """Why it is not to be tried again."""
+
+    def forget(self) -> None:
+        self.is_warm, self.forgone, self.failure = False, 0.0, ""
+
+
+history = DeviceHistory()
+if hasattr(os, "register_at_fork"):  # CUDA does not survive a fork
+    os.register_at_fork(after_in_child=history.forget)
+
+
 def cpu(settings: Settings) -> Backend:
-    return CpuBackend(
-        settings.threads, min(settings.memory_limit // _BLOCKS_IN_LIMIT, _LARGEST_BLOCK)
-    )
+    block_bytes = min(settings.memory_limit // _BLOCKS_IN_LIMIT, _LARGEST_BLOCK)
+    return CpuBackend(settings.threads, block_bytes)
 
 
-def gpu_threshold() -> float:
-    text = os.environ.get("FASTFGM_GPU_THRESHOLD", "").strip()
+def gpu_threshold() -> float | None:
+    """The size in cells from which the user wants a GPU, if that has been said."""
+    if not (text := os.environ.get("FASTFGM_GPU_THRESHOLD", "").strip()):
+        return None
     try:
-        return checks.number(float(text or _GPU_THRESHOLD), "FASTFGM_GPU_THRESHOLD", 0)
+        return checks.number(float(text), "FASTFGM_GPU_THRESHOLD", 0)
     except ValueError:
         raise InputError(f"FASTFGM_GPU_THRESHOLD must be a count of cells, not {text!r}") from None
 
@@ -38,10 +88,8 @@ class Dispatcher:
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
         self.host = self.backend = cpu(settings)
-        self.reason = "the job is too small to repay a GPU's start-up"
-        self._settled = settings.backend != "auto"
-        if self._settled:
-            self.reason = "requested"
+        self._is_settled = settings.backend != "auto"
+        self.reason = "requested" if self._is_settled else "the job is too small to repay a GPU"
         if settings.backend == "gpu":
             self._open_gpu()
 
@@ -53,32 +101,84 @@ class Dispatcher:
 
     def _open_gpu(self) -> None:
         from fastfgm_kernels.cuda.backend import CudaBackend
-        from fastfgm_kernels.cuda.device import Unavailable
 
         try:
-            self.backend = CudaBackend()
+            self.backend, history.is_warm = CudaBackend(), True
+        except Broken as error:
+            self._give_up(str(error))
         except Unavailable as missing:
             if self.settings.backend == "gpu":
                 raise BackendError(f"the GPU back end cannot run: {missing}") from None
-            self.reason = f"no GPU: {missing}"
+            self.reason = history.failure = f"no GPU: {missing}"
 
-    def run(self, stage: Callable[[Backend], R], cells: float = _SMALL_STAGE) -> R:
-        """Run a stage, again in smaller pieces or on the CPU if the device's memory runs out."""
-        if not self._settled and cells >= gpu_threshold():
-            self._settled, self.reason = True, f"the job is large ({cells:.3g} cells)"
-            self._open_gpu()
-        for _ in range(_GPU_TRIES):
-            if self.backend is self.host:
-                break
-            try:
-                return stage(self.backend)
-            except MemoryError:
-                pass  # leaving this block frees the arrays that the traceback holds
-            self.backend.shrink()
-        if self.backend is not self.host:
-            self.backend, self.reason = self.host, "the GPU ran out of memory"
-            warn("the GPU ran out of memory, even in small chunks; using the CPU", UserWarning)
-        if cells < _SMALL_STAGE:
+    def _give_up(self, cause: str) -> None:
+        """There is a GPU, and it has failed."""
+        if self.settings.backend == "gpu":
+            way_out = 'or use backend="cpu" (--backend cpu)'
+            raise BackendError(f"the GPU back end failed: {cause}, {way_out}") from None
+        self.backend, self.reason = self.host, f"the GPU failed: {cause}"
+        history.failure = self.reason
+        warn(f"{self.reason}; using the CPU", UserWarning)
+
+    def _consider(self, job: Job) -> None:
+        if (threshold := gpu_threshold()) is not None:
+            if job.cells < threshold:
+                return
+            self.reason = f"the job is large ({job.cells:.3g} cells)"
+        elif not (saving := job.saving(self.settings.threads)):
+            return
+        elif history.failure:
+            self.reason = history.failure
+            return
+        else:
+            history.forgone += saving
+            if not history.is_warm and history.forgone < _START_UP:
+                self.reason = "the job is too small to repay a GPU's start-up"
+                return
+            self.reason = f"a GPU should save about {saving / 1e9:.2g} s"
+        self._is_settled = True
+        self._open_gpu()
+
+    def run(
+        self,
+        stage: Callable[[Backend], R],
+        job: Callable[[], Job] | None = None,
+        is_short: bool = False,
+    ) -> R:
+        """Run a stage. With a `job`, it and all later ones may move to a GPU.
+
+        A stage that `is_short` wakes no thread of BLAS, so that need not be held.
+        """
+        if is_short and self.backend is self.host:
             return stage(self.host)
         with serial_blas():  # once woken, BLAS's own threads spin on the cores that ours need
+            if job and not self._is_settled:
+                self._consider(job())
+            tries = 0
+            while self.backend is not self.host:
+                tries += 1
+                try:
+                    return stage(self.backend)
+                except (InputError, LimitError):
+                    raise
+                except Exception as error:  # CuPy's errors have no base class of their own
+                    fault = _Fault(cause_of(error), is_out_of_memory(error), type(error))
+                self._recover(fault, tries)  # out here, the traceback holds no arrays
             return stage(self.host)
+
+    def _recover(self, fault: "_Fault", tries: int) -> None:
+        """Work in smaller pieces if that may help, and otherwise leave the GPU."""
+        if fault.is_out_of_memory and tries < _GPU_TRIES:
+            self.backend.shrink()
+        elif issubclass(fault.kind, MemoryError):
+            self.backend.shrink()
+            self.backend, self.reason = self.host, "the GPU ran out of memory"
+            warn("the GPU ran out of memory, even in small chunks; using the CPU", UserWarning)
+        else:
+            self._give_up(fault.cause)
+
+
+class _Fault(NamedTuple):
+    cause: str
+    is_out_of_memory: bool
+    kind: type[Exception]

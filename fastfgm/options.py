@@ -8,6 +8,8 @@ from .methods.discretization.grid import Discretization, Grid
 
 DISCRETIZATIONS = [rule.value for rule in Discretization]
 
+DEFAULT_RTOL = 1e-6
+
 _FINEST_RTOL, _COARSEST_RTOL = 1e-14, 0.1  # round-off, and the least that is still an answer
 
 
@@ -29,6 +31,10 @@ def checked_grid(
     """Check the options that bear on accuracy, and give the grid that they ask for, if any."""
     checks.positive(effort, "effort")
     checks.number(rtol, "rtol", _FINEST_RTOL, _COARSEST_RTOL)
+    return grid_of(span, discretization)
+
+
+def grid_of(span: float | None, discretization: str | None) -> Grid | None:
     span = None if span is None else checks.positive(span, "span")
     rule = Discretization.ROUNDING
     if discretization is not None:

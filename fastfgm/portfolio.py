@@ -29,8 +29,9 @@ from .methods.lattice.law import LatticeLaw
 from .methods.moments.laplace import sum_laplace
 from .methods.moments.sum_moments import central_moment, sum_variance
 from .numerics.moments import shift_moments
-from .options import checked_grid
+from .options import DEFAULT_RTOL, checked_grid
 from .readers.model import Model, load_book, load_losses
+from .readers.pmfs import pmf_book
 from .results.bounds import Bounds
 from .results.distribution import Distribution
 from .risks.base import Risk, risk_of
@@ -89,7 +90,7 @@ class Portfolio:
         cls, pmfs: ArrayLike, copula: Copula | None = None, span: float = 1.0
     ) -> "Portfolio":
         """Lattice risks from a (d, width) array, where pmfs[k, j] is P(X_k = j * span)."""
-        book = Book.from_pmfs(checks.masses(pmfs, "pmfs", 2), checks.positive(span, "span"))
+        book = pmf_book(pmfs, checks.positive(span, "span"))
         return object.__new__(cls)._join(book, range(book.d), copula)
 
     @classmethod
@@ -163,7 +164,7 @@ class Portfolio:
         self,
         span: float | None = None,
         discretization: str | None = None,
-        rtol: float = 1e-6,
+        rtol: float = DEFAULT_RTOL,
         backend: str = "auto",
         *,
         threads: int | None = None,
@@ -187,7 +188,7 @@ class Portfolio:
         if grid is None:
             law = choose.solve(book, self._rank_law, Dispatcher(settings), rtol, effort)
         else:
-            law = LatticeLaw(book, self._rank_law, Dispatcher(settings), grid)
+            law = choose.on_lattice(book, self._rank_law, Dispatcher(settings), grid)
             warn_if_coarse(book, grid)
         return Distribution(law, self._names, repr(self.copula), grid.rule if grid else None)
 

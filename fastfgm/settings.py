@@ -5,6 +5,7 @@ import re
 from dataclasses import dataclass
 
 from . import checks
+from .cores import usable_cores
 from .errors import InputError, LimitError
 
 BACKENDS = ("auto", "cpu", "gpu")
@@ -33,7 +34,7 @@ class Settings:
             text = os.environ.get("FASTFGM_THREADS", "").strip()
             if text and not (text.isdecimal() and int(text)):
                 raise InputError(f"FASTFGM_THREADS must be a whole number above 0, not {text!r}")
-            threads = int(text) if text else cores()
+            threads = int(text) if text else usable_cores()
         if memory_limit is None:
             memory_limit = os.environ.get("FASTFGM_MEMORY_LIMIT") or _DEFAULT_MEMORY
         return cls(backend, checks.whole(threads, "threads"), _bytes(memory_limit))
@@ -46,12 +47,6 @@ class Settings:
                 f"{size_text(self.memory_limit)}; {advice}, or raise the limit "
                 "(memory_limit, --memory-limit or FASTFGM_MEMORY_LIMIT)"
             )
-
-
-def cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
 
 
 def _bytes(value: float | str) -> int:

@@ -9,6 +9,8 @@ import fake_cupy
 import pytest
 from fastfgm_kernels.cuda import device
 
+from fastfgm import dispatch
+
 QUICK_CASES = 4
 
 
@@ -50,6 +52,7 @@ def real_gpu():
 def default_settings(monkeypatch):
     for name in ("BACKEND", "THREADS", "MEMORY_LIMIT", "GPU_THRESHOLD"):
         monkeypatch.delenv(f"FASTFGM_{name}", raising=False)
+    dispatch.history.forget()
 
 
 @pytest.fixture

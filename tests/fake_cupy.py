@@ -6,12 +6,14 @@ from types import SimpleNamespace
 import emulator
 import numpy as np
 
-FUNCTIONS = ["abs", "ascontiguousarray", "broadcast_to", "concatenate", "einsum", "exp"]
-FUNCTIONS += ["log", "maximum", "stack", "take", "where"]
+FUNCTIONS = ["abs", "ascontiguousarray", "broadcast_to", "concatenate", "exp"]
+FUNCTIONS += ["log", "maximum", "minimum", "stack", "take", "where"]
 METHODS = ["conj", "min", "prod", "reshape", "sum", "transpose", "view"]
 calls = set()
 """Each (name, number of positional arguments, keywords) that was used."""
-state = SimpleNamespace(free=1 << 28, largest=np.inf, devices=1, status=None)
+state = SimpleNamespace(
+    free=1 << 28, largest=np.inf, devices=1, status=None, faults={}, transfers=0
+)
 
 
 class OutOfMemoryError(MemoryError):
@@ -35,6 +37,8 @@ def _host(value):
 def _lifted(name, function):
     def call(*args, **keywords):
         calls.add((name, len(args), tuple(keywords)))
+        if name in state.faults:
+            raise state.faults[name]
         return ndarray(function(*_host(args), **keywords))
 
     return call
@@ -55,7 +59,9 @@ class ndarray:
         return len(self._host)
 
     def __setitem__(self, index, value):
-        self._host[_host(index)] = _host(value)
+        target, given = self._host[_host(index)], _host(value)
+        assert not np.shares_memory(target, given), "CuPy skips or garbles a copy onto itself"
+        self._host[_host(index)] = given
 
     def __getitem__(self, index):
         return ndarray(self._host[_host(index)])
@@ -81,17 +87,14 @@ RawModule = emulator.RawModule
 def asarray(a, order=None):
     calls.add(("asarray", 1, ("order",)))
     assert isinstance(a, np.ndarray)
+    state.transfers += 1
     return ndarray(np.array(a, order=order))
 
 
 def asnumpy(a):
     calls.add(("asnumpy", 1, ()))
+    state.transfers += 1
     return a._host.copy()
-
-
-def _irfft(a, n):
-    assert a[0].imag == 0 and (n % 2 or a[n // 2].imag == 0), "cuFFT needs these to be real"
-    return np.fft.irfft(a, n)
 
 
 def _count():
@@ -104,7 +107,6 @@ _plans = SimpleNamespace(set_memsize=lambda size: None, clear=lambda: None)
 fft = SimpleNamespace(
     rfft=_lifted("fft.rfft", np.fft.rfft),
     fft=_lifted("fft.fft", np.fft.fft),
-    irfft=_lifted("fft.irfft", _irfft),
     config=SimpleNamespace(get_plan_cache=lambda: _plans),
 )
 cuda = SimpleNamespace(

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from .. import checks
 from ..errors import InputError
-from ..options import Options, checked_grid
+from ..options import DEFAULT_RTOL, Options, checked_grid
 from ..portfolio import Portfolio
 from ..settings import Settings
 from .work import Line, Scenario, Work
@@ -26,7 +26,7 @@ def aggregate_many(
     allocations: bool = False,
     span: float | None = None,
     discretization: str | None = None,
-    rtol: float = 1e-6,
+    rtol: float = DEFAULT_RTOL,
     backend: str = "auto",
     memory_limit: float | str | None = None,
     effort: float = 1.0,

@@ -1,17 +1,25 @@
 """What is computed for each scenario of a batch."""
 
+import itertools
 import math
 import time
-from collections.abc import Hashable
-from typing import NamedTuple
+from collections.abc import Hashable, Iterator
+from contextlib import suppress
+from typing import NamedTuple, cast
 
+import numpy as np
 from fastfgm_kernels.threads import serial_blas
 
+from ..copulas.base import rank_law_of
+from ..dispatch import Dispatcher
 from ..errors import BackendError, collected_warnings
 from ..methods.book import Book
-from ..options import Options
+from ..methods.lattice.short import short_pmfs
+from ..methods.together import Figures, Problem, group_key, solve_together
+from ..options import DEFAULT_RTOL, Options, grid_of
 from ..portfolio import Portfolio, book_of, with_book
 from ..reports.measures import measures_of, shares_of
+from ..settings import Settings
 
 _RECENT_BOOKS = 3  # so that scenarios may take turns among a few books
 
@@ -53,12 +61,35 @@ class RecentBooks:
     def __init__(self) -> None:
         self._books: list[Book] = []
 
-    def sharing(self, portfolio: Portfolio) -> Portfolio:
-        given = book_of(portfolio)
+    def _shared(self, given: Book) -> Book:
         book = next((own for own in self._books if own.has_same_risks(given)), None)
         book = book or given.for_sweep()
         self._books = [book, *(own for own in self._books if own is not book)][:_RECENT_BOOKS]
-        return with_book(portfolio, book)
+        return book
+
+    def runs(self, scenarios: list[Scenario]) -> Iterator[list[Scenario]]:
+        """Neighbours that have the same options and the same book, or only short books.
+
+        Each run is put on a shared book only when it is reached, so that few are alive at once.
+        """
+
+        def long_book(scenario: Scenario) -> Book | None:
+            book = (
+                book_of(scenario.portfolio) if isinstance(scenario.portfolio, Portfolio) else None
+            )
+            return None if book is None or short_pmfs(book) else book
+
+        for (given, _), run in itertools.groupby(
+            scenarios, lambda own: (long_book(own), own.options)
+        ):
+            if given is None:
+                yield list(run)
+            else:
+                book = self._shared(given)
+                yield [
+                    own._replace(portfolio=with_book(cast(Portfolio, own.portfolio), book))
+                    for own in run
+                ]
 
 
 class Work(NamedTuple):
@@ -72,14 +103,14 @@ class Work(NamedTuple):
         message = str(error) if is_expected else f"{type(error).__name__}: {error}"
         return Outcome(scenario.number, [Line(level, error=message) for level in self.levels])
 
-    def run_one(self, scenario: Scenario, recent: RecentBooks, threads: int) -> Outcome:
+    def _run_one(self, scenario: Scenario, threads: int) -> Outcome:
         given = scenario.portfolio
         if not isinstance(given, Portfolio):
             wrong = f"a scenario must be a Portfolio, not {type(given).__name__}"
             return self.failure(scenario, given if isinstance(given, Exception) else wrong)
         try:
             with collected_warnings() as warnings:
-                total = recent.sharing(given).aggregate(**(scenario.options | {"threads": threads}))
+                total = given.aggregate(**(scenario.options | {"threads": threads}))
                 mean, std, diagnostics, levels = measures_of(total, self.levels)
                 shares = shares_of(total, self.levels).as_dicts() if self.with_allocations else None
         except Exception as error:  # one bad scenario must not cost the others
@@ -88,9 +119,44 @@ class Work(NamedTuple):
         lines = [Line(*level, mean, std, estimate, warning=warning) for level in levels]
         return Outcome(scenario.number, lines, shares)
 
-    def run_chunk(self, scenarios: list[Scenario]) -> Chunk:
-        """Each worker takes one core, so that workers do not fight for them."""
-        start, recent = time.perf_counter(), RecentBooks()
+    def _run_together(self, scenarios: list[Scenario], threads: int) -> Iterator[Outcome]:
+        """Those that can be, of some scenarios that have the same options."""
+        options = scenarios[0].options
+        grid = grid_of(options.get("span"), options.get("discretization"))
+        settings = Settings.resolve(
+            options.get("backend", "auto"), threads, options.get("memory_limit")
+        )
+        groups: dict[Hashable, dict[int, Problem]] = {}
+        for number, portfolio, _ in scenarios if settings.backend != "gpu" else ():
+            if type(portfolio) is Portfolio:  # a subclass may aggregate in its own way
+                problem = Problem(book_of(portfolio), rank_law_of(portfolio.copula))
+                groups.setdefault(group_key(problem, grid), {})[number] = problem
+        levels, rtol = np.array(self.levels), options.get("rtol", DEFAULT_RTOL)
+        for group in groups.values():
+            with collected_warnings() as warnings:
+                found = solve_together(
+                    list(group.values()), levels, grid, rtol, Dispatcher(settings)
+                )
+            for number, figures in zip(group, found, strict=True):
+                if figures:
+                    yield Outcome(number, self._lines(figures, "; ".join(warnings)))
+
+    def _lines(self, figures: Figures, warning: str) -> list[Line]:
+        (var, tvar, error), mean, std = figures.measures, figures.mean, math.sqrt(figures.variance)
+        levels = zip(self.levels, var.tolist(), tvar.tolist(), strict=True)
+        return [Line(*level, mean, std, error, warning=warning) for level in levels]
+
+    def run_chunk(
+        self, scenarios: list[Scenario], threads: int = 1, recent: RecentBooks | None = None
+    ) -> Chunk:
+        """A worker takes one core, so that workers do not fight for them."""
+        start, recent, found = time.perf_counter(), recent or RecentBooks(), dict[int, Outcome]()
         with serial_blas():
-            outcomes = [self.run_one(scenario, recent, threads=1) for scenario in scenarios]
+            for run in recent.runs(scenarios):
+                if not self.with_allocations:
+                    with suppress(Exception):  # alone, each will say what is wrong with it
+                        found.update((own.number, own) for own in self._run_together(run, threads))
+                for own in run:
+                    found[own.number] = found.get(own.number) or self._run_one(own, threads)
+        outcomes = [found[scenario.number] for scenario in scenarios]
         return Chunk(outcomes, (time.perf_counter() - start) / len(scenarios))

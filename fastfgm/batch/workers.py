@@ -7,8 +7,6 @@ from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future
 from contextlib import closing
 from typing import Any, TypeAlias
 
-from fastfgm_kernels.threads import serial_blas
-
 from ..portfolio import Portfolio, book_of, with_book
 from ..settings import Settings
 from .work import Chunk, Outcome, RecentBooks, Scenario, Work
@@ -17,6 +15,7 @@ ExecutorLike: TypeAlias = Any
 """A `concurrent.futures` executor, or a Dask client."""
 
 _POOL_START = 2.0  # seconds of work done here before worker processes are worth starting
+_SENDING_SECONDS = 2e-4  # a scenario that takes less is done sooner than it is pickled and sent
 _CHUNK_SECONDS = 0.25  # of work, which repays sending a chunk and keeps progress moving
 _SWEEP_CHUNKS = 8  # times as long for scenarios on one book, whose risks each chunk works out anew
 _LARGE_BOOK = 100  # risks, from which it pays to see whether the next scenario shares them
@@ -116,12 +115,11 @@ def _spread(
 def _run_here(work: Work, feed: _Feed, cores: int) -> Iterator[list[Outcome]]:
     """In this process, until it is clear that worker processes would repay their start."""
     start, recent = time.perf_counter(), RecentBooks()
-    for done, scenario in enumerate(feed.scenarios, 1):
-        with serial_blas():
-            outcome = work.run_one(scenario, recent, cores)
-        yield [outcome]
-        if cores > 1 and (elapsed := time.perf_counter() - start) > _POOL_START:
-            feed.seconds_each = elapsed / done
+    while chunk := feed.chunk():
+        outcomes, feed.seconds_each = work.run_chunk(chunk, cores, recent)
+        yield outcomes
+        is_worth_sending = feed.seconds_each > _SENDING_SECONDS
+        if cores > 1 and is_worth_sending and time.perf_counter() - start > _POOL_START:
             return
 
 

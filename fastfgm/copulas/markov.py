@@ -13,7 +13,7 @@ from .rank_law import RankLaw
 _FORGOTTEN = 1e-25  # a θ under this adds nothing to a sum over even a billion risks
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True)
 class ChainLaw(RankLaw):
     """Each risk has the rank of the one before it with probability (1 + alpha) / 2."""
 

@@ -8,7 +8,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 from fastfgm_kernels.arrays import FloatArray, IntArray
-from fastfgm_kernels.threads import slices
+from fastfgm_kernels.cpu.rows import zeros_at_start
 
 from ..numerics.divisors import common_span
 from ..numerics.tolerances import SAME_LOSS
@@ -17,7 +17,7 @@ from .columns import Column, Key, columns
 from .records import AtomList, Interval
 
 _TRAITS = Traits(has_atoms=True, is_discrete=True, is_table=True)
-_CACHED_MASSES = 100_000  # looked at together, so that no copy of a large book is made
+_FEW_MASSES = 100_000  # not worth loading a kernel for
 _SHORT_PMF = 64  # pmfs under this length are stacked together, and longer ones within a factor of 2
 
 
@@ -60,8 +60,10 @@ class TableFamily(Family):
         used = UsedColumns(np.zeros(self.size, int), np.full(self.size, width - 1))
         for ends, step in ((used.first, 1), (used.last, -1)):
             rows = np.flatnonzero(self.masses[:, ends[0]] == 0)
-            for part in slices(len(rows), _CACHED_MASSES // width):
-                ends[rows[part]] += step * (self.masses[rows[part], ::step] > 0).argmax(axis=1)
+            if len(rows) * width > _FEW_MASSES:
+                ends[rows] += step * zeros_at_start(self.masses[:, ::step], rows)
+            elif len(rows):
+                ends[rows] += step * (self.masses[rows, ::step] > 0).argmax(axis=1)
         return used
 
     def support(self) -> Interval:
@@ -160,7 +162,7 @@ class DiscreteFamily(TableFamily):
 
     @cached_property
     def _cells_a_step(self) -> int:
-        if self.masses[0, 1:2].any():
+        if self.masses.shape[1] > 1 and self.masses[0, 1]:
             return 1
         return int(np.gcd.reduce(np.flatnonzero(self.masses.any(axis=0))))
 

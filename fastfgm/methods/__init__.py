@@ -7,7 +7,8 @@
     erlang      mixed Erlang risks
     outcomes    a few discrete risks, outcome by outcome
 
-`moments` needs no distribution of the sum. These five know nothing of one another, and share:
+`together` takes many scenarios of a batch at once, and `moments` needs no distribution of the sum.
+The five folders know nothing of one another, and share:
 
     convolution      sums of risks that take whole values, by FFT
     sketch           rough guesses for planning

@@ -1,25 +1,21 @@
 """A portfolio's risks, with identical ones held once and those of one kind stacked."""
 
 import copy
+import itertools
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from fastfgm_kernels.arrays import FloatArray, IntArray
-from fastfgm_kernels.threads import slices
 
-from .. import checks
 from ..families.base import Family
 from ..families.columns import Key
 from ..families.records import SecondMoments
-from ..families.table import DiscreteFamily
+from ..families.table import TableFamily
 from .discretization import moments
 
 T = TypeVar("T")
-
-_FEW_PMFS = 8  # not worth a search for equal ones
-_CACHED_MASSES = 100_000  # compared at once, so that no copy of a large book is made
 
 
 class Group(NamedTuple):
@@ -36,9 +32,10 @@ class Book:
         self.families, self.d = families, len(rows)
         self.rows = rows
         """(d,): the row of each risk."""
-        self.firsts = np.cumsum([0] + [family.size for family in families])
+        firsts = list(itertools.accumulate([family.size for family in families], initial=0))
+        self.firsts = np.array(firsts)
         """Each family's first row, and then the number of rows."""
-        self.repeats = np.bincount(rows, minlength=self.firsts[-1])
+        self.repeats = np.bincount(rows, minlength=firsts[-1])
         """How many risks each row stands for."""
         self._facts: dict[Hashable, Any] = {}
         self._shared: dict[Hashable, Any] | None = None
@@ -62,22 +59,6 @@ class Book:
         return cls([family], np.arange(family.size))
 
     @classmethod
-    def from_pmfs(cls, masses: FloatArray, span: float) -> "Book":
-        """Equal rows are matched by a weighted sum, and then compared in full."""
-        rows = np.arange(len(masses))
-        if len(masses) > _FEW_PMFS:
-            marks = np.einsum("kj,j->k", masses, np.sqrt(np.arange(masses.shape[1]) + np.pi))
-            _, first, rows = np.unique(marks, return_index=True, return_inverse=True)
-            twin, copies = first[rows], np.flatnonzero(first[rows] != np.arange(len(rows)))
-            for part in slices(len(copies), _CACHED_MASSES // masses.shape[1]):
-                own = copies[part]
-                unequal = own[(masses[own] != masses[twin[own]]).any(axis=1)]
-                twin[unequal] = unequal
-            kept, rows = np.unique(twin, return_inverse=True)
-            masses = masses if len(kept) == len(masses) else checks.frozen(masses[kept])
-        return cls([DiscreteFamily(masses, span)], rows)
-
-    @classmethod
     def interleaved(cls, parts: Sequence[tuple[IntArray, "Book"]]) -> "Book":
         """One book from several, each given with the places that its risks are to take."""
         families: list[Family] = []
@@ -95,6 +76,13 @@ class Book:
         """Whether both hold equal risks in the same order."""
         if self.families is other.families and self.rows is other.rows:
             return True
+        ours, theirs = self.families[0], other.families[0]
+        if (
+            isinstance(ours, TableFamily)
+            and isinstance(theirs, TableFamily)
+            and ours.masses[0, -1] != theirs.masses[0, -1]
+        ):
+            return False  # most tables that differ show it at a glance
         return np.array_equal(self.rows, other.rows) and list(self.families) == list(other.families)
 
     # Its rows

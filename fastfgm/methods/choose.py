@@ -14,6 +14,7 @@ from .erlang.stages import ErlangStages
 from .inversion.law import InversionLaw
 from .lattice.law import LatticeLaw
 from .lattice.planning import USUAL_TAIL, guess_reach
+from .lattice.short import ShortLaw, short_pmfs
 from .law import Law
 from .outcomes.law import ListedLaw, can_list
 
@@ -37,7 +38,7 @@ def solve(
     try:
         if span := exact_span(book):
             if _lattice_is_cheap(book, span):
-                return LatticeLaw(book, rank_law, dispatcher, Grid(span, Discretization.ROUNDING))
+                return on_lattice(book, rank_law, dispatcher, Grid(span, Discretization.ROUNDING))
             note = f"the risks' common lattice, of span {span:g}, is too fine to lay them all on"
         elif len(book.repeats) <= _MOST_ERLANG_ROWS and (stages := _erlang_stages(book)):
             if stages.cost() < _DEAREST_ERLANG:
@@ -50,12 +51,27 @@ def solve(
     return InversionLaw(book, rank_law, dispatcher, rtol, effort, note)
 
 
+def on_lattice(book: Book, rank_law: RankLaw, dispatcher: Dispatcher, grid: Grid) -> LatticeLaw:
+    pmfs = short_pmfs(book) if dispatcher.backend is dispatcher.host else None
+    if pmfs and pmfs.span == grid.span:
+        return ShortLaw(book, rank_law, dispatcher, grid, pmfs)
+    return LatticeLaw(book, rank_law, dispatcher, grid)
+
+
+def cheap_lattice(book: Book) -> Grid | None:
+    """The risks' own lattice, if `solve` would sum them on it."""
+    span = exact_span(book)
+    return Grid(span, Discretization.ROUNDING) if span and _lattice_is_cheap(book, span) else None
+
+
 def exact_span(book: Book) -> float | None:
     """The common lattice of the risks, if they have one."""
     if not book.is_discrete:
         return None
     spans = {family.lattice_span() for family in book.families}
-    found = None if None in spans else common_span(np.array(list(spans), float))
+    if None in spans:
+        return None
+    found = spans.pop() if len(spans) == 1 else common_span(np.array(list(spans), float))
     return 1.0 if found == 0 else found
 
 

@@ -1,11 +1,12 @@
 """The expectation over I of a product that takes one factor a risk (the paper's Theorem 3)."""
 
-from functools import cached_property
+from collections.abc import Sequence
+from functools import cached_property, reduce
 from typing import NamedTuple
 
 import numpy as np
 from fastfgm_kernels.arrays import ComplexArray, FloatArray, IntArray
-from fastfgm_kernels.forms import Chain, Form
+from fastfgm_kernels.forms import Chain, Form, values_of
 from fastfgm_kernels.protocol import Backend
 
 from ..copulas.rank_law import RankLaw
@@ -56,7 +57,7 @@ class Contraction:
         Each row is divided by a scale between its least factor and its greatest. The scale is
         moved by bisection until the product is in range.
         """
-        least, gap, columns = logs.min(axis=1), np.ptp(logs, axis=1), logs.shape[2]
+        (least, gap), columns = _least_and_gap(logs), logs.shape[2]
         low, high, pending = np.zeros(columns), np.ones(columns), np.arange(columns)
         found = LogExpectation(np.full(columns, np.nan), np.empty(least.shape))
         for _ in range(_MOST_RESCALINGS):
@@ -72,3 +73,23 @@ class Contraction:
             if not len(pending):
                 break
         return found
+
+
+def _least_and_gap(logs: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """Over the ranks. NumPy's own reductions are ten times as slow on so short an axis."""
+    least = reduce(np.minimum, logs.swapaxes(0, 1))
+    return least, reduce(np.maximum, logs.swapaxes(0, 1)) - least
+
+
+def log_expectations(contractions: Sequence[Contraction], logs: FloatArray) -> FloatArray:
+    """(contractions, columns): `log_expect` under several copulas of one book."""
+    first, (least, gap) = contractions[0], _least_and_gap(logs)
+    scales = least + gap / 2
+    with np.errstate(all="ignore"):
+        factors = np.ascontiguousarray(np.exp(logs - scales[:, None]), complex)
+        values = values_of([own.exact for own in contractions], first.host, factors).real
+        found: FloatArray = np.log(values) + first.repeats @ scales
+    out_of_range = ~((values > 1 / _SAFE) & (values < _SAFE))
+    for i in np.flatnonzero(out_of_range.any(axis=1)).tolist():
+        found[i, out_of_range[i]] = contractions[i].log_expect(logs[:, :, out_of_range[i]]).logs
+    return found

@@ -14,7 +14,7 @@ from fastfgm_kernels.arrays import BoolArray, FloatArray
 from ..copulas.rank_law import RankLaw
 from ..dispatch import Dispatcher
 from ..families.records import SecondMoments
-from ..numerics.queries import Allocation, Estimate, Kind
+from ..numerics.queries import Allocation, Estimate, Kind, TailMeasures
 from .book import Book
 from .contraction import Contraction
 
@@ -76,6 +76,10 @@ class Law(ABC):
     def sizes(self) -> Sizes: ...
 
     # The defaults below suit a continuous sum of the risks as they were given.
+
+    def first_look(self, levels: FloatArray) -> TailMeasures | None:
+        """VaR and TVaR together, if there is a short way to them that surely meets `target`."""
+        return None
 
     def tail_shares(self, tail: FloatArray, var: FloatArray) -> Allocation:
         """E[X_k; S is in its top `tail`], given the VaR there. An atom at VaR counts in part."""

@@ -35,3 +35,12 @@ class Allocation(NamedTuple):
     """(amounts, d)"""
     error: FloatArray
     """(amounts,): relative to the total of the shares."""
+
+
+class TailMeasures(NamedTuple):
+    """VaR and TVaR at some levels."""
+
+    value_at_risk: FloatArray
+    tvar: FloatArray
+    error: float
+    """The largest relative error of any."""

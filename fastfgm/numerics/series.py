@@ -18,8 +18,8 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from fastfgm_kernels.arrays import ComplexArray, FloatArray
-from fastfgm_kernels.cpu.series import fourier_sums, gaussian_step
+from fastfgm_kernels.arrays import ComplexArray, FloatArray, IntArray
+from fastfgm_kernels.cpu.series import crossings, fourier_sums, gaussian_step
 from fastfgm_kernels.measures import Arguments
 
 from .queries import Kind
@@ -155,6 +155,8 @@ class Series:
 
     If the measure lies on a `lattice` whose span divides the period, its series ends at the
     Nyquist frequency. Given all of those terms, it is exact and is not filtered.
+
+    A (terms, n) transform holds n measures. Each then takes an equal run of the amounts.
     """
 
     def __init__(
@@ -192,10 +194,31 @@ class Series:
                 del self._terms[next(iter(self._terms))]
             weights = self._weights(kind, at_kink)
             sizes = np.abs(weights[0])
-            self._noise[kind] = float(sizes @ np.abs(self.transform)), math.sqrt(sizes @ sizes)
-            weights *= self.transform
-            self._terms[kind, at_kink] = np.stack([weights.real, weights.imag], axis=1)[None]
+            of_each = float((sizes @ np.abs(self.transform)).max())
+            self._noise[kind] = of_each, math.sqrt(sizes @ sizes)
+            weights = weights * self.transform.T.reshape(-1, 1, len(self))
+            terms = self._terms[kind, at_kink] = np.empty((len(weights), 2, 2, len(self)))
+            terms[:, :, 0], terms[:, :, 1] = weights.real, weights.imag
         return self._terms[kind, at_kink]
+
+    def _measure_of(self, count: int) -> IntArray:
+        """For each of that many amounts."""
+        return np.arange(count) * int(self.transform[0].size) // max(count, 1)
+
+    def crossings(
+        self, side: Kind, p: FloatArray, bottom: float, top: float, straight: float
+    ) -> FloatArray:
+        """Where a continuous law's BELOW or ABOVE is p, or else the nearer of the two ends.
+
+        The curve is taken to be a line over the distance `straight`.
+        """
+        damping, period = self.contour.damping, self.contour.period
+        sign = 1.0 if side is Kind.BELOW else -1.0
+        terms, levels = self._prepare(side, False), p - self.contour.offset(side, p)
+        ends = (bottom - self.origin) / period, (top - self.origin) / period
+        curves = terms, self._measure_of(len(p)), damping * period, sign
+        parts = crossings(*curves, levels, *ends, straight / period)
+        return np.where(parts < 1, bottom + parts * (top - bottom), top)
 
     def _stencil(self, kind: Kind, x: FloatArray) -> list[tuple[FloatArray, FloatArray | float]]:
         """Where the series is to be summed for each x, and with what weights."""
@@ -214,12 +237,12 @@ class Series:
     def read(
         self, kind: Kind, x: FloatArray, with_band: bool = True, at_kink: bool = False
     ) -> Reading:
-        terms, first = self._prepare(kind, at_kink), np.zeros(len(x), np.int64)
+        terms, first = self._prepare(kind, at_kink), self._measure_of(len(x))
         sums = np.zeros((2, len(x)), complex)
         count = 1 + (with_band and not self.is_exact)
         for at, weight in self._stencil(kind, x):
             turns = (at - self.origin) / self.contour.period
-            found = fourier_sums(terms[:, :count], first, turns)
+            found = fourier_sums(terms, count, first, turns)
             sums[:count] += found * (weight * self.undamping(at))
         return Reading(sums[0].real, sums[1])
 

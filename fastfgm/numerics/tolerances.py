@@ -1,8 +1,6 @@
 """The thresholds that several parts must agree on. Any other stands beside its use."""
 
-import sys
-
-EPSILON = sys.float_info.epsilon
+from fastfgm_kernels.arrays import EPSILON as EPSILON
 
 SAME_LOSS = 2e-15
 """Two amounts this near, relatively, are one. A layer's arithmetic moves an atom by a few ulps."""

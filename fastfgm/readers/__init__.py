@@ -8,6 +8,7 @@ history         a table of past losses, one risk a column
 book            a table with one risk a row
 book_columns    its ordinary rows, a column at a time
 book_rows       what one row means
+pmfs            an array with one pmf a row
 names           the risks' names
 table           a header and columns of cells
 delimited       the rows of a CSV or TSV file

@@ -10,7 +10,7 @@ from fastfgm_kernels.arrays import TINY, BoolArray, FloatArray
 from ..errors import AccuracyWarning, warn
 from ..methods.law import Law, Slack
 from ..methods.moments.sum_moments import sum_variance
-from ..numerics.queries import Estimate, Kind
+from ..numerics.queries import Estimate, Kind, TailMeasures
 from ..numerics.tolerances import VANISHING
 
 _NAMES = {
@@ -37,6 +37,7 @@ class Queries:
         self.worst = law.round_off
         """The largest estimated relative error of any VaR or TVaR so far."""
         self._recent: dict[tuple[str, bytes], _Recalled] = {}
+        self._looked: tuple[bytes, TailMeasures | None] = b"", None
         self._variance: float | None = None
 
     def mean(self) -> float:
@@ -100,13 +101,26 @@ class Queries:
                 value[chosen], error[chosen] = self.law.quantile(side, tail[chosen])
         return Estimate(value, error)
 
+    def _first_look(self, level: FloatArray) -> TailMeasures | None:
+        key, found = self._looked
+        if key != level.tobytes():
+            found = self.law.first_look(level)
+            self._looked = level.tobytes(), found
+        if found:
+            self.worst = max(self.worst, found.error)
+        return found
+
     def value_at_risk(self, level: FloatArray) -> FloatArray:
+        if found := self._first_look(level):
+            return found.value_at_risk.copy()
         return self._recalled("value_at_risk", level, lambda: self._quantiles(level, level <= 0.5))
 
     def isf(self, q: FloatArray) -> FloatArray:
         return self._recalled("isf", q, lambda: self._quantiles(q, q > 0.5))
 
     def tvar(self, level: FloatArray) -> FloatArray:
+        if found := self._first_look(level):
+            return found.tvar.copy()
         var = self.value_at_risk(level)
         if self.law.book.tail_index <= 1:
             return np.full(len(level), math.inf)

@@ -21,3 +21,8 @@ PAIR_BYTES = 2 * COMPLEX_BYTES
 
 TINY = 1e-300
 """Just above the subnormal floats, which are slow. It stands in for 0 in a log or a divisor."""
+
+LEAST_MASS = 1e-280
+"""A smaller mass is dropped. It could turn subnormal in a transform, and slow it."""
+
+EPSILON = float(np.finfo(float).eps)

@@ -8,13 +8,16 @@ more risk, which is surely 0.
 """
 
 import math
+from functools import reduce
+from operator import add
 from typing import NamedTuple
 
 import numpy as np
 
-from .arrays import DeviceArray, FloatArray, IntArray
+from .arrays import PAIR_BYTES, DeviceArray, FloatArray, IntArray
 from .forms import Form
 from .protocol import Backend
+from .threads import slices
 
 _NEGLIGIBLE = 44.0  # minus the log of what may be left out: 1e-19
 _STIRLING_FROM = 500  # where two terms of Stirling's series are right to round-off
@@ -99,13 +102,21 @@ class Balanced(Form):
         """By the inequality of the means, which holds with any `spare` risks left out."""
         if len(self.angles) <= _FEW_ANGLES:
             return self.angles
-        xp, repeats = backend.xp, backend.upload(self.repeats.astype(float))
-        flat = pairs.view(float)
-        squares = xp.einsum("k,ksf,ksf->f", repeats, flat, flat).reshape(-1, 2).sum(axis=1)
-        cross = xp.einsum("k,kf,kf->f", repeats, pairs[:, 0].conj(), pairs[:, 1])
-        turned = np.exp(2j * self.angles)[:, None] * backend.download(cross)
+        repeats, columns = backend.upload(self.repeats.astype(float)), pairs.shape[2]
+
+        def sums(part: slice) -> DeviceArray:
+            """Over those rows: the squares of re and im for each rank, and then conj(m) M."""
+            own = pairs[part]
+            flat, cross = own.view(float).reshape(len(own), -1), own[:, 0].conj() * own[:, 1]
+            terms = (flat * flat, cross.view(float))
+            return backend.xp.concatenate([repeats[part] @ term for term in terms])
+
+        parts = slices(len(pairs), backend.chunk_bytes // (4 * PAIR_BYTES * columns))
+        found = backend.download(reduce(add, backend.map(sums, parts))).reshape(3, columns, 2)
+        squares, cross = found[:2].sum(axis=(0, 2)), found[2].view(complex)[:, 0]
+        turned = np.exp(2j * self.angles)[:, None] * cross
         left = self.d - spare
-        mean_square = (backend.download(squares) + 2 * turned.real) / (4 * left)
+        mean_square = (squares + 2 * turned.real) / (4 * left)
         matters = ~(mean_square.max(axis=1) < math.exp(-2 * _NEGLIGIBLE / left))
         return self.angles[matters] if matters.any() else self.angles[:1]
 

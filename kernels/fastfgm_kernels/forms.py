@@ -31,6 +31,8 @@ _FEWEST_COLUMNS = 32  # in a matrix product, for BLAS to reach its speed
 class Form(ABC):
     work: float
     """About how many complex multiplications `value` takes for each frequency."""
+    steps = 1
+    """About how many of them must wait for one another, each being a launch on a GPU."""
 
     @abstractmethod
     def value(self, backend: Backend, pairs: DeviceArray) -> DeviceArray:
@@ -49,15 +51,18 @@ class Chain(Form):
         self.is_exchangeable = correlation in (0, 1)
         if self.is_exchangeable:  # order is immaterial, so all identical risks make one run
             tally = np.bincount(rows)
-            self.runs = np.flatnonzero(tally)
+            (self.runs,) = tally.nonzero()
             self.repeats = tally[self.runs]
         else:
-            starts = np.flatnonzero(np.concatenate(([True], rows[1:] != rows[:-1], [True])))
+            is_start = np.empty(len(rows) + 1, bool)
+            is_start[0] = is_start[-1] = True
+            np.not_equal(rows[1:], rows[:-1], out=is_start[1:-1])
+            (starts,) = is_start.nonzero()
             self.runs, self.repeats = rows[starts[:-1]], starts[1:] - starts[:-1]
-        self.work = 4.0 * np.minimum(self.repeats, LONGEST_PLAIN_RUN).sum()
+        self.work = 4.0 * min(len(rows), LONGEST_PLAIN_RUN * len(self.runs))
 
     def value(self, backend: Backend, pairs: DeviceArray) -> DeviceArray:
-        return self.close([backend.chain(pairs, self.runs, self.repeats, self.stay)])
+        return backend.chain_values(pairs, self.runs, self.repeats, np.array([self.stay]))[0]
 
     @staticmethod
     def join(left: DeviceArray, right: DeviceArray) -> DeviceArray:
@@ -86,7 +91,7 @@ class Branches(Form):
         return backend.tree(pairs, *self.tree)
 
     def tangents(self, backend: Backend, pairs: DeviceArray, slopes: DeviceArray) -> DeviceArray:
-        return backend.tree_tangents(pairs, slopes, *self.tree)[backend.upload(self.place)]
+        return backend.tree_tangents(pairs, slopes, *self.tree)[backend.resident(self.place)]
 
 
 class Counts(Form):
@@ -104,7 +109,7 @@ class Counts(Form):
             low = np.maximum(low, np.floor(k * (least / d) - slack))
             high = np.minimum(high, np.ceil(k * (most / d) + slack))
         self.recursion = rows, np.stack([low, high], axis=1).astype(np.int64), law
-        self.work = 2.0 * (high - low + 1).sum()
+        self.work, self.steps = 2.0 * (high - low + 1).sum(), d
 
     def value(self, backend: Backend, pairs: DeviceArray) -> DeviceArray:
         return backend.counts(pairs, *self.recursion)
@@ -150,7 +155,7 @@ class Dense(Form):
         return slices(columns, max(_FEWEST_COLUMNS, min(size, -(-columns // workers))))
 
     def value(self, backend: Backend, pairs: DeviceArray) -> DeviceArray:
-        matrix = backend.upload(self.matrix)
+        matrix = backend.resident(self.matrix)
 
         def work(part: slice) -> DeviceArray:
             left, right = (self._expand(backend, pairs[:, :, part], h)[-1] for h in self.halves)
@@ -159,7 +164,7 @@ class Dense(Form):
         return backend.xp.concatenate(backend.map(work, self._parts(backend, pairs.shape[2])))
 
     def tangents(self, backend: Backend, pairs: DeviceArray, slopes: DeviceArray) -> DeviceArray:
-        xp, matrix = backend.xp, backend.upload(self.matrix)
+        xp, matrix = backend.xp, backend.resident(self.matrix)
 
         def work(part: slice) -> DeviceArray:
             levels = [self._expand(backend, pairs[:, :, part], rows) for rows in self.halves]
@@ -193,7 +198,7 @@ class Centred(Form):
         self.rows, self.inner, self.work = rows, inner, inner.work + 4 * len(rows)
 
     def _turn(self, backend: Backend, pairs: DeviceArray) -> DeviceArray:
-        own = pairs[backend.upload(self.rows)]
+        own = pairs[backend.resident(self.rows)]
         return backend.xp.stack([own[:, 0] + own[:, 1], own[:, 0] - own[:, 1]], axis=1) / 2
 
     def value(self, backend: Backend, pairs: DeviceArray) -> DeviceArray:
@@ -209,6 +214,7 @@ class Product(Form):
     def __init__(self, groups: Sequence[Form], members: Sequence[IntArray]) -> None:
         self.groups, self.place = groups, np.argsort(np.concatenate(members))
         self.work = sum(group.work for group in groups)
+        self.steps = sum(group.steps for group in groups)
 
     def value(self, backend: Backend, pairs: DeviceArray) -> DeviceArray:
         return reduce(mul, (group.value(backend, pairs) for group in self.groups))
@@ -222,7 +228,7 @@ class Product(Form):
         for group, head, value in reversed(list(zip(self.groups, heads, values, strict=True))):
             found.append(group.tangents(backend, pairs, slopes) * (head * tail))
             tail = tail * value
-        return backend.xp.concatenate(found[::-1])[backend.upload(self.place)]
+        return backend.xp.concatenate(found[::-1])[backend.resident(self.place)]
 
 
 class ByFunction(Form):
@@ -251,9 +257,26 @@ class Sum(Form):
     def __init__(self, forms: Sequence[Form], weights: FloatArray) -> None:
         self.parts = [(w, form) for w, form in zip(weights.tolist(), forms, strict=True) if w]
         self.work = sum(form.work for _, form in self.parts)
+        self.steps = sum(form.steps for _, form in self.parts)
 
     def value(self, backend: Backend, pairs: DeviceArray) -> DeviceArray:
         return reduce(add, (w * form.value(backend, pairs) for w, form in self.parts))
 
     def tangents(self, backend: Backend, pairs: DeviceArray, slopes: DeviceArray) -> DeviceArray:
         return reduce(add, (w * form.tangents(backend, pairs, slopes) for w, form in self.parts))
+
+
+def values_of(forms: Sequence[Form], backend: Backend, pairs: DeviceArray) -> DeviceArray:
+    """(forms, F), for forms over the same rows. Their chains go through one kernel together."""
+    out = backend.xp.empty((len(forms), pairs.shape[2]), complex)
+    alike: dict[bool, dict[int, Chain]] = {}
+    for i, form in enumerate(forms):
+        if isinstance(form, Chain):
+            alike.setdefault(form.is_exchangeable, {})[i] = form
+        else:
+            out[i] = form.value(backend, pairs)
+    for chains in alike.values():
+        first, stays = chains[min(chains)], np.array([chain.stay for chain in chains.values()])
+        found = backend.chain_values(pairs, first.runs, first.repeats, stays)
+        out[backend.upload(np.array(list(chains)))] = found
+    return out

@@ -7,7 +7,7 @@ contraction with that risk's pair replaced by its slopes. Index and weight vecto
 
 from collections.abc import Callable, Sequence
 from types import ModuleType
-from typing import Any, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 from numpy.typing import NDArray
 
@@ -16,6 +16,15 @@ from .measures import Arguments, Measures, Placement
 
 T = TypeVar("T")
 R = TypeVar("R")
+
+
+class Tiling(NamedTuple):
+    """How to gather the mass of a tile of cells on a few nodes, which lie symmetrically."""
+
+    weights: FloatArray
+    """(cells, nodes)"""
+    folded: FloatArray
+    """(2, nodes / 2, cells / 2 or a few more): the same, for mirror cells added, and subtracted."""
 
 
 class Backend(Protocol):
@@ -33,6 +42,9 @@ class Backend(Protocol):
     def upload(self, array: NDArray[Any]) -> DeviceArray:
         """The array where the back end computes. On the CPU it is not copied."""
 
+    def resident(self, array: NDArray[Any]) -> DeviceArray:
+        """As `upload`, for an array that never changes and will come again. A copy may be kept."""
+
     def download(self, array: DeviceArray) -> NDArray[Any]:
         """The array on the host."""
 
@@ -44,6 +56,14 @@ class Backend(Protocol):
 
     def order_pairs(self, pmfs: DeviceArray, beyond: FloatArray, rows: IntArray) -> DeviceArray:
         """(len(rows), 2, width): pmfs of the minimum and maximum of two copies (Section 6)."""
+
+    def on_nodes(
+        self, pmfs: DeviceArray, beyond: FloatArray, rows: IntArray, tiling: Tiling
+    ) -> tuple[DeviceArray, FloatArray]:
+        """The `order_pairs` as (len(rows), 2, tiles × nodes) masses on nodes, and their heights.
+
+        A row's height is half the summed differences of a pmf, for the rank that has more.
+        """
 
     def transforms(
         self, measures: Measures, placement: Placement, s: Arguments, weighted: bool = False
@@ -60,6 +80,11 @@ class Backend(Protocol):
 
         `stay` is the probability that a risk has the rank of the one before it.
         """
+
+    def chain_values(
+        self, pairs: DeviceArray, rows: IntArray, repeats: IntArray, stays: FloatArray
+    ) -> DeviceArray:
+        """(len(stays), F): the contraction of a whole chain, for each `stay`."""
 
     def chain_tangents(
         self,

@@ -7,6 +7,7 @@ import pytest
 import reference
 from fastfgm_kernels.cpu.backend import CpuBackend
 from fastfgm_kernels.cuda.backend import CudaBackend
+from fastfgm_kernels.lattice import nodes
 from fastfgm_kernels.measures import GAUSS_NODES, GAUSS_WEIGHTS, Arguments, Measures, Placement
 from numpy.testing import assert_allclose
 from scipy import special, stats
@@ -202,3 +203,28 @@ def test_transforms_of_points_at_a_long_run_of_frequencies(backend, weighted):
         x = points[rows[row]]
         waves = np.exp(-np.outer((x - centre) * scale, s.values))
         assert_allclose(result, masses[:, rows[row]] * x**weighted @ waves, rtol=0, atol=1e-11)
+
+
+@pytest.mark.parametrize(("width", "tile"), [(97, 97), (1000, 1000), (300, 1000), (3001, 256)])
+def test_masses_on_nodes_keep_slow_waves(backend, width, tile):
+    pmfs, rows = np.random.default_rng(width).dirichlet(np.ones(width), 5), np.array([3, 0, 4])
+    masses, heights = backend.on_nodes(backend.upload(pmfs), np.zeros(5), rows, nodes.tiling(tile))
+    larger = np.diff(np.cumsum(pmfs[rows].astype(np.longdouble), axis=1) ** 2, prepend=0)
+    expected, angles = np.stack([2 * pmfs[rows] - larger, larger], axis=1), np.arange(15) / tile
+    found = backend.download(masses) @ np.exp(1j * np.outer(nodes.places(tile, width), angles))
+    assert_allclose(
+        found, expected @ np.exp(1j * np.outer(range(width), angles)), atol=3e-14, rtol=0
+    )
+    steps = np.abs(np.diff(expected, prepend=0, append=0)).sum(axis=2).max(axis=1)
+    assert_allclose(heights, steps / 2, rtol=1e-12)
+
+
+def test_many_chains_at_once(backend):
+    pairs, stays = values(np.random.default_rng(0), 3, 2, 70), np.linspace(0, 1, 19)
+    rows, repeats = np.array([0, 2, 1, 0]), np.array([1, 40, 3, 2])
+    found = backend.download(backend.chain_values(backend.upload(pairs), rows, repeats, stays))
+    for stay, own in zip(stays, found, strict=True):
+        message = np.full((2, 70), 0.5)
+        for row in np.repeat(rows, repeats):
+            message = (stay * message + (1 - stay) * message[::-1]) * pairs[row]
+        assert_allclose(own, message.sum(axis=0), rtol=1e-10)

@@ -4,14 +4,17 @@ A circular transform of that many cells is enough, and for a large book they are
 """
 
 import math
+from collections.abc import Sequence
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 from fastfgm_kernels.arrays import TINY, FloatArray
 from fastfgm_kernels.protocol import Backend
 
+from ...dispatch import Dispatcher
 from ...numerics.tolerances import DEEPEST, UNSEEN_MASS
-from ..contraction import Contraction
+from ..contraction import Contraction, log_expectations
 from .cut_pmfs import CutPmfs
 
 _DEPTH = 41.0  # minus the log of the mass that a range may leave out: 2e-18
@@ -31,29 +34,43 @@ class SumRange(NamedTuple):
     leak: float = 0.0
 
 
-def sum_range(
-    pmfs: CutPmfs, contraction: Contraction, backend: Backend, gains: FloatArray | None = None
-) -> SumRange:
-    """`gains` is a (rows, ranks) factor on the pmfs."""
+def sum_ranges(
+    dispatcher: Dispatcher,
+    pmfs: CutPmfs,
+    contractions: Sequence[Contraction],
+    gains: FloatArray | None = None,
+) -> list[SumRange]:
+    """Under each of some copulas. `gains` is a (rows, ranks) factor on the pmfs.
+
+    It is one pass over the cells, which would take as long to send to a GPU, so it asks for none.
+    """
     if len(pmfs.repeats) * pmfs.reach < _FEW_CELLS or pmfs.reach < _SHORT_REACH:
-        return SumRange(0.0, pmfs.reach, pmfs.exact_to)
-    tilts, logs, growth = _growth(pmfs, contraction, backend, gains)
+        return [SumRange(0.0, pmfs.reach, pmfs.exact_to)] * len(contractions)
+    return dispatcher.run(lambda backend: _ranges(pmfs, contractions, backend, gains))
+
+
+def _ranges(
+    pmfs: CutPmfs, contractions: Sequence[Contraction], backend: Backend, gains: FloatArray | None
+) -> list[SumRange]:
+    tilts, logs, growth = _growth(pmfs, contractions, backend, gains)
     down, ends = tilts < 0, (growth + _DEPTH) / tilts
-    low = min(max(math.floor(ends[down].max()), 0), pmfs.reach)
-    high = max(min(math.ceil(ends[~down].min()), pmfs.reach), low)
-    if pmfs.exact_to == math.inf:
-        return SumRange(low, high, math.inf)
-    # With one risk past its cut, the others still add at least this much.
-    chance = min(_DEEP_SHORTFALL if pmfs.floor <= DEEPEST else _SHORTFALL, UNSEEN_MASS / pmfs.lost)
-    of_others = growth[down] - logs[:, :, down].min(axis=(0, 1))
-    added = max(math.floor(((of_others - math.log(chance)) / tilts[down]).max()), 0)
-    return SumRange(low, high, pmfs.exact_to + added, 2 * pmfs.lost * chance)
+    lows = np.minimum(np.maximum(np.floor(ends[:, down].max(axis=1)), 0), pmfs.reach)
+    highs = np.maximum(np.minimum(np.ceil(ends[:, ~down].min(axis=1)), pmfs.reach), lows)
+    added, leak = np.zeros(len(contractions)), 0.0
+    if pmfs.exact_to < math.inf:  # with one risk past its cut, the others still add this much
+        shortfall = _DEEP_SHORTFALL if pmfs.floor <= DEEPEST else _SHORTFALL
+        chance = min(shortfall, UNSEEN_MASS / pmfs.lost)
+        of_others = growth[:, down] - logs.min(axis=0).min(axis=0)[down]
+        added = np.floor(((of_others - math.log(chance)) / tilts[down]).max(axis=1)).clip(0)
+        leak = 2 * pmfs.lost * chance
+    found = zip(lows.tolist(), highs.tolist(), (pmfs.exact_to + added).tolist(), strict=True)
+    return [SumRange(*own, leak) for own in found]
 
 
 def _growth(
-    pmfs: CutPmfs, contraction: Contraction, backend: Backend, gains: FloatArray | None
+    pmfs: CutPmfs, contractions: Sequence[Contraction], backend: Backend, gains: FloatArray | None
 ) -> tuple[FloatArray, FloatArray, FloatArray]:
-    """Tilts, the rows' log mgfs there, and a bound on the sum's.
+    """Tilts, the rows' log mgfs there, and a bound on the sum's under each copula.
 
     A bound that holds for any copula shows which tilts are worth the exact contraction.
     """
@@ -61,13 +78,15 @@ def _growth(
         tilts, logs, has_steepest = pmfs.on(backend).mgfs(with_steepest)
         if gains is not None:
             logs = logs + np.log(np.maximum(gains, TINY))[:, :, None]
-        growth = pmfs.repeats @ logs.max(axis=1)
-        distances, down = (growth + _DEPTH) / np.abs(tilts), tilts < 0
+        under_any = pmfs.repeats @ reduce(np.maximum, logs.swapaxes(0, 1))
+        distances, down = (under_any + _DEPTH) / np.abs(tilts), tilts < 0
         best = [np.flatnonzero(side)[distances[side].argmin()] for side in (down, ~down)]
         last_gains = distances[[1, -2]] - distances[[0, -1]]
         if has_steepest or last_gains.max() < _WORTH_STEEPER * distances[best].sum():
             break
     ratio = tilts / np.where(down, *tilts[best])
-    near = (ratio > _NEAR_BEST[0]) & (ratio < _NEAR_BEST[1])
-    growth[near] = np.fmin(growth[near], contraction.log_expect(logs[:, :, near]).logs)
+    near = np.flatnonzero((ratio > _NEAR_BEST[0]) & (ratio < _NEAR_BEST[1]))
+    growth = np.tile(under_any, (len(contractions), 1))
+    exact = log_expectations(contractions, logs.take(near, axis=2))
+    growth[:, near] = np.fmin(under_any[near], exact)
     return tilts, logs, growth

@@ -1,24 +1,37 @@
 """A book's pmfs, cut at some width and depth, with what the cut can do to a probability."""
 
 import math
-from collections.abc import Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from fastfgm_kernels.arrays import IntArray
+from fastfgm_kernels.arrays import FLOAT_BYTES, ComplexArray, IntArray
+from fastfgm_kernels.forms import Form
 from fastfgm_kernels.lattice.pmfs import PmfMatrix, Pmfs
 from fastfgm_kernels.protocol import Backend
 
+from ...dispatch import Job
 from ...numerics.order_statistics import RANKS, rank_sfs
 from ..discretization.cells import CellMasses, width_class
 from .transforms import PmfTransforms
 
+SMALL_LOSS = 1e-8
+"""If less mass is cut, the sum of the rows' losses is right to round-off."""
+
+_TAIL_SAFETY = 10  # on the mean of what is cut, were the tail a pure power law
+_FREQUENCY_CELLS = 20  # a row's spectrum costs about this many cells for each root of the reach
+_USUAL_LAUNCHES = 100  # of kernels and copies, for a transform on a GPU
 _LARGE_PART = 12_000  # cells, which are enough for a matrix of their own and not worth a copy
 
 
 class Part(NamedTuple):
     rows: IntArray
     cells: CellMasses
+
+
+def job_cells(cells: int, rows: int, reach: float) -> float:
+    """A job's size as FASTFGM_GPU_THRESHOLD counts it, if its sum can reach that many cells."""
+    return cells + _FREQUENCY_CELLS * rows * math.sqrt(reach)
 
 
 class CutPmfs:
@@ -62,6 +75,31 @@ class CutPmfs:
             kept = PmfTransforms(self.pmfs, self.repeats, self.beyond, backend, self.is_shared)
         self._transforms = kept
         return kept
+
+    def job(self, backend: Backend, least: int, forms: Sequence[Form]) -> Callable[[], Job]:
+        """What a GPU could take over of a transform of that length. It is asked for at need."""
+
+        def estimate() -> Job:
+            cells = self.pmfs.cells
+            size = job_cells(cells, len(self.repeats), self.reach)
+            launches = _USUAL_LAUNCHES + sum(form.steps for form in forms)
+            work = self.on(backend).work(least, sum(form.work for form in forms))
+            return Job(work, FLOAT_BYTES * (cells + least), launches, size)
+
+        return estimate
+
+    def normalized(self, spectra: ComplexArray) -> ComplexArray:
+        """(sums, F) spectra, without the drift in total mass that many risks' round-off gives."""
+        return spectra if self.lost > SMALL_LOSS else spectra / (spectra[:, :1].real + self.lost)
+
+    def lost_mean(self, last_cell: float, tail_index: float) -> float:
+        """About the most that E[S] loses by the cut, for a pmf of the sum that ends there."""
+        if not self.lost:
+            return 0.0
+        reach = last_cell + float(self.pmfs.width.max())
+        return (
+            math.inf if tail_index <= 1 else _TAIL_SAFETY * self.lost * reach / (1 - 1 / tail_index)
+        )
 
 
 def _joined(parts: list[Part]) -> PmfMatrix:

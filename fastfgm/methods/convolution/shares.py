@@ -11,7 +11,8 @@ import numpy as np
 from fastfgm_kernels.arrays import TINY, FloatArray
 
 from ...numerics.queries import Allocation, Kind
-from .sum import GOOD_ENOUGH, MEAN_ULPS, LatticeSum
+from .first_look import MEAN_ULPS
+from .sum import GOOD_ENOUGH, LatticeSum
 from .sum_pmf import SumPmf
 
 _LARGEST_LOSS, _LARGEST_ERROR = 1e250, 1e280  # finite stand-ins, so that a weight of 0 gives 0

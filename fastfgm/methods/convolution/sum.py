@@ -5,16 +5,18 @@ import threading
 from functools import cached_property, reduce
 
 import numpy as np
-from fastfgm_kernels.arrays import FloatArray
+from fastfgm_kernels.arrays import LEAST_MASS, FloatArray
 
 from ...copulas.rank_law import RankLaw
 from ...dispatch import Dispatcher
 from ...errors import LimitError
-from ...numerics.queries import Estimate, Kind
-from ...numerics.tolerances import DEEPEST, EPSILON, HUGE, VANISHING
+from ...numerics.queries import Estimate, Kind, TailMeasures
+from ...numerics.tolerances import DEEPEST, HUGE, VANISHING
 from ..contraction import Contraction
 from ..law import Sizes, Slack
+from .chernoff import SumRange
 from .cut_pmfs import CutPmfs
+from .first_look import DRIFT_SAFETY, MEAN_ULPS, first_look, sums_of
 from .risks import LatticeRisks
 from .sum_pmf import SumPmf
 from .tilting import Tilter
@@ -22,12 +24,8 @@ from .tilting import Tilter
 GOOD_ENOUGH = 1e-12
 """A premium this exact, relatively, is not worth finding again from the left."""
 
-MEAN_ULPS = 8 * EPSILON
-"""The relative error of a difference between the sum's mean and an amount."""
-
 _KEPT_SHARE = 0.75  # of the memory limit; the rest is for blocks of spectra
 _TILTER_BYTES = 64  # for each cell of a risk: two logs, two tilted masses, and their spectra
-_FREQUENCY_CELLS = 20  # a row's spectrum costs about this many cells for each root of the reach
 
 # A wider pmf leaves room, so that the next query need not widen it again.
 _FIRST_ROOM, _SPARE_CELLS, _LATER_ROOM, _LEAST_GROWTH = 1.5, 16, 1.1, 0.25
@@ -35,9 +33,6 @@ _RIGHT_ROOM, _LEFT_ROOM = 2, 1.25  # likewise for a tilted pmf, beside its targe
 _ONE_SD = np.array([0.16, 0.5, 0.84])  # levels a standard deviation apart, for a normal law
 _FIRST_EXPONENT = 100  # of the first tilt that is tried, over the widest row
 _MOST_TILTS = 60  # for one query; each gains some five decades
-_TAIL_SAFETY = 10  # on the mean of what is cut, were the tail a pure power law
-_DRIFT_SAFETY = 300  # a tilted pmf has a value to within this many times the plain one's drift
-_LEAST_MASS = 1e-280  # the kernels drop smaller masses
 
 
 class LatticeSum:
@@ -92,10 +87,7 @@ class LatticeSum:
             settings.reserve(size, "the sum's grid", advice)
 
     def _convolve(self, risks: CutPmfs, tilting: tuple[Tilter, float] | None = None) -> SumPmf:
-        cells = risks.pmfs.cells + _FREQUENCY_CELLS * len(risks.repeats) * math.sqrt(risks.reach)
-        return self.dispatcher.run(
-            lambda backend: SumPmf(risks, self._contraction, backend, self._reserve, tilting), cells
-        )
+        return SumPmf(risks, self._contraction, self.dispatcher, self._reserve, tilting)
 
     def _make_plain(self, cut: float) -> None:
         pmf = self._convolve(self.risks.pmfs(cut, self.risks.floor, self._kept_bytes()))
@@ -149,16 +141,20 @@ class LatticeSum:
 
     # Values at cells
 
+    def first_look(self, levels: FloatArray, span: float) -> TailMeasures | None:
+        plain = self.plain()
+        low = plain.first - plain.risks.offset
+        cells = SumRange(low, low + plain.size - 1, plain.valid_to, plain.leak)
+        sums = sums_of(self.risks, plain.risks, [cells], plain.spectrum[None], plain.length)
+        return first_look(sums, levels, span)[0]
+
     def lost_mean(self, pmf: SumPmf) -> float:
         """About the most that E[S] loses when a pmf leaves out what lies beyond its rows."""
-        if not pmf.risks.lost:
-            return 0.0
-        index, reach = self.risks.book.tail_index, pmf.first + pmf.size + pmf.risks.pmfs.width.max()
-        return math.inf if index <= 1 else _TAIL_SAFETY * pmf.risks.lost * reach / (1 - 1 / index)
+        return pmf.risks.lost_mean(pmf.first + pmf.size, self.risks.book.tail_index)
 
     def attainable(self, rtol: float) -> float:
         """No tilt removes the round-off of a very large book, so it is not asked to."""
-        return max(rtol, _DRIFT_SAFETY * self.pmfs[0].drift)
+        return max(rtol, DRIFT_SAFETY * self.pmfs[0].drift)
 
     def values(
         self, kind: Kind, j: FloatArray, rtol: float = math.inf, atol: Slack = 0.0
@@ -196,7 +192,7 @@ class LatticeSum:
     def _refined(self, kind: Kind, j: FloatArray, rtol: float, atol: Slack) -> Estimate:
         plain = self.plain(j.max())
         found, rtol = self._best(kind, j), self.attainable(min(rtol, HUGE))
-        atol = np.maximum(atol, VANISHING if plain.risks.error else _LEAST_MASS)
+        atol = np.maximum(atol, VANISHING if plain.risks.error else LEAST_MASS)
         # A premium goes into a TVaR, so it is taken to well within the slack.
         if (
             kind is Kind.EXCESS

@@ -6,25 +6,28 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from fastfgm_kernels.arrays import COMPLEX_BYTES, FLOAT_BYTES, PAIR_BYTES, FloatArray
+from fastfgm_kernels.arrays import COMPLEX_BYTES, FLOAT_BYTES, PAIR_BYTES, ComplexArray, FloatArray
+from fastfgm_kernels.cpu.quantiles import FFT_ULPS, running_sum_error
+from fastfgm_kernels.lattice.spectra import Spectra
 from fastfgm_kernels.protocol import Backend
 from fastfgm_kernels.threads import slices
+from scipy import fft
 
+from ...dispatch import Dispatcher
 from ...numerics.order_statistics import RANKS
 from ...numerics.queries import Kind
 from ...numerics.tolerances import EPSILON, LARGEST_EXPONENT, UNSEEN_MASS
 from ..contraction import Contraction
-from .chernoff import sum_range
-from .cut_pmfs import CutPmfs
+from .chernoff import sum_ranges
+from .cut_pmfs import SMALL_LOSS, CutPmfs
+from .first_look import transform_ulps
 from .tilting import Tilter
 
 _BUILDING_BYTES, _KEPT_BYTES = 96, 48  # for each cell: with its spectrum, and with its running sums
 _WORTH_FREEING = 32 << 20  # bytes of the risks' spectra, which shares can make again
-_SMALL_LOSS = 1e-8  # if less mass is cut, the sum of the rows' losses is right to round-off
-_RISKS_AN_ULP = 50  # round-off that does not cancel grows by about an ulp for this many risks
-_FFT_ULPS = 3  # of its largest value, which an FFT of any length in use can lose
 _PRUNING_NOISE = 1e-19  # what the dropped frequencies leave in a mass
 _LEAST_EXPONENT = -740.0  # exp() of it is subnormal, but not 0
+_FEW_CELLS = 5000  # BLAS wakes no thread for fewer
 _BLOCK = 4096  # cells that are summed together in search of the median
 _BULK = 0.01, 0.99  # between these levels a tilted pmf has all but two of its digits
 _MANY_REPEATS = 100  # risks beyond twice the rows, from which shares repay a sharper pruning
@@ -44,42 +47,51 @@ class SumPmf:
         self,
         risks: CutPmfs,
         contraction: Contraction,
-        backend: Backend,
+        dispatcher: Dispatcher,
         reserve: Callable[[float], None],
         tilting: tuple[Tilter, float] | None = None,
     ) -> None:
         """`reserve` may refuse a number of bytes. `tilting` is for the same `risks`."""
         self.risks, self._contraction = risks, contraction
-        cells = sum_range(risks, contraction, backend)
-        self.valid_to, self._leak = cells.valid_to, cells.leak
         self.tilt, self._log_mgf, self._form = 0.0, 0.0, contraction.form
         self._gains: FloatArray | None = None
         self._summed = risks
         """The pmfs that were transformed: the risks' own, or their tilted ones."""
+        (cells,) = sum_ranges(dispatcher, risks, [contraction])
+        self.valid_to, self.leak = cells.valid_to, cells.leak
         if tilting:
             tilter, tilt = tilting
             self.tilt, self._summed, self._gains, self._log_mgf = tilter.apply(tilt)
             self._form = contraction.exact
-            cells = sum_range(self._summed, contraction, backend, self._gains)
+            (cells,) = sum_ranges(dispatcher, self._summed, [contraction], self._gains)
         pmf_bytes = (PAIR_BYTES if tilting else FLOAT_BYTES) * self._summed.pmfs.cells
         reserve(_BUILDING_BYTES * (cells.high - cells.low) + pmf_bytes)
         self.first, self.size = self._summed.offset + cells.low, int(cells.high - cells.low) + 1
-        self._estimate_round_off(self._invert(backend, cells.low))
-        self._find_missing_mass()
+        job = self._summed.job(dispatcher.backend, self.size, [self._form])
+        is_short = self._summed.pmfs.cells + self.size < _FEW_CELLS
+        self._spectra, spectrum = dispatcher.run(self._transform, job, is_short)
+        self.length, self.frequencies = self._spectra.length, len(self._spectra.frequencies)
+        self.total, self._ulps = float(spectrum[0].real), transform_ulps(risks.repeats)
+        self.least_drift = running_sum_error(spectrum, self._ulps) + UNSEEN_MASS
+        """What round-off in the spectrum leaves in a running sum."""
+        self._missing, self._missing_error = self._missing_mass()
+        self.spectrum = spectrum if self.tilt else risks.normalized(spectrum[None])[0]
+        """Up to the last frequency that matters."""
 
-    def _invert(self, backend: Backend, low: float) -> FloatArray:
-        """Set `pmf`, and return the moduli of its transform."""
-        spectra = self._spectra = self._summed.on(backend).spectra(self.size)
-        self.length, self.frequencies = spectra.length, len(spectra.frequencies)
-        spectrum = spectra.contract(self._form, self._gains)
-        for real in (0, -1):  # the length is even, and cuFFT needs both ends to be real
-            spectrum[real] = spectrum[real].real
-        circle = backend.download(backend.fft.irfft(spectrum, n=self.length))
-        turn = int(low % self.length)
-        self.pmf: FloatArray = (np.roll(circle, -turn) if turn else circle)[: self.size]
-        if self._spectra_bytes > _WORTH_FREEING and not self._summed.is_shared:
+    def _transform(self, backend: Backend) -> tuple[Spectra, ComplexArray]:
+        spectra = self._summed.on(backend).spectra(self.size, self._form)
+        (spectrum,) = spectra.contract([self._form], self._gains)
+        is_large = spectra.pairs is not None and spectra.pairs.nbytes > _WORTH_FREEING
+        if is_large and not self._summed.is_shared:
             spectra.pairs = None
-        return backend.download(backend.xp.abs(spectrum[: spectra.frequencies[-1] + 1]))
+        return spectra, spectrum
+
+    @cached_property
+    def pmf(self) -> FloatArray:
+        """On the `size` cells from `first`. VaR and TVaR can often do without it."""
+        circle = fft.irfft(self.spectrum, n=self.length)
+        turn = int((self.first - self._summed.offset) % self.length)
+        return np.asarray((np.roll(circle, -turn) if turn else circle)[: self.size])
 
     @property
     def _spectra_bytes(self) -> int:
@@ -92,36 +104,31 @@ class SumPmf:
         return _KEPT_BYTES * self.length + pmf_bytes + self._spectra_bytes
 
     @cached_property
-    def _ulps(self) -> float:
-        """The error of the sum's transform. Identical risks' errors add up, and others' cancel."""
-        repeats = self.risks.repeats
-        return float(
-            _FFT_ULPS + math.sqrt(repeats @ repeats.astype(float)) + repeats.sum() / _RISKS_AN_ULP
-        )
+    def _noise(self) -> float:
+        """The error of one mass.
 
-    def _estimate_round_off(self, moduli: FloatArray) -> None:
-        """Each frequency is off by `_ulps` of itself, and by a few ulps of the largest."""
-        self.total = float(moduli[0])
-        of_largest = _FFT_ULPS * self.total * math.sqrt(self.frequencies)
-        noise = EPSILON * (2 * self._ulps * moduli.sum() + of_largest) / self.length
-        self._noise = max(noise + _PRUNING_NOISE * self.total, -2 * self.pmf.min())
-        """The error of one mass."""
-        summed = (moduli[1:] / np.arange(1, len(moduli))).sum()
-        drift = EPSILON * (self._ulps * summed + (_FFT_ULPS + 1) * self.total) + UNSEEN_MASS
-        self.drift: float = max(drift, self._noise)
+        Each frequency is off by `_ulps` of itself, and by a few ulps of the largest.
+        """
+        of_largest = FFT_ULPS * self.total * math.sqrt(self.frequencies)
+        noise = EPSILON * (2 * self._ulps * np.abs(self.spectrum).sum() + of_largest) / self.length
+        return float(max(noise + _PRUNING_NOISE * self.total, -2 * self.pmf.min()))
+
+    @cached_property
+    def drift(self) -> float:
         """The error of a running sum."""
+        return max(self.least_drift, self._noise)
 
-    def _find_missing_mass(self) -> None:
-        """The probability that some risk is past its cut. It belongs above every cell."""
-        lost = self.risks.lost
-        self._missing, self._missing_error = lost, 2 * lost * lost
-        if lost > _SMALL_LOSS:
-            kept = self.total
-            if self.tilt:
-                kept = self._contraction.expect(1 - self.risks.beyond[:, :, None])[0].real
-            self._missing, self._missing_error = max(1 - kept, 0.0), EPSILON * self._ulps
-        elif not self.tilt:  # many risks' round-off adds up to a drift in the total mass
-            self.pmf /= self.pmf.sum() + self._missing
+    def _missing_mass(self) -> tuple[float, float]:
+        """The probability that some risk is past its cut, which belongs above every cell.
+
+        Also gives its error.
+        """
+        lost, kept = self.risks.lost, self.total
+        if lost <= SMALL_LOSS:
+            return lost, 2 * lost * lost
+        if self.tilt:
+            kept = self._contraction.expect(1 - self.risks.beyond[:, :, None])[0].real
+        return max(1 - kept, 0.0), EPSILON * self._ulps
 
     # Reading it
 
@@ -189,7 +196,7 @@ class SumPmf:
         """Absolute errors. For EXCESS, the part of the mean that the cut removes is left out."""
         error = np.full(len(j), self.risks.error)
         if self.risks.exact_to < math.inf:
-            leak = self._leak * (j > self.risks.exact_to)
+            leak = self.leak * (j > self.risks.exact_to)
             error += np.where(j > self.valid_to, 2 * self.risks.lost, leak)
         if kind is Kind.MASS:
             return np.asarray(error + self._noise * self._untilting(j))
@@ -221,7 +228,7 @@ class SumPmf:
         kept, rows = self._spectra, self._contraction.rows
         has_moved = (kept.backend.name, kept.block_bytes) != (backend.name, backend.block_bytes)
         if has_moved or not kept.serves_shares:
-            self._spectra = self._summed.on(backend).spectra(self.length, for_shares=True)
+            self._spectra = self._summed.on(backend).spectra(self.length, self._form, True)
         spectra = self._spectra
         if len(rows) > 2 * len(self.risks.repeats) + _MANY_REPEATS and not self.tilt:
             spectra = spectra.pruned_for_shares(self._form)

@@ -1,20 +1,32 @@
 """The transforms of a book's pmfs on one back end. They need no copula, so a sweep shares them."""
 
 import math
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from fastfgm_kernels.arrays import TINY, FloatArray, IntArray
+from fastfgm_kernels.cpu.nodes import band_limit
+from fastfgm_kernels.forms import Form
 from fastfgm_kernels.lattice import nodes
 from fastfgm_kernels.lattice.pmfs import DevicePmfs, Pmfs
-from fastfgm_kernels.lattice.spectra import Spectra
+from fastfgm_kernels.lattice.pruning import NEGLIGIBLE
+from fastfgm_kernels.lattice.routes import Router
+from fastfgm_kernels.lattice.spectra import Band, Spectra
 from fastfgm_kernels.lattice.transforms import direct
 from fastfgm_kernels.protocol import Backend
+
+from ...numerics.order_statistics import RANKS
 
 _LARGEST_EXPONENT = 640.0  # exp() overflows at 709, and a pmf's own sum needs little room
 _GENTLEST = 8.0  # over the sum's widest possible spread; the best tilt is 9 over the true one
 _STEEPER_DOWN = np.array([8, 4, 2])  # a negative tilt cannot overflow, so that side goes further
 _MOST_GROWTH = 20.01  # the log of the growth over a tile at which nodes still give a bound's digits
+
+_FEWEST_BANDED = 8  # risks; the heights of fewer rule out nothing, since each gives only 1 / ω
+_LOOSEST_BAND = 2.5  # times that of a normal sum; for smooth pmfs the heights give about 1.7
+_DEAR_FORM = 100  # multiplications a row, from which a few frequencies less repay a look at each
+_MULTIPLICATION_COST = 0.5  # nanoseconds, for a complex one in a contraction
 
 _MANY_ROWS = 16  # with more, leaving one out of the pruning bound costs next to nothing
 _LONGEST_REUSE = 2.2  # times the length needed; a longer transform costs more than a new one
@@ -76,25 +88,51 @@ class PmfTransforms:
         logs = np.log(np.maximum(values, TINY, out=values), out=values)
         return Mgfs(tilts, logs, has_steepest=source is self._on_device)
 
+    @cached_property
+    def _variances(self) -> FloatArray:
+        """(rows, ranks), roughly: from the curvature of the mgfs."""
+        tilts, logs, _ = self.mgfs(with_steepest=False)
+        up, at_zero = int((tilts < 0).sum()), np.log1p(-self._beyond.clip(0, 0.5))
+        return np.asarray((logs[:, :, up] + logs[:, :, up - 1] - 2 * at_zero) / tilts[up] ** 2)
+
     def _widest_first(self) -> IntArray:
-        """The rows by the variance of their maxima, since wide ones prune the most frequencies."""
+        """Wide rows prune the most frequencies."""
         if self._mgfs is None:
             return np.arange(len(self._pmfs))
-        gentlest_up, of_maxima = int((self._mgfs.tilts < 0).sum()), self._mgfs.logs[:, -1]
-        at_zero = np.log1p(-self._beyond[:, -1].clip(0, 0.5))
-        curvature = of_maxima[:, gentlest_up] + of_maxima[:, gentlest_up - 1] - 2 * at_zero
-        return np.argsort(-curvature * self._repeats, kind="stable")
+        return np.argsort(-self._variances[:, -1] * self._repeats, kind="stable")
 
-    def spectra(self, least: int, for_shares: bool = False) -> Spectra:
-        """For a circular transform of at least that length."""
+    @cached_property
+    def _band(self) -> Band:
+        if self._repeats.sum() < _FEWEST_BANDED:
+            return Band()
+        limit = band_limit(self._on_device.heights(), self._repeats, math.log(NEGLIGIBLE))
+        if limit == math.pi:
+            return Band()
+        log_if_normal = limit**2 * float(self._repeats @ np.minimum(*self._variances.T)) / 2
+        return Band(limit, is_tight=log_if_normal < -(_LOOSEST_BAND**2) * math.log(NEGLIGIBLE))
+
+    def work(self, least: int, multiplications: float) -> float:
+        """About the nanoseconds on one core for `spectra`, and that much more at each frequency."""
+        length, rows = _fast_length(least), np.arange(len(self._pmfs))
+        frequencies = np.arange(self._band.count(length))
+        cost = min(Router(self._on_device, length).costs(rows, frequencies).values())
+        return RANKS * len(rows) * cost + _MULTIPLICATION_COST * multiplications * len(frequencies)
+
+    def spectra(self, least: int, form: Form, for_shares: bool = False) -> Spectra:
+        """For a circular transform of at least that length, to be contracted by such a form."""
         for_shares = for_shares or len(self._pmfs) > _MANY_ROWS
         for length, kept in self._spectra.items():
             if least <= length <= _LONGEST_REUSE * least and kept.serves_shares >= for_shares:
                 return kept
         if any(length < least for length in self._spectra):
             least = least * 7 // 5  # the scenarios are growing, so leave room for the next ones
-        length, order = _fast_length(least), self._widest_first()
-        spectra = Spectra(self._on_device, length, self._repeats, order, for_shares)
+        length, band = _fast_length(least), self._band
+        if form.work > _DEAR_FORM * len(self._pmfs):
+            band = band._replace(is_tight=False)
+        spectra = Spectra(
+            self._on_device, length, self._repeats, band, self._widest_first, for_shares
+        )
         if self._keeps and len(self._spectra) < _MOST_KEPT:
+            spectra.keep_pairs()
             self._spectra[length] = spectra
         return spectra

@@ -16,9 +16,10 @@ from ...families.base import Family
 from ...families.table import DiscreteFamily
 from ...numerics.quadrature import integrate
 from .grid import NUDGE, Discretization, Grid, move
+from .smooth import SHORTEST_ROW, masses_by_tiles
 
 _SHORT_ROW = 64  # cells; padding a row to this length costs less than a matrix of its own
-_CACHED_CELLS = 30_000  # whose cdf is taken at once
+_CACHED_CELLS, _TILED_CELLS = 30_000, 150_000  # at once, with a cdf for each and for a few
 _SPARE_CELLS = 4096  # of padding, that are not worth a copy of a table to save
 
 _FEW_ATOMS = 4  # with more, the survival function is seldom smooth over six cells
@@ -85,8 +86,15 @@ class Discretizer:
         for own in np.unique(classes):
             rows = np.flatnonzero(classes == own)
             widest = int(width[rows].max())
-            for part in slices(len(rows), _CACHED_CELLS // widest):
+            at_once = _TILED_CELLS if self._is_tiled(widest) else _CACHED_CELLS
+            for part in slices(len(rows), at_once // widest):
                 yield rows[part], widest
+
+    def _is_tiled(self, width: int) -> bool:
+        is_plain = (
+            not self.family.traits.has_atoms and self.grid.rule is not Discretization.UNBIASED
+        )
+        return is_plain and width >= SHORTEST_ROW
 
     def masses(self, rows: IntArray, width: int) -> CellMasses:
         """The first `width` cells of those rows."""
@@ -102,6 +110,10 @@ class Discretizer:
         if rule is Discretization.UNBIASED:
             left_edges = (start[:, None] + np.arange(width)) * span
             cdf, sf = _cell_averages(family, left_edges, span, self.floor)
+        elif self._is_tiled(width):
+            masses = masses_by_tiles(family, start + rule.edge, span, width)
+            beyond = family.sf((start[:, None] + (width - 1 + rule.edge)) * span)
+            return CellMasses(masses, beyond[:, 0], start)
         else:
             edges = start[:, None] + (np.arange(width) + rule.edge)
             edges *= span

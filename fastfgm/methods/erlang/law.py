@@ -57,7 +57,7 @@ class ErlangLaw(Law):
     def __init__(self, stages: ErlangStages, rank_law: RankLaw, dispatcher: Dispatcher) -> None:
         super().__init__(stages.book, rank_law, dispatcher)
         self.sum, self.rate = LatticeSum(stages, rank_law, dispatcher), stages.rate
-        self.round_off = self.sum.plain().drift
+        self.round_off = self.sum.plain().least_drift
         slowest = stages.rates.min()
         slow_stages = self.book.total(stages.largest_shapes * slowest / stages.rates)
         self._far = (_FAR_EVENTS + _FAR_EVENTS_A_STAGE * slow_stages) / slowest
@@ -88,7 +88,9 @@ class ErlangLaw(Law):
 
         def average(table: FloatArray) -> FloatArray:
             arguments = table, int(first), table[-1], means
-            return self.dispatcher.run(lambda backend: backend.poisson_average(*arguments))
+            return self.dispatcher.run(
+                lambda backend: backend.poisson_average(*arguments), is_short=True
+            )
 
         return Estimate(*map(average, self.sum.values(kind, counts, rtol, atol)))
 

@@ -22,5 +22,6 @@ In the order in which a query meets them:
     sum_tables  the cdf of a compound risk, for its minimum or for a layer on it
     sum_atoms   the atoms of a compound risk
 
-`memory` shares out the memory limit, and `standalone` gives many compound risks' own TVaRs.
+`memory` shares out the memory limit, `standalone` gives many compound risks' own TVaRs, and `sweep`
+takes many copulas at once.
 """

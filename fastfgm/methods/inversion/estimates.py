@@ -144,7 +144,7 @@ def _floor(
 
 
 def _round_off(window: Window, kind: Kind, x: FloatArray) -> FloatArray:
-    largest = max(abs(series.transform[0]) for series in window.series)
+    largest = max(float(np.abs(series.transform[0]).max()) for series in window.series)
     error = 4 * EPSILON * np.abs(window.contour.offset(kind, x - window.origin))
     for series in window.series:
         error += series.round_off(kind, x, window.survey.round_off_growth, largest)

@@ -18,7 +18,6 @@ from ...numerics.tolerances import SAME_AMOUNT, VANISHING
 from ..book import Book
 from ..law import Law, Method, Sizes, Slack
 from . import quantiles
-from .blocks import Block
 from .estimates import estimate, ripple
 from .planning import LOG_NEGLIGIBLE
 from .shares import allocate, ripple_in_shares
@@ -33,8 +32,6 @@ _MOST_MOVES = 80  # of a window in search of one quantile; enough to cross doubl
 _LONGEST_STRIDE = 1e4  # the most by which one move multiplies the distance from the low end
 _OUTWARD, _INWARD = 1.25, 0.9  # a move in the body overshoots, and is at least this long
 _LEAST_MOVE = 1 / 16  # of a window's width, past its top
-_THINNEST_GUESS, _THICKEST_GUESS = 1e-8, 0.1  # tails for which the sketch is of any use
-_GUESS_MARGIN = 1.1  # a window reaches far under its top, and hardly past it
 _FLOOR_SHARE = 0.7  # of the tolerance; with a higher floor, more terms would gain too little
 _LEAST_ERROR = 1e-280  # of an amount; any less is 0
 _LEVEL_ULP = 2e-16  # what taking a level from 1 can lose
@@ -112,8 +109,7 @@ class InversionLaw(Law):
         return out
 
     def second_moments(self) -> SecondMoments:
-        risks = self._body.risks
-        variances, summary = risks.by_row(Block.variances), risks.summary
+        variances, summary = self._body.risks.variances, self._body.risks.summary
         return SecondMoments(summary.means + summary.beyond, variances, summary.gaps)
 
     # The loop that every query goes through
@@ -234,20 +230,6 @@ class InversionLaw(Law):
 
     # Quantiles
 
-    def _guesses(self, kind: Kind, p: FloatArray) -> FloatArray:
-        """Amounts that are likely to be a little above each quantile."""
-        body, sketch = self._body, self._windows.sketch
-        tail = float(p.min()) if kind is Kind.ABOVE else 0.5
-        tail = min(max(tail, _THINNEST_GUESS), _THICKEST_GUESS)
-        normal = body.mean - body.growth.lower_quantile(math.log(tail))
-        normal = (
-            normal if len(body.growth.t) > 1 else math.sqrt(-2 * math.log(tail)) * sketch.spread
-        )
-        jump = sketch.largest_loss(tail)
-        centre = min(body.mean, body.lowest + 4 * (sketch.typical + sketch.spread) + jump)
-        guess = centre + math.hypot(min(normal, centre - body.lowest), jump) * _GUESS_MARGIN
-        return np.full(len(p), min(guess, body.highest))
-
     def _next_places(self, window: Window, kind: Kind, p: FloatArray, end: float) -> FloatArray:
         """For quantiles beyond that end of a window: a Newton step, in logarithms."""
         at, outward = np.array([end]), end == window.plan.top
@@ -302,7 +284,9 @@ class InversionLaw(Law):
             error = np.where(at_low, np.minimum(roots.error, roots.value - low), roots.error)
             return Trial(roots.value, error, allowed, roots.floored, places)
 
-        value[inner], error[inner] = self._settle(self._guesses(side, p), (), attempt)
+        with self._lock:
+            guess = self._windows.guess(side, float(p.min()))
+        value[inner], error[inner] = self._settle(np.full(len(p), guess), (), attempt)
         return Estimate(value.clip(low, high), np.where(error > _LEAST_ERROR, error, 0.0))
 
     # Allocations

@@ -52,6 +52,8 @@ def _ties(window: Window, p: FloatArray) -> FloatArray:
 def crossings(window: Window, kind: Kind, p: FloatArray, near: Roots | None = None) -> FloatArray:
     """The least x in the window with P(S ≤ x) ≥ p, or P(S > x) ≤ p. `near` holds earlier roots."""
     bottom, top = window.plan.bottom, min(window.plan.top, window.survey.highest)
+    if window.rest and not window.has_atoms:
+        return window.rest.crossings(kind, p, bottom, top, _STRAIGHT * window.wavelength)
     scanned = _FINE_SCAN if window.terms * len(p) < _SHORT_SCAN else _COARSE_SCAN
     x = np.tile(np.linspace(bottom, top, scanned), (len(p), 1))
     if near is not None:
@@ -110,12 +112,17 @@ def _verified(
     return np.maximum(*sides), floor[:, [0, count]].max(axis=1) >= blur[:, [0, count]].max(axis=1)
 
 
+def errors_within(
+    window: Window, kind: Kind, p: FloatArray, roots: FloatArray, rtol: float
+) -> tuple[FloatArray, BoolArray]:
+    """As `_verified`, at distances up to the tolerance. An error past that is infinite."""
+    parts = np.append(1 - JUST_UNDER, np.maximum(rtol * _RUNGS, 2 * (1 - JUST_UNDER)))
+    return _verified(window, kind, p, roots, np.outer(roots, parts))
+
+
 def solve(window: Window, kind: Kind, p: FloatArray, rtol: float, near: Roots | None) -> Roots:
     roots = crossings(window, kind, p, near)
-    distances = np.outer(
-        roots, np.append(1 - JUST_UNDER, np.maximum(rtol * _RUNGS, 2 * (1 - JUST_UNDER)))
-    )
-    error, floored = _verified(window, kind, p, roots, distances)
+    error, floored = errors_within(window, kind, p, roots, rtol)
     if len(rest := np.flatnonzero(error == math.inf)):
         wider = rtol * _WIDER_RUNGS[rtol * _WIDER_RUNGS < 4]
         distances = np.outer(roots[rest], np.append(1 - JUST_UNDER, wider))

@@ -125,5 +125,5 @@ class Ripples:
         for probe in self.probes(kind, terms, clearance):
             series = probe.weights * probe.transform
             parts = np.stack([series.real, series.imag])[None, None]
-            squares += np.abs(fourier_sums(parts, np.zeros(len(x), np.int64), turns)[0]) ** 2
+            squares += np.abs(fourier_sums(parts, 1, np.zeros(len(x), np.int64), turns)[0]) ** 2
         return np.sqrt(squares)

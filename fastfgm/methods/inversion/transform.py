@@ -7,7 +7,7 @@ Any other structure needs all the risks together, and so takes a few frequencies
 
 import math
 import threading
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from functools import cached_property
 from typing import NamedTuple, TypeVar
 
@@ -19,7 +19,7 @@ from fastfgm_kernels.protocol import Backend
 from fastfgm_kernels.threads import keep_freed_memory, slices
 
 from ... import progress
-from ...dispatch import Dispatcher
+from ...dispatch import Dispatcher, Job
 from ...families.table import table_length
 from ..book import Book
 from ..contraction import Contraction
@@ -41,7 +41,9 @@ _MATRICES_SHARE = 1 / 16  # of what may be kept, for transfer matrices that the 
 _MOST_SPECTRA = 256 << 20  # bytes; more at once would be no faster
 _CACHED_PAIRS = 4 << 20  # bytes of one block's transforms that are made at once
 _NANOSECONDS = 0.35  # for one term at one frequency, or for one multiplication in a contraction
-_NANOSECONDS_A_CELL = 20  # the dispatcher counts work in a lattice's cells
+_NANOSECONDS_A_CELL = 20  # FASTFGM_GPU_THRESHOLD counts work in a lattice's cells
+_SHORT_WORK = 1e5  # nanoseconds; BLAS wakes no thread for less
+_TERM_BYTES, _BLOCK_LAUNCHES = 12, 25  # on a GPU: a mass and half of an amount, and one block
 
 
 class Centres(NamedTuple):
@@ -138,6 +140,10 @@ class RiskTransforms:
             out[rows] = values
         return out
 
+    @cached_property
+    def variances(self) -> FloatArray:
+        return self.by_row(Block.variances)
+
     def _build_all(self) -> None:
         if not self._built.all():
             self.each_block(lambda _: None)
@@ -205,9 +211,19 @@ class SumTransform:
         plain = on_contour and not self.resolution.tilted
         return self.contraction.form if plain else self.contraction.exact
 
-    def _run(self, stage: Callable[[Backend], ComplexArray], s: Arguments) -> ComplexArray:
+    def run(self, stage: Callable[[Backend], ComplexArray], s: Arguments) -> ComplexArray:
+        work = self.work(s.count)
+
+        def job() -> Job:
+            """Compound risks' generating functions stay on the host, so their claims come back."""
+            families = self.book.families
+            sums = sum(own.size for own in families if own.traits.holds_compounds)
+            transfers = _TERM_BYTES * self.risks.terms(False) + 2 * PAIR_BYTES * sums * s.count
+            launches = _BLOCK_LAUNCHES * len(self.risks.members) + self.contraction.form.steps
+            return Job(work, transfers, launches, work / _NANOSECONDS_A_CELL)
+
         with np.errstate(all="ignore"):
-            return self.dispatcher.run(stage, self.work(s.count) / _NANOSECONDS_A_CELL)
+            return self.dispatcher.run(stage, job, is_short=work < _SHORT_WORK)
 
     def _columns(self, backend: Backend, s: Arguments, rows: int, copies: int) -> list[slice]:
         """Runs of frequencies for which `copies` arrays of that many rows' pairs fit."""
@@ -264,6 +280,16 @@ class SumTransform:
         backend.map(fill, range(len(self.risks.members)))
         return out
 
+    def pairs_in_runs(
+        self, backend: Backend, s: Arguments, centres: Centres, atoms: bool
+    ) -> Iterator[DeviceArray]:
+        """Those of all rows, at as many frequencies at a time as fit."""
+        parts = self._columns(backend, s, len(self.book.repeats), 1)
+        step = progress.stage(f"transforming {self.book.d:,} risks", len(parts))
+        for part in parts:
+            yield self._all_pairs(backend, s[part], centres, atoms)
+            step()
+
     def _matrix_columns(self, s: Arguments) -> list[slice]:
         """Runs of frequencies for which all blocks' transfer matrices fit."""
         column_bytes = 4 * PAIR_BYTES * len(self.risks.members)
@@ -279,15 +305,10 @@ class SumTransform:
                     for part in self._matrix_columns(s)
                 ]
                 return np.concatenate(found)
-            parts, found = self._columns(backend, s, len(self.book.repeats), 1), []
-            step = progress.stage(f"transforming {self.book.d:,} risks", len(parts))
-            for part in parts:
-                pairs = self._all_pairs(backend, s[part], centres, atoms)
-                found.append(backend.download(self._form(s).value(backend, pairs)))
-                step()
-            return np.concatenate(found)
+            runs, form = self.pairs_in_runs(backend, s, centres, atoms), self._form(s)
+            return np.concatenate([backend.download(form.value(backend, own)) for own in runs])
 
-        return self._run(stage, s)
+        return self.run(stage, s)
 
     def allocate(
         self, s: Arguments, centres: Centres, weights: ComplexArray, atoms: bool = False
@@ -312,7 +333,7 @@ class SumTransform:
                 step()
             return out
 
-        return self._run(stage, s)
+        return self.run(stage, s)
 
     def _allocate_along(
         self,

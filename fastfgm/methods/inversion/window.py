@@ -201,6 +201,12 @@ class Window:
         self.stopped_by = Limit.MEMORY if affordable else Limit.BUDGET
         return False
 
+    def double(self) -> bool:
+        """Take twice the terms, if they fit."""
+        if fits := self._fits(2 * self.terms):
+            self._grow(2 * self.terms)
+        return fits
+
     def _growth_factor(self, excess: float, listed: bool) -> int:
         """A power of two. A smooth sum's error falls so fast that one doubling is often enough."""
         work, earlier, self._last_excess = self._work(self.terms), self._last_excess, excess

@@ -1,6 +1,7 @@
 """The windows of one sum: planning a new one for an amount, and keeping those that were made."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from enum import Enum
 from functools import cached_property
@@ -8,6 +9,7 @@ from functools import cached_property
 from fastfgm_kernels.measures import Arguments
 
 from ...dispatch import Dispatcher
+from ...numerics.queries import Kind
 from ...numerics.tolerances import EPSILON
 from ..book import Book
 from ..contraction import Contraction
@@ -40,6 +42,8 @@ _TAIL_RUNGS = 30  # doublings of t, across nine decades
 _FINE_FIRST, _FINE_STEP, _FINE_RUNGS = 0.51, 1 / 12, 42
 _TOP_ROOM = 1 / 16  # a window's top is this much past the amount that it is made for
 _TAIL_WIDTH = 2.0  # over the damping: a tail's window reaches to where round-off has grown by e²
+_THINNEST_GUESS, _THICKEST_GUESS = 1e-8, 0.1  # tails for which the sketch is of any use
+_GUESS_MARGIN = 1.1  # a window reaches far under its top, and hardly past it
 _MOST_WINDOWS, _MOST_SURVEYS = 12, 4  # kept; enough for a plot's range and both tails
 
 
@@ -57,9 +61,10 @@ class Windows:
         dispatcher: Dispatcher,
         rtol: float,
         effort: float,
+        transform: Callable[[RiskTransforms, Contraction, Dispatcher], SumTransform] = SumTransform,
     ) -> None:
         self.book, self.contraction, self.dispatcher = book, contraction, dispatcher
-        self.rtol, self.effort = rtol, effort
+        self.rtol, self.effort, self._transform = rtol, effort, transform
         self._room = Room.of(book, dispatcher.settings)
         self.sketch = sketch_of(book)
         self._store = book.shared(Store, lambda: Store(self._room.kept))
@@ -75,7 +80,7 @@ class Windows:
                 resolution,
                 lambda: RiskTransforms(self.book, resolution, self.dispatcher, self._store),
             )
-            transform = SumTransform(risks, self.contraction, self.dispatcher)
+            transform = self._transform(risks, self.contraction, self.dispatcher)
             recent = list(self._surveys.items())[1 - _MOST_SURVEYS :]
             self._surveys = {**dict(recent), resolution: Survey(transform, self.sketch)}
         return self._surveys[resolution]
@@ -101,6 +106,19 @@ class Windows:
         while resolution.reach < 2 * _CLEAR_OF_CAP * (x - self.book.support[0]):
             resolution = replace(resolution, reach=_REACH * resolution.reach)
         return self.survey(resolution)
+
+    def guess(self, kind: Kind, p: float) -> float:
+        """An amount that is likely to be a little above that quantile."""
+        body, sketch = self.body(), self.sketch
+        tail = p if kind is Kind.ABOVE else 0.5
+        tail = min(max(tail, _THINNEST_GUESS), _THICKEST_GUESS)
+        normal = math.sqrt(-2 * math.log(tail)) * sketch.spread
+        if len(body.growth.t) > 1:
+            normal = body.mean - body.growth.lower_quantile(math.log(tail))
+        jump = sketch.largest_loss(tail)
+        centre = min(body.mean, body.lowest + 4 * (sketch.typical + sketch.spread) + jump)
+        guess = centre + math.hypot(min(normal, centre - body.lowest), jump) * _GUESS_MARGIN
+        return min(guess, body.highest)
 
     def at(self, x: float, region: Region) -> Window | None:
         """A window that covers x. None if a tail's window would be no better than the body's."""

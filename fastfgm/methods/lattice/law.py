@@ -1,5 +1,7 @@
 """The law of a sum of risks on one lattice."""
 
+from functools import cached_property
+
 import numpy as np
 from fastfgm_kernels.arrays import TINY, BoolArray, FloatArray
 
@@ -7,18 +9,18 @@ from ...copulas.rank_law import RankLaw
 from ...dispatch import Dispatcher
 from ...errors import InputError, LimitError
 from ...families.records import SecondMoments
-from ...numerics.queries import Allocation, Estimate, Kind
+from ...numerics.queries import Allocation, Estimate, Kind, TailMeasures
 from ...numerics.tolerances import HUGE_ROOT, SAME_LOSS
 from ..book import Book
+from ..convolution.first_look import TARGET
 from ..convolution.quantiles import quantiles
 from ..convolution.shares import allocate
 from ..convolution.sum import LatticeSum
 from ..discretization.grid import NUDGE, Grid
 from ..law import Law, Method, Sizes, Slack
-from .risks import DiscretizedRisks
+from .risks import DiscretizedRisks, discretized
 from .support import possible
 
-_TARGET = 2e-9  # the promise in the tails is 1e-8, and a value may be the ratio of a few
 _LAST_CELL = 2.0**50  # further out, an amount's round-off is a large part of a cell
 _ON_A_CELL = 1e-9  # cells; an amount this near one is it, as when the user adds up many spans
 _SURE_MASS = 10  # times its error: a mass under this may be none at all
@@ -31,10 +33,20 @@ class LatticeLaw(Law):
 
     def __init__(self, book: Book, rank_law: RankLaw, dispatcher: Dispatcher, grid: Grid) -> None:
         super().__init__(book, rank_law, dispatcher)
-        self.span = grid.span
-        self._risks = book.shared(grid, lambda: DiscretizedRisks(book, grid, dispatcher.settings))
-        self.sum = LatticeSum(self._risks, rank_law, dispatcher)
-        self.round_off = self.sum.plain().drift
+        self.span, self._grid = grid.span, grid
+        self._start()
+
+    @cached_property
+    def _risks(self) -> DiscretizedRisks:
+        return discretized(self.book, self._grid, self.dispatcher.settings)
+
+    @cached_property
+    def sum(self) -> LatticeSum:
+        return LatticeSum(self._risks, self.rank_law, self.dispatcher)
+
+    def _start(self) -> None:
+        """Transform the sum now, so that a lattice that is too large is refused at once."""
+        self.round_off = self.sum.plain().least_drift
         if self.sum.plain().first > _LAST_CELL:
             raise LimitError(
                 f"a span of {self.span:g} is too fine for amounts this large; use a larger one"
@@ -42,7 +54,7 @@ class LatticeLaw(Law):
 
     @property
     def target(self) -> float:
-        return _TARGET
+        return TARGET
 
     @property
     def support(self) -> tuple[float, float]:
@@ -99,6 +111,9 @@ class LatticeLaw(Law):
                 slack = np.broadcast_to(atol, j.shape)[real]
                 value[real], error[real] = self.sum.values(Kind.MASS, j[real], rtol, slack)
         return Estimate(value, error)
+
+    def first_look(self, levels: FloatArray) -> TailMeasures | None:
+        return self.sum.first_look(levels, self.span)
 
     def quantile(self, side: Kind, p: FloatArray) -> Estimate:
         cells, error = quantiles(self.sum, side, p, self.target)

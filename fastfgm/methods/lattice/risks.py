@@ -167,3 +167,8 @@ class DiscretizedRisks(LatticeRisks):
 
         threads = self._settings.threads if total > _WORTH_THREADS else 1
         return parts + parallel_map(run, jobs, threads), fade
+
+
+def discretized(book: Book, grid: Grid, settings: Settings) -> DiscretizedRisks:
+    """The scenarios of a sweep get the same one."""
+    return book.shared(grid, lambda: DiscretizedRisks(book, grid, settings))

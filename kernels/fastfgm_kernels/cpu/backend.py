@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 
 from ..arrays import ByteArray, ComplexArray, FloatArray, IntArray
 from ..measures import Arguments, Measures, Placement
-from ..protocol import R, T
+from ..protocol import R, T, Tiling
 from ..threads import parallel_map, slices
-from . import counts, erlang, laplace, markov, orders, points, products, series, terms
+from . import counts, erlang, laplace, markov, nodes, orders, points, products, series, terms
 
 Result = TypeVar("Result", FloatArray, ComplexArray)
 
@@ -24,6 +24,9 @@ _LONGEST_CALL = 200_000_000  # likewise; a kernel cannot be interrupted
 _POISSON_WORK = 100  # for each standard deviation of the count, of which a sum takes some twenty
 _CACHED_RESULTS = 2**14  # transforms, of which two ranks fill a quarter of a core's cache
 
+# Messages that start a chain. Eight of the second kind fill half of the first-level cache.
+_EACH_RANK, _EITHER_RANK = np.eye(2), np.full((8, 2), 0.5)
+
 
 class CpuBackend:
     name = "cpu"
@@ -32,12 +35,13 @@ class CpuBackend:
 
     def __init__(self, workers: int, block_bytes: int) -> None:
         self.workers = workers
-        self.block_bytes, self.chunk_bytes = (
-            block_bytes,
-            min(block_bytes // _CHUNKS_A_BLOCK, _CORE_CACHE),
-        )
+        self.block_bytes = block_bytes
+        self.chunk_bytes = min(block_bytes // _CHUNKS_A_BLOCK, _CORE_CACHE)
 
     def upload(self, array: NDArray[Any]) -> NDArray[Any]:
+        return array
+
+    def resident(self, array: NDArray[Any]) -> NDArray[Any]:
         return array
 
     def download(self, array: NDArray[Any]) -> NDArray[Any]:
@@ -57,7 +61,11 @@ class CpuBackend:
         One column takes about `work` complex multiplications and `scratch` bytes.
         """
         columns = out.shape[-1]
-        size = columns if work * columns < _WORTH_A_THREAD else -(-columns // self.workers)
+        is_short = work * columns < _WORTH_A_THREAD
+        if is_short and columns * scratch <= self.chunk_bytes:
+            kernel(*args, out, 0, columns)
+            return out
+        size = columns if is_short else -(-columns // self.workers)
         size = min(
             size, max(_FEWEST_COLUMNS, self.chunk_bytes // scratch), self.block_bytes // scratch
         )
@@ -69,6 +77,17 @@ class CpuBackend:
         out = np.empty((len(rows), 2, pmfs.shape[1]))
         orders.order_pairs(pmfs, beyond, rows, out)
         return out
+
+    def on_nodes(
+        self, pmfs: FloatArray, beyond: FloatArray, rows: IntArray, tiling: Tiling
+    ) -> tuple[FloatArray, FloatArray]:
+        size, count = tiling.weights.shape
+        out, heights = (
+            np.empty((len(rows), 2, -(-pmfs.shape[1] // size) * count)),
+            np.empty(len(rows)),
+        )
+        nodes.gather(pmfs, rows, size, tiling.folded, out, heights)
+        return out, heights
 
     def transforms(
         self, measures: Measures, placement: Placement, s: Arguments, weighted: bool = False
@@ -122,8 +141,23 @@ class CpuBackend:
     def chain(
         self, pairs: ComplexArray, rows: IntArray, repeats: IntArray, stay: float
     ) -> ComplexArray:
-        out = _like(pairs, 2, 2)
-        return self._run(markov.chain, out, 4 * len(rows), pairs, rows, repeats, stay)
+        args = pairs, rows, repeats, _EACH_RANK, np.array([stay, stay])
+        return self._run(markov.chain, _like(pairs, 2, 2), 4 * len(rows), *args)
+
+    def chain_values(
+        self, pairs: ComplexArray, rows: IntArray, repeats: IntArray, stays: FloatArray
+    ) -> ComplexArray:
+        def of_some(part: slice) -> ComplexArray:
+            own = stays[part]
+            args = pairs, rows, repeats, _EITHER_RANK, own
+            ends = self._run(
+                markov.chain, _like(pairs, len(own), 2), 2 * len(rows) * len(own), *args
+            )
+            return ends[:, 0] + ends[:, 1]
+
+        if len(stays) <= len(_EITHER_RANK):
+            return of_some(slice(None))
+        return np.concatenate(self.map(of_some, slices(len(stays), len(_EITHER_RANK))))
 
     def chain_tangents(
         self,

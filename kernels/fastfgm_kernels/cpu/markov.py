@@ -6,8 +6,53 @@ from ..arrays import TINY, ComplexArray, FloatArray, IntArray
 from ..forms import LONGEST_PLAIN_RUN
 from .jit import kernel, strict_inner_kernel
 
-LANES = 64  # frequencies taken together; their transfer matrices fill 4 KiB of first-level cache
+LANES = 64  # frequencies taken together; a message then fills 2 KiB of first-level cache
 _FLUSH_EVERY = 32  # risks; subnormals are slow, and can linger for ever
+
+
+@strict_inner_kernel
+def _advance(message: FloatArray, pair: FloatArray, stay: float, n: int) -> None:
+    """Multiply by [[stay, move], [move, stay]] diag(m, M), at the first n of LANES frequencies.
+
+    Both arrays hold re and im for one rank, and then for the other. Their parts lie at fixed
+    offsets, so the compiler sees that they do not overlap.
+    """
+    move = 1 - stay
+    for f in range(n):
+        xr, xi = message[f], message[f + LANES]
+        yr, yi = message[f + 2 * LANES], message[f + 3 * LANES]
+        x = complex(stay * xr + move * yr, stay * xi + move * yi)
+        y = complex(move * xr + stay * yr, move * xi + stay * yi)
+        x *= complex(pair[f], pair[f + LANES])
+        y *= complex(pair[f + 2 * LANES], pair[f + 3 * LANES])
+        message[f], message[f + LANES] = x.real, x.imag
+        message[f + 2 * LANES], message[f + 3 * LANES] = y.real, y.imag
+
+
+@strict_inner_kernel
+def _advance_by_squaring(
+    message: FloatArray, pair: FloatArray, stay: float, n: int, repeats: int
+) -> None:
+    """As `_advance` would, that many times."""
+    for f in range(n):
+        low = complex(pair[f], pair[f + LANES])
+        high = complex(pair[f + 2 * LANES], pair[f + 3 * LANES])
+        x = complex(message[f], message[f + LANES])
+        y = complex(message[f + 2 * LANES], message[f + 3 * LANES])
+        a, b, c, d, count = stay * low, (1 - stay) * high, (1 - stay) * low, stay * high, repeats
+        while count:
+            if count & 1:
+                x, y = x * a + y * c, x * b + y * d
+            a, b, c, d = a * a + b * c, b * (a + d), c * (a + d), d * d + b * c
+            count >>= 1
+        message[f], message[f + LANES] = x.real, x.imag
+        message[f + 2 * LANES], message[f + 3 * LANES] = y.real, y.imag
+
+
+@strict_inner_kernel
+def _split(values: ComplexArray, n: int, parts: FloatArray) -> None:
+    for f in range(n):
+        parts[f], parts[f + LANES] = values[f].real, values[f].imag
 
 
 @kernel
@@ -15,62 +60,40 @@ def chain(
     pairs: ComplexArray,
     rows: IntArray,
     repeats: IntArray,
-    stay: float,
+    starts: FloatArray,
+    stays: FloatArray,
     out: ComplexArray,
     lo: int,
     hi: int,
 ) -> None:
-    """out = product over risks of [[stay, move], [move, stay]] diag(m, M)."""
-    move = 1 - stay
-    # One buffer at fixed offsets, so the compiler sees that its parts do not overlap. Row i of
-    # the matrix holds re, im of its first entry and re, im of its second, LANES values each.
-    t = np.empty(8 * LANES)
+    """out[i] = starts[i] × the product over risks of [[stay, move], [move, stay]] diag(m, M).
+
+    Each message i has its own `stay`, and all of them share one reading of the pairs.
+    """
+    messages, pair = np.empty((len(stays), 4 * LANES)), np.empty(4 * LANES)
     for start in range(lo, hi, LANES):
         n = min(LANES, hi - start)
-        t[:] = 0.0
-        t[:LANES] = 1.0
-        t[6 * LANES : 7 * LANES] = 1.0
+        for i in range(len(stays)):
+            for f in range(4 * LANES):
+                messages[i, f] = 0.0 if f // LANES % 2 else starts[i, f // (2 * LANES)]
         for k in range(len(rows)):
-            low, high = pairs[rows[k], 0, start : start + n], pairs[rows[k], 1, start : start + n]
-            if repeats[k] > LONGEST_PLAIN_RUN:
+            for rank in range(2):
+                _split(pairs[rows[k], rank, start:], n, pair[2 * LANES * rank :])
+            for i in range(len(stays)):
+                message = messages[i]
+                if repeats[k] > LONGEST_PLAIN_RUN:
+                    _advance_by_squaring(message, pair, stays[i], n, repeats[k])
+                else:
+                    for _ in range(repeats[k]):
+                        _advance(message, pair, stays[i], n)
+                if (k + 1) % _FLUSH_EVERY == 0:
+                    for f in range(4 * LANES):
+                        message[f] = 0.0 if abs(message[f]) < TINY else message[f]
+        for i in range(len(stays)):
+            for rank in range(2):
+                parts = messages[i, 2 * LANES * rank :]
                 for f in range(n):
-                    _advance_by_squaring(t[f:], low[f], high[f], stay, repeats[k])
-                continue
-            for _ in range(repeats[k]):
-                for i in range(2):
-                    v = t[4 * LANES * i :]
-                    for f in range(n):
-                        xr, xi, yr, yi = v[f], v[f + LANES], v[f + 2 * LANES], v[f + 3 * LANES]
-                        x = complex(stay * xr + move * yr, stay * xi + move * yi) * low[f]
-                        y = complex(move * xr + stay * yr, move * xi + stay * yi) * high[f]
-                        v[f], v[f + LANES] = x.real, x.imag
-                        v[f + 2 * LANES], v[f + 3 * LANES] = y.real, y.imag
-            if (k + 1) % _FLUSH_EVERY == 0:
-                for f in range(8 * LANES):
-                    t[f] = 0.0 if abs(t[f]) < TINY else t[f]
-        for i in range(4):
-            for f in range(n):
-                out[i // 2, i % 2, start + f] = complex(
-                    t[2 * i * LANES + f], t[(2 * i + 1) * LANES + f]
-                )
-
-
-@kernel
-def _advance_by_squaring(
-    t: FloatArray, low: complex, high: complex, stay: float, count: int
-) -> None:
-    """Multiply the matrix in `t` by the `count`-th power of one risk's."""
-    a, b, c, d = stay * low, (1 - stay) * high, (1 - stay) * low, stay * high
-    while count:
-        if count & 1:
-            for at in (0, 4 * LANES):
-                x = complex(t[at], t[at + LANES])
-                y = complex(t[at + 2 * LANES], t[at + 3 * LANES])
-                x, y = x * a + y * c, x * b + y * d
-                t[at], t[at + LANES] = x.real, x.imag
-                t[at + 2 * LANES], t[at + 3 * LANES] = y.real, y.imag
-        a, b, c, d = a * a + b * c, b * (a + d), c * (a + d), d * d + b * c
-        count >>= 1
+                    out[i, rank, start + f] = complex(parts[f], parts[f + LANES])
 
 
 @strict_inner_kernel

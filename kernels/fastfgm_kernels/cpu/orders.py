@@ -2,11 +2,10 @@
 
 import numpy as np
 
-from ..arrays import FloatArray, IntArray
+from ..arrays import LEAST_MASS, FloatArray, IntArray
 from .jit import kernel
 
 _RUN = 256  # cells that are summed apart and then carried, so round-off does not grow with width
-_LEAST_MASS = 1e-280  # a smaller one could turn subnormal in a transform, and slow it
 
 
 @kernel
@@ -32,5 +31,5 @@ def order_pairs(pmfs: FloatArray, beyond: FloatArray, rows: IntArray, out: Float
             above += right
         for k in range(width):
             a, b = p[k] * (2 * low[k] + p[k]), p[k] * (2 * high[k] + p[k])
-            low[k] = a if a > _LEAST_MASS else 0.0
-            high[k] = b if b > _LEAST_MASS else 0.0
+            low[k] = a if a > LEAST_MASS else 0.0
+            high[k] = b if b > LEAST_MASS else 0.0

@@ -52,21 +52,71 @@ def _dot(coefficients: FloatArray, wave: FloatArray, first: int, count: int) -> 
     return complex(total_re, total_im)
 
 
-@kernel
-def fourier_sums(coefficients: FloatArray, series: IntArray, turns: FloatArray) -> ComplexArray:
-    """out[k, i] = Σ_j c[series[i], k, j] exp(2 π i j turns[i]).
+@inner_kernel
+def _sum_at(coefficients: FloatArray, turn: float, wave: FloatArray) -> complex:
+    """`wave` holds the first CHUNK powers of exp(2 π i turn)."""
+    total, terms = 0j, coefficients.shape[1]
+    for first in range(0, terms, CHUNK):
+        shift = cmath.exp(2j * math.pi * (first * turn % 1)) if first else 1.0 + 0j
+        total += shift * _dot(coefficients, wave, first, min(CHUNK, terms - first))
+    return total
 
-    `coefficients` is (series, sums, 2, terms), with the real and imaginary parts of c apart.
+
+@kernel
+def fourier_sums(
+    coefficients: FloatArray, sums: int, series: IntArray, turns: FloatArray
+) -> ComplexArray:
+    """out[k, i] = Σ_j c[series[i], k, j] exp(2 π i j turns[i]), for k < sums.
+
+    `coefficients` is (series, sums or more, 2, terms), with the real and imaginary parts apart.
     """
-    sums, terms = coefficients.shape[1], coefficients.shape[3]
-    out, wave = np.zeros((sums, len(turns)), np.complex128), np.empty((2, CHUNK))
+    count = min(coefficients.shape[3], CHUNK)
+    out, wave = np.empty((sums, len(turns)), np.complex128), np.empty((2, CHUNK))
     for i in range(len(turns)):
-        fill_wave(0j, 2j * math.pi * turns[i], False, min(terms, CHUNK), wave[0], wave[1])
-        for first in range(0, terms, CHUNK):
-            shift = cmath.exp(2j * math.pi * (first * turns[i] % 1)) if first else 1.0 + 0j
-            for k in range(sums):
-                own = coefficients[series[i], k]
-                out[k, i] += shift * _dot(own, wave, first, min(CHUNK, terms - first))
+        fill_wave(0j, 2j * math.pi * turns[i], False, count, wave[0], wave[1])
+        for k in range(sums):
+            out[k, i] = _sum_at(coefficients[series[i], k], turns[i], wave)
+    return out
+
+
+@inner_kernel
+def _undamped(coefficients: FloatArray, turn: float, growth: float, wave: FloatArray) -> float:
+    fill_wave(0j, 2j * math.pi * turn, False, min(coefficients.shape[1], CHUNK), wave[0], wave[1])
+    return _sum_at(coefficients, turn, wave).real * math.exp(growth * turn)
+
+
+@kernel
+def crossings(
+    coefficients: FloatArray,
+    series: IntArray,
+    growth: float,
+    sign: float,
+    levels: FloatArray,
+    first: float,
+    last: float,
+    straight: float,
+) -> FloatArray:
+    """Where the first of the `fourier_sums`, times exp(growth × turn), passes each level.
+
+    The curve rises if `sign` is 1, and falls if it is -1. Each place is given as a part of the way
+    from the `first` turn to the `last`. It is found by bisection, down to a `straight` stretch.
+    """
+    out, wave = np.empty(len(levels)), np.empty((2, CHUNK))
+    for i in range(len(levels)):
+        own, left, right = coefficients[series[i], 0], first, last
+        short = sign * (_undamped(own, left, growth, wave) - levels[i])
+        past = sign * (_undamped(own, right, growth, wave) - levels[i])
+        if not short < 0 <= past:
+            out[i] = 0.0 if short >= 0 else 1.0
+            continue
+        for _ in range(math.ceil(math.log2(max((last - first) / straight, 1.0)))):
+            middle = (left + right) / 2
+            gap = sign * (_undamped(own, middle, growth, wave) - levels[i])
+            if gap >= 0:
+                right, past = middle, gap
+            else:
+                left, short = middle, gap
+        out[i] = (left - first + (right - left) * short / (short - past)) / (last - first)
     return out
 
 

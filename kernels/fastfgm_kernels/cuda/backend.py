@@ -1,5 +1,6 @@
 """The CUDA back end: kernels from the .cu files here, with cuFFT and cuBLAS through CuPy."""
 
+import itertools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -7,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..arrays import COMPLEX_BYTES, PAIR_BYTES, ByteArray, DeviceArray, FloatArray, IntArray
+from ..lattice import nodes
 from ..measures import (
     END_DERIVATIVES,
     GAUSS_NODES,
@@ -16,20 +18,27 @@ from ..measures import (
     Measures,
     Placement,
 )
-from ..protocol import R, T
+from ..protocol import R, T, Tiling
 from ..threads import slices
-from .device import OPTIONS, SOURCES, Unavailable, open_cupy, source
+from .device import OPTIONS, SOURCES, Broken, cause_of, open_cupy, source
 
 _BLOCK = 128  # threads in a block: four warps, which suits kernels that use many registers
 _SHRINK = 8  # each fall back to smaller pieces divides their size by this
-_LONGEST_CAUSE = 200  # characters of CuPy's own message that an error repeats
+_MOST_RESIDENT = 256 << 20  # bytes, whose originals are held on the host too
+_PANEL_TABLES = np.vstack([GAUSS_NODES, TO_LEGENDRE, END_DERIVATIVES])
 _SEGMENT, _TILE = 16, 256  # as in the kernels
+
+
+class _Resident(NamedTuple):
+    original: NDArray[Any]
+    """It is held so that no other array can take its id."""
+    copy: DeviceArray
 
 
 class _Collected(NamedTuple):
     """A tree after its messages have been sent to the root."""
 
-    levels: list[IntArray]
+    levels: list[DeviceArray]
     """The nodes at each depth."""
     tree: list[DeviceArray]
     """The arguments that describe it to a kernel."""
@@ -65,14 +74,12 @@ class CudaBackend:
             xp.fft.rfft(xp.ones((2, 2)) @ xp.ones((2, 2)))
             free = xp.cuda.runtime.memGetInfo()[0] + xp.get_default_memory_pool().free_bytes()
         except Exception as error:
-            cause = str(error).strip()[:_LONGEST_CAUSE]
-            raise Unavailable(
-                f"CuPy cannot run on the device ({cause}); install the CUDA "
-                "toolkit's NVRTC, cuFFT and cuBLAS, and check that device memory is free"
-            ) from None
+            raise Broken(cause_of(error)) from None
         # A stage holds several blocks at once, and cuFFT's plans need room beside them.
         self.block_bytes, self.chunk_bytes = free // 8, free // 64
         xp.fft.config.get_plan_cache().set_memsize(free // 4)
+        self._residents: dict[int, _Resident] = {}
+        self._resident_bytes = 0
 
     def upload(self, array: NDArray[Any]) -> DeviceArray:
         return self.xp.asarray(array, order="C")
@@ -80,7 +87,16 @@ class CudaBackend:
     def download(self, array: DeviceArray) -> NDArray[Any]:
         return np.asarray(self.xp.asnumpy(array))
 
+    def resident(self, array: NDArray[Any]) -> DeviceArray:
+        if (found := self._residents.get(id(array))) is None:
+            if self._resident_bytes + array.nbytes > min(self.block_bytes, _MOST_RESIDENT):
+                self._residents, self._resident_bytes = {}, 0
+            found = self._residents[id(array)] = _Resident(array, self.upload(array))
+            self._resident_bytes += array.nbytes
+        return found.copy
+
     def shrink(self) -> None:
+        self._residents, self._resident_bytes = {}, 0
         self.xp.fft.config.get_plan_cache().clear()
         self.xp.get_default_memory_pool().free_all_blocks()
         self.block_bytes = max(self.block_bytes // _SHRINK, 1)
@@ -117,16 +133,23 @@ class CudaBackend:
         tiles = -(-width // _TILE)
         sums, below, above = (self.xp.empty(n * tiles) for _ in range(3))
         out = self.xp.empty((n, 2, width))
-        self._launch("orders.tile_sums", n * tiles, pmfs, rows, width, tiles, sums)
+        where = pmfs, self.upload(rows), width, tiles
+        self._launch("orders.tile_sums", n * tiles, *where, sums)
         self._launch("orders.tile_sides", n, sums, beyond[rows], tiles, below, above)
-        self._launch("orders.order_pairs", n * tiles, pmfs, rows, width, tiles, below, above, out)
+        self._launch("orders.order_pairs", n * tiles, *where, below, above, out)
         return out
+
+    def on_nodes(
+        self, pmfs: DeviceArray, beyond: FloatArray, rows: IntArray, tiling: Tiling
+    ) -> tuple[DeviceArray, FloatArray]:
+        pairs = self.order_pairs(pmfs, beyond, rows)
+        return nodes.gather(self, len(tiling.weights))(pairs), nodes.heights(self, pairs)
 
     def transforms(
         self, measures: Measures, placement: Placement, s: Arguments, weighted: bool = False
     ) -> DeviceArray:
-        tables = self.upload(np.vstack([GAUSS_NODES, TO_LEGENDRE, END_DERIVATIVES]))
-        totals, starts, points, masses, *panels = (self.upload(array) for array in measures)
+        tables = self.resident(_PANEL_TABLES)
+        totals, starts, points, masses, *panels = map(self.resident, measures)
         _, middles, radii, panel_masses = panels
         ends = self.xp.empty((measures.ranks, len(radii), 2, NODES))
         on_panels = panel_masses, middles, radii, len(radii), int(weighted), tables, ends
@@ -143,9 +166,8 @@ class CudaBackend:
     ) -> DeviceArray:
         d, columns = len(rows), pairs.shape[2]
         out = self._empty(-(-d // _SEGMENT), 2, 2, columns)
-        self._launch(
-            "markov.chain_segments", len(out) * columns, pairs, rows, repeats, d, columns, stay, out
-        )
+        arguments = pairs, self.resident(rows), self.resident(repeats), d, columns, stay, out
+        self._launch("markov.chain_segments", len(out) * columns, *arguments)
         return out
 
     def chain(
@@ -159,6 +181,12 @@ class CudaBackend:
             )
             matrices = out
         return matrices[0]
+
+    def chain_values(
+        self, pairs: DeviceArray, rows: IntArray, repeats: IntArray, stays: FloatArray
+    ) -> DeviceArray:
+        matrices = [self.chain(pairs, rows, repeats, stay) for stay in stays.tolist()]
+        return self.xp.stack(matrices).sum(axis=(1, 2)) / 2
 
     def chain_tangents(
         self,
@@ -185,23 +213,16 @@ class CudaBackend:
         depth = np.zeros(d, int)
         for k in range(1, d):
             depth[k] = depth[parent[k]] + 1
-        levels = np.split(np.argsort(depth), np.cumsum(np.bincount(depth))[:-1])
+        by_depth, ends = self.upload(np.argsort(depth)), np.cumsum(np.bincount(depth)).tolist()
+        levels = [by_depth[first:end] for first, end in itertools.pairwise([0, *ends])]
         starts = np.append(0, np.cumsum(np.bincount(parent[1:], minlength=d)))
         children = np.argsort(parent[1:], kind="stable") + 1
         tree = [self.upload(own) for own in (starts, children, rows, stay)]
         pairs = self.xp.ascontiguousarray(pairs)
         held, back = self._empty(d, 2, columns), self._empty(d, 2, columns)
-        for nodes in reversed(levels):
-            self._launch(
-                "markov.tree_collect",
-                len(nodes) * columns,
-                nodes,
-                *tree,
-                pairs,
-                columns,
-                held,
-                back,
-            )
+        for level in reversed(levels):
+            arguments = level, *tree, pairs, columns, held, back
+            self._launch("markov.tree_collect", len(level) * columns, *arguments)
         return _Collected(levels, tree, held, back)
 
     def tree(
@@ -220,18 +241,9 @@ class CudaBackend:
         levels, tree, held, back = self._collect(pairs, rows, parent, stay)
         columns, slopes = pairs.shape[2], self.xp.ascontiguousarray(slopes)
         out = self._empty(len(rows), columns)
-        for nodes in levels:
-            self._launch(
-                "markov.tree_spread",
-                len(nodes) * columns,
-                nodes,
-                *tree,
-                slopes,
-                columns,
-                held,
-                back,
-                out,
-            )
+        for level in levels:
+            arguments = level, *tree, slopes, columns, held, back, out
+            self._launch("markov.tree_spread", len(level) * columns, *arguments)
         return out
 
     def _products(
@@ -239,12 +251,12 @@ class CudaBackend:
     ) -> Iterator[_Products]:
         """Batches of terms, given as bits or as angles, with their products over each segment."""
         d, columns, picks = len(rows), pairs.shape[2], terms.ndim == 2
-        segments = -(-d // _SEGMENT)
+        segments, risks = -(-d // _SEGMENT), (self.upload(rows), self.upload(repeats))
         for part in slices(terms.shape[-1], self.block_bytes // (PAIR_BYTES * segments * columns)):
-            bits = terms[:, part] if picks else np.zeros(1, np.uint8)
+            bits = self.upload(terms[:, part] if picks else np.zeros(1, np.uint8))
             blends = np.zeros(1, complex) if picks else np.exp(terms[part, None] * [-1j, 1j]) / 2
             count = part.stop - part.start
-            arguments = bits, blends, count, int(picks), pairs, rows, repeats, d, columns
+            arguments = bits, self.upload(blends), count, int(picks), pairs, *risks, d, columns
             found = self._empty(segments, count, columns)
             self._launch("products.product_segments", found.size, *arguments, found)
             yield _Products(part, arguments, found)
@@ -289,9 +301,8 @@ class CudaBackend:
         self, pairs: DeviceArray, rows: IntArray, bits: ByteArray, weights: FloatArray
     ) -> DeviceArray:
         batches = self._products(pairs, rows, np.ones(len(rows), int), bits)
-        return sum(
-            self.upload(weights[part] + 0j) @ found.prod(axis=0) for part, _, found in batches
-        )
+        on_device = self.upload(weights + 0j)
+        return sum(on_device[part] @ found.prod(axis=0) for part, _, found in batches)
 
     def terms_tangents(
         self,
@@ -308,7 +319,7 @@ class CudaBackend:
         return self._product_tangents(batches, slopes, len(rows), spread)
 
     def _states(self, pairs: DeviceArray, rows: IntArray, band: IntArray) -> Iterator[DeviceArray]:
-        columns, limits = pairs.shape[2], self.upload(band)
+        columns, limits = pairs.shape[2], self.resident(band)
         state = self.xp.ones((1, columns), complex)
         yield state
         for k, row in enumerate(rows.tolist(), 1):
@@ -333,13 +344,12 @@ class CudaBackend:
         band: IntArray,
         law: FloatArray,
     ) -> DeviceArray:
-        out, limits = self._empty(len(rows), pairs.shape[2]), self.upload(band)
+        out, limits = self._empty(len(rows), pairs.shape[2]), self.resident(band)
+        last = self.upload(law[band[-1, 0] : band[-1, 1] + 1, None])
         cells = int(np.diff(band).sum()) + len(band)
         for part in slices(pairs.shape[2], self.block_bytes // (COMPLEX_BYTES * cells)):
             states = list(self._states(pairs[:, :, part], rows, band))
-            back = self.upload(law[band[-1, 0] : band[-1, 1] + 1, None]) + self.xp.zeros(
-                states.pop().shape, complex
-            )
+            back = last + self.xp.zeros(states.pop().shape, complex)
             for k, row in reversed(list(enumerate(rows.tolist(), 1))):
                 state = states.pop()
                 newer, back = back, self._empty(*state.shape)

@@ -1,19 +1,40 @@
 """Finding a GPU, and loading kernels on it. CuPy is imported on first use, never before."""
 
-from importlib import resources
+from pathlib import Path
 from typing import Any
 
 SOURCES = ("orders", "markov", "products", "counts", "erlang", "laplace")
 OPTIONS = ("--std=c++17",)
 _NO_DEVICE = 100  # cudaErrorNoDevice
+_NO_MEMORY_CODES = "ALLOC_FAILED", "cudaErrorMemoryAllocation", "CUDA_ERROR_OUT_OF_MEMORY"
+_LONGEST_CAUSE = 200  # characters of CuPy's own message that an error repeats
 
 
 class Unavailable(Exception):
     """There is no GPU to use. The message says what is missing and what to install."""
 
 
+class Broken(Unavailable):
+    """There is one, but CuPy cannot run on it."""
+
+
+def is_out_of_memory(error: Exception) -> bool:
+    """Only CuPy's own pool raises a `MemoryError`. cuFFT, cuBLAS and the driver have codes."""
+    return isinstance(error, MemoryError) or any(code in str(error) for code in _NO_MEMORY_CODES)
+
+
+def cause_of(error: Exception) -> str:
+    """What went wrong on the device, and what to do about it."""
+    said = " ".join(str(error).split())[:_LONGEST_CAUSE]
+    if is_out_of_memory(error):
+        advice = "free some of the device's memory"
+    else:
+        advice = "install fastfgm's cuda12 or cuda13 extra, to match the driver"
+    return f"{type(error).__name__}: {said}; {advice}"
+
+
 def source(name: str) -> str:
-    folder = resources.files(__package__)
+    folder = Path(__file__).parent
     return "".join((folder / f"{own}.cu").read_text("utf-8") for own in ("common", name))
 
 
@@ -24,7 +45,7 @@ def open_cupy() -> Any:
         cause = (
             "is not installed"
             if error.name == "cupy"
-            else f"does not load ({str(error).strip()[:200]})"
+            else f"does not load ({str(error).strip()[:_LONGEST_CAUSE]})"
         )
         raise Unavailable(
             f"CuPy {cause}; install fastfgm's cuda12 or cuda13 extra, to match the driver"

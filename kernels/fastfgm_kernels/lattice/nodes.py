@@ -9,8 +9,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from ..arrays import DeviceArray, FloatArray, IntArray
-from ..protocol import Backend
+from ..arrays import FLOAT_BYTES, DeviceArray, FloatArray, IntArray
+from ..protocol import Backend, Tiling
 from .transforms import (
     ENTRY_COST,
     EXPONENTIAL_COST,
@@ -33,6 +33,7 @@ LONGEST_TILE = 1024
 _WIDE_ROW = 4096  # cells, from which tiles are a power of two, so that they divide an FFT's length
 _FEW_TILES = 64  # whose nodes all fit in one table of powers
 _MANY_TILES = 128  # from which an FFT across the tiles beats a matrix product
+_VECTOR = 8  # floats in the widest vector register, so that a loop over cells leaves no remainder
 _SLOWEST_TURN = 1e-9  # stands in for the angle of frequency 0
 
 _GATHER_COST = 0.15  # for one cell and one node
@@ -46,6 +47,18 @@ def _interpolation(size: int) -> tuple[FloatArray, FloatArray]:
     nodes = (size - 1) * np.sin(angles / 2) ** 2
     weights = (-1.0) ** np.arange(COUNT) * np.sin(angles) / (np.arange(size)[:, None] - nodes)
     return nodes, weights / weights.sum(axis=1, keepdims=True)
+
+
+@lru_cache(maxsize=16)
+def tiling(size: int) -> Tiling:
+    weights, half = _interpolation(size)[1], (size + 1) // 2
+    near, far = weights[:half, : COUNT // 2].T, weights[:half, ::-1][:, : COUNT // 2].T
+    room = np.zeros(COUNT * -(-half // _VECTOR) * _VECTOR + _VECTOR)
+    first = -room.ctypes.data // FLOAT_BYTES % _VECTOR  # so that no load straddles two cache lines
+    folded = room[first : first - _VECTOR].reshape(2, COUNT // 2, -1)
+    folded[:, :, :half] = (near + far) / 2, (near - far) / 2
+    folded[0, :, size // 2 : half] /= 2  # a middle cell is its own mirror
+    return Tiling(weights, folded)
 
 
 def tile_size(width: float, angle: float) -> int:
@@ -64,7 +77,7 @@ def places(size: int, width: int) -> FloatArray:
 
 def gather(backend: Backend, size: int) -> Transform:
     """From masses on cells to masses on nodes."""
-    weights = backend.upload(_interpolation(size)[1])
+    weights = backend.resident(_interpolation(size)[1])
 
     def transform(masses: DeviceArray) -> DeviceArray:
         n, _, width = masses.shape
@@ -74,6 +87,12 @@ def gather(backend: Backend, size: int) -> Transform:
         return held.reshape(n, 2, -(-width // size) * COUNT)
 
     return transform
+
+
+def heights(backend: Backend, masses: DeviceArray) -> FloatArray:
+    """For (n, 2, width) masses: half the summed differences, for the rank that has more."""
+    steps = backend.xp.abs(masses[:, :, 1:] - masses[:, :, :-1]).sum(axis=2)
+    return np.asarray(backend.download(steps + masses[:, :, 0] + masses[:, :, -1]).max(axis=1) / 2)
 
 
 def _from_tables(inner: DeviceArray, outer: DeviceArray) -> Transform:

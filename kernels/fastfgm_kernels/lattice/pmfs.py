@@ -1,5 +1,6 @@
 """The pmfs of a book's distinct risks, held as dense matrices of rows of similar width."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -52,6 +53,8 @@ class OnNodes(NamedTuple):
 
     tile: int
     masses: "DevicePmfs"
+    heights: FloatArray
+    """(rows,): as `Backend.on_nodes` has them. They bound the transforms at all frequencies."""
 
 
 class DevicePmfs:
@@ -72,19 +75,50 @@ class DevicePmfs:
         tiles = -(-pmfs.width // tile)
         if self.on_nodes or pmfs.cells < max(_LEAST_SAVING * nodes.COUNT * tiles.sum(), _FEW_CELLS):
             return
-        classes = np.ceil(2 * np.log2(tiles))  # widths in one class differ by √2 at most
+        members: dict[int, list[PmfMatrix]] = {}
+        for matrix in pmfs.matrices:  # widths in one class differ by √2 at most
+            members.setdefault(math.ceil(2 * math.log2(tiles[matrix.rows[0]])), []).append(matrix)
         matrices = []
-        for rows in (np.flatnonzero(classes == own) for own in np.unique(classes)):
+        for rows in (np.concatenate([own.rows for own in alike]) for alike in members.values()):
             masses = backend.xp.zeros((len(rows), 2, int(tiles[rows].max()) * nodes.COUNT))
             matrices.append(PmfMatrix(masses, np.zeros(len(rows)), rows))
-        gathered, gather = Pmfs(matrices, pmfs.start), nodes.gather(backend, tile)
+        gathered, heights = Pmfs(matrices, pmfs.start), np.empty(len(pmfs))
 
-        def fill(rows: IntArray) -> None:
-            found, places = gather(self.pairs(rows)), backend.upload(gathered.place[rows])
-            matrices[gathered.matrix_of[rows[0]]].masses[places, :, : found.shape[2]] = found
+        def fill(job: tuple[int, slice]) -> None:
+            number, part = job
+            rows = pmfs.matrices[number].rows[part]
+            found, heights[rows] = self._gathered(number, part, tile)
+            first, masses = gathered.place[rows[0]], matrices[gathered.matrix_of[rows[0]]].masses
+            masses[first : first + len(rows), :, : found.shape[2]] = found
 
-        backend.map(fill, self._chunks(np.arange(len(pmfs))))
-        self.on_nodes = OnNodes(tile, DevicePmfs(gathered, backend, is_uploaded=True))
+        jobs = [
+            (number, part)
+            for number, matrix in enumerate(pmfs.matrices)
+            for part in slices(len(matrix.rows), self._rows_a_chunk(matrix.masses.shape[-1]))
+        ]
+        backend.map(fill, jobs)
+        self.on_nodes = OnNodes(tile, DevicePmfs(gathered, backend, is_uploaded=True), heights)
+
+    def heights(self) -> FloatArray:
+        """As `OnNodes.heights`, whether or not it pays to gather."""
+        self.gather_on_nodes()
+        if self.on_nodes:
+            return self.on_nodes.heights
+        heights = np.empty(len(self.pmfs))
+        for rows in self._chunks(np.arange(len(heights))):
+            heights[rows] = nodes.heights(self.backend, self.pairs(rows))
+        return heights
+
+    def _gathered(self, number: int, part: slice, tile: int) -> tuple[DeviceArray, FloatArray]:
+        """Some rows of one matrix on nodes, and their heights."""
+        backend, masses = self.backend, self._masses[number]
+        if masses.ndim == 3:
+            return nodes.gather(backend, tile)(masses[part]), nodes.heights(backend, masses[part])
+        places, beyond = np.arange(part.start, part.stop), self.pmfs.matrices[number].beyond
+        return backend.on_nodes(masses, beyond, places, nodes.tiling(tile))
+
+    def _rows_a_chunk(self, cells: int) -> int:
+        return self.backend.chunk_bytes // (COMPLEX_BYTES * cells)
 
     def _chunks(self, rows: IntArray, room: int = 0) -> list[IntArray]:
         """Positions in `rows`, split by matrix and by size. A row takes at least `room` cells."""
@@ -94,8 +128,7 @@ class DevicePmfs:
             groups = np.split(order, np.flatnonzero(np.diff(pmfs.matrix_of[rows[order]])) + 1)
         chunks = []
         for places in groups:
-            row_bytes = COMPLEX_BYTES * max(room, pmfs.width[rows[places[0]]])
-            parts = slices(len(places), self.backend.chunk_bytes // row_bytes)
+            parts = slices(len(places), self._rows_a_chunk(max(room, pmfs.width[rows[places[0]]])))
             chunks += [places[part] for part in parts]
         return chunks
 
@@ -104,7 +137,10 @@ class DevicePmfs:
         number, places = self.pmfs.matrix_of[rows[0]], self.pmfs.place[rows]
         masses = self._masses[number]
         if masses.ndim == 3:
-            return masses[self.backend.upload(places)]
+            is_run = (places[1:] - places[:-1] == 1).all()
+            return masses[
+                slice(places[0], places[-1] + 1) if is_run else self.backend.upload(places)
+            ]
         return self.backend.order_pairs(masses, self.pmfs.matrices[number].beyond, places)
 
     def apply(self, function: Transform, rows: IntArray, room: int = 0) -> DeviceArray:

@@ -22,6 +22,7 @@ _LEAST_SQUARE = 1e-30  # of a modulus; anything less is round-off, and proves no
 _SUMMED_ROUND_OFF = 1e-14  # in a sum of a pmf's differences
 
 _SHORT_LENGTH = 4096  # an FFT this short costs less than a bound from differences
+_ORDERS = 1, 3, 5  # of the differences; a higher one would be all round-off
 _SMOOTH_ROWS = 48  # the widest rows, whose differences are looked at
 _SMOOTH_MARKS = 120  # frequencies at which that bound is tried: about a tenth apart
 
@@ -52,15 +53,19 @@ class Pruner:
         route: Callable[[IntArray, IntArray], Route],
         repeats: IntArray,
         for_shares: bool,
+        frequencies: IntArray,
     ) -> None:
-        """`repeats` counts each row's risks. A bound `for_shares` holds with any risk left out."""
+        """`repeats` counts each row's risks. A bound `for_shares` holds with any risk left out.
+
+        It starts from those `frequencies`, which are the first few or all.
+        """
         self._router, self._route, self._backend = router, route, router.source.backend
         self._repeats, self._for_shares = repeats, for_shares
-        self._frequencies = np.arange(router.length // 2 + 1)
+        self._frequencies = frequencies
 
     def run(self, order: IntArray) -> Pruned:
         """`order` lists the rows, the widest first."""
-        if self._router.length > _SHORT_LENGTH:
+        if 2 * len(self._frequencies) > _SHORT_LENGTH:
             self._frequencies = self._frequencies[: self._smooth_cutoff(order[:_SMOOTH_ROWS])]
         # For each frequency, the log of the bound's square, and the least of any one row's.
         self._log_bound, self._weakest = np.zeros((2, len(self._frequencies)))
@@ -87,17 +92,18 @@ class Pruner:
     def _smooth_cutoff(self, rows: IntArray) -> int:
         """A frequency from which all are negligible, found with no transform.
 
-        Summing by parts r times gives |m| ≤ Σ|r-th differences| / |1 - z| ** r. It takes r = 1, 3.
+        Summing by parts r times gives |m| ≤ Σ|r-th differences| / |1 - z| ** r. It takes odd r.
         """
         backend, xp, length = self._backend, self._backend.xp, self._router.length
+        most = _ORDERS[-1]
 
         def summed_differences(masses: DeviceArray) -> DeviceArray:
-            differences = xp.zeros((*masses.shape[:2], masses.shape[2] + 6))
-            differences[:, :, 3:-3] = masses
+            differences = xp.zeros((*masses.shape[:2], masses.shape[2] + 2 * most))
+            differences[:, :, most:-most] = masses
             sums = []
-            for r in (1, 2, 3):
+            for r in range(1, most + 1):
                 differences = differences[:, :, 1:] - differences[:, :, :-1]
-                if r != 2:
+                if r in _ORDERS:
                     sums.append(xp.abs(differences).sum(axis=2))
             return xp.stack(sums, axis=2)
 
@@ -105,7 +111,9 @@ class Pruner:
         sums = sums.max(axis=1) + _SUMMED_ROUND_OFF
         marks = np.unique(np.geomspace(1, length // 2, _SMOOTH_MARKS).astype(int))
         chords = 2 * np.sin(np.pi * marks / length)
-        logs = np.log(np.minimum(sums[:, :1] / chords, sums[:, 1:] / chords**3).clip(max=1))
+        logs = np.log(
+            (sums[:, :, None] / np.power.outer(chords, _ORDERS).T).min(axis=1).clip(max=1)
+        )
         log_bound = self._repeats[rows] @ logs - self._for_shares * logs.min(axis=0)
         dead = marks[log_bound < np.log(NEGLIGIBLE)]
         return int(dead[0]) if len(dead) else len(self._frequencies)
@@ -122,21 +130,21 @@ class Pruner:
     def _log_squares(self, pairs: DeviceArray, repeats: IntArray) -> tuple[FloatArray, FloatArray]:
         """For each frequency, the sum and the least of log max(|m|, |M|) ** 2 over these rows."""
         backend, xp, (n, _, count) = self._backend, self._backend.xp, pairs.shape
-        total, least = np.zeros((2, count))
+        found, weights = xp.zeros((2, count)), backend.upload(repeats.astype(float))
 
-        def of_part(part: tuple[slice, slice]) -> tuple[FloatArray, FloatArray]:
+        def of_part(part: tuple[slice, slice]) -> tuple[DeviceArray, DeviceArray]:
             rows, columns = part
             own = pairs[rows, :, columns]
             squares = own.real * own.real + own.imag * own.imag
             logs = xp.log(xp.maximum(xp.maximum(squares[:, 0], squares[:, 1]), _LEAST_SQUARE))
-            summed = backend.upload(repeats[rows].astype(float)) @ logs
-            return backend.download(summed), backend.download(logs.min(axis=0))
+            return weights[rows] @ logs, logs.min(axis=0)
 
         cells = backend.chunk_bytes // (2 * PAIR_BYTES)
         parts = [(r, c) for c in slices(count, cells) for r in slices(n, cells // count)]
         for (_, columns), (summed, lowest) in zip(parts, backend.map(of_part, parts), strict=True):
-            total[columns] += summed
-            least[columns] = np.minimum(least[columns], lowest)
+            found[0, columns] = found[0, columns] + summed
+            found[1, columns] = xp.minimum(found[1, columns], lowest)
+        total, least = backend.download(found)
         return total, least
 
     def _drop_negligible(self, pairs: DeviceArray, repeats: IntArray) -> None:

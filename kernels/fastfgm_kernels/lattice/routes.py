@@ -107,7 +107,7 @@ class Router:
 
             return Route(source, transforms.direct(backend, powers, width), 0)
         if way is Way.KEPT_NODES and source.on_nodes:
-            tile, on_nodes = source.on_nodes
+            tile, on_nodes, _ = source.on_nodes
             width = int(on_nodes.pmfs.width[rows].max()) // nodes.COUNT * tile
             waves = nodes.waves(backend, tile, width, frequencies, length)
             return Route(on_nodes, waves, len(frequencies), tile)

@@ -1,13 +1,15 @@
 """The transforms of all risks, and from them that of their sum, in bounded memory."""
 
 import copy
-from collections.abc import Iterator
+import math
+from collections.abc import Callable, Iterator, Sequence
 from functools import reduce
+from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import COMPLEX_BYTES, PAIR_BYTES, DeviceArray, FloatArray, IntArray
-from ..forms import Chain, Form
+from ..arrays import COMPLEX_BYTES, PAIR_BYTES, ComplexArray, DeviceArray, FloatArray, IntArray
+from ..forms import Chain, Form, values_of
 from ..threads import slices
 from .pmfs import DevicePmfs
 from .pruning import NEGLIGIBLE, Pruner
@@ -22,24 +24,49 @@ _CHUNKS_A_STRETCH = 16  # of a chain: enough to repay handing it to a thread
 _STRETCHES_A_WORKER = 4  # whose transfer matrices are held at once
 
 
+class Band(NamedTuple):
+    """The frequencies that matter, as far as the pmfs' heights can tell."""
+
+    limit: float = math.pi
+    """The angle, from one cell to the next, past which the sum's transform is negligible."""
+    is_tight: bool = False
+    """Whether a look at the risks' transforms would rule out too few more to repay its cost."""
+
+    def count(self, length: int) -> int:
+        return min(int(self.limit * length / (2 * math.pi)) + 1, length // 2 + 1)
+
+
 class Spectra:
     """The risks' transforms at those frequencies of a circle of `length` cells that matter."""
 
     def __init__(
-        self, source: DevicePmfs, length: int, repeats: IntArray, order: IntArray, for_shares: bool
+        self,
+        source: DevicePmfs,
+        length: int,
+        repeats: IntArray,
+        band: Band,
+        order: Callable[[], IntArray],
+        for_shares: bool,
     ) -> None:
         """`repeats` counts each row's risks, and `order` lists the rows, the widest first."""
         self.backend, self.block_bytes = source.backend, source.backend.block_bytes
         self.length, self._router = length, Router(source, length)
-        self._rows = np.arange(len(order))
-        self._is_large = len(order) * length > _SMALL_CELLS or repeats.sum() > _SMALL_RISKS
-        self.frequencies = np.arange(length // 2 + 1)
+        self._rows = np.arange(len(repeats))
+        self._is_large = len(repeats) * length > _SMALL_CELLS or repeats.sum() > _SMALL_RISKS
+        self.frequencies = np.arange(band.count(length))
         self.pairs: DeviceArray | None = None
         """(rows, 2, F), if they are kept. Otherwise they are made again in blocks."""
-        if self._is_large:
-            pruner = Pruner(self._router, self._route, repeats, for_shares)
-            self.frequencies, self.pairs = pruner.run(order)
-        self.serves_shares = for_shares or len(self.frequencies) > length // 2
+        is_pruned = self._is_large and not band.is_tight
+        if is_pruned:
+            pruner = Pruner(self._router, self._route, repeats, for_shares, self.frequencies)
+            self.frequencies, self.pairs = pruner.run(order())
+        self.serves_shares = for_shares or not is_pruned or len(self.frequencies) > length // 2
+
+    def keep_pairs(self) -> None:
+        """For the sake of many contractions, if they fit."""
+        size = PAIR_BYTES * len(self._rows) * len(self.frequencies)
+        if self.pairs is None and size <= self.backend.block_bytes:
+            self.pairs = self._route(self._rows, self.frequencies).pairs(self._rows)
 
     def _route(self, rows: IntArray, frequencies: IntArray) -> Route:
         if self.length > _SHORT_LENGTH and self._is_large:
@@ -64,7 +91,7 @@ class Spectra:
     def _is_worth_streaming(self, chain: Chain) -> bool:
         """A stream transforms a row once for each of its runs, so they must be few."""
         all_bytes = PAIR_BYTES * len(self._rows) * len(self.frequencies)
-        return len(chain.runs) <= 2 * len(self._rows) and all_bytes > 4 * self.backend.chunk_bytes
+        return len(chain.runs) <= 2 * len(self._rows) and all_bytes > self.backend.chunk_bytes / 2
 
     def _streamed(self, chain: Chain) -> DeviceArray:
         """A chain needs only its transfer matrix, so each chunk is used while in the cache."""
@@ -91,24 +118,29 @@ class Spectra:
     def _scaled(self, pairs: DeviceArray, gains: FloatArray | None) -> DeviceArray:
         return pairs if gains is None else pairs * self.backend.upload(gains[:, :, None])
 
-    def contract(self, form: Form, gains: FloatArray | None = None) -> DeviceArray:
-        """The sum's transform at frequencies 0..length / 2. `gains` is a (rows, 2) factor."""
-        backend, xp = self.backend, self.backend.xp
-        out = xp.zeros(self.length // 2 + 1, complex)
-        is_prefix = self.frequencies[-1] == len(self.frequencies) - 1
-        chosen = slice(len(self.frequencies)) if is_prefix else backend.upload(self.frequencies)
+    def contract(self, forms: Sequence[Form], gains: FloatArray | None = None) -> ComplexArray:
+        """Each form's transform of the sum, up to the last frequency that matters, on the host.
+
+        `gains` is a (rows, 2) factor on the risks' transforms.
+        """
+        backend, last = self.backend, int(self.frequencies[-1])
+        out, form = np.zeros((len(forms), last + 1), complex), forms[0]
+        is_one_chain = len(forms) == 1 and gains is None
         if self.pairs is not None:
-            out[chosen] = form.value(backend, self._scaled(self.pairs, gains))
-        elif isinstance(form, Chain) and gains is None and self._is_worth_streaming(form):
-            out[chosen] = self._streamed(form)
+            found = values_of(forms, backend, self._scaled(self.pairs, gains))
+            out[:, self.frequencies] = backend.download(found)
+        elif is_one_chain and isinstance(form, Chain) and self._is_worth_streaming(form):
+            out[0, self.frequencies] = backend.download(self._streamed(form))
         else:
             for frequencies, route in self._blocks(PAIR_BYTES * len(self._rows)):
-                value = form.value(backend, self._scaled(route.pairs(self._rows), gains))
-                if frequencies[-1] > self.length // 2:
+                pairs = self._scaled(route.pairs(self._rows), gains)
+                values = backend.download(values_of(forms, backend, pairs))
+                if frequencies[-1] > last:
                     mirrored = frequencies > self.length // 2
-                    value = xp.where(backend.upload(mirrored), value.conj(), value)
-                    frequencies = np.where(mirrored, self.length - frequencies, frequencies)
-                out[backend.upload(frequencies)] = value
+                    own = np.where(mirrored, self.length - frequencies, frequencies)
+                    values = np.where(mirrored, values.conj(), values)[:, own <= last]
+                    frequencies = own[own <= last]
+                out[:, frequencies] = values
         return out
 
     def pruned_for_shares(self, form: Form) -> "Spectra":

@@ -1,0 +1,78 @@
+"""A trial of each kernel at any size, by which two back ends can be compared and timed."""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from .arrays import DeviceArray
+from .balanced import Balanced
+from .forms import Branches, Chain, Counts, Dense, Form, Terms
+from .lattice import nodes
+from .measures import GAUSS_WEIGHTS, Arguments, Measures, Placement
+from .protocol import Backend
+
+_DENSE_RISKS, _VECTORS = 10, 16  # of a full table, and in a list of atoms
+_PANELS = 4  # of each risk
+
+
+class Trial(NamedTuple):
+    name: str
+    run: Callable[[Backend], DeviceArray]
+    """It uploads its input, as a real job must."""
+
+
+def trials(risks: int, columns: int) -> Iterator[Trial]:
+    """For that many risks, each with that many cells or frequencies."""
+    rng = np.random.default_rng(0)
+    yield from _of_pmfs(risks, columns, rng)
+    yield from _of_measures(risks, columns, rng)
+    # Factors near 1, so that a product of thousands stays in range.
+    pairs, slopes = np.exp(rng.normal(size=(2, risks, 2, 2 * columns)).view(complex) / risks)
+    for name, form in _forms(risks, rng).items():
+
+        def value(backend: Backend, form: Form = form) -> DeviceArray:
+            return form.value(backend, backend.upload(pairs))
+
+        def tangents(backend: Backend, form: Form = form) -> DeviceArray:
+            return form.tangents(backend, backend.upload(pairs), backend.upload(slopes))
+
+        yield from (Trial(name, value), Trial(f"{name}, shares", tangents))
+
+
+def _forms(d: int, rng: np.random.Generator) -> dict[str, Form]:
+    rows, few = np.arange(d), min(d, _DENSE_RISKS)
+    half_ones = np.bincount([d // 2], minlength=d + 1).astype(float)
+    return {
+        "Markov": Chain(rows, 0.5),
+        "tree": Branches(rows, rows, rows // 2, np.full(d, 0.5)),
+        "END": Balanced(rows, exact=False),
+        "exchangeable": Counts(rows, half_ones, exact=False),
+        "atoms": Terms(rows, rng.random((_VECTORS, d)) < 0.5, np.full(_VECTORS, 1 / _VECTORS)),
+        "table (cuBLAS)": Dense(rows[:few], rng.dirichlet(np.ones(2**few))),
+    }
+
+
+def _of_pmfs(risks: int, width: int, rng: np.random.Generator) -> Iterator[Trial]:
+    pmfs, rows = rng.dirichlet(np.ones(width), risks), np.arange(risks)
+    beyond, tiling = np.zeros(risks), nodes.tiling(min(width, nodes.LONGEST_TILE))
+    tails, means = np.linspace(1, 0, risks), np.linspace(1, risks, width)
+    yield Trial("minima and maxima", lambda on: on.order_pairs(on.upload(pmfs), beyond, rows))
+    yield Trial("nodes", lambda on: on.on_nodes(on.upload(pmfs), beyond, rows, tiling)[0])
+    yield Trial("FFT (cuFFT)", lambda on: on.fft.rfft(on.upload(pmfs), n=4 * width))
+    yield Trial("Erlang tails", lambda on: on.upload(on.poisson_average(tails, 0, 0.0, means)))
+
+
+def _of_measures(risks: int, count: int, rng: np.random.Generator) -> Iterator[Trial]:
+    """Each risk is a point with half of the mass, and a few panels of even density."""
+    rows, panels = np.arange(risks + 1, dtype=np.int64), _PANELS * risks
+    masses = np.tile(GAUSS_WEIGHTS / (4 * _PANELS), (2, panels, 1))
+    points = rows, rng.random(risks), np.full((2, risks), 0.5)
+    measures = Measures.of_points(*points, totals=np.ones((2, risks)))._replace(
+        panel_starts=_PANELS * rows,
+        panel_middles=1 + rng.random(panels),
+        panel_radii=rng.random(panels),
+        panel_masses=masses,
+    )
+    placement, s = Placement(rows[:-1], np.ones(risks), np.ones(risks)), Arguments(0.1, 0.1j, count)
+    yield Trial("Laplace transforms", lambda on: on.transforms(measures, placement, s))
