@@ -177,7 +177,9 @@ def two_threads(full: bool) -> Iterator[Comparison]:
     for name, pmfs, copula in (
         ("rare claims", book(d, d, no_claim=0.99), markov),
         ("exchangeable", book(d, 256), lambda _: spread),
+        ("large book", book(d, d), markov),
         ("10,000 risks", book(10 * d, 256), markov),
+        ("100,000 risks", book(100 * d, 256), markov),
     ):
         ours, other = timed(pmfs, copula), timed(pmfs, copula, 1)
         yield Comparison(f"two threads, {name}", "one thread", ours, other, close(1e-10), least=1.7)

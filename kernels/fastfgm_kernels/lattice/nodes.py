@@ -4,6 +4,7 @@ A slow wave or a gentle exponential is a polynomial over a tile, to round-off. E
 therefore be gathered on Chebyshev nodes first, which changes nothing but the cost.
 """
 
+import itertools
 import math
 from functools import lru_cache
 
@@ -34,6 +35,8 @@ _WIDE_ROW = 4096  # cells, from which tiles are a power of two, so that they div
 _FEW_TILES = 64  # whose nodes all fit in one table of powers
 _MANY_TILES = 128  # from which an FFT across the tiles beats a matrix product
 _VECTOR = 8  # floats in the widest vector register, so that a loop over cells leaves no remainder
+_LONG_RUN = 50  # frequencies, whose exponentials cost more than the calls that would spare them
+_FEW_RUNS = 8  # of neighbouring frequencies; up to here, slices are quicker than an index
 _SLOWEST_TURN = 1e-9  # stands in for the angle of frequency 0
 
 _GATHER_COST = 0.15  # for one cell and one node
@@ -117,14 +120,29 @@ def _from_tables(inner: DeviceArray, outer: DeviceArray) -> Transform:
     return transform
 
 
+def _waves_at_nodes(backend: Backend, size: int, frequencies: IntArray, length: int) -> DeviceArray:
+    """(COUNT, F), in the first tile. A long run of frequencies takes only 2 √F exponentials."""
+
+    def at(frequencies: IntArray) -> DeviceArray:
+        angles = -2 * np.pi / length * _interpolation(size)[0][:, None] * frequencies
+        return backend.xp.exp(backend.upload(angles) * 1j)
+
+    count = len(frequencies)
+    if count < _LONG_RUN or frequencies[-1] - frequencies[0] >= count:
+        return at(frequencies)
+    side = math.isqrt(count - 1) + 1
+    products = at(frequencies[::side])[:, :, None] * at(np.arange(side))[:, None]
+    return backend.xp.ascontiguousarray(products.reshape(COUNT, -1)[:, :count])
+
+
 def waves(backend: Backend, size: int, width: int, frequencies: IntArray, length: int) -> Transform:
     """From masses on nodes to their Fourier transform."""
-    angles = -2 * np.pi / length * _interpolation(size)[0][:, None] * frequencies
-    inner = backend.xp.exp(backend.upload(angles) * 1j)
+    inner = _waves_at_nodes(backend, size, frequencies, length)
     if not _sums_by_fft(width / size, size, length):
         return _from_tables(inner, roots(backend, np.arange(0, width, size), frequencies, length))
     turn = length // size
-    chosen = backend.upload(frequencies % turn)
+    places = frequencies % turn
+    breaks = [0, *(np.flatnonzero(np.diff(places) != 1) + 1).tolist(), len(places)]
 
     def transform(held: DeviceArray) -> DeviceArray:
         n, _, own = held.shape
@@ -133,9 +151,13 @@ def waves(backend: Backend, size: int, width: int, frequencies: IntArray, length
         if own > turn * COUNT:
             held = tiled(backend, held, turn * COUNT).sum(axis=2)
         by_node = held.reshape(2 * n, -1, COUNT).transpose(0, 2, 1)
-        parts = backend.xp.take(backend.fft.fft(by_node, n=turn), chosen, axis=2)
-        parts *= inner
-        return parts.sum(axis=1).reshape(n, 2, len(frequencies))
+        spectra = backend.fft.fft(by_node, n=turn)
+        if len(breaks) > _FEW_RUNS:
+            runs = [backend.xp.take(spectra, backend.resident(places), axis=2) * inner]
+        else:
+            ends = itertools.pairwise(breaks)
+            runs = [spectra[:, :, places[a] : places[a] + b - a] * inner[:, a:b] for a, b in ends]
+        return backend.xp.concatenate([run.sum(axis=1) for run in runs], axis=1).reshape(n, 2, -1)
 
     return transform
 

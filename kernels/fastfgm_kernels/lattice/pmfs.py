@@ -16,6 +16,7 @@ from .transforms import Transform
 _LEAST_SAVING = 3  # cells for each node, under which gathering on nodes saves less than it costs
 _FEW_CELLS = 50_000  # these take less time to transform as they are than to gather on nodes
 _WORTH_THREADS = 40_000  # cells, whose work outlasts the waking of a thread
+_FEW_ROWS = 8  # keep higher frequencies alive than many do, so their tiles are half as long
 _TILE = 256  # cells in a tile of a wide row, so that its nodes serve frequencies up to 1 / 115
 
 
@@ -71,7 +72,9 @@ class DevicePmfs:
     def gather_on_nodes(self) -> None:
         """Set `on_nodes`, if it pays. Gentle tilts and low frequencies then cost almost nothing."""
         pmfs, backend, widest = self.pmfs, self.backend, int(self.pmfs.width.max())
-        tile = widest if widest <= nodes.LONGEST_TILE else _TILE
+        tile = widest
+        if widest > nodes.LONGEST_TILE:
+            tile = _TILE // 2 if len(pmfs) < _FEW_ROWS else _TILE
         tiles = -(-pmfs.width // tile)
         if self.on_nodes or pmfs.cells < max(_LEAST_SAVING * nodes.COUNT * tiles.sum(), _FEW_CELLS):
             return
