@@ -30,6 +30,7 @@ from .methods.moments.laplace import sum_laplace
 from .methods.moments.sum_moments import central_moment, sum_variance
 from .numerics.moments import shift_moments
 from .options import DEFAULT_RTOL, checked_grid
+from .readers.choices import Choices
 from .readers.model import Model, load_book, load_losses
 from .readers.pmfs import pmf_book
 from .results.bounds import Bounds
@@ -95,19 +96,41 @@ class Portfolio:
 
     @classmethod
     def from_file(
-        cls, path: str | PathLike[str], copula: Copula | str | None = None
+        cls,
+        path: str | PathLike[str],
+        copula: Copula | str | None = None,
+        *,
+        sheet: str | int | None = None,
+        map: Mapping[str, str] | None = None,
+        ignore: Sequence[str] | None = None,
+        skip_rows: Sequence[int | str] | None = None,
+        keep_rows: Sequence[int | str] | None = None,
     ) -> "Portfolio":
-        """A book with one risk a row, from a CSV, TSV or xlsx file, or a TOML model file.
+        """A book with one risk a row, from a CSV, TSV, xlsx or Parquet file, or a TOML model file.
 
         `copula` may be text as on the command line, such as "markov:0.5". It replaces a model
-        file's own. docs/files.md gives the formats.
+        file's own. `map` says what the book's own headings mean, and `ignore` names columns to
+        leave out. Rows are numbered as in a spreadsheet. docs/files.md gives the formats.
         """
-        return portfolio_of(load_book(path), copula, cls)
+        rows = {"skip_rows": skip_rows, "keep_rows": keep_rows}
+        choices = Choices.checked(False, sheet=sheet, map=map, ignore=ignore, **rows)
+        return portfolio_of(load_book(path, choices), copula, cls)
 
     @classmethod
-    def from_frame(cls, frame: "pd.DataFrame", copula: Copula | str | None = None) -> "Portfolio":
-        """A book with one risk a row, from a DataFrame with the columns of a book file."""
-        return portfolio_of(load_book(frame), copula, cls)
+    def from_frame(
+        cls,
+        frame: "pd.DataFrame",
+        copula: Copula | str | None = None,
+        *,
+        map: Mapping[str, str] | None = None,
+        ignore: Sequence[str] | None = None,
+        skip_rows: Sequence[int | str] | None = None,
+        keep_rows: Sequence[int | str] | None = None,
+    ) -> "Portfolio":
+        """As `from_file`, for a DataFrame. Its rows go by their labels in the index."""
+        rows = {"skip_rows": skip_rows, "keep_rows": keep_rows}
+        choices = Choices.checked(False, map=map, ignore=ignore, **rows)
+        return portfolio_of(load_book(frame, choices), copula, cls)
 
     @classmethod
     def from_losses(
@@ -115,12 +138,27 @@ class Portfolio:
         losses: "str | PathLike[str] | pd.DataFrame",
         copula: Copula | str | None = None,
         columns: Sequence[str] | None = None,
+        *,
+        by: str | None = None,
+        period: str | None = None,
+        amount: str | None = None,
+        sheet: str | int | None = None,
+        ignore: Sequence[str] | None = None,
+        skip_rows: Sequence[int | str] | None = None,
+        keep_rows: Sequence[int | str] | None = None,
     ) -> "Portfolio":
         """An `Empirical` risk for each column of a loss history, in a file or a DataFrame.
 
-        With copula="fit", the copula is fitted to the same history.
+        A listing with one claim a row is first totalled: its `amount` for each `period`, with a
+        risk for each value of `by`. With copula="fit", the copula is fitted to the same history.
+        The other arguments are those of `from_file`.
         """
-        return portfolio_of(load_losses(losses, columns), copula, cls)
+        listing = {"by": by, "period": period, "amount": amount}
+        rows = {"skip_rows": skip_rows, "keep_rows": keep_rows}
+        choices = Choices.checked(
+            True, columns=columns, sheet=sheet, ignore=ignore, **listing, **rows
+        )
+        return portfolio_of(load_losses(losses, choices), copula, cls)
 
     def with_copula(self, copula: Copula) -> "Portfolio":
         """The same risks under another copula. Nothing is copied."""

@@ -11,6 +11,7 @@ from ..errors import InputError
 from ..options import DEFAULT_RTOL, Options, checked_grid
 from ..portfolio import Portfolio
 from ..settings import Settings
+from .cluster import DEFAULT_WAIT
 from .work import Line, Scenario, Work
 from .workers import ExecutorLike, run
 
@@ -30,6 +31,7 @@ def aggregate_many(
     backend: str = "auto",
     memory_limit: float | str | None = None,
     effort: float = 1.0,
+    wait: float = DEFAULT_WAIT,
 ) -> "pd.DataFrame":
     """A DataFrame with a row for each portfolio and level, in input order.
 
@@ -38,7 +40,8 @@ def aggregate_many(
     name -> share. A portfolio's name is its key in a dict, or else its position.
 
     `executor` is any `concurrent.futures` executor or a Dask `Client`; by default the local cores
-    are used. Neighbouring portfolios with the same risks share the work on those risks. The other
+    are used. Neighbouring portfolios with the same risks share the work on those risks. If a Dask
+    cluster can do no work for `wait` seconds, the scenarios that are left fail. The other
     arguments are those of `Portfolio.aggregate`.
     """
     import pandas as pd
@@ -65,7 +68,8 @@ def aggregate_many(
             names.append(name)
             yield Scenario(len(names) - 1, portfolio, options)
 
-    found = {own.number: own for outcomes in run(work, scenarios(), executor) for own in outcomes}
+    done = run(work, scenarios(), executor, patience=checks.number(wait, "wait", 0))
+    found = {own.number: own for outcomes in done for own in outcomes}
     outcomes = [found[number] for number in range(len(names))]
     rows = [[name, *line] for name, own in zip(names, outcomes, strict=True) for line in own.lines]
     frame = pd.DataFrame(rows, columns=["name", *Line._fields])

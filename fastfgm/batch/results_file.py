@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ..errors import InputError
-from ..reports.files import write_whole
+from ..reports.files import csv_bytes, write_results, write_whole
 from ..reports.text import spreadsheet_text
 from .work import Line
 
@@ -67,6 +67,26 @@ def _read(path: Path) -> dict[str, list[_Row]]:
     return found
 
 
+@contextmanager
+def locked(path: Path) -> Iterator["ResultsFile"]:
+    """The file, for this process alone. The system lifts the lock however the process ends.
+
+    The results file itself is replaced as it is rewritten, so the lock is on a file beside it.
+    """
+    from filelock import FileLock, Timeout
+
+    real = path.resolve()
+    if not real.parent.is_dir():
+        raise InputError(f"--out must name a file in a folder that exists, not {path}")
+    try:
+        lock = FileLock(real.with_name(f".{real.name}.lock")).acquire(blocking=False)
+    except Timeout:
+        cause = f"another fastfgm batch is writing to {path.name}"
+        raise InputError(f"{cause}; wait for it to end, or choose another --out") from None
+    with lock:
+        yield ResultsFile(path)
+
+
 class ResultsFile:
     def __init__(self, path: Path) -> None:
         self._path, self._rows = path, _read(path)
@@ -78,16 +98,20 @@ class ResultsFile:
     def has_failed(self, name: str) -> bool:
         return bool(self._rows[name][0].error)
 
-    def rewrite(self, order: Iterable[str] = ()) -> None:
+    def _content(self, order: Iterable[str] = ()) -> bytes:
         """With those scenarios first. The rows of any that are no longer listed are kept."""
         names = dict.fromkeys([*order, *self._rows])
-        rows = (row for name in names for row in self._rows[name])
-        write_whole(self._path, _text([_Row._fields, *rows]))
+        return csv_bytes(
+            _text([_Row._fields, *(row for name in names for row in self._rows[name])])
+        )
+
+    def finish(self, order: Iterable[str]) -> None:
+        write_results(self._path, self._content(order))
 
     @contextmanager
     def appending(self) -> Iterator[None]:
         """`add` and `flush` may be called inside. A line that a kill cut short is removed first."""
-        self.rewrite()
+        write_whole(self._path, self._content())
         with self._path.open("a", encoding="utf-8", newline="") as self._file:
             yield
             os.fsync(self._file.fileno())

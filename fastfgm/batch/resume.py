@@ -5,8 +5,7 @@ from typing import NamedTuple
 
 from .results_file import ResultsFile
 from .scenario_file import Prepared, ScenarioFile
-from .work import Scenario, Work
-from .workers import ExecutorLike, run
+from .work import Outcome, Scenario
 
 
 class Tally(NamedTuple):
@@ -18,9 +17,8 @@ class Tally(NamedTuple):
 def run_scenarios(
     scenarios: ScenarioFile,
     results: ResultsFile,
-    work: Work,
-    executor: ExecutorLike | None,
-    workers: int | None,
+    levels: int,
+    run: Callable[[Iterator[Scenario]], Iterator[list[Outcome]]],
     progress: Callable[[int, int], None],
 ) -> Tally:
     """`progress` takes the scenarios that are done, and all that there are."""
@@ -31,7 +29,7 @@ def run_scenarios(
         nonlocal reused
         for row, name in enumerate(names):
             prepared = scenarios.prepare(row)
-            if results.is_done(name, prepared.inputs, len(work.levels)):
+            if results.is_done(name, prepared.inputs, levels):
                 reused += 1
                 progress(finished + reused, len(names))
             else:
@@ -39,7 +37,7 @@ def run_scenarios(
                 yield prepared.scenario
 
     with results.appending():
-        for outcomes in run(work, pending(), executor, workers):
+        for outcomes in run(pending()):
             for row, lines, _ in outcomes:
                 _, inputs, notices = running.pop(row)
                 warning = "; ".join(filter(None, [*notices, lines[0].warning]))
@@ -47,5 +45,5 @@ def run_scenarios(
             results.flush()
             finished += len(outcomes)
             progress(finished + reused, len(names))
-    results.rewrite(names)
+    results.finish(names)
     return Tally(len(names), reused, sum(map(results.has_failed, names)))

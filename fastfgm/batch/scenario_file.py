@@ -12,7 +12,7 @@ from ..portfolio import Portfolio, portfolio_of
 from ..readers import cells
 from ..readers.files import digests_of_reads
 from ..readers.model import Model, load_book
-from ..readers.table import read_table
+from ..readers.sources import read_table
 from ..reports.text import spreadsheet_text
 from ..version import __version__
 from .results_file import FORMAT_VERSION

@@ -1,14 +1,18 @@
 """Spreading scenarios over local processes, an executor or a Dask cluster."""
 
+import itertools
 import math
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
-from contextlib import closing
+from contextlib import closing, suppress
 from typing import Any, TypeAlias
 
+from ..errors import warn
 from ..portfolio import Portfolio, book_of, with_book
 from ..settings import Settings
+from .cluster import CHECK_SECONDS, DEFAULT_WAIT, Cluster, GaveUp
+from .local_pool import LocalPool
 from .work import Chunk, Outcome, RecentBooks, Scenario, Work
 
 ExecutorLike: TypeAlias = Any
@@ -49,67 +53,75 @@ class _Feed:
         return found
 
 
-class _LocalPool:
-    """Worker processes that start when first needed, and again if one of them dies."""
+class _Spreader:
+    """A failed chunk's scenarios are tried again alone, so that only the culprit is lost."""
 
-    def __init__(self, workers: int) -> None:
-        self._workers, self._pools = workers, list[ExecutorLike]()
+    def __init__(
+        self, work: Work, feed: _Feed, pool: Executor | LocalPool, cluster: Cluster | None = None
+    ) -> None:
+        self._work, self._feed, self._pool, self._cluster = work, feed, pool, cluster
+        self._pending: dict[Future[Chunk], list[Scenario]] = {}
+        self._retries: list[Scenario] = []
+        self._alone: Future[Chunk] | None = None
+        """A second try, which is made while nothing else is out."""
 
-    def _start(self) -> None:
-        import loky  # its workers start afresh and do not run the caller's script again
-
-        pool = loky.ProcessPoolExecutor(self._workers, env={"OPENBLAS_NUM_THREADS": "1"})
-        self._pools.append(pool)
-
-    def submit(
-        self, function: Callable[[list[Scenario]], Chunk], chunk: list[Scenario]
-    ) -> Future[Chunk]:
-        if not self._pools:
-            self._start()
+    def run(self, workers: int) -> Iterator[list[Outcome]]:
+        """If the pool is lost, each scenario that is not done fails with the cause."""
         try:
-            future: Future[Chunk] = self._pools[-1].submit(function, chunk)
-        except BrokenExecutor:
-            self._start()
-            future = self._pools[-1].submit(function, chunk)
+            while self._top_up(max(workers, self._cluster.threads if self._cluster else 0)):
+                yield from self._collect()
+        except GaveUp as cause:
+            warn(f"{cause}; the rows that were finished are kept", UserWarning)
+            left = itertools.chain(self._retries, *self._pending.values(), self._feed.scenarios)
+            for scenario in left:
+                yield [self._work.failure(scenario, f"not run: {cause}")]
+        finally:
+            for future in self._pending if not isinstance(self._pool, LocalPool) else ():
+                future.cancel()
+
+    def _submit(self, chunk: list[Scenario]) -> Future[Chunk]:
+        try:
+            future = self._pool.submit(self._work.run_chunk, chunk)
+        except Exception as error:
+            self._retries += chunk
+            raise GaveUp(f"the executor takes no more work ({error})") from None
+        self._pending[future] = chunk
         return future
 
-    def close(self) -> None:
-        for pool in reversed(self._pools):
-            pool.shutdown(kill_workers=True)
+    def _top_up(self, workers: int) -> bool:
+        """False once there is nothing more to do."""
+        if self._retries and not self._pending:
+            self._alone = self._submit([self._retries.pop()])
+        may_add = not self._retries and self._alone not in self._pending
+        while may_add and len(self._pending) < _CHUNKS_A_WORKER * workers:
+            if not (chunk := self._feed.chunk()):
+                break
+            self._submit(chunk)
+        return bool(self._pending)
+
+    def _collect(self) -> Iterator[list[Outcome]]:
+        wait(self._pending, CHECK_SECONDS, FIRST_COMPLETED)
+        done = [future for future in self._pending if future.done()]  # cancelled ones too
+        lost = [future for future in done if future.cancelled() or future.exception()]
+        for future in (own for own in done if own not in lost):
+            del self._pending[future]
+            outcomes, self._feed.seconds_each = future.result()
+            yield outcomes
+        if self._cluster and (lost or not done):
+            self._cluster.check()
+        for future in lost:  # a worker died, or a scenario could not be sent
+            chunk = self._pending.pop(future)
+            if future is self._alone:
+                yield [self._work.failure(chunk[0], _cause(future))]
+            else:
+                self._retries += chunk
 
 
-def _spread(
-    work: Work, feed: _Feed, pool: Executor | _LocalPool, workers: int
-) -> Iterator[list[Outcome]]:
-    """A failed chunk's scenarios are tried again alone, so that only the culprit is lost."""
-    pending: dict[Future[Chunk], list[Scenario]] = {}
-    retries: list[Scenario] = []
-    try:
-        while True:
-            while (
-                len(pending) < _CHUNKS_A_WORKER * workers
-                and not retries
-                and (chunk := feed.chunk())
-            ):
-                pending[pool.submit(work.run_chunk, chunk)] = chunk
-            if is_retry := bool(retries and not pending):
-                chunk = [retries.pop()]
-                pending[pool.submit(work.run_chunk, chunk)] = chunk
-            if not pending:
-                return
-            for future in wait(pending, return_when=FIRST_COMPLETED).done:
-                chunk = pending.pop(future)
-                try:
-                    outcomes, feed.seconds_each = future.result()
-                except Exception as error:  # a worker died, or a scenario could not be sent
-                    if isinstance(error, BrokenExecutor) and not isinstance(pool, _LocalPool):
-                        raise
-                    outcomes = [work.failure(chunk[0], error)] if is_retry else []
-                    retries += [] if is_retry else chunk
-                yield outcomes
-    finally:
-        for future in pending:
-            future.cancel()
+def _cause(lost: Future[Chunk]) -> Exception | str:
+    error = None if lost.cancelled() else lost.exception()
+    if isinstance(error, BrokenExecutor) or type(error).__name__ == "KilledWorker":
+        return "its worker died, perhaps for want of memory; try a lower --memory-limit"
+    return error if isinstance(error, Exception) else "it was cancelled"
 
 
 def _run_here(work: Work, feed: _Feed, cores: int) -> Iterator[list[Outcome]]:
@@ -128,16 +140,22 @@ def run(
     scenarios: Iterable[Scenario],
     executor: ExecutorLike | None = None,
     workers: int | None = None,
+    patience: float = DEFAULT_WAIT,
 ) -> Iterator[list[Outcome]]:
-    """Outcomes as they finish. Given `workers`, exactly that many cores are used."""
+    """Outcomes as they finish. Given `workers`, exactly that many cores are used.
+
+    `patience` is the seconds to wait for a Dask cluster that can do no work.
+    """
     feed, cores = _Feed(iter(scenarios)), workers or Settings.resolve().threads
     if executor is None:
         if workers in (None, 1):
             yield from _run_here(work, feed, cores)
-        with closing(_LocalPool(cores)) as pool:
-            yield from _spread(work, feed, pool, cores)
+        with closing(LocalPool(cores)) as pool:
+            yield from _Spreader(work, feed, pool).run(cores)
     elif hasattr(executor, "get_executor"):
-        threads = sum(executor.nthreads().values()) or cores
-        yield from _spread(work, feed, executor.get_executor(pure=False), threads)
+        cluster = Cluster(executor, patience)
+        with suppress(GaveUp):  # it is said again, for each scenario
+            cluster.check()
+        yield from _Spreader(work, feed, cluster.executor, cluster).run(1)
     else:  # executors have no public way to tell their size
-        yield from _spread(work, feed, executor, getattr(executor, "_max_workers", cores))
+        yield from _Spreader(work, feed, executor).run(getattr(executor, "_max_workers", cores))

@@ -1,23 +1,28 @@
 """The arguments and options that several subcommands take."""
 
+import csv
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import wraps
 from pathlib import Path
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import click
 
 from .. import checks
 from ..errors import InputError
-from ..options import DISCRETIZATIONS
+from ..options import DEFAULT_RTOL, DISCRETIZATIONS
 from ..readers import cells
+from ..readers.choices import CHOICE_NAMES, Choices
 from ..readers.model import Model, load_book, load_losses
-from ..reports.printing import Format
+from ..reports.output import Destination, Format
 from ..settings import BACKENDS
 
 _Command: TypeAlias = Callable[..., None]
 _Decorator: TypeAlias = Callable[[_Command], _Command]
 
 FILE = click.Path(path_type=Path, readable=False)
+COPULAS = "independence, epd, end, markov:ALPHA or, with --losses, fit[:FAMILY]"
 
 
 def _levels(
@@ -27,6 +32,19 @@ def _levels(
     return tuple(dict.fromkeys(found.tolist()))
 
 
+def _listed(_context: click.Context, _option: click.Parameter, given: Sequence[str]) -> Any:
+    """Names with commas between them. One that holds a comma is put in double quotes."""
+    rows = csv.reader((" ".join(text.splitlines()) for text in given), skipinitialspace=True)
+    return [name.strip() for row in rows for name in row] if given else None
+
+
+def _paired(_context: click.Context, _option: click.Parameter, given: Sequence[str]) -> Any:
+    pairs = [text.rpartition("=") for text in given]
+    if not all(heading for heading, _, _ in pairs):
+        raise InputError('--map takes a heading and its meaning, as in --map "Sum insured=limit"')
+    return {heading.strip(): meaning.strip() for heading, _, meaning in pairs} or None
+
+
 def _options(*options: _Decorator) -> _Decorator:
     def apply(command: _Command) -> _Command:
         for option in reversed(options):
@@ -34,6 +52,10 @@ def _options(*options: _Decorator) -> _Decorator:
         return command
 
     return apply
+
+
+def _list_option(name: str, metavar: str, text: str) -> _Decorator:
+    return click.option(name, multiple=True, callback=_listed, metavar=metavar, help=text)
 
 
 common_options = _options(
@@ -47,7 +69,7 @@ common_options = _options(
         help="A confidence level such as 0.995; repeat for more.  [default: 0.99]",
     ),
     click.option(
-        "--rtol", default=1e-6, show_default=True, help="Relative tolerance when there is no span."
+        "--rtol", default=DEFAULT_RTOL, show_default=True, help="Relative tolerance, with no span."
     ),
     click.option(
         "--effort", default=1.0, show_default=True, help="Multiplies the work that rtol may cost."
@@ -57,10 +79,60 @@ common_options = _options(
     ),
     click.option("--memory-limit", metavar="SIZE", help="Refuse work past this.  [default: 4GiB]"),
 )
+_reading_options = _options(
+    click.option("--losses", is_flag=True, help="FILE is a history of losses, one risk a column."),
+    _list_option("--columns", "A,B,C", "The columns of the history to use."),
+    click.option(
+        "--period", metavar="COLUMN", help="Total a listing of claims by this year or date."
+    ),
+    click.option("--amount", metavar="COLUMN", help="The listing's amounts."),
+    click.option("--by", metavar="COLUMN", help="The listing's lines, each of which is a risk."),
+    click.option(
+        "--map",
+        multiple=True,
+        callback=_paired,
+        metavar="HEADING=COLUMN",
+        help="What a book's own heading means; repeat for more.",
+    ),
+    _list_option("--ignore", "A,B,C", "Columns to leave out."),
+    _list_option("--skip-rows", "2,7-9", "Rows to leave out, as a spreadsheet numbers them."),
+    _list_option("--keep-rows", "2,7-9", "Rows that are data, though they look like totals."),
+    click.option("--sheet", metavar="NAME", help="A workbook's sheet, by name or by number."),
+)
+
+
+@dataclass(frozen=True)
+class OneFile:
+    """What `run` and `compare` are told of their input and their output."""
+
+    file: Path
+    losses: bool
+    spearman: Path | None
+    choices: Choices
+    destination: Destination
+
+    def load(self) -> Model:
+        return (load_losses if self.losses else load_book)(self.file, self.choices)
+
+
+def _gathered(command: _Command) -> _Command:
+    """The command gets a `OneFile` in place of those options."""
+
+    @wraps(command)
+    def with_one_file(*arguments: object, **options: Any) -> None:
+        file, losses, spearman = (options.pop(name) for name in ("file", "losses", "spearman"))
+        chosen = {name: options.pop(name) for name in CHOICE_NAMES}
+        losses = losses or chosen["period"] is not None  # a listing can be nothing else
+        destination = Destination.checked(options.pop("style"), options.pop("out"))
+        given = OneFile(file, losses, spearman, Choices.checked(losses, **chosen), destination)
+        command(*arguments, given=given, **options)
+
+    return with_one_file
+
+
 one_file_options = _options(
     click.argument("file", type=FILE),
-    click.option("--losses", is_flag=True, help="FILE is a history of losses, one risk a column."),
-    click.option("--columns", metavar="A,B,C", help="The columns of the history to use."),
+    _reading_options,
     click.option("--spearman", type=FILE, help="A file of Spearman correlations to match."),
     click.option("--span", type=float, help="Discretize at this step.  [default: automatic]"),
     click.option(
@@ -74,15 +146,8 @@ one_file_options = _options(
         "--format",
         "style",
         type=click.Choice([own.value for own in Format], False),
-        default="table",
+        help="[default: by the ending of --out, or else table]",
     ),
+    click.option("--out", type=FILE, help="Write the results to this file."),
+    _gathered,
 )
-COPULAS = "independence, epd, end, markov:ALPHA or, with --losses, fit[:FAMILY]"
-
-
-def load(file: Path, losses: bool, columns: str | None) -> Model:
-    if columns is not None and not losses:
-        raise InputError("--columns picks from a history of losses; add --losses")
-    if not losses:
-        return load_book(file)
-    return load_losses(file, None if columns is None else [c.strip() for c in columns.split(",")])

@@ -2,16 +2,18 @@
 
 import sys
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from typing import Unpack
 
 import click
 
-from ..batch.results_file import ResultsFile
+from ..batch.cluster import DEFAULT_WAIT
+from ..batch.results_file import locked
 from ..batch.resume import run_scenarios
 from ..batch.scenario_file import ScenarioFile
 from ..batch.work import Work
-from ..batch.workers import ExecutorLike
+from ..batch.workers import ExecutorLike, run
 from ..errors import InputError
 from ..options import Options
 from ..reports import terminal
@@ -29,12 +31,21 @@ _CONNECT_SECONDS = 10  # a scheduler that is up answers in far less
 @click.option("--out", type=FILE, required=True, help="The results, as CSV. A run resumes from it.")
 @click.option("--workers", type=click.IntRange(1), help="Local processes.  [default: all cores]")
 @click.option("--scheduler", metavar="ADDRESS", help="A Dask scheduler to run on instead.")
+@click.option(
+    "--wait",
+    type=click.FloatRange(0),
+    default=DEFAULT_WAIT,
+    show_default=True,
+    metavar="SECONDS",
+    help="How long to wait for a scheduler that has no workers or does not answer.",
+)
 @common_options
 def batch(
     scenarios: Path,
     out: Path,
     workers: int | None,
     scheduler: str | None,
+    wait: float,
     levels: tuple[float, ...],
     **options: Unpack[Options],
 ) -> None:
@@ -43,10 +54,11 @@ def batch(
         raise InputError("give --workers or --scheduler, not both")
     Settings.resolve(options["backend"], None, options["memory_limit"])  # fail once, not in each
     with ExitStack() as stack:
+        files = ScenarioFile(scenarios, levels, options), stack.enter_context(locked(out))
         client = stack.enter_context(_connect(scheduler)) if scheduler else None
         update = stack.enter_context(terminal.progress("scenarios"))
-        files = ScenarioFile(scenarios, levels, options), ResultsFile(out)
-        total, reused, failed = run_scenarios(*files, Work(levels), client, workers, update)
+        compute = partial(run, Work(levels), executor=client, workers=workers, patience=wait)
+        total, reused, failed = run_scenarios(*files, len(levels), compute, update)
     terminal.say(f"{total} scenarios in {out}: {reused} kept from before, {failed} failed")
     if failed:
         sys.exit(SOME_FAILED)

@@ -39,7 +39,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
             collected_warnings(lambda text: terminal.say(f"warning: {text}")) as warnings,
             terminal.compile_notice(),
         ):
-            command.main(arguments, "fastfgm", standalone_mode=False, obj=warnings)
+            command.main(
+                arguments, "fastfgm", standalone_mode=False, obj=warnings, windows_expand_args=False
+            )
             sys.stdout.flush()
     except click.exceptions.NoArgsIsHelpError as error:
         error.show()

@@ -1,6 +1,5 @@
 """`fastfgm compare`: one file under several copulas."""
 
-from pathlib import Path
 from typing import Unpack
 
 import click
@@ -8,10 +7,11 @@ import click
 from ..options import Options
 from ..portfolio import portfolio_of
 from ..readers.correlations import read_spearman
+from ..readers.files import paths_of_reads
 from ..reports import terminal
-from ..reports.measures import measures_of
-from ..reports.printing import Format, print_comparison
-from .arguments import COPULAS, load, one_file_options
+from ..reports.measures import measures_of, observed_of
+from ..reports.results import of_comparison
+from .arguments import COPULAS, OneFile, one_file_options
 
 
 @click.command()
@@ -23,27 +23,29 @@ from .arguments import COPULAS, load, one_file_options
     help=f"Also compare this: {COPULAS}. Repeat for more.",
 )
 @one_file_options
+@click.pass_obj
 def compare(
-    file: Path,
+    warnings: list[str],
+    /,
+    given: OneFile,
     copulas: tuple[str, ...],
-    losses: bool,
-    columns: str | None,
-    spearman: Path | None,
     levels: tuple[float, ...],
-    style: str,
     **options: Unpack[Options],
 ) -> None:
     """Put FILE under END, independence, EPD and any other copulas side by side."""
     with terminal.progress("copulas") as update:
-        model = load(file, losses, columns)
-        texts = ["end", "independence", "epd", *(text.strip().lower() for text in copulas)]
-        named = {text: model.copula(text) for text in dict.fromkeys(texts)}
-        if model.stated is not None:
-            named["model"] = model.copula()
-        if spearman:
-            named["spearman"] = read_spearman(spearman, model.names)
+        with paths_of_reads() as inputs:
+            model = given.load()
+            texts = ["end", "independence", "epd", *(text.strip().lower() for text in copulas)]
+            named = {text: model.copula(text) for text in dict.fromkeys(texts)}
+            if model.stated is not None:
+                named["model"] = model.copula()
+            if given.spearman:
+                named["spearman"] = read_spearman(given.spearman, model.names)
+        given.destination.refuse_overwriting(inputs)
         results = {}
         for name, copula in named.items():
             results[name] = measures_of(portfolio_of(model, copula).aggregate(**options), levels)
             update(len(results), len(named))
-    print_comparison(results, Format(style))
+    observed = observed_of(model.history.losses, levels) if model.history else None
+    given.destination.send(of_comparison(results, model.usage, observed, warnings))

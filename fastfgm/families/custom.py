@@ -68,6 +68,12 @@ class CustomFamily(Family):
     def _evaluated(self, name: str, x: FloatArray) -> FloatArray:
         return np.asarray(self._call(name, x) + np.zeros((self.size, 1)))
 
+    def _sound(self, name: str, *arguments: FloatArray) -> FloatArray:
+        values: FloatArray = self._call(name, *arguments) + np.zeros((self.size, 1))
+        if np.isnan(values).any():
+            raise InputError(f"the {name} of {self!r} is NaN")
+        return values
+
     def _probability(self, name: str, x: FloatArray, below: float) -> FloatArray:
         """The user's formula need hold only on the support."""
         low, high = self.support()
@@ -92,16 +98,16 @@ class CustomFamily(Family):
         return self._probability(self.formulas.sf, x, below=1.0)
 
     def pdf(self, x: FloatArray) -> FloatArray:
-        return self._evaluated(self.formulas.pdf, x) if self.formulas.pdf else super().pdf(x)
+        return self._sound(self.formulas.pdf, x) if self.formulas.pdf else super().pdf(x)
 
     def ppf(self, q: FloatArray) -> FloatArray:
-        return self._evaluated(self.formulas.ppf, q) if self.formulas.ppf else super().ppf(q)
+        return self._sound(self.formulas.ppf, q) if self.formulas.ppf else super().ppf(q)
 
     def isf(self, q: FloatArray) -> FloatArray:
-        return self._evaluated(self.formulas.isf, q) if self.formulas.isf else super().isf(q)
+        return self._sound(self.formulas.isf, q) if self.formulas.isf else super().isf(q)
 
     def mean(self) -> Column:
-        return np.asarray(self._call(self.formulas.mean)) if self.formulas.mean else super().mean()
+        return self._sound(self.formulas.mean) if self.formulas.mean else super().mean()
 
     def support(self) -> Interval:
         if self.formulas.support is None:

@@ -3,15 +3,17 @@ used only once the user has imported it.
 """
 
 import io
+import math
 import pickle
 import sys
 from collections.abc import Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
-from fastfgm_kernels.arrays import FloatArray
+from fastfgm_kernels.arrays import BoolArray, FloatArray
 
 from ..errors import InputError
+from ..numerics.tolerances import DEEPEST
 from .base import Family
 from .columns import Key, columns
 from .records import Interval
@@ -20,7 +22,7 @@ ScipyDistribution: TypeAlias = Any
 """A frozen distribution, or one of SciPy's newer kind. The two have no common type."""
 
 _NEWER_NAMES = {"sf": "ccdf", "ppf": "icdf", "isf": "iccdf"}
-_FAR_BEYOND = 1e15  # times the 99% quantile; a NaN from there on only means that the tail has ended
+_ON_THE_WAY = 1, 1 / 2, 1 / 4, 1 / 16, 1 / 64  # from the median, in logs; a density can be NaN too
 
 
 class Frozen(NamedTuple):
@@ -64,10 +66,25 @@ class ScipyFamily(Family):
         values: FloatArray = np.asarray(self.call(name, x), float)
         if not np.isnan(values).any():
             return values
-        first = np.broadcast_to(x, values.shape)[np.isnan(values)].min()
-        if first < _FAR_BEYOND * np.max(self.call("isf", 0.01)):
-            raise InputError(f"the {name} of {self!r} is NaN at {first:g}")
-        return np.nan_to_num(values, nan=float(name == "cdf"))
+        # Far out a formula may take ∞ - ∞. The mass tells whether anything is left there.
+        x, median = np.broadcast_to(x, values.shape), self.call("ppf", 0.5)
+        is_fault = np.isnan(values) & ~self._has_ended(x, median)
+        if is_fault.any():
+            row = self.row(int(np.argwhere(is_fault)[0, 0])) if self.size > 1 else self
+            raise InputError(f"the {name} of {row!r} is NaN at {x[is_fault][0]:g}")
+        is_all = (x > median) if name == "cdf" else (x < median) & (name == "sf")
+        return np.where(np.isnan(values), 1.0 * is_all, values)
+
+    def _has_ended(self, x: FloatArray, median: FloatArray) -> BoolArray:
+        """Whether the tail on that side of the median has vanished, at x or on the way to it."""
+        log_mass = "logpmf" if self.traits.is_discrete else "logpdf"
+        low, ended = self.support().low, np.zeros(x.shape, bool)
+        with np.errstate(all="ignore"):
+            for part in _ON_THE_WAY:
+                at = low + (median - low) * ((x - low) / (median - low)) ** part
+                at = np.floor(at) if self.traits.is_discrete else at
+                ended |= self.call(log_mass, at) + np.log(at - low) < math.log(DEEPEST)
+        return np.asarray(ended | (x <= low) | (x == math.inf))
 
     def cdf(self, x: FloatArray) -> FloatArray:
         return self.checked("cdf", x)

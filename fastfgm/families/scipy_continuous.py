@@ -59,7 +59,7 @@ class ScipyContinuous(ScipyFamily):
         unit = (x[:, None] - self.support().low) / _UNITS
         with np.errstate(over="ignore"):
             nodes = np.minimum(x[:, None] + unit * _DISTANCES, _FARTHEST)
-        density: FloatArray = np.nan_to_num(self.call("pdf", nodes), posinf=0)
+        density: FloatArray = np.nan_to_num(self.checked("pdf", nodes), posinf=0)
         return np.asarray(density @ _WEIGHTS * unit[:, 0])
 
     def pdf(self, x: FloatArray) -> FloatArray:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from fastfgm_kernels.arrays import TINY, BoolArray, FloatArray
 
+from ..errors import InputError
 from ..numerics.divisors import common_span
 from ..numerics.moments import shift_moments
 from ..numerics.order_statistics import rank_moments
@@ -110,12 +111,15 @@ class DiscreteObject(ScipyObject):
         return float(index[0, 0])
 
     def mean(self) -> float:
-        return float(self.call("mean")) if self.tail_index() > 1 else math.inf
+        mean = float(self.call("mean")) if self.tail_index() > 1 else math.inf
+        return float(np.sum(super().mean())) if math.isnan(mean) else mean
 
     def rank_moments(self, m: int) -> FloatArray:
         mean, index = self.mean(), self.tail_index()
         out = rank_moments(*self.atoms(), np.array([[mean]]), m)
         if index < math.inf:  # the list is cut short, which matters to the maximum alone
             raw = [self.call("moment", j) if j < index else math.nan for j in range(1, m + 1)]
+            if np.isnan(raw[: math.ceil(index) - 1]).any():
+                raise InputError(f"SciPy gives NaN for a moment of {self!r}")
             out[:, 1] = 2 * shift_moments(np.array([1.0, *raw]), -mean) - out[:, 0]
         return out

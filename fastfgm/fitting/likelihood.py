@@ -168,9 +168,8 @@ def _warn_of_weak_pairs(z: FloatArray, reached: FloatArray, names: Sequence[obje
     asked, error = z.T @ z / n / spread / 3, 1 / np.sqrt(9 * n * spread)
     gap, by_chance = np.abs(asked - reached), -special.ndtri(_chance_for_a_pair(d)) * error
     is_past_fgm = (np.abs(asked) > STRONGEST_RHO) & (gap > SAME_RHO)
-    warn_of_shortfall(
-        asked, reached, is_past_fgm | (gap > np.maximum(by_chance, _LEAST_GAP)), names
-    )
+    missed = is_past_fgm | (gap > np.maximum(by_chance, _LEAST_GAP))
+    warn_of_shortfall(asked, reached, missed, names, seen=3 * asked * np.sqrt(spread))
 
 
 def _warn_of_joint_tails(z: FloatArray, reached: FloatArray, names: Sequence[object]) -> None:

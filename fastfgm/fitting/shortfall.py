@@ -13,6 +13,7 @@ STRONGEST_RHO = 1 / 3
 SAME_RHO = 5e-4
 """Two correlations this near agree in the three decimals that are shown."""
 
+_SHOWN_GAP = 5e-3  # between a history's ρ and the one that it asks for; less needs no explaining
 _MOST_NAMED = 6  # pairs in one warning
 
 
@@ -33,19 +34,28 @@ def listed(flags: BoolArray, weight: FloatArray, describe: Callable[[int, int], 
 
 
 def warn_of_shortfall(
-    asked: FloatArray, reached: FloatArray, missed: BoolArray, names: Sequence[object]
+    asked: FloatArray,
+    reached: FloatArray,
+    missed: BoolArray,
+    names: Sequence[object],
+    seen: FloatArray | None = None,
 ) -> None:
-    """`asked` and `reached` are Spearman matrices."""
+    """`asked` and `reached` are Spearman matrices. So is `seen`, which is a history's own."""
     missed = np.triu(missed, 1)
     if not missed.any():
         return
-    pairs = listed(
-        missed,
-        np.abs(asked - reached),
-        lambda i, j: (
-            f"{names[i]} and {names[j]} ask for {asked[i, j]:.3f} and get {reached[i, j]:.3f}"
-        ),
-    )
+    seen = asked if seen is None else seen
+    has_ties = np.abs(seen - asked) > _SHOWN_GAP
+
+    def describe(i: int, j: int) -> str:
+        own = f" (the history's own is {seen[i, j]:.3f})" if has_ties[i, j] else ""
+        return (
+            f"{names[i]} and {names[j]} ask for {asked[i, j]:.3f}{own} and get {reached[i, j]:.3f}"
+        )
+
+    pairs = listed(missed, np.abs(asked - reached), describe)
+    if has_ties[missed].any():
+        pairs += ". Ties, such as rows with no loss, make a history's ρ weaker than its copula's"
     if (np.abs(asked[missed]) > STRONGEST_RHO).any():
         cause = "the fit stops at the edge of the valid set, since FGM cannot pass |ρ| = 1/3"
     else:

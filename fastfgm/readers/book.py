@@ -8,15 +8,18 @@ from typing import NamedTuple
 import numpy as np
 from fastfgm_kernels.arrays import FloatArray, IntArray
 
-from .. import checks
 from ..errors import InputError, LimitError
 from ..methods.book import Book
 from ..risks.base import Risk
 from ..risks.convert import as_family
 from . import book_rows, cells
 from .book_columns import families_of
+from .book_headings import meanings
+from .book_totals import drop_totals
+from .choices import Choices
 from .names import RowNames
 from .table import Table, plain_numbers
+from .usage import listed
 
 MOST_RISKS = 20_000_000
 """Ten times the largest book in view. More is likely to be an amount in the count column."""
@@ -50,34 +53,6 @@ def named_policies(entries: Mapping[str, book_rows.Policies], source: str) -> Na
     book = Book.of([policies.risk for policies in entries.values()], as_family)
     names = RowNames(list(entries), range(len(entries)), np.array(counts))
     return Named(book.repeated(np.array(counts)), names)
-
-
-def _columns(table: Table) -> list[str]:
-    """What each column means."""
-    names = [book_rows.column_named(header) for header in table.header]
-    if table.header and not table.header[0]:  # a saved DataFrame's index
-        names[0] = "notes" if "name" in names else "name"
-    extra = set()
-    if None in names and "distribution" in names:
-        given = list(table.columns[names.index("distribution")])
-        for cell in dict.fromkeys(given):
-            try:
-                extra |= set(book_rows.parameters_of(cells.key(cell))) if cells.key(cell) else set()
-            except InputError as error:
-                raise table.error(given.index(cell), "distribution", error) from None
-    found = []
-    for header, name in zip(table.header, names, strict=True):
-        if name is None and cells.key(header) not in extra:
-            hint = checks.suggest(header.lower(), book_rows.COLUMNS)
-            if "distribution" not in names and not hint.startswith("did"):
-                hint = "if this is a history of losses, use --losses or Portfolio.from_losses"
-            raise table.error(None, header, f"unknown column; {hint}")
-        if (name or cells.key(header)) in found and name != "notes":
-            raise table.error(None, header, "it appears twice; remove one")
-        found.append(name or cells.key(header))
-    if "distribution" not in found:
-        raise table.error(None, "distribution", "a book needs this column")
-    return found
 
 
 def _listed(table: Table, k: int) -> _Coded:
@@ -125,7 +100,9 @@ def _names(table: Table, columns: list[str], counts: IntArray) -> RowNames:
         for row, name in enumerate(names.of_rows):
             if first.setdefault(name, row) != row:
                 cause = f"{name!r} is also in row {table.lines[first[name]]}; names must differ"
-                raise table.error(row, "name", cause)
+                heading = table.header[columns.index("name")] if given else "name"
+                cause += "" if cells.key(heading) == "name" else ", or be left out with --ignore"
+                raise table.error(row, heading, cause)
     return names
 
 
@@ -148,9 +125,10 @@ def _distinct(columns: list[FloatArray]) -> tuple[IntArray, IntArray] | None:
 class _BookTable:
     """A table's columns, read as what they mean."""
 
-    def __init__(self, table: Table) -> None:
-        self.table, self.columns = table, _columns(table)
+    def __init__(self, table: Table, choices: Choices) -> None:
+        self.table, self.columns = table, meanings(table, choices.map)
         table.labels = {k for k, name in enumerate(self.columns) if name in ("name", "notes")}
+        drop_totals(table, self.columns)
         spellings, self.kinds = _coded(table.columns[self.columns.index("distribution")])
         self.distributions = [cells.key(cell) for cell in spellings]
         """Row i has distributions[kinds[i]]."""
@@ -161,6 +139,32 @@ class _BookTable:
                 self.lists[name] = _listed(table, k)
             elif name != "distribution" and k not in table.labels:
                 self.numbers[name] = table.numbers(k)
+        table.refuse_mixed_units([k for k in range(len(self.columns)) if k not in table.labels])
+        self._refuse_percentages()
+        self._record_use()
+
+    def _refuse_percentages(self) -> None:
+        """Unless the mean is one too, as in a book of loss ratios."""
+        table = self.table
+        means = table.columns[self.columns.index("mean")] if "mean" in self.columns else None
+        for k, name in enumerate(self.columns):
+            for row in table.rows_in_percent(k) if name in book_rows.AMOUNTS else ():
+                if means is None or cells.unit_of(means[row]) != cells.PERCENT:
+                    raise table.error(row, table.header[k], book_rows.percent_fault(name))
+
+    def _record_use(self) -> None:
+        pairs = list(zip(self.table.header, self.columns, strict=True))
+        if notes := [repr(heading) for heading, name in pairs if name == "notes"]:
+            self.table.usage.leave_out(listed(notes), "as notes")
+        self.table.record_use(
+            [
+                heading
+                if cells.key(heading) == cells.key(name)
+                else f"{heading or 'the first'} as {name}"
+                for heading, name in pairs
+                if name != "notes"
+            ]
+        )
 
     def take_counts(self) -> IntArray:
         """A bad count is left in its row, which is then read alone and names the fault."""
@@ -207,8 +211,8 @@ class _BookTable:
         return Book.interleaved(parts)
 
 
-def read_book(table: Table) -> Named:
-    read = _BookTable(table)
+def read_book(table: Table, choices: Choices) -> Named:
+    read = _BookTable(table, choices)
     counts = read.take_counts()
     names, every_row = _names(table, read.columns, counts), np.arange(len(counts))
     firsts, sets = _distinct(read.as_floats()) or (every_row, every_row)

@@ -105,13 +105,28 @@ _COUNTS = "frequency", "frequency_variance", "claim_probability"
 _TERMS = *_COUNTS, *_ON_EACH_CLAIM, *_ON_THE_TOTAL, "count", "notes"
 COLUMNS = list(dict.fromkeys(["name", "distribution", "mean", *SPREADS, *_ALL_PARAMETERS, *_TERMS]))
 _SYNONYMS = {
-    "std": "sd",
-    "stdev": "sd",
-    "standarddeviation": "sd",
-    "note": "notes",
-    "comment": "notes",
+    "name": "line lineofbusiness lob risk riskname class segment policy policyid policyno id",
+    "distribution": "dist family severity severitydistribution",
+    "mean": "average avg meanseverity averageseverity averageclaim meanclaim",
+    "sd": "std stdev stddev standarddeviation stddeviation",
+    "cv": "coefficientofvariation",
+    "frequency": "freq claimfrequency claimcount expectedclaimcount numberofclaims noofclaims",
+    "claim_probability": "probability probabilityofclaim",
+    "deductible": "excess attachment attachmentpoint",
+    "count": "policies policycount numberofpolicies noofpolicies",
+    "notes": "note comment comments description",
 }
-_KNOWN = {**{key(column): column for column in COLUMNS}, **_SYNONYMS}
+_KNOWN = {key(column): column for column in COLUMNS}
+_KNOWN |= {word: column for column, words in _SYNONYMS.items() for word in words.split()}
+
+AMOUNTS = "sd", "variance", "deductible", "limit", *_ON_THE_TOTAL
+"""Columns that are in the units of the loss. One in percent is meant as a part of something."""
+
+
+def percent_fault(column: str) -> str:
+    if column in SPREADS:
+        return "it is in percent, but is read as an amount; for a part of the mean, use a column cv"
+    return "it is in percent, but is read as an amount; give the amount itself"
 
 
 def column_named(header: Cell) -> str | None:

@@ -2,12 +2,14 @@
 
 import math
 import re
+import sys
 from collections.abc import Iterable, Sequence
 from decimal import Decimal
 from numbers import Real
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 from ..errors import InputError
+from .units import CURRENCY, MULTIPLIER, power_of
 
 Cell: TypeAlias = Any
 """Text, a number, a date or None: whatever a file or a DataFrame holds."""
@@ -15,16 +17,21 @@ Cell: TypeAlias = Any
 Row: TypeAlias = Sequence[Cell]
 """The cells of a row, or of a column."""
 
+PERCENT = "%"
+
 _LONGEST_NUMBER = 400  # digits; a float has overflowed by 309
 _LONGEST_QUOTE = 60  # characters of a wrong cell that an error repeats
 _BLANKS = {"", "-", "–", "—", "na", "n/a", "null", "none", "<na>", "nat"}
 _LONGEST_BLANK = max(map(len, _BLANKS))
-_ENDLESS = {"inf", "infinity", "∞", "unlimited"}
+_IN_WORDS = {"nil": 0.0, **dict.fromkeys(["inf", "infinity", "∞", "unlimited"], math.inf)}
 _NUMBER = re.compile(
-    r"([+-]?)\s?[$€£¥]?\s?([+-]?)([\d.,][\d.,' ]*?)([eE][+-]?\d{1,3})?\s?(%?)\s?[$€£¥]?", re.ASCII
+    rf"(?P<sign>[+-]?) ?(?P<before>{CURRENCY})? ?(?P<later_sign>[+-]?)"
+    r"(?P<figures>[0-9.,][0-9.,' ]*?)(?:e(?P<exponent>[+-]?[0-9]{1,3}))?"
+    rf" ?(?:(?P<percent>%)|(?P<multiplier>{MULTIPLIER}))? ?(?P<after>{CURRENCY})?",
+    re.IGNORECASE,
 )
 _SPACES = str.maketrans(
-    {"\xa0": " ", "\u202f": " ", "\u2009": " ", "’": "'", "−": "-", "\u200b": None}
+    {"\xa0": " ", "\u202f": " ", "\u2009": " ", "\t": " ", "’": "'", "−": "-", "\u200b": None}
 )
 _SPACES |= {0xFEE0 + c: chr(c) for c in range(0x21, 0x7F)}  # full-width forms
 _GROUPED = {
@@ -33,6 +40,22 @@ _GROUPED = {
     )
     for mark, other in ((".", ","), (",", "."))
 }
+
+
+class Formatted(float):
+    """A workbook's number that is shown with a currency, or in percent."""
+
+    unit: str
+
+
+class Fault(NamedTuple):
+    """A workbook's cell that stands for a number and has none. It is an error to use it."""
+
+    place: str
+    cause: str
+
+    def __str__(self) -> str:
+        return f"cell {self.place}"
 
 
 def is_blank(cell: Cell) -> bool:
@@ -44,6 +67,12 @@ def is_blank(cell: Cell) -> bool:
 def key(cell: Cell) -> str:
     """A name without regard to case, spacing, hyphens or underscores."""
     return re.sub(r"[\s_.\u200b-]+", "", text_of(cell)).casefold()
+
+
+def words(cell: Cell) -> list[str]:
+    """The runs of letters or of digits, in lower case. "PolicyID2" has three."""
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z]{2})", " ", text_of(cell))
+    return re.findall(r"[^\W\d_]+|\d+|[%#]", spaced.casefold())
 
 
 def text_of(cell: Cell) -> str:
@@ -58,23 +87,33 @@ def readings(cell: Cell) -> dict[str, float]:
     """The cell's value under each decimal mark that it can be read with. Empty for text."""
     if not isinstance(cell, str):
         if isinstance(cell, bool) or not isinstance(cell, Real | Decimal):
-            return {}
-        return dict.fromkeys(".,", float(cell) if abs(cell) < 10**_LONGEST_NUMBER else math.inf)
+            return dict.fromkeys(".,", math.nan) if isinstance(cell, Fault) else {}
+        is_too_long = isinstance(cell, int) and abs(cell) > sys.float_info.max
+        return dict.fromkeys(".,", math.inf if is_too_long else float(cell))
     text = _unwrapped(cell)
-    if text.lower() in _ENDLESS:
-        return dict.fromkeys(".,", math.inf)
-    match = _NUMBER.fullmatch(text) if len(text) < _LONGEST_NUMBER else None
-    if not match:
+    if (in_words := _IN_WORDS.get(text.lower())) is not None:
+        return dict.fromkeys(".,", in_words)
+    parts = _NUMBER.fullmatch(text) if len(text) < _LONGEST_NUMBER else None
+    if not parts or not any(map(str.isdigit, figures := parts["figures"])):
         return {}
-    sign, later_sign, figures, exponent, percent = match.groups()
-    if not any(map(str.isdigit, figures)) or (sign and later_sign):
+    if len(sign := parts["sign"] + parts["later_sign"]) > 1 or (parts["before"] and parts["after"]):
         return {}
-    found, power = {}, int(exponent[1:] if exponent else 0) - (2 if percent else 0)
+    power = int(parts["exponent"] or 0) - (2 if parts["percent"] else 0)
+    power += power_of(parts["multiplier"]) if parts["multiplier"] else 0
+    found = {}
     for mark, pattern in _GROUPED.items():
         digits = re.sub(rf"[^\d{mark}]", "", figures)
-        if pattern.fullmatch(figures) and (digits == figures or not exponent):
-            found[mark] = float(f"{sign or later_sign}{digits.replace(',', '.')}e{power}")
+        if pattern.fullmatch(figures) and (digits == figures or not parts["exponent"]):
+            found[mark] = float(f"{sign}{digits.replace(',', '.')}e{power}")
     return found
+
+
+def unit_of(cell: Cell) -> str:
+    """A number's currency as it is written, or PERCENT, or else empty text."""
+    if not isinstance(cell, str):
+        return cell.unit if isinstance(cell, Formatted) else ""
+    parts = _NUMBER.fullmatch(_unwrapped(cell)) if len(cell) < _LONGEST_NUMBER else None
+    return (parts["percent"] or parts["before"] or parts["after"] or "") if parts else ""
 
 
 def _unwrapped(cell: str) -> str:
@@ -82,8 +121,9 @@ def _unwrapped(cell: str) -> str:
     text = cell.translate(_SPACES).strip().removeprefix("'")
     if text.startswith('="') and text.endswith('"'):
         text = text[2:-1]
-    is_accountants_minus = text.startswith("(") and text.endswith(")")
-    return f"-{text[1:-1]}" if is_accountants_minus else text
+    if accountants_minus := re.fullmatch(r"([^()\d]{0,4})\(([^()]+)\)([^()\d]{0,4})", text):
+        return "-" + "".join(accountants_minus.groups())
+    return text
 
 
 def filled(row: Row) -> int:
@@ -106,6 +146,8 @@ def is_ambiguous(cell: Cell) -> bool:
 
 
 def number(cell: Cell, mark: str | None) -> float:
+    if isinstance(cell, Fault):
+        raise InputError(f"cell {cell.place}: it {cell.cause}")
     found = readings(cell)
     if not found:
         raise InputError(f"{text_of(cell)[:_LONGEST_QUOTE]!r} is not a number")

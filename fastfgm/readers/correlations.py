@@ -10,7 +10,8 @@ from ..copulas.base import Copula
 from ..errors import InputError
 from ..fitting.spearman import match_named
 from . import cells
-from .table import Table, read_table
+from .sources import read_table
+from .table import Table
 
 
 def _has_row_names(table: Table, d: int) -> bool:

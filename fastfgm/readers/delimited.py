@@ -10,11 +10,12 @@ from contextlib import contextmanager
 from typing import NamedTuple
 
 from ..errors import InputError
-from .cells import Row, filled, has_number, readings
+from .cells import Row, filled, has_number, readings, text_of
 
 HEADER_ROWS = 100
 """A header is looked for in this many rows. No title or preamble is longer."""
 
+_FIGURES = re.compile(r"\W?\d")
 _SAMPLE_ROWS, _SAMPLE_CHARACTERS = 200, 200_000  # on which each separator is tried
 _SPACED_CHARACTERS = 20_000  # on which spaces are, as a last resort
 
@@ -52,6 +53,8 @@ def header_at(rows: Sequence[Row], takes_first: bool = False) -> int | None:
         count = filled(row)
         is_text = count > 0 and not any(map(readings, row))
         follows_title = best is not None and not any(map(has_number, rows[best:i]))
+        # Figures in a form that cannot be read must give an error, and not pass for names.
+        follows_title &= 2 * sum(bool(_FIGURES.match(text_of(cell))) for cell in row) <= count
         if is_text and (count > most or (count == most and follows_title and not takes_first)):
             best = i
         most = max(most, count)

@@ -1,18 +1,25 @@
 """Reading a file's bytes within limits, and its text in whatever encoding it has."""
 
 import codecs
+import gzip
 import hashlib
+import io
 import re
+import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from pathlib import Path
+from typing import TypeVar
 
 from ..errors import InputError, InputWarning, LimitError, warn
+
+T = TypeVar("T")
 
 MOST_BYTES = 256 << 20
 """A table takes some ten times its file's size in memory."""
 
+_GZIP_START = b"\x1f\x8b"
 _UTF16_SAMPLE = 400  # bytes; Latin text in UTF-16 has a zero in every second one
 _GUESS_BYTES, _GUESS_LINES = 16 << 20, 500  # looked at, and lines with accents that are kept
 _MOSTLY_UTF8 = 4  # good characters past ASCII for each bad byte, for a file to be UTF-8 with damage
@@ -25,6 +32,7 @@ _ENCODINGS = [
 """Those that spreadsheets on Windows and the Mac write."""
 
 _digests: ContextVar[list[str] | None] = ContextVar("digests", default=None)
+_paths: ContextVar[list[Path] | None] = ContextVar("paths", default=None)
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -34,14 +42,22 @@ _MARKS = {
 
 
 @contextmanager
-def digests_of_reads() -> Iterator[list[str]]:
-    """Collects a digest of each file that is read inside."""
-    found: list[str] = []
-    token = _digests.set(found)
+def _collected(variable: ContextVar[list[T] | None]) -> Iterator[list[T]]:
+    found: list[T] = []
+    token = variable.set(found)
     try:
         yield found
     finally:
-        _digests.reset(token)
+        variable.reset(token)
+
+
+def digests_of_reads() -> AbstractContextManager[list[str]]:
+    """Collects a digest of each file that is read inside."""
+    return _collected(_digests)
+
+
+def paths_of_reads() -> AbstractContextManager[list[Path]]:
+    return _collected(_paths)
 
 
 def read_bytes(path: Path) -> bytes:
@@ -58,6 +74,19 @@ def read_bytes(path: Path) -> bytes:
         )
     if (digests := _digests.get()) is not None:
         digests.append(hashlib.sha256(data).hexdigest())
+    if (paths := _paths.get()) is not None:
+        paths.append(path)
+    return _unzipped(data, path.name) if data.startswith(_GZIP_START) else data
+
+
+def _unzipped(data: bytes, name: str) -> bytes:
+    try:
+        with gzip.open(io.BytesIO(data)) as file:
+            data = file.read(MOST_BYTES + 1)
+    except (OSError, EOFError, zlib.error) as error:
+        raise InputError(f"{name} is not a whole gzip file: {error}") from None
+    if len(data) > MOST_BYTES:
+        raise LimitError(f"{name} unpacks to over the limit of {MOST_BYTES >> 20} MiB")
     return data
 
 

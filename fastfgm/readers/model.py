@@ -16,11 +16,14 @@ from ..risks.discrete import Empirical
 from . import book_rows, cells
 from .book import Named, named_policies, read_book
 from .book_rows import Policies
+from .choices import CHOICE_NAMES, NO_CHOICES, Choices
 from .dependence import Context, copula_from
 from .files import decode, read_bytes
 from .history import History, read_history
+from .listing import read_listing
 from .model_keys import Toml, TomlTable, keyed, tables, take, values
-from .table import Source, as_table
+from .sources import Source, as_table
+from .usage import Usage
 
 MODEL_VERSION = 1
 
@@ -28,6 +31,8 @@ MODEL_VERSION = 1
 class Model(NamedTuple):
     book: Book
     names: Sequence[str]
+    usage: Usage | None = None
+    """What was used of a table, if the risks came from one."""
     history: History | None = None
     stated: Toml = None
     """The copula of a model file."""
@@ -47,16 +52,27 @@ class Model(NamedTuple):
         return copula
 
 
-def load_losses(source: Source, columns: Sequence[str] | None = None) -> Model:
-    history = read_history(as_table(source), columns)
+def load_losses(source: Source, choices: Choices) -> Model:
+    table = as_table(source, choices)
+    history = (read_listing if choices.is_listing else read_history)(table, choices)
     book = Book.of([Empirical(column) for column in history.losses.T], as_family)
-    return Model(book, history.columns, history)
+    return Model(book, history.columns, table.usage, history)
 
 
-def load_book(source: Source) -> Model:
+def load_book(source: Source, choices: Choices = NO_CHOICES) -> Model:
+    """A table, or a model file."""
     if isinstance(source, str | PathLike) and Path(source).suffix.lower() == ".toml":
+        if choices != NO_CHOICES:
+            raise InputError(
+                "a model file says itself how its table is read; put the options in it"
+            )
         return _load_model(Path(source))
-    return Model(*read_book(as_table(source)))
+    return _load_table(source, choices)
+
+
+def _load_table(source: Source, choices: Choices) -> Model:
+    table = as_table(source, choices)
+    return Model(*read_book(table, choices), table.usage)
 
 
 def _inline(given: TomlTable) -> Policies:
@@ -68,6 +84,9 @@ def _inline(given: TomlTable) -> Policies:
     parts = tables(take(row, "parts", "a mixture"), "parts") if name == "mixture" else []
     for key, value in row.items():
         try:
+            in_percent = [cells.unit_of(own) == cells.PERCENT for own in (value, given.get("mean"))]
+            if key in book_rows.AMOUNTS and in_percent == [True, False]:
+                raise InputError(book_rows.percent_fault(key))
             row[key] = values(value)
         except InputError as error:
             raise book_rows.ColumnError(key, error) from None
@@ -101,17 +120,27 @@ def _load_model(path: Path) -> Model:
         parsed = tomllib.loads(decode(read_bytes(path), path.name).replace("\xa0", " "))
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(f"{path.name} is not valid TOML: {error}") from None
-    spec = keyed(parsed, ("version", "risks", "losses", "columns", "copula", "notes"), path.name)
+    spec = keyed(
+        parsed, ("version", "risks", "losses", *CHOICE_NAMES, "copula", "notes"), path.name
+    )
     if checks.whole(values(spec.get("version", 1)), "version") > MODEL_VERSION:
         raise InputError(f"{path.name} has format version {spec['version']}; upgrade fastfgm")
     if ("risks" in spec) == ("losses" in spec) or ("columns" in spec and "risks" in spec):
         raise InputError(f"{path.name} needs either risks, or losses with optional columns")
     named = spec.get("risks", spec.get("losses"))
     other = path.parent / named.strip().replace("\\", "/") if isinstance(named, str) else None
-    if "risks" in spec:
-        model = Model(*(read_book(as_table(other)) if other else _inline_book(named, path.name)))
-    elif other and isinstance(spec.get("columns", []), list):
-        model = load_losses(other, spec.get("columns"))
+    try:
+        choices = Choices.checked("losses" in spec, **{own: spec.get(own) for own in CHOICE_NAMES})
+    except InputError as error:
+        raise InputError(f"{path.name}: {error}") from None
+    if other:
+        model = (_load_table if "risks" in spec else load_losses)(other, choices)
+    elif "losses" in spec:
+        raise InputError(f"{path.name}: losses must name a file")
+    elif choices != NO_CHOICES:
+        raise InputError(
+            f"{path.name}: risks names no table, so nothing can be said of reading one"
+        )
     else:
-        raise InputError(f"{path.name}: losses must name a file, and columns must be a list")
+        model = Model(*_inline_book(named, path.name))
     return model._replace(stated=spec.get("copula"), path=path)

@@ -1,32 +1,18 @@
-"""A table from a CSV, TSV or xlsx file or a DataFrame, with the place of every cell."""
+"""A header and columns of cells, with the place of every cell."""
 
 import itertools
 import re
 from collections.abc import Iterator, Sequence
 from functools import cached_property
-from os import PathLike
-from pathlib import Path
-from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
-from fastfgm_kernels.arrays import FloatArray
+from fastfgm_kernels.arrays import BoolArray, FloatArray
 
-from ..errors import InputError, LimitError
-from . import cells
-from .cells import Cell, Row, filled, has_number
-from .delimited import HEADER_ROWS, Rows, collector_paused, header_at, read_delimited
-from .files import decode, read_bytes
-from .workbook import read_workbook
-
-if TYPE_CHECKING:
-    import pandas as pd
-
-Source: TypeAlias = "str | PathLike[str] | pd.DataFrame"
-
-MOST_ROWS = 5_000_000
-"""In a text file. As Python strings, their cells take a few gigabytes."""
-
-_WORKBOOK_STARTS = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"  # a zip file, and an older or encrypted one
+from .. import checks
+from ..errors import InputError
+from . import cells, units
+from .cells import Cell, Row
+from .usage import Usage
 
 
 class Table:
@@ -40,6 +26,61 @@ class Table:
         self._usual = mark
         self.labels: set[int] = set()
         """Columns of names, whose cells say nothing of the decimal mark."""
+        self.kept_rows: set[int] = set()
+        """Those that the user says are data."""
+        self.usage = Usage(source)
+        self._with_units: set[int] = set()
+        """The columns that have been read and are not bare numbers."""
+
+    @property
+    def has_named_rows(self) -> bool:
+        """As a DataFrame's index may give it."""
+        return not all(isinstance(self.lines[end], int | np.integer) for end in (0, -1))
+
+    def rows_in_percent(self, k: int) -> Iterator[int]:
+        """Of a column that has been read."""
+        column = self.columns[k] if k in self._with_units else ()
+        return (row for row, cell in enumerate(column) if _unit_of(cell) == cells.PERCENT)
+
+    def named(self, name: str) -> list[int]:
+        """The columns with that heading, however it is spelled."""
+        places = [k for k, header in enumerate(self.header) if header == name]
+        places = places or [k for k, h in enumerate(self.header) if cells.key(h) == cells.key(name)]
+        if not places:
+            raise self.error(None, name, f"no such column; {checks.suggest(name, self.header)}")
+        return places
+
+    def keep_rows(self, kept: BoolArray) -> None:
+        if not kept.any():
+            raise self.error(None, None, "no row is left")
+        if not kept.all():
+            self.kept_rows = {int(kept[:row].sum()) for row in self.kept_rows}
+            self.lines, self.columns = (
+                _kept(self.lines, kept),
+                [_kept(c, kept) for c in self.columns],
+            )
+
+    def record_use(self, columns: list[str]) -> None:
+        self.usage.rows, self.usage.columns = len(self.lines), columns
+        self.usage.first_row, self.usage.last_row = str(self.lines[0]), str(self.lines[-1])
+
+    def refuse_mixed_units(self, columns: Sequence[int]) -> None:
+        """Of columns that have been read: their cells' currencies, and their headings' units."""
+        places = {units.currency_in(self.header[k]): f"heading {self.header[k]!r}" for k in columns}
+        for k in sorted(self._with_units.intersection(columns)):
+            for row, cell in enumerate(self.columns[k]):
+                if (unit := _unit_of(cell)) not in places:
+                    places[unit] = f"row {self.lines[row]}, column {self.header[k]!r}"
+        currencies = [unit for unit in places if unit not in ("", cells.PERCENT)]
+        for one, other in itertools.combinations(currencies, 2):
+            if not units.codes_of(one) & units.codes_of(other):
+                both = f"{places[one]} is in {one}, but {places[other]} is in {other}"
+                raise self.error(None, None, f"{both}; convert them to one currency")
+        powers = {units.power_in(self.header[k]): self.header[k] for k in columns}
+        if len(stated := [repr(own) for power, own in powers.items() if power is not None]) > 1:
+            raise self.error(
+                None, None, f"{' and '.join(stated)} differ in unit; convert them to one"
+            )
 
     def error(self, row: int | None, column: str | None, cause: object) -> InputError:
         place = [self.source] + ([] if row is None else [f"row {self.lines[row]}"])
@@ -72,6 +113,7 @@ class Table:
             return column.astype(float)
         if (plain := plain_numbers(column)) is not None:
             return plain
+        self._with_units.add(k)
         out, seen = np.full(len(column), np.nan), dict[str, float]()
         for row, cell in enumerate(column):
             try:
@@ -86,6 +128,18 @@ class Table:
         return out
 
 
+def _kept(column: Row, kept: BoolArray) -> Row:
+    return (
+        column[kept] if isinstance(column, np.ndarray) else list(itertools.compress(column, kept))
+    )
+
+
+def _unit_of(cell: Cell) -> str:
+    """Most cells show at their two ends that they have none."""
+    is_bare = isinstance(cell, str) and cell[:1].isdigit() and cell[-1:].isdigit()
+    return "" if is_bare else cells.unit_of(cell)
+
+
 def plain_numbers(texts: Row) -> FloatArray | None:
     """Quickly, if all are bare numbers and one shows that the point is the decimal mark."""
     try:
@@ -97,73 +151,3 @@ def plain_numbers(texts: Row) -> FloatArray | None:
     except (TypeError, ValueError):
         pass
     return None
-
-
-def _read_rows(path: Path) -> Rows:
-    data = read_bytes(path)
-    if data.startswith(_WORKBOOK_STARTS):
-        return Rows(read_workbook(data, path.name), ".")
-    if max(data.count(b"\n"), data.count(b"\r")) > MOST_ROWS:
-        raise LimitError(f"{path.name} is over the limit of {MOST_ROWS:,} rows; split or group it")
-    return read_delimited(decode(data, path.name), path.name)
-
-
-def _required_header(rows: Sequence[Row], name: str) -> int:
-    """Where no full row of text stands out, the first that has two cells and no number."""
-    for at, row in enumerate(rows):
-        if filled(row) > 1 and not has_number(row if len(rows) > 1 else row[:1]):
-            return at
-    raise InputError(f"{name} has no header: put a row of column names above the data")
-
-
-def read_table(path: Path, needs_header: bool = True, text_rows: bool = False) -> Table:
-    """With `text_rows`, rows below the header may hold no number."""
-    rows, mark = _read_rows(path)
-    # Most rows show in their first cell that they are not empty, which is much quicker to see.
-    firsts = (row and isinstance(row[0], str) and row[0].strip() for row in rows)
-    used = [i for i, first in enumerate(firsts) if first or filled(rows[i])]
-    if not used:
-        raise InputError(f"{path.name} is empty")
-    top = [rows[i] for i in used[:HEADER_ROWS]]
-    at = header_at(top, takes_first=text_rows)
-    if at is None and needs_header:
-        at = _required_header(top, path.name)
-    names = [] if at is None else [cells.text_of(cell) for cell in top[at]]
-    if not (used := used if at is None else used[at + 1 :]):
-        raise InputError(f"{path.name} has a header but no rows below it")
-    with collector_paused():
-        columns: list[Row] = list(itertools.zip_longest(*(rows[i] for i in used), fillvalue=""))
-    columns += [("",) * len(used)] * (len(names) - len(columns))
-    names += [""] * (len(columns) - len(names))
-    kept = [k for k, column in enumerate(columns) if names[k] or filled(column)]
-    lines = [i + 1 for i in used]
-    table = Table(path.name, [names[k] for k in kept], [columns[k] for k in kept], lines, mark)
-    if needs_header:
-        _refuse_unnamed_columns(table, kept)
-    return table
-
-
-def _refuse_unnamed_columns(table: Table, places: list[int]) -> None:
-    """The first may be a saved DataFrame's index. `places` are the columns' own in the file."""
-    for header, column, place in list(zip(table.header, table.columns, places, strict=True))[1:]:
-        if not header:
-            row = next(row for row, cell in enumerate(column) if filled([cell]))
-            cause = "has no column name above it; check for a stray cell or an unquoted separator"
-            raise table.error(row, None, f"cell {place + 1}, {column[row]!r}, {cause}")
-
-
-def as_table(source: Source) -> Table:
-    if isinstance(source, str | PathLike):
-        return read_table(Path(source))
-    if not hasattr(source, "columns"):
-        raise InputError(f"give a path or a DataFrame, not {type(source).__name__}")
-    if source.empty:
-        raise InputError("the DataFrame is empty")
-    frame = source.reset_index() if "name" in map(cells.key, source.index.names) else source
-    columns = []
-    for _, column in frame.items():
-        if isinstance(column.dtype, np.dtype) and column.dtype.kind in "fiu":
-            columns.append(column.to_numpy())
-        else:
-            columns.append(column.astype(object).where(column.notna(), None).tolist())
-    return Table("the DataFrame", list(map(cells.text_of, frame.columns)), columns, frame.index)

@@ -4,7 +4,10 @@ import base64
 import html
 import importlib.util
 import io
+import re
+import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING
 
 from ..copulas.exchangeable import END
@@ -14,17 +17,17 @@ from ..options import Options
 from ..portfolio import Portfolio
 from ..results.distribution import Distribution
 from . import plots
+from .plot_style import VISIBLE
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_INCHES, _DPI = (6, 3.8), 160  # two fit side by side, and are sharp on a dense screen
-_MOST_BOUNDED = 100  # risks; the bounds lie a span apart for each
-# A span is tried at which the band is this part of VaR, and is then scaled until it can be seen.
-_TRIAL_WIDTH, _VISIBLE_WIDTH, _MOST_SCALING = 0.01, 0.03, 3
+_INCHES = 6, 3.8  # two fit side by side
+_NO_METADATA = dict.fromkeys(["Creator", "Date", "Format", "Type"])
 
 
 def _figure(caption: str, draw: Callable[["Axes"], object]) -> str:
+    from matplotlib import rc_context
     from matplotlib.figure import Figure
 
     figure, image = Figure(_INCHES, layout="constrained"), io.BytesIO()
@@ -32,27 +35,25 @@ def _figure(caption: str, draw: Callable[["Axes"], object]) -> str:
         draw(figure.subplots())
     except (InputError, LimitError) as error:
         return f"<p>{caption} is not drawn: {html.escape(str(error))}.</p>"
-    figure.savefig(image, format="png", dpi=_DPI, metadata={"Software": None})
-    source = "data:image/png;base64," + base64.b64encode(image.getvalue()).decode()
+    # Text stays text, so that the browser draws names in any script. Fixed ids make runs agree.
+    with rc_context({"svg.fonttype": "none", "svg.hashsalt": "fastfgm"}), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        figure.savefig(image, format="svg", metadata=_NO_METADATA)
+    drawing = re.sub(rb"(font-family: [^;\"]*)", rb"\1, sans-serif", image.getvalue())
+    source = "data:image/svg+xml;base64," + base64.b64encode(drawing).decode()
     return (
         f'<figure><figcaption>{caption}</figcaption><img alt="{caption}" src="{source}"></figure>'
     )
 
 
 def _under_others(portfolio: Portfolio, options: Options) -> dict[str, Distribution]:
-    d, rough = portfolio.d, options | {"rtol": plots.VISIBLE}
+    d, rough = portfolio.d, options | {"rtol": VISIBLE}
     others = {"END": END(d), "independence": Independence(d), "EPD": EPD(d)}
     return {
         name: portfolio.with_copula(copula).aggregate(**rough)
         for name, copula in others.items()
         if type(copula) is not type(portfolio.copula)
     }
-
-
-def _visible_span(portfolio: Portfolio, var: float) -> float:
-    trial = _TRIAL_WIDTH * var / portfolio.d
-    low, high = portfolio.bounds(trial).value_at_risk(0.5)
-    return float(f"{trial * min(_VISIBLE_WIDTH * var / (high - low or var), _MOST_SCALING):.1g}")
 
 
 def figures(portfolio: Portfolio, total: Distribution, level: float, options: Options) -> str:
@@ -64,9 +65,9 @@ def figures(portfolio: Portfolio, total: Distribution, level: float, options: Op
     def dependence(ax: "Axes") -> None:
         plots.dependence({"this model": total, **_under_others(portfolio, options)}, ax)
 
-    def bounds(ax: "Axes") -> None:
+    def bounds(span: float, ax: "Axes") -> None:
         enclosure = portfolio.bounds(
-            options.get("span") or _visible_span(portfolio, total.value_at_risk(level) or 1.0),
+            span,
             options.get("backend", "auto"),
             threads=options.get("threads"),
             memory_limit=options.get("memory_limit"),
@@ -80,7 +81,7 @@ def figures(portfolio: Portfolio, total: Distribution, level: float, options: Op
         "Who pays for a given total": lambda ax: plots.conditional_means(total, ax),
         "Effect of dependence": dependence,
     }
-    if portfolio.d <= _MOST_BOUNDED:
-        drawings["Bounds from discretization"] = bounds
+    if span := options.get("span"):  # without one, no discretization bears on the answer
+        drawings["How far the span can move the cdf"] = partial(bounds, span)
     with collected_warnings():  # a picture needs less accuracy than these warn of
         return f'<div class="plots">{"".join(_figure(*own) for own in drawings.items())}</div>'

@@ -1,11 +1,15 @@
 """The figures that a command or a batch gives for one aggregation."""
 
+import math
 from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from fastfgm_kernels.arrays import FloatArray, IntArray
 
+from ..numerics.tolerances import SAME_AMOUNT
+from ..portfolio import Portfolio
+from ..readers.usage import Usage
 from ..results.distribution import Diagnostics, Distribution
 from ..results.summary import by_name
 
@@ -30,6 +34,27 @@ class Measures(NamedTuple):
     std: float
     diagnostics: Diagnostics
     levels: list[Level]
+
+
+class Run(NamedTuple):
+    """One file under one copula."""
+
+    source: str
+    usage: Usage | None
+    portfolio: Portfolio
+    measures: Measures
+    shares: Shares
+    observed: list[Level] | None
+
+
+def observed_of(losses: FloatArray, levels: Sequence[float]) -> list[Level]:
+    """The VaR and TVaR of a history's own row totals, by the same definitions as a model's."""
+    totals, found = np.sort(losses.sum(axis=1)), []
+    for level in levels:
+        var = totals[max(math.ceil(level * len(totals) * (1 - SAME_AMOUNT)) - 1, 0)]
+        excess = np.maximum(totals - var, 0).mean()
+        found.append(Level(level, float(var), float(var + excess / (1 - level) if excess else var)))
+    return found
 
 
 def shares_of(total: Distribution, levels: Sequence[float]) -> Shares:

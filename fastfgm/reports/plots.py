@@ -1,6 +1,7 @@
 """The plots of `fastfgm.plot`. A picture needs few digits, so they ask the law directly."""
 
-from collections.abc import Hashable, Mapping
+import itertools
+from collections.abc import Hashable, Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,13 +16,11 @@ from ..results.display import amount
 from ..results.distribution import Distribution, law_of, summary_of
 from ..results.summary import by_name
 from .measures import largest
-from .text import plain
+from .plot_style import FAINT, FILL, INK, LINE, VISIBLE, fonts_for, label, risk_colours
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-VISIBLE = 2e-3
-"""The least relative error that an eye can see."""
+    from matplotlib.lines import Line2D
 
 _LINE_RTOL, _LINE_SLACK = 5e-3, 1e-9  # for a tail on a log scale, which ends well above that
 _BAR_RTOL, _BAR_SLACK = 1e-4, 2e-5  # a bar is a difference, of about a hundredth of the mass
@@ -32,7 +31,7 @@ _HIGHEST_LEVEL = 1 - 1e-9  # that can be marked
 _LEFT_TAIL = 1e-3  # where an axis starts
 _NEAR_START = 0.2  # of an axis; it starts at the lowest sum if that is this near
 _MARGIN = 0.03  # of an axis, past the last mark
-_LONGEST_LABEL = 28  # characters, beside a plot of the usual size
+_DASHES = "-", "--", ":", "-.", (0, (6, 1, 1, 1, 1, 1))  # for copulas, since colours are for risks
 
 
 def _axes(ax: "Axes | None", x: str, y: str) -> "Axes":
@@ -52,10 +51,13 @@ def _axes(ax: "Axes | None", x: str, y: str) -> "Axes":
     return ax
 
 
-def _label(name: Hashable) -> str:
-    text = plain(name)
-    text = text if len(text) <= _LONGEST_LABEL else text[: _LONGEST_LABEL - 1] + "…"
-    return text.replace("$", r"\$")
+def _name_lines(
+    ax: "Axes", lines: "list[Line2D]", names: Iterable[Hashable], are_risks: bool
+) -> None:
+    """Risks' lines leave no corner free, so their legend stands beside the plot."""
+    labels = list(map(label, names))
+    beside = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if are_risks else {}
+    ax.legend(lines, labels, prop={"family": fonts_for(labels)}, **beside)
 
 
 def _edges(law: Law, tail: float, bins: int, at_least: float = 0.0) -> FloatArray:
@@ -78,8 +80,8 @@ def _mark(ax: "Axes", total: Distribution, level: float) -> None:
     marks = ("VaR", total.value_at_risk(level), "--"), ("TVaR", total.tvar(level), "-")
     for name, value, style in marks:
         if value < np.inf:
-            label = f"{name} {level:g} = {amount(value)}"
-            ax.axvline(value, color="C3", linestyle=style, label=label)
+            text = f"{name} {level:g} = {amount(value)}"
+            ax.axvline(value, color=INK, linestyle=style, linewidth=1.2, label=text)
     ax.legend(framealpha=1)
 
 
@@ -95,7 +97,7 @@ def distribution(total: Distribution, level: float = 0.99, ax: "Axes | None" = N
     first = 1.0 if edges[0] <= law.support[0] else _sf(law, edges[:1])
     above = np.append(first, law.curve(Kind.ABOVE, edges[1:], _BAR_RTOL, _BAR_SLACK).value)
     ax = _axes(ax, "total loss", "probability per unit of loss")
-    ax.stairs(-np.diff(above).clip(max=0) / np.diff(edges), edges, fill=True, alpha=0.8)
+    ax.stairs(-np.diff(above).clip(max=0) / np.diff(edges), edges, fill=True, color=FILL)
     _mark(ax, total, level)
     return ax
 
@@ -107,7 +109,7 @@ def tail(total: Distribution, level: float = 0.99, ax: "Axes | None" = None) -> 
     x = _edges(law, thinnest, bins=200, at_least=_last_mark(total, level))
     ax = _axes(ax, "total loss", "probability of exceeding it")
     style = "steps-mid" if law.span else "default"
-    ax.semilogy(x, np.ma.masked_less_equal(_sf(law, x), 0), drawstyle=style)
+    ax.semilogy(x, np.ma.masked_less_equal(_sf(law, x), 0), drawstyle=style, color=LINE)
     _mark(ax, total, level)
     return ax
 
@@ -118,9 +120,9 @@ def bounds(enclosure: Bounds, ax: "Axes | None" = None) -> "Axes":
     x = np.linspace(max(_edges(law, tail=0.005, bins=1)[0], 0), top, num=800)
     low, high = enclosure.cdf(x)
     ax = _axes(ax, "total loss", "cumulative probability")
-    ax.fill_between(x, low, high, alpha=0.25, linewidth=0)
-    ax.plot(x, high, label="mass moved down")
-    ax.plot(x, low, label="mass moved up")
+    ax.fill_between(x, low, high, color=FAINT, linewidth=0)
+    ax.plot(x, high, color=LINE, label="mass moved down")
+    ax.plot(x, low, color=LINE, linestyle="--", label="mass moved up")
     ax.legend(title=f"span {law.span:g}")
     return ax
 
@@ -130,11 +132,13 @@ def dependence(totals: Mapping[Any, Distribution], ax: "Axes | None" = None) -> 
     if not isinstance(totals, Mapping) or not totals:
         raise InputError("totals must be a dict such as {'EPD': result, 'END': result}")
     ax, lines = _axes(ax, "total loss", "probability of exceeding it"), []
-    for total in totals.values():
+    for total, dashes in zip(totals.values(), itertools.cycle(_DASHES)):
         law = law_of(total).loosened(VISIBLE)
         x = _edges(law, tail=1e-3, bins=150)
-        lines += ax.semilogy(x, np.ma.masked_less_equal(_sf(law, x), 0))
-    ax.legend(lines, [_label(name) for name in totals])
+        lines += ax.semilogy(
+            x, np.ma.masked_less_equal(_sf(law, x), 0), color=LINE, linestyle=dashes
+        )
+    _name_lines(ax, lines, totals, are_risks=False)
     return ax
 
 
@@ -149,11 +153,12 @@ def allocation(
         np.where(own < np.inf, own, np.nan)[shown] for own in (summary.standalone_tvar, shares)
     )
     ax, y = _axes(ax, f"TVaR {level:g}", ""), np.arange(len(shown))
-    ax.barh(y - 0.2, alone, height=0.4, color="0.75", label="stand-alone")
-    ax.barh(y + 0.2, allocated, height=0.4, label="allocated")
-    ax.set_yticks(
-        y, [_label(names[k]) + (" (infinite)" if shares[k] == np.inf else "") for k in shown]
-    )
+    colours = risk_colours(total)
+    ax.barh(y - 0.2, alone, height=0.4, color=FAINT, label="stand-alone")
+    own = [colours.get(names[k], LINE) for k in shown]
+    ax.barh(y + 0.2, allocated, height=0.4, color=own, label="allocated (in each risk's colour)")
+    labels = [label(names[k], True) + " (infinite)" * bool(shares[k] == np.inf) for k in shown]
+    ax.set_yticks(y, labels, fontfamily=fonts_for(labels))
     ax.set_ylim(len(shown) - 0.4, -0.6)
     ax.legend(title=f"largest {len(shown)} of {len(names)}" if len(shown) < len(names) else None)
     return ax
@@ -174,6 +179,8 @@ def conditional_means(total: Distribution, ax: "Axes | None" = None, top: int = 
     names, means = by_name(total.names, -np.diff(tails, axis=0)[seen] / chances[seen, None])
     shown = largest(means[-1], checks.whole(top, "top"))
     ax = _axes(ax, "total loss", "mean share of it")
-    lines = ax.plot(means.sum(axis=1), means[:, shown], marker=".")
-    ax.legend(lines, [_label(names[k]) for k in shown])
+    lines, colours = ax.plot(means.sum(axis=1), means[:, shown], marker="."), risk_colours(total)
+    for line, k in zip(lines, shown, strict=True):
+        line.set_color(colours.get(names[k], LINE))
+    _name_lines(ax, lines, [names[k] for k in shown], are_risks=True)
     return ax

@@ -17,7 +17,7 @@ def test_run_gives_the_librarys_numbers_in_every_format(cli):
     total = fgm.Portfolio.from_file(BOOK, "markov:0.5").aggregate()
     arguments = "run", BOOK, "--copula", "markov:0.5", "--level", "0.9", "--level", "99%"
     result = json.loads(cli(*arguments, "--format", "json")[1])
-    assert list(result) == ["mean", "std", "diagnostics", "levels"]
+    assert list(result) == ["mean", "std", "diagnostics", "levels", "input"]
     assert (result["mean"], result["std"]) == pytest.approx((total.mean(), total.std()))
     assert result["levels"][1] == {
         "level": 0.99,
@@ -108,7 +108,7 @@ def test_names_stay_text_and_the_report_stands_alone(cli, tmp_path):
     assert status == 0 and "[red]$a_{$\\x1b[2J" in out and "\x1b" not in out + err
     page = (tmp_path / "out.html").read_text("utf-8")
     assert "<script" not in page and "&lt;script&gt;" in page and "understated" in page
-    assert re.findall(r'(?:src|href)="(.{5})', page) == ["data:"] * 6
+    assert re.findall(r'(?:src|href)="(.{5})', page) == ["data:"] * 5
     cells = [
         cell
         for row in csv.reader(io.StringIO(cli(*arguments, "--format", "csv")[1]))

@@ -146,6 +146,7 @@ def test_the_stand_in_is_true_to_cupy_and_reaches_every_kernel(emulated, monkeyp
     for copula in copulas:
         same_on_both(fgm.Portfolio.from_pmfs(book(30, 300), copula))
     same_on_both(fgm.Portfolio([fgm.Exponential(1)] * 300, fgm.END(300)))
+    same_on_both(fgm.Portfolio([fgm.Lognormal(0, 0.3)] * 30, fgm.END(30)), rtol=1e-4)
     assert emulator.launched == {
         k for name in device.SOURCES for k in emulator.signatures(device.source(name))
     }

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import fastfgm as fgm
-from fastfgm.readers import files, table
+from fastfgm.readers import files, sources
 
 RISKS = [fgm.Layer(fgm.Gamma(2.5, 1200), share=0.5), fgm.Exponential(0.125)]
 CLEAN = (
@@ -149,7 +149,7 @@ def test_a_bad_book_names_the_cell_and_the_cause(saved, content, message):
 
 
 def test_size_limits(saved, monkeypatch):
-    monkeypatch.setattr(table, "MOST_ROWS", 2)
+    monkeypatch.setattr(sources, "MOST_ROWS", 2)
     with pytest.raises(fgm.LimitError, match="rows"):
         fgm.Portfolio.from_file(saved(CLEAN))
     monkeypatch.setattr(files, "MOST_BYTES", 20)

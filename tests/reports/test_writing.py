@@ -10,5 +10,5 @@ def test_a_failed_write_leaves_the_old_file_whole(tmp_path, monkeypatch):
     path.write_text("old")
     monkeypatch.setattr(files.os, "fsync", lambda _: math.sqrt(-1))
     with pytest.raises(ValueError, match="domain"):
-        files.write_whole(path, "new")
+        files.write_whole(path, b"new")
     assert [(own.name, own.read_text()) for own in path.parent.iterdir()] == [("out.html", "old")]

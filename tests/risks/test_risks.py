@@ -177,3 +177,22 @@ def test_a_gamma_of_huge_shape_is_right_in_its_lower_tail():
         fgm.MixedErlang(np.eye(1, 10**6, 10**6 - 1)[0], 1).cdf(992_000), rel=1e-9, abs=0
     )
     assert fgm.Portfolio([fgm.Gamma(1e8, 1)]).skewness() == pytest.approx(2e-4, rel=1e-5)
+
+
+def with_nan(low, high):
+    """An exponential whose sf is NaN there, as that of `invgauss` is far out in SciPy 1.15."""
+
+    class Faulty(type(stats.expon)):
+        def _sf(self, x):
+            return np.where((x > low) & (x < high), np.nan, np.exp(-x))
+
+    return Faulty(a=0, name="faulty")()
+
+
+@pytest.mark.parametrize("span", [None, 0.05])
+def test_a_nan_from_scipy_never_reaches_an_answer(span):
+    faulty, sound = (fgm.Portfolio([own] * 2) for own in (with_nan(400, np.inf), stats.expon()))
+    assert faulty.aggregate(span).tvar(0.99) == pytest.approx(sound.aggregate(span).tvar(0.99))
+    assert faulty.risks[0].sf([500, 1e20]).tolist() == [0, 0]
+    with pytest.raises(fgm.InputError, match=r"sf of .* is NaN at"):
+        fgm.Portfolio([with_nan(3, 5)] * 2).aggregate(span).tvar(0.99)

@@ -1,0 +1,105 @@
+"""What a user can say about how a table is to be read.
+
+Each choice has one name as a Python argument, as an option of the command and as a model's key.
+"""
+
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+from ..errors import InputError
+
+_LONGEST_RANGE = 5_000_000  # rows, as in a file
+_FOR_HISTORIES, _FOR_BOOKS = ("columns", "by", "period", "amount"), ("map",)
+
+
+@dataclass(frozen=True)
+class Choices:
+    sheet: str | int | None = None
+    ignore: Sequence[str] = ()
+    """Columns to leave out."""
+    skip_rows: Sequence[str] = ()
+    keep_rows: Sequence[str] = ()
+    """Rows, as a spreadsheet numbers them, that are data whatever they look like."""
+    columns: Sequence[str] | None = None
+    by: str | None = None
+    period: str | None = None
+    amount: str | None = None
+    """With `by` and `period`: the columns of a listing of claims."""
+    map: Mapping[str, str] = field(default_factory=dict)
+    """What a book's own headings mean."""
+
+    @classmethod
+    def checked(cls, is_history: bool, **given: Any) -> "Choices":
+        """From a user's values, of which None means no choice."""
+        given = {name: value for name, value in given.items() if value is not None}
+        for name in _FOR_BOOKS if is_history else _FOR_HISTORIES:
+            if name in given:
+                use = "a book, not a history" if is_history else "a history of losses; add --losses"
+                raise InputError(f"--{name} is for {use}")
+        for name, value in given.items():
+            given[name] = _CHECKS.get(name, _one_name)(value, name)
+        found = cls(**given)
+        if found.is_listing and not (found.period and found.amount and found.columns is None):
+            raise InputError("a listing of claims needs --period and --amount, and no --columns")
+        if both := set(found.skip_rows) & set(found.keep_rows):
+            raise InputError(f"row {min(both)} is in both --skip-rows and --keep-rows")
+        return found
+
+    @property
+    def is_listing(self) -> bool:
+        return any(own is not None for own in (self.by, self.period, self.amount))
+
+
+NO_CHOICES = Choices()
+CHOICE_NAMES = [own.name for own in fields(Choices)]
+
+
+def _one_name(value: object, name: str) -> str:
+    if isinstance(value, bool) or not isinstance(value, str | int):
+        raise InputError(f"{name} must name a column, not {value!r}")
+    return str(value)
+
+
+def _sheet(value: object, name: str) -> str | int:
+    if isinstance(value, bool) or not isinstance(value, str | int):
+        raise InputError(f"{name} must be a name, or a number from 1, not {value!r}")
+    return value
+
+
+def _items(value: object) -> Iterable[object]:
+    return value if isinstance(value, Iterable) and not isinstance(value, str) else [value]
+
+
+def _names(value: object, _: str) -> list[str]:
+    return [str(own) for own in _items(value)]
+
+
+def _rows(value: object, name: str) -> list[str]:
+    """Numbers, ranges such as "7-9", or a DataFrame's labels."""
+    found: list[str] = []
+    for text in _names(value, name):
+        if ends := re.fullmatch(r"\s*(\d{1,9})\s*-\s*(\d{1,9})\s*", text):
+            if not 0 <= int(ends[2]) - int(ends[1]) < _LONGEST_RANGE:
+                raise InputError(f"{name} has {text!r}, which is no range of rows")
+            found += map(str, range(int(ends[1]), int(ends[2]) + 1))
+        else:
+            found.append(text.strip())
+    return found
+
+
+def _meanings(value: object, name: str) -> dict[str, str]:
+    if not isinstance(value, Mapping):
+        raise InputError(f"{name} must pair headings with columns, as {{'Sum insured': 'limit'}}")
+    return {str(heading): str(column) for heading, column in value.items()}
+
+
+_CHECKS = {
+    "sheet": _sheet,
+    "ignore": _names,
+    "columns": _names,
+    "skip_rows": _rows,
+    "keep_rows": _rows,
+    "map": _meanings,
+}

@@ -1,0 +1,203 @@
+"""Which columns of a history hold losses, from their headings and from their numbers.
+
+Words alone miss a label in another language, and numbers alone cannot tell a premium from a loss.
+Where the two leave doubt, the reader stops and asks.
+"""
+
+import itertools
+import re
+from enum import Enum
+from typing import NamedTuple
+
+import numpy as np
+from fastfgm_kernels.arrays import FloatArray
+
+from ..errors import InputError
+from . import cells, units
+from .table import Table
+from .usage import listed
+
+WAY_OUT = "name the losses with --columns, or leave it out with --ignore"
+
+YEARS = 1900, 2100
+"""A whole number between these may be a year."""
+
+
+def _set_of(text: str) -> frozenset[str]:
+    return frozenset(text.split())
+
+
+_TIMES = _set_of(
+    "date time timestamp year yr quarter qtr month week day period ay uwy uy fy py cy yoa "
+    "datum jahr monat quartal année annee exercice mois año ano anno fecha jaar år rok 年 年度"
+)
+_IDENTIFIERS = _set_of("id index idx no nr num number ref reference key code zip postcode nummer #")
+_LABEL_ENDING = re.compile(r".{2,}(year|jahr|jaar|datum|nummer)|(policy|claim|event)(id|no|nr|ref)")
+_THINGS = _set_of(
+    "policy contract account customer loan case event scenario trial simulation sim iteration "
+    "run row obs observation police vertrag"
+)
+_LOSSES = _set_of("loss losses claim claims amount paid incurred cost costs schaden schäden")
+_MEASURES = _set_of(
+    "premium premiums gwp nwp gep nep prämie prämien prime primes exposure exposures ratio lr % "
+    "percent pct rate count counts frequency insured tsi tiv limit deductible payroll turnover "
+    "revenue policies age inflation"
+)
+_COUNTED = _set_of("ratio count counts frequency % percent pct")  # whatever else a heading says
+_QUALIFIERS = _set_of("gross net earned written annual total sum value of in average combined k m")
+_TWO_VIEWS = ("gross", "net"), ("gross", "ceded"), ("paid", "incurred"), ("incurred", "ultimate")
+
+_SAMPLE = 1000  # about as many rows are looked at to tell what a column is
+_LEAST_AMOUNTS = 0.25  # of a column's cells; with more, the others are faults and not its nature
+_AMOUNT_WITH_UNIT = re.compile(r"\d+([.,]\d+)*\s*[^\W\d_]{1,3}\.?|[A-Z]{3} \d+[.,]\d+")
+_SURE_RUN = 6  # small whole numbers in a row; fewer could be a toy example's losses
+_FOUR_DIGITS, _FIVE_DIGITS = 1000, 10_000
+_SERIAL_SPREAD = 0.01  # of the least: issued numbers lie this close together, and losses do not
+_MANY_ROWS = 10  # distinct numbers of one length, from which chance is a poor explanation
+_MOST_DIVIDED, _RATIO_RTOL = 12, 6e-3  # columns that are tried, and a ratio's typed rounding
+
+
+class _Role(Enum):
+    LOSS = ""
+    LABEL = "as dates, labels or text"
+    OTHER_MEASURE = "as not being losses"
+
+
+class _Doubt(NamedTuple):
+    cause: str
+
+
+def loss_columns(table: Table) -> list[int]:
+    """Those that are left out get a notice."""
+    roles = [_role(table, k) for k in range(len(table.header))]
+    doubts = {k: role for k, role in enumerate(roles) if isinstance(role, _Doubt)}
+    for k, doubt in doubts.items():
+        raise table.error(None, table.header[k], f"{doubt.cause}; {WAY_OUT}")
+    found = [k for k, role in enumerate(roles) if role is _Role.LOSS]
+    for role in (_Role.LABEL, _Role.OTHER_MEASURE) if found else ():
+        headings = (own for own, its in zip(table.header, roles, strict=True) if its is role)
+        if left := [repr(own) if own else "the unnamed first column" for own in headings]:
+            table.usage.leave_out(listed(left), role.value, "--columns")
+    return found
+
+
+def _looks_like_amount(cell: cells.Cell) -> bool:
+    """One in a form that cannot be read is an error later, and not text to leave out now."""
+    return bool(cells.readings(cell) or _AMOUNT_WITH_UNIT.fullmatch(cells.text_of(cell)))
+
+
+def _role(table: Table, k: int) -> _Role | _Doubt:
+    column, words = table.columns[k], cells.words(table.header[k])
+    sample = [c for c in column[:: len(column) // _SAMPLE + 1] if not cells.is_blank(c)]
+    if sum(map(_looks_like_amount, sample)) <= _LEAST_AMOUNTS * len(sample) or _is_label(words):
+        return _Role.LABEL
+    if 2 * sum(cells.unit_of(cell) == cells.PERCENT for cell in sample) > len(sample):
+        is_alone = not any(cells.has_number(own[:1]) for own in table.columns if own is not column)
+        if not is_alone and not _all_in_percent(table):
+            return _Role.OTHER_MEASURE
+    return _by_measure(words) or _by_numbers(table, k, words)
+
+
+def _all_in_percent(table: Table) -> bool:
+    """As in a history of loss ratios by line, where they are the losses."""
+    firsts = (
+        own[0]
+        for heading, own in zip(table.header, table.columns, strict=True)
+        if cells.readings(own[0]) and not _is_label(cells.words(heading))
+    )
+    return all(cells.unit_of(cell) == cells.PERCENT for cell in firsts)
+
+
+def _is_label(words: list[str]) -> bool:
+    """As "Accident year" and "Year of loss" are, but not "Loss per year" or "Paid to date"."""
+    if not words or words[0] == "unnamed":
+        return True
+    if len(words) > 2 and words[-2] in ("per", "to", "this", "last", "in"):
+        return False
+    leads = words[0] in _TIMES and words[1:2] == ["of"]
+    return leads or words[-1] in _TIMES | _IDENTIFIERS or bool(_LABEL_ENDING.fullmatch(words[-1]))
+
+
+def _by_measure(words: list[str]) -> _Role | _Doubt | None:
+    if words[0] in ("number", "no", "num", "#") or _COUNTED.intersection(words[-1:]):
+        is_count = words[0] != "no" or words[1:2] == ["of"]
+        return _Role.OTHER_MEASURE if is_count else None
+    if not _MEASURES.intersection(words) or _LOSSES.intersection(words):
+        return None
+    others = {word for word in words if not word.isdigit() and not units.currency_in(word.upper())}
+    if others <= _MEASURES | _QUALIFIERS:
+        return _Role.OTHER_MEASURE
+    return _Doubt("by its heading it may be no loss")
+
+
+def _whole_numbers(table: Table, k: int) -> FloatArray | None:
+    """Those of a column's numbers that come first, if they are all whole and have no unit."""
+    found = []
+    for cell in table.columns[k][:_SAMPLE]:
+        text = cells.text_of(cell)
+        if text.isascii() and text.isdigit() and not cells.unit_of(cell):
+            found.append(float(text))
+        elif cells.readings(cell):
+            return None
+    return np.array(found) if found else None
+
+
+def _by_numbers(table: Table, k: int, words: list[str]) -> _Role | _Doubt:
+    if (values := _whole_numbers(table, k)) is None:
+        return _Role.LOSS
+    distinct, least, most = np.unique(values), values.min(), values.max()
+    is_called_loss, are_distinct = bool(_LOSSES.intersection(words)), len(distinct) == len(values)
+    is_run = len(distinct) > 1 and most - least == len(distinct) - 1
+    is_ordered = (np.diff(values) >= 0).all() or (np.diff(values) <= 0).all()
+    if words[-1] in _THINGS and (are_distinct or is_ordered):
+        return _Role.LABEL
+    if any(
+        len(text := cells.text_of(c)) > 2 and text[0] == "0" for c in table.columns[k][:_SAMPLE]
+    ):
+        return _Role.LABEL  # no one writes an amount with a leading 0
+    if not any(
+        cells.has_number(own[:_SAMPLE]) for own in table.columns if own is not table.columns[k]
+    ):
+        return _Role.LOSS
+    if is_run and least >= _FOUR_DIGITS and (len(distinct) > 2 or YEARS[0] <= least <= YEARS[1]):
+        return _Role.LABEL
+    if is_run and are_distinct and is_ordered and len(values) >= _SURE_RUN:
+        return _Doubt("it counts up like row numbers") if is_called_loss else _Role.LABEL
+    if len(distinct) > 2 and YEARS[0] <= least <= most <= YEARS[1]:
+        return _Doubt("its numbers could be years")
+    if len(distinct) > 2 and least >= _FIVE_DIGITS and most - least < _SERIAL_SPREAD * least:
+        is_sure = are_distinct and len(values) >= _SURE_RUN and not is_called_loss
+        return _Role.LABEL if is_sure else _Doubt("its numbers could be identifiers or dates")
+    have_one_length = least >= _FIVE_DIGITS and len(f"{least:.0f}") == len(f"{most:.0f}")
+    if (
+        not k
+        and are_distinct
+        and have_one_length
+        and len(values) >= _MANY_ROWS
+        and not is_called_loss
+    ):
+        return _Doubt("its numbers are distinct and of one length, as identifiers are")
+    return _Role.LOSS
+
+
+def refuse_related(table: Table, names: list[str], losses: FloatArray) -> None:
+    """Stop at columns that seem to be two views of one loss, or a ratio and its two sides."""
+    by_words = [(name, cells.words(name)) for name in names]
+    viewed = [own for own in by_words if any(set(pair) & set(own[1]) for pair in _TWO_VIEWS)]
+    for (name, words), (other, its) in itertools.permutations(viewed, 2):
+        if any([b if word == a else word for word in words] == its != words for a, b in _TWO_VIEWS):
+            raise _asked(table, other, f"it and {name!r} may be the same losses twice")
+    sample = losses[:_SAMPLE]
+    sample = sample[(sample > 0).all(axis=1)]
+    for ratio, over, under in itertools.permutations(
+        range(len(names) * (len(names) <= _MOST_DIVIDED)), 3
+    ):
+        quotient = sample[:, over] / sample[:, under]
+        if len(np.unique(quotient)) > 3 and any(
+            np.allclose(sample[:, ratio], scale * quotient, _RATIO_RTOL, 0) for scale in (1, 100)
+        ):
+            raise _asked(table, names[ratio], f"it is {names[over]!r} over {names[under]!r}")
+
+
+def _asked(table: Table, name: str, cause: str) -> InputError:
+    return table.error(None, name, f"{cause}; {WAY_OUT}")

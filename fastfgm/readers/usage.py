@@ -1,0 +1,60 @@
+"""The account that a reader gives of what it used of a table, and of what it left out."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from ..errors import InputWarning, warn
+
+_MOST_NAMED = 12  # rows or columns in one sentence
+
+
+def listed(items: Sequence[object]) -> str:
+    more = f" and {len(items) - _MOST_NAMED:,} more" if len(items) > _MOST_NAMED else ""
+    return ", ".join(map(str, items[:_MOST_NAMED])) + more
+
+
+@dataclass
+class Usage:
+    source: str
+    sheet: str | None = None
+    rows: int = 0
+    first_row: str = ""
+    last_row: str = ""
+    columns: list[str] = field(default_factory=list)
+    """Their headings, each with its meaning where that is another word."""
+    left_out: list[str] = field(default_factory=list)
+    """Some rows or columns, and why."""
+
+    def leave_out(self, what: str, why: str, way_back: str | None = None) -> None:
+        """What the reader leaves out by its own judgment has a `way_back`, and gets a notice."""
+        self.left_out.append(f"{what}, {why}")
+        if way_back:
+            warn(
+                f"{self.source}: left out {what}, {why}; if that is wrong, use {way_back}",
+                InputWarning,
+            )
+
+    @property
+    def rows_text(self) -> str:
+        if self.rows == 1:
+            return f"row {self.first_row}"
+        return f"{self.rows:,} rows, from {self.first_row} to {self.last_row}"
+
+    @property
+    def columns_text(self) -> str:
+        return listed(self.columns)
+
+    @property
+    def left_out_text(self) -> str:
+        return "; ".join(self.left_out) or "nothing"
+
+    def sentences(self) -> list[str]:
+        sheet = f" of the sheet {self.sheet!r}" if self.sheet else ""
+        return [
+            f"used {self.rows_text}{sheet}, and the columns {self.columns_text}",
+            f"left out {self.left_out_text}",
+        ]
+
+
+def rows_named(lines: Sequence[object]) -> str:
+    return f"{'rows' if len(lines) > 1 else 'row'} {listed(lines)}"

@@ -1,0 +1,91 @@
+"""Risks and copulas in words, for a reader who does not know the library."""
+
+import math
+
+from ..copulas.atoms import Atoms, Table
+from ..copulas.base import Copula
+from ..copulas.combined import Blocks, Mixture
+from ..copulas.exchangeable import END, Exchangeable
+from ..copulas.markov import EPD, Independence, Markov
+from ..copulas.tree import Tree
+from ..families.base import Family
+from ..families.claim import ClaimFamily
+from ..families.compound import CompoundFamily
+from ..families.constant import ConstantFamily
+from ..families.counts import Binomial, Count, Poisson
+from ..families.exponential import ExponentialFamily
+from ..families.gamma import GammaFamily
+from ..families.layer import LayerFamily
+from ..families.lognormal import LognormalFamily
+from ..families.mixture import MixtureFamily
+from ..families.pareto import ParetoIVFamily
+from ..families.table import TableFamily
+from ..families.weibull import WeibullFamily
+from ..methods.discretization import moments
+from ..results.display import amount
+
+_BY_MOMENTS = {LognormalFamily: "lognormal", GammaFamily: "gamma", WeibullFamily: "Weibull"}
+_COPULAS: dict[type[Copula], str] = {
+    Independence: "independence",
+    EPD: "the strongest positive dependence (EPD)",
+    END: "the strongest negative dependence that treats all risks alike (END)",
+    Exchangeable: "exchangeable: all pairs alike",
+    Tree: "a tree of linked pairs",
+    Blocks: "independent groups",
+    Mixture: "a mixture of copulas",
+    Atoms: "given by a list of outcomes of the ranks",
+    Table: "general, with a parameter for each set of risks",
+}
+
+
+def of_copula(copula: Copula) -> str:
+    if isinstance(copula, Markov):
+        return f"a Markov chain in the order of the rows, with α = {copula.alpha:g}"
+    return _COPULAS.get(type(copula), f"{type(copula).__name__.lower()} parameters")
+
+
+def of_risk(risk: Family) -> str:
+    """For a family of one row."""
+    match risk:
+        case CompoundFamily(count=count, severity=severity):
+            return f"{_of_count(count)}, each {of_risk(severity)}"
+        case ClaimFamily(inner=inner, chance=chance):
+            return f"one claim with probability {100 * chance:g}%, {of_risk(inner)}"
+        case LayerFamily():
+            whole = "; on the total, " if risk.inner.traits.holds_compounds else ", with "
+            return of_risk(risk.inner) + whole + _terms(risk)
+        case MixtureFamily(components=parts, weights=weights):
+            pairs = zip(parts, weights, strict=True)
+            return " or ".join(f"({100 * weight:g}%) {of_risk(part)}" for part, weight in pairs)
+        case ConstantFamily():
+            return f"a fixed sum of {amount(risk.lows[0])}"
+        case TableFamily():
+            ends = f"from {amount(risk.lows[0])} to {amount(risk.highs[0])}"
+            return f"{int((risk.masses > 0).sum()):,} distinct amounts, {ends}"
+        case ExponentialFamily():
+            return f"exponential of mean {amount(risk.means()[0])}"
+        case ParetoIVFamily(alpha=alpha, sigma=sigma, gamma=1.0, mu=0.0):
+            return f"Lomax with α = {alpha:g} and scale {amount(float(sigma))}"
+    if name := _BY_MOMENTS.get(type(risk)):
+        mean, sd = risk.means()[0], math.sqrt(moments.variance(risk))
+        return f"{name} of mean {amount(mean)} and standard deviation {amount(sd)}"
+    return repr(risk)
+
+
+def _of_count(count: Count) -> str:
+    mean = f"of mean {amount(float(count.mean()))}"
+    if isinstance(count, Poisson):
+        return f"a Poisson number of claims {mean}"
+    kind = "random"
+    if isinstance(count, Binomial):
+        kind = "binomial" if count.n > 0 else "negative binomial"
+    return f"a {kind} number of claims {mean} and variance {amount(float(count.variance()))}"
+
+
+def _terms(layer: LayerFamily) -> str:
+    terms = [
+        f"deductible {amount(float(layer.deductible))}" if layer.deductible else "",
+        f"limit {amount(float(layer.limit))}" if layer.limit < math.inf else "",
+        f"share {100 * layer.share:g}%" if layer.share != 1 else "",
+    ]
+    return ", ".join(filter(None, terms)) or "no terms"

@@ -1,0 +1,70 @@
+"""What the plots share: each risk's colour, and names that can be read in any script."""
+
+import unicodedata
+from collections.abc import Hashable, Iterable
+from functools import lru_cache
+
+import numpy as np
+
+from ..numerics.queries import Kind
+from ..results.distribution import Distribution, law_of
+from ..results.summary import by_name
+from .measures import largest
+from .text import plain
+
+VISIBLE = 2e-3
+"""The least relative error that an eye can see."""
+
+INK, LINE, FILL, FAINT = "#1c2430", "#566578", "#9fb0c3", "#c9ced6"
+"""For all that is not a risk: marks, lines, areas, and what stands behind."""
+
+_PALETTE = [
+    *("#2f6fb7", "#e8851c", "#2e9a55", "#cf3b3b", "#8a5cc2", "#8c5a44"),
+    *("#d668b0", "#a6a821", "#1fb0c0", "#f0c030", "#14476b", "#7fc97a"),
+]
+_RANKING_TAIL = np.array([0.01])  # where there are more risks than colours
+_LONGEST_LABEL = 28  # characters, beside a plot of the usual size
+
+
+def risk_colours(total: Distribution) -> dict[Hashable, str]:
+    """They depend on the result alone, so that all its plots agree. Small risks may have none."""
+    names = list(dict.fromkeys(total.names))
+    if len(names) > len(_PALETTE):
+        law = law_of(total).loosened(VISIBLE)
+        var = law.quantile(Kind.ABOVE, _RANKING_TAIL).value
+        names, (shares,) = by_name(total.names, law.tail_shares(_RANKING_TAIL, var).shares)
+        names = [names[k] for k in largest(shares, len(_PALETTE))]
+    return dict(zip(names, _PALETTE, strict=False))
+
+
+@lru_cache(maxsize=4096)
+def _font_with(letter: str) -> str | None:
+    """The family of an installed font that has it: Matplotlib's usual one, if that does."""
+    from matplotlib import font_manager
+
+    usual = font_manager.findfont(font_manager.FontProperties())
+    others = (
+        own.fname for own in font_manager.fontManager.ttflist if "Last Resort" not in own.name
+    )
+    for file in (usual, *others):
+        try:
+            if (font := font_manager.get_font(file)).get_char_index(ord(letter)):
+                return str(font.family_name)
+        except (OSError, RuntimeError):  # it has been removed since the list was made
+            continue
+    return None
+
+
+def fonts_for(labels: Iterable[str]) -> list[str]:
+    """Matplotlib takes each letter from the first of these that has it."""
+    found = map(_font_with, dict.fromkeys("a" + "".join(labels)))
+    return list(dict.fromkeys(filter(None, found)))
+
+
+def label(name: Hashable, ends_at_axis: bool = False) -> str:
+    """A browser may draw wide letters that no font here has, so room is left for them."""
+    text = plain(name)
+    text = text if len(text) <= _LONGEST_LABEL else text[: _LONGEST_LABEL - 1] + "…"
+    unknown = sum(unicodedata.east_asian_width(c) in "WF" and not _font_with(c) for c in text)
+    text, room = text.replace("$", r"\$"), "\xa0" * unknown
+    return room + text if ends_at_axis else text + room
