@@ -114,7 +114,7 @@ _SYNONYMS = {
     "claim_probability": "probability probabilityofclaim",
     "deductible": "excess attachment attachmentpoint",
     "count": "policies policycount numberofpolicies noofpolicies",
-    "notes": "note comment comments description",
+    "notes": "note comment comments remark remarks description",
 }
 _KNOWN = {key(column): column for column in COLUMNS}
 _KNOWN |= {word: column for column, words in _SYNONYMS.items() for word in words.split()}
@@ -225,6 +225,8 @@ def severity_from(row: Terms) -> Risk:
     """The distribution that the row names. The columns that it uses are taken out of the row."""
     if not (name := row.pop("distribution", "")):
         raise ColumnError("distribution", f"it is empty; {checks.suggest('', _FAMILIES)}")
+    if name in _BY_MOMENTS and "mean" not in row and row.keys() & set(SPREADS):
+        raise ColumnError("mean", "it is empty, but the row gives a spread to go with it")
     return (_by_moments if name in _BY_MOMENTS and "mean" in row else _by_parameters)(name, row)
 
 

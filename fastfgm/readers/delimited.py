@@ -54,7 +54,7 @@ def header_at(rows: Sequence[Row], takes_first: bool = False) -> int | None:
         is_text = count > 0 and not any(map(readings, row))
         follows_title = best is not None and not any(map(has_number, rows[best:i]))
         # Figures in a form that cannot be read must give an error, and not pass for names.
-        follows_title &= 2 * sum(bool(_FIGURES.match(text_of(cell))) for cell in row) <= count
+        follows_title &= not any(_FIGURES.match(text_of(cell)) for cell in row)
         if is_text and (count > most or (count == most and follows_title and not takes_first)):
             best = i
         most = max(most, count)

@@ -29,9 +29,9 @@ _STATISTICS = (
     "durchschnitt moyenne media promedio gemiddelde 平均"
 )
 _FILLERS = {"grand", "sub", "years", "year", "lines", "claims", "standard", "dev", "for", "of", "q"}
-TOTAL_WORD = re.compile(rf"(?<![^\W\d_])({'|'.join(_TOTALS.split())})(?![^\W\d_])", re.I)
-_SUMMARY_WORDS = {*_TOTALS.split(), *_STATISTICS.split()}
-_SUMMARY_WORD = re.compile(rf"(?<![^\W\d_])({'|'.join(sorted(_SUMMARY_WORDS))})(?![^\W\d_])", re.I)
+TOTAL_WORDS = frozenset(_TOTALS.split())
+_SUMMARY_WORDS = TOTAL_WORDS | set(_STATISTICS.split())
+_LETTERS, _DIGIT = re.compile(r"[^\W\d_]{2,}"), re.compile(r"\d")
 
 _CALLED_RTOL = 1e-3  # a row that is called a total may have been typed with fewer digits
 _ROUND_OFF = 1e-9  # of a sum that a spreadsheet made
@@ -59,7 +59,7 @@ def rows_to_keep(table: Table, values: FloatArray) -> BoolArray:
             found[row] = "which has no amounts"
         elif what := summary_of(values, row, kept, suspect.is_plain):
             found[row] = what
-        elif suspect.is_plain:
+        elif suspect.is_plain and np.isfinite(values[kept]).all():  # or the fault is in the data
             raise table.error(row, None, _asking(table, row, f"it is labelled {suspect.label!r}"))
         else:
             kept[row] = True
@@ -79,11 +79,12 @@ def _asking(table: Table, row: int, cause: str) -> str:
 # Rows that have a label
 
 
-def rows_with(word: re.Pattern[str], labels: Sequence[str]) -> list[int]:
-    """One search of the whole column settles it for nearly all tables."""
-    if not word.search("\n".join(labels)):
+def rows_with(words: frozenset[str], labels: Sequence[str]) -> list[int]:
+    """One look at the words of the whole column settles it for nearly all tables."""
+    if words.isdisjoint(_LETTERS.findall("\n".join(set(labels)).casefold())):
         return []
-    return [row for row, label in enumerate(labels) if word.search(label)]
+    found = {own for own in set(labels) if words.intersection(_LETTERS.findall(own.casefold()))}
+    return [row for row, label in enumerate(labels) if label in found]
 
 
 def is_plain_summary(label: str) -> bool:
@@ -101,12 +102,13 @@ def _label_columns(table: Table) -> Iterator[list[str]]:
 def _suspects(table: Table) -> dict[int, _Suspect]:
     found: dict[int, _Suspect] = {}
     for number, labels in enumerate(_label_columns(table)):
-        no_digit = [row for row, own in enumerate(labels) if not re.search(r"\d", own)]
+        wordy = {own for own in set(labels) if not _DIGIT.search(own)}
+        no_digit = [row for row, own in enumerate(labels) if own in wordy] if wordy else []
         are_numbered = len(no_digit) <= (1 - _USUAL_LABELS) * len(labels)
         for row in no_digit if are_numbered else ():
             is_word = not number and not cells.is_blank(labels[row]) and _are_dates(labels)
             found.setdefault(row, _Suspect(labels[row], is_word))
-        called = rows_with(_SUMMARY_WORD, labels)
+        called = rows_with(_SUMMARY_WORDS, labels)
         for row in called if len(called) < len(labels) else ():
             is_plain = is_plain_summary(labels[row])
             if is_plain or row not in found:

@@ -111,12 +111,17 @@ class Table:
         column = self.columns[k]
         if isinstance(column, np.ndarray) and column.dtype.kind in "fiu":
             return column.astype(float)
+        if type(column[0]) is float and set(map(type, column)) == {float}:
+            return np.array(column)
         if (plain := plain_numbers(column)) is not None:
             return plain
         self._with_units.add(k)
         out, seen = np.full(len(column), np.nan), dict[str, float]()
         for row, cell in enumerate(column):
             try:
+                if isinstance(cell, float):
+                    out[row] = cell
+                    continue
                 if not isinstance(cell, str):
                     out[row] = np.nan if cells.is_blank(cell) else self.parse(cell)
                     continue

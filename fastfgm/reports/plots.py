@@ -56,7 +56,7 @@ def _name_lines(
 ) -> None:
     """Risks' lines leave no corner free, so their legend stands beside the plot."""
     labels = list(map(label, names))
-    beside = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if are_risks else {}
+    beside: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if are_risks else {}
     ax.legend(lines, labels, prop={"family": fonts_for(labels)}, **beside)
 
 

@@ -244,3 +244,8 @@ def test_the_density_at_the_lowest_sum():
 def test_a_tail_index_of_a_fifth():
     risk = fgm.ParetoIV(0.2, 1)
     assert_allclose(fgm.Portfolio([risk]).aggregate().ppf([0.5, 0.9999]), [31, 1e20], rtol=1e-6)
+
+
+def test_a_far_quantile_of_a_tail_that_is_nearly_exponential():
+    total = fgm.Portfolio([stats.invgauss(0.5)] * 3).aggregate()
+    assert stats.invgauss(0.5 / 3, scale=9).sf(total.isf(1e-20)) == pytest.approx(1e-20, 1e-4, 0)

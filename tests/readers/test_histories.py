@@ -202,7 +202,7 @@ def test_one_currency_may_be_written_in_two_ways(read):
 
 CLAIMS = [
     ("2019-03-01", "Fire", 100),
-    ("14/07/2019", "fire ", 50),
+    ("14/07/2019", "ｆire. ", 50),
     ("3 Dec 2019", "Motor", 30),
     ("2020-01-09 12:30", "Motor", 90),
     ("2020-02-01", "Motor", -10),
@@ -225,6 +225,8 @@ def test_a_listing_is_totalled_by_line_and_year(read):
     [
         ("01/02/19,Fire,5", LISTING, "four digits"),
         ("43831,Fire,5", LISTING, "saved as a number"),
+        ("2019-03-01,Fire,#DIV/0!\n2020,Fire,5", LISTING, "row 2, column 'Paid'"),
+        ("2019,Fire,\n2020,Fire,5\nTotal,,9", LISTING, "row 2, column 'Paid': it is empty"),
         ("2020,,5", LISTING, "column 'Line': it is empty"),
         ("2020,Fire,-5", LISTING, "'Fire' totals -5 in 2020"),
         ("2020,Fire,5", {"by": "Line"}, "needs --period and --amount"),

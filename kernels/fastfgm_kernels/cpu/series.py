@@ -14,6 +14,7 @@ CHUNK = 512
 STENCIL = 12
 """Samples in one interpolation. At 13 to a wavelength it is right to 1e-8 of the wave."""
 
+_SCANNED = 32  # steps across a window, in search of a crossing
 _STEP_ENDS = 6.5  # erfc is 4e-20 there
 _LAST_TERM = 1e-18  # of a series whose sum is added to a number of about 1
 _BARYCENTRIC = np.array([(-1.0) ** k * math.comb(STENCIL - 1, k) for k in range(STENCIL)])
@@ -99,17 +100,22 @@ def crossings(
     """Where the first of the `fourier_sums`, times exp(growth × turn), passes each level.
 
     The curve rises if `sign` is 1, and falls if it is -1. Each place is given as a part of the way
-    from the `first` turn to the `last`. It is found by bisection, down to a `straight` stretch.
+    from the `first` turn to the `last`. Noise can make several, so a scan finds the first, and
+    bisection narrows it down to a `straight` stretch.
     """
     out, wave = np.empty(len(levels)), np.empty((2, CHUNK))
     for i in range(len(levels)):
-        own, left, right = coefficients[series[i], 0], first, last
-        short = sign * (_undamped(own, left, growth, wave) - levels[i])
-        past = sign * (_undamped(own, right, growth, wave) - levels[i])
+        own, step = coefficients[series[i], 0], (last - first) / _SCANNED
+        scanned, short = 0, 0.0
+        past = sign * (_undamped(own, first, growth, wave) - levels[i])
+        while not past >= 0 and scanned < _SCANNED:
+            scanned, short = scanned + 1, past
+            past = sign * (_undamped(own, first + scanned * step, growth, wave) - levels[i])
         if not short < 0 <= past:
-            out[i] = 0.0 if short >= 0 else 1.0
+            out[i] = min(scanned, 1)
             continue
-        for _ in range(math.ceil(math.log2(max((last - first) / straight, 1.0)))):
+        left, right = first + (scanned - 1) * step, first + scanned * step
+        for _ in range(math.ceil(math.log2(max(step / straight, 1.0)))):
             middle = (left + right) / 2
             gap = sign * (_undamped(own, middle, growth, wave) - levels[i])
             if gap >= 0:
