@@ -8,8 +8,12 @@ import numpy as np
 from fastfgm_kernels.arrays import ComplexArray, FloatArray, IntArray
 from fastfgm_kernels.forms import Chain, Form, values_of
 from fastfgm_kernels.protocol import Backend
+from fastfgm_kernels.threads import slices
 
 from ..copulas.rank_law import RankLaw
+
+CACHED_ROWS = 4000
+"""Whose factors at a few tilts stay in a core's cache."""
 
 _SAFE = 1e200  # a product between 1 / this and this has not overflowed on the way
 _MOST_RESCALINGS = 14  # halvings, which place the scale to within 1e-4 of the gap between ranks
@@ -81,15 +85,28 @@ def _least_and_gap(logs: FloatArray) -> tuple[FloatArray, FloatArray]:
     return least, reduce(np.maximum, logs.swapaxes(0, 1)) - least
 
 
-def log_expectations(contractions: Sequence[Contraction], logs: FloatArray) -> FloatArray:
-    """(contractions, columns): `log_expect` under several copulas of one book."""
-    first, (least, gap) = contractions[0], _least_and_gap(logs)
-    scales = least + gap / 2
+def log_expectations(
+    contractions: Sequence[Contraction], logs: FloatArray, columns: IntArray
+) -> FloatArray:
+    """(contractions, columns): `log_expect` of those columns, under several copulas of one book."""
+    first, factors = contractions[0], np.empty((*logs.shape[:2], len(columns)), complex)
+
+    def fill(rows: slice) -> FloatArray:
+        """Each row is divided by the geometric mean of its ranks' factors."""
+        own = logs[rows].take(columns, axis=2)
+        scales = reduce(np.add, own.swapaxes(0, 1)) / own.shape[1]
+        own -= scales[:, None]
+        with np.errstate(over="ignore"):
+            factors[rows] = np.exp(own, out=own)
+        return np.asarray(first.repeats[rows] @ scales)
+
+    log_scale = sum(first.host.map(fill, slices(len(logs), CACHED_ROWS)))
     with np.errstate(all="ignore"):
-        factors = np.ascontiguousarray(np.exp(logs - scales[:, None]), complex)
         values = values_of([own.exact for own in contractions], first.host, factors).real
-        found: FloatArray = np.log(values) + first.repeats @ scales
+        found: FloatArray = np.log(values) + log_scale
     out_of_range = ~((values > 1 / _SAFE) & (values < _SAFE))
     for i in np.flatnonzero(out_of_range.any(axis=1)).tolist():
-        found[i, out_of_range[i]] = contractions[i].log_expect(logs[:, :, out_of_range[i]]).logs
+        found[i, out_of_range[i]] = (
+            contractions[i].log_expect(logs[:, :, columns[out_of_range[i]]]).logs
+        )
     return found

@@ -9,12 +9,13 @@ from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
-from fastfgm_kernels.arrays import TINY, FloatArray
+from fastfgm_kernels.arrays import TINY, FloatArray, IntArray
 from fastfgm_kernels.protocol import Backend
+from fastfgm_kernels.threads import slices
 
 from ...dispatch import Dispatcher
 from ...numerics.tolerances import DEEPEST, UNSEEN_MASS
-from ..contraction import Contraction, log_expectations
+from ..contraction import CACHED_ROWS, Contraction, log_expectations
 from .cut_pmfs import CutPmfs
 
 _DEPTH = 41.0  # minus the log of the mass that a range may leave out: 2e-18
@@ -67,6 +68,15 @@ def _ranges(
     return [SumRange(*own, leak) for own in found]
 
 
+def _under_any_copula(logs: FloatArray, repeats: IntArray, host: Backend) -> FloatArray:
+    """A bound on the sum's log mgf: each risk takes the rank that has the larger."""
+
+    def of_rows(rows: slice) -> FloatArray:
+        return np.asarray(repeats[rows] @ reduce(np.maximum, logs[rows].swapaxes(0, 1)))
+
+    return reduce(np.add, host.map(of_rows, slices(len(logs), CACHED_ROWS)))
+
+
 def _growth(
     pmfs: CutPmfs, contractions: Sequence[Contraction], backend: Backend, gains: FloatArray | None
 ) -> tuple[FloatArray, FloatArray, FloatArray]:
@@ -78,7 +88,7 @@ def _growth(
         tilts, logs, has_steepest = pmfs.on(backend).mgfs(with_steepest)
         if gains is not None:
             logs = logs + np.log(np.maximum(gains, TINY))[:, :, None]
-        under_any = pmfs.repeats @ reduce(np.maximum, logs.swapaxes(0, 1))
+        under_any = _under_any_copula(logs, pmfs.repeats, contractions[0].host)
         distances, down = (under_any + _DEPTH) / np.abs(tilts), tilts < 0
         best = [np.flatnonzero(side)[distances[side].argmin()] for side in (down, ~down)]
         last_gains = distances[[1, -2]] - distances[[0, -1]]
@@ -87,6 +97,6 @@ def _growth(
     ratio = tilts / np.where(down, *tilts[best])
     near = np.flatnonzero((ratio > _NEAR_BEST[0]) & (ratio < _NEAR_BEST[1]))
     growth = np.tile(under_any, (len(contractions), 1))
-    exact = log_expectations(contractions, logs.take(near, axis=2))
+    exact = log_expectations(contractions, logs, near)
     growth[:, near] = np.fmin(under_any[near], exact)
     return tilts, logs, growth

@@ -5,7 +5,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from fastfgm_kernels.arrays import TINY, FloatArray, IntArray
+from fastfgm_kernels.arrays import TINY, DeviceArray, FloatArray, IntArray
 from fastfgm_kernels.cpu.nodes import band_limit
 from fastfgm_kernels.forms import Form
 from fastfgm_kernels.lattice import nodes
@@ -84,8 +84,11 @@ class PmfTransforms:
             transform = direct(
                 backend, lambda j: backend.upload(np.exp(j[:, None] * tilts)), widest
             )
-        values = backend.download(source.apply(transform, np.arange(len(widths))))
-        logs = np.log(np.maximum(values, TINY, out=values), out=values)
+
+        def log_mgfs(masses: DeviceArray) -> DeviceArray:
+            return backend.xp.log(backend.xp.maximum(transform(masses), TINY))
+
+        logs = backend.download(source.apply(log_mgfs, np.arange(len(widths))))
         return Mgfs(tilts, logs, has_steepest=source is self._on_device)
 
     @cached_property

@@ -55,6 +55,12 @@ def _split(values: ComplexArray, n: int, parts: FloatArray) -> None:
         parts[f], parts[f + LANES] = values[f].real, values[f].imag
 
 
+@strict_inner_kernel
+def _flush(message: FloatArray) -> None:
+    for f in range(len(message)):
+        message[f] = 0.0 if abs(message[f]) < TINY else message[f]
+
+
 @kernel
 def chain(
     pairs: ComplexArray,
@@ -87,8 +93,7 @@ def chain(
                     for _ in range(repeats[k]):
                         _advance(message, pair, stays[i], n)
                 if (k + 1) % _FLUSH_EVERY == 0:
-                    for f in range(4 * LANES):
-                        message[f] = 0.0 if abs(message[f]) < TINY else message[f]
+                    _flush(message)
         for i in range(len(stays)):
             for rank in range(2):
                 parts = messages[i, 2 * LANES * rank :]
