@@ -7,7 +7,7 @@ import pytest
 
 ROOT = Path(__file__).parent.parent
 SOURCES = sorted(path for name in ("fastfgm", "kernels") for path in (ROOT / name).rglob("*.py"))
-DOCUMENTED = {"_asdict", "_fields", "_make", "_replace", "_getframe"}  # by Python, as public
+DOCUMENTED = {"_asdict", "_fields", "_make", "_replace", "_getframe", "_exit"}  # as public
 
 
 def is_private(name):

@@ -72,24 +72,22 @@ class RecentBooks:
 
         Each run is put on a shared book only when it is reached, so that few are alive at once.
         """
-
-        def long_book(scenario: Scenario) -> Book | None:
-            book = (
-                book_of(scenario.portfolio) if isinstance(scenario.portfolio, Portfolio) else None
-            )
-            return None if book is None or short_pmfs(book) else book
-
-        for (given, _), run in itertools.groupby(
-            scenarios, lambda own: (long_book(own), own.options)
-        ):
+        for (given, _), run in itertools.groupby(scenarios, _book_and_options):
             if given is None:
                 yield list(run)
             else:
                 book = self._shared(given)
-                yield [
-                    own._replace(portfolio=with_book(cast(Portfolio, own.portfolio), book))
-                    for own in run
-                ]
+                yield [_on_book(scenario, book) for scenario in run]
+
+
+def _book_and_options(scenario: Scenario) -> tuple[Book | None, Options]:
+    """A short book has no work worth sharing, and counts as None."""
+    book = book_of(scenario.portfolio) if isinstance(scenario.portfolio, Portfolio) else None
+    return None if book is None or short_pmfs(book) else book, scenario.options
+
+
+def _on_book(scenario: Scenario, book: Book) -> Scenario:
+    return scenario._replace(portfolio=with_book(cast(Portfolio, scenario.portfolio), book))
 
 
 class Work(NamedTuple):

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 from fastfgm_kernels.arrays import FloatArray
+from fastfgm_kernels.threads import slices
 
 from ..copulas.rank_law import RankLaw
 from ..dispatch import Dispatcher
@@ -28,6 +29,9 @@ from .lattice.coarseness import warn_if_coarse
 from .lattice.risks import discretized
 from .lattice.short import short_pmfs, short_sums, stacked_masses
 from .moments.sum_moments import sum_variance
+
+_CELL_BYTES = 64  # for a row at a cell of the circle: two ranks, twice as wide, and a copy
+_FORM_BYTES = 64  # for each risk: the indices that a copula's two forms hold
 
 
 class Problem(NamedTuple):
@@ -61,7 +65,22 @@ def solve_together(
     rtol: float,
     dispatcher: Dispatcher,
 ) -> list[Figures | None]:
-    """For problems that share their `group_key`."""
+    """For problems that share their `group_key`, as many at a time as the memory limit allows."""
+    book, found = problems[0].book, []
+    pmfs = _short_pmfs(book, grid)
+    size = _CELL_BYTES * book.d * pmfs.masses.size if pmfs else _FORM_BYTES * book.d
+    for part in slices(len(problems), dispatcher.host.block_bytes // size):
+        found += _solve_some(problems[part], levels, grid, rtol, dispatcher)
+    return found
+
+
+def _solve_some(
+    problems: Sequence[Problem],
+    levels: FloatArray,
+    grid: Grid | None,
+    rtol: float,
+    dispatcher: Dispatcher,
+) -> list[Figures | None]:
     book = problems[0].book
     if _short_pmfs(book, grid):
         return _of_short_books(problems, levels, dispatcher)
@@ -89,10 +108,8 @@ def _of_short_books(
     families = [pmfs for own in problems if (pmfs := short_pmfs(own.book))]
     stacked = DiscreteFamily(stacked_masses(families), families[0].span)
     sums = short_sums(stacked.masses, book, rank_law, dispatcher.host)
-    by_risk = (
-        own.reshape(len(problems), -1)[:, book.rows] for own in moments.second_moments(stacked)
-    )
-    means, variances, gaps = by_risk
+    of_rows = moments.second_moments(stacked)
+    means, variances, gaps = (own.reshape(len(problems), -1)[:, book.rows] for own in of_rows)
     covariances = (gaps @ np.triu(rank_law.pair_thetas(), 1) * gaps).sum(axis=1)
     variance = np.maximum(variances.sum(axis=1) + 2 * covariances, 0)
     found = first_look(sums, levels, stacked.span), means.sum(axis=1).tolist(), variance.tolist()

@@ -5,7 +5,7 @@ from fastfgm_kernels.arrays import FloatArray
 
 from ..errors import InputWarning, warn
 from . import cells
-from .summary_rows import TOTAL, TOTAL_WORDS, is_plain_summary, rows_with, summary_of
+from .summary_rows import SUM_WORDS, TOTAL, is_plain_summary, rows_called, summary_of
 from .table import Table
 from .usage import rows_named
 
@@ -21,7 +21,7 @@ def drop_totals(table: Table, columns: list[str]) -> None:
         names = table.columns[columns.index("name")]
     elif not table.has_named_rows:
         return
-    called = rows_with(TOTAL_WORDS, list(map(str, names)))
+    called = rows_called(SUM_WORDS, list(map(str, names)))
     if not (called := [row for row in called if row not in table.kept_rows]):
         return
     kept, means = np.ones(len(names), bool), _means(table, columns)

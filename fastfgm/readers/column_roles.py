@@ -17,8 +17,6 @@ from . import cells, units
 from .table import Table
 from .usage import listed
 
-WAY_OUT = "name the losses with --columns, or leave it out with --ignore"
-
 YEARS = 1900, 2100
 """A whole number between these may be a year."""
 
@@ -27,8 +25,9 @@ def _set_of(text: str) -> frozenset[str]:
     return frozenset(text.split())
 
 
-_TIMES = _set_of(
-    "date time timestamp year yr quarter qtr month week day period ay uwy uy fy py cy yoa "
+_YEAR_WORDS = _set_of("year yr ay uwy uy fy py cy yoa")
+_TIMES = _YEAR_WORDS | _set_of(
+    "date time timestamp quarter qtr month week day period "
     "datum jahr monat quartal année annee exercice mois año ano anno fecha jaar år rok 年 年度"
 )
 _IDENTIFIERS = _set_of("id index idx no nr num number ref reference key code zip postcode nummer #")
@@ -50,6 +49,8 @@ _TWO_VIEWS = ("gross", "net"), ("gross", "ceded"), ("paid", "incurred"), ("incur
 _SAMPLE = 1000  # about as many rows are looked at to tell what a column is
 _LEAST_AMOUNTS = 0.25  # of a column's cells; with more, the others are faults and not its nature
 _AMOUNT_WITH_UNIT = re.compile(r"\d+([.,]\d+)*\s*[^\W\d_]{1,3}\.?|[A-Z]{3} \d+[.,]\d+")
+_LEADING_ZERO = re.compile(r"0\d\d")  # no one writes an amount so
+_FEW_RATIOS = 3  # distinct ones, which may agree by chance
 _SURE_RUN = 6  # small whole numbers in a row; fewer could be a toy example's losses
 _FOUR_DIGITS, _FIVE_DIGITS = 1000, 10_000
 _SERIAL_SPREAD = 0.01  # of the least: issued numbers lie this close together, and losses do not
@@ -70,9 +71,9 @@ class _Doubt(NamedTuple):
 def loss_columns(table: Table) -> list[int]:
     """Those that are left out get a notice."""
     roles = [_role(table, k) for k in range(len(table.header))]
-    doubts = {k: role for k, role in enumerate(roles) if isinstance(role, _Doubt)}
-    for k, doubt in doubts.items():
-        raise table.error(None, table.header[k], f"{doubt.cause}; {WAY_OUT}")
+    for heading, role in zip(table.header, roles, strict=True):
+        if isinstance(role, _Doubt):
+            raise _asked(table, heading, role.cause)
     found = [k for k, role in enumerate(roles) if role is _Role.LOSS]
     for role in (_Role.LABEL, _Role.OTHER_MEASURE) if found else ():
         headings = (own for own, its in zip(table.header, roles, strict=True) if its is role)
@@ -89,13 +90,24 @@ def _looks_like_amount(cell: cells.Cell) -> bool:
 def _role(table: Table, k: int) -> _Role | _Doubt:
     column, words = table.columns[k], cells.words(table.header[k])
     sample = [c for c in column[:: len(column) // _SAMPLE + 1] if not cells.is_blank(c)]
-    if sum(map(_looks_like_amount, sample)) <= _LEAST_AMOUNTS * len(sample) or _is_label(words):
+    if sum(map(_looks_like_amount, sample)) <= _LEAST_AMOUNTS * len(sample):
+        return _Role.LABEL
+    if _is_label(words):
+        is_of_a_year = len(words) > 1 and words[-1] in _YEAR_WORDS
+        if is_of_a_year and not _may_be_years(sample):  # as "Motor PY" is the prior year's
+            return _Doubt("its heading is that of a year, but its numbers are not")
         return _Role.LABEL
     if 2 * sum(cells.unit_of(cell) == cells.PERCENT for cell in sample) > len(sample):
         is_alone = not any(cells.has_number(own[:1]) for own in table.columns if own is not column)
         if not is_alone and not _all_in_percent(table):
             return _Role.OTHER_MEASURE
     return _by_measure(words) or _by_numbers(table, k, words)
+
+
+def _may_be_years(sample: cells.Row) -> bool:
+    """Also as two digits, or with a second year or a month after the first."""
+    texts = (cells.text_of(cell) for cell in sample if cells.readings(cell))
+    return all(re.fullmatch(r"\d\d?|(19|20)\d\d(\.?\d\d?|\d{4})?", text) for text in texts)
 
 
 def _all_in_percent(table: Table) -> bool:
@@ -145,59 +157,57 @@ def _whole_numbers(table: Table, k: int) -> FloatArray | None:
 def _by_numbers(table: Table, k: int, words: list[str]) -> _Role | _Doubt:
     if (values := _whole_numbers(table, k)) is None:
         return _Role.LOSS
-    distinct, least, most = np.unique(values), values.min(), values.max()
-    is_called_loss, are_distinct = bool(_LOSSES.intersection(words)), len(distinct) == len(values)
-    is_run = len(distinct) > 1 and most - least == len(distinct) - 1
-    is_ordered = (np.diff(values) >= 0).all() or (np.diff(values) <= 0).all()
-    if words[-1] in _THINGS and (are_distinct or is_ordered):
+    column, steps = table.columns[k], np.diff(values)
+    are_distinct = len(np.unique(values)) == len(values)
+    if words[-1] in _THINGS and (are_distinct or (steps >= 0).all() or (steps <= 0).all()):
         return _Role.LABEL
-    if any(
-        len(text := cells.text_of(c)) > 2 and text[0] == "0" for c in table.columns[k][:_SAMPLE]
-    ):
-        return _Role.LABEL  # no one writes an amount with a leading 0
-    if not any(
-        cells.has_number(own[:_SAMPLE]) for own in table.columns if own is not table.columns[k]
-    ):
-        return _Role.LOSS
-    if is_run and least >= _FOUR_DIGITS and (len(distinct) > 2 or YEARS[0] <= least <= YEARS[1]):
+    if any(_LEADING_ZERO.match(cells.text_of(cell)) for cell in column[:_SAMPLE]):
         return _Role.LABEL
-    if is_run and are_distinct and is_ordered and len(values) >= _SURE_RUN:
+    if not any(cells.has_number(own[:_SAMPLE]) for own in table.columns if own is not column):
+        return _Role.LOSS  # there is nothing else that could be
+    return _by_pattern(values, is_first=not k, is_called_loss=bool(_LOSSES.intersection(words)))
+
+
+def _by_pattern(values: FloatArray, is_first: bool, is_called_loss: bool) -> _Role | _Doubt:
+    """Whether whole numbers look issued, and not incurred."""
+    count, distinct, least, most = len(values), len(np.unique(values)), values.min(), values.max()
+    is_run, are_years = 0 < most - least == distinct - 1, YEARS[0] <= least <= most <= YEARS[1]
+    if is_run and (are_years or (least >= _FOUR_DIGITS and distinct > 2)):
+        return _Role.LABEL
+    if is_run and distinct == count >= _SURE_RUN and (np.abs(np.diff(values)) == 1).all():
         return _Doubt("it counts up like row numbers") if is_called_loss else _Role.LABEL
-    if len(distinct) > 2 and YEARS[0] <= least <= most <= YEARS[1]:
+    if distinct > 2 and are_years:
         return _Doubt("its numbers could be years")
-    if len(distinct) > 2 and least >= _FIVE_DIGITS and most - least < _SERIAL_SPREAD * least:
-        is_sure = are_distinct and len(values) >= _SURE_RUN and not is_called_loss
+    if distinct <= 2 or least < _FIVE_DIGITS:
+        return _Role.LOSS
+    if most - least < _SERIAL_SPREAD * least:
+        is_sure = distinct == count >= _SURE_RUN and not is_called_loss
         return _Role.LABEL if is_sure else _Doubt("its numbers could be identifiers or dates")
-    have_one_length = least >= _FIVE_DIGITS and len(f"{least:.0f}") == len(f"{most:.0f}")
-    if (
-        not k
-        and are_distinct
-        and have_one_length
-        and len(values) >= _MANY_ROWS
-        and not is_called_loss
-    ):
+    have_one_length = len(f"{least:.0f}") == len(f"{most:.0f}")
+    if is_first and have_one_length and distinct == count >= _MANY_ROWS and not is_called_loss:
         return _Doubt("its numbers are distinct and of one length, as identifiers are")
     return _Role.LOSS
 
 
 def refuse_related(table: Table, names: list[str], losses: FloatArray) -> None:
     """Stop at columns that seem to be two views of one loss, or a ratio and its two sides."""
-    by_words = [(name, cells.words(name)) for name in names]
-    viewed = [own for own in by_words if any(set(pair) & set(own[1]) for pair in _TWO_VIEWS)]
-    for (name, words), (other, its) in itertools.permutations(viewed, 2):
-        if any([b if word == a else word for word in words] == its != words for a, b in _TWO_VIEWS):
-            raise _asked(table, other, f"it and {name!r} may be the same losses twice")
+    name_of = {tuple(cells.words(name)): name for name in names}
+    for words, name in name_of.items():
+        for view, other_view in _TWO_VIEWS:
+            twin = tuple(other_view if word == view else word for word in words)
+            if twin != words and twin in name_of:
+                raise _asked(table, name_of[twin], f"it and {name!r} may be the same losses twice")
+    if len(names) > _MOST_DIVIDED:
+        return
     sample = losses[:_SAMPLE]
     sample = sample[(sample > 0).all(axis=1)]
-    for ratio, over, under in itertools.permutations(
-        range(len(names) * (len(names) <= _MOST_DIVIDED)), 3
-    ):
+    for ratio, over, under in itertools.permutations(range(len(names)), 3):
         quotient = sample[:, over] / sample[:, under]
-        if len(np.unique(quotient)) > 3 and any(
-            np.allclose(sample[:, ratio], scale * quotient, _RATIO_RTOL, 0) for scale in (1, 100)
-        ):
+        agree = (np.allclose(sample[:, ratio], own * quotient, _RATIO_RTOL, 0) for own in (1, 100))
+        if len(np.unique(quotient)) > _FEW_RATIOS and any(agree):
             raise _asked(table, names[ratio], f"it is {names[over]!r} over {names[under]!r}")
 
 
 def _asked(table: Table, name: str, cause: str) -> InputError:
-    return table.error(None, name, f"{cause}; {WAY_OUT}")
+    way_out = "name the losses with --columns, or leave it out with --ignore"
+    return table.error(None, name, f"{cause}; {way_out}")

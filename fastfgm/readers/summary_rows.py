@@ -20,17 +20,20 @@ from .usage import rows_named
 
 TOTAL = "the total of other rows"
 
-_TOTALS = (
-    "total totals subtotal subtotals grandtotal sum all overall gesamt summe insgesamt "
-    "zwischensumme totale totaal somme suma 合計 合计 总计 小計 小计"
+_TOTALS = frozenset(
+    {"total", "totals", "subtotal", "subtotals", "grandtotal", "totale", "totaal", "gesamt"}
+    | {"summe", "zwischensumme", "insgesamt", "合計", "合计", "总计", "小計", "小计"}
 )
-_STATISTICS = (
-    "average avg mean median max maximum min minimum sd std stdev deviation mittel mittelwert "
-    "durchschnitt moyenne media promedio gemiddelde 平均"
+"""These make any label suspect. The others do so only as the whole of one."""
+
+_OTHER_SUMS = frozenset({"sum", "all", "overall", "somme", "suma"})
+_STATISTICS = frozenset(
+    {"average", "avg", "mean", "median", "max", "maximum", "min", "minimum", "sd", "std", "stdev"}
+    | {"deviation", "mittel", "mittelwert", "durchschnitt", "moyenne", "promedio", "平均"}
 )
 _FILLERS = {"grand", "sub", "years", "year", "lines", "claims", "standard", "dev", "for", "of", "q"}
-TOTAL_WORDS = frozenset(_TOTALS.split())
-_SUMMARY_WORDS = TOTAL_WORDS | set(_STATISTICS.split())
+SUM_WORDS = _TOTALS | _OTHER_SUMS
+_SUMMARY_WORDS = SUM_WORDS | _STATISTICS
 _LETTERS, _DIGIT = re.compile(r"[^\W\d_]{2,}"), re.compile(r"\d")
 
 _CALLED_RTOL = 1e-3  # a row that is called a total may have been typed with fewer digits
@@ -39,6 +42,7 @@ _USUAL_LABELS = 0.5  # of a column: if more have a digit, then one that has none
 # Digits of agreement beyond chance, from which a row is left out, and from which it is in doubt.
 _SURE, _DOUBTFUL = 3.5, 2.0
 _SURE_PARTS = 8  # a first or last row that is exactly the sum of this many is no coincidence
+_REPEATED = 3  # rows with one label, from which it may be a kind of claim
 _MEANS_TRIED = 4  # at each end, with and without a total beside it
 _MOST_CANDIDATES = 200  # rows that match in their totals, and are then compared in full
 
@@ -53,6 +57,9 @@ def rows_to_keep(table: Table, values: FloatArray) -> BoolArray:
     """For the table's (rows, columns) amounts, with NaN for blanks. Others get a notice."""
     kept, suspects = np.ones(len(values), bool), _suspects(table)
     kept[list(suspects)] = False
+    for row in _categories(values, suspects, kept):
+        kept[row] = True
+        del suspects[row]
     found: dict[int, str] = {}
     for row, suspect in sorted(suspects.items(), key=lambda own: own[1].is_plain):
         if np.isnan(values[row]).all():
@@ -79,17 +86,36 @@ def _asking(table: Table, row: int, cause: str) -> str:
 # Rows that have a label
 
 
-def rows_with(words: frozenset[str], labels: Sequence[str]) -> list[int]:
+def rows_called(words: frozenset[str], labels: Sequence[str]) -> list[int]:
     """One look at the words of the whole column settles it for nearly all tables."""
     if words.isdisjoint(_LETTERS.findall("\n".join(set(labels)).casefold())):
         return []
-    found = {own for own in set(labels) if words.intersection(_LETTERS.findall(own.casefold()))}
+
+    def is_called(label: str) -> bool:
+        own = words.intersection(_LETTERS.findall(label.casefold()))
+        return bool(own & _TOTALS or (own and is_plain_summary(label)))
+
+    found = set(filter(is_called, set(labels)))
     return [row for row, label in enumerate(labels) if label in found]
 
 
 def is_plain_summary(label: str) -> bool:
-    """Labels such as "Total 2019" and "All years" are. "Total Energies" and "All Saints" not."""
+    """As "Total 2019" and "All years" are, but not "Total Energies"."""
     return all(word.isdigit() or word in _SUMMARY_WORDS | _FILLERS for word in cells.words(label))
+
+
+def _categories(values: FloatArray, suspects: dict[int, _Suspect], kept: BoolArray) -> list[int]:
+    """Rows that share a label such as "All" or none, unless the first few all sum up others."""
+    groups: dict[_Suspect, list[int]] = {}
+    for row, suspect in suspects.items():
+        if _TOTALS.isdisjoint(cells.words(suspect.label)) and not np.isnan(values[row]).all():
+            groups.setdefault(suspect, []).append(row)
+    found = []
+    for (_, is_plain), rows in groups.items():
+        tried = (summary_of(values, row, kept, is_plain) for row in rows[:_REPEATED])
+        if len(rows) >= _REPEATED and not all(tried):
+            found += rows
+    return found
 
 
 def _label_columns(table: Table) -> Iterator[list[str]]:
@@ -108,7 +134,7 @@ def _suspects(table: Table) -> dict[int, _Suspect]:
         for row in no_digit if are_numbered else ():
             is_word = not number and not cells.is_blank(labels[row]) and _are_dates(labels)
             found.setdefault(row, _Suspect(labels[row], is_word))
-        called = rows_with(_SUMMARY_WORDS, labels)
+        called = rows_called(_SUMMARY_WORDS, labels)
         for row in called if len(called) < len(labels) else ():
             is_plain = is_plain_summary(labels[row])
             if is_plain or row not in found:
@@ -130,42 +156,42 @@ def summary_of(values: FloatArray, row: int, is_data: BoolArray, is_called: bool
     own, unit = own[filled], typed_unit(own[filled])
 
     def matches(figures: FloatArray, count: int = 1) -> bool:
-        """Whether any row of figures does. Each of `count` parts may have been rounded."""
+        """Each of `count` parts may have been rounded."""
         slack = _CALLED_RTOL * np.abs(own) + unit / 2 * math.sqrt(count)
         slack = slack if is_called else _ROUND_OFF * np.abs(own)
-        return bool((np.abs(figures - own) <= slack).all(axis=-1).any())
+        return bool((np.abs(figures - own) <= slack).all())
 
     fewest = 1 if is_called else 2
     if not is_called and not own.any():
         return None
-    breaks = np.flatnonzero(~is_data)
-    above, below = (
-        breaks[breaks < row].max(initial=-1),
-        breaks[breaks > row].min(initial=len(values)),
-    )
+    above, below = row - 1, row + 1
+    while above >= 0 and is_data[above]:
+        above -= 1
+    while below < len(values) and is_data[below]:
+        below += 1
     for run in (values[above + 1 : row], values[row + 1 : below]):
         sums = np.nansum(run[:, filled], axis=0)
         if len(run) >= fewest and matches(sums, len(run)):
             return TOTAL
         if is_called and len(run) > 1 and matches(sums / len(run)):
             return "the mean of other rows"
+    if not is_called and (above >= 0) + (below < len(values)) > 1:
+        return None  # with others on both sides, it is not where a total of all would stand
     if len(data := np.nan_to_num(values[is_data][:, filled])) < fewest:
         return None
-    statistics = {
-        "total": data.sum(axis=0),
-        "mean": data.mean(axis=0),
-        "median": np.median(data, axis=0),
-        "largest": data.max(axis=0),
-        "least": data.min(axis=0),
-        "standard deviation": np.stack(
-            [data.std(axis=0, ddof=k) for k in range(min(len(data), 2))]
-        ),
-    }
-    for name, figures in statistics.items():
-        is_total = name == "total"
-        if (is_called or is_total) and matches(figures, len(data) if is_total else 1):
-            return f"the {name} of other rows"
-    return None
+    if matches(data.sum(axis=0), len(data)):
+        return TOTAL
+    found = (name for name, figures in _statistics(data) if is_called and matches(figures))
+    return next((f"the {name} of other rows" for name in found), None)
+
+
+def _statistics(data: FloatArray) -> Iterator[tuple[str, FloatArray]]:
+    yield "mean", data.mean(axis=0)
+    yield "median", np.median(data, axis=0)
+    yield "largest", data.max(axis=0)
+    yield "least", data.min(axis=0)
+    for lost_degrees in range(min(len(data), 2)):
+        yield "standard deviation", data.std(axis=0, ddof=lost_degrees)
 
 
 # Rows that have none
@@ -181,17 +207,18 @@ class _Match(NamedTuple):
 def _unlabelled(table: Table, values: FloatArray, kept: BoolArray) -> Iterator[tuple[int, str]]:
     """`kept` must be brought up to date after each."""
     while len(rows := np.flatnonzero(kept)) > 2 and np.isfinite(values[rows]).all():
-        matches = (own._replace(row=int(rows[own.row])) for own in _matches(values[rows]))
-        best = max(
-            (own for own in matches if own.row not in table.kept_rows),
-            key=lambda own: own.digits,
-            default=None,
-        )
-        if best is None or best.digits < _DOUBTFUL:
+        matches = [own._replace(row=int(rows[own.row])) for own in _matches(values[rows])]
+        if not (matches := [own for own in matches if own.row not in table.kept_rows]):
             return
-        if best.digits < _SURE:
-            raise table.error(best.row, None, _asking(table, best.row, f"it is {best.what}"))
-        yield best.row, best.what
+        row, digits, what = max(matches, key=lambda own: own.digits)
+        # A row with a year or a reference of its own is never left out on mere odds.
+        has_label = any(_DIGIT.search(cells.text_of(table.columns[k][row])) for k in table.labels)
+        doubtful, sure = (_SURE, math.inf) if has_label else (_DOUBTFUL, _SURE)
+        if digits < doubtful:
+            return
+        if digits < sure:
+            raise table.error(row, None, _asking(table, row, f"it is {what}"))
+        yield row, what
 
 
 def _matches(values: FloatArray) -> Iterator[_Match]:
@@ -206,7 +233,9 @@ def _matches(values: FloatArray) -> Iterator[_Match]:
         return float(np.log10(each).sum() - math.log10(tries))
 
     def is_sum(row: int, parts: FloatArray) -> bool:
-        has_several = int(np.count_nonzero(parts.any(axis=1))) > 1
+        """Of unequal parts, since two equal claims and a double one are common enough."""
+        parts = parts[parts.any(axis=1)]
+        has_several = bool((parts != parts[:1]).any())
         return has_several and np.allclose(parts.sum(axis=0), values[row], _ROUND_OFF, 0)
 
     for row in {int(values.sum(axis=1).argmax()), 0, n - 1}:

@@ -55,10 +55,8 @@ class Table:
             raise self.error(None, None, "no row is left")
         if not kept.all():
             self.kept_rows = {int(kept[:row].sum()) for row in self.kept_rows}
-            self.lines, self.columns = (
-                _kept(self.lines, kept),
-                [_kept(c, kept) for c in self.columns],
-            )
+            self.lines = _kept(self.lines, kept)
+            self.columns = [_kept(column, kept) for column in self.columns]
 
     def record_use(self, columns: list[str]) -> None:
         self.usage.rows, self.usage.columns = len(self.lines), columns
@@ -106,6 +104,9 @@ class Table:
         is_guess = self._mark == self._usual == "." and "," in cell and not self._shows_points
         return cells.number(cell, None if is_guess else self._mark)
 
+    def _value(self, cell: Cell) -> float:
+        return np.nan if cells.is_blank(cell) else self.parse(cell)
+
     def numbers(self, k: int) -> FloatArray:
         """Column k, with NaN for blanks."""
         column = self.columns[k]
@@ -119,24 +120,21 @@ class Table:
         out, seen = np.full(len(column), np.nan), dict[str, float]()
         for row, cell in enumerate(column):
             try:
-                if isinstance(cell, float):
-                    out[row] = cell
-                    continue
                 if not isinstance(cell, str):
-                    out[row] = np.nan if cells.is_blank(cell) else self.parse(cell)
-                    continue
-                if cell not in seen:
-                    seen[cell] = np.nan if cells.is_blank(cell) else self.parse(cell)
-                out[row] = seen[cell]
+                    out[row] = cell if isinstance(cell, float) else self._value(cell)
+                elif cell in seen:
+                    out[row] = seen[cell]
+                else:
+                    out[row] = seen[cell] = self._value(cell)
             except InputError as error:
                 raise self.error(row, self.header[k], error) from None
         return out
 
 
 def _kept(column: Row, kept: BoolArray) -> Row:
-    return (
-        column[kept] if isinstance(column, np.ndarray) else list(itertools.compress(column, kept))
-    )
+    if isinstance(column, np.ndarray):
+        return column[kept]
+    return list(itertools.compress(column, kept))
 
 
 def _unit_of(cell: Cell) -> str:

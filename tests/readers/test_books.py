@@ -36,6 +36,7 @@ def test_a_total_is_no_risk(read, total):
 
 def test_a_risk_may_be_called_a_total(read):
     assert read(BOOK + "Total Energies,gamma,70,9,").d == 3
+    assert read(BOOK + "Contractors all risks,gamma,350,9,").d == 3
     assert read(BOOK + "Total,gamma,350,50,", keep_rows=[4]).d == 3
     assert read("name,distribution,rate\nTotal,exponential,2").d == 1
     with pytest.warns(fgm.InputWarning, match="read as a risk"):

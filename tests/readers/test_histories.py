@@ -96,6 +96,20 @@ def test_names_that_only_sound_like_totals_are_data(read):
     assert read("Client,Paid", *lines)[2] == 37.5
 
 
+def test_a_label_that_many_rows_share_is_a_kind_of_claim(read):
+    lines = [f"{'' if k % 3 else k},{('All', 'Fire')[k % 2]},{k * k % 89 + 1}" for k in range(9000)]
+    assert read("Ref,Cover,Paid", *lines)[2] == pytest.approx(
+        np.mean(np.arange(9000) ** 2 % 89 + 1)
+    )
+
+
+def test_a_row_with_its_own_year_is_never_dropped_on_odds(read):
+    lines = "2018,1234.57,88.21", "2019,4321.13,17.03", "2020,5555.70,105.24", "2021,9.5,1"
+    with pytest.raises(fgm.InputError, match=r"row 4: it is the total.*--keep-rows 4"):
+        read(HEAD, *lines)
+    assert read(HEAD, "2018,100,10", "2019,200,30", "2020,300,40")[1] == 340
+
+
 def test_a_frames_index_can_label_a_total():
     frame = pd.DataFrame({"a": [1.0, 2.0, 4.0], "b": [3.0, 1.0, 1.0]})
     frame.loc["Total"] = frame.sum()
@@ -151,6 +165,7 @@ IDS = [5839201, 1290344, 7730912, 3348120, 9012873, 2209381, 6654019, 4471230, 8
     ("lines", "message"),
     [
         (["Premium risk,Fire", "870.5,100", "910,300"], "may be no loss"),
+        (["Motor PY,Fire", "870,100", "910,300"], "its numbers are not"),
         (["X,Fire", "2004,100", "2011,300", "2019,50"], "could be years"),
         (["X,Fire", *(f"{own},{k * k + 7}" for k, own in enumerate(IDS))], "identifiers"),
         (["Gross loss,Net loss,Fire", "10,7,3.5", "20,12,1"], "same losses twice"),
