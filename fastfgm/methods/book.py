@@ -2,6 +2,7 @@
 
 import copy
 import itertools
+import operator
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
@@ -9,6 +10,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 from fastfgm_kernels.arrays import FloatArray, IntArray
 
+from ..collector import collector_paused
 from ..families.base import Family
 from ..families.columns import Key
 from ..families.records import SecondMoments
@@ -43,13 +45,15 @@ class Book:
     @classmethod
     def of(cls, risks: Sequence[T], as_family: Callable[[T], Family]) -> "Book":
         """`as_family` gives a single risk's family, and is called once for each distinct object."""
-        ids = np.fromiter(map(id, risks), np.int64, len(risks))
-        run_starts = np.flatnonzero(np.append(True, ids[1:] != ids[:-1]))
-        _, first_runs, object_of_run = np.unique(ids[run_starts], True, return_inverse=True)
+        is_new = bytearray(map(operator.is_not, risks, itertools.chain([object()], risks)))
+        run_starts = np.flatnonzero(np.frombuffer(is_new, bool))
+        ids = np.array([id(risks[k]) for k in run_starts.tolist()], np.int64)
+        _, first_runs, object_of_run = np.unique(ids, True, return_inverse=True)
         in_order = np.argsort(first_runs)  # so that no result depends on where objects lie
         singles = (as_family(risks[k]) for k in run_starts[first_runs[in_order]].tolist())
         row_of_object = np.empty(len(in_order), np.int64)
-        families, row_of_object[in_order] = _stacked(singles)
+        with collector_paused():
+            families, row_of_object[in_order] = _stacked(singles)
         run_lengths = np.diff(np.append(run_starts, len(risks)))
         return cls(families, np.repeat(row_of_object[object_of_run], run_lengths))
 

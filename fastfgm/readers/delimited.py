@@ -1,14 +1,13 @@
 """The rows of a text file, under whichever separator it uses."""
 
 import csv
-import gc
 import io
 import itertools
 import re
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
+from ..collector import collector_paused
 from ..errors import InputError
 from .cells import Row, filled, has_number, readings, text_of
 
@@ -29,18 +28,6 @@ class Rows(NamedTuple):
     rows: Sequence[Row]
     usual_mark: str
     """The decimal mark to assume where no cell shows it. Empty if neither can be assumed."""
-
-
-@contextmanager
-def collector_paused() -> Iterator[None]:
-    """A list for each row sets off the garbage collector, to no use, for most of the time."""
-    was_on = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_on:
-            gc.enable()
 
 
 def header_at(rows: Sequence[Row], takes_first: bool = False) -> int | None:

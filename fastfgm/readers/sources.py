@@ -9,11 +9,12 @@ from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
+from ..collector import collector_paused
 from ..errors import InputError, LimitError
 from . import cells
 from .cells import Row, filled, has_number
 from .choices import NO_CHOICES, Choices
-from .delimited import HEADER_ROWS, Rows, collector_paused, header_at, read_delimited
+from .delimited import HEADER_ROWS, Rows, header_at, read_delimited
 from .files import decode, read_bytes
 from .table import Table
 from .usage import listed, rows_named
