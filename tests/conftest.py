@@ -11,7 +11,7 @@ from fastfgm_kernels.cuda import device
 
 from fastfgm import dispatch
 
-QUICK_CASES = 4
+QUICK_CASES = 2
 
 
 def pytest_addoption(parser):

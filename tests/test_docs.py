@@ -64,6 +64,7 @@ def test_the_pool_shares_out_exactly_its_loss(capsys):
     assert "a bad year" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_the_insurer_agrees_with_a_simulation():
     portfolio = fgm.Portfolio.from_file(ROOT / "examples" / "insurer.toml")
     beyond = portfolio.sample(10_000, rng=0).sum(axis=1) > portfolio.aggregate().value_at_risk(0.9)

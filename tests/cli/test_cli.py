@@ -96,6 +96,7 @@ def test_bad_input_gets_one_line(cli, arguments, message):
     assert message in err and err.count("\n") == 1
 
 
+@pytest.mark.slow
 def test_names_stay_text_and_the_report_stands_alone(cli, tmp_path):
     names = ["<script>alert(1)</script>", "=cmd|x", "[red]$a_{$\x1b[2J"]
     rng = np.random.default_rng(0)

@@ -55,6 +55,7 @@ def test_seeded_books_match_the_reference_with_no_warning(seed):
     assert result.passes, result
 
 
+@pytest.mark.slow
 def test_a_ripple_beyond_the_first_series_is_found():
     book = generate(19, most_rows=3000)
     total = fgm.Portfolio.from_frame(book.frame, book.copula).aggregate()

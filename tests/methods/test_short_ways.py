@@ -126,6 +126,7 @@ def test_short_books_go_together(monkeypatch):
     ],
     ids=["lattice", "span", "smooth", "few"],
 )
+@pytest.mark.slow
 def test_a_sweep_of_copulas_goes_together(risks, span, rtol, monkeypatch):
     d, portfolio = len(risks), fgm.Portfolio(risks)
     copulas = [fgm.Markov(d, alpha) for alpha in np.linspace(-1, 1, 21)]

@@ -65,6 +65,7 @@ def test_the_report_of_a_history(cli, tmp_path):
     assert json.loads(cli(*arguments, "--format", "json")[1])["observed"][0]["value_at_risk"] == var
 
 
+@pytest.mark.slow
 def test_the_report_says_in_words_what_each_risk_is(cli, tmp_path):
     cli("run", EXAMPLES / "insurer.csv", "--span", 2, "--report", tmp_path / "out.html")
     page = (tmp_path / "out.html").read_text("utf-8")

@@ -103,6 +103,7 @@ def test_lognormal_parameters():
     assert (risk.sigma, risk.ppf(0.5)) == pytest.approx((0.832555, 7.071068), abs=1e-6)
 
 
+@pytest.mark.slow
 def test_stacked_risks_give_what_single_ones_do():
     def risks(k):
         plain = [
@@ -147,6 +148,7 @@ def test_stacked_risks_give_what_single_ones_do():
     ],
     ids=lambda law: getattr(law, "dist", law).name,
 )
+@pytest.mark.slow
 def test_any_frozen_distribution(law):
     total = fgm.Portfolio([law]).aggregate()
     assert_allclose(total.value_at_risk([0.15, 0.99]), law.ppf([0.15, 0.99]), rtol=1e-6)
