@@ -22,7 +22,7 @@ from ..settings import Settings
 T = TypeVar("T")
 
 SIZES = 100, 300, 1000
-"""Risks, and cells or frequencies for each. The largest takes the CPU a few seconds in all."""
+"""Risks, and cells or frequencies for each. On two cores the CPU needs some 20 s for all."""
 
 _AGREEMENT = 1e-10  # of the largest value; the two differ by round-off, about 1e-13
 _CLAIM_PROBABILITY = 0.01  # rare claims keep every frequency, so nearly all of their work can move
