@@ -1,16 +1,15 @@
 """The results of `fastfgm batch`: a CSV file that is added to as scenarios finish."""
 
 import csv
-import io
 import math
 import os
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
 from ..errors import InputError
-from ..reports.files import csv_bytes, write_results, write_whole
+from ..reports.files import csv_bytes, csv_text, write_results, write_whole
 from ..reports.text import spreadsheet_text
 from .work import Line
 
@@ -31,12 +30,6 @@ class _Row(NamedTuple):
     error: str
     warning: str
     inputs: str
-
-
-def _text(rows: Iterable[Sequence[str]]) -> str:
-    text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows(rows)
-    return text.getvalue()
 
 
 def _cell(value: object) -> str:
@@ -102,7 +95,7 @@ class ResultsFile:
         """With those scenarios first. The rows of any that are no longer listed are kept."""
         names = dict.fromkeys([*order, *self._rows])
         return csv_bytes(
-            _text([_Row._fields, *(row for name in names for row in self._rows[name])])
+            csv_text([_Row._fields, *(row for name in names for row in self._rows[name])])
         )
 
     def finish(self, order: Iterable[str]) -> None:
@@ -118,7 +111,7 @@ class ResultsFile:
 
     def add(self, name: str, lines: Iterable[Line], inputs: str) -> None:
         self._rows[name] = [_Row._make([name, *map(_cell, line), inputs]) for line in lines]
-        self._file.write(_text(self._rows[name]))
+        self._file.write(csv_text(self._rows[name]))
 
     def flush(self) -> None:
         self._file.flush()

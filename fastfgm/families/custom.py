@@ -65,11 +65,11 @@ class CustomFamily(Family):
         with np.errstate(all="ignore"):
             return getattr(self.risk, name)(*arguments)
 
-    def _evaluated(self, name: str, x: FloatArray) -> FloatArray:
-        return np.asarray(self._call(name, x) + np.zeros((self.size, 1)))
+    def _evaluated(self, name: str, *arguments: FloatArray) -> FloatArray:
+        return np.asarray(self._call(name, *arguments) + np.zeros((self.size, 1)))
 
     def _sound(self, name: str, *arguments: FloatArray) -> FloatArray:
-        values: FloatArray = self._call(name, *arguments) + np.zeros((self.size, 1))
+        values = self._evaluated(name, *arguments)
         if np.isnan(values).any():
             raise InputError(f"the {name} of {self!r} is NaN")
         return values

@@ -52,8 +52,7 @@ def solve(
 
 
 def on_lattice(book: Book, rank_law: RankLaw, dispatcher: Dispatcher, grid: Grid) -> LatticeLaw:
-    pmfs = short_pmfs(book) if dispatcher.backend is dispatcher.host else None
-    if pmfs and pmfs.span == grid.span:
+    if dispatcher.backend is dispatcher.host and (pmfs := short_pmfs(book, grid)):
         return ShortLaw(book, rank_law, dispatcher, grid, pmfs)
     return LatticeLaw(book, rank_law, dispatcher, grid)
 

@@ -45,15 +45,10 @@ class Figures(NamedTuple):
     variance: float
 
 
-def _short_pmfs(book: Book, grid: Grid | None) -> DiscreteFamily | None:
-    pmfs = short_pmfs(book)
-    return pmfs if pmfs and (grid is None or grid.span == pmfs.span) else None
-
-
 def group_key(problem: Problem, grid: Grid | None) -> Hashable:
     """Problems with equal keys can be solved together."""
     book, rank_law = problem
-    if pmfs := _short_pmfs(book, grid):  # of widths within a factor of 2
+    if pmfs := short_pmfs(book, grid):  # of widths within a factor of 2
         return rank_law, book.rows.tobytes(), pmfs.span, pmfs.masses.shape[1].bit_length()
     return id(book)
 
@@ -66,29 +61,28 @@ def solve_together(
     dispatcher: Dispatcher,
 ) -> list[Figures | None]:
     """For problems that share their `group_key`, as many at a time as the memory limit allows."""
-    book, found = problems[0].book, []
-    pmfs = _short_pmfs(book, grid)
+    book, host = problems[0].book, dispatcher.host
+    pmfs, found = short_pmfs(book, grid), []
     size = _CELL_BYTES * book.d * pmfs.masses.size if pmfs else _FORM_BYTES * book.d
-    for part in slices(len(problems), dispatcher.host.block_bytes // size):
-        found += _solve_some(problems[part], levels, grid, rtol, dispatcher)
+    for part in slices(len(problems), host.block_bytes // size):
+        if pmfs:
+            found += _of_short_books(problems[part], levels, dispatcher)
+        else:
+            bound = [Contraction(law, book.rows, book.repeats, host) for _, law in problems[part]]
+            found += _of_sweep(book, bound, levels, grid, rtol, dispatcher)
     return found
 
 
-def _solve_some(
-    problems: Sequence[Problem],
+def _of_sweep(
+    book: Book,
+    contractions: list[Contraction],
     levels: FloatArray,
     grid: Grid | None,
     rtol: float,
     dispatcher: Dispatcher,
 ) -> list[Figures | None]:
-    book = problems[0].book
-    if _short_pmfs(book, grid):
-        return _of_short_books(problems, levels, dispatcher)
-    if len(problems) == 1:
+    if len(contractions) == 1:
         return [None]
-    contractions = [
-        Contraction(own, book.rows, book.repeats, dispatcher.host) for _, own in problems
-    ]
     if grid:
         warn_if_coarse(book, grid)
     if lattice := grid or choose.cheap_lattice(book):
@@ -98,7 +92,7 @@ def _solve_some(
         law = choose.solve(book, lead.rank_law, dispatcher, rtol)
         if isinstance(law, InversionLaw):
             return _of_smooth_sweep(law, contractions, levels)
-    return [None] * len(problems)
+    return [None] * len(contractions)
 
 
 def _of_short_books(

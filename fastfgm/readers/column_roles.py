@@ -6,6 +6,7 @@ Where the two leave doubt, the reader stops and asks.
 
 import itertools
 import re
+from collections.abc import Iterable
 from enum import Enum
 from typing import NamedTuple
 
@@ -17,8 +18,7 @@ from . import cells, units
 from .table import Table
 from .usage import listed
 
-YEARS = 1900, 2100
-"""A whole number between these may be a year."""
+_YEARS = 1900, 2100  # a whole number between these may be a year
 
 
 def _set_of(text: str) -> frozenset[str]:
@@ -66,6 +66,10 @@ class _Role(Enum):
 
 class _Doubt(NamedTuple):
     cause: str
+
+
+def all_years(labels: Iterable[str]) -> bool:
+    return all(own.isdecimal() and _YEARS[0] <= int(own) <= _YEARS[1] for own in labels)
 
 
 def loss_columns(table: Table) -> list[int]:
@@ -171,7 +175,7 @@ def _by_numbers(table: Table, k: int, words: list[str]) -> _Role | _Doubt:
 def _by_pattern(values: FloatArray, is_first: bool, is_called_loss: bool) -> _Role | _Doubt:
     """Whether whole numbers look issued, and not incurred."""
     count, distinct, least, most = len(values), len(np.unique(values)), values.min(), values.max()
-    is_run, are_years = 0 < most - least == distinct - 1, YEARS[0] <= least <= most <= YEARS[1]
+    is_run, are_years = 0 < most - least == distinct - 1, _YEARS[0] <= least <= most <= _YEARS[1]
     if is_run and (are_years or (least >= _FOUR_DIGITS and distinct > 2)):
         return _Role.LABEL
     if is_run and distinct == count >= _SURE_RUN and (np.abs(np.diff(values)) == 1).all():

@@ -9,7 +9,7 @@ from fastfgm_kernels.arrays import FloatArray
 from ..errors import InputWarning, warn
 from . import cells
 from .choices import Choices
-from .column_roles import YEARS, loss_columns, refuse_related
+from .column_roles import all_years, loss_columns, refuse_related
 from .summary_rows import rows_to_keep
 from .table import Table
 from .total_columns import total_column
@@ -69,8 +69,7 @@ def _without_total_columns(table: Table, history: History, were_named: bool) -> 
 def _warn_if_a_listing(table: Table) -> None:
     for k in sorted(table.labels):
         labels = list(map(cells.text_of, table.columns[k][:_SAMPLE]))
-        are_years = all(own.isdecimal() and YEARS[0] <= int(own) <= YEARS[1] for own in labels)
-        if are_years and len(set(labels)) < len(labels):
+        if all_years(labels) and len(set(labels)) < len(labels):
             warn(
                 f"{table.source}: rows share a {table.header[k]!r}, yet each is taken as an "
                 "outcome of its own; to total claims by year, use --period, --amount and --by",

@@ -10,7 +10,7 @@ from fastfgm_kernels.arrays import IntArray
 from ..errors import InputError, InputWarning, warn
 from . import cells
 from .choices import Choices
-from .column_roles import YEARS
+from .column_roles import all_years
 from .history import History, amounts_in
 from .table import Table
 from .usage import listed
@@ -71,7 +71,7 @@ def _grouped(table: Table, k: int, are_periods: bool) -> tuple[list[str], IntArr
 
 def _years_between(periods: list[str]) -> list[str]:
     """Those that have no claim, if the periods are years."""
-    if not all(own.isdecimal() and YEARS[0] <= int(own) <= YEARS[1] for own in periods):
+    if not all_years(periods):
         return []
     years = set(map(int, periods))
     return [str(year) for year in range(min(years), max(years)) if year not in years]

@@ -1,9 +1,12 @@
 """Writing a file whole or not at all."""
 
+import csv
+import io
 import itertools
 import os
 import shutil
 import uuid
+from collections.abc import Iterable
 from pathlib import Path
 
 from ..errors import InputError
@@ -13,6 +16,12 @@ _LONGEST_STEM = 100  # characters, so that the spare file's name is within any s
 
 class HeldOpen(InputError):
     """Windows lets no file be replaced while another program has it open."""
+
+
+def csv_text(rows: Iterable[Iterable[object]]) -> str:
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(rows)
+    return text.getvalue()
 
 
 def csv_bytes(text: str) -> bytes:

@@ -1,7 +1,5 @@
 """Results as a table, JSON, CSV or a workbook, on standard output or in a file."""
 
-import csv
-import io
 import json
 import math
 import sys
@@ -12,7 +10,7 @@ from typing import NamedTuple
 
 from ..errors import InputError
 from . import terminal
-from .files import csv_bytes, write_results
+from .files import csv_bytes, csv_text, write_results
 from .tables import Table
 from .text import plain, spreadsheet_text
 from .workbook import workbook_bytes
@@ -102,12 +100,10 @@ def _for_json(value: object) -> object:
 
 
 def _csv(table: Table) -> str:
-    text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows(
+    return csv_text(
         [spreadsheet_text(cell) if isinstance(cell, str) else cell for cell in row]
         for row in [table.header, *table.rows]
     )
-    return text.getvalue()
 
 
 def _readable(parts: list[str | Table]) -> str:

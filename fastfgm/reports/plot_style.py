@@ -3,6 +3,7 @@
 import unicodedata
 from collections.abc import Hashable, Iterable
 from functools import lru_cache
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -25,16 +26,25 @@ _PALETTE = [
 _RANKING_TAIL = np.array([0.01])  # where there are more risks than colours
 _LONGEST_LABEL = 28  # characters, beside a plot of the usual size
 
+_colours: WeakKeyDictionary[Distribution, dict[Hashable, str]] = WeakKeyDictionary()
+"""Ranking a long book takes as long as its shares, and a report asks three times."""
+
 
 def risk_colours(total: Distribution) -> dict[Hashable, str]:
     """They depend on the result alone, so that all its plots agree. Small risks may have none."""
+    if total not in _colours:
+        _colours[total] = dict(zip(_coloured_names(total), _PALETTE, strict=False))
+    return _colours[total]
+
+
+def _coloured_names(total: Distribution) -> list[Hashable]:
     names = list(dict.fromkeys(total.names))
     if len(names) > len(_PALETTE):
         law = law_of(total).loosened(VISIBLE)
         var = law.quantile(Kind.ABOVE, _RANKING_TAIL).value
         names, (shares,) = by_name(total.names, law.tail_shares(_RANKING_TAIL, var).shares)
         names = [names[k] for k in largest(shares, len(_PALETTE))]
-    return dict(zip(names, _PALETTE, strict=False))
+    return names
 
 
 @lru_cache(maxsize=4096)

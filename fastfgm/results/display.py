@@ -1,4 +1,4 @@
-"""Numbers and tables as they are shown, in a notebook and in reports."""
+"""Amounts as they are shown, and a result in a notebook."""
 
 import html
 from collections.abc import Iterable, Sequence
@@ -17,19 +17,18 @@ def amount(value: float) -> str:
     return f"{value:,.0f}" if _SIX_DIGITS <= abs(value) < _ALL_DIGITS else f"{value:,.6g}"
 
 
-def html_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+def _html_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     def line(tag: str, cells: Sequence[object]) -> str:
         texts = (html.escape(amount(c) if isinstance(c, float) else str(c)) for c in cells)
         return "<tr>" + "".join(f"<{tag}>{text}</{tag}>" for text in texts) + "</tr>"
 
-    head = line("th", header) if header else ""
-    return f"<table>{head}{''.join(line('td', row) for row in rows)}</table>"
+    return f"<table>{line('th', header)}{''.join(line('td', row) for row in rows)}</table>"
 
 
 def notebook_html(queries: Queries, title: str) -> str:
     levels = _NOTEBOOK_LEVELS
     rows = zip(levels, queries.value_at_risk(levels), queries.tvar(levels), strict=True)
-    table = html_table(["level", "VaR", "TVaR"], rows)
+    table = _html_table(["level", "VaR", "TVaR"], rows)
     facts = (
         f"Mean {amount(queries.mean())}, standard deviation {amount(queries.variance() ** 0.5)}, "
         f"estimated relative error {queries.worst:.1g}."

@@ -27,10 +27,12 @@ _MOST_RISKS = 64  # whose matrix of θ is still quick to make
 _LONGEST_CIRCLE, _MOST_CELLS = 4096, 60_000  # past these, a window and pruning repay their cost
 
 
-def short_pmfs(book: Book) -> DiscreteFamily | None:
-    """The book's rows, if it is one of these."""
+def short_pmfs(book: Book, grid: Grid | None = None) -> DiscreteFamily | None:
+    """The book's rows, if it is one of these, and lies on the grid if there is one."""
     pmfs = book.families[0]
     if len(book.families) > 1 or not isinstance(pmfs, DiscreteFamily) or book.d > _MOST_RISKS:
+        return None
+    if grid and grid.span != pmfs.span:
         return None
     rows, width = pmfs.masses.shape
     return pmfs if book.d * width <= min(_LONGEST_CIRCLE, _MOST_CELLS / rows) else None
