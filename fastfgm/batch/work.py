@@ -14,8 +14,7 @@ from ..copulas.base import rank_law_of
 from ..dispatch import Dispatcher
 from ..errors import BackendError, collected_warnings
 from ..methods.book import Book
-from ..methods.lattice.short import short_pmfs
-from ..methods.together import Figures, Problem, group_key, solve_together
+from ..methods.together import Figures, Problem, is_small, solve_together
 from ..options import DEFAULT_RTOL, Options, grid_of
 from ..portfolio import Portfolio, book_of, with_book
 from ..reports.measures import measures_of, shares_of
@@ -68,7 +67,7 @@ class RecentBooks:
         return book
 
     def runs(self, scenarios: list[Scenario]) -> Iterator[list[Scenario]]:
-        """Neighbours that have the same options and the same book, or only short books.
+        """Neighbours that have the same options and the same book, or only small books.
 
         Each run is put on a shared book only when it is reached, so that few are alive at once.
         """
@@ -81,9 +80,10 @@ class RecentBooks:
 
 
 def _book_and_options(scenario: Scenario) -> tuple[Book | None, Options]:
-    """A short book has no work worth sharing, and counts as None."""
-    book = book_of(scenario.portfolio) if isinstance(scenario.portfolio, Portfolio) else None
-    return None if book is None or short_pmfs(book) else book, scenario.options
+    """A small book has no work worth sharing, and counts as None."""
+    _, portfolio, options = scenario
+    book = book_of(portfolio) if isinstance(portfolio, Portfolio) else None
+    return None if book and is_small(book, options.get("span")) else book, options
 
 
 def _on_book(scenario: Scenario, book: Book) -> Scenario:
@@ -124,20 +124,21 @@ class Work(NamedTuple):
         settings = Settings.resolve(
             options.get("backend", "auto"), threads, options.get("memory_limit")
         )
-        groups: dict[Hashable, dict[int, Problem]] = {}
-        for number, portfolio, _ in scenarios if settings.backend != "gpu" else ():
-            if type(portfolio) is Portfolio:  # a subclass may aggregate in its own way
-                problem = Problem(book_of(portfolio), rank_law_of(portfolio.copula))
-                groups.setdefault(group_key(problem, grid), {})[number] = problem
+        problems = {
+            number: Problem(book_of(portfolio), rank_law_of(portfolio.copula))
+            for number, portfolio, _ in scenarios
+            if type(portfolio) is Portfolio  # a subclass may aggregate in its own way
+        }
+        if settings.backend == "gpu":
+            return
         levels, rtol = np.array(self.levels), options.get("rtol", DEFAULT_RTOL)
-        for group in groups.values():
-            with collected_warnings() as warnings:
-                found = solve_together(
-                    list(group.values()), levels, grid, rtol, Dispatcher(settings)
-                )
-            for number, figures in zip(group, found, strict=True):
-                if figures:
-                    yield Outcome(number, self._lines(figures, "; ".join(warnings)))
+        with collected_warnings() as warnings:  # only a book that is shared gives any
+            found = solve_together(
+                list(problems.values()), levels, grid, rtol, Dispatcher(settings)
+            )
+        numbers, warning = list(problems), "; ".join(warnings)
+        for place, figures in found.items():
+            yield Outcome(numbers[place], self._lines(figures, warning))
 
     def _lines(self, figures: Figures, warning: str) -> list[Line]:
         (var, tvar, error), mean, std = figures.measures, figures.mean, math.sqrt(figures.variance)

@@ -19,6 +19,8 @@ from .discretization import moments
 
 T = TypeVar("T")
 
+_FEW_RISKS = 100  # up to here, a dict finds the distinct ones sooner than NumPy does
+
 
 class Group(NamedTuple):
     """Some of a book's rows, all of one family."""
@@ -45,6 +47,11 @@ class Book:
     @classmethod
     def of(cls, risks: Sequence[T], as_family: Callable[[T], Family]) -> "Book":
         """`as_family` gives a single risk's family, and is called once for each distinct object."""
+        if len(risks) <= _FEW_RISKS:
+            distinct = {id(risk): risk for risk in risks}
+            families, rows = _stacked(map(as_family, distinct.values()))
+            row_of = dict(zip(distinct, rows.tolist(), strict=True))
+            return cls(families, np.array([row_of[id(risk)] for risk in risks]))
         is_new = bytearray(map(operator.is_not, risks, itertools.chain([object()], risks)))
         run_starts = np.flatnonzero(np.frombuffer(is_new, bool))
         ids = np.array([id(risks[k]) for k in run_starts.tolist()], np.int64)
@@ -225,6 +232,6 @@ def _stacked(singles: Iterator[Family]) -> tuple[list[Family], IntArray]:
             place = place_of[key] = number, len(members[number])
             members[number].append(single)
         places.append(place)
-    firsts = np.cumsum([0, *map(len, members)]).tolist()
+    firsts = list(itertools.accumulate(map(len, members), initial=0))
     rows = np.array([firsts[number] + i for number, i in places])
     return [own[0].stack(own) for own in members], rows

@@ -11,7 +11,9 @@ from .book import Book
 from .discretization.grid import Discretization, Grid
 from .erlang.law import ErlangLaw
 from .erlang.stages import ErlangStages
+from .inversion.extrapolation import is_small_and_smooth
 from .inversion.law import InversionLaw
+from .inversion.small_law import SmallSmoothLaw
 from .lattice.law import LatticeLaw
 from .lattice.planning import USUAL_TAIL, guess_reach
 from .lattice.short import ShortLaw, short_pmfs
@@ -48,6 +50,8 @@ def solve(
         note = "the exact method does not fit in the memory limit"
     if can_list(book, dispatcher.settings.memory_limit):
         return ListedLaw(book, rank_law, dispatcher)
+    if dispatcher.backend is dispatcher.host and is_small_and_smooth(book):
+        return SmallSmoothLaw(book, rank_law, dispatcher, rtol, effort, note)
     return InversionLaw(book, rank_law, dispatcher, rtol, effort, note)
 
 
@@ -61,6 +65,11 @@ def cheap_lattice(book: Book) -> Grid | None:
     """The risks' own lattice, if `solve` would sum them on it."""
     span = exact_span(book)
     return Grid(span, Discretization.ROUNDING) if span and _lattice_is_cheap(book, span) else None
+
+
+def is_extrapolated(book: Book) -> bool:
+    """Whether `solve` would take VaR and TVaR from a few short lattices, as far as it can."""
+    return is_small_and_smooth(book) and _erlang_stages(book) is None
 
 
 def exact_span(book: Book) -> float | None:

@@ -1,11 +1,13 @@
 """The figures of a batch's scenarios, many at a time.
 
-One scenario alone spends most of its time in Python. So short books of one shape go through the
+One scenario alone spends most of its time in Python. So small books of one shape go through the
 kernels side by side, and so do the copulas of a sweep over one book. A scenario that is neither,
-or whose answer is in any doubt, gets None, and is left to its own `Law`.
+or whose answer is in any doubt, is left to its own `Law`.
 """
 
-from collections.abc import Hashable, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from enum import Enum, auto
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +25,7 @@ from .convolution.first_look import first_look
 from .convolution.sweep import swept_sums
 from .discretization import moments
 from .discretization.grid import Grid
+from .inversion.extrapolation import SmoothBooks, is_small_and_smooth, looks
 from .inversion.law import InversionLaw
 from .inversion.sweep import can_sweep, swept_measures
 from .lattice.coarseness import warn_if_coarse
@@ -31,6 +34,7 @@ from .lattice.short import short_pmfs, short_sums, stacked_masses
 from .moments.sum_moments import sum_variance
 
 _CELL_BYTES = 64  # for a row at a cell of the circle: two ranks, twice as wide, and a copy
+_ROW_BYTES = 4096  # for a smooth risk, should its moments need quadrature
 _FORM_BYTES = 64  # for each risk: the indices that a copula's two forms hold
 
 
@@ -45,12 +49,11 @@ class Figures(NamedTuple):
     variance: float
 
 
-def group_key(problem: Problem, grid: Grid | None) -> Hashable:
-    """Problems with equal keys can be solved together."""
-    book, rank_law = problem
-    if pmfs := short_pmfs(book, grid):  # of widths within a factor of 2
-        return rank_law, book.rows.tobytes(), pmfs.span, pmfs.masses.shape[1].bit_length()
-    return id(book)
+def is_small(book: Book, span: float | None) -> bool:
+    """Whether it can go through the kernels beside other books."""
+    if pmfs := short_pmfs(book):
+        return span is None or span == pmfs.span
+    return span is None and is_small_and_smooth(book)
 
 
 def solve_together(
@@ -59,30 +62,63 @@ def solve_together(
     grid: Grid | None,
     rtol: float,
     dispatcher: Dispatcher,
-) -> list[Figures | None]:
-    """For problems that share their `group_key`, as many at a time as the memory limit allows."""
-    book, host = problems[0].book, dispatcher.host
-    pmfs, found = short_pmfs(book, grid), []
-    size = _CELL_BYTES * book.d * pmfs.masses.size if pmfs else _FORM_BYTES * book.d
-    for part in slices(len(problems), host.block_bytes // size):
-        if pmfs:
-            found += _of_short_books(problems[part], levels, dispatcher)
-        else:
-            bound = [Contraction(law, book.rows, book.repeats, host) for _, law in problems[part]]
-            found += _of_sweep(book, bound, levels, grid, rtol, dispatcher)
+) -> dict[int, Figures]:
+    """For those that it can, by their places. As many go at a time as the memory limit allows."""
+    uses, groups = Counter(id(own.book) for own in problems), defaultdict(list)
+    found: dict[int, Figures] = {}
+    for i, problem in enumerate(problems):
+        groups[_group_of(problem, grid, uses[id(problem.book)] > 1)].append(i)
+    for group, members in groups.items():
+        for part in slices(len(members), dispatcher.host.block_bytes // group.bytes_each):
+            own = [problems[i] for i in members[part]]
+            if group.way is _Way.SHORT_BOOKS:
+                figures = _of_short_books(own, levels, dispatcher)
+            elif group.way is _Way.SMOOTH_BOOKS:
+                figures = _of_smooth_books(own, levels, rtol, dispatcher)
+            else:
+                figures = _of_sweep(own, levels, grid, rtol, dispatcher)
+            found.update((i, each) for i, each in zip(members[part], figures, strict=True) if each)
     return found
 
 
+class _Way(Enum):
+    SHORT_BOOKS = auto()
+    SMOOTH_BOOKS = auto()
+    SWEEP = auto()
+
+
+class _Group(NamedTuple):
+    way: _Way
+    shape: object
+    """What its problems have in common."""
+    bytes_each: int
+
+
+def _group_of(problem: Problem, grid: Grid | None, is_swept: bool) -> _Group:
+    book, rank_law = problem
+    if pmfs := short_pmfs(book, grid):
+        width = 1 << pmfs.masses.shape[1].bit_length()  # so widths within a factor of 2 go together
+        shape = rank_law, book.rows.tobytes(), pmfs.span
+        return _Group(_Way.SHORT_BOOKS, shape, _CELL_BYTES * book.d * pmfs.size * width)
+    if grid is None and not is_swept and choose.is_extrapolated(book):
+        kinds = tuple((type(own), own.size) for own in book.families)
+        return _Group(
+            _Way.SMOOTH_BOOKS, (rank_law, book.rows.tobytes(), kinds), _ROW_BYTES * book.d
+        )
+    return _Group(_Way.SWEEP, id(book), _FORM_BYTES * book.d)
+
+
 def _of_sweep(
-    book: Book,
-    contractions: list[Contraction],
+    problems: Sequence[Problem],
     levels: FloatArray,
     grid: Grid | None,
     rtol: float,
     dispatcher: Dispatcher,
 ) -> list[Figures | None]:
-    if len(contractions) == 1:
+    if len(problems) == 1:
         return [None]
+    book, host = problems[0].book, dispatcher.host
+    contractions = [Contraction(law, book.rows, book.repeats, host) for _, law in problems]
     if grid:
         warn_if_coarse(book, grid)
     if lattice := grid or choose.cheap_lattice(book):
@@ -102,12 +138,32 @@ def _of_short_books(
     families = [pmfs for own in problems if (pmfs := short_pmfs(own.book))]
     stacked = DiscreteFamily(stacked_masses(families), families[0].span)
     sums = short_sums(stacked.masses, book, rank_law, dispatcher.host)
-    of_rows = moments.second_moments(stacked)
-    means, variances, gaps = (own.reshape(len(problems), -1)[:, book.rows] for own in of_rows)
-    covariances = (gaps @ np.triu(rank_law.pair_thetas(), 1) * gaps).sum(axis=1)
+    by_book = np.reshape(moments.second_moments(stacked), (3, len(problems), -1))
+    return _with_moments(first_look(sums, levels, stacked.span), by_book, problems[0])
+
+
+def _of_smooth_books(
+    problems: Sequence[Problem], levels: FloatArray, rtol: float, dispatcher: Dispatcher
+) -> list[Figures | None]:
+    book, rank_law = problems[0]
+    books = SmoothBooks.of([own.book for own in problems])
+    found = looks(
+        books, levels, rtol, Contraction(rank_law, book.rows, book.repeats, dispatcher.host)
+    )
+    by_book = books.gather(lambda family: np.column_stack(moments.second_moments(family)))
+    measures = [look and look.measures for look in found]
+    return _with_moments(measures, by_book.transpose(2, 0, 1), problems[0])
+
+
+def _with_moments(
+    measures: list[TailMeasures | None], by_book: FloatArray, like: Problem
+) -> list[Figures | None]:
+    """`by_book` is (3, books, rows): the fields of `SecondMoments`."""
+    means, variances, gaps = by_book[:, :, like.book.rows]
+    covariances = (gaps @ np.triu(like.rank_law.pair_thetas(), 1) * gaps).sum(axis=1)
     variance = np.maximum(variances.sum(axis=1) + 2 * covariances, 0)
-    found = first_look(sums, levels, stacked.span), means.sum(axis=1).tolist(), variance.tolist()
-    return [own and Figures(own, *rest) for own, *rest in zip(*found, strict=True)]
+    found = zip(measures, means.sum(axis=1).tolist(), variance.tolist(), strict=True)
+    return [own and Figures(own, *rest) for own, *rest in found]
 
 
 def _of_lattice_sweep(

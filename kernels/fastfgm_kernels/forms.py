@@ -161,7 +161,8 @@ class Dense(Form):
             left, right = (self._expand(backend, pairs[:, :, part], h)[-1] for h in self.halves)
             return (left * (matrix @ right.view(float)).view(complex)).sum(axis=0)
 
-        return backend.xp.concatenate(backend.map(work, self._parts(backend, pairs.shape[2])))
+        found = backend.map(work, self._parts(backend, pairs.shape[2]))
+        return found[0] if len(found) == 1 else backend.xp.concatenate(found)
 
     def tangents(self, backend: Backend, pairs: DeviceArray, slopes: DeviceArray) -> DeviceArray:
         xp, matrix = backend.xp, backend.resident(self.matrix)

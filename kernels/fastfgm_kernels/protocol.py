@@ -17,6 +17,9 @@ from .measures import Arguments, Measures, Placement
 T = TypeVar("T")
 R = TypeVar("R")
 
+DIFFERENCES = 1, 3, 5
+"""The orders of the differences that bound a transform. A higher one would be all round-off."""
+
 
 class Tiling(NamedTuple):
     """How to gather the mass of a tile of cells on a few nodes, which lie symmetrically."""
@@ -64,6 +67,9 @@ class Backend(Protocol):
 
         A row's height is half the summed differences of a pmf, for the rank that has more.
         """
+
+    def summed_differences(self, masses: DeviceArray) -> DeviceArray:
+        """(n, ranks, 3): Σ|differences| of each order in DIFFERENCES, for pmfs between zeros."""
 
     def transforms(
         self, measures: Measures, placement: Placement, s: Arguments, weighted: bool = False

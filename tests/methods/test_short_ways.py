@@ -5,11 +5,14 @@ import math
 import numpy as np
 import pytest
 import reference
+from fastfgm_kernels.cpu.backend import CpuBackend
 from fastfgm_kernels.cpu.nodes import band_limit
+from fastfgm_kernels.lattice import nodes, pruning, routes, spectra, stretches
 from numpy.testing import assert_allclose
 from scipy import stats
 
 import fastfgm as fgm
+from bench import baselines
 from bench.books import book
 from fastfgm.batch.work import Work
 from fastfgm.methods.discretization.cells import Discretizer
@@ -150,3 +153,81 @@ def test_a_fault_deep_in_a_large_array_is_named(value, message):
     with pytest.raises(fgm.InputError, match=message):
         fgm.Portfolio.from_pmfs(pmfs)
     assert pmfs.flags.writeable
+
+
+def smooth_risk(rng):
+    scale = 10 ** rng.uniform(0, 1)
+    return [
+        fgm.Lognormal(np.log(scale), rng.uniform(0.1, 1.5)),
+        fgm.Gamma(rng.uniform(0.5, 20), scale),
+        fgm.Weibull(rng.uniform(0.6, 5), scale),
+        fgm.ParetoIV(alpha=rng.uniform(3, 6), sigma=scale, gamma=rng.uniform(0.3, 1), mu=3),
+    ][rng.integers(4)]
+
+
+@pytest.mark.parametrize("name", reference.STRUCTURES)
+def test_extrapolated_lattices_agree_with_a_window_within_their_estimate(name):
+    rng, extrapolated = np.random.default_rng(reference.STRUCTURES.index(name)), 0
+    for d in (2, 2, 3, 3, 4):
+        copula = reference.structure(name, d, rng)[0]
+        portfolio = fgm.Portfolio([smooth_risk(rng) for _ in range(d)], copula)
+        total, finer, levels = portfolio.aggregate(), portfolio.aggregate(rtol=1e-8), [0.6, 0.995]
+        found = total.value_at_risk(levels), total.tvar(levels)
+        extrapolated += law_of(total).first_look(np.array(levels)) is not None
+        known = finer.value_at_risk(levels), finer.tvar(levels)
+        assert_allclose(found, known, rtol=total.diagnostics["error_estimate"] + 1e-8)
+        gaps = total.tvar_allocation(levels) - finer.tvar_allocation(levels)
+        assert (np.abs(gaps).max(axis=1) <= 1e-6 * known[1]).all()
+    assert extrapolated >= 2
+
+
+def test_small_smooth_books_go_through_a_batch_together(monkeypatch):
+    rng, copula = np.random.default_rng(0), fgm.Markov(2, 0.7)
+    books = [
+        fgm.Portfolio([fgm.Lognormal(m, s), fgm.Gamma(2.5 + s, m)], copula)
+        for m, s in rng.uniform(0.3, 1, (30, 2))
+    ]
+    totals = [own.aggregate(rtol=1e-8) for own in books]
+    known = [(own.value_at_risk(0.99), own.tvar(0.99), own.mean(), own.std()) for own in totals]
+    monkeypatch.setattr(fgm.Portfolio, "aggregate", None)  # so that none can go alone
+    found = fgm.aggregate_many(books)
+    assert_allclose(found[["value_at_risk", "tvar", "mean", "std"]], known, rtol=1e-6)
+
+
+def test_a_series_that_is_too_short_does_not_send_the_search_astray():
+    risks = stats.lognorm(1.59055, scale=np.exp(2.29045)), stats.weibull_min(3.82397, scale=8.69463)
+    var = fgm.Portfolio(risks, fgm.EPD(2)).aggregate(rtol=1e-8).value_at_risk(0.9999)
+    assert_allclose(reference.pair_sf(*risks[::-1], 1, var), 1e-4, rtol=1e-7)
+
+
+@pytest.mark.parametrize("start", [0.0, 0.5])
+def test_stretches_on_short_circles_give_the_chain(start, monkeypatch):
+    """Half of the mass on a far cell moves each stretch's sum away from 0."""
+    pmfs, plans = book(600, 300, no_claim=0.98), []
+    pmfs[:, 40] += start * pmfs[:, 0]
+    pmfs[:, 0] *= 1 - start
+
+    def planned(chain, mgfs, length, workers):
+        plans.append(stretches.plan_stretches(chain, mgfs, 8 * length, workers))
+        return plans[-1]
+
+    monkeypatch.setattr(spectra, "plan_stretches", planned)
+    monkeypatch.setattr(routes.Router, "beats_fft", lambda *_, **__: False)
+    monkeypatch.setattr(pruning, "_CHEAP_TO_KEEP", 0)
+    known = baselines.expert(pmfs, 0.5, 2**15)
+    total = fgm.Portfolio.from_pmfs(pmfs, fgm.Markov(600, 0.5)).aggregate()
+    cells = np.flatnonzero(known > 1e-7)
+    assert_allclose(total.pmf(cells), known[cells], rtol=1e-8, atol=1e-15)
+    assert plans[0]
+
+
+@pytest.mark.parametrize(
+    "size, length, count", [(128, 2**16, 900), (256, 36864, 30), (64, 2**13, 280)]
+)
+def test_spreading_nodes_gives_the_low_frequencies_to_round_off(size, length, count):
+    masses = np.random.default_rng(0).dirichlet(np.full(40_000, 0.01), (3, 2))
+    backend, frequencies = CpuBackend(1, 1 << 26), np.arange(count)
+    held = nodes.gather(backend, size)(masses)
+    found = nodes.waves(backend, size, 40_000, frequencies, length)(held)
+    wrapped = np.pad(masses, ((0, 0), (0, 0), (0, -40_000 % length))).reshape(3, 2, -1, length)
+    assert_allclose(found, np.fft.rfft(wrapped.sum(axis=2))[:, :, :count], rtol=0, atol=3e-15)

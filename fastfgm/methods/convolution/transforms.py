@@ -13,7 +13,8 @@ from fastfgm_kernels.lattice.pmfs import DevicePmfs, Pmfs
 from fastfgm_kernels.lattice.pruning import NEGLIGIBLE
 from fastfgm_kernels.lattice.routes import Router
 from fastfgm_kernels.lattice.spectra import Band, Spectra
-from fastfgm_kernels.lattice.transforms import direct
+from fastfgm_kernels.lattice.stretches import LogMgfs
+from fastfgm_kernels.lattice.transforms import direct, fast_length
 from fastfgm_kernels.protocol import Backend
 
 from ...numerics.order_statistics import RANKS
@@ -31,7 +32,6 @@ _MULTIPLICATION_COST = 0.5  # nanoseconds, for a complex one in a contraction
 _MANY_ROWS = 16  # with more, leaving one out of the pruning bound costs next to nothing
 _LONGEST_REUSE = 2.2  # times the length needed; a longer transform costs more than a new one
 _MOST_KEPT = 9  # lengths, which cover a sweep from END to EPD
-_LENGTH_FACTORS = 4, 8, 16, 32, 36, 40, 48, 54, 64  # times a power of 2, which lets an FFT be split
 
 
 class Mgfs(NamedTuple):
@@ -47,11 +47,6 @@ def _tilt_ladder(widest: int, gentlest: float) -> FloatArray:
     steepest = _LARGEST_EXPONENT / widest
     up = steepest / 2.0 ** np.arange(math.ceil(math.log2(steepest / gentlest)))
     return np.concatenate([-steepest * _STEEPER_DOWN, -up, up[::-1]])
-
-
-def _fast_length(least: int) -> int:
-    power: int = 2 ** max(least.bit_length() - 6, 0)
-    return next(power * factor for factor in _LENGTH_FACTORS if power * factor >= least)
 
 
 class PmfTransforms:
@@ -116,7 +111,7 @@ class PmfTransforms:
 
     def work(self, least: int, multiplications: float) -> float:
         """About the nanoseconds on one core for `spectra`, and that much more at each frequency."""
-        length, rows = _fast_length(least), np.arange(len(self._pmfs))
+        length, rows = fast_length(least), np.arange(len(self._pmfs))
         frequencies = np.arange(self._band.count(length))
         cost = min(Router(self._on_device, length).costs(rows, frequencies).values())
         return RANKS * len(rows) * cost + _MULTIPLICATION_COST * multiplications * len(frequencies)
@@ -129,11 +124,12 @@ class PmfTransforms:
                 return kept
         if any(length < least for length in self._spectra):
             least = least * 7 // 5  # the scenarios are growing, so leave room for the next ones
-        length, band = _fast_length(least), self._band
+        length, band = fast_length(least), self._band
         if form.work > _DEAR_FORM * len(self._pmfs):
             band = band._replace(is_tight=False)
+        log_mgfs = self._mgfs and LogMgfs(self._mgfs.tilts, self._mgfs.logs)
         spectra = Spectra(
-            self._on_device, length, self._repeats, band, self._widest_first, for_shares
+            self._on_device, length, self._repeats, band, self._widest_first, for_shares, log_mgfs
         )
         if self._keeps and len(self._spectra) < _MOST_KEPT:
             spectra.keep_pairs()

@@ -23,5 +23,5 @@ In the order in which a query meets them:
     sum_atoms   the atoms of a compound risk
 
 `memory` shares out the memory limit, `standalone` gives many compound risks' own TVaRs, and `sweep`
-takes many copulas at once.
+takes many copulas at once. For a few smooth risks, `small_law` first tries `extrapolation`.
 """

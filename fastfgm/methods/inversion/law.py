@@ -3,6 +3,7 @@
 import math
 import threading
 from collections.abc import Callable
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -73,13 +74,21 @@ class InversionLaw(Law):
     ) -> None:
         super().__init__(book, rank_law, dispatcher)
         self.rtol, self.effort, self.note = rtol, effort, note
-        self._windows = Windows(book, self.contraction, dispatcher, rtol, effort)
         self._lock = threading.RLock()
+        self._start()
+
+    @cached_property
+    def _windows(self) -> Windows:
+        return Windows(self.book, self.contraction, self.dispatcher, self.rtol, self.effort)
+
+    def _start(self) -> None:
+        """Share out the memory now, so that a book that is too long is refused at once."""
+        _ = self._windows
 
     def __reduce__(self) -> tuple[object, ...]:
         """The windows are made again on demand."""
         problem = self.book, self.rank_law, self.dispatcher
-        return InversionLaw, (*problem, self.rtol, self.effort, self.note)
+        return type(self), (*problem, self.rtol, self.effort, self.note)
 
     def loosened(self, rtol: float) -> "InversionLaw":
         loose = InversionLaw(
@@ -271,7 +280,12 @@ class InversionLaw(Law):
                 whole[at] = part
             places, top = roots.value.copy(), window.plan.top
             for end, bound in ((top, under), (window.plan.bottom, over)):
-                if (beyond := (roots.value == end) & (roots.error > self.rtol * end)).any():
+                beyond = (roots.value == end) & (roots.error > self.rtol * end)
+                if beyond.any():  # a series that is still too short can cross a level anywhere
+                    (tail,), (blur,), (floor,) = estimate(window, side, np.array([end]))
+                    is_blurred = beyond & (blur > np.maximum(np.abs(tail - p[at]), floor))
+                    roots.floored[is_blurred], beyond[is_blurred] = False, False
+                if beyond.any():
                     own = at[beyond]
                     bound[own] = end
                     step = self._next_places(window, side, p[own], end)

@@ -13,6 +13,7 @@ from ..measures import Arguments, Measures, Placement
 from ..protocol import R, T, Tiling
 from ..threads import parallel_map, slices
 from . import counts, erlang, laplace, markov, nodes, orders, points, products, series, terms
+from .rows import summed_differences
 
 Result = TypeVar("Result", FloatArray, ComplexArray)
 
@@ -88,6 +89,10 @@ class CpuBackend:
         )
         nodes.gather(pmfs, rows, size, tiling.folded, out, heights)
         return out, heights
+
+    def summed_differences(self, masses: FloatArray) -> FloatArray:
+        found = summed_differences(np.ascontiguousarray(masses).reshape(-1, masses.shape[2]))
+        return found.reshape(*masses.shape[:2], found.shape[1])
 
     def transforms(
         self, measures: Measures, placement: Placement, s: Arguments, weighted: bool = False

@@ -38,3 +38,20 @@ def zeros_at_start(masses: FloatArray, rows: IntArray) -> IntArray:
             j += 1
         out[i] = j
     return out
+
+
+@reducing_kernel
+def summed_differences(masses: FloatArray) -> FloatArray:
+    """(rows, 3): Σ|differences| of orders 1, 3 and 5, with zeros before and after each row."""
+    out, padded = np.empty((len(masses), 3)), np.zeros(masses.shape[1] + 10)
+    a, b, c, d, e, f = padded, padded[1:], padded[2:], padded[3:], padded[4:], padded[5:]
+    for i in range(len(masses)):
+        row, first, third, fifth = masses[i], 0.0, 0.0, 0.0
+        for j in range(len(row)):
+            f[j] = row[j]
+        for j in range(len(f)):
+            first += abs(f[j] - e[j])
+            third += abs((f[j] - c[j]) - 3 * (e[j] - d[j]))
+            fifth += abs((f[j] - a[j]) - 5 * (e[j] - b[j]) + 10 * (d[j] - c[j]))
+        out[i, 0], out[i, 1], out[i, 2] = first, third, fifth
+    return out

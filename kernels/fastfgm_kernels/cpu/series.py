@@ -6,7 +6,7 @@ import math
 import numpy as np
 
 from ..arrays import ComplexArray, FloatArray, IntArray
-from .jit import inner_kernel, kernel
+from .jit import inner_kernel, kernel, strict_inner_kernel
 
 CHUNK = 512
 """Terms that are taken together. They stay in the first-level cache, and a wave drifts by 1e-13."""
@@ -15,6 +15,7 @@ STENCIL = 12
 """Samples in one interpolation. At 13 to a wavelength it is right to 1e-8 of the wave."""
 
 _SCANNED = 32  # steps across a window, in search of a crossing
+_CHORD_STEPS = 12  # each gains a digit or more, where the slope changes by a tenth over a step
 _STEP_ENDS = 6.5  # erfc is 4e-20 there
 _LAST_TERM = 1e-18  # of a series whose sum is added to a number of about 1
 _BARYCENTRIC = np.array([(-1.0) ** k * math.comb(STENCIL - 1, k) for k in range(STENCIL)])
@@ -126,20 +127,51 @@ def crossings(
     return out
 
 
+@strict_inner_kernel
+def _between(samples: FloatArray, first: int, place: float) -> float:
+    whole = math.floor(place)
+    offset, near = place - whole, samples[first + whole - STENCIL // 2 + 1 :]
+    top = bottom = 0.0
+    for k in range(STENCIL):  # the barycentric formula, kept off its poles by a hair
+        weight = _BARYCENTRIC[k] / (offset + (STENCIL // 2 - 1 - k) + 1e-200)
+        top += weight * near[k]
+        bottom += weight
+    return top / bottom
+
+
 @kernel
 def interpolate(samples: FloatArray, firsts: IntArray, places: FloatArray) -> FloatArray:
     """The polynomial through the STENCIL samples nearest to each firsts[i] + places[i]."""
     out = np.empty(len(places))
     for i in range(len(places)):
-        whole = math.floor(places[i])
-        offset, near = places[i] - whole, samples[firsts[i] + whole - STENCIL // 2 + 1 :]
-        top = bottom = 0.0
-        for k in range(STENCIL):  # the barycentric formula, kept off its poles by a hair
-            weight = _BARYCENTRIC[k] / (offset + (STENCIL // 2 - 1 - k) + 1e-200)
-            top += weight * near[k]
-            bottom += weight
-        out[i] = top / bottom
+        out[i] = _between(samples, firsts[i], places[i])
     return out
+
+
+@kernel
+def smooth_quantiles(cdfs: FloatArray, levels: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """Where each row of samples crosses each level, and the area under it up to there.
+
+    Both are (rows, levels), in steps. A crossing too near an end to interpolate is NaN.
+    """
+    places = np.full((len(cdfs), len(levels)), math.nan)
+    areas, running = np.full(places.shape, math.nan), np.empty(cdfs.shape[1])
+    for b in range(len(cdfs)):
+        cdf, total = cdfs[b], 0.0
+        for j in range(len(cdf)):  # running[j] is the area up to j + 1/2, by the midpoint rule
+            total += cdf[j]
+            running[j] = total
+        for i in range(len(levels)):
+            past = 0
+            while past < len(cdf) and cdf[past] < levels[i]:
+                past += 1
+            if STENCIL <= past < len(cdf) - STENCIL:
+                place, slope = float(past), cdf[past] - cdf[past - 1]
+                for _ in range(_CHORD_STEPS):
+                    place -= (_between(cdf, 0, place) - levels[i]) / slope
+                    place = min(max(place, past - 1.0), past)
+                places[b, i], areas[b, i] = place, _between(running, 0, place - 0.5)
+    return places, areas
 
 
 @kernel

@@ -18,7 +18,7 @@ from ..measures import (
     Measures,
     Placement,
 )
-from ..protocol import R, T, Tiling
+from ..protocol import DIFFERENCES, R, T, Tiling
 from ..threads import slices
 from .device import OPTIONS, SOURCES, Broken, cause_of, open_cupy, source
 
@@ -144,6 +144,16 @@ class CudaBackend:
     ) -> tuple[DeviceArray, FloatArray]:
         pairs = self.order_pairs(pmfs, beyond, rows)
         return nodes.gather(self, len(tiling.weights))(pairs), nodes.heights(self, pairs)
+
+    def summed_differences(self, masses: DeviceArray) -> DeviceArray:
+        xp, most, sums = self.xp, DIFFERENCES[-1], []
+        differences = xp.zeros((*masses.shape[:2], masses.shape[2] + 2 * most))
+        differences[:, :, most:-most] = masses
+        for order in range(1, most + 1):
+            differences = differences[:, :, 1:] - differences[:, :, :-1]
+            if order in DIFFERENCES:
+                sums.append(xp.abs(differences).sum(axis=2))
+        return xp.stack(sums, axis=2)
 
     def transforms(
         self, measures: Measures, placement: Placement, s: Arguments, weighted: bool = False

@@ -2,6 +2,7 @@
 
     spectra      the risks' transforms and their contraction, in bounded memory
     pruning      which frequencies matter
+    stretches    parts of a chain on shorter circles, where all frequencies do
     routes       the cheapest way to the transforms at those
     nodes        low frequencies, from a few nodes that stand for many cells
     transforms   any frequencies, by FFT or by a matrix product

@@ -4,7 +4,6 @@ A slow wave or a gentle exponential is a polynomial over a tile, to round-off. E
 therefore be gathered on Chebyshev nodes first, which changes nothing but the cost.
 """
 
-import itertools
 import math
 from functools import lru_cache
 
@@ -33,11 +32,15 @@ LONGEST_TILE = 1024
 
 _WIDE_ROW = 4096  # cells, from which tiles are a power of two, so that they divide an FFT's length
 _FEW_TILES = 64  # whose nodes all fit in one table of powers
-_MANY_TILES = 128  # from which an FFT across the tiles beats a matrix product
+_MANY_TILES = 128  # from which spreading beats a matrix product
 _VECTOR = 8  # floats in the widest vector register, so that a loop over cells leaves no remainder
 _LONG_RUN = 50  # frequencies, whose exponentials cost more than the calls that would spare them
-_FEW_RUNS = 8  # of neighbouring frequencies; up to here, slices are quicker than an index
 _SLOWEST_TURN = 1e-9  # stands in for the angle of frequency 0
+
+# With six grid points to the shortest wave, a Gaussian of this deviation, in points, aliases by
+# 1e-17. Dividing it out magnifies round-off by 5 at most, and it is under 1e-17 past its reach.
+_OVERSAMPLING, _GAUSSIAN_WIDTH, _GAUSSIAN_REACH = 6, 1.73, 16
+_LEAST_WEIGHT = 1e-20  # a smaller one could make a product subnormal, which is slow
 
 _GATHER_COST = 0.15  # for one cell and one node
 _NODE_COST = 3.0  # for one elementwise pass over a node's value at a frequency
@@ -135,35 +138,54 @@ def _waves_at_nodes(backend: Backend, size: int, frequencies: IntArray, length: 
     return backend.xp.ascontiguousarray(products.reshape(COUNT, -1)[:, :count])
 
 
-def waves(backend: Backend, size: int, width: int, frequencies: IntArray, length: int) -> Transform:
-    """From masses on nodes to their Fourier transform."""
-    inner = _waves_at_nodes(backend, size, frequencies, length)
-    if not _sums_by_fft(width / size, size, length):
-        return _from_tables(inner, roots(backend, np.arange(0, width, size), frequencies, length))
-    turn = length // size
-    places = frequencies % turn
-    breaks = [0, *(np.flatnonzero(np.diff(places) != 1) + 1).tolist(), len(places)]
+def _points_a_tile(size: int, frequencies: int, length: int) -> int:
+    """Of an even grid that is fine enough for that many frequencies, and fits the tiles."""
+    return int(2 ** math.ceil(math.log2(max(_OVERSAMPLING * frequencies * size / length, 1))))
+
+
+def _by_spreading(backend: Backend, size: int, frequencies: IntArray, length: int) -> Transform:
+    """Each node's mass is spread on an even grid by a Gaussian, which is divided out afterwards.
+
+    One FFT of that grid gives all the low frequencies (Dutt and Rokhlin's method).
+    """
+    points = _points_a_tile(size, int(frequencies[-1]) + 1, length)
+    circle, margin = length // size * points, -(-_GAUSSIAN_REACH // points)  # margin: in tiles
+    grid = np.arange(-margin * points, (margin + 1) * points)
+    distances = (grid - _interpolation(size)[0][:, None] * (points / size)) / _GAUSSIAN_WIDTH
+    weights = np.exp(-distances * distances / 2)
+    weights /= weights.sum(axis=1, keepdims=True)
+    spreading = backend.upload(np.where(weights > _LEAST_WEIGHT, weights, 0))
+    angles = 2 * np.pi / circle * frequencies
+    undoing = backend.upload(
+        np.exp((angles * _GAUSSIAN_WIDTH) ** 2 / 2 + 1j * margin * points * angles)
+    )
+    chosen = backend.upload(frequencies)
 
     def transform(held: DeviceArray) -> DeviceArray:
-        n, _, own = held.shape
+        (n, ranks), tiles = held.shape[:2], held.shape[2] // COUNT
         if not n:
-            return backend.xp.empty((0, 2, len(frequencies)), complex)
-        if own > turn * COUNT:
-            held = tiled(backend, held, turn * COUNT).sum(axis=2)
-        by_node = held.reshape(2 * n, -1, COUNT).transpose(0, 2, 1)
-        spectra = backend.fft.fft(by_node, n=turn)
-        if len(breaks) > _FEW_RUNS:
-            runs = [backend.xp.take(spectra, backend.resident(places), axis=2) * inner]
-        else:
-            ends = itertools.pairwise(breaks)
-            runs = [spectra[:, :, places[a] : places[a] + b - a] * inner[:, a:b] for a, b in ends]
-        return backend.xp.concatenate([run.sum(axis=1) for run in runs], axis=1).reshape(n, 2, -1)
+            return backend.xp.empty((0, ranks, len(frequencies)), complex)
+        even = backend.xp.zeros((n * ranks, (tiles + 2 * margin) * points))
+        for k in range(2 * margin + 1):  # what each tile gives to the k-th around it
+            own = held.reshape(-1, COUNT) @ spreading[:, k * points : (k + 1) * points]
+            even[:, k * points : (k + tiles) * points] += own.reshape(n * ranks, -1)
+        even = even.reshape(n, ranks, -1)
+        if even.shape[2] > circle:
+            even = tiled(backend, even, circle).sum(axis=2)
+        return backend.xp.take(backend.fft.rfft(even, n=circle), chosen, axis=2) * undoing
 
     return transform
 
 
-def _sums_by_fft(tiles: float, size: int, length: int) -> bool:
-    """Whether the sum over tiles is better done by one short FFT for each node."""
+def waves(backend: Backend, size: int, width: int, frequencies: IntArray, length: int) -> Transform:
+    """From masses on nodes to their Fourier transform."""
+    if _is_spread(width / size, size, length):
+        return _by_spreading(backend, size, frequencies, length)
+    inner = _waves_at_nodes(backend, size, frequencies, length)
+    return _from_tables(inner, roots(backend, np.arange(0, width, size), frequencies, length))
+
+
+def _is_spread(tiles: float, size: int, length: int) -> bool:
     return tiles > _MANY_TILES and length % size == 0
 
 
@@ -181,9 +203,10 @@ def gather_cost(width: float) -> float:
 def waves_cost(width: float, size: int, frequencies: int, length: int, rows: int) -> float:
     """For one of `rows` rows, with its share of the tables."""
     tiles = max(width / size, 1)
-    if _sums_by_fft(tiles, size, length):
-        each = 2 * _NODE_COST + EXPONENTIAL_COST / rows
-        return COUNT * (2 * fft_cost(length // size) + frequencies * each)
+    if _is_spread(tiles, size, length):
+        points = _points_a_tile(size, frequencies, length)
+        spreading = _GATHER_COST * tiles * COUNT * (points + 2 * _GAUSSIAN_REACH)
+        return spreading + fft_cost(length // size * points) + frequencies * EXPONENTIAL_COST / rows
     tables = ENTRY_COST * min(tiles, _FEW_TILES) * COUNT + EXPONENTIAL_COST * (tiles + COUNT)
     each = PRODUCT_COST * tiles + _NODE_COST * (tiles > _FEW_TILES)
     return frequencies * (COUNT * each + tables / rows)

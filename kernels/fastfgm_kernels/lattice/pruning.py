@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import PAIR_BYTES, DeviceArray, FloatArray, IntArray
+from ..protocol import DIFFERENCES
 from ..threads import slices
 from .routes import Route, Router
 
@@ -22,7 +23,6 @@ _LEAST_SQUARE = 1e-30  # of a modulus; anything less is round-off, and proves no
 _SUMMED_ROUND_OFF = 1e-14  # in a sum of a pmf's differences
 
 _SHORT_LENGTH = 4096  # an FFT this short costs less than a bound from differences
-_ORDERS = 1, 3, 5  # of the differences; a higher one would be all round-off
 _SMOOTH_ROWS = 48  # the widest rows, whose differences are looked at
 _SMOOTH_MARKS = 120  # frequencies at which that bound is tried: about a tenth apart
 
@@ -94,25 +94,13 @@ class Pruner:
 
         Summing by parts r times gives |m| ≤ Σ|r-th differences| / |1 - z| ** r. It takes odd r.
         """
-        backend, xp, length = self._backend, self._backend.xp, self._router.length
-        most = _ORDERS[-1]
-
-        def summed_differences(masses: DeviceArray) -> DeviceArray:
-            differences = xp.zeros((*masses.shape[:2], masses.shape[2] + 2 * most))
-            differences[:, :, most:-most] = masses
-            sums = []
-            for r in range(1, most + 1):
-                differences = differences[:, :, 1:] - differences[:, :, :-1]
-                if r in _ORDERS:
-                    sums.append(xp.abs(differences).sum(axis=2))
-            return xp.stack(sums, axis=2)
-
-        sums = backend.download(self._router.source.apply(summed_differences, rows))
+        backend, length = self._backend, self._router.length
+        sums = backend.download(self._router.source.apply(backend.summed_differences, rows))
         sums = sums.max(axis=1) + _SUMMED_ROUND_OFF
         marks = np.unique(np.geomspace(1, length // 2, _SMOOTH_MARKS).astype(int))
         chords = 2 * np.sin(np.pi * marks / length)
         logs = np.log(
-            (sums[:, :, None] / np.power.outer(chords, _ORDERS).T).min(axis=1).clip(max=1)
+            (sums[:, :, None] / np.power.outer(chords, DIFFERENCES).T).min(axis=1).clip(max=1)
         )
         log_bound = self._repeats[rows] @ logs - self._for_shares * logs.min(axis=0)
         dead = marks[log_bound < np.log(NEGLIGIBLE)]

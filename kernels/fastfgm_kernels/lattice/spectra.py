@@ -14,6 +14,7 @@ from ..threads import slices
 from .pmfs import DevicePmfs
 from .pruning import NEGLIGIBLE, Pruner
 from .routes import Route, Router
+from .stretches import LogMgfs, plan_stretches
 
 # A job under both of these takes less time than planning it would.
 _SMALL_CELLS, _SMALL_RISKS = 30_000, 500
@@ -47,8 +48,10 @@ class Spectra:
         band: Band,
         order: Callable[[], IntArray],
         for_shares: bool,
+        log_mgfs: LogMgfs | None = None,
     ) -> None:
         """`repeats` counts each row's risks, and `order` lists the rows, the widest first."""
+        self._log_mgfs = log_mgfs
         self.backend, self.block_bytes = source.backend, source.backend.block_bytes
         self.length, self._router = length, Router(source, length)
         self._rows = np.arange(len(repeats))
@@ -96,7 +99,12 @@ class Spectra:
     def _streamed(self, chain: Chain) -> DeviceArray:
         """A chain needs only its transfer matrix, so each chunk is used while in the cache."""
         backend, route = self.backend, self._route(self._rows, self.frequencies)
-        row_bytes = COMPLEX_BYTES * max(route.room, len(self.frequencies))
+        plan = None
+        if self._log_mgfs and not self._router.beats_fft(self._rows, self.frequencies):
+            plan = plan_stretches(chain, self._log_mgfs, self.length, backend.workers)
+        if plan:
+            route = Router(route.source, plan.length).by_fft(np.arange(plan.length // 2 + 1))
+        row_bytes = COMPLEX_BYTES * max(route.room, 0 if plan else len(self.frequencies))
         chunk = max(backend.chunk_bytes // row_bytes, 1)
 
         def of_chunk(runs: IntArray, repeats: IntArray) -> DeviceArray:
@@ -105,10 +113,13 @@ class Spectra:
         def of_stretch(stretch: slice) -> DeviceArray:
             runs, repeats = chain.runs[stretch], chain.repeats[stretch]
             parts = slices(len(runs), chunk)
-            return reduce(chain.join, (of_chunk(runs[part], repeats[part]) for part in parts))
+            matrix = reduce(chain.join, (of_chunk(runs[part], repeats[part]) for part in parts))
+            return plan.moved(backend, matrix, stretch, to_whole) if plan else matrix
 
+        to_whole = self._router.by_fft(self.frequencies).transform
         even_share = -(-len(chain.runs) // backend.workers)
-        stretches = slices(len(chain.runs), min(_CHUNKS_A_STRETCH * chunk, even_share))
+        size = plan.runs if plan else min(_CHUNKS_A_STRETCH * chunk, even_share)
+        stretches = slices(len(chain.runs), size)
         rounds = (
             reduce(chain.join, backend.map(of_stretch, stretches[part]))
             for part in slices(len(stretches), _STRETCHES_A_WORKER * backend.workers)

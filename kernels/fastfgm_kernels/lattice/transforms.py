@@ -14,12 +14,18 @@ Transform: TypeAlias = Callable[[DeviceArray], DeviceArray]
 
 _TILE = 256  # cells, for which a table of a few hundred frequencies stays in a core's cache
 _LONGEST_UNTILED = 4 * _TILE  # up to here, adding up the tiles would cost more than they save
+_LENGTH_FACTORS = 4, 8, 16, 32, 36, 40, 48, 54, 64  # times a power of 2, which lets an FFT be split
 
 # Costs are nanoseconds on one core.
 _FFT_COST = 0.7  # for each cell and each halving
 PRODUCT_COST = 0.2  # for one cell at one frequency, in BLAS
 ENTRY_COST = 5.0  # for an entry of the table: one complex product
 EXPONENTIAL_COST = 50.0  # a complex one, of which the table takes 2 √width
+
+
+def fast_length(least: int) -> int:
+    power: int = 2 ** max(least.bit_length() - 6, 0)
+    return next(power * factor for factor in _LENGTH_FACTORS if power * factor >= least)
 
 
 def tiled(backend: Backend, masses: DeviceArray, size: int) -> DeviceArray:
