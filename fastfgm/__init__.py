@@ -7,8 +7,10 @@ from . import plot
 from .batch.many import aggregate_many
 from .copulas.atoms import Atoms, Table
 from .copulas.base import Copula
+from .copulas.bernstein import Bernstein
 from .copulas.combined import Blocks, Mixture
 from .copulas.exchangeable import END, Exchangeable
+from .copulas.factor import Factor
 from .copulas.markov import EPD, Independence, Markov
 from .copulas.natural import Natural
 from .copulas.tree import Tree
@@ -38,6 +40,7 @@ __all__ = [
     "AccuracyWarning",
     "Atoms",
     "BackendError",
+    "Bernstein",
     "Blocks",
     "Bounds",
     "Compound",
@@ -47,6 +50,7 @@ __all__ = [
     "Empirical",
     "Exchangeable",
     "Exponential",
+    "Factor",
     "FitWarning",
     "Gamma",
     "Independence",

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from . import checks, dispatch
 from .checks import Values
-from .copulas.base import Copula, pair_matrix, rank_law_of, sample_size
+from .copulas.base import Copula, rank_law_of, reserve_matrix, sample_size
 from .copulas.markov import Independence
 from .dispatch import Dispatcher
 from .errors import InputError
@@ -105,16 +105,18 @@ class Portfolio:
         ignore: Sequence[str] | None = None,
         skip_rows: Sequence[int | str] | None = None,
         keep_rows: Sequence[int | str] | None = None,
+        order: int | None = None,
     ) -> "Portfolio":
         """A book with one risk a row, from a CSV, TSV, xlsx or Parquet file, or a TOML model file.
 
         `copula` may be text as on the command line, such as "markov:0.5". It replaces a model
-        file's own. `map` says what the book's own headings mean, and `ignore` names columns to
-        leave out. Rows are numbered as in a spreadsheet. docs/files.md gives the formats.
+        file's own, and `order` replaces its order. `map` says what the book's own headings mean,
+        and `ignore` names columns to leave out. Rows are numbered as in a spreadsheet.
+        docs/files.md gives the formats.
         """
         rows = {"skip_rows": skip_rows, "keep_rows": keep_rows}
         choices = Choices.checked(False, sheet=sheet, map=map, ignore=ignore, **rows)
-        return portfolio_of(load_book(path, choices), copula, cls)
+        return portfolio_of(load_book(path, choices), copula, order, cls)
 
     @classmethod
     def from_frame(
@@ -126,11 +128,12 @@ class Portfolio:
         ignore: Sequence[str] | None = None,
         skip_rows: Sequence[int | str] | None = None,
         keep_rows: Sequence[int | str] | None = None,
+        order: int | None = None,
     ) -> "Portfolio":
         """As `from_file`, for a DataFrame. Its rows go by their labels in the index."""
         rows = {"skip_rows": skip_rows, "keep_rows": keep_rows}
         choices = Choices.checked(False, map=map, ignore=ignore, **rows)
-        return portfolio_of(load_book(frame, choices), copula, cls)
+        return portfolio_of(load_book(frame, choices), copula, order, cls)
 
     @classmethod
     def from_losses(
@@ -146,19 +149,20 @@ class Portfolio:
         ignore: Sequence[str] | None = None,
         skip_rows: Sequence[int | str] | None = None,
         keep_rows: Sequence[int | str] | None = None,
+        order: int | None = None,
     ) -> "Portfolio":
         """An `Empirical` risk for each column of a loss history, in a file or a DataFrame.
 
         A listing with one claim a row is first totalled: its `amount` for each `period`, with a
-        risk for each value of `by`. With copula="fit", the copula is fitted to the same history.
-        The other arguments are those of `from_file`.
+        risk for each value of `by`. With copula="fit", an FGM copula is fitted to the same history,
+        and with "bernstein" it keeps its own ranks. The other arguments are those of `from_file`.
         """
         listing = {"by": by, "period": period, "amount": amount}
         rows = {"skip_rows": skip_rows, "keep_rows": keep_rows}
         choices = Choices.checked(
             True, columns=columns, sheet=sheet, ignore=ignore, **listing, **rows
         )
-        return portfolio_of(load_losses(losses, choices), copula, cls)
+        return portfolio_of(load_losses(losses, choices), copula, order, cls)
 
     def with_copula(self, copula: Copula) -> "Portfolio":
         """The same risks under another copula. Nothing is copied."""
@@ -266,7 +270,9 @@ class Portfolio:
 
     @cached_property
     def _second_moments(self) -> SecondMoments:
-        return self._by_rules.second_moments() if self._by_rules else self._book.second_moments
+        if self._by_rules:
+            return self._by_rules.second_moments()
+        return self._book.second_moments(self._rank_law.order)
 
     def mean(self) -> float:
         """E[S], which may be `inf`."""
@@ -290,7 +296,8 @@ class Portfolio:
             return math.inf
         if m < 2:
             return 1.0 if m == 0 else 0.0 if central else self.mean()
-        by_rank = np.concatenate([rank_moments(family, m) for family in self._book.families])
+        order = self._rank_law.order
+        by_rank = np.concatenate([rank_moments(family, m, order) for family in self._book.families])
         if central:
             return central_moment(self._contraction, by_rank, m)
         centred = np.array([central_moment(self._contraction, by_rank, j) for j in range(m + 1)])
@@ -315,9 +322,9 @@ class Portfolio:
         """The (d, d) covariance matrix of the risks."""
         if self._book.tail_index <= 1:
             raise InputError("covariances are undefined, since a risk's mean is infinite")
-        matrix = pair_matrix(self._rank_law, 1.0)
+        reserve_matrix(self.d)
         _, variances, gaps = (own[self._book.rows] for own in self._second_moments)
-        matrix *= np.outer(gaps, gaps)
+        matrix = self._rank_law.covariances(gaps)
         np.fill_diagonal(matrix, variances)
         return matrix
 
@@ -335,10 +342,16 @@ class Portfolio:
 
 
 def portfolio_of(
-    model: Model, copula: Copula | str | None, cls: type[Portfolio] = Portfolio
+    model: Model,
+    copula: Copula | str | None,
+    order: int | None = None,
+    cls: type[Portfolio] = Portfolio,
 ) -> Portfolio:
     """What a reader found, under that copula or else its own."""
-    return object.__new__(cls)._join(model.book, model.names, model.copula(copula))
+    built = model.copula(copula, order)
+    if not isinstance(copula, Copula):
+        model.warn_of_unused_loadings(copula)
+    return object.__new__(cls)._join(model.book, model.names, built)
 
 
 def book_of(portfolio: Portfolio) -> Book:

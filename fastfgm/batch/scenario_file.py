@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from .. import checks
+from ..copulas.markov import Independence
 from ..errors import InputError, LimitError, collected_warnings
 from ..options import Options
 from ..portfolio import Portfolio, portfolio_of
@@ -18,7 +19,7 @@ from ..version import __version__
 from .results_file import FORMAT_VERSION
 from .work import Scenario
 
-_REQUIRED, _OPTIONAL = ("name", "book"), ("copula", "span", "notes")
+_REQUIRED, _OPTIONAL = ("name", "book"), ("copula", "order", "span", "notes")
 _SYNONYMS = {"bookfile": "book", "file": "book"}
 _OPEN_BOOKS = 4  # kept once read, so that scenarios may take turns among a few
 _DIGEST_DIGITS = 24  # hexadecimal: 96 bits
@@ -44,7 +45,9 @@ class ScenarioFile:
         self._folder, self._levels, self._options = path.parent, levels, options
         self._table = read_table(path, text_rows=True)
         self._columns = self._named_columns()
-        self._table.labels = {k for k, name in enumerate(self._columns) if name != "span"}
+        self._table.labels = {
+            k for k, name in enumerate(self._columns) if name not in ("span", "order")
+        }
         self.names = self._checked_names()
         """As the results file writes them."""
         self._opened = lru_cache(_OPEN_BOOKS)(self._open)
@@ -80,7 +83,7 @@ class ScenarioFile:
     def _open(self, book: str) -> _Opened:
         with digests_of_reads() as digests, collected_warnings() as notices:
             model = load_book(self._folder / book.replace("\\", "/"))
-        return _Opened(model, portfolio_of(model, "independence"), digests, notices)
+        return _Opened(model, portfolio_of(model, Independence(model.book.d)), digests, notices)
 
     def prepare(self, row: int) -> Prepared:
         """A row that is at fault gives a scenario that holds its error."""
@@ -95,14 +98,19 @@ class ScenarioFile:
             raise InputError("the book file is not named")
         copula = None if copula is None else cells.text_of(copula)
         span = None if span is None else self._table.parse(span)
+        order = self._cell("order", row)
+        order = None if order is None else checks.whole(self._table.parse(order), "order")
         opened, options = self._opened(cells.text_of(book)), self._options
         with digests_of_reads() as digests, collected_warnings() as notices:
-            portfolio = opened.portfolio.with_copula(opened.model.copula(copula))
+            portfolio = opened.portfolio.with_copula(opened.model.copula(copula, order))
+            opened.model.warn_of_unused_loadings(copula)
         inputs = repr(
             (__version__, opened.digests, digests, copula, span, self._levels, options["rtol"])
         )
         if options["effort"] != 1:
             inputs += f" at effort {options['effort']}"
+        if order is not None:
+            inputs += f" at order {order}"
         digest = hashlib.sha256(inputs.encode()).hexdigest()[:_DIGEST_DIGITS]
         scenario = Scenario(row, portfolio, options | {"span": span})
         return Prepared(scenario, f"{FORMAT_VERSION}-{digest}", opened.notices + notices)

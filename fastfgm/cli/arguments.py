@@ -22,7 +22,10 @@ _Command: TypeAlias = Callable[..., None]
 _Decorator: TypeAlias = Callable[[_Command], _Command]
 
 FILE = click.Path(path_type=Path, readable=False)
-COPULAS = "independence, epd, end, markov:ALPHA or, with --losses, fit[:FAMILY]"
+COPULAS = (
+    "independence, epd, end, markov:ALPHA, factor[:LOADING] or, with --losses, fit[:FAMILY] or "
+    "bernstein"
+)
 
 
 def _levels(
@@ -108,6 +111,7 @@ class OneFile:
     file: Path
     losses: bool
     spearman: Path | None
+    order: int | None
     choices: Choices
     destination: Destination
 
@@ -124,7 +128,14 @@ def _gathered(command: _Command) -> _Command:
         chosen = {name: options.pop(name) for name in CHOICE_NAMES}
         losses = losses or chosen["period"] is not None  # a listing can be nothing else
         destination = Destination.checked(options.pop("style"), options.pop("out"))
-        given = OneFile(file, losses, spearman, Choices.checked(losses, **chosen), destination)
+        given = OneFile(
+            file,
+            losses,
+            spearman,
+            options.pop("order"),
+            Choices.checked(losses, **chosen),
+            destination,
+        )
         command(*arguments, given=given, **options)
 
     return with_one_file
@@ -134,6 +145,13 @@ one_file_options = _options(
     click.argument("file", type=FILE),
     _reading_options,
     click.option("--spearman", type=FILE, help="A file of Spearman correlations to match."),
+    click.option(
+        "--order",
+        type=int,
+        metavar="N",
+        help="Copies to pick each risk from; more allow stronger dependence.  "
+        "[default: 2, which is FGM; for bernstein, the rows, up to 256]",
+    ),
     click.option("--span", type=float, help="Discretize at this step.  [default: automatic]"),
     click.option(
         "--discretization",

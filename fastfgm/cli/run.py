@@ -44,8 +44,11 @@ def run(
         progress.stage("reading")
         with paths_of_reads() as inputs:
             model = given.load()
-            matched = read_spearman(given.spearman, model.names) if given.spearman else None
-            portfolio = portfolio_of(model, matched or copula)
+            if given.spearman:
+                matched = read_spearman(given.spearman, model.names, given.order)
+                portfolio = portfolio_of(model, matched)
+            else:
+                portfolio = portfolio_of(model, copula, given.order)
         given.destination.refuse_overwriting(inputs)
         progress.stage("aggregating")
         total = portfolio.aggregate(**options)

@@ -1,6 +1,7 @@
-"""What every FGM copula offers its user, given the law of I."""
+"""What every copula offers its user, given the law of I."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from functools import partial
 
 import numpy as np
 from fastfgm_kernels.arrays import PAIR_BYTES, FloatArray, IntArray
@@ -10,21 +11,26 @@ from numpy.typing import ArrayLike
 from .. import checks, dispatch
 from ..checks import Values
 from ..errors import InputError
-from ..numerics.order_statistics import rank_cdfs
+from ..numerics.order_statistics import FGM, rank_cdfs, rank_densities
+from ..numerics.tolerances import HUGE_ROOT
 from ..settings import Settings
 from .custom import custom_law
 from .rank_law import RankLaw
 
+_RANK_PAIR_BYTES = (
+    96.0  # Kendall's τ, and parts of lower orders, take a dozen matrices over the ranks
+)
 _NUMBER_BYTES = 24.0  # each number of a matrix or a sample is held three times on its way out
 
 
 class Copula:
-    """An FGM copula of `d` risks: the law of a Bernoulli vector I whose margins are all 1/2.
+    """A copula of `d` risks: the law of a vector I of ranks, each uniform on 0..order - 1.
 
-    Risk k is the maximum of two independent copies where I_k = 1, and their minimum otherwise.
+    Risk k is the copy of rank I_k among `order` independent copies. At order 2 that is an FGM
+    copula: the maximum of two where I_k = 1, and their minimum otherwise.
 
-    For a copula of your own, write a subclass with a method `expectation(self, factors)`. It takes
-    a complex (d, 2, n) array, and returns the n values of E ∏ factors[k, I_k].
+    For an FGM copula of your own, write a subclass with a method `expectation(self, factors)`. It
+    takes a complex (d, 2, n) array, and returns the n values of E ∏ factors[k, I_k].
     """
 
     def __init__(self, d: int) -> None:
@@ -37,7 +43,7 @@ class Copula:
         return self._d
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}(d={self.d})"
+        return f"{type(self).__name__}(d={self.d}{order_text(self)})"
 
     def _points(self, u: ArrayLike) -> FloatArray:
         points = checks.levels(u, "u")
@@ -45,46 +51,69 @@ class Copula:
             raise InputError(f"u needs {self.d} values on its last axis, not shape {points.shape}")
         return points
 
-    def _expect(self, factors: FloatArray) -> FloatArray:
-        form, backend = (
-            rank_law_of(self).form(np.arange(self.d), True),
+    def _expect(
+        self, points: FloatArray, by_rank: Callable[[FloatArray], FloatArray]
+    ) -> FloatArray:
+        """The contraction at each point. `by_rank` takes (d, n) levels to (ranks, d, n) factors."""
+        law, backend, levels = (
+            rank_law_of(self),
             dispatch.cpu(Settings.resolve()),
+            points.reshape(-1, self.d),
         )
-        out = np.empty(factors.shape[2])
-        for part in slices(len(out), backend.block_bytes // (2 * PAIR_BYTES * self.d)):
-            out[part] = form.value(backend, np.ascontiguousarray(factors[:, :, part], complex)).real
+        form, out = law.form(np.arange(self.d), True), np.empty(len(levels))
+        for part in slices(len(out), backend.block_bytes // (PAIR_BYTES * law.order * self.d)):
+            factors = np.ascontiguousarray(by_rank(levels[part].T).swapaxes(0, 1), complex)
+            out[part] = form.value(backend, factors).real
         return np.maximum(out, 0)
 
     def cdf(self, u: ArrayLike) -> Values:
         """C(u), with the d coordinates on the last axis."""
         points = self._points(u)
-        values = self._expect(rank_cdfs(points.reshape(-1, self.d).T, axis=1))  # Theorem 1
+        values = self._expect(points, partial(rank_cdfs, order=order_of(self)))  # Theorem 1
         return checks.shaped(np.minimum(values, 1), points[..., 0])
 
     def pdf(self, u: ArrayLike) -> Values:
         """The copula's density, with the d coordinates on the last axis."""
         points = self._points(u)
-        v = points.reshape(-1, self.d).T
-        return checks.shaped(self._expect(np.stack([2 * (1 - v), 2 * v], axis=1)), points[..., 0])
+        values = self._expect(points, lambda v: rank_densities(v, 1 - v, order_of(self)))
+        return checks.shaped(values, points[..., 0])
 
     def theta(self, subset: Iterable[int]) -> float:
         """θ_A = E ∏ (1 - 2 I_k) over the risks k in `subset`, counted from 0."""
+        if order_of(self) != FGM:
+            raise InputError("only a copula of order 2 has θ; use spearman() or kendall()")
         return subset_theta(rank_law_of(self), np.array(checks.subset(subset, self.d)))
 
     def spearman(self) -> FloatArray:
-        """The (d, d) matrix of Spearman's ρ: θ / 3 for each pair."""
-        return pair_matrix(rank_law_of(self), 1 / 3)
+        """The (d, d) matrix of Spearman's ρ. At order 2 it is θ / 3 for each pair."""
+        law = rank_law_of(self)
+        reserve_matrix(law.d)
+        # The mean level of each rank, less 1/2. A level's own variance is 1/12.
+        levels = (np.arange(law.order) - (law.order - 1) / 2) / (law.order + 1)
+        matrix = (
+            law.pair_thetas() * (1 / 3)
+            if law.order == FGM
+            else 12 * law.covariances(np.tile(levels, (law.d, 1)))
+        )
+        np.fill_diagonal(matrix, 1.0)
+        return matrix
 
     def kendall(self) -> FloatArray:
-        """The (d, d) matrix of Kendall's τ: 2 θ / 9 for each pair."""
-        return pair_matrix(rank_law_of(self), 2 / 9)
+        """The (d, d) matrix of Kendall's τ. At order 2 it is 2 θ / 9 for each pair."""
+        reserve_matrix(self.d)
+        matrix = rank_law_of(self).kendalls()
+        np.fill_diagonal(matrix, 1.0)
+        return matrix
 
     def sample(self, n: int, rng: np.random.Generator | int | None = None) -> FloatArray:
         """An (n, d) array of draws. `rng` is a NumPy generator or a seed."""
         n, rng = sample_size(n, self.d), np.random.default_rng(rng)
+        ranks, order = rank_law_of(self).draw(n, rng), order_of(self)
+        if order > FGM:
+            return rng.beta(ranks + 1, order - ranks)
         # Theorem 2. The root of a uniform is the larger of two, and 1 less that is the smaller.
-        is_maximum, larger = rank_law_of(self).draw(n, rng), np.sqrt(rng.random((n, self.d)))
-        return np.where(is_maximum, larger, 1 - larger)
+        larger = np.sqrt(rng.random((n, self.d)))
+        return np.where(ranks, larger, 1 - larger)
 
 
 class BuiltInCopula(Copula):
@@ -94,6 +123,11 @@ class BuiltInCopula(Copula):
         super().__init__(rank_law.d)
         self._rank_law = rank_law
 
+    @property
+    def order(self) -> int:
+        """The number of copies that each risk is picked from: 2 for an FGM copula."""
+        return order_of(self)
+
 
 def rank_law_of(copula: Copula) -> RankLaw:
     if copula._rank_law is None:
@@ -101,18 +135,31 @@ def rank_law_of(copula: Copula) -> RankLaw:
     return copula._rank_law
 
 
+def order_of(copula: Copula) -> int:
+    """A user's own class has order 2, and may use the word for something else."""
+    return rank_law_of(copula).order if isinstance(copula, BuiltInCopula) else FGM
+
+
+def order_text(copula: Copula) -> str:
+    """The end of a repr."""
+    return f", order={order_of(copula)}" if order_of(copula) != FGM else ""
+
+
+def checked_order(order: object) -> int:
+    found = checks.whole(order, "order", FGM)
+    size = _RANK_PAIR_BYTES * min(found, HUGE_ROOT) ** 2
+    Settings.resolve().reserve(size, f"a copula of order {found:,}", "use a lower order")
+    return found
+
+
 def subset_theta(law: RankLaw, subset: IntArray) -> float:
     """`RankLaw.theta`, for a subset of any size."""
     return float(law.theta(subset)) if len(subset) > 1 else float(not len(subset))
 
 
-def pair_matrix(law: RankLaw, factor: float) -> FloatArray:
-    """θ times that factor for each pair, and 1 on the diagonal."""
-    what, advice = f"a {law.d} x {law.d} matrix", "ask for single pairs with theta((i, j))"
-    Settings.resolve().reserve(_NUMBER_BYTES * law.d**2, what, advice)
-    matrix = law.pair_thetas() * factor
-    np.fill_diagonal(matrix, 1.0)
-    return matrix
+def reserve_matrix(d: int) -> None:
+    what, advice = f"a {d} x {d} matrix", "ask for single pairs with theta((i, j))"
+    Settings.resolve().reserve(_NUMBER_BYTES * d**2, what, advice)
 
 
 def sample_size(n: int, d: int) -> int:

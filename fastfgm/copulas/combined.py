@@ -1,18 +1,53 @@
-"""Copulas made of other copulas."""
+"""Copulas made of other copulas, which may have any orders."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from fastfgm_kernels.arrays import BoolArray, FloatArray, IntArray
-from fastfgm_kernels.forms import Form, Product, Sum
+from fastfgm_kernels.arrays import FloatArray, IntArray
+from fastfgm_kernels.forms import Form, Lowered, Product, Sum
 from numpy.typing import ArrayLike
 
 from .. import checks
 from ..errors import InputError
+from ..numerics.order_statistics import rank_mixing
 from .base import BuiltInCopula, Copula, rank_law_of, subset_theta
-from .rank_law import RankLaw
+from .rank_law import RankLaw, copying
+
+
+@dataclass(frozen=True, eq=False)
+class RaisedLaw(RankLaw):
+    """The same copula as a law of fewer ranks. More copies are drawn, and are passed over."""
+
+    inner: RankLaw
+
+    @property
+    def _mixing(self) -> FloatArray:
+        return rank_mixing(self.inner.order, self.order)
+
+    def form(self, rows: IntArray, exact: bool) -> Form:
+        distinct, places = np.unique(rows, return_inverse=True)
+        return Lowered(distinct, self._mixing, self.inner.form(places, exact))
+
+    def theta(self, subset: IntArray) -> float:
+        return self.inner.theta(subset)
+
+    def pair_thetas(self) -> FloatArray:
+        return self.inner.pair_thetas()
+
+    def covariances(self, values: FloatArray) -> FloatArray:
+        return self.inner.covariances(values @ self._mixing.T)
+
+    def pair_law(self, i: int, j: int) -> FloatArray:
+        return self._mixing.T @ self.inner.pair_law(i, j) @ self._mixing
+
+    def kendalls(self) -> FloatArray:
+        return self.inner.kendalls()
+
+    def draw(self, n: int, rng: np.random.Generator) -> IntArray:
+        ranks, fewer = self.inner.draw(n, rng).astype(np.int64), self.inner.order
+        return ranks + rng.binomial(self.order - fewer, rng.beta(ranks + 1, fewer - ranks))
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,14 +74,29 @@ class BlocksLaw(RankLaw):
             )
         return theta
 
-    def pair_thetas(self) -> FloatArray:
+    def _on_diagonal(self, blocks: Iterable[FloatArray]) -> FloatArray:
         matrix = np.zeros((self.d, self.d))
-        for part, own in self._blocks:
-            matrix[own, own] = part.pair_thetas()
+        for (_, own), block in zip(self._blocks, blocks, strict=True):
+            matrix[own, own] = block
         return matrix
 
-    def draw(self, n: int, rng: np.random.Generator) -> BoolArray:
-        return np.concatenate([part.draw(n, rng) for part in self.parts], axis=1)
+    def pair_thetas(self) -> FloatArray:
+        return self._on_diagonal(part.pair_thetas() for part in self.parts)
+
+    def covariances(self, values: FloatArray) -> FloatArray:
+        return self._on_diagonal(part.covariances(values[own]) for part, own in self._blocks)
+
+    def kendalls(self) -> FloatArray:
+        return self._on_diagonal(part.kendalls() for part in self.parts)
+
+    def pair_law(self, i: int, j: int) -> FloatArray:
+        for part, own in self._blocks:
+            if own.start <= min(i, j) and max(i, j) < own.stop:
+                return part.pair_law(i - own.start, j - own.start)
+        return copying(0.0, self.order)
+
+    def draw(self, n: int, rng: np.random.Generator) -> IntArray:
+        return np.concatenate([part.draw(n, rng) for part in self.parts], axis=1, dtype=np.int64)
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,24 +110,34 @@ class MixtureLaw(RankLaw):
     def theta(self, subset: IntArray) -> float:
         return float(self.weights @ [part.theta(subset) for part in self.parts])
 
-    def pair_thetas(self) -> FloatArray:
-        matrix = np.zeros((self.d, self.d))
-        for weight, part in zip(self.weights, self.parts, strict=True):
-            matrix += weight * part.pair_thetas()
-        return matrix
+    def _mean(self, of_parts: Iterable[FloatArray]) -> FloatArray:
+        return np.asarray(sum(w * own for w, own in zip(self.weights, of_parts, strict=True)))
 
-    def draw(self, n: int, rng: np.random.Generator) -> BoolArray:
-        picks, out = rng.choice(len(self.weights), n, p=self.weights), np.empty((n, self.d), bool)
+    def pair_thetas(self) -> FloatArray:
+        return self._mean(part.pair_thetas() for part in self.parts)
+
+    def covariances(self, values: FloatArray) -> FloatArray:
+        return self._mean(part.covariances(values) for part in self.parts)
+
+    def pair_law(self, i: int, j: int) -> FloatArray:
+        return self._mean(part.pair_law(i, j) for part in self.parts)
+
+    def draw(self, n: int, rng: np.random.Generator) -> IntArray:
+        picks = rng.choice(len(self.weights), n, p=self.weights)
+        out = np.empty((n, self.d), np.int64)
         for i, part in enumerate(self.parts):
             out[picks == i] = part.draw(int((picks == i).sum()), rng)
         return out
 
 
 def _laws(copulas: Iterable[Copula], hint: str = "") -> tuple[RankLaw, ...]:
+    """All at the highest order among them."""
     parts = tuple(copulas) if isinstance(copulas, Iterable) else ()
     if not parts or not all(isinstance(part, Copula) for part in parts):
         raise InputError(f"copulas must be a list of one or more copulas{hint}")
-    return tuple(map(rank_law_of, parts))
+    laws = [rank_law_of(part) for part in parts]
+    order = max(law.order for law in laws)
+    return tuple(own if own.order == order else RaisedLaw(own.d, own, order=order) for own in laws)
 
 
 class Blocks(BuiltInCopula):
@@ -85,7 +145,7 @@ class Blocks(BuiltInCopula):
 
     def __init__(self, copulas: Iterable[Copula]) -> None:
         parts = _laws(copulas)
-        super().__init__(BlocksLaw(sum(part.d for part in parts), parts))
+        super().__init__(BlocksLaw(sum(part.d for part in parts), parts, order=parts[0].order))
 
 
 class Mixture(BuiltInCopula):
@@ -99,4 +159,4 @@ class Mixture(BuiltInCopula):
         sizes = sorted({part.d for part in parts})
         if len(sizes) > 1:
             raise InputError(f"the copulas of a mixture must share one dimension, not {sizes}")
-        super().__init__(MixtureLaw(sizes[0], parts, shares))
+        super().__init__(MixtureLaw(sizes[0], parts, shares, order=parts[0].order))

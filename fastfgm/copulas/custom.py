@@ -13,7 +13,7 @@ from fastfgm_kernels.forms import ByFunction, Form
 from fastfgm_kernels.threads import slices
 
 from ..errors import InputError
-from ..numerics.order_statistics import RANKS
+from ..numerics.order_statistics import FGM
 from .rank_law import RankLaw
 
 _EXACT = 1e-12  # for the total probability and the margins; any more would change the risks' laws
@@ -48,7 +48,7 @@ class _ByExpectation(RankLaw):
         out = np.empty(len(subsets))
         for part in slices(len(subsets), _FACTORS_AT_ONCE // self.d):
             own = subsets[part]
-            factors = np.ones((self.d, RANKS, len(own)), complex)
+            factors = np.ones((self.d, FGM, len(own)), complex)
             factors[own, 1, np.arange(len(own))[:, None]] = -1
             out[part] = self._expect(factors).real
         return out
@@ -76,7 +76,7 @@ class _ByExpectation(RankLaw):
         """Each rank is drawn given those before it."""
         out = np.empty((n, self.d), bool)
         for part in slices(n, _FACTORS_AT_ONCE // self.d):
-            factors = np.ones((self.d, RANKS, part.stop - part.start), complex)
+            factors = np.ones((self.d, FGM, part.stop - part.start), complex)
             for k in range(self.d):
                 # The factors so far pick out the ranks drawn, and have an expectation of 1.
                 factors[k, 0] = 0

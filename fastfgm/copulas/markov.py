@@ -3,24 +3,33 @@
 from dataclasses import dataclass
 
 import numpy as np
-from fastfgm_kernels.arrays import BoolArray, FloatArray, IntArray
-from fastfgm_kernels.forms import Chain, Form
+from fastfgm_kernels.arrays import FloatArray, IntArray
+from fastfgm_kernels.forms import Branches, Chain, Form
+from fastfgm_kernels.protocol import Forest
 
 from .. import checks
-from .base import BuiltInCopula
-from .rank_law import RankLaw
+from ..numerics.order_statistics import FGM
+from .base import BuiltInCopula, checked_order, order_text
+from .copying import CopyingLaw, copied
+from .rank_law import Ranks
 
 _FORGOTTEN = 1e-25  # a θ under this adds nothing to a sum over even a billion risks
 
 
 @dataclass(frozen=True)
-class ChainLaw(RankLaw):
-    """Each risk has the rank of the one before it with probability (1 + alpha) / 2."""
+class ChainLaw(CopyingLaw):
+    """Each risk copies the rank of the one before it, with `alpha` as in a `Forest`."""
 
     alpha: float
 
     def form(self, rows: IntArray, exact: bool) -> Form:
-        return Chain(rows, self.alpha)
+        if self.order == FGM:
+            return Chain(rows, self.alpha)
+        alpha, nodes = np.full(self.d, self.alpha), np.arange(self.d)
+        if self.alpha in (0, 1):  # the order of the risks is immaterial
+            return Branches.star(rows, alpha, self.order)
+        forest = Forest(rows, np.maximum(nodes - 1, 0), alpha, np.ones_like(nodes))
+        return Branches(forest, nodes, self.order)
 
     def theta(self, subset: IntArray) -> float:
         return 0.0 if len(subset) % 2 else self.alpha ** int((subset[1::2] - subset[::2]).sum())
@@ -36,7 +45,12 @@ class ChainLaw(RankLaw):
             step *= 2
         return self.alpha * float((past[:-1] * g[1:]).sum())
 
-    def draw(self, n: int, rng: np.random.Generator) -> BoolArray:
+    def draw(self, n: int, rng: np.random.Generator) -> Ranks:
+        if self.order > FGM:
+            ranks = [rng.integers(self.order, size=n)]
+            for _ in range(1, self.d):
+                ranks.append(copied(ranks[-1], self.alpha, self.order, rng))
+            return np.column_stack(ranks)
         changes = rng.random((n, self.d)) < (1 - self.alpha) / 2
         changes[:, 0] = rng.random(n) < 0.5
         return np.logical_xor.accumulate(changes, axis=1)
@@ -53,23 +67,31 @@ class Independence(BuiltInCopula):
 
 
 class EPD(BuiltInCopula):
-    """Extreme positive dependence: all minima or all maxima. No FGM copula gives a riskier sum."""
+    """Extreme positive dependence: all risks take the same rank (the paper's Theorem 6).
 
-    def __init__(self, d: int) -> None:
-        super().__init__(ChainLaw(checks.whole(d, "d"), 1.0))  # the paper's Theorem 6
+    No copula of that order gives a riskier sum. Spearman's ρ is (order - 1) / (order + 1).
+    """
+
+    def __init__(self, d: int, order: int = 2) -> None:
+        super().__init__(ChainLaw(checks.whole(d, "d"), 1.0, order=checked_order(order)))
 
 
 class Markov(BuiltInCopula):
-    """Risks in a row, where risks i and j have θ = alpha ** |i - j|, for alpha from -1 to 1."""
+    """Risks in a row, each of which copies the rank of the one before it with probability alpha.
 
-    def __init__(self, d: int, alpha: float) -> None:
-        self._chain = ChainLaw(checks.whole(d, "d"), checks.number(alpha, "alpha", -1, 1))
+    A negative alpha copies the opposite rank. Risks i and j have Spearman's ρ = alpha ** |i - j|
+    times (order - 1) / (order + 1).
+    """
+
+    def __init__(self, d: int, alpha: float, order: int = 2) -> None:
+        d, alpha = checks.whole(d, "d"), checks.number(alpha, "alpha", -1, 1)
+        self._chain = ChainLaw(d, alpha, order=checked_order(order))
         super().__init__(self._chain)
 
     @property
     def alpha(self) -> float:
-        """θ of two neighbours."""
+        """At order 2, it is θ of two neighbours."""
         return self._chain.alpha
 
     def __repr__(self) -> str:
-        return f"Markov(d={self.d}, alpha={self.alpha:g})"
+        return f"Markov(d={self.d}, alpha={self.alpha:g}{order_text(self)})"

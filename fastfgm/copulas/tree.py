@@ -5,29 +5,31 @@ from dataclasses import dataclass
 from typing import TypeAlias
 
 import numpy as np
-from fastfgm_kernels.arrays import BoolArray, FloatArray, IntArray
+from fastfgm_kernels.arrays import FloatArray, IntArray
 from fastfgm_kernels.forms import Branches, Form
+from fastfgm_kernels.protocol import Forest
 
 from .. import checks
 from ..errors import InputError
-from .base import BuiltInCopula
-from .rank_law import RankLaw
+from ..numerics.order_statistics import FGM
+from .base import BuiltInCopula, checked_order
+from .copying import CopyingLaw, copied
 
 Edges: TypeAlias = dict[tuple[int, int], float]
 
 
 @dataclass(frozen=True, eq=False)
-class TreeLaw(RankLaw):
-    """Each risk has its parent's rank with probability (1 + alpha) / 2."""
+class TreeLaw(CopyingLaw):
+    """Each risk copies its parent's rank, with `alpha` as in a `Forest`."""
 
-    order: IntArray
-    """The risks, parents first. The other two follow this order."""
+    risks: IntArray
+    """Parents first. The other two follow them."""
     parent: IntArray
     """Each one's parent's place in it."""
     alpha: FloatArray
 
     @classmethod
-    def of(cls, d: int, edges: Edges) -> "TreeLaw":
+    def of(cls, d: int, edges: Edges, order: int) -> "TreeLaw":
         """Each further root hangs on risk 0 by an edge with θ = 0."""
         links: list[dict[int, float]] = [{} for _ in range(d)]
         for (i, j), theta in edges.items():
@@ -44,14 +46,15 @@ class TreeLaw(RankLaw):
                 parent.append(place.get(above, 0))
                 alpha.append(links[k].get(above, 0.0))
                 pending += [(child, k) for child in links[k] if child != above]
-        return cls(d, np.array(list(place)), np.array(parent), np.array(alpha))
+        return cls(d, np.array(list(place)), np.array(parent), np.array(alpha), order=order)
 
     def form(self, rows: IntArray, exact: bool) -> Form:
-        return Branches(rows, self.order, self.parent, self.alpha)
+        forest = Forest(rows[self.risks], self.parent, self.alpha, np.ones_like(rows))
+        return Branches(forest, np.argsort(self.risks), self.order)
 
     def theta(self, subset: IntArray) -> float:
         """An edge counts if an odd number of the subset's risks lie below it."""
-        odd = np.isin(self.order, subset)
+        odd = np.isin(self.risks, subset)
         for k in range(self.d - 1, 0, -1):
             odd[self.parent[k]] ^= odd[k]
         return float(self.alpha[odd].prod())
@@ -60,23 +63,28 @@ class TreeLaw(RankLaw):
         matrix = np.eye(self.d)
         for k in range(1, self.d):
             matrix[k, :k] = matrix[:k, k] = self.alpha[k] * matrix[self.parent[k], :k]
-        place = np.argsort(self.order)
+        place = np.argsort(self.risks)
         return matrix[np.ix_(place, place)]
 
-    def draw(self, n: int, rng: np.random.Generator) -> BoolArray:
-        ranks = rng.random((self.d, n)) < (1 - self.alpha[:, None]) / 2
-        for k in range(1, self.d):
-            ranks[k] ^= ranks[self.parent[k]]
-        return np.asarray(ranks[np.argsort(self.order)].T)
+    def draw(self, n: int, rng: np.random.Generator) -> IntArray:
+        ranks = np.zeros((self.d, n), np.int64)
+        for k in range(self.d):
+            if self.order == FGM:
+                ranks[k] = ranks[self.parent[k]] ^ (rng.random(n) < (1 - self.alpha[k]) / 2)
+            else:
+                ranks[k] = copied(ranks[self.parent[k]], self.alpha[k], self.order, rng)
+        return np.asarray(ranks[np.argsort(self.risks)].T)
 
 
 class Tree(BuiltInCopula):
     """Risks joined by `edges`, a dict of (i, j) -> θ with no cycle.
 
     Two risks have the product of the θ on the path between them, or 0 if there is no path.
+    At any order, θ is the chance that a risk copies its neighbour's rank, or minus the chance that
+    it takes the opposite one. Spearman's ρ is θ times (order - 1) / (order + 1).
     """
 
-    def __init__(self, d: int, edges: Mapping[tuple[int, int], float]) -> None:
+    def __init__(self, d: int, edges: Mapping[tuple[int, int], float], order: int = 2) -> None:
         d = checks.whole(d, "d")
         if not isinstance(edges, Mapping):
             raise InputError("edges must be a dict such as {(0, 1): 0.5, (0, 2): -0.2}")
@@ -86,7 +94,7 @@ class Tree(BuiltInCopula):
             if len(ends) != 2 or ends in self._edges:
                 raise InputError(f"edge {key} must join two risks, and be given once")
             self._edges[ends[0], ends[1]] = checks.number(value, f"θ of edge {key}", -1, 1)
-        super().__init__(TreeLaw.of(d, self._edges))
+        super().__init__(TreeLaw.of(d, self._edges, checked_order(order)))
 
     @property
     def edges(self) -> Edges:

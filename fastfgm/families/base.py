@@ -17,7 +17,7 @@ from fastfgm_kernels.threads import slices
 from ..errors import InputError
 from ..numerics.divisors import common_span
 from ..numerics.moments import shift_moments
-from ..numerics.order_statistics import RANKS, rank_moments
+from ..numerics.order_statistics import FGM, rank_moments
 from ..numerics.roots import first_true
 from ..numerics.tolerances import HUGE, HUGE_ROOT, SAME_LOSS
 from . import integrals
@@ -132,14 +132,14 @@ class Family(Columns):
         return None
 
     def rank_moments(self, m: int) -> FloatArray:
-        """(n, ranks, m + 1): moments of the minimum and the maximum about the risk's own mean.
+        """(n, 2, m + 1): moments of the minimum and the maximum about the risk's own mean.
 
         Only entries below the tail index mean anything.
         """
         mean = self.means()[:, None]
         if self.traits.lists_all_mass:
             return rank_moments(*self.atoms(), mean, m)
-        out, rows = np.empty((self.size, RANKS, m + 1)), np.arange(self.size)
+        out, rows = np.empty((self.size, FGM, m + 1)), np.arange(self.size)
         with np.errstate(all="ignore"):
             if raw := self.raw_moments(np.arange(m + 1.0)[None]):
                 out[:] = shift_moments(raw.by_rank(), -mean)

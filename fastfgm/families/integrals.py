@@ -7,7 +7,7 @@ from typing import Protocol, Self
 import numpy as np
 from fastfgm_kernels.arrays import FloatArray, IntArray
 
-from ..numerics.order_statistics import RANKS, both_copies, either_copy
+from ..numerics.order_statistics import FGM, rank_sfs
 from ..numerics.quadrature import integrate_outward
 from .columns import Column
 from .records import Interval
@@ -61,8 +61,8 @@ def excess(family: Distributions, start: FloatArray) -> FloatArray:
     return _over_tail(family, lambda rows, x, sf: sf[None], start, 1).ravel()
 
 
-def rank_moments(family: Distributions, mean: FloatArray, m: int) -> FloatArray:
-    """`Family.rank_moments`, about an (n,) mean.
+def rank_moments(family: Distributions, mean: FloatArray, m: int, order: int = FGM) -> FloatArray:
+    """`Family.rank_moments`, about an (n,) mean, for any number of ranks.
 
     E[(Y - c) ** j] is the integral of j (x - c) ** (j - 1) times Y's sf above c, less that of the
     same times its cdf below c. Nothing large cancels.
@@ -71,7 +71,7 @@ def rank_moments(family: Distributions, mean: FloatArray, m: int) -> FloatArray:
 
     def integrand(rows: IntArray, x: FloatArray, tail: FloatArray) -> FloatArray:
         slope = j * (x - mean[rows, None]) ** (j - 1)
-        return np.concatenate([slope * both_copies(tail), slope * either_copy(tail)])
+        return np.asarray(slope * rank_sfs(tail, order)[:, None]).reshape(-1, *x.shape)
 
     above = _over_tail(family, integrand, mean, m)
     low = np.minimum(family.per_row(family.extent(_LEFT_FLOOR).low), mean)
@@ -82,6 +82,7 @@ def rank_moments(family: Distributions, mean: FloatArray, m: int) -> FloatArray:
         scale=(mean - low) / _LEFT_INTERVALS,
         endless=np.zeros(len(mean), bool),
     )
-    out = np.ones((len(mean), RANKS, m + 1))
-    out[:, 0, 1:], out[:, 1, 1:] = (above[:m] - below[m:]).T, (above[m:] - below[:m]).T
+    out, shape = np.ones((len(mean), order, m + 1)), (order, m, -1)
+    # Below the mean the tail is the cdf, so the ranks come in reverse.
+    out[:, :, 1:] = (above.reshape(shape) - below.reshape(shape)[::-1]).transpose(2, 0, 1)
     return out

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from fastfgm_kernels.arrays import FloatArray
 
-from ..numerics.order_statistics import both_copies, either_copy, rank_masses, rank_pmfs
+from ..numerics.order_statistics import FGM, both_copies, either_copy, rank_masses, rank_pmfs
 from .base import Family, Traits
 from .columns import Column, Key, columns
 from .records import AtomList, Interval
@@ -21,13 +21,13 @@ class RankAtoms(NamedTuple):
     """(n, ranks, m)"""
 
 
-def rank_atoms(family: Family, high: float = math.inf) -> RankAtoms:
-    """A family's atoms, with their masses under its minimum and its maximum."""
+def rank_atoms(family: Family, order: int, high: float = math.inf) -> RankAtoms:
+    """A family's atoms, with their masses under each rank."""
     amounts, masses = np.broadcast_arrays(*family.atoms(high))
     if family.traits.is_discrete:
-        return RankAtoms(amounts, rank_pmfs(masses))
+        return RankAtoms(amounts, rank_pmfs(masses, order))
     below = np.maximum(family.cdf(amounts) - masses, 0)
-    return RankAtoms(amounts, rank_masses(masses, below, family.sf(amounts)))
+    return RankAtoms(amounts, rank_masses(masses, below, family.sf(amounts), order))
 
 
 def _one_copy(either: FloatArray) -> FloatArray:
@@ -77,7 +77,7 @@ class OrderFamily(Wrapper):
         return self.inner.tail_index() * (1 if self.is_maximum else 2)
 
     def atoms(self, high: float = math.inf) -> AtomList:
-        amounts, masses = rank_atoms(self.inner, high)
+        amounts, masses = rank_atoms(self.inner, FGM, high)
         return AtomList(amounts, masses[:, self.rank])
 
     def mean(self) -> Column:

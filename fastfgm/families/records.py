@@ -37,12 +37,12 @@ class RawMoments(NamedTuple):
 
 
 class SecondMoments(NamedTuple):
-    """All that the variance of a sum needs: (n,) values for each risk."""
+    """All that the variance of a sum needs, for each of n risks."""
 
     means: FloatArray
     variances: FloatArray
     gaps: FloatArray
-    """E[max] - E[X]. The covariance of two risks is θ times the product of their gaps."""
+    """(n, ranks): each rank's mean less the risk's. Two risks covary as their gaps do."""
 
     def scaled(self, factor: float) -> "SecondMoments":
         """Those of factor × X."""

@@ -19,8 +19,16 @@ from ..copulas.markov import Independence, Markov
 from ..copulas.tree import Tree
 from ..copulas.vectors import bits
 from ..errors import FitWarning, InputError, warn
+from ..numerics.order_statistics import FGM
 from ..settings import Settings
-from .shortfall import SAME_RHO, STRONGEST_RHO, listed, strongest_tree, warn_of_shortfall
+from .shortfall import (
+    HISTORY_WAY_OUT,
+    SAME_RHO,
+    listed,
+    strongest_rho,
+    strongest_tree,
+    warn_of_shortfall,
+)
 
 # The general family has 2 ** d parameters, which ordinary histories support only for a small d.
 _MOST_GENERAL_BY_DEFAULT, _MOST_GENERAL = 6, 10
@@ -167,7 +175,7 @@ def _warn_of_weak_pairs(z: FloatArray, reached: FloatArray, names: Sequence[obje
     spread = np.outer(squares, squares)
     asked, error = z.T @ z / n / spread / 3, 1 / np.sqrt(9 * n * spread)
     gap, by_chance = np.abs(asked - reached), -special.ndtri(_chance_for_a_pair(d)) * error
-    is_past_fgm = (np.abs(asked) > STRONGEST_RHO) & (gap > SAME_RHO)
+    is_past_fgm = (np.abs(asked) > strongest_rho(FGM)) & (gap > SAME_RHO)
     missed = is_past_fgm | (gap > np.maximum(by_chance, _LEAST_GAP))
     warn_of_shortfall(asked, reached, missed, names, seen=3 * asked * np.sqrt(spread))
 
@@ -190,7 +198,8 @@ def _warn_of_joint_tails(z: FloatArray, reached: FloatArray, names: Sequence[obj
         )
         warn(
             "the largest losses come together more than FGM allows, since it has no tail "
-            f"dependence. Both in their top 5%: {pairs}. Capital is likely to be understated",
+            f"dependence. Both in their top 5%: {pairs}. Capital is likely to be understated. "
+            + HISTORY_WAY_OUT,
             FitWarning,
         )
 

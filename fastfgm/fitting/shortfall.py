@@ -1,20 +1,39 @@
 """What the two ways of fitting share: the strongest tree, and the warning about what is missed."""
 
+import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
 from fastfgm_kernels.arrays import BoolArray, FloatArray, IntArray
 
 from ..errors import FitWarning, warn
+from ..numerics.order_statistics import FGM
 
-STRONGEST_RHO = 1 / 3
-"""The most that an FGM copula gives a pair, at θ = 1."""
+HISTORY_WAY_OUT = (
+    "To keep the history's own dependence, use --copula bernstein (Bernstein.from_losses)"
+)
 
 SAME_RHO = 5e-4
 """Two correlations this near agree in the three decimals that are shown."""
 
 _SHOWN_GAP = 5e-3  # between a history's ρ and the one that it asks for; less needs no explaining
+_ORDER_ROOM = 1.5  # over the least order, at which the ranks would have to be tied exactly
+_HIGHEST_OFFERED = 1000  # a matrix that needs more is as good as singular
 _MOST_NAMED = 6  # pairs in one warning
+
+
+def strongest_rho(order: int) -> float:
+    """The most that a copula of that order gives a pair: 1/3 for FGM."""
+    return (order - 1) / (order + 1)
+
+
+def _order_for(asked: FloatArray, order: int) -> int | None:
+    """A higher order at which the ranks' correlations would make a valid matrix, if any does."""
+    apart = asked - np.diag(np.diag(asked))
+    rho = max(np.abs(apart).max(), -np.linalg.eigvalsh(apart)[0])
+    if rho >= strongest_rho(_HIGHEST_OFFERED):
+        return None
+    return max(2 ** math.ceil(math.log2(_ORDER_ROOM * (1 + rho) / (1 - rho))), 2 * order)
 
 
 def strongest_tree(strength: FloatArray) -> tuple[IntArray, IntArray]:
@@ -39,11 +58,18 @@ def warn_of_shortfall(
     missed: BoolArray,
     names: Sequence[object],
     seen: FloatArray | None = None,
+    order: int = FGM,
 ) -> None:
     """`asked` and `reached` are Spearman matrices. So is `seen`, which is a history's own."""
     missed = np.triu(missed, 1)
     if not missed.any():
         return
+    if seen is not None:
+        way_out = HISTORY_WAY_OUT
+    elif higher := _order_for(asked, order):
+        way_out = f"For stronger dependence, use --order {higher} (order={higher})"
+    else:
+        way_out = "No order can give this matrix, since it is singular or not positive definite"
     seen = asked if seen is None else seen
     has_ties = np.abs(seen - asked) > _SHOWN_GAP
 
@@ -56,9 +82,12 @@ def warn_of_shortfall(
     pairs = listed(missed, np.abs(asked - reached), describe)
     if has_ties[missed].any():
         pairs += ". Ties, such as rows with no loss, make a history's ρ weaker than its copula's"
-    if (np.abs(asked[missed]) > STRONGEST_RHO).any():
-        cause = "the fit stops at the edge of the valid set, since FGM cannot pass |ρ| = 1/3"
+    if (np.abs(asked[missed]) > strongest_rho(order)).any():
+        most = "FGM cannot pass |ρ| = 1/3"
+        if order > FGM:
+            most = f"order {order} cannot pass |ρ| = {strongest_rho(order):.3f}"
+        cause = f"the fit stops at the edge of the valid set, since {most}"
     else:
         cause = "no valid copula of the fitted family has all these correlations at once"
     effect = "understated" if (asked > reached)[missed].any() else "overstated"
-    warn(f"{cause}. Spearman's ρ: {pairs}. Capital is likely to be {effect}", FitWarning)
+    warn(f"{cause}. Spearman's ρ: {pairs}. Capital is likely to be {effect}. {way_out}", FitWarning)

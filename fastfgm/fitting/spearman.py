@@ -10,16 +10,21 @@ from scipy import special
 
 from .. import checks
 from ..copulas.atoms import Table
-from ..copulas.base import Copula
+from ..copulas.base import Copula, checked_order
 from ..copulas.combined import Blocks
 from ..copulas.exchangeable import Exchangeable
+from ..copulas.factor import Factor
 from ..copulas.markov import Independence
 from ..copulas.tree import Tree
 from ..copulas.vectors import bits
 from ..errors import InputError
-from .shortfall import SAME_RHO, strongest_tree, warn_of_shortfall
+from ..numerics.order_statistics import FGM
+from .rank_correlations import with_rank_correlations
+from .shortfall import SAME_RHO, strongest_rho, strongest_tree, warn_of_shortfall
 
 _MOST_GENERAL = 14  # risks, whose 8,192 sign patterns and 91 pairs take about a second
+_MOST_LISTED = 40  # risks at a higher order, whose 780 pairs take a few seconds
+_FACTOR_ROUNDS = 20  # each gains about a digit, where one factor fits
 
 _RIDGE_RATIO = 10**0.5  # each ridge is near enough to the last for Newton's method
 _RIDGES = _RIDGE_RATIO ** -np.arange(29.0)  # from 1 down to 1e-14
@@ -85,28 +90,44 @@ def _exchangeable(thetas: FloatArray) -> Copula:
     return Exchangeable((law + law[::-1]) / 2)
 
 
-def _matched(thetas: FloatArray) -> Copula:
-    d = len(thetas)
+def _one_factor(thetas: FloatArray, order: int) -> Copula:
+    """Loadings by principal axes: the diagonal is replaced by their squares until they settle."""
+    loadings = np.ones(len(thetas))
+    for _ in range(_FACTOR_ROUNDS):
+        values, vectors = np.linalg.eigh(thetas + np.diag(loadings**2 - np.diag(thetas)))
+        loadings = (vectors[:, -1] * np.sqrt(max(values[-1], 0))).clip(-1, 1)
+    return Factor(loadings if loadings.sum() >= 0 else -loadings, order)
+
+
+def _matched(thetas: FloatArray, order: int) -> Copula:
+    """`thetas` holds the correlations of the ranks, which at order 2 are the θ of pairs."""
+    d, is_fgm = len(thetas), order == FGM
     linked = np.triu(thetas, 1) != 0
     if not linked.any():
         return Independence(d)
-    if d <= _MOST_GENERAL:
+    if is_fgm and d <= _MOST_GENERAL:
         return _general(thetas)
     reach = np.maximum.accumulate(np.maximum((linked * np.arange(d)).max(axis=1), np.arange(d)))
     cuts = [0, *(np.flatnonzero(reach == np.arange(d)) + 1).tolist()]
     if len(cuts) > 2:
-        return Blocks([_matched(thetas[a:b, a:b]) for a, b in itertools.pairwise(cuts)])
+        return Blocks([_matched(thetas[a:b, a:b], order) for a, b in itertools.pairwise(cuts)])
+    if not is_fgm and d <= _MOST_LISTED:
+        return with_rank_correlations(thetas, order)
     ends = zip(*strongest_tree(np.abs(thetas)), strict=True)
-    tree = Tree(d, {(int(i), int(j)): np.clip(thetas[i, j], -1, 1) for i, j in ends})
-    candidates = tree, _exchangeable(thetas)
-    return min(candidates, key=lambda copula: float(np.sum((3 * copula.spearman() - thetas) ** 2)))
+    tree = Tree(d, {(int(i), int(j)): np.clip(thetas[i, j], -1, 1) for i, j in ends}, order)
+    candidates = tree, _exchangeable(thetas) if is_fgm else _one_factor(thetas, order)
+    asked = thetas * strongest_rho(order)
+    return min(candidates, key=lambda copula: float(np.sum((copula.spearman() - asked) ** 2)))
 
 
-def match_spearman(matrix: ArrayLike) -> Copula:
+def match_spearman(matrix: ArrayLike, order: int = 2) -> Copula:
     """A copula with the Spearman correlations in `matrix`, a (d, d) array or a DataFrame.
 
-    Up to d = 14 it is the one whose I has the most entropy. Above that, independent runs of risks
-    become `Blocks`, and a larger run gets a `Tree` or an `Exchangeable`, whichever is nearer.
+    None can pass (order - 1) / (order + 1). At order 2 and up to d = 14 it is the one whose I has
+    the most entropy. Above that, independent runs of risks become `Blocks`, and a larger run gets a
+    `Tree` or an `Exchangeable`, whichever is nearer. At a higher order, a run of up to 40 gets a
+    `Bernstein` near the Gaussian copula, and a larger one a `Tree` or a `Factor`.
+
     Where that misses a correlation, a `FitWarning` names the pair.
     """
     asked = checks.numbers(matrix, "the Spearman matrix")
@@ -116,10 +137,11 @@ def match_spearman(matrix: ArrayLike) -> Copula:
     index = list(getattr(matrix, "index", names)) if hasattr(matrix, "columns") else names
     if index != names and set(index) == set(names):
         asked = asked[[index.index(name) for name in names]]
-    return match_named(asked, names)
+    return match_named(asked, names, order)
 
 
-def match_named(asked: FloatArray, names: Sequence[object]) -> Copula:
+def match_named(asked: FloatArray, names: Sequence[object], order: int = FGM) -> Copula:
+    order = checked_order(order)
     lopsided = np.abs(asked - asked.T) > _TYPED
     faults = {
         "must lie between -1 and 1": np.abs(asked) > 1 + _BEYOND_ONE,
@@ -131,7 +153,10 @@ def match_named(asked: FloatArray, names: Sequence[object]) -> Copula:
             raise InputError(
                 f"the correlation of {names[i]} and {names[j]}, {asked[i, j]:g}, {fault}"
             )
-    copula = _matched(1.5 * (asked + asked.T))  # θ is 3ρ
+    thetas = (asked + asked.T) * ((order + 1) / (order - 1) / 2)
+    if order > FGM:
+        np.fill_diagonal(thetas, 1.0)
+    copula = _matched(thetas, order)
     reached = copula.spearman()
-    warn_of_shortfall(asked, reached, np.abs(asked - reached) > SAME_RHO, names)
+    warn_of_shortfall(asked, reached, np.abs(asked - reached) > SAME_RHO, names, order=order)
     return copula

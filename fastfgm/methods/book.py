@@ -171,9 +171,12 @@ class Book:
     def means(self) -> FloatArray:
         return self.gather(moments.means)
 
-    @cached_property
-    def second_moments(self) -> SecondMoments:
-        return SecondMoments.joined([moments.second_moments(family) for family in self.families])
+    def second_moments(self, order: int) -> SecondMoments:
+        def find() -> SecondMoments:
+            each = [moments.second_moments(family, order=order) for family in self.families]
+            return SecondMoments.joined(each)
+
+        return self.fact((SecondMoments, order), find)
 
     @cached_property
     def is_discrete(self) -> bool:

@@ -7,6 +7,7 @@ from ..dispatch import Dispatcher
 from ..errors import LimitError
 from ..families.table import DiscreteFamily, table_length
 from ..numerics.divisors import common_span
+from ..numerics.order_statistics import FGM
 from .book import Book
 from .discretization.grid import Discretization, Grid
 from .erlang.law import ErlangLaw
@@ -36,27 +37,31 @@ def solve(
     book: Book, rank_law: RankLaw, dispatcher: Dispatcher, rtol: float, effort: float = 1
 ) -> Law:
     """The first of these that applies: a short lattice, Erlang stages, a list, or inversion."""
-    note = ""
+    note, is_fgm = "", rank_law.order == FGM
     try:
         if span := exact_span(book):
             if _lattice_is_cheap(book, span):
                 return on_lattice(book, rank_law, dispatcher, Grid(span, Discretization.ROUNDING))
             note = f"the risks' common lattice, of span {span:g}, is too fine to lay them all on"
         elif len(book.repeats) <= _MOST_ERLANG_ROWS and (stages := _erlang_stages(book)):
-            if stages.cost() < _DEAREST_ERLANG:
+            if not is_fgm:
+                note = "an exact mixed Erlang sum needs a copula of order 2"
+            elif stages.cost() < _DEAREST_ERLANG:
                 return ErlangLaw(stages, rank_law, dispatcher)
-            note = "the rates are too far apart for an exact mixed Erlang sum at one rate"
+            else:
+                note = "the rates are too far apart for an exact mixed Erlang sum at one rate"
     except LimitError:
         note = "the exact method does not fit in the memory limit"
-    if can_list(book, dispatcher.settings.memory_limit):
+    if can_list(book, rank_law, dispatcher.settings.memory_limit):
         return ListedLaw(book, rank_law, dispatcher)
-    if dispatcher.backend is dispatcher.host and is_small_and_smooth(book):
+    if is_fgm and dispatcher.backend is dispatcher.host and is_small_and_smooth(book):
         return SmallSmoothLaw(book, rank_law, dispatcher, rtol, effort, note)
     return InversionLaw(book, rank_law, dispatcher, rtol, effort, note)
 
 
 def on_lattice(book: Book, rank_law: RankLaw, dispatcher: Dispatcher, grid: Grid) -> LatticeLaw:
-    if dispatcher.backend is dispatcher.host and (pmfs := short_pmfs(book, grid)):
+    is_plain = rank_law.order == FGM and dispatcher.backend is dispatcher.host
+    if is_plain and (pmfs := short_pmfs(book, grid)):
         return ShortLaw(book, rank_law, dispatcher, grid, pmfs)
     return LatticeLaw(book, rank_law, dispatcher, grid)
 
@@ -108,6 +113,6 @@ def exact_erlang(law: Law) -> ErlangLaw | None:
     if not isinstance(law, InversionLaw):
         return law if isinstance(law, ErlangLaw) else None
     stages = _erlang_stages(law.book)
-    if stages is None or stages.cost() > _DEAREST_WEIGHTS:
+    if stages is None or law.rank_law.order > FGM or stages.cost() > _DEAREST_WEIGHTS:
         return None
     return ErlangLaw(stages, law.rank_law, law.dispatcher)

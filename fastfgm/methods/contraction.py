@@ -31,6 +31,7 @@ class Contraction:
 
     def __init__(self, rank_law: RankLaw, rows: IntArray, repeats: IntArray, host: Backend) -> None:
         self.rank_law, self.rows, self.repeats, self.host = rank_law, rows, repeats, host
+        self.order = rank_law.order
 
     @cached_property
     def form(self) -> Form:

@@ -112,7 +112,7 @@ class Law(ABC):
         return self.book.means
 
     def second_moments(self) -> SecondMoments:
-        return self.book.second_moments
+        return self.book.second_moments(self.rank_law.order)
 
 
 def is_complement(p: FloatArray) -> BoolArray:

@@ -1,19 +1,20 @@
-"""Draws of a book's risks, by the paper's Theorem 2: two copies of each, of which I picks one."""
+"""Draws of a book's risks, by the paper's Theorem 2: copies of each, of which I picks one."""
 
 import numpy as np
 from fastfgm_kernels.arrays import FloatArray
 from fastfgm_kernels.threads import slices
 
-from ..copulas.rank_law import RankLaw
-from ..numerics.order_statistics import RANKS
+from ..copulas.rank_law import RankLaw, Ranks
+from ..families.base import Family
+from ..numerics.order_statistics import FGM
 from .book import Book
 
-_DRAWS_AT_ONCE = 1_000_000  # of each copy, in 16 MB
+_DRAWS_AT_ONCE = 1_000_000  # of each of two copies, in 16 MB
 
 
 def draw(book: Book, rank_law: RankLaw, n: int, rng: np.random.Generator) -> FloatArray:
     """(n, d)"""
-    is_maximum, out = rank_law.draw(n, rng), np.empty((n, book.d))
+    ranks, out = rank_law.draw(n, rng), np.empty((n, book.d))
     firsts = np.cumsum([0] + [family.size for family in book.unstacked])
     family_of = np.searchsorted(firsts, book.rows, side="right") - 1
     members = np.split(np.argsort(family_of, kind="stable"), np.cumsum(np.bincount(family_of)))
@@ -21,6 +22,22 @@ def draw(book: Book, rank_law: RankLaw, n: int, rng: np.random.Generator) -> Flo
         for part in slices(len(risks), _DRAWS_AT_ONCE // max(n, 1)):
             own = risks[part]
             rows = family.take(book.rows[own] - first)
-            copies = rows.draw(RANKS * n * len(own) // rows.size, rng).reshape(len(own), RANKS, n)
-            out[:, own] = np.where(is_maximum[:, own], copies.max(axis=1).T, copies.min(axis=1).T)
+            out[:, own] = _of_ranks(rows, ranks[:, own].T, rank_law.order, rng).T
+    return out
+
+
+def _of_ranks(family: Family, ranks: Ranks, order: int, rng: np.random.Generator) -> FloatArray:
+    """For (rows, n) ranks. Among many copies it is quicker to draw the level, which is a beta."""
+    if order > FGM and not family.traits.holds_compounds:
+        return family.isf(rng.beta(order - ranks, ranks + 1))
+    out, rows = np.empty(ranks.shape), len(ranks)
+    for part in slices(
+        ranks.shape[1], out.size if order == FGM else _DRAWS_AT_ONCE // (order * rows)
+    ):
+        own = ranks[:, None, part].astype(np.int64)
+        copies = family.draw(order * own.size // family.size, rng).reshape(rows, order, -1)
+        if order == FGM:
+            out[:, part] = np.where(own[:, 0], copies.max(axis=1), copies.min(axis=1))
+        else:
+            out[:, part] = np.take_along_axis(np.sort(copies, axis=1), own, axis=1)[:, 0]
     return out

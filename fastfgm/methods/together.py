@@ -16,7 +16,9 @@ from fastfgm_kernels.threads import slices
 
 from ..copulas.rank_law import RankLaw
 from ..dispatch import Dispatcher
+from ..families.base import Family
 from ..families.table import DiscreteFamily
+from ..numerics.order_statistics import FGM
 from ..numerics.queries import TailMeasures
 from . import choose
 from .book import Book
@@ -96,6 +98,8 @@ class _Group(NamedTuple):
 
 def _group_of(problem: Problem, grid: Grid | None, is_swept: bool) -> _Group:
     book, rank_law = problem
+    if rank_law.order > FGM:  # it has only the last way
+        return _Group(_Way.SWEEP, (id(book), rank_law.order), _FORM_BYTES * book.d)
     if pmfs := short_pmfs(book, grid):
         width = 1 << pmfs.masses.shape[1].bit_length()  # so widths within a factor of 2 go together
         shape = rank_law, book.rows.tobytes(), pmfs.span
@@ -138,7 +142,7 @@ def _of_short_books(
     families = [pmfs for own in problems if (pmfs := short_pmfs(own.book))]
     stacked = DiscreteFamily(stacked_masses(families), families[0].span)
     sums = short_sums(stacked.masses, book, rank_law, dispatcher.host)
-    by_book = np.reshape(moments.second_moments(stacked), (3, len(problems), -1))
+    by_book = _moment_columns(stacked).reshape(len(problems), len(book.repeats), -1)
     return _with_moments(first_look(sums, levels, stacked.span), by_book, problems[0])
 
 
@@ -150,16 +154,21 @@ def _of_smooth_books(
     found = looks(
         books, levels, rtol, Contraction(rank_law, book.rows, book.repeats, dispatcher.host)
     )
-    by_book = books.gather(lambda family: np.column_stack(moments.second_moments(family)))
     measures = [look and look.measures for look in found]
-    return _with_moments(measures, by_book.transpose(2, 0, 1), problems[0])
+    return _with_moments(measures, books.gather(_moment_columns), problems[0])
+
+
+def _moment_columns(family: Family) -> FloatArray:
+    """(n, 3): each mean, variance and maximum's gap."""
+    means, variances, gaps = moments.second_moments(family)
+    return np.column_stack([means, variances, gaps[:, 1]])
 
 
 def _with_moments(
     measures: list[TailMeasures | None], by_book: FloatArray, like: Problem
 ) -> list[Figures | None]:
-    """`by_book` is (3, books, rows): the fields of `SecondMoments`."""
-    means, variances, gaps = by_book[:, :, like.book.rows]
+    """`by_book` is (books, rows, 3), from `_moment_columns`."""
+    means, variances, gaps = by_book.transpose(2, 0, 1)[:, :, like.book.rows]
     covariances = (gaps @ np.triu(like.rank_law.pair_thetas(), 1) * gaps).sum(axis=1)
     variance = np.maximum(variances.sum(axis=1) + 2 * covariances, 0)
     found = zip(measures, means.sum(axis=1).tolist(), variance.tolist(), strict=True)
@@ -173,7 +182,7 @@ def _of_lattice_sweep(
     grid: Grid,
     dispatcher: Dispatcher,
 ) -> list[Figures | None]:
-    risks = discretized(book, grid, dispatcher.settings)
+    risks = discretized(book, grid, contractions[0].order, dispatcher.settings)
     mean, of_rows = book.total(risks.means * grid.span), risks.second_moments.scaled(grid.span)
     found: list[Figures | None] = [None] * len(contractions)
     for members, sums in swept_sums(risks, contractions, dispatcher):

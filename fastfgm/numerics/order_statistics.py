@@ -1,17 +1,24 @@
 """The laws of the order statistics of independent copies of a loss (the paper's Section 2.1).
 
-*Rank* 0 is the minimum of two copies, and rank 1 is the maximum. Arrays that hold a value for each
-have an axis of length `RANKS`. Every formula here is a sum of positive terms, so tails keep their
-digits. The paper's p_min = 2 p - p_max would cancel there.
+The *order* is the number of copies, and *rank* 0 is the least of them. The paper's FGM copulas have
+order 2, so rank 1 is the maximum. Arrays that hold a value for each rank have an axis of that
+length. Every formula here is a sum of positive terms, so tails keep their digits. The paper's p_min
+= 2 p - p_max would cancel there.
 """
+
+from functools import lru_cache
 
 import numpy as np
 from fastfgm_kernels.arrays import FloatArray
+from fastfgm_kernels.cpu import ranks
 from fastfgm_kernels.threads import slices
 
-RANKS = 2
+from . import special
 
-_CACHED_ATOMS = 30_000  # taken at once, so that their powers stay in a core's cache
+FGM = 2
+"""The order of an FGM copula. Its formulas have closed forms, which are several times as fast."""
+
+_CACHED_MASSES = 60_000  # taken at once, so that their powers stay in a core's cache
 
 
 def both_copies(p: FloatArray) -> FloatArray:
@@ -24,36 +31,81 @@ def either_copy(p: FloatArray) -> FloatArray:
     return p * (2 - p)
 
 
-def rank_cdfs(cdf: FloatArray, axis: int = 0) -> FloatArray:
-    """Each rank's cdf from the loss's own, along a new axis."""
-    return np.stack([either_copy(cdf), both_copies(cdf)], axis=axis)
-
-
-def rank_sfs(sf: FloatArray, axis: int = 0) -> FloatArray:
-    """Each rank's survival function from the loss's own, along a new axis."""
-    return np.stack([both_copies(sf), either_copy(sf)], axis=axis)
-
-
-def rank_masses(masses: FloatArray, below: FloatArray, above: FloatArray) -> FloatArray:
+def rank_masses(masses: FloatArray, below: FloatArray, above: FloatArray, order: int) -> FloatArray:
     """(rows, ranks, m), for (rows, m) atoms with that mass strictly below and above each."""
-    return np.stack([2 * above + masses, 2 * below + masses], axis=1) * masses[:, None]
+    if order == FGM:
+        return np.stack([2 * above + masses, 2 * below + masses], axis=1) * masses[:, None]
+    out = np.empty((len(masses), order, masses.shape[1]))
+    cells = np.array([masses, below, above]).clip(0)
+    ranks.rank_masses(cells[0], cells[1], cells[2], out)
+    return out
 
 
-def rank_pmfs(masses: FloatArray) -> FloatArray:
+def rank_cdfs(cdf: FloatArray, order: int, axis: int = 0) -> FloatArray:
+    """Each rank's cdf from the loss's own, along a new axis."""
+    if order == FGM:
+        return np.stack([either_copy(cdf), both_copies(cdf)], axis=axis)
+    flat = cdf.reshape(1, -1)
+    found = rank_masses(flat, np.zeros(flat.shape), 1 - flat, order).clip(max=1)
+    return np.moveaxis(found.reshape(order, *cdf.shape), 0, axis)
+
+
+def rank_sfs(sf: FloatArray, order: int, axis: int = 0) -> FloatArray:
+    """Each rank's survival function from the loss's own, along a new axis."""
+    if order == FGM:
+        return np.stack([both_copies(sf), either_copy(sf)], axis=axis)
+    return np.ascontiguousarray(np.flip(rank_cdfs(sf, order, axis), axis))
+
+
+def rank_densities(below: FloatArray, above: FloatArray, order: int) -> FloatArray:
+    """(ranks, ...): each rank's density over the loss's own, where its cdf and sf are those."""
+    r = np.arange(order).reshape(-1, *[1] * below.ndim)
+    if order == FGM:
+        return 2 * np.stack([above, below])
+    logs = special.xlogy(r, below) + special.xlogy(order - 1 - r, above)
+    return np.exp(logs - special.betaln(r + 1, order - r))
+
+
+def rank_pmfs(masses: FloatArray, order: int) -> FloatArray:
     """`rank_masses` of sorted atoms that hold all the mass (Section 6)."""
     below, above = np.zeros((2, *masses.shape))
     np.cumsum(masses[:, :-1], axis=1, out=below[:, 1:])
     above[:, :-1] = np.cumsum(masses[:, :0:-1], axis=1)[:, ::-1]
-    return rank_masses(masses, below, above)
+    return rank_masses(masses, below, above, order)
 
 
-def rank_moments(amounts: FloatArray, masses: FloatArray, centre: FloatArray, m: int) -> FloatArray:
+def rank_moments(
+    amounts: FloatArray, masses: FloatArray, centre: FloatArray, m: int, order: int = FGM
+) -> FloatArray:
     """(rows, ranks, m + 1): moments about a (rows, 1) centre, from sorted atoms."""
     amounts, masses = np.broadcast_arrays(amounts, masses)
-    out = np.ones((len(masses), RANKS, m + 1))
-    for part in slices(len(masses), _CACHED_ATOMS // masses.shape[1]):
-        weighted, offsets = rank_pmfs(masses[part]), amounts[part] - centre[part]
+    out = np.ones((len(masses), order, m + 1))
+    for part in slices(len(masses), _CACHED_MASSES // (order * masses.shape[1])):
+        weighted, offsets = rank_pmfs(masses[part], order), amounts[part] - centre[part]
         for j in range(1, m + 1):
             weighted *= offsets[:, None]
             out[part, :, j] = weighted.sum(axis=2)
     return out
+
+
+@lru_cache(maxsize=8)
+def rank_mixing(fewer: int, order: int) -> FloatArray:
+    """(fewer, order): the chance that a rank among some copies has each rank among more of them.
+
+    So each rank of a lower order is that mixture of the ranks of a higher one.
+    """
+    r, s = np.arange(fewer)[:, None], np.arange(order)
+    under, over = s - r, order - fewer - (s - r)  # the added copies on each side
+    logs = special.gammaln(s + 1) + special.gammaln(order - s)
+    logs = (
+        logs - special.gammaln(np.maximum(under + 1, 0)) - special.gammaln(np.maximum(over + 1, 0))
+    )
+    weights = np.exp(logs - logs.max(axis=1, keepdims=True))
+    return np.asarray(weights / weights.sum(axis=1, keepdims=True))
+
+
+def concordances(order: int) -> FloatArray:
+    """(order, order): P(U > V) - P(U < V), for uniforms of those ranks in two sets of copies."""
+    at_least = np.cumsum(rank_mixing(order, 2 * order)[:, ::-1], axis=1)[:, ::-1]
+    r = np.arange(order)[:, None]
+    return np.asarray(2 * at_least[r, r + r.T + 1] - 1)

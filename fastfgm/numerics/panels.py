@@ -90,6 +90,8 @@ class Tolerance:
     """The fastest wave that the fit will be integrated against."""
     shift: float
     """On a panel too narrow for that wave to see, the integral's error relative to the row's."""
+    is_for_each: bool = False
+    """Whether each rank must keep its own digits, and not only those of the function."""
 
 
 class Fit(NamedTuple):
@@ -106,10 +108,17 @@ def _errors(values: FloatArray) -> tuple[FloatArray, FloatArray]:
 
     The rule is exact to twice the degree, so the coefficients' decay is carried on that far.
     """
-    sizes = np.abs(values @ _MIDDLE_AND_LAST)
-    middle, last = sizes[:, 0] + sizes[:, 1], sizes[:, 2] + sizes[:, 3]
+    sizes = np.abs(values.reshape(-1, len(_PLACES)) @ _MIDDLE_AND_LAST).T.reshape(
+        4, *values.shape[:-1]
+    )
+    middle, last = sizes[0] + sizes[1], sizes[2] + sizes[3]
     decay = np.minimum(last / np.maximum(middle, TINY), 1)
     return last, last * decay * decay
+
+
+def _least(values: FloatArray, floor: float) -> FloatArray:
+    """Of a monotone function on each panel."""
+    return np.maximum(np.minimum(values[..., 0], values[..., -1]), floor)
 
 
 def fit(
@@ -117,12 +126,13 @@ def fit(
     panels: Panels,
     lows: FloatArray,
     tolerance: Tolerance,
-    powers: tuple[int, ...],
+    by_rank: Callable[[FloatArray], FloatArray],
 ) -> Fit:
-    """Split `panels` until each of these `powers` of the function is fitted.
+    """Split `panels` until the function is fitted under each rank.
 
     `function` takes (k,) row numbers and (k, m) amounts to a cdf or a survival function. `lows`
-    holds the lower end of each row's support.
+    holds the lower end of each row's support. `by_rank` takes values to those of the ranks, on a
+    new first axis. They count by their mean error, as they do in the risk.
     """
     done: list[tuple[Panels, FloatArray]] = []
     misses, splits = np.zeros(len(lows)), np.zeros(len(lows), np.int64)
@@ -135,9 +145,11 @@ def fit(
             allowed_shift = tolerance.shift * np.minimum(
                 spreads, _SEEN_SPREAD / tolerance.frequency
             )
-        found = [_errors(values if power == 1 else values**power) for power in powers]
-        error, integral_error = (np.maximum.reduce(own) for own in zip(*found, strict=True))
-        least = np.maximum(np.minimum(values[:, 0], values[:, -1]), tolerance.floor)
+        ranked, least = by_rank(values), _least(values, tolerance.floor)
+        errors, integral_errors = _errors(ranked)
+        error, integral_error = errors.mean(axis=0), integral_errors.mean(axis=0)
+        if tolerance.is_for_each:
+            error = (errors * (least / _least(ranked, tolerance.floor))).max(axis=0)
         most = np.maximum(values[:, 0], values[:, -1])
         good = error <= tolerance.relative * least
         good |= (error <= _ROUND_OFF * most) & (most <= _NARROW_RANGE * least)

@@ -11,6 +11,7 @@ RealFunction: TypeAlias = Callable[..., FloatArray]
 beta: RealFunction = special.beta
 betainc: RealFunction = special.betainc
 betaincc: RealFunction = special.betaincc
+betaln: RealFunction = special.betaln
 expit: RealFunction = special.expit
 factorial: RealFunction = special.factorial
 gamma: RealFunction = special.gamma

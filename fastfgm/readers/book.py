@@ -33,6 +33,8 @@ class Named(NamedTuple):
 
     book: Book
     names: Sequence[str]
+    loadings: FloatArray | None
+    """One for each risk, with NaN where it has none. None if no risk has."""
 
 
 class _Coded(NamedTuple):
@@ -47,12 +49,18 @@ def _check_size(risks: float, source: str) -> None:
         raise LimitError(f"{source} is over the limit of {MOST_RISKS:,} risks; check its counts")
 
 
-def named_policies(entries: Mapping[str, book_rows.Policies], source: str) -> Named:
+def _by_risk(loadings: FloatArray, counts: IntArray) -> FloatArray | None:
+    return None if np.isnan(loadings).all() else np.repeat(loadings, counts)
+
+
+def named_policies(
+    entries: Mapping[str, book_rows.Policies], loadings: FloatArray, source: str
+) -> Named:
     counts = [policies.number for policies in entries.values()]
     _check_size(sum(counts), source)
     book = Book.of([policies.risk for policies in entries.values()], as_family)
     names = RowNames(list(entries), range(len(entries)), np.array(counts))
-    return Named(book.repeated(np.array(counts)), names)
+    return Named(book.repeated(np.array(counts)), names, _by_risk(loadings, np.array(counts)))
 
 
 def _listed(table: Table, k: int) -> _Coded:
@@ -175,6 +183,16 @@ class _BookTable:
         _check_size(counts.sum(), self.table.source)
         return counts.astype(np.int64)
 
+    def take_loadings(self) -> FloatArray:
+        loadings = self.numbers.pop(book_rows.LOADING, np.zeros(0))
+        for row in np.flatnonzero(np.abs(loadings) > 1)[:1].tolist():
+            heading = self.table.header[self.columns.index(book_rows.LOADING)]
+            cause = (
+                f"a loading on the common factor must be between -1 and 1, not {loadings[row]:g}"
+            )
+            raise self.table.error(row, heading, cause)
+        return loadings
+
     def as_floats(self) -> list[FloatArray]:
         """Columns in which just the rows that give equal risks are equal."""
         codes = [self.kinds, *(coded.places for coded in self.lists.values())]
@@ -213,8 +231,10 @@ class _BookTable:
 
 def read_book(table: Table, choices: Choices) -> Named:
     read = _BookTable(table, choices)
-    counts = read.take_counts()
+    counts, loadings = read.take_counts(), read.take_loadings()
     names, every_row = _names(table, read.columns, counts), np.arange(len(counts))
     firsts, sets = _distinct(read.as_floats()) or (every_row, every_row)
     book = read.book_of(firsts)
-    return Named(Book(book.families, book.rows[sets]).repeated(counts), names)
+    return Named(
+        Book(book.families, book.rows[sets]).repeated(counts), names, _by_risk(loadings, counts)
+    )

@@ -102,7 +102,9 @@ _ON_THE_TOTAL = ("aggregate_deductible", "aggregate_limit")
 LISTS = ("pmf", "weights", "losses")
 _ALL_PARAMETERS = [name for parameters in _PARAMETERS.values() for name in parameters]
 _COUNTS = "frequency", "frequency_variance", "claim_probability"
-_TERMS = *_COUNTS, *_ON_EACH_CLAIM, *_ON_THE_TOTAL, "count", "notes"
+LOADING = "loading"
+"""The one column that is about the copula, and not about its row's risk."""
+_TERMS = *_COUNTS, *_ON_EACH_CLAIM, *_ON_THE_TOTAL, "count", LOADING, "notes"
 COLUMNS = list(dict.fromkeys(["name", "distribution", "mean", *SPREADS, *_ALL_PARAMETERS, *_TERMS]))
 _SYNONYMS = {
     "name": "line lineofbusiness lob risk riskname class segment policy policyid policyno id",

@@ -9,6 +9,7 @@ from .. import checks
 from ..copulas.base import Copula
 from ..errors import InputError
 from ..fitting.spearman import match_named
+from ..numerics.order_statistics import FGM
 from . import cells
 from .sources import read_table
 from .table import Table
@@ -35,7 +36,7 @@ def _places(table: Table, labels: cells.Row, names: Sequence[str]) -> list[int] 
     return [keys.index(key) for key in wanted]
 
 
-def read_spearman(path: Path, names: Sequence[str]) -> Copula:
+def read_spearman(path: Path, names: Sequence[str], order: int | None = None) -> Copula:
     table, d = read_table(path, needs_header=False), len(names)
     first = int(_has_row_names(table, d))
     table.labels = set(range(first))
@@ -51,6 +52,6 @@ def read_spearman(path: Path, names: Sequence[str]) -> Copula:
     for i, j in np.argwhere(np.isnan(matrix))[:1].tolist():
         raise table.error(down[i], names[j], "it is empty; write 0 for no correlation")
     try:
-        return match_named(matrix, list(names))
+        return match_named(matrix, list(names), FGM if order is None else order)
     except InputError as error:
         raise table.error(None, None, error) from None

@@ -5,17 +5,23 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
+from fastfgm_kernels.arrays import FloatArray
+
 from .. import checks
 from ..copulas.atoms import Atoms, Table
-from ..copulas.base import Copula
+from ..copulas.base import Copula, checked_order, order_of
+from ..copulas.bernstein import Bernstein
 from ..copulas.combined import Blocks, Mixture
 from ..copulas.exchangeable import END, Exchangeable
+from ..copulas.factor import Factor
 from ..copulas.markov import EPD, Independence, Markov
 from ..copulas.natural import Natural
 from ..copulas.tree import Tree
 from ..errors import InputError
 from ..fitting.likelihood import fit_copula
 from ..fitting.spearman import match_named
+from ..numerics.order_statistics import FGM
 from . import cells
 from .correlations import read_spearman
 from .history import History
@@ -32,6 +38,10 @@ class Context:
     folder: Path = Path()
     """Where the files that it names are."""
     history: History | None = None
+    loadings: FloatArray | None = None
+    """A book's column of them, with NaN where it is blank."""
+    order: int | None = None
+    """It replaces that of each copula which has one."""
 
     @property
     def d(self) -> int:
@@ -46,6 +56,10 @@ class _Spec(NamedTuple):
 
     def need(self, name: str) -> Toml:
         return take(self.keys, name, f"the {self.kind} copula")
+
+    def order(self, context: Context) -> int | None:
+        given = self.keys.get("order") if context.order is None else context.order
+        return None if given is None else checked_order(values(given))
 
     def either(self, first: str, second: str) -> bool:
         """Whether it is the first that is given."""
@@ -76,7 +90,33 @@ def _subsets(given: Toml, names: Sequence[str], what: str) -> dict[Toml, float]:
 
 
 def _markov(spec: _Spec, context: Context) -> Copula:
-    return Markov(context.d, values(spec.need("alpha")))
+    return Markov(context.d, values(spec.need("alpha")), spec.order(context) or FGM)
+
+
+def _factor(spec: _Spec, context: Context) -> Copula:
+    if "loadings" in spec.keys:
+        loadings = checks.numbers(values(spec.need("loadings")), "loadings")
+        if loadings.ndim and loadings.shape != (context.d,):
+            raise InputError(f"give one loading for all risks, or a list of {context.d}")
+    elif context.loadings is None:
+        raise InputError(
+            "factor needs a loading, as in factor:0.5, or a column loading in the book"
+        )
+    else:
+        loadings = context.loadings
+        for k in np.flatnonzero(np.isnan(loadings))[:1].tolist():
+            raise InputError(f"{context.names[k]!r} has no loading; write 0 if it is independent")
+    return Factor(np.broadcast_to(loadings, context.d), spec.order(context) or FGM)
+
+
+def _bernstein(spec: _Spec, context: Context) -> Copula:
+    if "ranks" in spec.keys or "probabilities" in spec.keys:
+        ranks, probabilities = values(spec.need("ranks")), values(spec.keys.get("probabilities"))
+        own_order = spec.order(replace(context, order=None))  # the ranks mean nothing at another
+        return Bernstein(ranks, probabilities, own_order or FGM)
+    if context.history is None:
+        raise InputError("bernstein takes its ranks from a history of losses; add --losses")
+    return Bernstein.from_losses(context.history.losses, spec.order(context))
 
 
 def _exchangeable(spec: _Spec, context: Context) -> Copula:
@@ -103,7 +143,9 @@ def _natural(spec: _Spec, context: Context) -> Copula:
 
 
 def _tree(spec: _Spec, context: Context) -> Copula:
-    return Tree(context.d, _subsets(spec.need("edges"), context.names, "edges"))
+    return Tree(
+        context.d, _subsets(spec.need("edges"), context.names, "edges"), spec.order(context) or FGM
+    )
 
 
 def _blocks(spec: _Spec, context: Context) -> Copula:
@@ -113,8 +155,9 @@ def _blocks(spec: _Spec, context: Context) -> Copula:
         if end > context.d:
             raise InputError(f"the blocks' sizes add up to more than the {context.d} risks")
         part = history and History(history.losses[:, start:end], history.columns[start:end])
-        own = replace(context, names=context.names[start:end], history=part)
-        blocks.append(copula_from(block, own))
+        loadings = None if context.loadings is None else context.loadings[start:end]
+        own = replace(context, names=context.names[start:end], history=part, loadings=loadings)
+        blocks.append(_built(block, own))
         start = end
     return Blocks(blocks)
 
@@ -122,17 +165,17 @@ def _blocks(spec: _Spec, context: Context) -> Copula:
 def _mixture(spec: _Spec, context: Context) -> Copula:
     parts = tables(spec.need("parts"), "parts")
     weights = [values(take(part, "weight", "each part")) for part in parts]
-    return Mixture([copula_from(part, context) for part in parts], weights)
+    return Mixture([_built(part, context) for part in parts], weights)
 
 
 def _spearman(spec: _Spec, context: Context) -> Copula:
-    given, d = spec.need("matrix"), context.d
+    given, d, order = spec.need("matrix"), context.d, spec.order(context) or FGM
     if isinstance(given, str):
-        return read_spearman(context.folder / given, context.names)
+        return read_spearman(context.folder / given, context.names, order)
     matrix = checks.numbers(values(given), "matrix")
     if matrix.shape != (d, d):
         raise InputError(f"matrix must be {d} x {d}, not of shape {matrix.shape}")
-    return match_named(matrix, list(context.names))
+    return match_named(matrix, list(context.names), order)
 
 
 def _fit(spec: _Spec, context: Context) -> Copula:
@@ -148,34 +191,72 @@ class _Type(NamedTuple):
 
 _TYPES = {
     "independence": _Type(lambda _, context: Independence(context.d)),
-    "epd": _Type(lambda _, context: EPD(context.d)),
+    "epd": _Type(lambda spec, context: EPD(context.d, spec.order(context) or FGM), ("order",)),
     "end": _Type(lambda _, context: END(context.d)),
-    "markov": _Type(_markov, ("alpha",)),
+    "markov": _Type(_markov, ("alpha", "order")),
+    "factor": _Type(_factor, ("loadings", "order")),
+    "bernstein": _Type(_bernstein, ("ranks", "probabilities", "order")),
     "exchangeable": _Type(_exchangeable, ("count_pmf", "theta")),
     "atoms": _Type(_atoms, ("vectors", "probabilities")),
     "table": _Type(_table, ("pmf",)),
     "natural": _Type(_natural, ("theta", "terms")),
-    "tree": _Type(_tree, ("edges",)),
+    "tree": _Type(_tree, ("edges", "order")),
     "blocks": _Type(_blocks, ("blocks",)),
     "mixture": _Type(_mixture, ("parts",)),
-    "spearman": _Type(_spearman, ("matrix",)),
+    "spearman": _Type(_spearman, ("matrix", "order")),
     "fit": _Type(_fit, ("family",)),
 }
-_AS_TEXT = "independence", "epd", "end", "markov", "fit"
+_AS_TEXT = {
+    "independence": None,
+    "epd": None,
+    "end": None,
+    "markov": "alpha",
+    "factor": "loadings",
+    "bernstein": None,
+    "fit": "family",
+}
+"""The types that have a short form, each with the key that may follow its colon."""
 
 
 def _from_text(text: str) -> TomlTable:
     kind, colon, argument = (part.strip() for part in text.partition(":"))
     kind = {"independent": "independence"}.get(cells.key(kind), cells.key(kind))
-    keys = _TYPES[checks.choice(kind, "copula", _AS_TEXT)].keys
+    key = _AS_TEXT[checks.choice(kind, "copula", _AS_TEXT)]
     if kind == "markov" and not argument:
         raise InputError("markov needs its alpha, as in markov:0.5")
-    if colon and not keys:
-        raise InputError(f"{kind} takes no parameter; write just {kind}")
-    return {"type": kind, keys[0]: argument} if argument else {"type": kind}
+    if colon and not key:
+        more = ", with --order for its order" if "order" in _TYPES[kind].keys else ""
+        raise InputError(f"{kind} takes no parameter; write just {kind}{more}")
+    return {"type": kind, key: argument} if key and argument else {"type": kind}
+
+
+def takes_order(text: str) -> bool:
+    return "order" in _TYPES[_from_text(text)["type"]].keys
+
+
+def uses_loadings(given: Toml) -> bool:
+    """Whether a copula, as text or as a table, reads a book's column of them."""
+    table = _from_text(given) if isinstance(given, str) else given
+    if not isinstance(table, dict):
+        return False
+    keys = {cells.key(name): value for name, value in table.items()}
+    parts = keys.get("blocks") or keys.get("parts") or []
+    return any(map(uses_loadings, parts)) or (
+        cells.key(keys["type"]) == "factor" and "loadings" not in keys
+    )
 
 
 def copula_from(given: Copula | str | TomlTable, context: Context) -> Copula:
+    copula = _built(given, context)
+    if context.order is not None and order_of(copula) != checked_order(context.order):
+        raise InputError(
+            f"{copula!r} cannot be given the order {context.order}; an order applies to the "
+            "copulas epd, markov, factor, bernstein and tree, and to --spearman"
+        )
+    return copula
+
+
+def _built(given: Copula | str | TomlTable, context: Context) -> Copula:
     if isinstance(given, Copula):
         return given
     if not isinstance(given, str | dict):

@@ -3,9 +3,11 @@
 import math
 
 from ..copulas.atoms import Atoms, Table
-from ..copulas.base import Copula
+from ..copulas.base import Copula, order_of
+from ..copulas.bernstein import Bernstein
 from ..copulas.combined import Blocks, Mixture
 from ..copulas.exchangeable import END, Exchangeable
+from ..copulas.factor import Factor
 from ..copulas.markov import EPD, Independence, Markov
 from ..copulas.tree import Tree
 from ..families.base import Family
@@ -21,7 +23,9 @@ from ..families.mixture import MixtureFamily
 from ..families.pareto import ParetoIVFamily
 from ..families.table import TableFamily
 from ..families.weibull import WeibullFamily
+from ..fitting.shortfall import strongest_rho
 from ..methods.discretization import moments
+from ..numerics.order_statistics import FGM
 from ..results.display import amount
 
 _BY_MOMENTS = {LognormalFamily: "lognormal", GammaFamily: "gamma", WeibullFamily: "Weibull"}
@@ -30,6 +34,8 @@ _COPULAS: dict[type[Copula], str] = {
     EPD: "the strongest positive dependence (EPD)",
     END: "the strongest negative dependence that treats all risks alike (END)",
     Exchangeable: "exchangeable: all pairs alike",
+    Factor: "one common driver",
+    Bernstein: "given by a list of outcomes of the ranks, such as a history's own",
     Tree: "a tree of linked pairs",
     Blocks: "independent groups",
     Mixture: "a mixture of copulas",
@@ -39,9 +45,24 @@ _COPULAS: dict[type[Copula], str] = {
 
 
 def of_copula(copula: Copula) -> str:
+    text = _COPULAS.get(type(copula), f"{type(copula).__name__.lower()} parameters")
     if isinstance(copula, Markov):
-        return f"a Markov chain in the order of the rows, with α = {copula.alpha:g}"
-    return _COPULAS.get(type(copula), f"{type(copula).__name__.lower()} parameters")
+        text = f"a Markov chain in the order of the rows, with α = {copula.alpha:g}"
+    return text if order_of(copula) == FGM else f"{text}, at order {order_of(copula)}"
+
+
+def of_limits(copula: Copula) -> str:
+    """What no copula of its order can show."""
+    if (order := order_of(copula)) == FGM:
+        return (
+            "FGM copulas give weak dependence only: Spearman's ρ stays within ±1/3, and there is "
+            "no tail dependence. For stronger dependence, raise the copula's order."
+        )
+    return (
+        f"At order {order}, Spearman's ρ stays within ±{strongest_rho(order):.3f}. Far beyond the "
+        f"level {1 - 1 / order:.4g}, extreme losses come together ever more seldom: in the limit "
+        "there is no tail dependence."
+    )
 
 
 def of_risk(risk: Family) -> str:

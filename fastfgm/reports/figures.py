@@ -10,9 +10,11 @@ from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING
 
+from ..copulas.base import order_of
 from ..copulas.exchangeable import END
 from ..copulas.markov import EPD, Independence
 from ..errors import InputError, InputWarning, LimitError, collected_warnings, warn
+from ..numerics.order_statistics import FGM
 from ..options import Options
 from ..portfolio import Portfolio
 from ..results.distribution import Distribution
@@ -48,11 +50,16 @@ def _figure(caption: str, draw: Callable[["Axes"], object]) -> str:
 
 def _under_others(portfolio: Portfolio, options: Options) -> dict[str, Distribution]:
     d, rough = portfolio.d, options | {"rtol": VISIBLE}
-    others = {"END": END(d), "independence": Independence(d), "EPD": EPD(d)}
+    is_fgm = order_of(portfolio.copula) == FGM
+    others = {
+        "END": END(d),
+        "independence": Independence(d),
+        "EPD" if is_fgm else "EPD, order 2": EPD(d),
+    }
     return {
         name: portfolio.with_copula(copula).aggregate(**rough)
         for name, copula in others.items()
-        if type(copula) is not type(portfolio.copula)
+        if type(copula) is not type(portfolio.copula) or not is_fgm
     }
 
 

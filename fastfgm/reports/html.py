@@ -173,7 +173,7 @@ def page(run: Run, total: Distribution, options: Options, warnings: list[str]) -
 <h2>Plots</h2>{plots}
 <h2>Inputs</h2>{inputs}{_correlations(run)}
 <h2>Accuracy</h2>{_accuracy(diagnostics)}
-<p>The estimate covers the computation, not the model.{caveat} FGM copulas give weak dependence
-only: Spearman's ρ stays within ±1/3, and there is no tail dependence.</p>
+<p>The estimate covers the computation, not the model.{caveat}
+{descriptions.of_limits(run.portfolio.copula)}</p>
 <p>Made with fastfgm {__version__}.</p></html>
 """

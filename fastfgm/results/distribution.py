@@ -89,7 +89,9 @@ class Distribution:
         """A sum that was too dear to answer exactly still has its weights, for whoever asks."""
         law = exact_erlang(self._law)
         if law is None:
-            raise AttributeError("only an exact sum of Erlang risks has weights and a rate")
+            raise AttributeError(
+                "only an exact sum of Erlang risks, at order 2, has weights and a rate"
+            )
         return law
 
     @property

@@ -1,9 +1,12 @@
-"""Contractions: E_I of the product of m_k (if I_k = 0) or M_k (if I_k = 1), for each structure.
+"""Contractions: E_I of the product over risks k of the factor of rank I_k, for each structure.
 
 That is the right side of the paper's Theorem 3. It is a multilinear *form*, hence the name.
-A form is bound to `rows`, which names the row of `pairs` that each of its risks uses. It is linear
-in each risk's pair, and `tangents` gives its value with each pair in turn replaced by `slopes`.
-No form divides by a transform, since transforms have zeros.
+A form is bound to `rows`, which names the row of the factors that each of its risks uses. It is
+linear in each risk's factors, and `tangents` gives its value with those of each in turn replaced by
+`slopes`. No form divides by a transform, since transforms have zeros.
+
+A form whose argument is called `pairs` takes two ranks, a minimum m and a maximum M. `Lowered` lets
+it stand among forms of more.
 """
 
 from abc import ABC, abstractmethod
@@ -14,7 +17,7 @@ from operator import add, mul
 import numpy as np
 
 from .arrays import COMPLEX_BYTES, BoolArray, ComplexArray, DeviceArray, FloatArray, IntArray
-from .protocol import Backend
+from .protocol import Backend, Forest, Picks
 from .threads import slices
 
 LONGEST_PLAIN_RUN = 32
@@ -35,12 +38,14 @@ class Form(ABC):
     """About how many of them must wait for one another, each being a launch on a GPU."""
 
     @abstractmethod
-    def value(self, backend: Backend, pairs: DeviceArray) -> DeviceArray:
-        """(F,): the contraction of (rows, 2, F) `pairs`."""
+    def value(self, backend: Backend, factors: DeviceArray, /) -> DeviceArray:
+        """(F,): the contraction of (rows, ranks, F) `factors`."""
 
     @abstractmethod
-    def tangents(self, backend: Backend, pairs: DeviceArray, slopes: DeviceArray) -> DeviceArray:
-        """(risks, F): the contraction with each risk's pair in turn replaced by its slopes."""
+    def tangents(
+        self, backend: Backend, factors: DeviceArray, slopes: DeviceArray, /
+    ) -> DeviceArray:
+        """(risks, F): the contraction with each risk's factors in turn replaced by its slopes."""
 
 
 class Chain(Form):
@@ -78,20 +83,72 @@ class Chain(Form):
         return backend.chain_tangents(pairs, slopes, self.rows, self.stay)
 
 
+def depths(parent: IntArray) -> IntArray:
+    """Of a `Forest`'s nodes, by doubling the step to each one's ancestor."""
+    depth, ancestor = (np.arange(len(parent)) > 0).astype(np.int64), parent
+    while ancestor.any():
+        depth, ancestor = depth + depth[ancestor], ancestor[ancestor]
+    return depth
+
+
 class Branches(Form):
-    """A Markov tree. `order` lists the risks parents first; the other vectors follow it."""
+    """A Markov tree of that `order`. `nodes` holds each risk's node."""
 
-    def __init__(
-        self, rows: IntArray, order: IntArray, parent: IntArray, correlation: FloatArray
-    ) -> None:
-        self.tree = rows[order], parent, (1 + correlation) / 2
-        self.place, self.work = np.argsort(order), 8.0 * len(order)
+    def __init__(self, forest: Forest, nodes: IntArray, order: int) -> None:
+        self.forest, self.nodes = forest, nodes
+        self.work = 4.0 * order * len(forest.rows)
+        self.steps = int(depths(forest.parent).max()) + 1
 
-    def value(self, backend: Backend, pairs: DeviceArray) -> DeviceArray:
-        return backend.tree(pairs, *self.tree)
+    @classmethod
+    def star(cls, rows: IntArray, alpha: FloatArray, order: int) -> "Branches":
+        """All risks hang on one hidden node. Those that are alike are raised to a power."""
+        leaves, nodes, repeats = np.unique(
+            rows + 1j * alpha, return_inverse=True, return_counts=True
+        )
+        hidden_first = np.append(-1, leaves.real.astype(np.int64))
+        edges = np.zeros_like(hidden_first), np.append(0.0, leaves.imag), np.append(1, repeats)
+        return cls(Forest(hidden_first, *edges), nodes + 1, order)
 
-    def tangents(self, backend: Backend, pairs: DeviceArray, slopes: DeviceArray) -> DeviceArray:
-        return backend.tree_tangents(pairs, slopes, *self.tree)[backend.resident(self.place)]
+    def value(self, backend: Backend, factors: DeviceArray) -> DeviceArray:
+        return backend.tree(factors, self.forest)
+
+    def tangents(self, backend: Backend, factors: DeviceArray, slopes: DeviceArray) -> DeviceArray:
+        return backend.tree_tangents(factors, slopes, self.forest)[backend.resident(self.nodes)]
+
+
+class Picked(Form):
+    """A list of rank vectors with weights, in which a rank may be a blend of several."""
+
+    def __init__(self, picks: Picks) -> None:
+        self.picks, self.work = picks, 2.0 * (picks.choices.size + len(picks.ranks))
+
+    def value(self, backend: Backend, factors: DeviceArray) -> DeviceArray:
+        return backend.picked(factors, self.picks)
+
+    def tangents(self, backend: Backend, factors: DeviceArray, slopes: DeviceArray) -> DeviceArray:
+        return backend.picked_tangents(factors, slopes, self.picks)
+
+
+class Lowered(Form):
+    """A form of fewer ranks, each of which is a mixture of the factors' ranks.
+
+    `mixing` is (fewer, ranks). The inner form is bound to places in `rows`.
+    """
+
+    def __init__(self, rows: IntArray, mixing: FloatArray, inner: Form) -> None:
+        self.rows, self.mixing, self.inner = rows, mixing, inner
+        self.work, self.steps = inner.work + mixing.size * len(rows) / 2, inner.steps
+
+    def _mixed(self, backend: Backend, factors: DeviceArray) -> DeviceArray:
+        own = backend.xp.ascontiguousarray(factors[backend.resident(self.rows)])
+        return (backend.resident(self.mixing) @ own.view(float)).view(complex)
+
+    def value(self, backend: Backend, factors: DeviceArray) -> DeviceArray:
+        return self.inner.value(backend, self._mixed(backend, factors))
+
+    def tangents(self, backend: Backend, factors: DeviceArray, slopes: DeviceArray) -> DeviceArray:
+        mixed = self._mixed(backend, factors), self._mixed(backend, slopes)
+        return self.inner.tangents(backend, *mixed)
 
 
 class Counts(Form):
@@ -217,17 +274,17 @@ class Product(Form):
         self.work = sum(group.work for group in groups)
         self.steps = sum(group.steps for group in groups)
 
-    def value(self, backend: Backend, pairs: DeviceArray) -> DeviceArray:
-        return reduce(mul, (group.value(backend, pairs) for group in self.groups))
+    def value(self, backend: Backend, factors: DeviceArray) -> DeviceArray:
+        return reduce(mul, (group.value(backend, factors) for group in self.groups))
 
-    def tangents(self, backend: Backend, pairs: DeviceArray, slopes: DeviceArray) -> DeviceArray:
-        values = [group.value(backend, pairs) for group in self.groups]
+    def tangents(self, backend: Backend, factors: DeviceArray, slopes: DeviceArray) -> DeviceArray:
+        values = [group.value(backend, factors) for group in self.groups]
         heads = [1.0]
         for value in values[:-1]:
             heads.append(heads[-1] * value)
         found, tail = [], 1.0
         for group, head, value in reversed(list(zip(self.groups, heads, values, strict=True))):
-            found.append(group.tangents(backend, pairs, slopes) * (head * tail))
+            found.append(group.tangents(backend, factors, slopes) * (head * tail))
             tail = tail * value
         return backend.xp.concatenate(found[::-1])[backend.resident(self.place)]
 
@@ -260,24 +317,24 @@ class Sum(Form):
         self.work = sum(form.work for _, form in self.parts)
         self.steps = sum(form.steps for _, form in self.parts)
 
-    def value(self, backend: Backend, pairs: DeviceArray) -> DeviceArray:
-        return reduce(add, (w * form.value(backend, pairs) for w, form in self.parts))
+    def value(self, backend: Backend, factors: DeviceArray) -> DeviceArray:
+        return reduce(add, (w * form.value(backend, factors) for w, form in self.parts))
 
-    def tangents(self, backend: Backend, pairs: DeviceArray, slopes: DeviceArray) -> DeviceArray:
-        return reduce(add, (w * form.tangents(backend, pairs, slopes) for w, form in self.parts))
+    def tangents(self, backend: Backend, factors: DeviceArray, slopes: DeviceArray) -> DeviceArray:
+        return reduce(add, (w * form.tangents(backend, factors, slopes) for w, form in self.parts))
 
 
-def values_of(forms: Sequence[Form], backend: Backend, pairs: DeviceArray) -> DeviceArray:
+def values_of(forms: Sequence[Form], backend: Backend, factors: DeviceArray) -> DeviceArray:
     """(forms, F), for forms over the same rows. Their chains go through one kernel together."""
-    out = backend.xp.empty((len(forms), pairs.shape[2]), complex)
+    out = backend.xp.empty((len(forms), factors.shape[2]), complex)
     alike: dict[bool, dict[int, Chain]] = {}
     for i, form in enumerate(forms):
         if isinstance(form, Chain):
             alike.setdefault(form.is_exchangeable, {})[i] = form
         else:
-            out[i] = form.value(backend, pairs)
+            out[i] = form.value(backend, factors)
     for chains in alike.values():
         first, stays = chains[min(chains)], np.array([chain.stay for chain in chains.values()])
-        found = backend.chain_values(pairs, first.runs, first.repeats, stays)
+        found = backend.chain_values(factors, first.runs, first.repeats, stays)
         out[backend.upload(np.array(list(chains)))] = found
     return out

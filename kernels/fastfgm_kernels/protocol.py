@@ -1,8 +1,9 @@
 """What a back end provides. Everything above it is written once, against `xp`.
 
-Shapes: `pairs` is complex (rows, 2, F), the transforms of each distinct risk's minimum and maximum
-at F frequencies. `slopes` has the same shape. A `*_tangents` method returns, for each risk, the
-contraction with that risk's pair replaced by its slopes. Index and weight vectors are host arrays.
+Shapes: `factors` is complex (rows, ranks, F), the transforms of each distinct risk's order
+statistics at F frequencies. It is called `pairs` where there must be two: a minimum and a maximum.
+`slopes` has the same shape. A `*_tangents` method returns, for each risk, the contraction with that
+risk's factors replaced by its slopes. Index and weight vectors are host arrays.
 """
 
 from collections.abc import Callable, Sequence
@@ -28,6 +29,36 @@ class Tiling(NamedTuple):
     """(cells, nodes)"""
     folded: FloatArray
     """(2, nodes / 2, cells / 2 or a few more): the same, for mirror cells added, and subtracted."""
+
+
+class Forest(NamedTuple):
+    """Nodes of a Markov tree, each after its parent. Node 0 is the root, and its own parent."""
+
+    rows: IntArray
+    """Each node's row of the factors, or -1 if it is hidden and has no risk."""
+    parent: IntArray
+    alpha: FloatArray
+    """The chance that it copies its parent's rank, or minus the chance that it reverses it.
+
+    Otherwise it draws its own.
+    """
+    repeats: IntArray
+    """How many identical subtrees it stands for."""
+
+
+class Picks(NamedTuple):
+    """Terms, each of which picks a *blend* for every risk: a weighted mean of some of its ranks."""
+
+    rows: IntArray
+    """(blends,): the row of the factors that each is of."""
+    starts: IntArray
+    """Blend i has the ranks and shares from starts[i] up to starts[i + 1]."""
+    ranks: IntArray
+    shares: FloatArray
+    choices: IntArray
+    """(terms, risks)"""
+    weights: FloatArray
+    """(terms,)"""
 
 
 class Backend(Protocol):
@@ -57,13 +88,15 @@ class Backend(Protocol):
     def map(self, function: Callable[[T], R], items: Sequence[T]) -> list[R]:
         """Apply `function` to each item, side by side where that helps."""
 
-    def order_pairs(self, pmfs: DeviceArray, beyond: FloatArray, rows: IntArray) -> DeviceArray:
-        """(len(rows), 2, width): pmfs of the minimum and maximum of two copies (Section 6)."""
+    def rank_pmfs(
+        self, pmfs: DeviceArray, beyond: FloatArray, rows: IntArray, order: int = 2
+    ) -> DeviceArray:
+        """(len(rows), order, width): pmfs of the ranks among that many copies (Section 6)."""
 
     def on_nodes(
         self, pmfs: DeviceArray, beyond: FloatArray, rows: IntArray, tiling: Tiling
     ) -> tuple[DeviceArray, FloatArray]:
-        """The `order_pairs` as (len(rows), 2, tiles × nodes) masses on nodes, and their heights.
+        """Two `rank_pmfs` as (len(rows), 2, tiles × nodes) masses on nodes, and their heights.
 
         A row's height is half the summed differences of a pmf, for the rank that has more.
         """
@@ -104,18 +137,19 @@ class Backend(Protocol):
         it, given the state of the last risk there, and of all after it, given its own last state.
         """
 
-    def tree(
-        self, pairs: DeviceArray, rows: IntArray, parent: IntArray, stay: FloatArray
-    ) -> DeviceArray:
-        """The contraction over a Markov tree with root 0 and parent[k] < k."""
+    def tree(self, factors: DeviceArray, forest: Forest) -> DeviceArray:
+        """The contraction over a Markov tree."""
 
     def tree_tangents(
-        self,
-        pairs: DeviceArray,
-        slopes: DeviceArray,
-        rows: IntArray,
-        parent: IntArray,
-        stay: FloatArray,
+        self, factors: DeviceArray, slopes: DeviceArray, forest: Forest
+    ) -> DeviceArray:
+        """(nodes, F), for one copy of each node."""
+
+    def picked(self, factors: DeviceArray, picks: Picks) -> DeviceArray:
+        """The weighted sum of the terms' products."""
+
+    def picked_tangents(
+        self, factors: DeviceArray, slopes: DeviceArray, picks: Picks
     ) -> DeviceArray: ...
 
     def products(self, pairs: DeviceArray, repeats: IntArray, angles: FloatArray) -> DeviceArray:

@@ -7,10 +7,10 @@ import numpy as np
 
 from .arrays import DeviceArray
 from .balanced import Balanced
-from .forms import Branches, Chain, Counts, Dense, Form, Terms
+from .forms import Branches, Chain, Counts, Dense, Form, Picked, Terms
 from .lattice import nodes
 from .measures import GAUSS_WEIGHTS, Arguments, Measures, Placement
-from .protocol import Backend
+from .protocol import Backend, Forest, Picks
 
 _DENSE_RISKS, _VECTORS = 10, 16  # of a full table, and in a list of atoms
 _PANELS = 4  # of each risk
@@ -45,19 +45,28 @@ def _forms(d: int, rng: np.random.Generator) -> dict[str, Form]:
     half_ones = np.bincount([d // 2], minlength=d + 1).astype(float)
     return {
         "Markov": Chain(rows, 0.5),
-        "tree": Branches(rows, rows, rows // 2, np.full(d, 0.5)),
+        "tree": Branches(Forest(rows, rows // 2, np.full(d, 0.5), np.ones_like(rows)), rows, 2),
         "END": Balanced(rows, exact=False),
         "exchangeable": Counts(rows, half_ones, exact=False),
         "atoms": Terms(rows, rng.random((_VECTORS, d)) < 0.5, np.full(_VECTORS, 1 / _VECTORS)),
+        "listed ranks": Picked(_picks(d, rng)),
         "table (cuBLAS)": Dense(rows[:few], rng.dirichlet(np.ones(2**few))),
     }
+
+
+def _picks(d: int, rng: np.random.Generator) -> Picks:
+    """Each blend is a single rank."""
+    blends, choices = np.arange(2 * d), 2 * np.arange(d) + rng.integers(2, size=(_VECTORS, d))
+    starts, weights = np.arange(2 * d + 1), np.full(_VECTORS, 1 / _VECTORS)
+    return Picks(blends // 2, starts, blends % 2, np.ones(2 * d), choices, weights)
 
 
 def _of_pmfs(risks: int, width: int, rng: np.random.Generator) -> Iterator[Trial]:
     pmfs, rows = rng.dirichlet(np.ones(width), risks), np.arange(risks)
     beyond, tiling = np.zeros(risks), nodes.tiling(min(width, nodes.LONGEST_TILE))
     tails, means = np.linspace(1, 0, risks), np.linspace(1, risks, width)
-    yield Trial("minima and maxima", lambda on: on.order_pairs(on.upload(pmfs), beyond, rows))
+    yield Trial("minima and maxima", lambda on: on.rank_pmfs(on.upload(pmfs), beyond, rows))
+    yield Trial("more ranks", lambda on: on.rank_pmfs(on.upload(pmfs), beyond, rows, 3))
     yield Trial("nodes", lambda on: on.on_nodes(on.upload(pmfs), beyond, rows, tiling)[0])
     yield Trial("FFT (cuFFT)", lambda on: on.fft.rfft(on.upload(pmfs), n=4 * width))
     yield Trial("Erlang tails", lambda on: on.upload(on.poisson_average(tails, 0, 0.0, means)))

@@ -5,6 +5,7 @@ import itertools
 import numpy as np
 import pytest
 import reference
+import reference_ranks as ranks
 from fastfgm_kernels.cpu.backend import CpuBackend
 from fastfgm_kernels.cuda.backend import CudaBackend
 from fastfgm_kernels.lattice import nodes
@@ -27,11 +28,11 @@ def values(rng, *shape):
     return rng.uniform(0.97, 1, shape) * np.exp(0.1j * rng.normal(size=shape))
 
 
-def check(backend, form, definition, d, columns):
-    """`definition` maps (d, 2, columns) pairs to the contraction."""
+def check(backend, form, definition, d, columns, order=2):
+    """`definition` maps (d, order, columns) factors to the contraction."""
     rng = np.random.default_rng(0)
     rows = np.sort(rng.integers(max(d * 2 // 3, 1), size=d))
-    pairs, slopes = values(rng, 2, rows.max() + 1, 2, columns)
+    pairs, slopes = values(rng, 2, rows.max() + 1, order, columns)
     bound, on_device = form(rows), (backend.upload(pairs), backend.upload(slopes))
     assert_allclose(
         backend.download(bound.value(backend, on_device[0])), definition(pairs[rows]), rtol=1e-12
@@ -110,9 +111,36 @@ def test_long_contractions_match_plain_recursions(backend, d, exact):
 def test_order_pairs(backend, width, beyond):
     pmfs = np.random.default_rng(0).random((3, width)) * 0.8 ** np.arange(width)
     pmfs *= (1 - beyond) / pmfs.sum(axis=1, keepdims=True)
-    found = backend.order_pairs(backend.upload(pmfs), np.full(3, float(beyond)), np.array([2, 0]))
+    found = backend.rank_pmfs(backend.upload(pmfs), np.full(3, float(beyond)), np.array([2, 0]))
     expected = np.array([reference.order_pmfs(np.append(pmfs[row], beyond)) for row in (2, 0)])
     assert_allclose(backend.download(found), expected[:, :, :-1], rtol=1e-13)
+
+
+@pytest.mark.parametrize(("d", "columns", "order"), [(1, 1, 3), (3, 19, 7), (5, 131, 4)])
+@pytest.mark.parametrize("name", ranks.STRUCTURES)
+def test_contractions_of_many_ranks_match_enumeration(backend, name, d, columns, order):
+    copula, law = ranks.structure(name, d, order, np.random.default_rng(d))
+
+    def enumerated(factors):
+        return sum(law[v] * factors[np.arange(d), v].prod(axis=0) for v in np.ndindex(law.shape))
+
+    form = rank_law_of(copula).form
+    check(backend, lambda rows: form(rows, False), enumerated, d, columns, order)
+
+
+@pytest.mark.parametrize(
+    ("width", "order", "beyond"), [(1, 3, 0), (7, 9, 0.1), (270, 4, 0), (9, 64, 0)]
+)
+def test_rank_pmfs_keep_their_digits_in_both_tails(backend, width, order, beyond):
+    pmf = np.random.default_rng(0).random(width) * np.exp(-60 * np.linspace(-1, 1, width) ** 2)
+    pmf[width // 2 + 1 :: 3] *= 1e-20  # light cells between heavy ones
+    pmf[2::5] = 0
+    pmf *= (1 - beyond) / pmf.sum()
+    found = backend.rank_pmfs(
+        backend.upload(pmf[None]), np.array([1.0 * beyond]), np.array([0]), order
+    )
+    expected = ranks.exact_rank_pmfs(np.append(pmf, beyond), order)[:, :-1]
+    assert_allclose(backend.download(found)[0], expected, rtol=2e-12, atol=1e-250)
 
 
 def polynomial_measures(rng, ranks):
@@ -132,7 +160,7 @@ def polynomial_measures(rng, ranks):
 
 
 @pytest.mark.parametrize("weighted", [False, True])
-@pytest.mark.parametrize("ranks", [1, 2])
+@pytest.mark.parametrize("ranks", [1, 2, 5])
 @pytest.mark.parametrize(
     "s",
     [

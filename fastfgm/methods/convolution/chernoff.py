@@ -14,6 +14,7 @@ from fastfgm_kernels.protocol import Backend
 from fastfgm_kernels.threads import slices
 
 from ...dispatch import Dispatcher
+from ...numerics.order_statistics import FGM
 from ...numerics.tolerances import DEEPEST, UNSEEN_MASS
 from ..contraction import CACHED_ROWS, Contraction, log_expectations
 from .cut_pmfs import CutPmfs
@@ -21,7 +22,7 @@ from .cut_pmfs import CutPmfs
 _DEPTH = 41.0  # minus the log of the mass that a range may leave out: 2e-18
 _FEW_CELLS, _SHORT_REACH = 20_000, 64  # under either, the whole reach costs less than the bounds
 _WORTH_STEEPER = 0.1  # of the range: what the last doubling must have gained for more to be tried
-_NEAR_BEST = 0.24, 2.1  # dependence moves the best tilt by a doubling or two at most
+_NEAR_BEST = 0.24, 2.1  # FGM moves the best tilt by a doubling or two at most
 # The chance that the other risks add less than is counted on, for far tails and for the body.
 _DEEP_SHORTFALL, _SHORTFALL = 1e-13, 1e-6
 
@@ -63,7 +64,7 @@ def _ranges(
         chance = min(shortfall, UNSEEN_MASS / pmfs.lost)
         of_others = growth[:, down] - logs.min(axis=0).min(axis=0)[down]
         added = np.floor(((of_others - math.log(chance)) / tilts[down]).max(axis=1)).clip(0)
-        leak = 2 * pmfs.lost * chance
+        leak = pmfs.order * pmfs.lost * chance
     found = zip(lows.tolist(), highs.tolist(), (pmfs.exact_to + added).tolist(), strict=True)
     return [SumRange(*own, leak) for own in found]
 
@@ -95,7 +96,7 @@ def _growth(
         if has_steepest or last_gains.max() < _WORTH_STEEPER * distances[best].sum():
             break
     ratio = tilts / np.where(down, *tilts[best])
-    near = np.flatnonzero((ratio > _NEAR_BEST[0]) & (ratio < _NEAR_BEST[1]))
+    near = np.flatnonzero((ratio > _NEAR_BEST[0]) & (ratio < _NEAR_BEST[1]) | (pmfs.order > FGM))
     growth = np.tile(under_any, (len(contractions), 1))
     exact = log_expectations(contractions, logs, near)
     growth[:, near] = np.fmin(under_any[near], exact)

@@ -11,7 +11,7 @@ from fastfgm_kernels.lattice.pmfs import PmfMatrix, Pmfs
 from fastfgm_kernels.protocol import Backend
 
 from ...dispatch import Job
-from ...numerics.order_statistics import RANKS, rank_sfs
+from ...numerics.order_statistics import FGM, rank_sfs
 from ..discretization.cells import CellMasses, width_class
 from .transforms import PmfTransforms
 
@@ -38,21 +38,21 @@ class CutPmfs:
     """A row counts as *cut* if more than its `floor` of mass lies past its last cell."""
 
     def __init__(
-        self, parts: Iterable[Part], repeats: IntArray, floor: float, error: float
+        self, parts: Iterable[Part], repeats: IntArray, floor: float, error: float, order: int = FGM
     ) -> None:
         """`error` is what noise in the masses can add to a probability."""
-        self.repeats, self.floor = repeats, floor
-        self.beyond = np.empty((len(repeats), RANKS))
-        """The mass past each row's last cell, for its minimum and its maximum."""
+        self.repeats, self.floor, self.order = repeats, floor, order
+        self.beyond = np.empty((len(repeats), order))
+        """The mass past each row's last cell, for each rank."""
         start, width = np.empty((2, len(repeats)))
         alike: dict[Hashable, list[Part]] = {}
         for part in parts:
             rows, (masses, beyond, first) = part
             start[rows], width[rows] = first, masses.shape[-1]
-            self.beyond[rows] = beyond if beyond.ndim == 2 else rank_sfs(beyond, axis=1)
+            self.beyond[rows] = beyond if beyond.ndim == 2 else rank_sfs(beyond, order, axis=1)
             shape = masses.ndim, float(width_class(masses.shape[-1]))
             alike.setdefault(len(alike) if masses.size > _LARGE_PART else shape, []).append(part)
-        self.pmfs = Pmfs([_joined(alike.pop(key)) for key in list(alike)], start)
+        self.pmfs = Pmfs([_joined(alike.pop(key)) for key in list(alike)], start, order)
         self.offset = float(repeats @ start)
         """The sum of the rows' first cells."""
         self.reach = float(repeats @ (width - 1))

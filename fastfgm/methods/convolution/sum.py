@@ -25,7 +25,7 @@ GOOD_ENOUGH = 1e-12
 """A premium this exact, relatively, is not worth finding again from the left."""
 
 _KEPT_SHARE = 0.75  # of the memory limit; the rest is for blocks of spectra
-_TILTER_BYTES = 64  # for each cell of a risk: two logs, two tilted masses, and their spectra
+_TILTER_BYTES = 32  # for each cell and rank of a risk: a log, a tilted mass, and their spectrum
 
 # A wider pmf leaves room, so that the next query need not widen it again.
 _FIRST_ROOM, _SPARE_CELLS, _LATER_ROOM, _LEAST_GROWTH = 1.5, 16, 1.1, 0.25
@@ -114,7 +114,7 @@ class LatticeSum:
             else:
                 cut = _LEFT_ROOM * (target - self.ends[0]) + _SPARE_CELLS // 4
             risks = self.risks.pmfs(math.ceil(cut), DEEPEST, self._kept_bytes())
-            self._reserve(_TILTER_BYTES * risks.pmfs.cells)
+            self._reserve(_TILTER_BYTES * risks.order * risks.pmfs.cells)
             self._tilter = Tilter(risks, self._contraction)
         return self._tilter
 

@@ -6,7 +6,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from fastfgm_kernels.arrays import COMPLEX_BYTES, FLOAT_BYTES, PAIR_BYTES, ComplexArray, FloatArray
+from fastfgm_kernels.arrays import COMPLEX_BYTES, FLOAT_BYTES, ComplexArray, FloatArray
 from fastfgm_kernels.cpu.quantiles import FFT_ULPS, running_sum_error
 from fastfgm_kernels.lattice.spectra import Spectra
 from fastfgm_kernels.protocol import Backend
@@ -14,7 +14,7 @@ from fastfgm_kernels.threads import slices
 from scipy import fft
 
 from ...dispatch import Dispatcher
-from ...numerics.order_statistics import RANKS
+from ...numerics.order_statistics import FGM
 from ...numerics.queries import Kind
 from ...numerics.tolerances import EPSILON, LARGEST_EXPONENT, UNSEEN_MASS
 from ..contraction import Contraction
@@ -24,6 +24,7 @@ from .first_look import transform_ulps
 from .tilting import Tilter
 
 _BUILDING_BYTES, _KEPT_BYTES = 96, 48  # for each cell: with its spectrum, and with its running sums
+_RANK_BYTES = 20  # and for each further rank of a row that a thread is transforming
 _WORTH_FREEING = 32 << 20  # bytes of the risks' spectra, which shares can make again
 _PRUNING_NOISE = 1e-19  # what the dropped frequencies leave in a mass
 _LEAST_EXPONENT = -740.0  # exp() of it is subnormal, but not 0
@@ -64,8 +65,11 @@ class SumPmf:
             self.tilt, self._summed, self._gains, self._log_mgf = tilter.apply(tilt)
             self._form = contraction.exact
             (cells,) = sum_ranges(dispatcher, self._summed, [contraction], self._gains)
-        pmf_bytes = (PAIR_BYTES if tilting else FLOAT_BYTES) * self._summed.pmfs.cells
-        reserve(_BUILDING_BYTES * (cells.high - cells.low) + pmf_bytes)
+        pmf_bytes = (
+            COMPLEX_BYTES * risks.order if tilting else FLOAT_BYTES
+        ) * self._summed.pmfs.cells
+        rank_bytes = _RANK_BYTES * (risks.order - FGM) * dispatcher.settings.threads
+        reserve((_BUILDING_BYTES + rank_bytes) * (cells.high - cells.low) + pmf_bytes)
         self.first, self.size = self._summed.offset + cells.low, int(cells.high - cells.low) + 1
         job = self._summed.job(dispatcher.backend, self.size, [self._form])
         is_short = self._summed.pmfs.cells + self.size < _FEW_CELLS
@@ -81,9 +85,9 @@ class SumPmf:
     def _transform(self, backend: Backend) -> tuple[Spectra, ComplexArray]:
         spectra = self._summed.on(backend).spectra(self.size, self._form)
         (spectrum,) = spectra.contract([self._form], self._gains)
-        is_large = spectra.pairs is not None and spectra.pairs.nbytes > _WORTH_FREEING
+        is_large = spectra.factors is not None and spectra.factors.nbytes > _WORTH_FREEING
         if is_large and not self._summed.is_shared:
-            spectra.pairs = None
+            spectra.factors = None
         return spectra, spectrum
 
     @cached_property
@@ -95,12 +99,12 @@ class SumPmf:
 
     @property
     def _spectra_bytes(self) -> int:
-        return 0 if self._spectra.pairs is None else int(self._spectra.pairs.nbytes)
+        return 0 if self._spectra.factors is None else int(self._spectra.factors.nbytes)
 
     @property
     def nbytes(self) -> int:
         """With the running sums that queries will add, and the risks' pmfs."""
-        pmf_bytes = FLOAT_BYTES * (RANKS if self.tilt else 1) * self._summed.pmfs.cells
+        pmf_bytes = FLOAT_BYTES * (self.risks.order if self.tilt else 1) * self._summed.pmfs.cells
         return _KEPT_BYTES * self.length + pmf_bytes + self._spectra_bytes
 
     @cached_property
@@ -125,7 +129,7 @@ class SumPmf:
         """
         lost, kept = self.risks.lost, self.total
         if lost <= SMALL_LOSS:
-            return lost, 2 * lost * lost
+            return lost, self.risks.order * lost * lost
         if self.tilt:
             kept = self._contraction.expect(1 - self.risks.beyond[:, :, None])[0].real
         return max(1 - kept, 0.0), EPSILON * self._ulps

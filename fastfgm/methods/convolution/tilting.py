@@ -1,7 +1,7 @@
 """The risks weighted by exp(t j), which centres their sum on a far tail.
 
 An FFT's error is absolute, so only a tilted sum gives such a tail its digits. The weights also
-change the law of I, since a maximum gains more from them than a minimum.
+change the law of I, since a high rank gains more from them than a low one.
 """
 
 from typing import NamedTuple
@@ -9,7 +9,6 @@ from typing import NamedTuple
 import numpy as np
 from fastfgm_kernels.arrays import FloatArray
 
-from ...numerics.order_statistics import RANKS
 from ...numerics.tolerances import HUGE, LARGEST_EXPONENT
 from ..contraction import Contraction
 from ..discretization.cells import CellMasses
@@ -40,13 +39,14 @@ class Tilter:
         for matrix in pmfs.pmfs.matrices:
             masses = matrix.masses
             if masses.ndim == 2:
-                masses = contraction.host.order_pairs(masses, matrix.beyond, np.arange(len(masses)))
+                rows = np.arange(len(masses))
+                masses = contraction.host.rank_pmfs(masses, matrix.beyond, rows, pmfs.order)
             zeros = np.full(masses.shape, _LOG_OF_ZERO)
             self._log_masses.append(np.log(masses, out=zeros, where=masses > 0))
 
     def _rows(self, tilt: float) -> tuple[list[FloatArray], FloatArray]:
         """Each matrix's tilted pmfs, and the (rows, ranks) logs of what each was divided by."""
-        found, log_mgfs = [], np.empty((len(self.pmfs.repeats), RANKS))
+        found, log_mgfs = [], np.empty((len(self.pmfs.repeats), self.pmfs.order))
         for matrix, logs in zip(self.pmfs.pmfs.matrices, self._log_masses, strict=True):
             terms = logs + tilt * np.arange(logs.shape[2])
             largest = terms.max(axis=2, keepdims=True)
@@ -88,4 +88,5 @@ class Tilter:
             Part(matrix.rows, CellMasses(own, np.zeros(own.shape[:2]), pmfs.start[matrix.rows]))
             for matrix, own in zip(pmfs.matrices, masses, strict=True)
         ]
-        return Tilted(tilt, CutPmfs(parts, repeats, floor=0.0, error=0.0), gains, float(growth))
+        tilted = CutPmfs(parts, repeats, floor=0.0, error=0.0, order=pmfs.order)
+        return Tilted(tilt, tilted, gains, float(growth))

@@ -1,7 +1,7 @@
 """The transforms of a book's pmfs on one back end. They need no copula, so a sweep shares them."""
 
 import math
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -16,8 +16,6 @@ from fastfgm_kernels.lattice.spectra import Band, Spectra
 from fastfgm_kernels.lattice.stretches import LogMgfs
 from fastfgm_kernels.lattice.transforms import direct, fast_length
 from fastfgm_kernels.protocol import Backend
-
-from ...numerics.order_statistics import RANKS
 
 _LARGEST_EXPONENT = 640.0  # exp() overflows at 709, and a pmf's own sum needs little room
 _GENTLEST = 8.0  # over the sum's widest possible spread; the best tilt is 9 over the true one
@@ -106,7 +104,7 @@ class PmfTransforms:
         limit = band_limit(self._on_device.heights(), self._repeats, math.log(NEGLIGIBLE))
         if limit == math.pi:
             return Band()
-        log_if_normal = limit**2 * float(self._repeats @ np.minimum(*self._variances.T)) / 2
+        log_if_normal = limit**2 * float(self._repeats @ reduce(np.minimum, self._variances.T)) / 2
         return Band(limit, is_tight=log_if_normal < -(_LOOSEST_BAND**2) * math.log(NEGLIGIBLE))
 
     def work(self, least: int, multiplications: float) -> float:
@@ -114,7 +112,9 @@ class PmfTransforms:
         length, rows = fast_length(least), np.arange(len(self._pmfs))
         frequencies = np.arange(self._band.count(length))
         cost = min(Router(self._on_device, length).costs(rows, frequencies).values())
-        return RANKS * len(rows) * cost + _MULTIPLICATION_COST * multiplications * len(frequencies)
+        return self._pmfs.order * len(rows) * cost + _MULTIPLICATION_COST * multiplications * len(
+            frequencies
+        )
 
     def spectra(self, least: int, form: Form, for_shares: bool = False) -> Spectra:
         """For a circular transform of at least that length, to be contracted by such a form."""
@@ -132,6 +132,6 @@ class PmfTransforms:
             self._on_device, length, self._repeats, band, self._widest_first, for_shares, log_mgfs
         )
         if self._keeps and len(self._spectra) < _MOST_KEPT:
-            spectra.keep_pairs()
+            spectra.keep_factors()
             self._spectra[length] = spectra
         return spectra

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 from fastfgm_kernels.arrays import FloatArray
+from fastfgm_kernels.threads import slices
 
 from ...families import integrals
 from ...families.base import Family
@@ -21,8 +22,9 @@ from ...families.layer import LayerFamily
 from ...families.mixture import MixtureFamily
 from ...families.order import OrderFamily
 from ...families.records import SecondMoments
+from ...numerics import order_statistics
 from ...numerics.moments import shift_moments, to_cumulants, to_moments
-from ...numerics.order_statistics import RANKS
+from ...numerics.order_statistics import FGM
 from ...numerics.tolerances import UNSEEN_MASS
 from ...settings import Settings
 from . import summed_moments
@@ -36,6 +38,7 @@ _CLAIM_CELLS = 32  # in a typical claim at least, if the table's length allows
 _MOST_CELLS = 2**20  # in a table: about a tenth of a second
 _TYPICAL_TAIL = 0.3  # the quantile that stands for a claim's size
 _CELL_BYTES = 1024  # a random sum's range can be several times as long as its table
+_INTEGRALS = 8000  # taken at once, which bounds the memory of their quadrature
 _RICHARDSON = 4 / 3, -1 / 3  # for a span and its double, when the error goes as the square
 
 
@@ -76,12 +79,14 @@ class _TableMoments(NamedTuple):
 
 
 @lru_cache(maxsize=256)  # nested sums ask for the same ones again at each span
-def _table_moments(risk: Family, m: int) -> _TableMoments:
+def _table_moments(risk: Family, m: int, order: int = FGM) -> _TableMoments:
     if risk.tail_index() <= 1:
-        return _TableMoments(math.inf, np.full((1, RANKS, m + 1), math.inf))
+        return _TableMoments(math.inf, np.full((1, order, m + 1), math.inf))
     tables = extrapolating_tables(risk, m)
     mean = sum(weight * table.means()[0] for weight, table in tables)
-    shifted = (w * shift_moments(own.rank_moments(m), own.means()[0] - mean) for w, own in tables)
+    shifted = (
+        w * shift_moments(rank_moments(own, m, order), own.means()[0] - mean) for w, own in tables
+    )
     return _TableMoments(mean, np.asarray(sum(shifted)))
 
 
@@ -106,8 +111,28 @@ def means(family: Family) -> FloatArray:
     return family.per_row(mean)
 
 
-def rank_moments(family: Family, m: int) -> FloatArray:
-    """`Family.rank_moments`."""
+def _lower_rank_moments(family: Family, m: int, order: int) -> FloatArray:
+    """As `rank_moments`, but the top rank's may lack a part of a heavy tail."""
+    if family.traits.holds_compounds:
+        return np.concatenate([_table_moments(risk, m, order).by_rank for risk in family.rows()])
+    mean = family.means()
+    if family.traits.lists_all_mass:
+        return order_statistics.rank_moments(*family.atoms(), mean[:, None], m, order)
+    parts = (
+        np.arange(own.start, own.stop) for own in slices(family.size, _INTEGRALS // (m * order))
+    )
+    return np.concatenate(
+        [integrals.rank_moments(family.take(own), mean[own], m, order) for own in parts]
+    )
+
+
+def rank_moments(family: Family, m: int, order: int = FGM) -> FloatArray:
+    """`Family.rank_moments`, for any family and any number of ranks."""
+    if order > FGM:  # a risk is an even mixture of its ranks, which gives the top one
+        found = _lower_rank_moments(family, m, order)
+        with np.errstate(invalid="ignore"):
+            found[:, -1] = order * rank_moments(family, m).mean(axis=1) - found[:, :-1].sum(axis=1)
+        return found
     if not family.traits.holds_compounds:
         return family.rank_moments(m)
     if family.size > 1:
@@ -150,17 +175,19 @@ def _cumulants(risk: Family, m: int) -> FloatArray:
     return cumulants
 
 
-def second_moments(family: Family, means_only: bool = False) -> SecondMoments:
+def second_moments(family: Family, means_only: bool = False, order: int = FGM) -> SecondMoments:
     """With `means_only`, the other two are left at 0."""
-    found = SecondMoments(means(family), np.zeros(family.size), np.zeros(family.size))
+    found = SecondMoments(means(family), np.zeros(family.size), np.zeros((family.size, order)))
     if means_only:
         return found
     index = family.tail_indices
     found.variances[:] = math.inf
     if len(rows := np.flatnonzero(index > 1)):
-        moments = rank_moments(family.take(rows) if len(rows) < family.size else family, 2)
+        own = family.take(rows) if len(rows) < family.size else family
+        moments = rank_moments(own, 2)
         found.variances[rows] = np.where(index[rows] > 2, moments[:, :, 2].mean(axis=1), math.inf)
-        found.gaps[rows] = (moments[:, -1, 1] - moments[:, 0, 1]) / 2
+        firsts = (moments if order == FGM else rank_moments(own, 1, order))[:, :, 1]
+        found.gaps[rows] = firsts - firsts.mean(axis=1, keepdims=True)
     return found
 
 
@@ -194,12 +221,16 @@ def _lattice_cumulants(m: int, compound: CompoundFamily, grid: Grid) -> FloatArr
 
 
 def lattice_moments(
-    family: Family, grid: Grid, means_only: bool = False, settings: Settings | None = None
+    family: Family,
+    grid: Grid,
+    means_only: bool = False,
+    settings: Settings | None = None,
+    order: int = FGM,
 ) -> SecondMoments:
     """`second_moments` of the discretized risks, in cells. One that holds a sum must be alone."""
     keeps_mean = means_only and grid.rule is Discretization.UNBIASED and _keeps_mean(family)
     if keeps_mean or _is_on(family, grid.span):
-        return second_moments(family, means_only).scaled(1 / grid.span)
+        return second_moments(family, means_only, order).scaled(1 / grid.span)
     index = family.tail_indices
     if family.traits.holds_compounds:
         reach = max(family.rough_quantiles(_FAR_TAIL)[0], 4 * family.rough_quantiles(_BULK_TAIL)[0])
@@ -209,10 +240,10 @@ def lattice_moments(
         family = tabulated(family, spec)
     with np.errstate(invalid="ignore", over="ignore"):
         if family.traits.is_discrete:
-            true = second_moments(family, means_only).scaled(1 / grid.span)
+            true = second_moments(family, means_only, order).scaled(1 / grid.span)
             found = summed_moments.of_atoms(family, grid, true)
         else:
-            found = summed_moments.of_density(family, grid, means_only)
+            found = summed_moments.of_density(family, grid, means_only, order)
     return found._replace(
         means=np.where(index > 1, found.means, math.inf),
         variances=np.where(index > 2, found.variances, math.inf),

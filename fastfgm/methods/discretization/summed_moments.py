@@ -4,12 +4,14 @@ import math
 
 import numpy as np
 from fastfgm_kernels.arrays import FloatArray, IntArray
+from fastfgm_kernels.threads import slices
 
 from ...families.base import Family
 from ...families.claim import ClaimFamily
 from ...families.layer import LayerFamily
 from ...families.order import OrderFamily
 from ...families.records import AtomList, SecondMoments
+from ...numerics.order_statistics import rank_moments, rank_sfs
 from ...numerics.quadrature import integrate_outward
 from ...numerics.tolerances import UNSEEN_MASS
 from .cells import Discretizer
@@ -19,6 +21,7 @@ from .grid import Discretization, Grid, move
 # power, so a family of many rows can do with fewer.
 _SMOOTH_CELLS, _SMOOTH_CELLS_OF_MANY, _MANY_ROWS = 4096, 512, 64
 _MOST_CELLS = 2**23  # up to the last kink: 64 MiB for each array
+_RANK_CELLS = 2**20  # whose survival functions by rank are held at once, in 8 MiB
 _STENCIL = 4  # cells in the formula's third difference
 _GAUSS_POINTS = 0.5 - 12**-0.5, 0.5 + 12**-0.5  # two points that give a cell's average
 _TAIL_FLOOR, _LONGEST_TAIL = 1e-150, 1e40  # a tail is integrated to here, and is then a power law
@@ -30,33 +33,35 @@ def of_atoms(family: Family, grid: Grid, true: SecondMoments) -> SecondMoments:
     amounts, masses = np.broadcast_arrays(*family.atoms())
     before = AtomList(amounts / grid.span, masses)
     moved = move(*before, grid.rule)
-    order = np.argsort(moved.amounts, axis=1, kind="stable")
-    after = AtomList(*(np.take_along_axis(own, order, 1) for own in moved))
+    by_size = np.argsort(moved.amounts, axis=1, kind="stable")
+    after = AtomList(*(np.take_along_axis(own, by_size, 1) for own in moved))
 
     def moment(atoms: AtomList, j: int) -> FloatArray:
         return np.asarray(((atoms.amounts - true.means[:, None]) ** j * atoms.masses).sum(axis=1))
 
     shift, widening = (moment(after, j) - moment(before, j) for j in (1, 2))
-    gaps = true.gaps + (_gap(after) - _gap(before))
+    order = true.gaps.shape[1]
+    gaps = true.gaps + (_gaps(after, order) - _gaps(before, order))
     return SecondMoments(true.means + shift, true.variances + widening - shift**2, gaps)
 
 
-def _gap(atoms: AtomList) -> FloatArray:
-    """E[max] - E[X], as the integral of cdf × sf."""
-    sf = np.cumsum(atoms.masses[:, :0:-1], axis=1)[:, ::-1]
-    cdf = np.cumsum(atoms.masses[:, :-1], axis=1)
-    return np.asarray((np.diff(atoms.amounts, axis=1) * sf * cdf).sum(axis=1))
+def _gaps(atoms: AtomList, order: int) -> FloatArray:
+    centres = (atoms.amounts * atoms.masses).sum(axis=1, keepdims=True)
+    firsts = rank_moments(*atoms, centres, 1, order)[:, :, 1]
+    return np.asarray(firsts - firsts.mean(axis=1, keepdims=True))
 
 
-def of_density(family: Family, grid: Grid, means_only: bool) -> SecondMoments:
+def of_density(family: Family, grid: Grid, means_only: bool, order: int) -> SecondMoments:
     """Sums over the first cells, and the Euler-Maclaurin formula for the smooth tail after."""
-    cells, out = Discretizer(family, grid, UNSEEN_MASS), np.empty((3, family.size))
+    cells, n = Discretizer(family, grid, UNSEEN_MASS), family.size
+    out = SecondMoments(np.empty(n), np.empty(n), np.empty((n, order)))
     rough = (_last_kinks(family) / grid.span - cells.start).clip(0, _MOST_CELLS)
     smooth = _SMOOTH_CELLS_OF_MANY if family.size > _MANY_ROWS else _SMOOTH_CELLS
     cells.width = np.minimum(cells.width + _STENCIL, np.ceil(rough) + smooth)
     for rows, width in cells.groups():
-        out[:, rows] = _of_rows(cells, rows, width, means_only)
-    return SecondMoments(*out)
+        for whole, part in zip(out, _of_rows(cells, rows, width, means_only, order), strict=True):
+            whole[rows] = part
+    return out
 
 
 def _last_kinks(family: Family) -> FloatArray:
@@ -77,7 +82,9 @@ def _sum_to_border(terms: FloatArray) -> FloatArray:
     return np.asarray(terms[:, :-2].sum(axis=1) + first / 24 - 17 * third / 5760)
 
 
-def _of_rows(cells: Discretizer, rows: IntArray, width: int, means_only: bool) -> SecondMoments:
+def _of_rows(
+    cells: Discretizer, rows: IntArray, width: int, means_only: bool, order: int
+) -> SecondMoments:
     family, (span, rule) = cells.family.take(rows), cells.grid
     masses, beyond, start = cells.masses(rows, width)
     sf = np.pad(np.cumsum(masses[:, :0:-1], axis=1)[:, ::-1], ((0, 0), (0, 1))) + beyond[:, None]
@@ -88,19 +95,21 @@ def _of_rows(cells: Discretizer, rows: IntArray, width: int, means_only: bool) -
     from_start = _sum_to_border(sf) + past_border / (span * len(offsets))
     means = start + from_start
     if means_only:
-        return SecondMoments(means, np.zeros(len(rows)), np.zeros(len(rows)))
+        return SecondMoments(means, np.zeros(len(rows)), np.zeros((len(rows), order)))
 
     def far_terms(at: IntArray, j: FloatArray) -> FloatArray:
         own = family.take(at)
         tail = sum(own.sf((j + c) * span) for c in offsets) / len(offsets)
-        return np.stack([(2 * (j - means[at, None]) + 1) * tail, tail * (1 - tail)])
+        return np.stack(
+            [(2 * (j - means[at, None]) + 1) * tail, *rank_sfs(np.asarray(tail), order)]
+        )
 
     end = family.per_row(family.extent(_TAIL_FLOOR).high) / span
     end, scale = (
         np.clip(end, border, _LONGEST_TAIL * border),
         np.full(len(rows), width / _FIRST_INTERVALS),
     )
-    far_variance, far_gap = integrate_outward(
+    far_variance, *far_means = integrate_outward(
         far_terms, border, end, scale, family.highs == math.inf
     )
     # Below the mean the sum runs over the cdf, so nothing large cancels.
@@ -108,4 +117,13 @@ def _of_rows(cells: Discretizer, rows: IntArray, width: int, means_only: bool) -
     cdf = np.cumsum(masses, axis=1)
     terms = (2 * (j - from_start[:, None]) + 1) * np.where(j < centre[:, None], -cdf, sf)
     variances = (from_start - centre) ** 2 + _sum_to_border(terms) + far_variance
-    return SecondMoments(means, variances, _sum_to_border(cdf * sf) + far_gap)
+    gaps = np.transpose(far_means)
+    gaps -= gaps.mean(axis=1, keepdims=True)
+    for part in slices(width, _RANK_CELLS // (order * len(rows))):
+        gaps += (rank_sfs(sf[:, part], order) - sf[:, part]).sum(axis=2).T
+    # The last cells are summed with the formula's own weights instead.
+    last = (rank_sfs(sf[:, -_STENCIL:], order, axis=1) - sf[:, None, -_STENCIL:]).reshape(
+        -1, _STENCIL
+    )
+    gaps += (_sum_to_border(last) - last.sum(axis=1)).reshape(gaps.shape)
+    return SecondMoments(means, variances, gaps)

@@ -14,7 +14,7 @@ from ...families.gamma import GammaFamily
 from ...families.mixture import MixtureFamily
 from ...families.order import OrderFamily
 from ...families.weibull import WeibullFamily
-from ...numerics.order_statistics import RANKS
+from ...numerics.order_statistics import FGM
 from ...numerics.stages import Stages, at_higher_rate, rank_stages
 from ...numerics.tolerances import DEEPEST
 from ..book import Book
@@ -118,12 +118,10 @@ class ErlangStages(LatticeRisks):
                 doubled[key] = rank_stages(weights, floor)
             ranks = [at_higher_rate(own, 2 * rate / self.rate, floor) for own in doubled[key]]
             start = min(own.first for own in ranks)
-            masses = np.zeros(
-                (1, RANKS, max(own.first + len(own.weights) for own in ranks) - start)
-            )
+            masses = np.zeros((1, FGM, max(own.first + len(own.weights) for own in ranks) - start))
             for out, (own, first) in zip(masses[0], ranks, strict=True):
                 out[first - start : first - start + len(own)] = own / own.sum()
-            cells = CellMasses(masses, np.zeros((1, RANKS)), np.array([start]))
+            cells = CellMasses(masses, np.zeros((1, FGM)), np.array([start]))
             parts.append(Part(np.array([row]), cells))
         return CutPmfs(parts, self.book.repeats, floor, _FLOOR_STEPS * floor * self.book.d)
 

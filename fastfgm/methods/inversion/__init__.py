@@ -19,7 +19,7 @@ In the order in which a query meets them:
     rules       one family of risks as points and panels
     scores      quantiles for the rule that a long book's smooth risks share
     tabled      a family that reads its random sums from tables
-    sum_tables  the cdf of a compound risk, for its minimum or for a layer on it
+    sum_tables  the cdf of a compound risk, for its lower ranks or for a layer on it
     sum_atoms   the atoms of a compound risk
 
 `memory` shares out the memory limit, `standalone` gives many compound risks' own TVaRs, and `sweep`

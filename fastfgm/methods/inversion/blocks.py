@@ -26,20 +26,20 @@ TABLE_SLACK = 10.0
 """A table's tolerance over a rule's. A table's errors swing about 0, so most of them cancel."""
 
 _SHIFT_SHARE = 3.0  # the tables' shifts add as a root sum of squares, to this many tolerances
-_MINIMUM_FLOOR = 1e-2  # the minimum's tail is the square of the table's, so it needs no smaller one
+_LOWER_FLOOR = 2e-2  # over the order: the lower ranks' tails go as the square of the table's
 _FEW_ATOMS = 32  # about as many as cost what one complex exponential does
 _NEGLIGIBLE_TERM = 1e-21  # beside a transform of about 1, even a million such terms are round-off
 
 
 class Summary(NamedTuple):
-    """One value for each row."""
+    """One value for each row, but for `gaps`."""
 
     means: FloatArray
     """Of the capped risk, as its measures have it."""
     beyond: FloatArray
     """The rest of the true mean."""
     gaps: FloatArray
-    """E[X] - E[min], or 0 if the ranks are not told apart."""
+    """(rows, ranks): each rank's mean less the risk's, or 0 if they are not told apart."""
     misses: FloatArray
     """The error in a probability that could not be brought within the tolerance."""
     shifts: FloatArray
@@ -56,6 +56,14 @@ class Claims(NamedTuple):
     """The mean number of them in each row, if it is a random sum."""
 
 
+def _gaps(lower: FloatArray, means: FloatArray, order: int) -> FloatArray:
+    """From the lower ranks' means, if there are any. What a cap takes off is the highest's."""
+    gaps = np.zeros((order, len(means)))
+    gaps[: len(lower)] = lower - means
+    gaps[-1] = -gaps.sum(axis=0)
+    return gaps.T
+
+
 @dataclass(frozen=True, eq=False)
 class _Plain:
     """Rows whose transforms are those of a rule."""
@@ -66,10 +74,10 @@ class _Plain:
     rule: Rule
     shifts: FloatArray
 
-    def summary(self) -> Summary:
-        rule = self.rule
-        gaps = (rule.means[-1] - rule.means[0]) / 2 + (rule.beyond if len(rule.means) > 1 else 0)
-        return Summary(rule.means.mean(axis=0), rule.beyond, gaps, rule.misses, self.shifts)
+    def summary(self, order: int) -> Summary:
+        rule, means = self.rule, self.rule.means.mean(axis=0)
+        gaps = _gaps(rule.means[:-1], means + rule.beyond, order)
+        return Summary(means, rule.beyond, gaps, rule.misses, self.shifts)
 
     def lowest_masses(self) -> FloatArray:
         return self.family.cdf(self.family.lows[:, None])[:, 0]
@@ -79,8 +87,8 @@ class _Plain:
 class _Compounded:
     """Random sums. The transform φ of each is its count's generating function at that of a claim.
 
-    The minimum's comes from the sum's table, and the maximum's is 2 φ less that, since the risk
-    is an even mixture of the two.
+    Those of the lower ranks come from the sum's table. The highest rank's is order × φ less all
+    of them, since the risk is an even mixture of its ranks. So the far tail needs no table.
     """
 
     rows: IntArray
@@ -88,17 +96,23 @@ class _Compounded:
     severity: Family
     claim: Rule
     table: CompoundTable
-    minimum: Rule | None
+    lower: Rule | None
 
     @cached_property
     def claims(self) -> FloatArray:
         return np.asarray(np.ravel(self.count.mean()) + np.zeros(len(self.rows)))
 
-    def summary(self) -> Summary:
+    def summary(self, order: int) -> Summary:
         means, beyond = self.claims * self.claim.means[0], self.claims * self.claim.beyond
-        gaps, misses = 0 * means, self.claims * self.claim.misses
-        if self.minimum is not None:
-            gaps, misses = means + beyond - self.minimum.means[0], misses + self.minimum.misses
+        gaps, misses = (
+            _gaps(np.zeros((0, len(means))), means, order),
+            self.claims * self.claim.misses,
+        )
+        if self.lower is not None:
+            gaps, misses = (
+                _gaps(self.lower.means, means + beyond, order),
+                misses + self.lower.misses,
+            )
         return Summary(means, beyond, gaps, misses, self.table.shifts.copy())
 
     def variances(self) -> FloatArray:
@@ -117,30 +131,31 @@ class _Compounded:
 
     def atoms(self, most: int) -> Measures:
         table = self.table.heaviest_atoms(most)
-        if self.minimum is None:
+        if self.lower is None:
             return atom_measures(table)
         above = self.table.sf(np.arange(len(self.rows)), table.amounts)
-        least = rank_masses(table.masses, 1 - above - table.masses, above)[:, 0]
-        return atom_measures(table, np.stack([least, np.maximum(2 * table.masses - least, 0)]))
+        below, order = np.maximum(1 - above - table.masses, 0), len(self.lower.means) + 1
+        return atom_measures(table, rank_masses(table.masses, below, above, order).swapaxes(0, 1))
 
     def transforms(
         self, backend: Backend, s: Arguments, placement: Placement, atoms: bool, weighted: bool
     ) -> ComplexArray:
         def of(rule: Rule, where: Placement, weighted: bool) -> ComplexArray:
             measures = (rule.atoms or _no_atoms(rule)) if atoms else rule.measures
-            return backend.download(backend.transforms(measures, where, s, weighted))[:, 0]
+            return backend.download(backend.transforms(measures, where, s, weighted))
 
         negligible = placement.negligible / max(self.claims.max(), 1)
         uncentred = placement._replace(centres=0 * placement.centres, negligible=negligible)
-        less_one = of(self.claim, uncentred._replace(less=1.0), False)
+        less_one = of(self.claim, uncentred._replace(less=1.0), False)[:, 0]
         centring = np.outer(placement.centres, s.values)
         own = (self.count.pgf_slope if weighted else self.count.pgf)(less_one, centring)
         if weighted:
-            own *= of(self.claim, uncentred, True)
-        if self.minimum is None:
+            own *= of(self.claim, uncentred, True)[:, 0]
+        if self.lower is None:
             return own[:, None]
-        least = of(self.minimum, placement, weighted)
-        return np.stack([least, 2 * own - least], axis=1)
+        lower = of(self.lower, placement, weighted)
+        highest = (lower.shape[1] + 1) * own - lower.sum(axis=1)
+        return np.concatenate([lower, highest[:, None]], axis=1)
 
 
 def _no_atoms(rule: Rule) -> Measures:
@@ -180,11 +195,11 @@ class Block:
             else:
                 self._add_compounded(own, family)
         self.rows = np.concatenate([group.rows for group in self._groups])
-        summaries = zip(*(group.summary() for group in self._groups), strict=True)
+        summaries = zip(*(group.summary(resolution.order) for group in self._groups), strict=True)
         self.summary = Summary(*map(np.concatenate, summaries))
         plain = [group.rule for group in self._plain]
         self._measures = Measures.joined([rule.measures for rule in plain]) if plain else None
-        of_sums = [own for group in self._compounded for own in (group.claim, group.minimum) if own]
+        of_sums = [own for group in self._compounded for own in (group.claim, group.lower) if own]
         measures = [rule.measures for rule in plain + of_sums]
         self.terms = sum(own.terms * own.ranks for own in measures)
         """The work of one frequency, counted in points."""
@@ -212,7 +227,10 @@ class Block:
         return with_tables(family, lambda _: table) if few else None
 
     def _tabulate(self, family: CompoundFamily, for_layer: bool = True) -> CompoundTable:
-        resolution, accuracy = self.resolution, Accuracy(self._table_tolerance, for_layer)
+        resolution, accuracy = (
+            self.resolution,
+            Accuracy(self._table_tolerance, for_layer, order=self.resolution.order),
+        )
         # In a short book the atoms at a layer's ends show in the sum, and must be right.
         if not resolution.tilted and (not for_layer or resolution.risks >= FEW_RISKS):
             shift = accuracy.tolerance * min(_SHIFT_SHARE / math.sqrt(resolution.risks), 1)
@@ -254,25 +272,27 @@ class Block:
         )
         if family.severity.traits.holds_compounds:
             of_claim = self._for_tables(of_claim, sum_tables.LAYER_FLOOR)
-        of_minimum = replace(
-            self._for_tables(resolution, 1.0), floor=_MINIMUM_FLOOR, left_tail=False
+        of_lower = replace(
+            self._for_tables(resolution, 1.0),
+            floor=_LOWER_FLOOR / resolution.order,
+            left_tail=False,
         )
-        of_minimum = replace(of_minimum, ranks=Ranks.MINIMUM, least=resolution.tolerance**2)
+        of_lower = replace(of_lower, ranks=Ranks.LOWER, least=resolution.tolerance**2)
         for claim in make_rules(severity, of_claim):
             whole = len(claim.rows) == family.size
             own = family if whole else family.take(claim.rows)
-            table, minimum = self._tabulate(own, for_layer=False), None
-            if resolution.ranks is Ranks.BOTH:
-                (minimum,) = make_rules(with_tables(own, lambda _: table), of_minimum)  # noqa: B023
-            if family.severity.traits.holds_compounds or (minimum and resolution.left_tail):
+            table, lower = self._tabulate(own, for_layer=False), None
+            if resolution.ranks is Ranks.ALL:
+                (lower,) = make_rules(with_tables(own, lambda _: table), of_lower)  # noqa: B023
+            if family.severity.traits.holds_compounds or (lower and resolution.left_tail):
                 claim = claim._replace(misses=np.maximum(claim.misses, sum_tables.NOISE / claims))
-            parts = table.count, table.severity, claim, table, minimum
+            parts = table.count, table.severity, claim, table, lower
             self._compounded.append(_Compounded(rows[claim.rows], *parts))
 
     @property
     def reads_tables(self) -> bool:
         return any(table.accuracy.for_layer for table in self.tables) or any(
-            group.minimum for group in self._compounded
+            group.lower for group in self._compounded
         )
 
     @cached_property
@@ -287,7 +307,7 @@ class Block:
         atoms: bool = False,
         weighted: bool = False,
     ) -> DeviceArray:
-        """(rows, 2, F): E[exp(-s (X - centre))] for each row's minimum and maximum.
+        """(rows, ranks, F): E[exp(-s (X - centre))] for each row's order statistics.
 
         With `atoms` it is over the atoms alone, and with `weighted` the integrand has a factor X.
         """
@@ -307,8 +327,13 @@ class Block:
             where = placed(first, len(group.rows))
             found.append(backend.upload(group.transforms(backend, s, where, atoms, weighted)))
             first += len(group.rows)
-        pairs = found[0] if len(found) == 1 else backend.xp.concatenate(found)
-        return pairs if pairs.shape[1] == 2 else backend.xp.concatenate([pairs, pairs], axis=1)
+        factors, order = (
+            found[0] if len(found) == 1 else backend.xp.concatenate(found),
+            self.resolution.order,
+        )
+        return (
+            factors if factors.shape[1] > 1 else backend.xp.concatenate([factors] * order, axis=1)
+        )
 
     def variances(self) -> FloatArray:
         plain = zip(self._plain, self._untabulated, strict=True)

@@ -7,13 +7,17 @@ the sum's transform. It is cheap enough to be found at every frequency.
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import scipy.fft
-from fastfgm_kernels.arrays import BoolArray, FloatArray, IntArray
+from fastfgm_kernels.arrays import TINY, BoolArray, FloatArray, IntArray
 
+from ...numerics.order_statistics import rank_sfs
 from .blocks import Claims
+
+Lean: TypeAlias = tuple[float, ...]
+"""The chance that a risk takes each rank, in the outcomes that matter."""
 
 _SAMPLE = 1024  # claims that stand for a block, and then for the book
 _MOST_SPREAD = 24  # in a block; with more, the sum's atoms are too light to matter either way
@@ -26,8 +30,8 @@ _OVERSAMPLING = 4  # bins for each frequency, so that binning moves a wave by un
 _DIGITS = 1e-9  # a remainder this small beside the amounts ends Euclid's algorithm
 _CLEAR_OF_NOISE = 100  # times that remainder; a smaller divisor is one that round-off made
 _UNIT_DIGITS = 6  # to which two units must agree to be one
-# About the part of a random sum's claims that its minimum has, if they are many.
-_MINIMUM_CLAIMS = 0.7
+# About the part of a random sum's claims that a lower rank has, if they are many.
+_LOWER_CLAIMS = 0.7
 _GOLDEN = (math.sqrt(5) - 1) / 2  # its multiples fill an interval evenly, and share no period
 
 
@@ -84,15 +88,15 @@ def _as_steps(
     return distances, masses
 
 
-def sample_claims(claims: Claims, repeats: IntArray, lean: float) -> Sample:
-    """`lean` is the chance that a risk takes its maximum, in the outcomes that matter."""
-    own, ranks = claims.measures, np.array([1 - lean, lean])
+def sample_claims(claims: Claims, repeats: IntArray, lean: Lean) -> Sample:
+    own, ranks = claims.measures, np.array(lean)
     rows = np.arange(own.rows)
     counts = np.diff(own.point_starts), np.diff(own.panel_starts)
     owners = np.concatenate([np.repeat(rows, count) for count in counts])
     amounts = np.concatenate([own.points, own.panel_middles])
     radii = np.concatenate([np.zeros(len(own.points)), own.panel_radii])
-    masses = ranks @ np.hstack([own.point_masses, own.panel_masses.sum(axis=2)])[[0, -1]]
+    by_rank = np.hstack([own.point_masses, own.panel_masses.sum(axis=2)])
+    masses = ranks @ by_rank if own.ranks > 1 else by_rank[0]
     weights = 1.0 * repeats[claims.rows]
     means = np.bincount(owners, masses * amounts, own.rows)
     is_atom = (radii == 0) & (claims.atoms is not None)
@@ -108,9 +112,10 @@ def sample_claims(claims: Claims, repeats: IntArray, lean: float) -> Sample:
             spread_risks.append(SpreadRisk(above, chances, chances * is_atom[held]))
         amounts = amounts - references[owners]
         amounts, masses = _as_steps(amounts, masses, owners, np.flatnonzero(modes), len(own.points))
-    else:  # a minimum has claims only if both copies have
-        of_minimum = np.minimum(claims.counts, 1) * _MINIMUM_CLAIMS
-        weights *= claims.counts * (ranks @ np.stack([of_minimum, 2 - of_minimum]))
+    else:  # a lower rank has claims only if all copies above it have
+        chance = np.minimum(claims.counts, 1)
+        lower = rank_sfs(chance, len(ranks))[:-1] / chance.clip(TINY) * _LOWER_CLAIMS
+        weights *= claims.counts * (ranks @ np.vstack([lower, len(ranks) - lower.sum(axis=0)]))
     masses = np.maximum(masses, 0) * weights[owners] * ((amounts != 0) | (radii > 0))
     picks = _drawn(masses) if masses.any() else np.zeros(0, np.int64)
     within = 2 * (np.arange(1, len(picks) + 1) * _GOLDEN % 1) - 1

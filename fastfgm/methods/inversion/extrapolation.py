@@ -27,7 +27,7 @@ from ...families.gamma import GammaFamily
 from ...families.lognormal import LognormalFamily
 from ...families.pareto import ParetoIVFamily
 from ...families.weibull import WeibullFamily
-from ...numerics.order_statistics import RANKS
+from ...numerics.order_statistics import FGM
 from ...numerics.queries import Allocation, Estimate, TailMeasures
 from ..book import Book
 from ..contraction import Contraction
@@ -104,7 +104,7 @@ class SmoothBooks:
 
 @lru_cache(maxsize=32)
 def _damping(cells: int) -> FloatArray:
-    return np.exp(-_DAMPING / cells * np.arange(cells))
+    return np.asarray(np.exp(-_DAMPING / cells * np.arange(cells)))
 
 
 class _Lattice:
@@ -122,13 +122,13 @@ class _Lattice:
         """(books, rows), by the trapezoidal rule, which is exact for masses at the middles."""
         edges = sf.reshape(-1, sf.shape[2])
         masses, rows = edges[:, :-1] - edges[:, 1:], np.arange(len(edges))
-        self._damped = host.order_pairs(masses, edges[:, -1].copy(), rows)
+        self._damped = host.rank_pmfs(masses, edges[:, -1].copy(), rows)
         self._damped *= _damping(self.cells)
         self.pairs = self._transformed(self._damped)
 
     def _transformed(self, masses: FloatArray) -> ComplexArray:
         """(rows, ranks, books × F). A contraction takes each frequency alone, whoever owns it."""
-        spectra = np.fft.rfft(masses, 2 * self.cells).reshape(*self._shape, RANKS, -1)
+        spectra = np.fft.rfft(masses, 2 * self.cells).reshape(*self._shape, FGM, -1)
         return np.ascontiguousarray(spectra.transpose(1, 2, 0, 3)).reshape(*spectra.shape[1:3], -1)
 
     def _running_sums(self, spectra: ComplexArray) -> FloatArray:
@@ -231,7 +231,7 @@ def looks(
     most = min(_MOST_CELLS, host.block_bytes / _CELL_BYTES) / rows
     while (cells := np.fmin.reduce(wanted)) <= most:
         due = np.flatnonzero(wanted == cells)
-        for part in slices(len(due), host.chunk_bytes * RANKS / (_CELL_BYTES * rows * cells)):
+        for part in slices(len(due), host.chunk_bytes * FGM / (_CELL_BYTES * rows * cells)):
             own = due[part]
             tried = _on_cells(books.take(own), tops[own], int(cells), levels, contraction)
             for i, look in zip(own.tolist(), tried, strict=True):

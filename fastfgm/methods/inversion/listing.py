@@ -23,7 +23,7 @@ from ..book import Book
 from ..contraction import Contraction
 
 _LOCAL_TERMS = 128  # a period of this many last wavelengths holds the atoms and their blur
-_MOST_MOVES = 300_000  # some 20 MB of them
+_MOST_MASSES = 600_000  # moves times ranks: some 20 MB of them
 _OUTCOMES_AT_ONCE = 2048  # whose own transforms take 4 MiB
 _FAR_FROM_SPENT = 1e-3  # of the effort; a search that takes less is followed by a triple step
 _DEEPEST = 48  # moves in one outcome; with more, no outcome is likely enough to list
@@ -38,7 +38,7 @@ class Moves(NamedTuple):
     start: FloatArray
     """(d,) amounts."""
     start_masses: FloatArray
-    """(d, 2): their masses under each rank."""
+    """(d, ranks): their masses under each rank."""
     chance: float
     """The likeliest outcome's, were the risks independent."""
     owners: IntArray
@@ -46,7 +46,7 @@ class Moves(NamedTuple):
     costs: FloatArray
     """Minus the log of the odds against the likeliest atom."""
     masses: FloatArray
-    """(moves, 2)"""
+    """(moves, ranks)"""
     log_outcomes: float
     """The log of the number of all outcomes."""
     deepest: float
@@ -54,16 +54,17 @@ class Moves(NamedTuple):
 
 
 def find_moves(
-    book: Book, rows: IntArray, atoms: Measures, complete: BoolArray, lean: float
+    book: Book, rows: IntArray, atoms: Measures, complete: BoolArray, lean: FloatArray
 ) -> Moves | None:
-    """From the atoms of these rows, ranked as if a risk took its maximum with chance `lean`.
+    """From the atoms of these rows, weighed as if a risk took each rank with the chance in `lean`.
 
     A row that is not `complete` has only its heaviest atoms.
     """
-    counts, masses = np.diff(atoms.point_starts), atoms.point_masses[[0, -1]].T
+    counts = np.diff(atoms.point_starts)
+    masses = np.broadcast_to(atoms.point_masses.T, (len(atoms.points), len(lean)))
     if not counts.all():
         return None
-    likelihood = masses @ np.array([1 - lean, lean])
+    likelihood = masses @ lean
     owner = np.repeat(np.arange(len(rows)), counts)
     likeliest = np.lexsort((-likelihood, owner))[atoms.point_starts[:-1]]
     log_chance = book.repeats[rows] @ np.log(np.maximum(likelihood[likeliest], TINY))
@@ -74,7 +75,7 @@ def find_moves(
     odds[likeliest] = 0.0
     others = np.argsort(-odds, kind="stable")[: np.count_nonzero(odds > 0)]
     copies = book.repeats[rows[owner[others]]]
-    kept = np.cumsum(copies) <= _MOST_MOVES
+    kept = np.cumsum(copies) * len(lean) <= _MOST_MASSES
     missing = max(lightest[~complete].max(initial=0), odds[others[~kept]].max(initial=0))
     others, copies = np.repeat(others[kept], copies[kept]), copies[kept]
     # The risks of a row with repeats each have the same moves.
@@ -158,14 +159,14 @@ def list_outcomes(
     order = np.argsort(sums)
     chosen, masses = chosen[order], np.empty(len(sums))
     for part in slices(
-        len(chosen), contraction.host.block_bytes // (16 * PAIR_BYTES * len(moves.start))
+        len(chosen), contraction.host.block_bytes // (8 * PAIR_BYTES * moves.start_masses.size)
     ):
-        pairs = np.empty((*moves.start_masses.shape, part.stop - part.start), complex)
-        pairs[:] = moves.start_masses[:, :, None]
+        factors = np.empty((*moves.start_masses.shape, part.stop - part.start), complex)
+        factors[:] = moves.start_masses[:, :, None]
         columns, depths = np.nonzero(chosen[part] >= 0)
         own = chosen[part][columns, depths]
-        pairs[moves.owners[own], :, columns] = moves.masses[own]
-        masses[part] = contraction.by_position.value(contraction.host, pairs).real
+        factors[moves.owners[own], :, columns] = moves.masses[own]
+        masses[part] = contraction.by_position.value(contraction.host, factors).real
     return Outcomes(
         moves, chosen, sums[order], masses, cost == math.inf, moves.chance * math.exp(-cost)
     )

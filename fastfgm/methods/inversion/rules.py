@@ -1,13 +1,13 @@
 """A family of risks as weighted points and polynomial panels, each at its own scale.
 
-The minimum of two copies has the survival function S², and the maximum has the cdf F² (the paper's
-order statistics). So both ranks share one set of points and panels, and differ in their masses.
+Each order statistic's cdf is a polynomial in the risk's own: F² for the maximum of two copies. So
+all ranks share one set of points and panels, and differ in their masses.
 """
 
 import math
 from dataclasses import dataclass
 from enum import Enum
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +19,7 @@ from scipy import special
 from ...families.base import Family
 from ...families.records import AtomList
 from ...numerics import panels
-from ...numerics.order_statistics import rank_cdfs, rank_pmfs, rank_sfs
+from ...numerics.order_statistics import FGM, rank_cdfs, rank_densities, rank_pmfs, rank_sfs
 from .scores import at_scores, has_smooth_quantile
 
 FEW_RISKS = 100
@@ -30,8 +30,8 @@ class Ranks(Enum):
     """Which laws a rule gives."""
 
     RISK = "the risk's own"
-    BOTH = "those of its minimum and its maximum"
-    MINIMUM = "that of its minimum"
+    ALL = "those of all its order statistics"
+    LOWER = "those of all but the highest"
 
 
 @dataclass(frozen=True)
@@ -55,6 +55,12 @@ class Resolution:
     """Whether it is the cdf that must keep its digits, and not the survival function."""
     tilted: bool = False
     """Whether the rule serves a far tail."""
+    order: int = FGM
+
+    @property
+    def chosen(self) -> slice:
+        """The ranks that it gives, unless it gives the risk's own law."""
+        return slice(None, -1 if self.ranks is Ranks.LOWER else None)
 
     @property
     def negligible(self) -> float:
@@ -113,8 +119,7 @@ def _by_rank(v: FloatArray, resolution: Resolution) -> FloatArray:
     """Each rank's survival function from the risk's, or each one's cdf in the left tail."""
     if resolution.ranks is Ranks.RISK:
         return v[None]
-    ranks = rank_cdfs(v) if resolution.left_tail else rank_sfs(v)
-    return ranks if resolution.ranks is Ranks.BOTH else ranks[:1]
+    return (rank_cdfs if resolution.left_tail else rank_sfs)(v, resolution.order)[resolution.chosen]
 
 
 def _starts(rows: IntArray, size: int) -> IntArray:
@@ -172,7 +177,7 @@ def _finished(
     """
     measures = measures._replace(totals=np.ones_like(measures.totals))
     means, variances = means_and_variances(measures)
-    variance = variances.mean(axis=0) + ((means[-1] - means[0]) / 2) ** 2
+    variance = variances.mean(axis=0) + means.var(axis=0)
     beyond = np.zeros(family.size)
     if len(rows := np.flatnonzero(cut)):
         own = family.take(rows)
@@ -194,27 +199,31 @@ def _atom_rule(family: Family, resolution: Resolution) -> Rule:
     amounts, masses = family.atoms(float(caps.max())).for_rows(family.size)
     by_rank = masses[None]
     if resolution.ranks is not Ranks.RISK:
-        by_rank = rank_pmfs(masses).swapaxes(0, 1)
-        by_rank = by_rank if resolution.ranks is Ranks.BOTH else by_rank[:1]
+        by_rank = rank_pmfs(masses, resolution.order).swapaxes(0, 1)[resolution.chosen]
     # Most atoms of a Poisson law, say, are far too light to matter.
     by_rank = by_rank * (masses * masses.shape[1] > _LIGHTEST_SHARE * resolution.negligible)
+    if resolution.order > FGM:  # and so is each atom under all but a few of many ranks
+        by_rank *= by_rank * masses.shape[1] > _LIGHTEST_SHARE * resolution.negligible * (
+            not resolution.tilted
+        )
     capped = amounts > caps[:, None]
     cut = np.asarray((capped & (masses > 0)).any(axis=1))
     measures = atoms = atom_measures(AtomList(np.minimum(amounts, caps[:, None]), masses), by_rank)
     if cut.any():
         atoms = atom_measures(AtomList(amounts, masses), by_rank * ~capped)
-    cut &= resolution.ranks is not Ranks.MINIMUM
+    cut &= resolution.ranks is not Ranks.LOWER
     return _finished(family, measures, atoms, caps, cut, np.zeros(family.size))
 
 
 @lru_cache(maxsize=16)
-def _score_grid(halvings: int, ranks: Ranks) -> tuple[FloatArray, FloatArray]:
+def _score_grid(halvings: int, ranks: Ranks, order: int) -> tuple[FloatArray, FloatArray]:
     """Evenly spaced normal scores, and each rank's masses there, which all risks share."""
-    step = _SCORE_STEP / 2**halvings
+    # An order statistic's score has a variance of about 1 / order at least.
+    step = _SCORE_STEP * min(0.5**halvings, 1 if ranks is Ranks.RISK else math.sqrt(FGM / order))
     scores = np.arange(-_SCORE_RANGE[0], _SCORE_RANGE[1] + step / 2, step)
     masses = np.exp(-scores * scores / 2)[None]
-    if ranks is Ranks.BOTH:
-        masses = masses * special.ndtr([-scores, scores])
+    if ranks is not Ranks.RISK:
+        masses = masses * rank_densities(special.ndtr(scores), special.ndtr(-scores), order)
     return scores, masses / masses.sum(axis=1, keepdims=True)
 
 
@@ -233,7 +242,7 @@ def _score_rules(family: Family, resolution: Resolution) -> tuple[list[Rule], In
         if not len(rows):
             continue
         own = family if len(rows) == family.size else family.take(rows)
-        scores, masses = _score_grid(level, resolution.ranks)
+        scores, masses = _score_grid(level, resolution.ranks, resolution.order)
         starts, amounts = np.arange(len(rows) + 1) * len(scores), at_scores(own, scores)
         totals, tiled = np.ones((len(masses), len(rows))), np.tile(masses, len(rows))
         measures = Measures.of_points(starts, amounts.ravel(), tiled, totals)
@@ -253,13 +262,16 @@ def _edges(
     low, high = family.lows, family.highs
     ratio, first = _SHORT_BOOK_EDGES if resolution.risks < FEW_RISKS else _LONG_BOOK_EDGES
     ends = np.minimum(caps, high)[:, None]
-    power = 2 if resolution.ranks is Ranks.MINIMUM else 1
     edges = [np.minimum(low[:, None] + scales[:, None] * ratio ** np.arange(first, 0), ends)]
     rows, cut = np.arange(family.size), np.zeros(family.size, bool)
     while len(rows):
         rungs = ratio ** (_RUNGS * (len(edges) - 1) + np.arange(_RUNGS))
         x = np.minimum(low[rows, None] + scales[rows, None] * rungs, ends[rows])
-        tails = family.take(rows).sf(x) ** power
+        tails = family.take(rows).sf(x)
+        if (
+            resolution.ranks is Ranks.LOWER
+        ):  # two of the copies must be there, but for one in `order`
+            tails = tails * np.minimum(tails * (resolution.order - 1), 1)
         weights = 1 + np.minimum((x - low[rows, None]) / scales[rows, None], _FARTHEST_EDGE) ** 2
         spent = tails * weights <= resolution.negligible
         ends[rows, 0] = np.where(spent, x, ends[rows]).min(axis=1)
@@ -343,15 +355,16 @@ def panel_rule(family: Family, resolution: Resolution, caps: FloatArray | None =
         return own.cdf(x) if resolution.left_tail else own.sf(x)
 
     shift = resolution.tolerance / math.sqrt(resolution.risks)
+    # Among many ranks a low one falls far faster than the risk, yet a far tail may depend on it.
+    is_for_each = resolution.tilted and resolution.order > FGM and not resolution.least
     tolerance = panels.Tolerance(
-        resolution.tolerance, resolution.floor, resolution.frequency, shift
+        resolution.tolerance, resolution.floor, resolution.frequency, shift, is_for_each
     )
-    powers = {Ranks.RISK: (1,), Ranks.BOTH: (1, 2), Ranks.MINIMUM: (2,)}[resolution.ranks]
     first = _first_panels(edges, family.atoms(float(edges[:, -1].max())).for_rows(family.size))
-    fit = panels.fit(side, first, low, tolerance, powers)
+    fit = panels.fit(side, first, low, tolerance, partial(_by_rank, resolution=resolution))
     measures, atoms = _fitted_measures(family, resolution, fit)
     far_out = not (resolution.tilted or resolution.least or family.traits.has_quick_mean)
-    cut &= not limited and resolution.ranks is not Ranks.MINIMUM
+    cut &= not limited and resolution.ranks is not Ranks.LOWER
     return _finished(family, measures, atoms, edges[:, -1], cut, fit.misses, far_out)
 
 

@@ -1,7 +1,7 @@
 """Each risk's part in a value of the sum, from a window.
 
 A value is linear in the sum's transform. E[X_k; ...] is the same functional of E[X_k exp(-s S)],
-which is the paper's Section 8, with risk k's pair of transforms weighted by the amount.
+which is the paper's Section 8, with risk k's transforms weighted by the amount.
 """
 
 import itertools

@@ -37,7 +37,7 @@ class SmallSmoothLaw(InversionLaw):
         return super().tail_shares(tail, var)
 
     def second_moments(self) -> SecondMoments:
-        return self.book.second_moments
+        return self.book.second_moments(self.rank_law.order)
 
     def sizes(self) -> Sizes:
         of_window, look = super().sizes(), self._look

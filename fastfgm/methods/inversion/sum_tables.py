@@ -1,7 +1,7 @@
 """The survival functions of compound risks, each inverted on scales of its own.
 
 The transform of a random sum is its count's generating function P at the transform ψ of one claim.
-Its minimum, and a layer on it, need its cdf too. Split a claim into its atoms and the rest,
+Its lower ranks, and a layer on it, need its cdf too. Split a claim into its atoms and the rest,
 ψ = A + C. Then
 
     P(ψ) = P(A) + P'(A) C + R.
@@ -26,6 +26,7 @@ from fastfgm_kernels.threads import slices
 
 from ...families.compound import CompoundFamily
 from ...families.records import AtomList
+from ...numerics.order_statistics import FGM
 from ...numerics.queries import Kind
 from ...numerics.series import BAND, Contour, filters, kernel
 from ...numerics.tolerances import HUGE_ROOT, SAME_AMOUNT
@@ -90,6 +91,7 @@ class Accuracy(NamedTuple):
     """The last of the sum's series."""
     shift: float = 0.0
     """How far mass may be moved by stopping sooner, as a part of the scale."""
+    order: int = FGM
 
 
 class CompoundTable:
@@ -246,11 +248,11 @@ class CompoundTable:
         self, errors: FloatArray, tails: FloatArray, scales: FloatArray, terms: int
     ) -> tuple[BoolArray, FloatArray]:
         """Which series are long enough, and how far the error of each moves mass."""
-        tolerance, for_layer, frequency, shift = self.accuracy
+        tolerance, for_layer, frequency, shift, order = self.accuracy
         allowed = tolerance * (np.maximum(tails, LAYER_FLOOR) if for_layer else 1)
         unseen = _CONTOUR.frequency(BAND[0] * terms) >= _SEEN_PART * frequency * scales
         moved = np.where(unseen, errors * (errors + 1 / terms), errors)
-        moved *= 1 if for_layer else np.minimum(2 * tails, 1)  # the minimum's tail is the square
+        moved *= 1 if for_layer else np.minimum(order * tails, 1)  # the highest rank needs no table
         dear = terms * self.family.size >= _DEAR_TERMS or terms >= _DEAR_SERIES
         done = (errors <= np.maximum(allowed, NOISE)) | (unseen & (moved <= shift))
         return done | (dear & (errors < _FAR_OFF)), moved * scales

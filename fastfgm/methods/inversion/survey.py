@@ -13,7 +13,7 @@ from ...numerics.series import Lattice
 from ..sketch import Sketch
 from . import listing
 from .blocks import Block
-from .claim_sample import Sample, pooled, sample_claims
+from .claim_sample import Lean, Sample, pooled, sample_claims
 from .planning import LOG_NEGLIGIBLE, Growth, centres_below_the_mean
 from .transform import AT_MEANS, Centres, SumTransform
 
@@ -22,7 +22,8 @@ _GENTLEST = 0.35  # over the spread: the first real argument, at which K(t) is s
 _RUNGS = 6  # doublings from there, to past the bound on a normal tail of exp(LOG_NEGLIGIBLE)
 _ULPS_OF_A_SERIES = 16  # from the waves' recurrence, whatever the book
 _MORE_RUNGS = 4  # times that the ladder is lengthened, if the spread was guessed too wide
-_FEW_MAXIMA, _LOW_SHARE = 0.02, 0.2  # two settings of `lean` are enough to rank outcomes by
+_LOW_SHARE = 0.2  # of the way from one rank's total to the next, up to which the lower one counts
+_STRAYS = 0.04  # the part of the risks that are then taken to have any rank
 _CENTRING_SLACK = 100.0  # the log of how large a transform may get before its centre is moved
 
 
@@ -33,8 +34,8 @@ class Survey:
         self.transform, self.sketch, self.book = transform, sketch, transform.book
         self.risks, self.resolution = transform.risks, transform.resolution
         self.lowest, self.highest = self.book.support
-        self._moves: dict[float, tuple[int, listing.Moves | None]] = {}
-        self._samples: dict[float, Sample | None] = {}
+        self._moves: dict[Lean, tuple[int, listing.Moves | None]] = {}
+        self._samples: dict[Lean, Sample | None] = {}
 
     @cached_property
     def mean(self) -> float:
@@ -106,11 +107,23 @@ class Survey:
         by_row = centres_below_the_mean(*rows, x)
         return Centres(by_row, x), self.book.total(by_row)
 
-    def lean(self, x: float) -> float:
-        """About what part of the risks take their maximum when the sum is x. At most a half."""
-        swing = self.book.total(np.minimum(self.risks.summary.gaps, self.risks.summary.means))
-        share = (1 - (self.mean - x) / swing) / 2 if swing > 0 else 0.5
-        return _FEW_MAXIMA if share < _LOW_SHARE else 0.5
+    @cached_property
+    def _rank_totals(self) -> FloatArray:
+        """The sum's mean, were all risks to take each rank. A heavy tail's part is left out."""
+        means, gaps = self.risks.summary.means[:, None], self.risks.summary.gaps
+        lower = self.book.repeats @ np.maximum(gaps[:, :-1], -means)
+        return self.mean + np.append(lower, -lower.sum())
+
+    def lean(self, x: float) -> Lean:
+        """About how likely a risk is to take each rank when the sum is x.
+
+        It errs toward the low ranks, which have fewer claims, and so make a rougher sum.
+        """
+        totals, order = self._rank_totals, self.resolution.order
+        rank = int(np.interp(x, totals, np.arange(order)) + 1 - _LOW_SHARE)
+        if not (totals[rank] < self.mean and np.isfinite(totals).all()):
+            return (1 / order,) * order
+        return tuple((_STRAYS / order + (1 - _STRAYS) * (np.arange(order) == rank)).tolist())
 
     @cached_property
     def may_have_atoms(self) -> bool:
@@ -127,8 +140,8 @@ class Survey:
         if not self.may_have_atoms:
             return 0.0
         p = self.risks.by_row(lambda block: block.lowest_masses)
-        pairs = rank_cdfs(p, axis=1)[:, :, None]
-        return float(self.transform.contraction.expect(pairs)[0].real)
+        factors = rank_cdfs(p, self.resolution.order, axis=1)[:, :, None]
+        return float(self.transform.contraction.expect(factors)[0].real)
 
     @cached_property
     def lattice(self) -> Lattice | None:
@@ -160,7 +173,7 @@ class Survey:
             found = self.risks.each_block(lambda own: (own.rows, *own.atoms(each)))
             rows, atoms, complete = zip(*found, strict=True)
             joined = np.concatenate(rows), Measures.joined(atoms), np.concatenate(complete)
-            self._moves[lean] = most, listing.find_moves(self.book, *joined, lean)
+            self._moves[lean] = most, listing.find_moves(self.book, *joined, np.array(lean))
         return self._moves[lean][1]
 
     def claims(self, x: float) -> Sample | None:

@@ -44,8 +44,8 @@ class _ManyTransforms(SumTransform):
 
         def stage(backend: Backend) -> ComplexArray:
             found = [
-                backend.download(values_of(forms, backend, pairs))
-                for pairs in self.pairs_in_runs(backend, s, centres, atoms)
+                backend.download(values_of(forms, backend, factors))
+                for factors in self.factors_in_runs(backend, s, centres, atoms)
             ]
             return np.concatenate(found, axis=1)
 

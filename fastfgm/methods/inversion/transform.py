@@ -1,8 +1,8 @@
 """The transform of the sum: the contraction, over I, of the risks' transforms.
 
 This is the paper's Theorem 3, taken at complex arguments. Risks come in
-blocks, so that a book of any length needs little memory. A chain takes one block after another.
-Any other structure needs all the risks together, and so takes a few frequencies at a time.
+blocks, so that a book of any length needs little memory. A chain of two ranks takes one block after
+another. Any other structure needs all the risks together, and so takes a few frequencies at a time.
 """
 
 import math
@@ -12,7 +12,14 @@ from functools import cached_property
 from typing import NamedTuple, TypeVar
 
 import numpy as np
-from fastfgm_kernels.arrays import PAIR_BYTES, ComplexArray, DeviceArray, FloatArray, IntArray
+from fastfgm_kernels.arrays import (
+    COMPLEX_BYTES,
+    PAIR_BYTES,
+    ComplexArray,
+    DeviceArray,
+    FloatArray,
+    IntArray,
+)
 from fastfgm_kernels.forms import Chain, Form
 from fastfgm_kernels.measures import Arguments
 from fastfgm_kernels.protocol import Backend
@@ -21,6 +28,7 @@ from fastfgm_kernels.threads import keep_freed_memory, slices
 from ... import progress
 from ...dispatch import Dispatcher, Job
 from ...families.table import table_length
+from ...numerics.order_statistics import FGM
 from ..book import Book
 from ..contraction import Contraction
 from .blocks import TABLE_SLACK, Block, Summary
@@ -34,6 +42,7 @@ _LEAST_BLOCK_TERMS = _BLOCK_TERMS / 16  # a smaller block is not worth a thread 
 _TERMS_OF_A_RISK, _TERMS_OF_A_SUM = 100, 500  # usual numbers, before any rule is fitted
 _TAIL_TERMS = 8  # times as many, for a rule that follows a far tail
 _BYTES_TO_BUILD = 400  # for each term, while a block is being fitted
+_GAP_BYTES = 96  # for each rank of a row: its mean, and its transforms at a frequency or two
 _QUICK_TERMS = 60  # rows with fewer than this for each rank are as quick to rebuild as to keep
 _QUICK_BYTES = 64 << 20  # so they are kept only up to this size
 _AMPLE_MEMORY = 512 << 20  # above this limit, the allocator may hold on to spare room
@@ -94,8 +103,18 @@ class RiskTransforms:
             plain = _TERMS_OF_A_SUM if family.traits.holds_compounds else _TERMS_OF_A_RISK
             terms[rows] = max(plain, table_length(family))
         terms *= _TAIL_TERMS if resolution.tilted else 1
+        more_ranks, advice = resolution.order / FGM, "give a span"
+        if more_ranks > 1:  # each has its masses, and a density needs more panels to follow them
+            for rows, family in book.groups:
+                terms[rows] *= more_ranks if family.traits.lists_all_mass else more_ranks**1.25
+            advice = "lower the copula's order"
+            settings.reserve(
+                _GAP_BYTES * resolution.order * len(terms),
+                f"a book of {len(terms):,} different risks",
+                advice,
+            )
         room = self.room.building / (settings.threads * _BYTES_TO_BUILD)
-        settings.reserve(_BYTES_TO_BUILD / 4 * terms.max(), "one risk's table", "give a span")
+        settings.reserve(_BYTES_TO_BUILD / 4 * terms.max(), "one risk's table", advice)
         totals = np.cumsum(terms[book.order])
         size = min(_BLOCK_TERMS, room, max(totals[-1] / settings.threads, _LEAST_BLOCK_TERMS))
         count = math.ceil(totals[-1] / size)
@@ -104,7 +123,9 @@ class RiskTransforms:
         """The rows of each block, in the order of their first risks."""
         if len(self.members) > 2 and settings.memory_limit > _AMPLE_MEMORY:
             keep_freed_memory()
-        self._summary = Summary(*np.zeros((len(Summary._fields), len(terms))))
+        means, beyond, misses, shifts = np.zeros((4, len(terms)))
+        gaps = np.zeros((len(terms), resolution.order))
+        self._summary = Summary(means, beyond, gaps, misses, shifts)
         self._terms = np.zeros((2, len(self.members)))
         self._built = np.zeros(len(self.members), bool)
         self.reads_tables = False
@@ -114,7 +135,7 @@ class RiskTransforms:
         block = self.store.get(key)
         if not isinstance(block, Block):
             block = Block(self.book, self.members[number], self.resolution, self._host)
-            quick = block.terms < 2 * _QUICK_TERMS * len(block.rows) and not block.tables
+            quick = block.terms < FGM * _QUICK_TERMS * len(block.rows) and not block.tables
             self.store.keep(key, block, block.nbytes, _QUICK_BYTES if quick else math.inf)
         if not self._built[number]:
             for whole, part in zip(self._summary, block.summary, strict=True):
@@ -162,7 +183,7 @@ class RiskTransforms:
         """The relative error of the risks' tails."""
         return self.resolution.tolerance * (TABLE_SLACK if self.reads_tables else 1)
 
-    def pairs(
+    def factors(
         self,
         backend: Backend,
         block: Block,
@@ -218,7 +239,10 @@ class SumTransform:
             """Compound risks' generating functions stay on the host, so their claims come back."""
             families = self.book.families
             sums = sum(own.size for own in families if own.traits.holds_compounds)
-            transfers = _TERM_BYTES * self.risks.terms(False) + 2 * PAIR_BYTES * sums * s.count
+            transfers = (
+                _TERM_BYTES * self.risks.terms(False)
+                + self.resolution.order * PAIR_BYTES * sums * s.count
+            )
             launches = _BLOCK_LAUNCHES * len(self.risks.members) + self.contraction.form.steps
             return Job(work, transfers, launches, work / _NANOSECONDS_A_CELL)
 
@@ -226,8 +250,8 @@ class SumTransform:
             return self.dispatcher.run(stage, job, is_short=work < _SHORT_WORK)
 
     def _columns(self, backend: Backend, s: Arguments, rows: int, copies: int) -> list[slice]:
-        """Runs of frequencies for which `copies` arrays of that many rows' pairs fit."""
-        column_bytes = PAIR_BYTES * rows * copies
+        """Runs of frequencies for which `copies` arrays of that many rows' factors fit."""
+        column_bytes = COMPLEX_BYTES * self.resolution.order * rows * copies
         settings = self.dispatcher.settings
         settings.reserve(2 * column_bytes, f"one frequency of {rows:,} risks", "group equal risks")
         on_host = backend is self.dispatcher.host
@@ -256,8 +280,8 @@ class SumTransform:
             rows, repeats = self._in_order(block, number), self.book.repeats[members[number]]
 
             def of_columns(part: slice) -> ComplexArray:
-                pairs = self.risks.pairs(backend, block, s[part], centres, atoms)
-                return backend.download(backend.chain(pairs, rows, repeats, chain.stay))
+                factors = self.risks.factors(backend, block, s[part], centres, atoms)
+                return backend.download(backend.chain(factors, rows, repeats, chain.stay))
 
             parts = backend.map(of_columns, self._columns(backend, s, len(rows), 1))
             step()
@@ -267,27 +291,27 @@ class SumTransform:
         self._matrices.keep(key, matrices, len(matrices) * matrices[0].nbytes)
         return matrices
 
-    def _all_pairs(
+    def _all_factors(
         self, backend: Backend, s: Arguments, centres: Centres, atoms: bool, weighted: bool = False
     ) -> DeviceArray:
-        out = backend.xp.empty((len(self.book.repeats), 2, s.count), complex)
+        out = backend.xp.empty((len(self.book.repeats), self.resolution.order, s.count), complex)
 
         def fill(number: int) -> None:
             block = self.risks.block(number)
-            pairs = self.risks.pairs(backend, block, s, centres, atoms, weighted)
-            out[backend.upload(block.rows)] = pairs
+            factors = self.risks.factors(backend, block, s, centres, atoms, weighted)
+            out[backend.upload(block.rows)] = factors
 
         backend.map(fill, range(len(self.risks.members)))
         return out
 
-    def pairs_in_runs(
+    def factors_in_runs(
         self, backend: Backend, s: Arguments, centres: Centres, atoms: bool
     ) -> Iterator[DeviceArray]:
         """Those of all rows, at as many frequencies at a time as fit."""
         parts = self._columns(backend, s, len(self.book.repeats), 1)
         step = progress.stage(f"transforming {self.book.d:,} risks", len(parts))
         for part in parts:
-            yield self._all_pairs(backend, s[part], centres, atoms)
+            yield self._all_factors(backend, s[part], centres, atoms)
             step()
 
     def _matrix_columns(self, s: Arguments) -> list[slice]:
@@ -305,7 +329,7 @@ class SumTransform:
                     for part in self._matrix_columns(s)
                 ]
                 return np.concatenate(found)
-            runs, form = self.pairs_in_runs(backend, s, centres, atoms), self._form(s)
+            runs, form = self.factors_in_runs(backend, s, centres, atoms), self._form(s)
             return np.concatenate([backend.download(form.value(backend, own)) for own in runs])
 
         return self.run(stage, s)
@@ -326,9 +350,9 @@ class SumTransform:
             parts = self._columns(backend, s, self.book.d, 3)
             step = progress.stage("sharing among the risks", len(parts))
             for part in parts:
-                pairs = self._all_pairs(backend, s[part], centres, atoms)
-                slopes = self._all_pairs(backend, s[part], centres, atoms, weighted=True)
-                tangents = self._form(s).tangents(backend, pairs, slopes)
+                factors = self._all_factors(backend, s[part], centres, atoms)
+                slopes = self._all_factors(backend, s[part], centres, atoms, weighted=True)
+                tangents = self._form(s).tangents(backend, factors, slopes)
                 out += backend.download(backend.upload(weights[:, part]) @ tangents.T)
                 step()
             return out
@@ -364,10 +388,10 @@ class SumTransform:
             rows = np.repeat(self._in_order(block, number), repeats[members[number]])
 
             def of_columns(part: slice) -> ComplexArray:
-                pairs = self.risks.pairs(backend, block, s[part], centres, atoms)
-                slopes = self.risks.pairs(backend, block, s[part], centres, atoms, weighted=True)
+                factors = self.risks.factors(backend, block, s[part], centres, atoms)
+                slopes = self.risks.factors(backend, block, s[part], centres, atoms, weighted=True)
                 ends = backend.upload(np.stack([before[number], after[-1 - number]])[:, :, part])
-                tangents = backend.chain_tangents(pairs, slopes, rows, chain.stay, ends)
+                tangents = backend.chain_tangents(factors, slopes, rows, chain.stay, ends)
                 return backend.download(backend.upload(weights[:, part]) @ tangents.T)
 
             parts = self._columns(backend, s, len(rows), 3)

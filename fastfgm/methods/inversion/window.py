@@ -31,6 +31,9 @@ BUDGET = 6e9
 """The work, in estimated nanoseconds on one core, that one series may take at an effort of 1."""
 
 _FEWEST_TERMS = 64  # enough for a normal sum, on a period of sixteen standard deviations
+# Two terms to the closest modes' spacing, on a period of three times their range. Each has a width
+# of about 1 / √(d × order) of that range, so if there are few risks they merge, and fewer terms do.
+_TERMS_A_MODE, _TERMS_A_WIDTH = 16, 24
 _SURE_TERMS = 4096  # any book may have this many, so that the budget grows with its size
 _TERM_WORK = 300.0  # nanoseconds for a term's filters and for reading it, whatever the book
 _TERM_BYTES = 400  # the most that is held for a term at any moment, while shares are found
@@ -91,9 +94,18 @@ class Window:
         terms = max(
             _FEWEST_TERMS, _power_of_two(2 * abs(self.contour.damping) * self.contour.period)
         )
+        terms = max(terms, _power_of_two(self._terms_for_modes()))
         while terms < _MOST_FREE_TERMS and self._work(2 * terms) < _FREE_WORK:
             terms *= 2
         self._grow(terms)
+
+    def _terms_for_modes(self) -> float:
+        """If many risks share a rank, the sum has a mode for each, and they lie almost evenly.
+
+        A series too short to reach their frequency would see a smooth sum, and report no error.
+        """
+        order, d = self.resolution.order, self.survey.book.d
+        return min(_TERMS_A_MODE * order, _TERMS_A_WIDTH * math.sqrt(d * order))
 
     def _atoms_matter(self) -> bool:
         if self.survey.is_discrete:

@@ -92,12 +92,13 @@ class Windows:
             tables = self.book.holds_compounds
             headroom = math.sqrt(_SHORT_HEADROOM) if tables else _SHORT_HEADROOM
         return Resolution(
-            ranks=Ranks.RISK if self.contraction.is_independent else Ranks.BOTH,
+            ranks=Ranks.RISK if self.contraction.is_independent else Ranks.ALL,
             tolerance=max(_RULE_SHARE * self.rtol, _FINEST_RULE),
             floor=BODY_TAIL / d,
             frequency=_FREQUENCY / sketch.spread * headroom,
             reach=_REACH * (sketch.typical + sketch.spread + sketch.largest_loss(10 * BODY_TAIL)),
             risks=d,
+            order=self.contraction.order,
         )
 
     def body(self, x: float = 0.0) -> Survey:

@@ -38,7 +38,7 @@ class LatticeLaw(Law):
 
     @cached_property
     def _risks(self) -> DiscretizedRisks:
-        return discretized(self.book, self._grid, self.dispatcher.settings)
+        return discretized(self.book, self._grid, self.rank_law.order, self.dispatcher.settings)
 
     @cached_property
     def sum(self) -> LatticeSum:

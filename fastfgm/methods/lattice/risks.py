@@ -11,6 +11,7 @@ from fastfgm_kernels.threads import parallel_map
 from ...families.records import SecondMoments
 from ...families.table import TableFamily
 from ...numerics import special
+from ...numerics.order_statistics import FGM
 from ...settings import Settings
 from ..book import Book
 from ..convolution.cut_pmfs import CutPmfs, Part
@@ -26,6 +27,9 @@ from .planning import USUAL_TAIL, guess_reach
 _COMPOUNDING_BYTES = 400  # compounding takes a range several times as long as the table
 _TABLE_BYTES = 24  # a mass that is kept, with an amount and a running sum, or with two ranks
 _WORKING_BYTES = 160  # of the widest row, while its cdf is taken
+
+_RANK_BYTES = 32  # for each rank of a row in hand: its mass, and the differences of that
+_TILTS = 12  # a row keeps about this many values for each rank, in its mgfs and their copies
 
 _WORTH_THREADS = 30_000  # cells
 _SHORT_TABLE = 2**16  # cells; tables this short are never cut
@@ -56,8 +60,9 @@ def _faded(cells: CellMasses, count: int) -> CellMasses:
 
 
 class DiscretizedRisks(LatticeRisks):
-    def __init__(self, book: Book, grid: Grid, settings: Settings) -> None:
+    def __init__(self, book: Book, grid: Grid, order: int, settings: Settings) -> None:
         super().__init__(book)
+        self._order = order
         self.grid, self._settings, self._families = grid, settings, book.unstacked
         self._firsts = np.cumsum([0] + [family.size for family in self._families])
         self._known_starts = [0.0] * len(self._families)
@@ -69,9 +74,8 @@ class DiscretizedRisks(LatticeRisks):
         return CellRange(*map(np.concatenate, zip(*found, strict=True)))
 
     def _moments(self, means_only: bool) -> SecondMoments:
-        return SecondMoments.joined(
-            [lattice_moments(own, self.grid, means_only, self._settings) for own in self._families]
-        )
+        how = self.grid, means_only, self._settings, FGM if means_only else self._order
+        return SecondMoments.joined([lattice_moments(own, *how) for own in self._families])
 
     @cached_property
     def means(self) -> FloatArray:
@@ -98,6 +102,11 @@ class DiscretizedRisks(LatticeRisks):
         return max(math.ceil(cut), _FEWEST_CELLS)
 
     def advice(self, excess: float) -> str:
+        return ("lower the copula's order, " if self._order > FGM else "") + self._other_span(
+            excess
+        )
+
+    def _other_span(self, excess: float) -> str:
         """A span is offered only if it is fine enough for the answer to stand."""
         span = self.grid.span * excess
         if span < math.inf:
@@ -134,12 +143,20 @@ class DiscretizedRisks(LatticeRisks):
             else:
                 discretizers.append(Discretizer(family, self.grid, floor))
         parts, faded_cells = self._parts(discretizers, cut, held)
+        if self._order > FGM:
+            widest = max(part.cells.masses.shape[-1] for part in parts)
+            self._reserve(
+                held
+                + _RANK_BYTES
+                * self._order
+                * (widest * self._settings.threads + _TILTS * len(self.book.repeats))
+            )
         errors = [
             table_noise(cells.family) + floor * (not isinstance(family, TableFamily))
             for cells, family in zip(discretizers, self._families, strict=True)
         ]
         risks = np.add.reduceat(self.book.repeats, self._firsts[:-1])
-        pmfs = CutPmfs(parts, self.book.repeats, floor, float(risks @ errors))
+        pmfs = CutPmfs(parts, self.book.repeats, floor, float(risks @ errors), self._order)
         pmfs.exact_to -= faded_cells
         return pmfs
 
@@ -169,6 +186,6 @@ class DiscretizedRisks(LatticeRisks):
         return parts + parallel_map(run, jobs, threads), fade
 
 
-def discretized(book: Book, grid: Grid, settings: Settings) -> DiscretizedRisks:
+def discretized(book: Book, grid: Grid, order: int, settings: Settings) -> DiscretizedRisks:
     """The scenarios of a sweep get the same one."""
-    return book.shared(grid, lambda: DiscretizedRisks(book, grid, settings))
+    return book.shared((grid, order), lambda: DiscretizedRisks(book, grid, order, settings))

@@ -15,7 +15,7 @@ from scipy import fft
 from ...copulas.rank_law import RankLaw
 from ...dispatch import Dispatcher
 from ...families.table import DiscreteFamily
-from ...numerics.order_statistics import RANKS
+from ...numerics.order_statistics import FGM
 from ...numerics.queries import TailMeasures
 from ..book import Book
 from ..convolution.first_look import Sums, first_look, transform_ulps
@@ -42,10 +42,10 @@ def short_sums(masses: FloatArray, like: Book, rank_law: RankLaw, host: Backend)
     """For (books × rows, width) masses. Each book has its risks in the same rows as `like`."""
     rows, count = len(like.repeats), len(masses) // len(like.repeats)
     length = fft.next_fast_len(like.d * (masses.shape[1] - 1) + 2, real=True)
-    by_rank = host.order_pairs(masses, np.zeros(len(masses)), np.arange(len(masses)))
+    by_rank = host.rank_pmfs(masses, np.zeros(len(masses)), np.arange(len(masses)))
     pairs = np.fft.rfft(by_rank, length)
     if count > 1:  # a contraction takes each frequency alone, so it takes all books' as one's
-        pairs = pairs.reshape(count, rows, RANKS, -1).transpose(1, 2, 0, 3).reshape(rows, RANKS, -1)
+        pairs = pairs.reshape(count, rows, FGM, -1).transpose(1, 2, 0, 3).reshape(rows, FGM, -1)
     form = rank_law.form(like.rows, exact=False)
     spectra = form.value(host, np.ascontiguousarray(pairs)).reshape(count, -1)
     return Sums(spectra, length, np.zeros(count, np.int64), 0.0, transform_ulps(like.repeats))

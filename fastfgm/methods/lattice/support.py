@@ -1,7 +1,7 @@
 """Which cells a lattice sum can take. A transform cannot tell a tiny mass from none.
 
-Every FGM copula reaches all sums of values that the risks can take, and no others. A *set* of cells
-here is an array of 0s and 1s, counted from the least.
+Every copula here reaches all sums of values that the risks can take, and no others. A *set* of
+cells here is an array of 0s and 1s, counted from the least.
 """
 
 import numpy as np

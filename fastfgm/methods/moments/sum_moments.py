@@ -16,7 +16,7 @@ from ...errors import LimitError
 from ...families.records import SecondMoments
 from ...numerics import special
 from ...numerics.moments import shift_moments
-from ...numerics.order_statistics import RANKS
+from ...numerics.order_statistics import FGM
 from ..contraction import Contraction
 
 _NODES_AN_ORDER = 8  # on a half circle; the first term to alias is then of 17 times the order
@@ -48,15 +48,15 @@ def _on_circle(
     contraction: Contraction, series: FloatArray, radius: float, angles: FloatArray
 ) -> ComplexArray:
     """The sum's series at those points."""
-    rows, _, terms = series.shape
+    rows, order, terms = series.shape
     j = np.arange(terms)
     powers = np.exp(1j * j[:, None] * angles)
     half_powers = radius ** (j / 2)  # the whole ones could overflow by themselves
     scaled = (series * half_powers * half_powers).reshape(-1, terms)
     found = []
-    for part in slices(len(angles), contraction.host.block_bytes // (2 * PAIR_BYTES * rows)):
+    for part in slices(len(angles), contraction.host.block_bytes // (order * PAIR_BYTES * rows)):
         factors = (scaled @ powers[:, part].view(float)).view(complex)
-        found.append(contraction.expect(factors.reshape(rows, RANKS, -1)))
+        found.append(contraction.expect(factors.reshape(rows, order, -1)))
     return np.concatenate(found)
 
 
@@ -77,12 +77,13 @@ def _radius(contraction: Contraction, series: FloatArray) -> float | None:
 
 
 def sum_variance(contraction: Contraction, moments: SecondMoments) -> float:
-    """The risks' variances, and twice the sum over pairs of θ × the product of their gaps."""
+    """The risks' variances, and the covariances of their gaps."""
     _, variances, gaps = moments
     if np.isinf(variances).any():
         return math.inf
-    if (pairs := contraction.rank_law.pair_sum(gaps[contraction.rows])) is not None:
+    law = contraction.rank_law
+    if law.order == FGM and (pairs := law.pair_sum(gaps[contraction.rows, 1])) is not None:
         return max(float((contraction.repeats * variances).sum()) + 2 * pairs, 0.0)
-    by_rank = np.ones((len(gaps), RANKS, 3))
-    by_rank[:, 0, 1], by_rank[:, 1, 1], by_rank[:, :, 2] = -gaps, gaps, variances[:, None]
+    by_rank = np.ones((*gaps.shape, 3))
+    by_rank[:, :, 1], by_rank[:, :, 2] = gaps, variances[:, None]
     return max(central_moment(contraction, by_rank, 2), 0.0)

@@ -13,6 +13,7 @@ from ...copulas.rank_law import RankLaw
 from ...dispatch import Dispatcher
 from ...errors import InputError
 from ...families.order import RankAtoms, rank_atoms
+from ...numerics.order_statistics import FGM
 from ...numerics.queries import Allocation, Estimate, Kind
 from ...numerics.tolerances import HUGE, SAME_AMOUNT
 from ..book import Book
@@ -22,29 +23,34 @@ _MOST_RISKS = 24  # with two values each, they are past the limit below already
 _MOST_NUMBERS = 5e7  # in all: about a second, and 400 MB
 _NUMBERS_AN_OUTCOME = 8  # besides each risk's loss: its sum, its mass and their running sums
 _NUMBER_BYTES = 16  # each is held twice while the outcomes are sorted
-_OUTCOMES_AT_ONCE = 20_000
+_RANKS_AT_ONCE = 40_000  # outcomes times ranks, whose factors take 640 kB for each risk
+_FACTOR_WORK, _MOST_WORK = 20, 2e10  # multiplications: to fetch a factor, and in all (five seconds)
 
 _MASS_ROUND_OFF = 1e-15  # of one outcome's probability, relatively
 _SUM_ROUND_OFF = 1e-14  # of a running sum of them
 _TIE, _LEVEL_ULP = 1e-13, 1e-16  # a level this near the top of an atom, relatively or not, is on it
 
 
-def _atoms(book: Book) -> list[RankAtoms]:
+def _atoms(book: Book, order: int) -> list[RankAtoms]:
     """For each risk, its (m,) values and their (ranks, m) masses."""
     by_row = []
     for family in book.families:
-        for amounts, masses in zip(*rank_atoms(family), strict=True):
+        for amounts, masses in zip(*rank_atoms(family, order), strict=True):
             used = masses.any(axis=0)
             by_row.append(RankAtoms(amounts[used], masses[:, used]))
     return [by_row[row] for row in book.rows]
 
 
-def can_list(book: Book, memory_limit: int) -> bool:
+def can_list(book: Book, rank_law: RankLaw, memory_limit: int) -> bool:
     if book.d > _MOST_RISKS or not all(own.traits.lists_all_mass for own in book.families):
         return False
     if book.highs.max() == math.inf:
         return False
-    outcomes = math.prod(len(own.amounts) for own in _atoms(book))
+    outcomes = math.prod(len(own.amounts) for own in _atoms(book, FGM))
+    if rank_law.order > FGM and outcomes < _MOST_NUMBERS:
+        work = _FACTOR_WORK * rank_law.order * book.d + rank_law.form(book.rows, True).work
+        if outcomes * work > _MOST_WORK:
+            return False
     return outcomes * (book.d + _NUMBERS_AN_OUTCOME) <= min(
         _MOST_NUMBERS, memory_limit / _NUMBER_BYTES
     )
@@ -75,10 +81,10 @@ class ListedLaw(Law):
 
     def _outcomes(self) -> tuple[FloatArray, FloatArray]:
         """The (d, n) losses of all outcomes, and their probabilities."""
-        atoms, form = _atoms(self.book), self.contraction.by_position
+        atoms, form = _atoms(self.book, self.contraction.order), self.contraction.by_position
         shape = [len(own.amounts) for own in atoms]
         losses, chances = np.empty((len(atoms), math.prod(shape))), np.empty(math.prod(shape))
-        for part in slices(len(chances), _OUTCOMES_AT_ONCE):
+        for part in slices(len(chances), _RANKS_AT_ONCE // self.contraction.order):
             places = np.unravel_index(np.arange(part.start, part.stop), shape)
             picks = list(zip(atoms, places, strict=True))
             losses[:, part] = [own.amounts[at] for own, at in picks]

@@ -8,11 +8,25 @@ import numpy as np
 import scipy.fft
 from numpy.typing import NDArray
 
-from ..arrays import ByteArray, ComplexArray, FloatArray, IntArray
+from ..arrays import COMPLEX_BYTES, ByteArray, ComplexArray, FloatArray, IntArray
 from ..measures import Arguments, Measures, Placement
-from ..protocol import R, T, Tiling
+from ..protocol import Forest, Picks, R, T, Tiling
 from ..threads import parallel_map, slices
-from . import counts, erlang, laplace, markov, nodes, orders, points, products, series, terms
+from . import (
+    counts,
+    erlang,
+    laplace,
+    markov,
+    nodes,
+    orders,
+    points,
+    products,
+    ranks,
+    series,
+    terms,
+    trees,
+)
+from .picks import picked, picked_tangents
 from .rows import summed_differences
 
 Result = TypeVar("Result", FloatArray, ComplexArray)
@@ -22,8 +36,11 @@ _CHUNKS_A_BLOCK = 8  # at least, so that several threads' chunks fit in one bloc
 _FEWEST_COLUMNS = 8  # in a call, to fill a vector register
 _WORTH_A_THREAD = 150_000  # complex multiplications, which outlast the waking of a thread
 _LONGEST_CALL = 200_000_000  # likewise; a kernel cannot be interrupted
+_TREE_COPIES = (
+    32  # of a tree's messages that must fit in a chunk, so that they stay in the first cache
+)
 _POISSON_WORK = 100  # for each standard deviation of the count, of which a sum takes some twenty
-_CACHED_RESULTS = 2**14  # transforms, of which two ranks fill a quarter of a core's cache
+_CACHED_RESULTS = 2**15  # transforms, which fill a quarter of a core's cache
 
 # Messages that start a chain. Eight of the second kind fill half of the first-level cache.
 _EACH_RANK, _EITHER_RANK = np.eye(2), np.full((8, 2), 0.5)
@@ -74,9 +91,16 @@ class CpuBackend:
         self.map(lambda part: kernel(*args, out, part.start, part.stop), slices(columns, size))
         return out
 
-    def order_pairs(self, pmfs: FloatArray, beyond: FloatArray, rows: IntArray) -> FloatArray:
-        out = np.empty((len(rows), 2, pmfs.shape[1]))
-        orders.order_pairs(pmfs, beyond, rows, out)
+    def rank_pmfs(
+        self, pmfs: FloatArray, beyond: FloatArray, rows: IntArray, order: int = 2
+    ) -> FloatArray:
+        out = np.empty((len(rows), order, pmfs.shape[1]))
+        if order == 2:
+            orders.order_pairs(pmfs, beyond, rows, out)
+        else:
+            sides = np.empty((2, len(rows), pmfs.shape[1]))
+            orders.sides(pmfs, beyond, rows, sides)
+            ranks.rank_masses(pmfs[rows], sides[0], sides[1], out)
         return out
 
     def on_nodes(
@@ -125,7 +149,9 @@ class CpuBackend:
             waves = laplace.waves_for(values[columns], s.step, negligible)
             scratch = laplace.scratch_for(measures.ranks, len(waves.s))
             # A few rows at a time, so that their results are still in the cache when added to.
-            for part in slices(own.stop - own.start, _CACHED_RESULTS // len(waves.s)):
+            for part in slices(
+                own.stop - own.start, _CACHED_RESULTS // (measures.ranks * len(waves.s))
+            ):
                 part = slice(own.start + part.start, own.start + part.stop)
                 moments = np.empty((part.stop - part.start, measures.ranks, laplace.ORDERS))
                 where = rows[part], centres[part], scales[part], float(less), weighted
@@ -136,6 +162,7 @@ class CpuBackend:
                     out[part, :, columns] += laplace.power_series(moments, orders, waves)
 
         row_work = (measures.terms / max(measures.rows, 1) + 1) * min(s.count, series.CHUNK)
+        row_work *= max(measures.ranks / 2, 1)
         shares = self.workers if row_work * len(rows) > _WORTH_A_THREAD else 1
         height = min(-(-len(rows) // shares), _LONGEST_CALL / row_work)
         chunks = slices(s.count, series.CHUNK)
@@ -176,24 +203,28 @@ class CpuBackend:
         d, args = len(rows), (pairs, slopes, rows, stay, np.ascontiguousarray(ends))
         return self._run(markov.chain_tangents, _like(pairs, d), 16 * d, *args, scratch=32 * d)
 
-    def tree(
-        self, pairs: ComplexArray, rows: IntArray, parent: IntArray, stay: FloatArray
-    ) -> ComplexArray:
-        d = len(rows)
-        args = pairs, rows, parent, stay
-        return self._run(markov.tree, _like(pairs), 8 * d, *args, scratch=32 * d)
+    def tree(self, factors: ComplexArray, forest: Forest) -> ComplexArray:
+        slots, order = trees.reused_slots(forest.parent), factors.shape[1]
+        work, scratch = 4 * order * len(slots), COMPLEX_BYTES * order * (int(slots.max()) + 1)
+        args = factors, forest, slots
+        return self._run(trees.tree, _like(factors), work, *args, scratch=_TREE_COPIES * scratch)
 
     def tree_tangents(
-        self,
-        pairs: ComplexArray,
-        slopes: ComplexArray,
-        rows: IntArray,
-        parent: IntArray,
-        stay: FloatArray,
+        self, factors: ComplexArray, slopes: ComplexArray, forest: Forest
     ) -> ComplexArray:
-        d = len(rows)
-        args = pairs, slopes, rows, parent, stay
-        return self._run(markov.tree_tangents, _like(pairs, d), 24 * d, *args, scratch=64 * d)
+        out, size = _like(factors, len(forest.rows)), len(forest.rows) * factors.shape[1]
+        args, scratch = (factors, slopes, forest), 2 * COMPLEX_BYTES * size
+        return self._run(trees.tree_tangents, out, 12 * size, *args, scratch=scratch)
+
+    def picked(self, factors: ComplexArray, picks: Picks) -> ComplexArray:
+        work = picks.choices.size + len(picks.ranks)
+        return self._run(picked, _like(factors), work, factors, picks)
+
+    def picked_tangents(
+        self, factors: ComplexArray, slopes: ComplexArray, picks: Picks
+    ) -> ComplexArray:
+        out, work = _like(factors, picks.choices.shape[1]), 4 * picks.choices.size
+        return self._run(picked_tangents, out, work + 2 * len(picks.ranks), factors, slopes, picks)
 
     def products(self, pairs: ComplexArray, repeats: IntArray, angles: FloatArray) -> ComplexArray:
         out, work = _like(pairs, len(angles)), len(pairs) * len(angles)

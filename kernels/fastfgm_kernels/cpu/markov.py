@@ -1,4 +1,7 @@
-"""Message passing along Markov chains and trees, for frequencies lo..hi-1."""
+"""Message passing along Markov chains of two ranks, for frequencies lo..hi-1.
+
+`trees` can take any chain. This one has 2 × 2 transfer matrices, so a book can come in stretches.
+"""
 
 import numpy as np
 
@@ -163,78 +166,3 @@ def chain_tangents(
             rights[(d - 1) % 2, 2 * state, f] = ends[1, state, lo + f].real
             rights[(d - 1) % 2, 2 * state + 1, f] = ends[1, state, lo + f].imag
     _meet(pairs, slopes, rows, stay, lefts, rights, out, lo)
-
-
-@kernel
-def _collect(
-    pairs: ComplexArray,
-    rows: IntArray,
-    parent: IntArray,
-    stay: FloatArray,
-    held: ComplexArray,
-    before: ComplexArray,
-    lo: int,
-) -> None:
-    """Send messages to the root. before[k], if kept, is what k's parent held ahead of k's."""
-    n = held.shape[2]
-    for k in range(len(rows)):
-        for s in range(2):
-            for f in range(n):
-                held[k, s, f] = pairs[rows[k], s, lo + f]
-    for k in range(len(rows) - 1, 0, -1):
-        keep, move = stay[k], 1 - stay[k]
-        for s in range(2):  # plain rows, so that the loops vectorize
-            own, same, other = held[parent[k], s], held[k, s], held[k, 1 - s]
-            if len(before):
-                saved = before[k, s]
-                for f in range(n):
-                    saved[f] = own[f]
-            for f in range(n):
-                own[f] *= keep * same[f] + move * other[f]
-
-
-@kernel
-def tree(
-    pairs: ComplexArray,
-    rows: IntArray,
-    parent: IntArray,
-    stay: FloatArray,
-    out: ComplexArray,
-    lo: int,
-    hi: int,
-) -> None:
-    """The contraction over a tree. stay[k] is the chance that k has its parent's rank."""
-    held = np.empty((len(rows), 2, hi - lo), np.complex128)
-    _collect(pairs, rows, parent, stay, held, held[:0], lo)
-    for f in range(hi - lo):
-        out[lo + f] = 0.5 * (held[0, 0, f] + held[0, 1, f])
-
-
-@kernel
-def tree_tangents(
-    pairs: ComplexArray,
-    slopes: ComplexArray,
-    rows: IntArray,
-    parent: IntArray,
-    stay: FloatArray,
-    out: ComplexArray,
-    lo: int,
-    hi: int,
-) -> None:
-    """Messages go to the root and back, so that each risk meets the product of all the others."""
-    n = hi - lo
-    held = np.empty((len(rows), 2, n), np.complex128)
-    back = np.empty((len(rows), 2, n), np.complex128)
-    _collect(pairs, rows, parent, stay, held, back, lo)
-    back[0] = 0.5
-    for k in range(1, len(rows)):
-        p, keep, move = parent[k], stay[k], 1 - stay[k]
-        for f in range(n):
-            x, y = back[p, 0, f] * back[k, 0, f], back[p, 1, f] * back[k, 1, f]
-            back[k, 0, f], back[k, 1, f] = keep * x + move * y, move * x + keep * y
-            back[p, 0, f] *= keep * held[k, 0, f] + move * held[k, 1, f]
-            back[p, 1, f] *= move * held[k, 0, f] + keep * held[k, 1, f]
-    for k in range(len(rows)):
-        slope = slopes[rows[k]]
-        for f in range(n):
-            out[k, lo + f] = back[k, 0, f] * slope[0, lo + f] + back[k, 1, f] * slope[1, lo + f]

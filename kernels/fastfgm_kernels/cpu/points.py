@@ -14,6 +14,8 @@ from ..threads import slices
 
 _LONG_RUN = 1024  # frequencies, from which the two factors cost little beside their product
 _FAR_OUT = 256  # steps from s = 0, past which a transform is no longer close to 1
+_FEW_RANKS = 4  # with more, it is cheaper to make each wave whole than to weigh its factors by rank
+_POINTS_A_RUN, _WAVES_A_RUN = 96, 256  # their waves fill a quarter of a core's cache
 _CACHED = 2**16  # entries in a factor or a product, so that they stay in a core's cache
 
 
@@ -26,11 +28,11 @@ def suits(measures: Measures, s: Arguments) -> bool:
 def groups(measures: Measures, placement: Placement, count: int) -> list[IntArray]:
     """Sets of results whose rows have equally many points."""
     points = np.diff(measures.point_starts)[placement.rows]
-    order = np.argsort(points, kind="stable")
+    order, each = np.argsort(points, kind="stable"), _CACHED / max(measures.ranks / 2, 1)
     return [
         own[part]
         for own in np.split(order, np.flatnonzero(np.diff(points[order])) + 1)
-        for part in slices(len(own), _CACHED / max(count, points[own[0]] * math.sqrt(count)))
+        for part in slices(len(own), each / max(count, points[own[0]] * math.sqrt(count)))
     ]
 
 
@@ -41,11 +43,35 @@ def _powers(first: ComplexArray, factor: ComplexArray, count: int) -> ComplexArr
     return np.cumprod(out, axis=1)
 
 
+def _of_many_ranks(
+    measures: Measures, placement: Placement, s: Arguments, weighted: bool, result: int
+) -> ComplexArray:
+    """(ranks, F). The ranks share each wave, and a run of points has mass under only some."""
+    assert s.step is not None
+    first, last = measures.point_starts[placement.rows[result] :][:2]
+    out = np.full((measures.ranks, s.count), -placement.less, complex)
+    for part in slices(last - first, _POINTS_A_RUN):
+        own = slice(first + part.start, first + part.stop)
+        amounts, masses = measures.points[own], measures.point_masses[:, own]
+        if not len(held := np.flatnonzero(masses.any(axis=1))):
+            continue
+        ranks = slice(held[0], held[-1] + 1)
+        masses = masses[ranks] * (amounts if weighted else 1)
+        y = (amounts - placement.centres[result]) * placement.scales[result]
+        fine = np.exp(np.outer(y, -s.step * np.arange(_WAVES_A_RUN)))
+        for run in slices(s.count, _WAVES_A_RUN):
+            waves = np.exp(-s[run].first * y)[:, None] * fine[:, : run.stop - run.start]
+            out[ranks, run] += (masses @ waves.view(float)).view(complex)
+    return out
+
+
 def transforms(
     measures: Measures, placement: Placement, s: Arguments, weighted: bool, group: IntArray
 ) -> ComplexArray:
     """(len(group), ranks, F), for one of the `groups`."""
     assert s.step is not None
+    if measures.ranks > _FEW_RANKS:
+        return np.stack([_of_many_ranks(measures, placement, s, weighted, i) for i in group])
     rows, side = placement.rows[group], math.isqrt(s.count - 1) + 1
     starts = measures.point_starts[rows]
     out = np.full((len(rows), measures.ranks * side, side), -placement.less, complex)

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..arrays import COMPLEX_BYTES, PAIR_BYTES, ByteArray, DeviceArray, FloatArray, IntArray
+from ..forms import depths
 from ..lattice import nodes
 from ..measures import (
     END_DERIVATIVES,
@@ -18,7 +19,7 @@ from ..measures import (
     Measures,
     Placement,
 )
-from ..protocol import DIFFERENCES, R, T, Tiling
+from ..protocol import DIFFERENCES, Forest, Picks, R, T, Tiling
 from ..threads import slices
 from .device import OPTIONS, SOURCES, Broken, cause_of, open_cupy, source
 
@@ -42,10 +43,10 @@ class _Collected(NamedTuple):
     """The nodes at each depth."""
     tree: list[DeviceArray]
     """The arguments that describe it to a kernel."""
-    held: DeviceArray
-    """(d, 2, F): the expected product over each node's subtree, given the node's rank."""
-    back: DeviceArray
-    """(d, 2, F): what each node's parent held before that node's message came."""
+    sent: DeviceArray
+    """(nodes, ranks, F): the expected product over each node's subtree, given its parent's rank."""
+    others: DeviceArray
+    """Likewise: what each node's parent held before that node's message came."""
 
 
 class _Products(NamedTuple):
@@ -128,21 +129,26 @@ class CudaBackend:
     def _empty(self, *shape: int) -> DeviceArray:
         return self.xp.empty(shape, complex)
 
-    def order_pairs(self, pmfs: DeviceArray, beyond: FloatArray, rows: IntArray) -> DeviceArray:
+    def rank_pmfs(
+        self, pmfs: DeviceArray, beyond: FloatArray, rows: IntArray, order: int = 2
+    ) -> DeviceArray:
         n, width = len(rows), pmfs.shape[1]
         tiles = -(-width // _TILE)
         sums, below, above = (self.xp.empty(n * tiles) for _ in range(3))
-        out = self.xp.empty((n, 2, width))
+        out = self.xp.empty((n, order, width))
         where = pmfs, self.upload(rows), width, tiles
         self._launch("orders.tile_sums", n * tiles, *where, sums)
         self._launch("orders.tile_sides", n, sums, beyond[rows], tiles, below, above)
-        self._launch("orders.order_pairs", n * tiles, *where, below, above, out)
+        if order == 2:
+            self._launch("orders.order_pairs", n * tiles, *where, below, above, out)
+        else:
+            self._launch("orders.rank_pmfs", n * width, *where, below, above, order, out)
         return out
 
     def on_nodes(
         self, pmfs: DeviceArray, beyond: FloatArray, rows: IntArray, tiling: Tiling
     ) -> tuple[DeviceArray, FloatArray]:
-        pairs = self.order_pairs(pmfs, beyond, rows)
+        pairs = self.rank_pmfs(pmfs, beyond, rows)
         return nodes.gather(self, len(tiling.weights))(pairs), nodes.heights(self, pairs)
 
     def summed_differences(self, masses: DeviceArray) -> DeviceArray:
@@ -216,45 +222,65 @@ class CudaBackend:
         self._launch("markov.chain_tangents", count * columns, *arguments)
         return out
 
-    def _collect(
-        self, pairs: DeviceArray, rows: IntArray, parent: IntArray, stay: FloatArray
-    ) -> _Collected:
-        d, columns = len(rows), pairs.shape[2]
-        depth = np.zeros(d, int)
-        for k in range(1, d):
-            depth[k] = depth[parent[k]] + 1
+    def _collect(self, factors: DeviceArray, forest: Forest) -> _Collected:
+        (rows, parent, alpha, repeats), (_, order, columns) = forest, factors.shape
+        d, depth = len(rows), depths(parent)
         by_depth, ends = self.upload(np.argsort(depth)), np.cumsum(np.bincount(depth)).tolist()
         levels = [by_depth[first:end] for first, end in itertools.pairwise([0, *ends])]
         starts = np.append(0, np.cumsum(np.bincount(parent[1:], minlength=d)))
         children = np.argsort(parent[1:], kind="stable") + 1
-        tree = [self.upload(own) for own in (starts, children, rows, stay)]
-        pairs = self.xp.ascontiguousarray(pairs)
-        held, back = self._empty(d, 2, columns), self._empty(d, 2, columns)
+        tree = [self.upload(own) for own in (starts, children, rows, alpha, repeats)]
+        factors = self.xp.ascontiguousarray(factors)
+        sent, others = self._empty(d, order, columns), self._empty(d, order, columns)
         for level in reversed(levels):
-            arguments = level, *tree, pairs, columns, held, back
-            self._launch("markov.tree_collect", len(level) * columns, *arguments)
-        return _Collected(levels, tree, held, back)
+            arguments = level, *tree, factors, order, columns, sent, others
+            self._launch("trees.tree_collect", len(level) * columns, *arguments)
+        return _Collected(levels, tree, sent, others)
 
-    def tree(
-        self, pairs: DeviceArray, rows: IntArray, parent: IntArray, stay: FloatArray
-    ) -> DeviceArray:
-        return self._collect(pairs, rows, parent, stay).held[0].sum(axis=0) / 2
+    def tree(self, factors: DeviceArray, forest: Forest) -> DeviceArray:
+        return self._collect(factors, forest).sent[0].sum(axis=0) / factors.shape[1]
 
     def tree_tangents(
-        self,
-        pairs: DeviceArray,
-        slopes: DeviceArray,
-        rows: IntArray,
-        parent: IntArray,
-        stay: FloatArray,
+        self, factors: DeviceArray, slopes: DeviceArray, forest: Forest
     ) -> DeviceArray:
-        levels, tree, held, back = self._collect(pairs, rows, parent, stay)
-        columns, slopes = pairs.shape[2], self.xp.ascontiguousarray(slopes)
-        out = self._empty(len(rows), columns)
+        levels, tree, sent, others = self._collect(factors, forest)
+        (d, order, columns), slopes = sent.shape, self.xp.ascontiguousarray(slopes)
+        out = self._empty(d, columns)
         for level in levels:
-            arguments = level, *tree, slopes, columns, held, back, out
-            self._launch("markov.tree_spread", len(level) * columns, *arguments)
+            arguments = level, *tree, slopes, order, columns, sent, others, out
+            self._launch("trees.tree_spread", len(level) * columns, *arguments)
         return out
+
+    def _blends(self, factors: DeviceArray, picks: Picks) -> DeviceArray:
+        (_, order, columns), out = factors.shape, self._empty(len(picks.rows), factors.shape[2])
+        blends = map(self.resident, (picks.rows, picks.starts, picks.ranks, picks.shares))
+        self._launch("picks.blend", out.size, factors, order, columns, *blends, out)
+        return out
+
+    def _groups(self, picks: Picks, group_bytes: int) -> int:
+        """How many threads share the terms at one frequency."""
+        return max(min(len(picks.weights) // _SEGMENT, self.chunk_bytes // group_bytes), 1)
+
+    def picked(self, factors: DeviceArray, picks: Picks) -> DeviceArray:
+        columns, terms = factors.shape[2], map(self.resident, (picks.choices, picks.weights))
+        out = self._empty(self._groups(picks, COMPLEX_BYTES * columns), columns)
+        arguments = self._blends(factors, picks), *terms, *picks.choices.shape, columns, out
+        self._launch("picks.picked", out.size, *arguments)
+        return out.sum(axis=0)
+
+    def picked_tangents(
+        self, factors: DeviceArray, slopes: DeviceArray, picks: Picks
+    ) -> DeviceArray:
+        (count, d), columns = picks.choices.shape, factors.shape[2]
+        shape = d, self._groups(picks, PAIR_BYTES * d * columns), columns
+        out, terms = (
+            self.xp.zeros(shape, complex),
+            map(self.resident, (picks.choices, picks.weights)),
+        )
+        blends = self._blends(factors, picks), self._blends(slopes, picks)
+        arguments = *blends, *terms, count, d, columns, self._empty(*shape), out
+        self._launch("picks.picked_tangents", out.size // d, *arguments)
+        return out.sum(axis=1)
 
     def _products(
         self, pairs: DeviceArray, rows: IntArray, repeats: IntArray, terms: ByteArray | FloatArray

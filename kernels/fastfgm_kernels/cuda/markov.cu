@@ -1,4 +1,4 @@
-// Chains, as products of 2 x 2 transfer matrices, and trees, one depth a launch.
+// Chains of two ranks, as products of 2 x 2 transfer matrices.
 
 struct Matrix { Pair top, bottom; };
 
@@ -68,33 +68,4 @@ KERNEL chain_tangents(i64 n, const double2* pairs, const double2* slopes, const 
         out[k * F + f] = dot(load(scratch, k, f, F), tail);
         tail = mix(tail * load(pairs, rows[k], f, F), stay);
     }
-}
-
-// Node k's children are children[starts[k]] up to children[starts[k + 1]]. `held` is a subtree's
-// value, and back[child] what its parent held before it.
-KERNEL tree_collect(i64 n, const i64* nodes, const i64* starts, const i64* children, const i64* rows,
-                    const double* stay, const double2* pairs, i64 F, double2* held, double2* back) {
-    THREAD(t);
-    const i64 k = nodes[t / F], f = t % F;
-    Pair own = load(pairs, rows[k], f, F);
-    for (i64 i = starts[k]; i < starts[k + 1]; ++i) {
-        store(back, children[i], f, F, own);
-        own = own * mix(load(held, children[i], f, F), stay[children[i]]);
-    }
-    store(held, k, f, F, own);
-}
-
-// Turns back[child] into the weight of everything outside the child's subtree.
-KERNEL tree_spread(i64 n, const i64* nodes, const i64* starts, const i64* children, const i64* rows,
-                   const double* stay, const double2* slopes, i64 F, const double2* held, double2* back,
-                   double2* out) {
-    THREAD(t);
-    const i64 k = nodes[t / F], f = t % F;
-    Pair rest = k ? load(back, k, f, F) : Pair{real(0.5), real(0.5)};
-    for (i64 i = starts[k + 1] - 1; i >= starts[k]; --i) {
-        const i64 child = children[i];
-        store(back, child, f, F, mix(rest * load(back, child, f, F), stay[child]));
-        rest = rest * mix(load(held, child, f, F), stay[child]);
-    }
-    out[k * F + f] = dot(rest, load(slopes, rows[k], f, F));
 }

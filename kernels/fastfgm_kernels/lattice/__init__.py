@@ -6,7 +6,7 @@
     routes       the cheapest way to the transforms at those
     nodes        low frequencies, from a few nodes that stand for many cells
     transforms   any frequencies, by FFT or by a matrix product
-    pmfs         the risks' pmfs, and those of their minima and maxima
+    pmfs         the risks' pmfs, and those of their order statistics
 
 A *cell* is one point of the lattice, and a *row* is one distinct risk. Costs are rough nanoseconds
 on one core. They only choose between routes, so a wrong one costs time and not accuracy.

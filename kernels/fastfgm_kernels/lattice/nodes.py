@@ -86,17 +86,17 @@ def gather(backend: Backend, size: int) -> Transform:
     weights = backend.resident(_interpolation(size)[1])
 
     def transform(masses: DeviceArray) -> DeviceArray:
-        n, _, width = masses.shape
+        n, ranks, width = masses.shape
         if width <= size:
-            return (masses.reshape(2 * n, width) @ weights[:width]).reshape(n, 2, COUNT)
+            return (masses.reshape(n * ranks, width) @ weights[:width]).reshape(n, ranks, COUNT)
         held = tiled(backend, masses, size).reshape(-1, size) @ weights
-        return held.reshape(n, 2, -(-width // size) * COUNT)
+        return held.reshape(n, ranks, -(-width // size) * COUNT)
 
     return transform
 
 
 def heights(backend: Backend, masses: DeviceArray) -> FloatArray:
-    """For (n, 2, width) masses: half the summed differences, for the rank that has more."""
+    """For (n, ranks, width) masses: half the summed differences, for the rank that has most."""
     steps = backend.xp.abs(masses[:, :, 1:] - masses[:, :, :-1]).sum(axis=2)
     return np.asarray(backend.download(steps + masses[:, :, 0] + masses[:, :, -1]).max(axis=1) / 2)
 
@@ -107,16 +107,20 @@ def _from_tables(inner: DeviceArray, outer: DeviceArray) -> Transform:
     few = (outer[:_FEW_TILES, None] * inner).reshape(-1, columns).view(float)
 
     def transform(held: DeviceArray) -> DeviceArray:
-        n, _, width = held.shape
+        n, ranks, width = held.shape
         if width <= len(few):
-            return (held.reshape(2 * n, width) @ few[:width]).view(dtype).reshape(n, 2, columns)
+            return (
+                (held.reshape(n * ranks, width) @ few[:width])
+                .view(dtype)
+                .reshape(n, ranks, columns)
+            )
         by_node = (
-            held.reshape(2 * n, width // COUNT, COUNT)
+            held.reshape(n * ranks, width // COUNT, COUNT)
             .transpose(0, 2, 1)
             .reshape(-1, width // COUNT)
         )
         parts = (by_node @ outer[: width // COUNT].view(float)).view(dtype)
-        parts = parts.reshape(n, 2, COUNT, columns)
+        parts = parts.reshape(n, ranks, COUNT, columns)
         parts *= inner
         return parts.sum(axis=2)
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import COMPLEX_BYTES, DeviceArray, FloatArray, IntArray
+from ..arrays import FLOAT_BYTES, DeviceArray, FloatArray, IntArray
 from ..protocol import Backend
 from ..threads import slices
 from . import nodes
@@ -15,7 +15,7 @@ from .transforms import Transform
 
 _LEAST_SAVING = 3  # cells for each node, under which gathering on nodes saves less than it costs
 _FEW_CELLS = 50_000  # these take less time to transform as they are than to gather on nodes
-_WORTH_THREADS = 40_000  # cells, whose work outlasts the waking of a thread
+_WORTH_THREADS = 80_000  # cells of one rank, whose work outlasts the waking of a thread
 _FEW_ROWS = 8  # keep higher frequencies alive than many do, so their tiles are half as long
 _TILE = 256  # cells in a tile of a wide row, so that its nodes serve frequencies up to 1 / 115
 
@@ -23,7 +23,7 @@ _TILE = 256  # cells in a tile of a wide row, so that its nodes serve frequencie
 @dataclass(frozen=True)
 class PmfMatrix:
     masses: FloatArray
-    """(n, width), the risks' own pmfs, or (n, 2, width), those of their minima and maxima."""
+    """(n, width), the risks' own pmfs, or (n, ranks, width), those of their order statistics."""
     beyond: FloatArray
     """(n,): each risk's mass past the last column."""
     rows: IntArray
@@ -31,10 +31,10 @@ class PmfMatrix:
 
 
 class Pmfs:
-    """All rows. `start` is the cell that each one's first column stands for."""
+    """All rows, for `order` ranks. `start` is the cell that each one's first column stands for."""
 
-    def __init__(self, matrices: Sequence[PmfMatrix], start: FloatArray) -> None:
-        self.matrices, self.start = matrices, start
+    def __init__(self, matrices: Sequence[PmfMatrix], start: FloatArray, order: int) -> None:
+        self.matrices, self.start, self.order = matrices, start, order
         self.matrix_of: IntArray = np.empty(len(start), np.int64)
         self.place: IntArray = np.empty(len(start), np.int64)
         """Each row's place in its matrix."""
@@ -59,7 +59,7 @@ class OnNodes(NamedTuple):
 
 
 class DevicePmfs:
-    """Pmfs on a back end. Those of the minima and maxima are made a cache-sized chunk at a time."""
+    """Pmfs on a back end. Those by rank are made a cache-sized chunk at a time."""
 
     def __init__(self, pmfs: Pmfs, backend: Backend, is_uploaded: bool = False) -> None:
         self.pmfs, self.backend = pmfs, backend
@@ -78,14 +78,19 @@ class DevicePmfs:
         tiles = -(-pmfs.width // tile)
         if self.on_nodes or pmfs.cells < max(_LEAST_SAVING * nodes.COUNT * tiles.sum(), _FEW_CELLS):
             return
+        if (
+            pmfs.order > 2
+            and FLOAT_BYTES * pmfs.order * nodes.COUNT * tiles.sum() > 2 * backend.block_bytes
+        ):
+            return  # with many ranks, the nodes take more room than the pmfs did
         members: dict[int, list[PmfMatrix]] = {}
         for matrix in pmfs.matrices:  # widths in one class differ by √2 at most
             members.setdefault(math.ceil(2 * math.log2(tiles[matrix.rows[0]])), []).append(matrix)
         matrices = []
         for rows in (np.concatenate([own.rows for own in alike]) for alike in members.values()):
-            masses = backend.xp.zeros((len(rows), 2, int(tiles[rows].max()) * nodes.COUNT))
+            masses = backend.xp.zeros((len(rows), pmfs.order, int(tiles[rows].max()) * nodes.COUNT))
             matrices.append(PmfMatrix(masses, np.zeros(len(rows)), rows))
-        gathered, heights = Pmfs(matrices, pmfs.start), np.empty(len(pmfs))
+        gathered, heights = Pmfs(matrices, pmfs.start, pmfs.order), np.empty(len(pmfs))
 
         def fill(job: tuple[int, slice]) -> None:
             number, part = job
@@ -109,19 +114,20 @@ class DevicePmfs:
             return self.on_nodes.heights
         heights = np.empty(len(self.pmfs))
         for rows in self._chunks(np.arange(len(heights))):
-            heights[rows] = nodes.heights(self.backend, self.pairs(rows))
+            heights[rows] = nodes.heights(self.backend, self.by_rank(rows))
         return heights
 
     def _gathered(self, number: int, part: slice, tile: int) -> tuple[DeviceArray, FloatArray]:
         """Some rows of one matrix on nodes, and their heights."""
         backend, masses = self.backend, self._masses[number]
-        if masses.ndim == 3:
-            return nodes.gather(backend, tile)(masses[part]), nodes.heights(backend, masses[part])
+        if masses.ndim == 3 or self.pmfs.order > 2:
+            by_rank = self.by_rank(self.pmfs.matrices[number].rows[part])
+            return nodes.gather(backend, tile)(by_rank), nodes.heights(backend, by_rank)
         places, beyond = np.arange(part.start, part.stop), self.pmfs.matrices[number].beyond
         return backend.on_nodes(masses, beyond, places, nodes.tiling(tile))
 
     def _rows_a_chunk(self, cells: int) -> int:
-        return self.backend.chunk_bytes // (COMPLEX_BYTES * cells)
+        return self.backend.chunk_bytes // (FLOAT_BYTES * self.pmfs.order * cells)
 
     def _chunks(self, rows: IntArray, room: int = 0) -> list[IntArray]:
         """Positions in `rows`, split by matrix and by size. A row takes at least `room` cells."""
@@ -135,8 +141,8 @@ class DevicePmfs:
             chunks += [places[part] for part in parts]
         return chunks
 
-    def pairs(self, rows: IntArray) -> DeviceArray:
-        """(len(rows), 2, width): the pmfs of the minima and maxima, for rows of one matrix."""
+    def by_rank(self, rows: IntArray) -> DeviceArray:
+        """(len(rows), ranks, width): the pmfs of the order statistics, for rows of one matrix."""
         number, places = self.pmfs.matrix_of[rows[0]], self.pmfs.place[rows]
         masses = self._masses[number]
         if masses.ndim == 3:
@@ -144,20 +150,21 @@ class DevicePmfs:
             return masses[
                 slice(places[0], places[-1] + 1) if is_run else self.backend.upload(places)
             ]
-        return self.backend.order_pairs(masses, self.pmfs.matrices[number].beyond, places)
+        beyond = self.pmfs.matrices[number].beyond
+        return self.backend.rank_pmfs(masses, beyond, places, self.pmfs.order)
 
     def apply(self, function: Transform, rows: IntArray, room: int = 0) -> DeviceArray:
-        """`function` of the `pairs` of any rows. It gets them in chunks, and needs `room` cells."""
+        """`function` of any rows `by_rank`. It gets them in chunks, and needs `room` cells."""
         backend, chunks = self.backend, self._chunks(rows, room)
         if len(chunks) == 1:
-            return function(self.pairs(rows))
-        of_no_rows = function(backend.xp.zeros((0, 2, nodes.COUNT)))
+            return function(self.by_rank(rows))
+        of_no_rows = function(backend.xp.zeros((0, self.pmfs.order, nodes.COUNT)))
         out = backend.xp.empty((len(rows), *of_no_rows.shape[1:]), of_no_rows.dtype)
 
         def fill(places: IntArray) -> None:
-            out[backend.upload(places)] = function(self.pairs(rows[places]))
+            out[backend.upload(places)] = function(self.by_rank(rows[places]))
 
-        if self.pmfs.width[rows].sum() + room * len(rows) > _WORTH_THREADS:
+        if (self.pmfs.width[rows].sum() + room * len(rows)) * self.pmfs.order > _WORTH_THREADS:
             backend.map(fill, chunks)
         else:
             for places in chunks:

@@ -1,16 +1,17 @@
 """Which frequencies of a sum's transform matter.
 
-With m_k and M_k the transforms of risk k's minimum and maximum, the sum's is at most
-∏ max(|m_k|, |M_k|) under any copula. The risks are taken in growing batches, the widest first, and
-each frequency is dropped as soon as that bound makes it negligible.
+Under any copula, the sum's transform is at most the product over the risks of the largest modulus
+of any rank's transform. The risks are taken in growing batches, the widest first, and each
+frequency is dropped as soon as that bound makes it negligible.
 """
 
 from collections.abc import Callable
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import PAIR_BYTES, DeviceArray, FloatArray, IntArray
+from ..arrays import COMPLEX_BYTES, DeviceArray, FloatArray, IntArray
 from ..protocol import DIFFERENCES
 from ..threads import slices
 from .routes import Route, Router
@@ -36,14 +37,14 @@ _CHEAP_TO_KEEP = 16 << 20  # bytes of transforms
 
 class Pruned(NamedTuple):
     frequencies: IntArray
-    pairs: DeviceArray | None
-    """(rows, 2, F): all transforms at those frequencies, if they were found and fit in memory."""
+    factors: DeviceArray | None
+    """(rows, ranks, F): all transforms at those frequencies, if they were found and fit."""
 
 
 class _Batch(NamedTuple):
     rows: IntArray
     frequencies: IntArray
-    pairs: DeviceArray
+    factors: DeviceArray
 
 
 class Pruner:
@@ -62,6 +63,7 @@ class Pruner:
         self._router, self._route, self._backend = router, route, router.source.backend
         self._repeats, self._for_shares = repeats, for_shares
         self._frequencies = frequencies
+        self._row_bytes = COMPLEX_BYTES * router.source.pmfs.order
 
     def run(self, order: IntArray) -> Pruned:
         """`order` lists the rows, the widest first."""
@@ -75,16 +77,18 @@ class Pruner:
         done = held = 0
         while done < len(order):
             rows = order[done : done + self._batch_size(order, done, first_size)]
-            pairs = self._route(rows, self._frequencies).pairs(rows)
-            done, held = done + len(rows), held + pairs.nbytes
-            batches.append(_Batch(rows, self._frequencies, pairs))
+            if self._row_bytes * len(self._frequencies) > 4 * self._backend.block_bytes:
+                return Pruned(self._frequencies, None)  # not even one row's ranks fit
+            factors = self._route(rows, self._frequencies).factors(rows)
+            done, held = done + len(rows), held + factors.nbytes
+            batches.append(_Batch(rows, self._frequencies, factors))
             if held > self._backend.block_bytes:
                 batches = []
             if done == len(order) and not batches:
                 break
             many = len(order) > first_size and len(self._frequencies) > _FEW_FREQUENCIES
             if done < len(order) or many or self._repeats.max() > 1:
-                self._drop_negligible(pairs, self._repeats[rows])
+                self._drop_negligible(factors, self._repeats[rows])
             if done < len(order) and self._is_futile(order, done):
                 return Pruned(self._frequencies, None)
         return Pruned(self._frequencies, self._joined(batches, order) if batches else None)
@@ -113,21 +117,25 @@ class Pruner:
             size = 2 * done + _CHEAP_BATCH
         else:
             size = max(done // 2, least, int(_BATCH_COST / cost))
-        return min(size, max(self._backend.block_bytes // (PAIR_BYTES * len(self._frequencies)), 1))
+        return min(
+            size, max(self._backend.block_bytes // (self._row_bytes * len(self._frequencies)), 1)
+        )
 
-    def _log_squares(self, pairs: DeviceArray, repeats: IntArray) -> tuple[FloatArray, FloatArray]:
-        """For each frequency, the sum and the least of log max(|m|, |M|) ** 2 over these rows."""
-        backend, xp, (n, _, count) = self._backend, self._backend.xp, pairs.shape
+    def _log_squares(
+        self, factors: DeviceArray, repeats: IntArray
+    ) -> tuple[FloatArray, FloatArray]:
+        """For each frequency, the sum and the least of the log of the largest |factor| ** 2."""
+        backend, xp, (n, _, count) = self._backend, self._backend.xp, factors.shape
         found, weights = xp.zeros((2, count)), backend.upload(repeats.astype(float))
 
         def of_part(part: tuple[slice, slice]) -> tuple[DeviceArray, DeviceArray]:
             rows, columns = part
-            own = pairs[rows, :, columns]
+            own = factors[rows, :, columns]
             squares = own.real * own.real + own.imag * own.imag
-            logs = xp.log(xp.maximum(xp.maximum(squares[:, 0], squares[:, 1]), _LEAST_SQUARE))
+            logs = xp.log(reduce(xp.maximum, squares.transpose(1, 0, 2), _LEAST_SQUARE))
             return weights[rows] @ logs, logs.min(axis=0)
 
-        cells = backend.chunk_bytes // (2 * PAIR_BYTES)
+        cells = backend.chunk_bytes // (2 * self._row_bytes)
         parts = [(r, c) for c in slices(count, cells) for r in slices(n, cells // count)]
         for (_, columns), (summed, lowest) in zip(parts, backend.map(of_part, parts), strict=True):
             found[0, columns] = found[0, columns] + summed
@@ -135,8 +143,8 @@ class Pruner:
         total, least = backend.download(found)
         return total, least
 
-    def _drop_negligible(self, pairs: DeviceArray, repeats: IntArray) -> None:
-        total, least = self._log_squares(pairs, repeats)
+    def _drop_negligible(self, factors: DeviceArray, repeats: IntArray) -> None:
+        total, least = self._log_squares(factors, repeats)
         log_bound = self._log_bound + total
         weakest = np.minimum(self._weakest, least) if self._for_shares else self._weakest
         alive = log_bound - weakest > _LOG_NEGLIGIBLE_SQUARE
@@ -146,7 +154,7 @@ class Pruner:
 
     def _is_futile(self, order: IntArray, done: int) -> bool:
         """Whether the rows to come would save little, even were they as good as those so far."""
-        all_bytes = PAIR_BYTES * len(order) * len(self._frequencies)
+        all_bytes = self._row_bytes * len(order) * len(self._frequencies)
         if all_bytes <= min(self._backend.block_bytes, _CHEAP_TO_KEEP):
             return False
         growth = self._repeats.sum() / self._repeats[order[:done]].sum()
@@ -164,12 +172,12 @@ class Pruner:
             and len(batches[0].frequencies) == count
             and (np.diff(order) == 1).all()
         ):
-            return batches[0].pairs
-        out = backend.xp.empty((len(order), 2, count), complex)
+            return batches[0].factors
+        out = backend.xp.empty((len(order), self._router.source.pmfs.order, count), complex)
         while batches:
-            rows, frequencies, pairs = batches.pop()
+            rows, frequencies, factors = batches.pop()
             if len(frequencies) > count:
                 columns = backend.upload(np.searchsorted(frequencies, self._frequencies))
-                pairs = backend.xp.take(pairs, columns, axis=2)
-            out[backend.upload(rows)] = pairs
+                factors = backend.xp.take(factors, columns, axis=2)
+            out[backend.upload(rows)] = factors
         return out

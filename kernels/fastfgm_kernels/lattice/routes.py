@@ -10,7 +10,7 @@ from . import nodes, transforms
 from .pmfs import DevicePmfs
 from .transforms import Transform
 
-_READING_COST = 4.0  # of a cell, to make its two masses; rows that are on nodes are spared it
+_READING_COST = 4.0  # of a cell, to make its masses by rank; rows that are on nodes are spared it
 
 
 class Way(Enum):
@@ -33,12 +33,12 @@ class Route(NamedTuple):
     tile: int = 0
     """The cells in a tile, if the source holds masses on nodes."""
 
-    def pairs(self, rows: IntArray) -> DeviceArray:
-        """(rows, 2, F): the transforms of the minima and maxima."""
+    def factors(self, rows: IntArray) -> DeviceArray:
+        """(rows, ranks, F): the transforms of the order statistics."""
         return self.source.apply(self.transform, rows, self.room)
 
     def slopes(self, rows: IntArray) -> DeviceArray:
-        """As `pairs`, for j p(j) in place of each pmf p(j)."""
+        """As `factors`, for j p(j) in place of each pmf p(j)."""
         width = max(int(self.source.pmfs.width.max()), nodes.COUNT)
         if self.tile:
             places = nodes.places(self.tile, width // nodes.COUNT * self.tile)
@@ -63,7 +63,7 @@ class Router:
     def costs(self, rows: IntArray, frequencies: IntArray) -> dict[Way, float]:
         """For each way that can reach these frequencies, its cost for one pmf."""
         width, count = float(self.source.pmfs.width[rows].mean()), len(frequencies)
-        angle, pmfs = self._last_angle(frequencies), 2 * len(rows)
+        angle, pmfs = self._last_angle(frequencies), self.source.pmfs.order * len(rows)
 
         def from_nodes(tile: int) -> float:
             return nodes.waves_cost(width, tile, count, self.length, pmfs)

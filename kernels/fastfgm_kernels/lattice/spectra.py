@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import COMPLEX_BYTES, PAIR_BYTES, ComplexArray, DeviceArray, FloatArray, IntArray
+from ..arrays import COMPLEX_BYTES, ComplexArray, DeviceArray, FloatArray, IntArray
 from ..forms import Chain, Form, values_of
 from ..threads import slices
 from .pmfs import DevicePmfs
@@ -54,22 +54,22 @@ class Spectra:
         self._log_mgfs = log_mgfs
         self.backend, self.block_bytes = source.backend, source.backend.block_bytes
         self.length, self._router = length, Router(source, length)
-        self._rows = np.arange(len(repeats))
+        self._rows, self._row_bytes = np.arange(len(repeats)), COMPLEX_BYTES * source.pmfs.order
         self._is_large = len(repeats) * length > _SMALL_CELLS or repeats.sum() > _SMALL_RISKS
         self.frequencies = np.arange(band.count(length))
-        self.pairs: DeviceArray | None = None
-        """(rows, 2, F), if they are kept. Otherwise they are made again in blocks."""
+        self.factors: DeviceArray | None = None
+        """(rows, ranks, F), if they are kept. Otherwise they are made again in blocks."""
         is_pruned = self._is_large and not band.is_tight
         if is_pruned:
             pruner = Pruner(self._router, self._route, repeats, for_shares, self.frequencies)
-            self.frequencies, self.pairs = pruner.run(order())
+            self.frequencies, self.factors = pruner.run(order())
         self.serves_shares = for_shares or not is_pruned or len(self.frequencies) > length // 2
 
-    def keep_pairs(self) -> None:
+    def keep_factors(self) -> None:
         """For the sake of many contractions, if they fit."""
-        size = PAIR_BYTES * len(self._rows) * len(self.frequencies)
-        if self.pairs is None and size <= self.backend.block_bytes:
-            self.pairs = self._route(self._rows, self.frequencies).pairs(self._rows)
+        size = self._row_bytes * len(self._rows) * len(self.frequencies)
+        if self.factors is None and size <= self.backend.block_bytes:
+            self.factors = self._route(self._rows, self.frequencies).factors(self._rows)
 
     def _route(self, rows: IntArray, frequencies: IntArray) -> Route:
         if self.length > _SHORT_LENGTH and self._is_large:
@@ -93,7 +93,7 @@ class Spectra:
 
     def _is_worth_streaming(self, chain: Chain) -> bool:
         """A stream transforms a row once for each of its runs, so they must be few."""
-        all_bytes = PAIR_BYTES * len(self._rows) * len(self.frequencies)
+        all_bytes = self._row_bytes * len(self._rows) * len(self.frequencies)
         return len(chain.runs) <= 2 * len(self._rows) and all_bytes > self.backend.chunk_bytes / 2
 
     def _streamed(self, chain: Chain) -> DeviceArray:
@@ -108,7 +108,7 @@ class Spectra:
         chunk = max(backend.chunk_bytes // row_bytes, 1)
 
         def of_chunk(runs: IntArray, repeats: IntArray) -> DeviceArray:
-            return backend.chain(route.pairs(runs), np.arange(len(runs)), repeats, chain.stay)
+            return backend.chain(route.factors(runs), np.arange(len(runs)), repeats, chain.stay)
 
         def of_stretch(stretch: slice) -> DeviceArray:
             runs, repeats = chain.runs[stretch], chain.repeats[stretch]
@@ -126,26 +126,26 @@ class Spectra:
         )
         return chain.close([reduce(chain.join, rounds)])
 
-    def _scaled(self, pairs: DeviceArray, gains: FloatArray | None) -> DeviceArray:
-        return pairs if gains is None else pairs * self.backend.upload(gains[:, :, None])
+    def _scaled(self, factors: DeviceArray, gains: FloatArray | None) -> DeviceArray:
+        return factors if gains is None else factors * self.backend.upload(gains[:, :, None])
 
     def contract(self, forms: Sequence[Form], gains: FloatArray | None = None) -> ComplexArray:
         """Each form's transform of the sum, up to the last frequency that matters, on the host.
 
-        `gains` is a (rows, 2) factor on the risks' transforms.
+        `gains` is a (rows, ranks) factor on the risks' transforms.
         """
         backend, last = self.backend, int(self.frequencies[-1])
         out, form = np.zeros((len(forms), last + 1), complex), forms[0]
         is_one_chain = len(forms) == 1 and gains is None
-        if self.pairs is not None:
-            found = values_of(forms, backend, self._scaled(self.pairs, gains))
+        if self.factors is not None:
+            found = values_of(forms, backend, self._scaled(self.factors, gains))
             out[:, self.frequencies] = backend.download(found)
         elif is_one_chain and isinstance(form, Chain) and self._is_worth_streaming(form):
             out[0, self.frequencies] = backend.download(self._streamed(form))
         else:
-            for frequencies, route in self._blocks(PAIR_BYTES * len(self._rows)):
-                pairs = self._scaled(route.pairs(self._rows), gains)
-                values = backend.download(values_of(forms, backend, pairs))
+            for frequencies, route in self._blocks(self._row_bytes * len(self._rows)):
+                factors = self._scaled(route.factors(self._rows), gains)
+                values = backend.download(values_of(forms, backend, factors))
                 if frequencies[-1] > last:
                     mirrored = frequencies > self.length // 2
                     own = np.where(mirrored, self.length - frequencies, frequencies)
@@ -161,16 +161,16 @@ class Spectra:
         least modulus makes it hold with any one risk left out.
         """
         backend, xp = self.backend, self.backend.xp
-        if self.pairs is None or len(self.frequencies) < _FEW_FREQUENCIES:
+        if self.factors is None or len(self.frequencies) < _FEW_FREQUENCIES:
             return self
-        moduli = xp.maximum(xp.abs(self.pairs), _LEAST_MODULUS)
+        moduli = xp.maximum(xp.abs(self.factors), _LEAST_MODULUS)
         bound = backend.download(xp.abs(form.value(backend, moduli + 0j)) / moduli.min(axis=(0, 1)))
         alive = np.flatnonzero(bound > NEGLIGIBLE)
         if not 0 < len(alive) < len(bound) / 2:
             return self
         fewer = copy.copy(self)
         fewer.frequencies = self.frequencies[alive]
-        fewer.pairs = xp.take(self.pairs, backend.upload(alive), axis=2)
+        fewer.factors = xp.take(self.factors, backend.upload(alive), axis=2)
         return fewer
 
     def allocate(
@@ -184,13 +184,13 @@ class Spectra:
         duals = backend.fft.rfft(backend.upload(weights), n=self.length).conj() / self.length
         uncounted = np.ones(self.length // 2 + 1, bool)
         out = xp.zeros((len(weights), d))
-        for frequencies, route in self._blocks(PAIR_BYTES * (2 * len(self._rows) + d)):
-            if self.pairs is not None and np.array_equal(frequencies, self.frequencies):
-                pairs = self.pairs
+        for frequencies, route in self._blocks(self._row_bytes * (2 * len(self._rows) + d)):
+            if self.factors is not None and np.array_equal(frequencies, self.frequencies):
+                factors = self.factors
             else:
-                pairs = route.pairs(self._rows)
+                factors = route.factors(self._rows)
             slopes = self._scaled(route.slopes(self._rows), gains)
-            tangents = form.tangents(backend, self._scaled(pairs, gains), slopes)
+            tangents = form.tangents(backend, self._scaled(factors, gains), slopes)
             # A frequency and its mirror count once each, whichever of the two a block holds.
             mirrored = frequencies > self.length // 2
             own = np.where(mirrored, self.length - frequencies, frequencies)

@@ -10,7 +10,7 @@ from ..arrays import DeviceArray, IntArray
 from ..protocol import Backend
 
 Transform: TypeAlias = Callable[[DeviceArray], DeviceArray]
-"""From (n, 2, width) masses of minima and maxima to (n, 2, F) values."""
+"""From (n, ranks, width) masses by rank to (n, ranks, F) values."""
 
 _TILE = 256  # cells, for which a table of a few hundred frequencies stays in a core's cache
 _LONGEST_UNTILED = 4 * _TILE  # up to here, adding up the tiles would cost more than they save
@@ -29,14 +29,14 @@ def fast_length(least: int) -> int:
 
 
 def tiled(backend: Backend, masses: DeviceArray, size: int) -> DeviceArray:
-    """(n, 2, width) as (n, 2, tiles, size), with zeros after the end."""
-    n, _, width = masses.shape
+    """(n, ranks, width) as (n, ranks, tiles, size), with zeros after the end."""
+    n, ranks, width = masses.shape
     tiles = -(-width // size)
     if tiles * size != width:
-        padded = backend.xp.zeros((n, 2, tiles * size), masses.dtype)
+        padded = backend.xp.zeros((n, ranks, tiles * size), masses.dtype)
         padded[:, :, :width] = masses
         masses = padded
-    return masses.reshape(n, 2, tiles, size)
+    return masses.reshape(n, ranks, tiles, size)
 
 
 def roots(backend: Backend, steps: IntArray, frequencies: IntArray, length: int) -> DeviceArray:
@@ -65,13 +65,13 @@ def direct(backend: Backend, powers: Callable[[IntArray], DeviceArray], width: i
     columns = inner.shape[1]
 
     def transform(masses: DeviceArray) -> DeviceArray:
-        n, _, own = masses.shape
+        n, ranks, own = masses.shape
         if own <= size:
-            flat = masses.reshape(2 * n, own) @ inner[:own].view(float)
-            return flat.view(inner.dtype).reshape(n, 2, columns)
+            flat = masses.reshape(n * ranks, own) @ inner[:own].view(float)
+            return flat.view(inner.dtype).reshape(n, ranks, columns)
         tiles = tiled(backend, masses, size)
         flat = tiles.reshape(-1, size) @ inner.view(float)
-        parts = flat.view(inner.dtype).reshape(n, 2, tiles.shape[2], columns)
+        parts = flat.view(inner.dtype).reshape(n, ranks, tiles.shape[2], columns)
         assert outer is not None
         parts *= outer[: tiles.shape[2]]
         return parts.sum(axis=2)
@@ -86,7 +86,7 @@ def by_fft(backend: Backend, length: int, frequencies: IntArray) -> Transform:
 
     def transform(masses: DeviceArray) -> DeviceArray:
         if not len(masses):
-            return backend.xp.empty((0, 2, len(frequencies)), complex)
+            return backend.xp.empty((0, masses.shape[1], len(frequencies)), complex)
         if masses.shape[2] > length:
             masses = tiled(backend, masses, length).sum(axis=2)
         spectra = backend.fft.rfft(masses, n=length)
@@ -105,7 +105,7 @@ def by_residue(backend: Backend, length: int, stride: int, residue: int, width: 
 
     def transform(masses: DeviceArray) -> DeviceArray:
         if not len(masses):
-            return backend.xp.empty((0, 2, size), complex)
+            return backend.xp.empty((0, masses.shape[1], size), complex)
         twisted = masses * twist[: masses.shape[2]]
         if masses.shape[2] > size:
             twisted = tiled(backend, twisted, size).sum(axis=2)

@@ -1,0 +1,90 @@
+"""A weighted sum of products, each of which picks one blend of ranks for every risk."""
+
+import numpy as np
+
+from ..arrays import ComplexArray, FloatArray
+from ..protocol import Picks
+from .jit import kernel, strict_inner_kernel
+
+LANES = 16  # frequencies taken together, so that a history's thousand blends fit a core's cache
+
+
+@strict_inner_kernel
+def _blend(factors: ComplexArray, picks: Picks, start: int, n: int, out: FloatArray) -> None:
+    """Each blend at n frequencies: LANES real parts, and then as many imaginary ones."""
+    for blend in range(len(out)):
+        own = out[blend]
+        for f in range(2 * LANES):
+            own[f] = 0.0
+        for i in range(picks.starts[blend], picks.starts[blend + 1]):
+            values, share = factors[picks.rows[blend], picks.ranks[i], start:], picks.shares[i]
+            for f in range(n):
+                own[f] += share * values[f].real
+                own[LANES + f] += share * values[f].imag
+
+
+@strict_inner_kernel
+def _multiply(target: FloatArray, by: FloatArray) -> None:
+    for f in range(LANES):
+        a, b, x, y = target[f], target[LANES + f], by[f], by[LANES + f]
+        target[f], target[LANES + f] = a * x - b * y, a * y + b * x
+
+
+@strict_inner_kernel
+def _start(target: FloatArray, value: float) -> None:
+    for f in range(LANES):
+        target[f], target[LANES + f] = value, 0.0
+
+
+@kernel
+def picked(factors: ComplexArray, picks: Picks, out: ComplexArray, lo: int, hi: int) -> None:
+    blends, choices = np.empty((len(picks.rows), 2 * LANES)), picks.choices
+    product, total = np.empty(2 * LANES), np.empty(2 * LANES)
+    for start in range(lo, hi, LANES):
+        n = min(LANES, hi - start)
+        _blend(factors, picks, start, n, blends)
+        _start(total, 0.0)
+        for term in range(len(choices)):
+            _start(product, picks.weights[term])
+            for k in range(choices.shape[1]):
+                _multiply(product, blends[choices[term, k]])
+            for f in range(2 * LANES):
+                total[f] += product[f]
+        for f in range(n):
+            out[start + f] = complex(total[f], total[LANES + f])
+
+
+@kernel
+def picked_tangents(
+    factors: ComplexArray, slopes: ComplexArray, picks: Picks, out: ComplexArray, lo: int, hi: int
+) -> None:
+    """For each term, the product of the risks before k meets that of the risks after it."""
+    choices, d = picks.choices, picks.choices.shape[1]
+    blends, of_slopes = (
+        np.empty((len(picks.rows), 2 * LANES)),
+        np.empty((len(picks.rows), 2 * LANES)),
+    )
+    heads, totals, product = np.empty((d, 2 * LANES)), np.empty((d, 2 * LANES)), np.empty(2 * LANES)
+    for start in range(lo, hi, LANES):
+        n = min(LANES, hi - start)
+        _blend(factors, picks, start, n, blends)
+        _blend(slopes, picks, start, n, of_slopes)
+        for k in range(d):
+            _start(totals[k], 0.0)
+        for term in range(len(choices)):
+            _start(product, picks.weights[term])
+            for k in range(d):
+                for f in range(2 * LANES):
+                    heads[k, f] = product[f]
+                _multiply(product, blends[choices[term, k]])
+            _start(product, 1.0)
+            for k in range(d - 1, -1, -1):
+                head = heads[k]
+                _multiply(head, product)
+                _multiply(head, of_slopes[choices[term, k]])
+                _multiply(product, blends[choices[term, k]])
+                for f in range(2 * LANES):
+                    totals[k, f] += head[f]
+        for k in range(d):
+            for f in range(n):
+                out[k, start + f] = complex(totals[k, f], totals[k, LANES + f])
