@@ -22,6 +22,8 @@ STRUCTURES = (
     *("independence", "markov", "markov", "epd", "end", "tree", "exchangeable"),
     *("atoms", "natural", "table", "blocks", "mixture"),
 )
+STRONGER = "markov", "factor", "tree", "epd"
+"""The structures at an order above 2."""
 MOST_ROWS = {"table": 10, "exchangeable": 1000}
 """A table has 2 ** d entries, and a general exchangeable copula takes time d ** 2."""
 
@@ -41,6 +43,7 @@ class Generated:
     contraction: Contraction
     unit: float
     """What all fixed sums and limits are multiples of, or 0."""
+    order: int
 
     def __str__(self) -> str:
         return f"seed {self.seed}: {len(self.frame):,} rows, {self.structure}, level {self.level:g}"
@@ -153,9 +156,25 @@ def _structure(name: str, d: int, rng: np.random.Generator) -> tuple[fgm.Copula,
     return fgm.Mixture([first[0], second[0]], [0.3, 0.7]), reference.mixed(first[1], second[1], 0.3)
 
 
-def generate(seed: int, most_rows: int = 100_000) -> Generated:
+def _stronger(
+    name: str, d: int, order: int, rng: np.random.Generator
+) -> tuple[fgm.Copula, Contraction]:
+    alpha = rng.uniform(-0.5, 0.95)
+    if name == "epd":
+        return fgm.EPD(d, order), reference.on_factor(1.0)
+    if name == "factor":
+        return fgm.Factor([alpha] * d, order), reference.on_factor(alpha)
+    if name == "markov":
+        return fgm.Markov(d, alpha, order), reference.on_tree(range(d - 1), alpha)
+    parents = [rng.integers(max(k - 5, 0), k) for k in range(1, d)]
+    edges = {(k + 1, parent): alpha for k, parent in enumerate(parents)}
+    return fgm.Tree(d, edges, order), reference.on_tree(parents, alpha)
+
+
+def generate(seed: int, most_rows: int = 100_000, order: int = 2) -> Generated:
     rng = np.random.default_rng(seed)
-    structure = STRUCTURES[seed % len(STRUCTURES)]
+    structures = STRUCTURES if order == 2 else STRONGER
+    structure = structures[seed % len(structures)]
     d = int((min(most_rows, MOST_ROWS.get(structure, most_rows)) + 1) ** rng.random())
     style = rng.choice(["lines", "policies", "sums", "claims", "histories", "mixed", "mixed"])
     size = 10 ** rng.uniform(0, 9)
@@ -177,6 +196,8 @@ def generate(seed: int, most_rows: int = 100_000) -> Generated:
             frame.loc[chosen, column] *= 1 - _NUDGE * rng.random(chosen.sum())
             left &= ~chosen
     level = float(f"{1 - 0.5 * 10 ** -rng.uniform(0, math.log10(5000)):.5f}")
-    copula, contraction = _structure(structure, d, rng)
-    parts = list(kinds), kind_of_row, contraction, unit / 2
+    copula, contraction = (
+        _structure(structure, d, rng) if order == 2 else _stronger(structure, d, order, rng)
+    )
+    parts = list(kinds), kind_of_row, contraction, unit / 2, order
     return Generated(seed, frame, copula, structure, level, *parts)

@@ -1,6 +1,6 @@
 """A slow reference for ordinary books, by brute force on a fine lattice. It imports no fastfgm.
 
-Each kind of risk has its minimum and its maximum split between lattice points so that their means
+Each kind of risk has its order statistics split between lattice points so that their means
 are kept. Their transforms come from plain FFTs, and are combined as the copula's definition says.
 The same is done at twice and four times the step, and the differences say how far to trust it.
 """
@@ -12,11 +12,11 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import fft
+from scipy import fft, special
 
 Array: TypeAlias = NDArray[Any]
 Contraction: TypeAlias = Callable[[Array, Array], Array]
-"""From (kinds, 2, F) transforms of minima and maxima, and each risk's kind, to the sum's."""
+"""From (kinds, ranks, F) transforms of order statistics, and each risk's kind, to the sum's."""
 
 _PERIOD = 3  # times the range that is read; the rest takes up what the damping leaves
 _DAMPING = 24.0  # over a period
@@ -53,14 +53,26 @@ def half_are_maxima(pairs: Array, kinds: Array) -> Array:
     return top / bottom
 
 
+def _copied(by_rank: Array, alpha: float) -> Array:
+    return abs(alpha) * by_rank[:: -1 if alpha < 0 else 1] + (1 - abs(alpha)) * by_rank.mean(axis=0)
+
+
+def on_factor(loading: float) -> Contraction:
+    def contraction(factors: Array, kinds: Array) -> Array:
+        given_driver = _copied(factors.swapaxes(0, 1), loading)
+        return np.mean([_powers(own, kinds) for own in given_driver], axis=0)
+
+    return contraction
+
+
 def on_tree(parents: Sequence[int], alpha: float) -> Contraction:
-    """Risk k + 1 has the state of risk parents[k] with probability (1 + alpha) / 2."""
+    """Risk k + 1 copies the rank of risk parents[k] with probability alpha, or reverses it."""
 
     def contraction(pairs: Array, kinds: Array) -> Array:
         held: dict[int, Array] = {}
         for k in range(len(kinds) - 1, 0, -1):
             own = pairs[kinds[k]] * held.pop(k, 1)
-            message = (1 + alpha) / 2 * own + (1 - alpha) / 2 * own[::-1]
+            message = _copied(own, alpha)
             held[parents[k - 1]] = held.get(parents[k - 1], 1) * message
         return (pairs[kinds[0]] * held.get(0, 1)).mean(axis=0)
 
@@ -105,18 +117,27 @@ def _split(amounts: Array, masses: Array, step: float, cells: int) -> Array:
 
 
 class _Law(NamedTuple):
-    """A risk as points, for its minimum and for its maximum, with its exact mean."""
+    """A risk as points, for each rank, with its exact mean."""
 
     amounts: Array
     masses: Array
     mean: float
 
 
-def _from_atoms(amounts: Array, masses: Array, mean: float) -> _Law:
-    """The amounts are in order. Any mass that is lacking lies above them all."""
+def _tails(above: Array, order: int) -> Array:
+    """Each rank's survival function."""
+    if order == 2:
+        return np.stack([above * above, above * (2 - above)])
+    return np.stack([special.betainc(order - r, r + 1, above) for r in range(order)])
+
+
+def _from_atoms(amounts: Array, masses: Array, mean: float, order: int) -> _Law:
+    """The amounts are sorted. Any mass that is lacking lies above them all."""
     under = np.cumsum(masses) - masses
     ranks = np.stack([masses * (2 * (1 - under) - masses), masses * (2 * under + masses)])
-    return _Law(np.stack([amounts, amounts]), ranks, mean)
+    if order > 2:
+        ranks = -np.diff(_tails((1 - np.cumsum(masses)).clip(0, 1), order), prepend=1)
+    return _Law(np.stack([amounts] * order), ranks, mean)
 
 
 @dataclass(frozen=True)
@@ -133,13 +154,13 @@ class Kind:
     aggregate_deductible: float = 0.0
     aggregate_limit: float = math.inf
 
-    def _claim(self, step: float, cells: int) -> _Law:
+    def _claim(self, step: float, cells: int, order: int = 2) -> _Law:
         """One claim after its terms, or none. Each cell's mass is put at the cell's own mean."""
         chance = self.claim_probability
         if isinstance(self.severity, np.ndarray):
             paid = self.share * np.clip(np.sort(self.severity) - self.deductible, 0, self.limit)
             masses = np.append(1 - chance, np.full(len(paid), chance / len(paid)))
-            return _from_atoms(np.append(0, paid), masses, chance * paid.mean())
+            return _from_atoms(np.append(0, paid), masses, chance * paid.mean(), order)
         marks = np.append(self.severity.support(), self.severity.isf([0.5, 1e-13]))
         low, high, median, far = self.share * np.clip(marks - self.deductible, 0, self.limit)
         end = min(high, 1e18 * max(median, far / 1e3))
@@ -150,15 +171,17 @@ class Kind:
 
         def tails(y: Array) -> Array:
             above = chance * self.severity.sf(self.deductible + y / self.share)
-            return np.stack([above * above, above * (2 - above)])
+            return _tails(above, order)
 
         at_edges, widths = tails(x), np.diff(x)
         averages = sum(w * tails(x[:-1] + t * widths) for t, w in zip(*_GAUSS, strict=True))
         masses = -np.diff(at_edges)
         inside = ((averages - at_edges[:, 1:]) / np.maximum(masses, 1e-300)).clip(0, 1)
-        amounts = np.hstack([np.zeros((2, 1)), x[:-1] + inside * widths, np.full((2, 1), end)])
+        amounts = np.hstack(
+            [np.zeros((order, 1)), x[:-1] + inside * widths, np.full((order, 1), end)]
+        )
         masses = np.hstack([1 - at_edges[:, :1], masses, at_edges[:, -1:]])
-        return _Law(amounts, masses, float((amounts * masses).sum() / 2))
+        return _Law(amounts, masses, float((amounts * masses).sum() / order))
 
     def _count(self, z: Array) -> Array:
         if not self.frequency_variance:
@@ -166,9 +189,9 @@ class Kind:
         odds = self.frequency_variance / self.frequency - 1
         return (1 - odds * (z - 1)) ** (-self.frequency / odds)
 
-    def law(self, step: float, cells: int) -> _Law:
+    def law(self, step: float, cells: int, order: int) -> _Law:
         if not self.frequency:
-            return self._claim(step, cells)
+            return self._claim(step, cells, order)
         top = self.aggregate_deductible + self.aggregate_limit
         if top == math.inf:  # on a finer lattice of its own, if the sum's is much longer
             top, typical = cells * step, self._claim(step, 1)
@@ -190,11 +213,13 @@ class Kind:
         amounts, rest = np.arange(own_cells + 1) * own_step, 1 - pmf.sum()
         if self.aggregate_limit < math.inf:
             paid = np.clip(amounts - self.aggregate_deductible, 0, self.aggregate_limit)
-            return _from_atoms(paid, np.append(pmf, rest), float(paid @ np.append(pmf, rest)))
+            return _from_atoms(
+                paid, np.append(pmf, rest), float(paid @ np.append(pmf, rest)), order
+            )
         if top < cells * step:  # the rest is round-off, which many rows would multiply
             pmf[0] += rest
-            return _from_atoms(amounts[:-1], pmf, float(amounts[:-1] @ pmf))
-        return _from_atoms(amounts[:-1], pmf, self.frequency * claim.mean)
+            return _from_atoms(amounts[:-1], pmf, float(amounts[:-1] @ pmf), order)
+        return _from_atoms(amounts[:-1], pmf, self.frequency * claim.mean, order)
 
 
 class Measures(NamedTuple):
@@ -211,16 +236,20 @@ def _on_lattice(
     level: float,
     step: float,
     cells: int,
+    order: int,
 ) -> Measures:
     length, amounts = fft.next_fast_len(_PERIOD * cells, real=True), np.arange(cells) * step
     damping = np.exp(-_DAMPING / length * np.arange(cells))
-    pairs, means = np.empty((len(kinds) + 1, 2, length // 2 + 1), complex), np.empty(len(kinds))
+    pairs, means = np.empty((len(kinds) + 1, order, length // 2 + 1), complex), np.empty(len(kinds))
     logs = np.zeros(pairs.shape[2])
     for number, kind in enumerate(kinds):
-        law = kind.law(step, cells)
+        law = kind.law(step, cells, order)
         pmfs = np.stack([_split(*own, step, cells) for own in zip(*law[:2], strict=True)]) * damping
         pairs[number], means[number] = fft.rfft(pmfs, length), law.mean
-        logs += (rows == number).sum() * np.log(np.abs(pairs[number].mean(axis=0)) + 1e-300)
+        size = (
+            np.abs(pairs[number].mean(axis=0)) if order == 2 else np.abs(pairs[number]).max(axis=0)
+        )
+        logs += (rows == number).sum() * np.log(size + 1e-300)
         if number == rows[0]:
             pairs[-1] = fft.rfft(pmfs * amounts, length)
 
@@ -253,6 +282,7 @@ def measures(
     top: float,
     unit: float,
     cells: int,
+    order: int = 2,
 ) -> tuple[Measures, Measures]:
     """The values, and how far off they may be, from about that many cells up to `top`.
 
@@ -261,7 +291,9 @@ def measures(
     step = top / cells
     step = unit / 2.0 ** math.ceil(math.log2(unit / step) - 0.5) if unit else step
     fine, middle, coarse = (
-        np.array(_on_lattice(kinds, rows, contraction, level, step * k, int(top / step / k) + 3))
+        np.array(
+            _on_lattice(kinds, rows, contraction, level, step * k, int(top / step / k) + 3, order)
+        )
         for k in (1, 2, 4)
     )
     # Where the error goes as the step squared, Richardson's rule removes it. At atoms it does not.

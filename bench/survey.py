@@ -62,7 +62,7 @@ def check(book: Generated, sizes: Sequence[int]) -> Result:
     for cells in sizes:
         top = 1.02 * var or (tvar or 1.0) / 1000
         parts = book.kinds, book.kind_of_row, book.contraction, book.level, top, book.unit
-        expected, doubts = map(np.array, reference.measures(*parts, cells))
+        expected, doubts = map(np.array, reference.measures(*parts, cells, book.order))
         errors = reference.Measures(*(np.abs(found - expected) / units))
         doubts = reference.Measures(*(doubts / units + _ROUND_OFF / (1 - book.level)))
         result = Result(str(book), d, seconds, warnings, errors, doubts)
@@ -93,8 +93,8 @@ def _start_worker() -> None:
         check(generate(seed, 30), [1024])
 
 
-def _check_seed(seed: int, most_rows: int, cells: int) -> Result:
-    return check(generate(seed, most_rows), [cells // 64, cells // 8, cells])
+def _check_seed(seed: int, most_rows: int, cells: int, order: int) -> Result:
+    return check(generate(seed, most_rows, order), [cells // 64, cells // 8, cells])
 
 
 @click.command()
@@ -102,9 +102,10 @@ def _check_seed(seed: int, most_rows: int, cells: int) -> Result:
 @click.option("--first", default=0, help="The first seed.")
 @click.option("--most-rows", default=100_000)
 @click.option("--cells", default=2**21, help="The reference's finest lattice.")
-def main(books: int, first: int, most_rows: int, cells: int) -> None:
+@click.option("--order", default=2, help="That of the copulas.")
+def main(books: int, first: int, most_rows: int, cells: int, order: int) -> None:
     """Print a line for each book, and then a summary. Each core takes one book at a time."""
-    results, work = [], partial(_check_seed, most_rows=most_rows, cells=cells)
+    results, work = [], partial(_check_seed, most_rows=most_rows, cells=cells, order=order)
     with ProcessPoolExecutor(initializer=_start_worker) as pool:
         for result in pool.map(work, range(first, first + books)):
             results.append(result)

@@ -14,7 +14,7 @@ from ...families.base import Family
 from ...families.compound import CompoundFamily
 from ...families.constant import ConstantFamily
 from ...families.counts import Count
-from ...numerics.order_statistics import rank_masses
+from ...numerics.order_statistics import FGM, rank_masses
 from ..book import Book
 from ..discretization import moments
 from . import sum_tables
@@ -28,6 +28,7 @@ TABLE_SLACK = 10.0
 _SHIFT_SHARE = 3.0  # the tables' shifts add as a root sum of squares, to this many tolerances
 _LOWER_FLOOR = 2e-2  # over the order: the lower ranks' tails go as the square of the table's
 _FEW_ATOMS = 32  # about as many as cost what one complex exponential does
+_MANY_POINTS = 200  # in a row; such a sum needs a long series, which takes them by matrix products
 _NEGLIGIBLE_TERM = 1e-21  # beside a transform of about 1, even a million such terms are round-off
 
 
@@ -158,6 +159,14 @@ class _Compounded:
         return np.concatenate([lower, highest[:, None]], axis=1)
 
 
+def _work(measures: Measures) -> int:
+    """Of one frequency. Among many ranks, each of many points has a mass under only a few."""
+    if measures.ranks <= FGM or len(measures.points) < _MANY_POINTS * measures.rows:
+        return measures.terms * measures.ranks
+    of_points = int(np.count_nonzero(measures.point_masses)) // 2 + len(measures.points)
+    return of_points + measures.panel_masses.size
+
+
 def _no_atoms(rule: Rule) -> Measures:
     ranks, size = rule.measures.totals.shape
     starts = np.zeros(size + 1, np.int64)
@@ -201,10 +210,10 @@ class Block:
         self._measures = Measures.joined([rule.measures for rule in plain]) if plain else None
         of_sums = [own for group in self._compounded for own in (group.claim, group.lower) if own]
         measures = [rule.measures for rule in plain + of_sums]
-        self.terms = sum(own.terms * own.ranks for own in measures)
+        self.terms = sum(map(_work, measures))
         """The work of one frequency, counted in points."""
         atoms = [rule.atoms for rule in plain + of_sums if rule.atoms]
-        self.atom_terms = sum(own.terms * own.ranks for own in atoms)
+        self.atom_terms = sum(map(_work, atoms))
         if self.tables and resolution.risks >= FEW_RISKS:  # only a short book lists their atoms
             self._forget_tables()
         self.nbytes = sum(2 * own.nbytes for own in measures) + sum(t.nbytes for t in self.tables)

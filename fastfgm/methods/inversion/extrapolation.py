@@ -146,7 +146,7 @@ class _Lattice:
         """(levels, d): E[X_k; S > VaR] for a single book, at the levels of `measures`."""
         slopes = self._transformed(self._damped * ((np.arange(self.cells) + 0.5) * self._spans))
         under = self._running_sums(contraction.form.tangents(contraction.host, self.pairs, slopes))
-        places, starts = np.broadcast_arrays(self._places.T, self.cells * np.arange(len(under)))
+        starts, places = np.meshgrid(self.cells * np.arange(len(under)), self._places[0])
         found = interpolate(under.ravel(), starts.ravel(), places.ravel()).reshape(places.shape)
         return np.asarray(self.means[:, contraction.rows] - found)
 

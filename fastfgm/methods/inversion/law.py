@@ -46,6 +46,7 @@ _REMEDIES = {
     Limit.BUDGET: "that is what the work budget buys; raise effort (--effort), which multiplies it",
     Limit.MEMORY: "that is what the memory limit allows; raise memory_limit (--memory-limit)",
 }
+_ON_A_LATTICE = ". A span (--span) gives the exact sum of the rounded amounts, and is far quicker"
 
 
 class Trial(NamedTuple):
@@ -162,9 +163,9 @@ class InversionLaw(Law):
                     at = at[blurred]
                     excess = trial.error[blurred] / np.maximum(trial.allowed[blurred], TINY)
                     if len(at) and not window.improve(places[at], float(excess.max())):
-                        self.remedy = (
-                            _REMEDIES[window.stopped_by] if window.stopped_by else self.remedy
-                        )
+                        if window.stopped_by:
+                            on_lattice = _ON_A_LATTICE if self.book.is_discrete else ""
+                            self.remedy = _REMEDIES[window.stopped_by] + on_lattice
                         pending[at] = False
                         break
         return value, error

@@ -85,6 +85,7 @@ class Rule(NamedTuple):
 
 
 _SCORE_STEP = 0.45  # the trapezoidal rule's error is then exp(-π² / step²), or 1e-21
+_SCORE_ORDER = 3  # past it the step shrinks as the middle ranks narrow, for an error under 1e-14
 _SCORE_RANGE = 7.6, 8.8  # Φ(-7.6) is 1e-14; the right tail goes further, for the mean's sake
 _SCORE_CHECKED = 6.0  # past here lies 1e-9 of the mass, too little for its spacing to matter
 _SCORE_TURN = 32.0  # radians between two points at the last frequency: 0.8 of the sum's spread
@@ -218,8 +219,9 @@ def _atom_rule(family: Family, resolution: Resolution) -> Rule:
 @lru_cache(maxsize=16)
 def _score_grid(halvings: int, ranks: Ranks, order: int) -> tuple[FloatArray, FloatArray]:
     """Evenly spaced normal scores, and each rank's masses there, which all risks share."""
-    # An order statistic's score has a variance of about 1 / order at least.
-    step = _SCORE_STEP * min(0.5**halvings, 1 if ranks is Ranks.RISK else math.sqrt(FGM / order))
+    step = _SCORE_STEP * min(
+        0.5**halvings, 1 if ranks is Ranks.RISK else math.sqrt(_SCORE_ORDER / order)
+    )
     scores = np.arange(-_SCORE_RANGE[0], _SCORE_RANGE[1] + step / 2, step)
     masses = np.exp(-scores * scores / 2)[None]
     if ranks is not Ranks.RISK:

@@ -24,6 +24,7 @@ _ULPS_OF_A_SERIES = 16  # from the waves' recurrence, whatever the book
 _MORE_RUNGS = 4  # times that the ladder is lengthened, if the spread was guessed too wide
 _LOW_SHARE = 0.2  # of the way from one rank's total to the next, up to which the lower one counts
 _STRAYS = 0.04  # the part of the risks that are then taken to have any rank
+_RISE_TILTS = 8.0 * 4.0 ** np.arange(4)  # over the highest rise: the best for a d of 2 to 30,000
 _CENTRING_SLACK = 100.0  # the log of how large a transform may get before its centre is moved
 
 
@@ -113,6 +114,15 @@ class Survey:
         means, gaps = self.risks.summary.means[:, None], self.risks.summary.gaps
         lower = self.book.repeats @ np.maximum(gaps[:, :-1], -means)
         return self.mean + np.append(lower, -lower.sum())
+
+    def shared_rise(self, tail: float) -> float:
+        """Chernoff's bound on how far the ranks alone lift the sum's mean, with that chance."""
+        gaps = np.minimum(self.risks.summary.gaps, self.resolution.reach)
+        if not 0 < (most := self.book.total(gaps[:, -1])) < math.inf:
+            return 0.0
+        t = _RISE_TILTS / most
+        logs = self.transform.contraction.log_expect(gaps[:, :, None] * t).logs
+        return float(np.fmin.reduce((logs - math.log(tail)) / t, initial=most))
 
     def lean(self, x: float) -> Lean:
         """About how likely a risk is to take each rank when the sum is x.

@@ -14,6 +14,7 @@ import numpy as np
 from fastfgm_kernels.arrays import BoolArray, ComplexArray, FloatArray
 
 from ... import progress
+from ...numerics.order_statistics import FGM
 from ...numerics.queries import Kind
 from ...numerics.series import Contour, Lattice, Reading, Series
 from ...numerics.tolerances import SAME_AMOUNT
@@ -51,7 +52,7 @@ _UNSEEN_ATOMS = 1e-14  # as a part of the damped mass
 _HEADROOM = 16.0  # on the frequency of a rule that has to be made again
 _MOST_LISTINGS = 24  # past this many amounts, a longer series is cheaper than a list for each
 _VISIT_WORK = 3.0  # nanoseconds for one step of the search for outcomes
-_IN_VAIN = 8  # a search that found nothing is followed by one with this many times less effort
+_IN_VAIN = 8  # a search that got no further is followed by one with this many times less effort
 _GRAIN_STEPS = 32  # places in a window at which the grain is found
 
 
@@ -87,7 +88,7 @@ class Window:
         """The transform as it was found, of the whole sum (False) and of its atoms (True)."""
         self._ripples: dict[bool, Ripples] = {}
         self._listings: list[listing.Listing] = []
-        self._last_excess, self._searched_in_vain = math.inf, False
+        self._last_excess, self._heaviest_left, self._vain_searches = math.inf, math.inf, 0
         self.stopped_by: Limit | None = None
         """What kept the series from growing, if anything has."""
         # The filter is continued to complex frequencies, and must stay tame there.
@@ -247,7 +248,7 @@ class Window:
             progress.stage("listing the likeliest outcomes")
             side = Kind.BELOW if self.resolution.left_tail else Kind.ABOVE
             tail = abs(self.read(side, np.array([centre]), False).value[0])
-            visits = work / _VISIT_WORK / (_IN_VAIN if self._searched_in_vain else 1)
+            visits = work / _VISIT_WORK / _IN_VAIN**self._vain_searches
             effort = listing.Effort(
                 visits, most, self.resolution.tolerance * tail * _LIGHTEST_SHARE
             )
@@ -257,7 +258,11 @@ class Window:
             self._listings.append(
                 listing.Listing(found, centre, wavelength, self.lattice, contraction.host)
             )
-            made, self._searched_in_vain = True, not len(found.sums)
+            is_stuck = (
+                self.resolution.order > FGM and found.heaviest_left == self._heaviest_left > 0
+            )
+            self._vain_searches = self._vain_searches + 1 if is_stuck else int(not len(found.sums))
+            made, self._heaviest_left = True, found.heaviest_left
         return made
 
     def listed(self, x: FloatArray) -> list[tuple[listing.Listing, BoolArray]]:

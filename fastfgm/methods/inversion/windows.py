@@ -9,6 +9,7 @@ from functools import cached_property
 from fastfgm_kernels.measures import Arguments
 
 from ...dispatch import Dispatcher
+from ...numerics.order_statistics import FGM
 from ...numerics.queries import Kind
 from ...numerics.tolerances import EPSILON
 from ..book import Book
@@ -44,6 +45,7 @@ _TOP_ROOM = 1 / 16  # a window's top is this much past the amount that it is mad
 _TAIL_WIDTH = 2.0  # over the damping: a tail's window reaches to where round-off has grown by e²
 _THINNEST_GUESS, _THICKEST_GUESS = 1e-8, 0.1  # tails for which the sketch is of any use
 _GUESS_MARGIN = 1.1  # a window reaches far under its top, and hardly past it
+_WIDER = 1.5  # about the spread of a risk at its highest rank, over its own
 _MOST_WINDOWS, _MOST_SURVEYS = 12, 4  # kept; enough for a plot's range and both tails
 
 
@@ -119,6 +121,10 @@ class Windows:
         jump = sketch.largest_loss(tail)
         centre = min(body.mean, body.lowest + 4 * (sketch.typical + sketch.spread) + jump)
         guess = centre + math.hypot(min(normal, centre - body.lowest), jump) * _GUESS_MARGIN
+        if self.contraction.order > FGM and kind is Kind.ABOVE and body.mean < 2 * centre:
+            # High ranks lie further above the mean than low ones do below it, and are wider.
+            within = math.hypot(_WIDER * math.sqrt(-2 * math.log(tail)) * sketch.spread, jump)
+            guess = max(guess, body.mean + body.shared_rise(tail) + within)
         return min(guess, body.highest)
 
     def at(self, x: float, region: Region) -> Window | None:
