@@ -18,7 +18,7 @@ from . import baselines
 from .baselines import THREADS
 from .comparison import IMPORTS, Comparison, python
 
-_YEARS = 1_000_000
+YEARS = 1_000_000
 _SIMULATED_DRAWS = 2e7  # from which the time of all the years is scaled up
 _BUILT_BEFORE = 1000  # up to this many risks, the portfolio is built outside the timing
 
@@ -109,7 +109,7 @@ def _comparisons(book: Ordinary, draws: float) -> Iterator[Comparison]:
     built = None  # stored, so that no call finds what an earlier one worked out
     if book.d <= _BUILT_BEFORE:
         built = pickle.dumps(fgm.Portfolio.from_frame(frame, book.copula))
-    years = int(np.clip(draws / baselines.draws_a_year(frame), 20, _YEARS))
+    years = int(np.clip(draws / baselines.draws_a_year(frame), 20, YEARS))
 
     def measures() -> tuple[fgm.Distribution, float, float]:
         portfolio = pickle.loads(built) if built else fgm.Portfolio.from_frame(frame, book.copula)
@@ -119,7 +119,7 @@ def _comparisons(book: Ordinary, draws: float) -> Iterator[Comparison]:
     def simulation_seconds() -> float:
         start = time.perf_counter()
         baselines.simulated_years(frame, years)
-        return (time.perf_counter() - start) * _YEARS / years
+        return (time.perf_counter() - start) * YEARS / years
 
     def right(ours: Any, totals: Any) -> None:
         assert_allclose(ours[1:], (book.var, book.tvar), rtol=book.digits)

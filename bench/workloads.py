@@ -6,6 +6,7 @@ A workload takes `full`, which is false for the small sizes at which CI checks t
 from .jobs import batches, command_line
 from .ordinary import ordinary_books, ordinary_command
 from .peers import peers
+from .stronger import stronger
 from .sums import (
     erlang_tails,
     fine_span,
@@ -21,6 +22,7 @@ from .sums import (
 WORKLOADS = (
     ordinary_books,
     ordinary_command,
+    stronger,
     fine_span,
     large_book,
     unprunable,

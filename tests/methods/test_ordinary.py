@@ -55,6 +55,22 @@ def test_seeded_books_match_the_reference_with_no_warning(seed):
     assert result.passes, result
 
 
+@pytest.mark.parametrize("seed", range(8))
+def test_seeded_books_of_a_higher_order_match_the_reference(seed):
+    result = survey.check(generate(seed, most_rows=30, order=4), [2**13, 2**16])
+    assert result.passes, result
+
+
+@pytest.mark.slow
+def test_many_rows_of_a_few_amounts_claim_no_accuracy_finer_than_their_atoms():
+    book = generate(56, 2000, order=8)  # 249 rows of ten amounts, whose VaR steps by some 1e-6
+    total = fgm.Portfolio.from_frame(book.frame, book.copula).aggregate(rtol=1e-8, effort=0.1)
+    with pytest.warns(fgm.AccuracyWarning):
+        var = total.value_at_risk(book.level)
+    by_reference = 67_075_715_000  # itself in doubt by 1e-6
+    assert abs(var / by_reference - 1) < total.diagnostics["error_estimate"]
+
+
 @pytest.mark.slow
 def test_a_ripple_beyond_the_first_series_is_found():
     book = generate(19, most_rows=3000)

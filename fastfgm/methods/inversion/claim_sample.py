@@ -25,6 +25,7 @@ _PAIRS = 48  # of claims whose common divisor is tried
 _LEVEL = 0.7  # a mode whose neighbours have this much of its mass is the top of a smooth hill
 _MOST_STEPS = 30.0  # that one such risk counts for; any more leave nothing between the peaks either
 _MOST_UNITS = 4
+_FEW = 2  # risks with one amount; more can swap their claims in many ways that leave the total
 _COHERENT = 0.75  # with more than this part of the claims off it, a unit is no better than any
 _OVERSAMPLING = 4  # bins for each frequency, so that binning moves a wave by under 1% of itself
 _DIGITS = 1e-9  # a remainder this small beside the amounts ends Euclid's algorithm
@@ -58,6 +59,8 @@ class Sample(NamedTuple):
     spread_risks: list[SpreadRisk]
     is_spread: BoolArray
     """Whether each claim is of a risk that `spread_risks` holds."""
+    shares_amounts: bool
+    """Whether most claims are of amounts that several risks have, so that outcomes coincide."""
 
 
 def _drawn(weights: FloatArray) -> IntArray:
@@ -126,6 +129,7 @@ def sample_claims(claims: Claims, repeats: IntArray, lean: Lean) -> Sample:
         mean=float(weights @ means),
         spread_risks=spread_risks,
         is_spread=np.isin(owners[picks], spread_rows),
+        shares_amounts=bool(masses @ (repeats[claims.rows][owners] > _FEW) > masses.sum() / 2),
     )
 
 
@@ -155,7 +159,10 @@ def pooled(samples: Sequence[Sample]) -> Sample | None:
     shared = (tally[of_pick] - 1) * (claims / _SAMPLE) * (rates > 0)
     spread_risks = [risk for own in samples for risk in own.spread_risks]
     is_spread = np.concatenate([own.is_spread for own in samples])[picks]
-    return Sample(distances, claims, np.maximum(rates, shared), mean, spread_risks, is_spread)
+    in_repeated_rows = sum(own.claims for own in samples if own.shares_amounts) / claims
+    coincide = bool(in_repeated_rows + np.mean(shared > _FEW * rates) > 1 / 2)
+    rates = np.maximum(rates, shared)
+    return Sample(distances, claims, rates, mean, spread_risks, is_spread, coincide)
 
 
 def claims_off(sample: Sample, period: float, count: int) -> FloatArray:

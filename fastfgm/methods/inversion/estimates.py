@@ -84,7 +84,10 @@ def _roughness(window: Window, kind: Kind, x: FloatArray) -> FloatArray | float:
     atom = grains * (grains <= _RESOLVED * window.wavelength) * density()  # a typical one's mass
     for listed, served in window.listed(x):  # what is listed leaves no error
         values[served] -= listed.exact(kind, around[served])
-        atom[served] = np.minimum(atom[served], listed.outcomes.heaviest_left / 2)
+        if not window.outcomes_coincide:  # if they do, many light ones make one heavy atom
+            atom[served] = np.minimum(atom[served], listed.outcomes.heaviest_left / 2)
+        elif listed.outcomes.complete:
+            atom[served] = 0.0
     blurred = window.wavelength / BAND[1] / (2 * math.pi)
     unseen = _GRAIN_SAFETY * np.sqrt(atom * density() * blurred / math.pi)
     unseen *= blurred if kind is Kind.EXCESS else 1

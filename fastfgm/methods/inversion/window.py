@@ -357,3 +357,9 @@ class Window:
     def grain(self) -> Grain | None:
         claims = self.survey.claims(self.plan.top)
         return claims and Grain(claims, (self.plan.top - self.plan.bottom) / _GRAIN_STEPS)
+
+    @property
+    def outcomes_coincide(self) -> bool:
+        """Whether many outcomes have one total, so that an atom outweighs any of them."""
+        claims = self.survey.claims(self.plan.top)
+        return claims is not None and claims.shares_amounts
