@@ -3,7 +3,7 @@
 The public API is `__all__`. Modules and names that it does not list may change.
 """
 
-from . import plot
+from . import distortions, plot
 from .batch.many import aggregate_many
 from .copulas.atoms import Atoms, Table
 from .copulas.base import Copula
@@ -29,9 +29,11 @@ from .results.bounds import Bounds
 from .results.distribution import Distribution
 from .risks.base import Risk
 from .risks.compound import Compound
-from .risks.derived import Layer, RiskMixture
+from .risks.counts import ZeroModified
+from .risks.derived import Layer, Net, RiskMixture, Scaled
 from .risks.discrete import Discrete, Empirical
 from .risks.parametric import Exponential, Gamma, Lognormal, MixedErlang, ParetoIV, Weibull
+from .sum import Sum
 from .version import __version__ as __version__
 
 __all__ = [
@@ -63,14 +65,19 @@ __all__ = [
     "MixedErlang",
     "Mixture",
     "Natural",
+    "Net",
     "ParetoIV",
     "Portfolio",
     "Risk",
     "RiskMixture",
+    "Scaled",
+    "Sum",
     "Table",
     "Tree",
     "Weibull",
+    "ZeroModified",
     "aggregate_many",
+    "distortions",
     "fit_copula",
     "match_spearman",
     "plot",

@@ -79,9 +79,9 @@ def _at(bad: BoolArray) -> str:
     return f" at index {', '.join(map(str, np.argwhere(bad)[0]))}" if bad.ndim else ""
 
 
-def amounts(values: object, name: str, ndim: int = 1) -> FloatArray:
-    """As `numbers`, but not empty, and none below 0."""
-    found = numbers(values, name, signed=False)
+def amounts(values: object, name: str, ndim: int = 1, signed: bool = False) -> FloatArray:
+    """As `numbers`, but not empty, and by default none below 0."""
+    found = numbers(values, name, signed)
     if found.ndim != ndim or not found.size:
         raise InputError(f"{name} must be a non-empty {ndim}-D array, not of shape {found.shape}")
     return found

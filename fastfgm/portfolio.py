@@ -23,12 +23,11 @@ from .methods.book import Book
 from .methods.contraction import Contraction
 from .methods.discretization.grid import Discretization, Grid
 from .methods.discretization.moments import rank_moments
-from .methods.inversion.law import InversionLaw
 from .methods.lattice.coarseness import warn_if_coarse
-from .methods.lattice.law import LatticeLaw
+from .methods.law import Law
 from .methods.moments.laplace import sum_laplace
 from .methods.moments.sum_moments import central_moment, sum_variance
-from .numerics.moments import shift_moments
+from .numerics.moments import missing_moment, shift_moments
 from .options import DEFAULT_RTOL, checked_grid
 from .readers.choices import Choices
 from .readers.model import Model, load_book, load_losses
@@ -49,7 +48,8 @@ _HIGHEST_MOMENT = 100  # 170! overflows, and the series needs room above its ord
 class Portfolio:
     """Risks, as a list or a dict of name -> risk, and the copula that joins them.
 
-    A risk is a `Risk` or a SciPy distribution on [0, ∞). The default copula is independence.
+    A risk is a `Risk` or a SciPy distribution, and a gain is negative. The default copula is
+    independence.
     """
 
     def __init__(
@@ -248,11 +248,13 @@ class Portfolio:
         """
         span, book = checks.positive(span, "span"), self._book
         dispatcher = Dispatcher(Settings.resolve(backend, threads, memory_limit))
-        smaller = LatticeLaw(book, self._rank_law, dispatcher, Grid(span, Discretization.UPPER))
+        smaller = choose.bounding(
+            book, self._rank_law, dispatcher, Grid(span, Discretization.UPPER)
+        )
         if not any(family.traits.has_atoms for family in book.families):
             # Each mass of the larger risks is just one cell higher.
             return Bounds(smaller, smaller, shift=self.d * span)
-        larger = LatticeLaw(book, self._rank_law, dispatcher, Grid(span, Discretization.LOWER))
+        larger = choose.bounding(book, self._rank_law, dispatcher, Grid(span, Discretization.LOWER))
         return Bounds(smaller, larger)
 
     @cached_property
@@ -261,12 +263,12 @@ class Portfolio:
         return Contraction(self._rank_law, self._book.rows, self._book.repeats, host)
 
     @cached_property
-    def _by_rules(self) -> InversionLaw | None:
+    def _by_rules(self) -> Law | None:
         """A compound risk has no closed form for its minimum's mean, or for a layer on it."""
         if not self._book.holds_compounds:
             return None
         dispatcher = Dispatcher(Settings.resolve("cpu"))
-        return InversionLaw(self._book, self._rank_law, dispatcher, _MOMENTS_RTOL)
+        return choose.by_inversion(self._book, self._rank_law, dispatcher, _MOMENTS_RTOL)
 
     @cached_property
     def _second_moments(self) -> SecondMoments:
@@ -276,6 +278,8 @@ class Portfolio:
 
     def mean(self) -> float:
         """E[S], which may be `inf`."""
+        if self._book.left_tail_index <= 1:
+            return self.moment(1)
         return self._book.total(self._by_rules.means() if self._by_rules else self._book.means)
 
     def variance(self) -> float:
@@ -290,10 +294,11 @@ class Portfolio:
         """E[S ** m], or E[(S - E S) ** m] if `central`. One that does not exist is `inf`."""
         m = checks.whole(m, "m", 0)
         checks.number(m, "m", 0, _HIGHEST_MOMENT)
-        if central and m and self._book.tail_index <= 1:
+        indices = self._book.left_tail_index, self._book.tail_index
+        if central and m and min(indices) <= 1:
             raise InputError("central moments are undefined, since a risk's mean is infinite")
-        if self._book.tail_index <= m:
-            return math.inf
+        if missing := missing_moment(m, *indices):
+            return missing
         if m < 2:
             return 1.0 if m == 0 else 0.0 if central else self.mean()
         order = self._rank_law.order
@@ -320,7 +325,7 @@ class Portfolio:
 
     def covariance(self) -> FloatArray:
         """The (d, d) covariance matrix of the risks."""
-        if self._book.tail_index <= 1:
+        if min(self._book.left_tail_index, self._book.tail_index) <= 1:
             raise InputError("covariances are undefined, since a risk's mean is infinite")
         reserve_matrix(self.d)
         _, variances, gaps = (own[self._book.rows] for own in self._second_moments)

@@ -31,7 +31,7 @@ PAIR = fgm.Portfolio([fgm.Lognormal(0, 1), fgm.Gamma(2, 1)])
         (lambda: fgm.Exponential("1"), "must be a number"),
         (lambda: fgm.Lognormal(1000, 1), "logarithm"),
         (lambda: fgm.Layer(fgm.Exponential(1), limit=0), "above 0"),
-        (lambda: fgm.Portfolio({"a": stats.norm()}), "risk 'a'.*starts at -inf; shift"),
+        (lambda: fgm.Portfolio({"a": stats.norm(0, -1)}), "risk 'a'.*are not valid"),
         (lambda: fgm.Portfolio([stats.gamma]), "needs its parameters"),
         (lambda: fgm.Portfolio([stats.gamma(-1)]), "not valid"),
         (lambda: fgm.Portfolio([stats.gamma([1, 2])]), "array parameters"),

@@ -19,13 +19,14 @@ from ..numerics.divisors import common_span
 from ..numerics.moments import shift_moments
 from ..numerics.order_statistics import FGM, rank_moments
 from ..numerics.roots import first_true
-from ..numerics.tolerances import HUGE, HUGE_ROOT, SAME_LOSS
+from ..numerics.tolerances import HUGE, HUGE_ROOT, just_above
 from . import integrals
 from .columns import Column, Columns, Key
-from .records import AtomList, Interval, RawMoments
+from .records import AtomList, Interval, Noise, RawMoments
 
 # Two ulps, so that a level on the top of an atom has that atom as its quantile.
 _LEVEL_SLACK = 4e-16
+_THINNEST_COMPLEMENT = 1e-9  # a tail that keeps seven digits when it is taken from 1
 _LEAST_CENTRAL = 1e-4  # of a raw moment; centring one that is smaller would cost too many digits
 _INTEGRALS_AT_ONCE = 4000  # rows times orders, which bounds the memory of their quadrature
 
@@ -55,7 +56,7 @@ _SMOOTH = Traits()
 
 
 class Family(Columns):
-    """A new family gives `cdf` and `sf`, and those of the next four whose defaults are wrong."""
+    """A new family gives `cdf` and `sf`, and those of the next five whose defaults are wrong."""
 
     def cdf(self, x: FloatArray) -> FloatArray:
         """P(X ≤ x), accurate relatively however small it is."""
@@ -73,7 +74,11 @@ class Family(Columns):
         return Interval(0.0, math.inf)
 
     def tail_index(self) -> Column:
-        """Moments exist below this order."""
+        """The right tail has moments below this order."""
+        return math.inf
+
+    def left_tail_index(self) -> Column:
+        """Likewise for the left tail, if the support has no lower end."""
         return math.inf
 
     def atoms(self, high: float = math.inf) -> AtomList:
@@ -97,6 +102,12 @@ class Family(Columns):
         """A cheap guess, for planning. A rare claim gives its median size at least."""
         return self.isf(np.atleast_2d(q))
 
+    def rough_ppf(self, q: Column) -> Column:
+        """Likewise in the left tail. Far out, a lower end is near enough."""
+        if np.min(q) >= _THINNEST_COMPLEMENT:
+            return self.rough_isf(1 - q)
+        return self.support().low if self.lows.min() > -math.inf else self.ppf(np.atleast_2d(q))
+
     def extent(self, floor: float) -> Interval:
         """Amounts with at most `floor` of the mass below and above them."""
         q = np.array([[floor]])
@@ -116,8 +127,14 @@ class Family(Columns):
         if self.traits.lists_all_mass:
             amounts, masses = self.atoms()
             return np.asarray((amounts * masses).sum(axis=1, keepdims=True))
-        low = self.lows[:, None]
-        return low + Family.excess(self, low)
+        if not self.is_signed:
+            low = self.lows[:, None]
+            return low + Family.excess(self, low)
+        median = self.rough_quantiles(0.5)[:, None]
+        has_mean = self.per_row(self.left_tail_index()) > 1
+        shortfall = np.where(has_mean, integrals.shortfall(self, median), math.inf)[:, None]
+        with np.errstate(invalid="ignore"):
+            return median + Family.excess(self, median) - shortfall
 
     def excess(self, start: FloatArray) -> FloatArray:
         """(n, 1): E[(X - start)+], for one `start` a row."""
@@ -163,6 +180,22 @@ class Family(Columns):
     def with_parts(self, parts: Sequence["Family"]) -> Self:
         return self
 
+    @property
+    def holds_portfolios(self) -> bool:
+        """Whether it is a portfolio's total, or is built on one."""
+        return any(part.holds_portfolios for part in self.parts)
+
+    def direct(self) -> "Family":
+        """The same risk, with each such total asking its own method and not a table of it."""
+        return (
+            self.with_parts([own.direct() for own in self.parts]) if self.holds_portfolios else self
+        )
+
+    def noise(self) -> Noise:
+        """What the tables of such totals leave in its probabilities."""
+        each = [part.noise() for part in self.parts]
+        return Noise(*map(max, Noise(), *each)) if each else Noise()
+
     def simplified(self) -> "Family":
         """A single risk in the form that is cheapest to compute with."""
         return self
@@ -192,6 +225,16 @@ class Family(Columns):
     def tail_indices(self) -> FloatArray:
         return self.per_row(self.tail_index())
 
+    @cached_property
+    def is_signed(self) -> bool:
+        """Whether any of its risks can be negative."""
+        return bool(np.min(self.support().low) < 0)
+
+    @property
+    def moment_indices(self) -> FloatArray:
+        """Moments exist below this order, in both tails."""
+        return self.per_row(np.minimum(self.tail_index(), self.left_tail_index()))
+
     def means(self) -> FloatArray:
         return self.per_row(self.mean())
 
@@ -209,7 +252,7 @@ def at_any_amount(
 ) -> FloatArray:
     """One of the family's functions, given its values below and above the support."""
     low, high = family.support()
+    finite = np.where(np.isinf(x), 0.0, x).clip(-HUGE if family.is_signed else 0, HUGE)
     with np.errstate(divide="ignore", over="ignore"):
-        inside = function(np.clip(x, 0, HUGE))
-    inside = np.where((x > high) | (x == math.inf), above, inside)
-    return np.where(x < low * (1 - SAME_LOSS), below, inside)
+        inside = np.where((x > high) | (x == math.inf), above, function(finite))
+    return np.where((just_above(x) < low) | (x == -math.inf), below, inside)

@@ -44,6 +44,11 @@ class ClaimFamily(Wrapper):
     def rough_isf(self, q: Column) -> Column:
         return self.inner.rough_isf(np.minimum(q / self.chance, np.maximum(q, 0.5)))
 
+    def rough_ppf(self, q: Column) -> Column:
+        given_a_claim = (q - 1 + self.chance) / self.chance
+        has_claim = given_a_claim > 0
+        return has_claim * self.inner.rough_ppf(np.where(has_claim, given_a_claim, 0.5))
+
     def support(self) -> Interval:
         return Interval(0.0, self.inner.support().high)
 

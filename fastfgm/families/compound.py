@@ -17,7 +17,7 @@ from .base import Family, Traits
 from .claim import ClaimFamily
 from .columns import Column, Key, columns
 from .counts import Binomial, Count, Listed
-from .records import Interval
+from .records import Interval, Noise
 from .table import DiscreteFamily
 
 _LARGE_CLAIM = 0.02  # the mean number of claims above the size that counts as large
@@ -97,6 +97,15 @@ class CompoundFamily(Family):
         return np.asarray(
             np.minimum(np.maximum(claims * mean + excess, largest), self.support().high)
         )
+
+    def rough_ppf(self, q: Column) -> Column:
+        """0, if a year with no claim is that likely."""
+        no_claim = self.count.pgf(np.full((1, 1), -1 + 0j)).real
+        return np.where(no_claim >= q, 0.0, super().rough_ppf(q))
+
+    def noise(self) -> Noise:
+        relative, absolute = self.severity.noise()
+        return Noise(relative, absolute and absolute * max(float(np.max(self.count.mean())), 1))
 
     def cumulants_given(self, claim: FloatArray) -> FloatArray:
         """A single sum's cumulants from its claim's, by composing their power series."""

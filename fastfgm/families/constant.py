@@ -5,7 +5,7 @@ import math
 import numpy as np
 from fastfgm_kernels.arrays import FloatArray
 
-from ..numerics.tolerances import SAME_LOSS
+from ..numerics.tolerances import just_above
 from .base import Family, Traits
 from .columns import Column, columns
 from .records import AtomList, Interval
@@ -22,10 +22,10 @@ class ConstantFamily(Family):
         return _TRAITS
 
     def cdf(self, x: FloatArray) -> FloatArray:
-        return np.where(x * (1 + SAME_LOSS) >= self.amount, 1.0, 0.0)
+        return np.where(just_above(x) >= self.amount, 1.0, 0.0)
 
     def sf(self, x: FloatArray) -> FloatArray:
-        return np.where(x * (1 + SAME_LOSS) >= self.amount, 0.0, 1.0)
+        return np.where(just_above(x) >= self.amount, 0.0, 1.0)
 
     def ppf(self, q: FloatArray) -> FloatArray:
         return self.amount + np.zeros(q.shape)

@@ -30,6 +30,11 @@ class CountEnds(NamedTuple):
     chance_of_fewest: float
 
 
+def _log_of_none(chance: FloatArray) -> FloatArray:
+    with np.errstate(divide="ignore"):
+        return np.asarray(np.maximum(np.log1p(-chance), _LOG_OF_ZERO))
+
+
 class Count(Columns, ABC):
     """The distribution of a number of claims N, for each row of a compound family."""
 
@@ -58,6 +63,10 @@ class Count(Columns, ABC):
     @abstractmethod
     def log_mgf(self, s: FloatArray | float) -> FloatArray:
         """log E[exp(s N)], or `inf`."""
+
+    def any_of(self, chance: FloatArray) -> FloatArray:
+        """The probability that some claim is of a kind that each is with that chance."""
+        return np.asarray(0.0 - np.expm1(self.log_mgf(_log_of_none(chance))))
 
     @abstractmethod
     def tilted_pgf(self, s: float, u: ComplexArray) -> ComplexArray:
@@ -251,6 +260,12 @@ class Listed(Count):
         used = self._pmf > 0
         logs, counts = np.log(self._pmf[used]), self._counts[used]
         return np.reshape([special.logsumexp(logs + t * counts) for t in np.ravel(s)], np.shape(s))
+
+    def any_of(self, chance: FloatArray) -> FloatArray:
+        logs = _log_of_none(chance).ravel()
+        parts = slices(len(logs), _CACHED_POWERS // len(self._counts))
+        found = [np.expm1(np.outer(logs[own], self._counts)) @ -self._pmf for own in parts]
+        return np.concatenate([np.zeros(0), *found]).reshape(chance.shape).clip(0, 1)
 
     def tilted_pgf(self, s: float, u: ComplexArray) -> ComplexArray:
         with np.errstate(divide="ignore"):

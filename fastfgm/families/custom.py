@@ -78,7 +78,9 @@ class CustomFamily(Family):
         """The user's formula need hold only on the support."""
         low, high = self.support()
         values = self._evaluated(name, np.clip(x, low, high))
-        values = np.where(x < low, below, np.where(x >= high, 1 - below, values))
+        values = np.where(
+            (x < low) | (x == -math.inf), below, np.where(x >= high, 1 - below, values)
+        )
         if np.isnan(values).any():
             first = float(np.broadcast_to(x, values.shape)[np.isnan(values)].min())
             if not self._tail_ends_before(first):
@@ -119,9 +121,24 @@ class CustomFamily(Family):
     def _tail_index(self) -> Column:
         if self.formulas.tail_index:
             return np.asarray(self._call(self.formulas.tail_index), float)
-        scale = self.isf(self.sf(self.lows[:, None]) / 10)
-        index = power_of_decay(lambda x: np.log(self.sf(x)), scale)
+        origin = self.origins if self.is_signed else 0.0
+        scale = self.isf(self.sf(self.origins) / 10) - origin
+        index = power_of_decay(lambda x: np.log(self.sf(origin + x)), scale)
         return index if self.size > 1 else float(index[0, 0])
+
+    @cached_property
+    def origins(self) -> FloatArray:
+        """(n, 1): each lower end, or the median where there is none."""
+        lows = self.lows[:, None]
+        if lows.min() > -math.inf:
+            return lows
+        return np.where(lows > -math.inf, lows, self.ppf(np.array([[0.5]])))
+
+    def left_tail_index(self) -> Column:
+        if self.lows.min() > -math.inf:
+            return math.inf
+        scale = self.ppf(np.array([[0.1]])) - self.origins
+        return power_of_decay(lambda x: np.log(self.cdf(self.origins + x)), scale)
 
     def tail_index(self) -> Column:
         return self._tail_index
@@ -188,11 +205,9 @@ class _Kind:
 def _check(kind: _Kind) -> None:
     """Refuse formulas that are plainly not those of a loss."""
     family, (low, high) = kind.first, kind.first.support()
-    if not 0 <= low < high:
-        raise InputError(
-            f"the support of {family!r} must be an interval in [0, ∞), not {low, high}"
-        )
-    x = low + _PROBES
+    if not low < high:
+        raise InputError(f"the support of {family!r} must be an interval, not {low, high}")
+    x = low + _PROBES if low > -math.inf else np.hstack([-_PROBES[:, ::-1], _PROBES])
     try:
         cdf, sf = family.cdf(x), family.sf(x)
     except InputError:
@@ -217,7 +232,7 @@ def _can_stack(kind: _Kind) -> bool:
     pair = first, dataclasses.replace(first, numbers=tuple(own * _NUDGE for own in first.numbers))
 
     def values(family: CustomFamily) -> FloatArray:
-        x, q = first.lows + _PROBES, np.array([[0.1, 0.9]])
+        x, q = first.origins + _PROBES, np.array([[0.1, 0.9]])
         found = [family.cdf(x), family.sf(x), family.ppf(q), family.isf(q)]
         facts = [family.lows, family.highs, family.tail_indices, family.means()]
         return np.column_stack([*found, *facts])

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Protocol, Self
+from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 from fastfgm_kernels.arrays import FloatArray, IntArray
@@ -31,6 +31,37 @@ class Distributions(Protocol):
     def support(self) -> Interval: ...
     def extent(self, floor: float) -> Interval: ...
     def rough_isf(self, q: Column) -> Column: ...
+    def ppf(self, q: FloatArray) -> FloatArray: ...
+
+
+class _Mirror(NamedTuple):
+    """-X, apart from which side of an atom is taken, which no integral sees."""
+
+    of: Distributions
+
+    def take(self, rows: IntArray) -> "_Mirror":
+        return _Mirror(self.of.take(rows))
+
+    def per_row(self, values: Column) -> FloatArray:
+        return self.of.per_row(values)
+
+    def cdf(self, x: FloatArray) -> FloatArray:
+        return self.of.sf(-x)
+
+    def sf(self, x: FloatArray) -> FloatArray:
+        return self.of.cdf(-x)
+
+    def support(self) -> Interval:
+        return self.of.support().mirrored()
+
+    def extent(self, floor: float) -> Interval:
+        return self.of.extent(floor).mirrored()
+
+    def rough_isf(self, q: Column) -> Column:
+        return -self.of.ppf(np.atleast_2d(q))
+
+    def ppf(self, q: FloatArray) -> FloatArray:
+        return np.asarray(-self.of.rough_isf(q))
 
 
 def _over_tail(
@@ -42,11 +73,13 @@ def _over_tail(
     """The integral above `start` of integrand(rows, x, sf(x)), which is of that order in x."""
     low, high = map(family.per_row, family.support())
     start = family.per_row(start)
+    if low.min() == -math.inf:
+        low = family.per_row(family.rough_isf(0.5))
     bulk = family.per_row(family.rough_isf(_BULK_TAIL)) - low
-    scale = np.maximum(bulk, _BULK_TAIL * start) / _FIRST_INTERVALS
+    scale = np.maximum(bulk, _BULK_TAIL * np.abs(start)) / _FIRST_INTERVALS
     far = family.per_row(family.extent(_RIGHT_FLOOR).high)
-    scale = np.where(scale > 0, scale, np.minimum(far, 1.0))
-    followed = (start + scale) * 10.0 ** min(_DECADES / order, _MOST_DECADES)
+    scale = np.where(scale > 0, scale, np.minimum(np.abs(far), 1.0))
+    followed = (np.abs(start) + scale) * 10.0 ** min(_DECADES / order, _MOST_DECADES)
     end = np.maximum(np.minimum(far, np.where(high < math.inf, high, followed)), start)
 
     def function(rows: IntArray, x: FloatArray) -> FloatArray:
@@ -59,6 +92,11 @@ def _over_tail(
 def excess(family: Distributions, start: FloatArray) -> FloatArray:
     """(n,): E[(X - start)+], the integral of the survival function, where that is finite."""
     return _over_tail(family, lambda rows, x, sf: sf[None], start, 1).ravel()
+
+
+def shortfall(family: Distributions, start: FloatArray) -> FloatArray:
+    """(n,): E[(start - X)+], the integral of the cdf, where that is finite."""
+    return excess(_Mirror(family), -start)
 
 
 def rank_moments(family: Distributions, mean: FloatArray, m: int, order: int = FGM) -> FloatArray:
@@ -74,14 +112,17 @@ def rank_moments(family: Distributions, mean: FloatArray, m: int, order: int = F
         return np.asarray(slope * rank_sfs(tail, order)[:, None]).reshape(-1, *x.shape)
 
     above = _over_tail(family, integrand, mean, m)
-    low = np.minimum(family.per_row(family.extent(_LEFT_FLOOR).low), mean)
-    below = integrate_outward(
-        lambda rows, x: integrand(rows, x, family.take(rows).cdf(x)),
-        start=mean,
-        end=low,
-        scale=(mean - low) / _LEFT_INTERVALS,
-        endless=np.zeros(len(mean), bool),
-    )
+    if np.min(family.support().low) == -math.inf:
+        below = _over_tail(_Mirror(family), lambda rows, x, cdf: integrand(rows, -x, cdf), -mean, m)
+    else:
+        low = np.minimum(family.per_row(family.extent(_LEFT_FLOOR).low), mean)
+        below = integrate_outward(
+            lambda rows, x: integrand(rows, x, family.take(rows).cdf(x)),
+            start=mean,
+            end=low,
+            scale=(mean - low) / _LEFT_INTERVALS,
+            endless=np.zeros(len(mean), bool),
+        )
     out, shape = np.ones((len(mean), order, m + 1)), (order, m, -1)
     # Below the mean the tail is the cdf, so the ranks come in reverse.
     out[:, :, 1:] = (above.reshape(shape) - below.reshape(shape)[::-1]).transpose(2, 0, 1)

@@ -69,6 +69,9 @@ class LayerFamily(Wrapper):
         tail = np.maximum(np.minimum(q, reached / 2), _THINNEST_GUESS)
         return self.paid(self.inner.rough_isf(tail))
 
+    def rough_ppf(self, q: Column) -> Column:
+        return self.paid(self.inner.rough_ppf(q))
+
     def support(self) -> Interval:
         return Interval(*map(self.paid, self.inner.support()))
 
@@ -107,7 +110,8 @@ class LayerFamily(Wrapper):
     def mean(self) -> Column:
         if not self.traits.lists_all_mass:
             return self.excess(np.zeros((1, 1)))
-        if self.traits.is_table and self.highs.max() == math.inf:  # too many atoms to list
+        if self.traits.is_table and self.highs.max() == math.inf and not self.inner.is_signed:
+            # There are too many atoms to list.
             retained = LayerFamily(self.inner, 0.0, self.deductible, 1.0)
             return self.share * (self.inner.mean() - (retained.mean() if self.deductible else 0.0))
         return super().mean()

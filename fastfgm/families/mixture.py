@@ -47,9 +47,13 @@ class MixtureFamily(Family):
         return Interval(low, max(float(np.max(own.high)) for own in intervals))
 
     def cdf(self, x: FloatArray) -> FloatArray:
+        if self.is_signed:
+            return self.average(lambda part: at_any_amount(part, part.cdf, x, 0.0, 1.0)).clip(0, 1)
         return np.minimum(self.average(lambda part: part.cdf(x)), 1)
 
     def sf(self, x: FloatArray) -> FloatArray:
+        if self.is_signed:
+            return self.average(lambda part: at_any_amount(part, part.sf, x, 1.0, 0.0)).clip(0, 1)
         return np.minimum(self.average(lambda part: part.sf(x)), 1)
 
     def pdf(self, x: FloatArray) -> FloatArray:
@@ -65,6 +69,12 @@ class MixtureFamily(Family):
         pairs, tail = zip(self.weights, self.components, strict=True), float(np.max(q))
         guesses = (part.rough_isf(min(tail / weight, max(tail, 0.5))) for weight, part in pairs)
         return max(float(np.max(guess)) for guess in guesses)
+
+    def rough_ppf(self, q: Column) -> Column:
+        return min(float(np.min(part.rough_ppf(q))) for part in self.components)
+
+    def left_tail_index(self) -> Column:
+        return min(float(np.min(part.left_tail_index())) for part in self.components)
 
     def tail_index(self) -> Column:
         return min(float(np.min(part.tail_index())) for part in self.components)
@@ -87,7 +97,11 @@ class MixtureFamily(Family):
         return self.average(lambda part: part.mean())
 
     def excess(self, start: FloatArray) -> FloatArray:
-        return self.average(lambda part: part.excess(start))
+        def of(part: Family) -> FloatArray:
+            raised = np.maximum(start, part.lows[0])
+            return np.asarray(part.excess(raised) + (raised - start))
+
+        return self.average(of)
 
     def draw(self, n: int, rng: np.random.Generator) -> FloatArray:
         picks, out = rng.choice(len(self.components), n, p=self.weights), np.empty((1, n))

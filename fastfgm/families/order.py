@@ -66,6 +66,9 @@ class OrderFamily(Wrapper):
     def rough_isf(self, q: Column) -> Column:
         return self.inner.rough_isf(q / 2 if self.is_maximum else np.sqrt(q))
 
+    def rough_ppf(self, q: Column) -> Column:
+        return self.inner.rough_ppf(np.sqrt(q) if self.is_maximum else q / 2)
+
     def extent(self, floor: float) -> Interval:
         low, high = self.inner.extent(floor / 2)
         return Interval(low, high if self.is_maximum else self.inner.extent(math.sqrt(floor)).high)
@@ -76,12 +79,15 @@ class OrderFamily(Wrapper):
     def tail_index(self) -> Column:
         return self.inner.tail_index() * (1 if self.is_maximum else 2)
 
+    def left_tail_index(self) -> Column:
+        return self.inner.left_tail_index() * (2 if self.is_maximum else 1)
+
     def atoms(self, high: float = math.inf) -> AtomList:
         amounts, masses = rank_atoms(self.inner, FGM, high)
         return AtomList(amounts, masses[:, self.rank])
 
     def mean(self) -> Column:
-        if np.min(self.inner.tail_index()) <= 1:
+        if self.inner.moment_indices.min() <= 1:
             return super().mean()
         return self.inner.mean() + self.inner.rank_moments(1)[:, self.rank, 1:]
 

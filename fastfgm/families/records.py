@@ -12,6 +12,9 @@ class Interval(NamedTuple):
     low: Column
     high: Column
 
+    def mirrored(self) -> "Interval":
+        return Interval(0.0 - self.high, 0.0 - self.low)
+
 
 class AtomList(NamedTuple):
     """(n or 1, m) amounts, sorted along each row, and their masses. A mass may be 0."""
@@ -23,6 +26,13 @@ class AtomList(NamedTuple):
         """Both as (n, m), with nothing copied."""
         shape = n, self.amounts.shape[1]
         return AtomList(np.broadcast_to(self.amounts, shape), np.broadcast_to(self.masses, shape))
+
+
+class Noise(NamedTuple):
+    """The error in a probability p that is read from a table: relative × p + absolute."""
+
+    relative: float = 0.0
+    absolute: float = 0.0
 
 
 class RawMoments(NamedTuple):

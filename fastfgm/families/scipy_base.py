@@ -79,11 +79,13 @@ class ScipyFamily(Family):
         """Whether the tail on that side of the median has vanished, at x or on the way to it."""
         log_mass = "logpmf" if self.traits.is_discrete else "logpdf"
         low, ended = self.support().low, np.zeros(x.shape, bool)
+        origin = np.where(low > -math.inf, low, median)  # from which distances are measured
+        unit = np.where(low > -math.inf, median - low, np.sign(x - median))
         with np.errstate(all="ignore"):
             for part in _ON_THE_WAY:
-                at = low + (median - low) * ((x - low) / (median - low)) ** part
+                at = origin + unit * ((x - origin) / unit) ** part
                 at = np.floor(at) if self.traits.is_discrete else at
-                ended |= self.call(log_mass, at) + np.log(at - low) < math.log(DEEPEST)
+                ended |= self.call(log_mass, at) + np.log(np.abs(at - origin)) < math.log(DEEPEST)
         return np.asarray(ended | (x <= low) | (x == math.inf))
 
     def cdf(self, x: FloatArray) -> FloatArray:

@@ -40,6 +40,10 @@ class ScipyContinuous(ScipyFamily):
     def traits(self) -> Traits:
         return _TRAITS
 
+    @property
+    def _median(self) -> FloatArray:
+        return np.reshape(self.call("ppf", 0.5), (-1, 1))
+
     def _lacks_tail(self) -> bool:
         """Whether SciPy takes the sf as 1 - cdf. It has no public way to say so."""
         formula = getattr(type(self.generator), "_sf", None)
@@ -56,7 +60,7 @@ class ScipyContinuous(ScipyFamily):
 
     def _integrated_tail(self, x: FloatArray) -> FloatArray:
         """The integral of the density above one amount a row."""
-        unit = (x[:, None] - self.support().low) / _UNITS
+        unit = (x[:, None] - (self._median if self.is_signed else self.support().low)) / _UNITS
         with np.errstate(over="ignore"):
             nodes = np.minimum(x[:, None] + unit * _DISTANCES, _FARTHEST)
         density: FloatArray = np.nan_to_num(self.checked("pdf", nodes), posinf=0)
@@ -97,8 +101,14 @@ class ScipyContinuous(ScipyFamily):
         return Interval(low, high if np.max(high) < math.inf else self.isf(q))
 
     def tail_index(self) -> Column:
-        scale = np.reshape(self.call("isf", 0.1), (-1, 1))
-        index = power_of_decay(lambda x: self.call("logpdf", x), scale, less=1)
+        return self._power_of_decay(self._median if self.is_signed else 0.0, "isf")
+
+    def left_tail_index(self) -> Column:
+        return self._power_of_decay(self._median, "ppf") if self.is_signed else math.inf
+
+    def _power_of_decay(self, origin: Column, quantile: str) -> Column:
+        scale = np.reshape(self.call(quantile, 0.1), (-1, 1)) - origin
+        index = power_of_decay(lambda x: self.call("logpdf", origin + x), scale, less=1)
         return index if self.size > 1 else float(index[0, 0])
 
 

@@ -12,7 +12,7 @@ from ..errors import InputError
 from ..numerics.divisors import common_span
 from ..numerics.moments import shift_moments
 from ..numerics.order_statistics import rank_moments
-from ..numerics.tolerances import DEEPEST, SAME_LOSS
+from ..numerics.tolerances import DEEPEST, SAME_LOSS, just_above
 from .base import Family, Traits
 from .columns import columns
 from .power_tail import power_of_decay
@@ -45,8 +45,15 @@ class DiscreteObject(ScipyObject):
 
     def _point_at(self, x: FloatArray) -> FloatArray:
         """The last point up to x."""
-        low, far = self.lows[0], min(float(self.extent(TINY).high), _LARGEST_POINT)
-        return np.asarray(low + np.floor(np.minimum(x * (1 + SAME_LOSS), far) - low))
+        far = min(float(self.extent(TINY).high), _LARGEST_POINT)
+        return np.asarray(
+            self._origin + np.floor(np.clip(just_above(x), -_LARGEST_POINT, far) - self._origin)
+        )
+
+    @cached_property
+    def _origin(self) -> float:
+        """One of the points: the lowest, if there is one."""
+        return float(self.lows[0] if self.lows[0] > -math.inf else self.call("ppf", 0.5))
 
     def cdf(self, x: FloatArray) -> FloatArray:
         return super().cdf(self._point_at(x))
@@ -80,7 +87,8 @@ class DiscreteObject(ScipyObject):
     ) -> FloatArray:
         """By bisection, for a test that holds once the mass above is down to `tails`."""
         far = float(self.extent(max(tails.min(initial=1), TINY) / 2).high)
-        fails = np.full(tails.shape, self.lows[0] - 1)
+        low = self.lows[0] if self.lows[0] > -math.inf else float(self.extent(TINY).low)
+        fails = np.full(tails.shape, max(low, -_LAST_WHOLE) - 1)
         holds = np.full(tails.shape, min(far, _LAST_WHOLE))
         while (holds - fails > 1).any():
             middle = fails + np.ceil((holds - fails) / 2)
@@ -91,7 +99,7 @@ class DiscreteObject(ScipyObject):
 
     def draw(self, n: int, rng: np.random.Generator) -> FloatArray:
         """A frozen distribution's own draws are cast to integers, which drops a fractional loc."""
-        if self.lows[0] % 1 and not self.is_newer_kind:
+        if self._origin % 1 and not self.is_newer_kind:
             return Family.draw(self, n, rng)
         return super().draw(n, rng)
 
@@ -104,10 +112,16 @@ class DiscreteObject(ScipyObject):
         return AtomList(points[None], masses[None] / masses.sum())
 
     def lattice_span(self) -> float | None:
-        return common_span(np.append(1.0, self.lows))
+        return common_span(np.array([1.0, self._origin]))
 
     def tail_index(self) -> float:
-        index = power_of_decay(lambda x: self.call("logpmf", x + self.lows[0]), 1.0, less=1)
+        index = power_of_decay(lambda x: self.call("logpmf", self._origin + x), 1.0, less=1)
+        return float(index[0, 0])
+
+    def left_tail_index(self) -> float:
+        if self.lows[0] > -math.inf:
+            return math.inf
+        index = power_of_decay(lambda x: self.call("logpmf", self._origin - x), 1.0, less=1)
         return float(index[0, 0])
 
     def mean(self) -> float:

@@ -11,7 +11,7 @@ from fastfgm_kernels.arrays import FloatArray, IntArray
 from fastfgm_kernels.cpu.rows import zeros_at_start
 
 from ..numerics.divisors import common_span
-from ..numerics.tolerances import SAME_LOSS
+from ..numerics.tolerances import SAME_LOSS, just_above
 from .base import Family, Traits
 from .columns import Column, Key, columns
 from .records import AtomList, Interval
@@ -86,7 +86,7 @@ class TableFamily(Family):
         return np.where(is_all, 1.0, onward.clip(0, 1))
 
     def _look_up(self, sums: FloatArray, x: FloatArray) -> FloatArray:
-        passed = np.searchsorted(self.amounts, x * (1 + SAME_LOSS), side="right")
+        passed = np.searchsorted(self.amounts, just_above(x), side="right")
         return np.take_along_axis(sums, passed, axis=1)
 
     def cdf(self, x: FloatArray) -> FloatArray:
@@ -155,6 +155,10 @@ class DiscreteFamily(TableFamily):
     @cached_property
     def amounts(self) -> FloatArray:
         return np.arange(self.masses.shape[1], dtype=float) * self.span
+
+    @property
+    def is_signed(self) -> bool:
+        return False
 
     def rough_isf(self, q: Column) -> Column:
         """For many rows, the running sums would take as much memory as the book."""

@@ -13,7 +13,7 @@ from fastfgm_kernels.arrays import FloatArray, IntArray
 from ..collector import collector_paused
 from ..families.base import Family
 from ..families.columns import Key
-from ..families.records import SecondMoments
+from ..families.records import Noise, SecondMoments
 from ..families.table import TableFamily
 from .discretization import moments
 
@@ -159,8 +159,16 @@ class Book:
 
     @cached_property
     def tail_index(self) -> float:
-        """The sum's moments exist below this order."""
+        """The sum's right tail has moments below this order."""
         return min(float(np.min(family.tail_index())) for family in self.families)
+
+    @cached_property
+    def left_tail_index(self) -> float:
+        return min(float(np.min(family.left_tail_index())) for family in self.families)
+
+    @cached_property
+    def is_signed(self) -> bool:
+        return any(family.is_signed for family in self.families)
 
     @cached_property
     def claims(self) -> FloatArray:
@@ -177,6 +185,16 @@ class Book:
             return SecondMoments.joined(each)
 
         return self.fact((SecondMoments, order), find)
+
+    @cached_property
+    def noise(self) -> Noise:
+        """What the tables of any portfolios among the risks leave in the sum's probabilities."""
+        each = [family.noise() for family in self.families]
+        if not any(map(any, each)):
+            return Noise()
+        risks = np.add.reduceat(self.repeats, self.firsts[:-1])
+        relative, absolute = np.transpose(each)
+        return Noise(float(relative.max()), float(risks @ absolute))
 
     @cached_property
     def is_discrete(self) -> bool:

@@ -1,10 +1,13 @@
 """The choice of method for a book. Costs are rough nanoseconds on one core."""
 
+from functools import partial
+
 import numpy as np
 
 from ..copulas.rank_law import RankLaw
 from ..dispatch import Dispatcher
 from ..errors import LimitError
+from ..families.base import Family
 from ..families.table import DiscreteFamily, table_length
 from ..numerics.divisors import common_span
 from ..numerics.order_statistics import FGM
@@ -20,6 +23,8 @@ from .lattice.planning import USUAL_TAIL, guess_reach
 from .lattice.short import ShortLaw, short_pmfs
 from .law import Law
 from .outcomes.law import ListedLaw, can_list
+from .signed import SignedLaw
+from .single import SingleLaw
 
 _DEAREST_LATTICE = 5e7  # inversion answers most books sooner than this
 _CELL_COST = 15.0  # of one risk on one cell of the sum's lattice
@@ -37,6 +42,10 @@ def solve(
     book: Book, rank_law: RankLaw, dispatcher: Dispatcher, rtol: float, effort: float = 1
 ) -> Law:
     """The first of these that applies: a short lattice, Erlang stages, a list, or inversion."""
+    if book.d == 1 and _is_a_function_of_a_total(book.families[0]):
+        return SingleLaw(book, rank_law, dispatcher, rtol)
+    if book.is_signed:
+        return SignedLaw(book, rank_law, dispatcher, partial(solve, rtol=rtol, effort=effort))
     note, is_fgm = "", rank_law.order == FGM
     try:
         if span := exact_span(book):
@@ -59,10 +68,30 @@ def solve(
     return InversionLaw(book, rank_law, dispatcher, rtol, effort, note)
 
 
-def on_lattice(book: Book, rank_law: RankLaw, dispatcher: Dispatcher, grid: Grid) -> LatticeLaw:
+def _is_a_function_of_a_total(risk: Family) -> bool:
+    return risk.holds_portfolios and not risk.direct().traits.holds_compounds
+
+
+def on_lattice(book: Book, rank_law: RankLaw, dispatcher: Dispatcher, grid: Grid) -> Law:
+    if book.is_signed:
+        return SignedLaw(book, rank_law, dispatcher, partial(on_lattice, grid=grid), grid.span)
     is_plain = rank_law.order == FGM and dispatcher.backend is dispatcher.host
     if is_plain and (pmfs := short_pmfs(book, grid)):
         return ShortLaw(book, rank_law, dispatcher, grid, pmfs)
+    return LatticeLaw(book, rank_law, dispatcher, grid)
+
+
+def by_inversion(book: Book, rank_law: RankLaw, dispatcher: Dispatcher, rtol: float) -> Law:
+    """Whatever else would apply."""
+    if book.is_signed:
+        return SignedLaw(book, rank_law, dispatcher, partial(by_inversion, rtol=rtol))
+    return InversionLaw(book, rank_law, dispatcher, rtol)
+
+
+def bounding(book: Book, rank_law: RankLaw, dispatcher: Dispatcher, grid: Grid) -> Law:
+    """As `on_lattice`, with no short way."""
+    if book.is_signed:
+        return SignedLaw(book, rank_law, dispatcher, partial(bounding, grid=grid), grid.span)
     return LatticeLaw(book, rank_law, dispatcher, grid)
 
 

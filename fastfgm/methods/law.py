@@ -6,20 +6,22 @@ A law answers at valid arguments, and says how far off it may be. It neither che
 
 from abc import ABC, abstractmethod
 from enum import StrEnum
-from typing import ClassVar, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from fastfgm_kernels.arrays import BoolArray, FloatArray
 
 from ..copulas.rank_law import RankLaw
 from ..dispatch import Dispatcher
-from ..families.records import SecondMoments
+from ..families.records import AtomList, Noise, SecondMoments
 from ..numerics.queries import Allocation, Estimate, Kind, TailMeasures
 from .book import Book
 from .contraction import Contraction
 
 Slack: TypeAlias = FloatArray | float
 """An absolute error that is good enough: one for each amount, or one for all."""
+
+_LEAST_TOTAL = 1e-290  # dividing by less could overflow
 
 
 class Method(StrEnum):
@@ -38,10 +40,25 @@ class Sizes(NamedTuple):
     """The part of it that was evaluated."""
 
 
+class Origin(NamedTuple):
+    """The amount that the user knows as 0, in a sum that was raised so as not to be negative."""
+
+    amount: float = 0.0
+    unit: float = 0.0
+    """See `Law.unit`."""
+
+    def tightening(self, x: FloatArray) -> FloatArray:
+        """What a tolerance must be multiplied by, to hold for the user's amounts."""
+        if not self.amount:
+            return np.ones(len(x))
+        sizes = np.maximum(np.abs(x - self.amount), self.unit)
+        return np.asarray(sizes / np.maximum(x, sizes))
+
+
 class Law(ABC):
     """The law of the sum S, in the user's units. A new method must give the abstract four."""
 
-    method: ClassVar[Method]
+    method: Method
     rtol: float
     """The relative error above which a query warns."""
     remedy = "round-off or the memory limit allows no better"
@@ -52,6 +69,9 @@ class Law(ABC):
     """The step of the lattice that the sum lies on, if the method uses one."""
     note = ""
     """Why an exact method was passed over."""
+    unit = 0.0
+    """An error is relative to this, for an amount that is nearer to 0. A signed sum has one."""
+    origin = Origin()
 
     def __init__(self, book: Book, rank_law: RankLaw, dispatcher: Dispatcher) -> None:
         self.book, self.rank_law, self.dispatcher = book, rank_law, dispatcher
@@ -85,6 +105,26 @@ class Law(ABC):
         """E[X_k; S is in its top `tail`], given the VaR there. An atom at VaR counts in part."""
         return self.allocation(Kind.ABOVE, var)
 
+    def conditional_means(self, x: FloatArray) -> Allocation:
+        """E[X_k | S = x], where `takes` holds. The error is infinite if they are lost in it."""
+        out = Allocation(np.zeros((len(x), self.book.d)), np.zeros(len(x)))
+        if (positive := x > 0).any():
+            shares, error = self.allocation(Kind.MASS, x[positive])
+            totals = shares.sum(axis=1)
+            is_known = (totals > _LEAST_TOTAL) & (error < 1)
+            parts = np.maximum(shares, 0) / np.where(is_known, totals, np.inf)[:, None]
+            out.shares[positive] = parts * x[positive, None]
+            out.error[positive] = np.where(is_known, error, np.inf)
+        return out
+
+    def atoms(self) -> AtomList | None:
+        """All values of a discrete sum but those of far tails, if the method can list them."""
+        return None
+
+    def standalone_tvars(self, level: float, var: float) -> FloatArray | None:
+        """Each row's own TVaR, if the method has changed the risks. `var` is the sum's."""
+        return None
+
     def takes(self, x: FloatArray) -> BoolArray:
         """False where the sum surely cannot be x."""
         low, high = self.support
@@ -98,6 +138,11 @@ class Law(ABC):
     def loosened(self, rtol: float) -> "Law":
         """The same law, for queries that need only that tolerance. An exact one is no quicker."""
         return self
+
+    @property
+    def noise(self) -> Noise:
+        """The error in its probabilities that comes with the risks, and is in no estimate."""
+        return self.book.noise
 
     @property
     def support(self) -> tuple[float, float]:

@@ -119,7 +119,7 @@ def _of_sweep(
     rtol: float,
     dispatcher: Dispatcher,
 ) -> list[Figures | None]:
-    if len(problems) == 1:
+    if len(problems) == 1 or problems[0].book.is_signed or any(problems[0].book.noise):
         return [None]
     book, host = problems[0].book, dispatcher.host
     contractions = [Contraction(law, book.rows, book.repeats, host) for _, law in problems]

@@ -16,7 +16,7 @@ _LARGEST_DENOMINATOR = 100_000  # of one step's fraction, for the same reason
 
 def common_span(amounts: FloatArray) -> float | None:
     """The largest span of which all amounts are multiples: 0 if all are 0, None if none is."""
-    values = np.unique(amounts[amounts > 0])
+    values = np.unique(np.abs(amounts[amounts != 0]))
     if len(values) < 2:
         return float(values.sum())
     return _decimal_span(values) or _fractional_span(values)

@@ -5,6 +5,8 @@ import math
 import numpy as np
 from fastfgm_kernels.arrays import FloatArray
 
+from ..errors import InputError
+
 
 def shift_moments(moments: FloatArray, by: FloatArray | float) -> FloatArray:
     """Moments of Y + by from those of Y."""
@@ -27,3 +29,12 @@ def to_moments(cumulants: FloatArray) -> FloatArray:
     for n in range(1, len(out)):
         out[n] = sum(math.comb(n - 1, k - 1) * cumulants[k] * out[n - k] for k in range(1, n + 1))
     return out
+
+
+def missing_moment(m: int, left_index: float, right_index: float) -> float | None:
+    """The infinite value of a moment that does not exist, given the two tails' indices."""
+    if left_index <= m and m % 2:
+        if right_index <= m:
+            raise InputError(f"moment {m} is undefined, since both tails are too heavy for it")
+        return -math.inf
+    return math.inf if min(left_index, right_index) <= m else None

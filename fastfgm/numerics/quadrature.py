@@ -91,5 +91,5 @@ def integrate_outward(
         half, last = np.moveaxis(function(rows, end[rows, None] * np.array([0.5, 1])), -1, 0)
         with np.errstate(all="ignore"):
             rest = last * end[rows] / (np.log2(half / last) - 1)
-        total[:, rows] += np.where(np.isfinite(rest) & (rest > 0), rest, 0)
+        total[:, rows] += np.where(np.isfinite(rest) & (rest * last > 0), rest, 0)
     return total

@@ -1,6 +1,8 @@
 """The thresholds that several parts must agree on. Any other stands beside its use."""
 
+import numpy as np
 from fastfgm_kernels.arrays import EPSILON as EPSILON
+from fastfgm_kernels.arrays import FloatArray
 
 SAME_LOSS = 2e-15
 """Two amounts this near, relatively, are one. A layer's arithmetic moves an atom by a few ulps."""
@@ -25,3 +27,8 @@ UNSEEN_MASS = 1e-17
 
 LARGEST_EXPONENT = 600.0
 """exp() overflows at 709. The rest is room for sums and products of such values."""
+
+
+def just_above(x: FloatArray | float) -> FloatArray:
+    """The largest amount that is the same loss as x, which may have either sign."""
+    return np.asarray(x * (1 + np.copysign(SAME_LOSS, x)))

@@ -3,15 +3,14 @@
 import math
 
 import numpy as np
-from fastfgm_kernels.arrays import FloatArray
+from fastfgm_kernels.arrays import TINY, FloatArray
 
 from ..errors import InputError, LimitError
 from ..methods.law import Method
-from ..numerics.queries import Estimate, Kind
+from ..numerics.queries import Allocation, Estimate, Kind
 from .queries import Queries
 
 _CONDITIONAL_RTOL = 1e-7  # what is promised of conditional means, where a method aims lower
-_LEAST_TOTAL = 1e-290  # dividing by less could overflow
 _LOST_IN_ROUND_OFF = 1e-15  # of the amount: about all that a total with no right digit can be
 
 
@@ -27,25 +26,24 @@ def conditional_means(queries: Queries, x: FloatArray) -> FloatArray:
             f"the sum cannot take the value {x[impossible][0]:.12g}, so nothing can be "
             f"conditioned on it; choose {choice} from {low:.12g} to {high:.12g}"
         )
-    out = np.zeros((len(x), law.book.d))
-    if (positive := x > 0).any():
-        shares, error = law.allocation(Kind.MASS, x[positive])
-        totals = shares.sum(axis=1)
-        lost = ~(error <= max(law.target, _CONDITIONAL_RTOL)) | ~(totals > _LEAST_TOTAL)
-        if lost.any():
-            raise LimitError(
-                f"the probability of a sum of {x[positive][lost][0]:.12g} is 0 or too small "
-                "to tell from the method's error, so its conditional means are unknown; "
-                "choose a likelier value"
-            )
-        out[positive] = np.maximum(shares, 0) * (x[positive] / totals)[:, None]
-    return out
+    means, error = law.conditional_means(x)
+    if (lost := ~(error <= max(law.target, _CONDITIONAL_RTOL))).any():
+        raise LimitError(
+            f"the probability of a sum of {x[lost][0]:.12g} is 0 or too small "
+            "to tell from the method's error, so its conditional means are unknown; "
+            "choose a likelier value"
+        )
+    return means
+
+
+def _least_share(queries: Queries) -> float:
+    return -math.inf if queries.law.book.is_signed else 0.0
 
 
 def _checked(queries: Queries, name: str, kind: Kind, x: FloatArray) -> FloatArray:
     shares, error = queries.law.allocation(kind, x)
-    shares = np.where(error[:, None] < 1, np.maximum(shares, 0), 0.0)
-    totals = np.where(shares < math.inf, shares, 0).sum(axis=1)
+    shares = np.where(error[:, None] < 1, np.maximum(shares, _least_share(queries)), 0.0)
+    totals = np.where(shares < math.inf, np.abs(shares), 0).sum(axis=1)
     off = np.where(error < 1, error.clip(0, 1) * totals, _LOST_IN_ROUND_OFF * np.abs(x))
     queries.warn_of_misses(f"the total of {name}", x, Estimate(totals, off))
     return shares
@@ -53,7 +51,10 @@ def _checked(queries: Queries, name: str, kind: Kind, x: FloatArray) -> FloatArr
 
 def expected_allocation(queries: Queries, x: FloatArray) -> FloatArray:
     """E[X_k; S = x]."""
-    out, inside = np.zeros((len(x), queries.law.book.d)), queries.law.takes(x) & (x > 0)
+    out, inside = (
+        np.zeros((len(x), queries.law.book.d)),
+        queries.law.takes(x) & (x > _least_share(queries)),
+    )
     if inside.any():
         out[inside] = _checked(queries, "expected_allocation", Kind.MASS, x[inside])
     return out
@@ -63,9 +64,9 @@ def tail_allocation(queries: Queries, x: FloatArray) -> FloatArray:
     """E[X_k; S > x]."""
     law = queries.law
     (low, high), out = law.support, np.zeros((len(x), law.book.d))
-    if (x < low).any():
-        out[x < low] = law.means()[law.book.rows]
-    if (inside := (x >= low) & (x < high)).any():
+    if (under := (x < low) | (x == -math.inf)).any():
+        out[under] = law.means()[law.book.rows]
+    if (inside := ~under & (x < high)).any():
         out[inside] = _checked(queries, "tail_allocation", Kind.ABOVE, x[inside])
     return out
 
@@ -90,12 +91,20 @@ def tvar_allocation(queries: Queries, level: FloatArray) -> FloatArray:
 def _scaled_shares(
     queries: Queries, level: FloatArray, var: FloatArray, tvar: FloatArray
 ) -> FloatArray:
-    """Two routes must agree on the total. What is left is spread in proportion."""
     shares, error = queries.law.tail_shares(1 - level, var)
-    shares = np.maximum(shares, 0) / (1 - level[:, None])
-    ratio, usable = np.ones(len(tvar)), (tvar > 0) & (tvar < math.inf)
-    ratio[usable] = tvar[usable] / shares[usable].sum(axis=1)
-    error = np.maximum(error, np.abs(ratio - 1) / 2) * (tvar > 0)
-    size = np.where(usable, tvar, 1.0)
-    queries.warn_of_misses("the total of tvar_allocation", level, Estimate(size, error * size))
-    return shares * ratio[:, None]
+    shares = np.maximum(shares, _least_share(queries)) / (1 - level[:, None])
+    return reconciled(queries, "tvar_allocation", level, Allocation(shares, error), tvar)
+
+
+def reconciled(
+    queries: Queries, name: str, at: FloatArray | None, found: Allocation, totals: FloatArray
+) -> FloatArray:
+    """Two routes must agree on each total. What is left is spread by the sizes of the shares."""
+    shares, sizes = found.shares.copy(), np.maximum(np.abs(totals), queries.law.unit)
+    usable, error = (sizes > 0) & (sizes < math.inf), found.error * (sizes > 0)
+    left, weights = totals[usable] - shares[usable].sum(axis=1), np.abs(shares[usable])
+    shares[usable] += left[:, None] * (weights / weights.sum(axis=1, keepdims=True).clip(TINY))
+    error[usable] = np.maximum(error[usable], np.abs(left) / sizes[usable] / 2)
+    sizes = np.where(usable, sizes, 1.0)
+    queries.warn_of_misses(f"the total of {name}", at, Estimate(sizes, error * sizes))
+    return shares

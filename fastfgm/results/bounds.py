@@ -17,7 +17,6 @@ from ..numerics.queries import Kind
 from .queries import Queries
 
 _ERROR_SAFETY = 2  # on an estimated error, since a bound must hold
-_LARGEST_ERROR = 1 - 1e-9  # keeps an infinite TVaR infinite
 
 
 class Bounds:
@@ -75,11 +74,13 @@ class Bounds:
         """Bounds on TVaR."""
         given = checks.levels(level)
         low, high = self._of_both(Queries.tvar, given)
-        low, high = (
-            low * (1 - min(self._smaller.worst, _LARGEST_ERROR)),
-            high * (1 + self._larger.worst),
-        )
+        low, high = _widened(low, self._smaller, -1), _widened(high, self._larger, 1)
         return checks.shaped(low, given), checks.shaped(high, given)
+
+
+def _widened(values: FloatArray, queries: Queries, sign: int) -> FloatArray:
+    sizes = np.where(np.isfinite(values), np.maximum(np.abs(values), queries.law.unit), 0.0)
+    return values + sign * min(queries.worst, 1) * sizes
 
 
 def smaller_law_of(bounds: Bounds) -> Law:

@@ -35,9 +35,10 @@ def convex_order(first: Queries, second: Queries) -> str:
     means = first.mean(), second.mean()
     if math.inf in means:
         raise InputError("the convex order needs finite means; cap the heavy risks with a Layer")
-    if (gap := abs(means[0] - means[1])) > _SAME_MEAN * max(means):
+    size = max(*map(abs, means), first.law.unit, second.law.unit)
+    if (gap := abs(means[0] - means[1])) > _SAME_MEAN * size:
         return "not ordered"
-    laws, slack = [first.law, second.law], _ROUND_OFF * means[0]
+    laws, slack = [first.law, second.law], _ROUND_OFF * size
     retentions = _retentions(laws)
     one, other = (law.curve(Kind.EXCESS, retentions, law.rtol, slack) for law in laws)
     difference, noise = one.value - other.value, one.error + other.error + slack + gap

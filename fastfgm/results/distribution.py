@@ -10,15 +10,17 @@ from numpy.typing import ArrayLike
 
 from .. import checks
 from ..checks import Values
+from ..distortions import Distortion
 from ..errors import InputError
 from ..methods.choose import exact_erlang
 from ..methods.discretization.grid import Discretization
 from ..methods.erlang.law import ErlangLaw
 from ..methods.law import Law
 from ..numerics.queries import Kind
-from . import allocations
+from . import allocations, prices
 from .convex_order import convex_order
 from .display import notebook_html
+from .distortion import CheckedDistortion
 from .queries import Queries
 from .summary import Summary, summarize
 
@@ -183,6 +185,18 @@ class Distribution:
         """E[X_k; S > s]."""
         given = checks.numbers(s, "s")
         return checks.shaped(allocations.tail_allocation(self._queries, given.ravel()), given)
+
+    def distorted_mean(self, distortion: Distortion) -> float:
+        """The price ∫ g(P(S > x)) dx, less 1 - g under 0, where g is the distortion.
+
+        That is any function that rises from 0 at 0 to 1 at 1, such as `distortions.wang(0.5)`.
+        The price is `inf` if the tail is too heavy for it.
+        """
+        return prices.distorted_mean(self._queries, CheckedDistortion(distortion))
+
+    def distortion_allocation(self, distortion: Distortion) -> FloatArray:
+        """Each risk's Euler share of `distorted_mean`. The shares add up to it."""
+        return prices.distortion_allocation(self._queries, CheckedDistortion(distortion))
 
     def convex_order(self, other: "Distribution") -> str:
         """How this sum stands to another: "smaller", "larger", "equal" or "not ordered".

@@ -22,6 +22,9 @@ _NAMES = {
 }
 _AT_INFINITIES = {Kind.BELOW: (0.0, 1.0), Kind.ABOVE: (1.0, 0.0), Kind.EXCESS: (math.inf, 0.0)}
 _UNREPORTED = 10 * VANISHING  # no method pursues a smaller error
+_TABLES_REMEDY = (
+    "a Sum among the risks is tabulated no closer, as it has many steps or this is far out"
+)
 _MOST_RECALLED = 8  # a VaR and a TVaR for each of a few sets of levels
 
 
@@ -48,7 +51,9 @@ class Queries:
             self._variance = sum_variance(self.law.contraction, self.law.second_moments())
         return self._variance
 
-    def warn_of_misses(self, name: str, at: FloatArray, found: Estimate, atol: Slack = 0.0) -> None:
+    def warn_of_misses(
+        self, name: str, at: FloatArray | None, found: Estimate, atol: Slack = 0.0
+    ) -> None:
         (value, error), rtol = found, self.law.rtol
         missed = ~(error <= np.maximum(rtol * np.abs(value), atol))
         if not missed.any():
@@ -56,10 +61,25 @@ class Queries:
         i = np.flatnonzero(missed)[0]
         others = f" (and at {missed.sum() - 1} more points)" if missed.sum() > 1 else ""
         reached = f", {error[i] / abs(value[i]):.1g} of the value" if value[i] else ""
+        remedy = (
+            _TABLES_REMEDY
+            if any(self.law.noise) and self.law.remedy == Law.remedy
+            else self.law.remedy
+        )
+        query = name if at is None else f"{name}({at[i]:.12g})"
         warn(
-            f"{name}({at[i]:.12g}) = {value[i]:.9g} may be off by {error[i]:.1g}{reached}, "
-            f"which misses the tolerance of {rtol:g}{others}; {self.law.remedy}",
+            f"{query} = {value[i]:.9g} may be off by {error[i]:.1g}{reached}, "
+            f"which misses the tolerance of {rtol:g}{others}; {remedy}",
             AccuracyWarning,
+        )
+
+    def _with_noise(self, found: Estimate, scale: FloatArray | float) -> Estimate:
+        """`scale` is what an error in a probability is multiplied by, in these values."""
+        relative, absolute = self.law.noise
+        if not (relative or absolute):
+            return found
+        return Estimate(
+            found.value, found.error + relative * np.abs(found.value) + absolute * scale
         )
 
     def curve(self, kind: Kind, x: FloatArray, atol: Slack = 0.0) -> FloatArray:
@@ -69,7 +89,13 @@ class Queries:
         out = np.where(x < 0, *_AT_INFINITIES.get(kind, (0.0, 0.0)))
         if (finite := np.isfinite(x)).any():
             found = self.law.curve(kind, x[finite], self.law.rtol, atol)
-            out[finite], slack = found.value, np.maximum(atol, _UNREPORTED * (1 + mean))
+            found = self._with_noise(
+                found, self.law.unit + abs(mean) if kind is Kind.EXCESS else 1.0
+            )
+            out[finite], slack = (
+                found.value,
+                np.maximum(atol, _UNREPORTED * (1 + abs(mean) + self.law.unit)),
+            )
             self.warn_of_misses(_NAMES[kind], x[finite], found, slack)
         if kind in (Kind.BELOW, Kind.ABOVE):  # values from different transforms must not cross
             order = np.argsort(x if kind is Kind.BELOW else -x)
@@ -81,12 +107,13 @@ class Queries:
         key = name, at.tobytes()
         if (found := self._recent.get(key)) is None:
             value, error = estimate = compute()
-            ratios = (error / np.maximum(value, TINY))[(value > 0) & (value < math.inf)]
+            size = np.maximum(np.abs(value), self.law.unit)
+            ratios = (error / np.maximum(size, TINY))[(size > 0) & (size < math.inf)]
             found = _Recalled(estimate, float(ratios.max(initial=0)))
             self._recent = {**dict(list(self._recent.items())[1 - _MOST_RECALLED :]), key: found}
         self.worst = max(self.worst, found.worst)
         if found.worst > self.law.rtol or not found.estimate.value.all():
-            self.warn_of_misses(name, at, found.estimate)
+            self.warn_of_misses(name, at, found.estimate, self.law.rtol * self.law.unit)
         return found.estimate.value.copy()
 
     def _quantiles(self, q: FloatArray, is_left: BoolArray) -> Estimate:
@@ -98,13 +125,15 @@ class Queries:
             (Kind.ABOVE, ~is_left & (tail > 0)),
         ):
             if chosen.any():
-                value[chosen], error[chosen] = self.law.quantile(side, tail[chosen])
+                found = self.law.quantile(side, tail[chosen])
+                scale = np.maximum(np.abs(found.value), self.law.unit) / tail[chosen]
+                value[chosen], error[chosen] = self._with_noise(found, scale)
         return Estimate(value, error)
 
     def _first_look(self, level: FloatArray) -> TailMeasures | None:
         key, found = self._looked
         if key != level.tobytes():
-            found = self.law.first_look(level)
+            found = None if any(self.law.noise) else self.law.first_look(level)
             self._looked = level.tobytes(), found
         if found:
             self.worst = max(self.worst, found.error)
@@ -133,7 +162,12 @@ class Queries:
             value[level == 0] = self.mean()
         if (inner := (level > 0) & (level < 1)).any():
             var, tail = var[inner], 1 - level[inner]
-            excess = law.curve(Kind.EXCESS, var, law.target, law.target * var * tail)
+            # Where VaR is negative, TVaR may be far nearer to 0 than either of its terms.
+            size = np.maximum(var, law.unit)
+            rtol = law.target * float(
+                (size / np.maximum(size, -var).clip(TINY))[size > 0].min(initial=1)
+            )
+            excess = law.curve(Kind.EXCESS, var, rtol, law.target * size * tail)
             value[inner] = np.minimum(var + np.maximum(excess.value, 0) / tail, law.support[1])
-            error[inner] = excess.error / tail
+            error[inner] = self._with_noise(excess, size).error / tail
         return Estimate(value, error)

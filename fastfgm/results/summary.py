@@ -13,7 +13,6 @@ from ..families.base import Family
 from ..methods.book import Book
 from ..methods.choose import solve
 from ..methods.inversion.standalone import standalone_tvars
-from ..methods.lattice.law import LatticeLaw
 from .allocations import tvar_allocation
 from .queries import Queries
 
@@ -61,14 +60,14 @@ def alone(risk: Family, dispatcher: Dispatcher, rtol: float) -> Queries:
 def _standalone_tvars(queries: Queries, level: float) -> FloatArray:
     """Each row's own TVaR, on the same lattice as the sum if that has one."""
     law, levels = queries.law, np.array([level])
-    if isinstance(law, LatticeLaw):
-        return law.standalone_tvars(level, queries.value_at_risk(levels)[0])
+    if (found := law.standalone_tvars(level, queries.value_at_risk(levels)[0])) is not None:
+        return found
     out, means, settings = np.empty(len(law.book.repeats)), law.means(), law.dispatcher.settings
     for rows, family in law.book.groups:
         if not family.traits.holds_compounds:
             var = family.isf(np.full((family.size, 1), 1 - level))
             out[rows] = family.per_row(var + family.excess(var) / (1 - level))
-        elif family.size > _FEW_SUMS:
+        elif family.size > _FEW_SUMS and not family.is_signed:
             out[rows] = standalone_tvars(family, means[rows], level, law.dispatcher.host)
         else:
             each = (alone(risk, Dispatcher(settings), law.rtol) for risk in family.rows())

@@ -17,13 +17,15 @@ from ..families.columns import Column
 from ..families.custom import CustomFamily, Formulas
 from ..families.order import OrderFamily
 from ..methods.discretization import moments
-from ..numerics.moments import shift_moments
+from ..numerics.moments import missing_moment, shift_moments
 
 T = TypeVar("T")
 
 
 class Risk:
-    """A loss distribution on [0, ∞). Risks are immutable, and equal if their parameters are.
+    """A loss distribution, in which a gain is negative.
+
+    Risks are immutable, and equal if their parameters are.
 
     For a risk of your own, write a frozen dataclass with methods `cdf` and `sf` that take arrays.
     As a subclass of this one it gets all the other methods.
@@ -44,32 +46,35 @@ class Risk:
 
     def cdf(self, x: ArrayLike) -> Values:
         """P(X ≤ x)."""
-        family = family_of(self)
+        family = family_of(self).direct()
         return _at_amounts(family, family.cdf, x, below=0.0, above=1.0)
 
     def sf(self, x: ArrayLike) -> Values:
         """P(X > x)."""
-        family = family_of(self)
+        family = family_of(self).direct()
         return _at_amounts(family, family.sf, x, below=1.0, above=0.0)
 
     def pdf(self, x: ArrayLike) -> Values:
         """The density, of a continuous risk."""
-        family = family_of(self)
+        family = family_of(self).direct()
         return _at_amounts(family, family.pdf, x, below=0.0, above=0.0)
 
     def ppf(self, q: ArrayLike) -> Values:
         """The lowest x with cdf(x) ≥ q. At 0 and 1, the ends of the support."""
-        family = family_of(self)
+        family = family_of(self).direct()
         return _at_levels(family.ppf, q, *family.support())
 
     def isf(self, q: ArrayLike) -> Values:
         """The lowest x with sf(x) ≤ q."""
-        family = family_of(self)
+        family = family_of(self).direct()
         return _at_levels(family.isf, q, *reversed(family.support()))
 
     def mean(self) -> float:
         """E[X], which may be `inf`."""
-        return float(moments.means(family_of(self))[0])
+        family = family_of(self).direct()
+        if family.is_signed and (missing := _missing_moment(family, 1)):
+            return missing
+        return float(moments.means(family)[0])
 
     def variance(self) -> float:
         """The variance, which may be `inf`."""
@@ -82,8 +87,8 @@ class Risk:
     def moment(self, m: int) -> float:
         """E[X ** m], which may be `inf`."""
         m, family = checks.whole(m, "m", 0), family_of(self)
-        if family.tail_index() <= m:
-            return math.inf
+        if missing := _missing_moment(family, m):
+            return missing
         return (
             float(shift_moments(moments.central_moments(family, m), self.mean())[m]) if m else 1.0
         )
@@ -99,6 +104,10 @@ class Risk:
     def maximum(self) -> "Risk":
         """The larger of two independent copies, as a risk."""
         return risk_of(OrderFamily(family_of(self).simplified(), is_maximum=True))
+
+
+def _missing_moment(family: Family, m: int) -> float | None:
+    return missing_moment(m, float(np.min(family.left_tail_index())), family.tail_indices.min())
 
 
 def _at_amounts(

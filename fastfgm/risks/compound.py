@@ -6,21 +6,23 @@ from typing import cast
 
 import numpy as np
 from fastfgm_kernels.arrays import FloatArray
+from numpy.typing import ArrayLike
 
 from ..dispatch import Dispatcher
-from ..errors import InputError, LimitError
+from ..errors import InputError
 from ..families.compound import CompoundFamily
-from ..families.counts import Binomial, Count, Listed, Poisson
-from ..families.scipy_base import frozen_parameters
+from ..families.counts import Poisson
+from ..families.largest import LargestClaimFamily
 from ..numerics.queries import Kind
 from ..results.queries import Queries
 from ..results.summary import alone
 from ..settings import Settings
 from .base import BuiltInRisk, Risk, family_of, risk_of
 from .convert import RiskLike, as_family
+from .counts import as_count
+from .events import pooled_events
 
 _RTOL = 1e-7  # a tenth of a portfolio's, since moments are integrated from these values
-_UNLISTED = 1e-15  # the most mass that a count's table may lump into its last atom
 
 
 class SolvedCompounds(CompoundFamily):
@@ -63,49 +65,42 @@ class SolvedCompounds(CompoundFamily):
 class Compound(BuiltInRisk, families=(SolvedCompounds,)):
     """The total of N independent claims, where N has the distribution `frequency`.
 
-    `frequency` is any distribution on 0, 1, 2, ...: `scipy.stats.poisson`, `nbinom`, `binom` and
-    `bernoulli` have closed forms. On a lattice, `severity` is discretized and then compounded.
+    `frequency` is any risk on 0, 1, 2, ..., such as a `Compound`, a `RiskMixture` or a
+    `ZeroModified`. `scipy.stats.poisson`, `nbinom`, `binom` and `bernoulli` have closed forms. On a
+    lattice, `severity` is discretized and then compounded.
     """
 
     def __init__(self, frequency: RiskLike, severity: RiskLike) -> None:
         claim = as_family(severity)
-        super().__init__(SolvedCompounds(_as_count(frequency), claim))
+        if claim.is_signed:
+            raise InputError(
+                "severity can be negative, but a random sum takes claims of 0 or more; make the "
+                "recoveries a risk of their own, as Scaled(Compound(...), -1)"
+            )
+        super().__init__(SolvedCompounds(as_count(frequency), claim))
 
     @property
     def severity(self) -> Risk:
         """The size of one claim."""
         return risk_of(cast(CompoundFamily, family_of(self)).severity)
 
+    @classmethod
+    def from_events(
+        cls,
+        rates: ArrayLike,
+        means: ArrayLike,
+        sds: ArrayLike | None = None,
+        exposures: ArrayLike | None = None,
+    ) -> "Compound":
+        """A year's total from an event loss table, in which each event comes at a Poisson rate.
 
-def _as_count(frequency: RiskLike) -> Count:
-    if isinstance(frequency, Count):
-        return frequency
-    if isinstance(frequency, int | float):
-        raise InputError(
-            f"frequency must be a distribution, not the number {frequency}; "
-            f"for a Poisson count with that mean write scipy.stats.poisson({frequency})"
-        )
-    match frozen_parameters(frequency):
-        case "poisson", (mean,), 0.0, _:
-            return Poisson(mean)
-        case "bernoulli", (p,), 0.0, _:
-            return Binomial(1.0, p)
-        case "binom", (n, p), 0.0, _:
-            return Binomial(n, p if n else 0.0)
-        case "nbinom", (n, p), 0.0, _:
-            return Binomial(-n, 1 - 1 / p)
-    return _listed(frequency)
+        An event's loss is its mean, unless it has a standard deviation. It is then beta on
+        (0, exposure), or gamma if there is no exposure.
+        """
+        rate, loss = pooled_events(rates, means, sds, exposures)
+        return cls(Poisson(rate), risk_of(loss))
 
-
-def _listed(frequency: RiskLike) -> Count:
-    law = as_family(frequency)
-    step = law.lattice_span() if law.traits.lists_all_mass else None
-    if step is None or step != round(step):
-        raise InputError(
-            "frequency must be a distribution on 0, 1, 2, ..., such as scipy.stats.poisson(3) "
-            "or Discrete([0.9, 0.1]); the severity comes second"
-        )
-    if law.highs[0] == math.inf and law.atoms().masses[0, -1] > _UNLISTED:
-        raise LimitError("the frequency's tail is too long to tabulate; cap it with a Layer")
-    count = Listed(law)
-    return Binomial(1.0, count.mean()) if law.highs[0] <= 1 else count
+    def largest_claim(self) -> Risk:
+        """The largest of the claims, or 0 if there is none. Its `sf` is the occurrence curve."""
+        family = cast(CompoundFamily, family_of(self))
+        return risk_of(LargestClaimFamily(family.severity, family.count))

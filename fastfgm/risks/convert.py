@@ -10,6 +10,7 @@ import numpy as np
 from .. import checks
 from ..errors import InputError
 from ..families.base import Family
+from ..families.normal import NormalFamily
 from ..families.scipy_base import Frozen, ScipyDistribution, frozen_parameters
 from ..families.scipy_continuous import ContinuousObject, NamedScipyFamily
 from ..families.scipy_discrete import DiscreteObject
@@ -49,11 +50,6 @@ def _check_support(given: ScipyDistribution) -> None:
     low = given.support()[0]
     if np.ndim(low) or np.isnan(low):
         raise InputError("a SciPy distribution needs valid, scalar parameters to be a risk")
-    if low < 0:
-        raise InputError(
-            f"a risk's support must lie in [0, ∞), but this one starts at {low:g}; "
-            "shift it with loc, or truncate it at 0"
-        )
 
 
 def _of_frozen(given: ScipyDistribution, frozen: Frozen) -> Family:
@@ -62,6 +58,8 @@ def _of_frozen(given: ScipyDistribution, frozen: Frozen) -> Family:
         return EmpiricalFamily(masses[None], given.dist.xk + frozen.loc)
     if hasattr(given.dist, "pmf"):
         return DiscreteObject(copy.deepcopy(given))
+    if frozen.name == "norm":
+        return NormalFamily(frozen.loc, frozen.scale)
     if own := _as_own(frozen):
         return family_of(own)
     if frozen.name:
@@ -71,6 +69,8 @@ def _of_frozen(given: ScipyDistribution, frozen: Frozen) -> Family:
 
 def _as_own(frozen: Frozen) -> Risk | None:
     """The same distribution as one of ours, which have closed forms and exact sums."""
+    if frozen.loc < 0:
+        return None
     match frozen:
         case "expon", (), 0.0, scale:
             return Exponential(1 / scale)

@@ -1,42 +1,105 @@
-"""Risks that are built on others: layers and mixtures."""
+"""Risks that are built on others: layers, what they leave, changes of scale, and mixtures."""
 
 import math
 from collections.abc import Iterable
+from typing import NamedTuple
 
 from numpy.typing import ArrayLike
 
 from .. import checks
+from ..copulas.markov import ONE_RISK
 from ..errors import InputError
+from ..families.constant import ConstantFamily
 from ..families.layer import LayerFamily
 from ..families.mixture import MixtureFamily
+from ..families.scaled import NegatedFamily, ScaledFamily
+from ..families.treaties import FranchiseFamily, NetFamily
+from ..methods.book import Book
 from .base import BuiltInRisk, Parameter, Risk, family_of, risk_of
 from .convert import RiskLike, as_family
+from .total import Total, TotalFamily
 
 
-class Layer(BuiltInRisk, families=(LayerFamily,)):
-    """share * min(max(X - deductible, 0), limit), where X is `risk`.
+class _Terms(NamedTuple):
+    deductible: float
+    limit: float
+    share: float
 
-    `limit` is the layer's width. As a `Compound`'s severity it applies to each claim; around a
-    `Compound` it applies to the total.
-    """
+    @classmethod
+    def checked(cls, deductible: float, limit: float, share: float) -> "_Terms":
+        return cls(
+            checks.number(deductible, "deductible", 0),
+            math.inf if limit == math.inf else checks.positive(limit, "limit"),
+            checks.number(checks.positive(share, "share"), "share", 0, 1),
+        )
 
+
+class _Treaty(BuiltInRisk):
     deductible = Parameter[float]()
     limit = Parameter[float]()
     share = Parameter[float]()
-
-    def __init__(
-        self, risk: RiskLike, deductible: float = 0.0, limit: float = math.inf, share: float = 1.0
-    ) -> None:
-        inner, deductible = as_family(risk), checks.number(deductible, "deductible", 0)
-        limit = math.inf if limit == math.inf else checks.positive(limit, "limit")
-        share = checks.number(checks.positive(share, "share"), "share", 0, 1)
-        has_cuts = deductible > 0 or limit < math.inf
-        super().__init__(LayerFamily(inner, deductible, limit, share, has_cuts))
 
     @property
     def risk(self) -> Risk:
         """The loss from the ground up."""
         return risk_of(family_of(self).parts[0])
+
+
+class Layer(_Treaty, families=(LayerFamily, FranchiseFamily)):
+    """share * min(max(X - deductible, 0), limit), where X is `risk`.
+
+    `limit` is the layer's width. As a `Compound`'s severity it applies to each claim; around a
+    `Compound` or a `Sum` it applies to the total. With `franchise`, a loss above the deductible is
+    paid from the ground up, to at most `limit`.
+    """
+
+    def __init__(
+        self,
+        risk: RiskLike,
+        deductible: float = 0.0,
+        limit: float = math.inf,
+        share: float = 1.0,
+        franchise: bool = False,
+    ) -> None:
+        inner, terms = as_family(risk), _Terms.checked(deductible, limit, share)
+        if franchise not in (True, False):
+            raise InputError(f"franchise must be True or False, not {franchise!r}")
+        if franchise and inner.traits.holds_compounds:  # no lattice would place the jump exactly
+            inner = TotalFamily(Total(Book.of_family(inner), ONE_RISK, repr(inner)))
+        has_cuts = terms.deductible > 0 or terms.limit < math.inf or inner.is_signed
+        super().__init__(
+            FranchiseFamily(inner, *terms) if franchise else LayerFamily(inner, *terms, has_cuts)
+        )
+
+    @property
+    def franchise(self) -> bool:
+        """Whether the deductible is paid too, once it is passed."""
+        return isinstance(family_of(self), FranchiseFamily)
+
+
+class Net(_Treaty, families=(NetFamily,)):
+    """X less `Layer(X, deductible, limit, share)`: what is kept once that layer is ceded."""
+
+    def __init__(
+        self, risk: RiskLike, deductible: float = 0.0, limit: float = math.inf, share: float = 1.0
+    ) -> None:
+        super().__init__(NetFamily(as_family(risk), *_Terms.checked(deductible, limit, share)))
+
+
+class Scaled(BuiltInRisk, families=(ScaledFamily, NegatedFamily)):
+    """factor * X + shift, with any signs. Claims less a premium are `Scaled(claims, 1, -premium)`.
+
+    A copula joins the scaled risks, so a negative factor does not reverse the dependence.
+    """
+
+    def __init__(self, risk: RiskLike, factor: float = 1.0, shift: float = 0.0) -> None:
+        inner = as_family(risk)
+        factor, shift = checks.number(factor, "factor"), checks.number(shift, "shift")
+        if factor < 0:
+            inner = inner.inner if isinstance(inner, NegatedFamily) else NegatedFamily(inner)
+        super().__init__(
+            ScaledFamily(inner, abs(factor), shift) if factor else ConstantFamily(shift)
+        )
 
 
 class RiskMixture(BuiltInRisk, families=(MixtureFamily,)):

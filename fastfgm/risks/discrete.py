@@ -27,11 +27,12 @@ class Discrete(BuiltInRisk, families=(DiscreteFamily,)):
 
 
 class Empirical(BuiltInRisk, families=(EmpiricalFamily, ConstantFamily)):
-    """The distribution that gives each observed loss the same probability."""
+    """The distribution that gives each observed loss the same probability. A gain is negative."""
 
     def __init__(self, losses: ArrayLike) -> None:
-        values, counts = np.unique(checks.amounts(losses, "losses"), return_counts=True)
-        if values[-1] == np.inf:
+        given = checks.amounts(losses, "losses", signed=True)
+        values, counts = np.unique(given, return_counts=True)
+        if np.isinf(values).any():
             raise InputError("losses must be finite; remove or cap the infinite ones")
         values += 0.0  # so that -0.0 is 0.0
         if len(values) == 1:

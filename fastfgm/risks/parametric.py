@@ -1,6 +1,7 @@
 """The continuous distributions with a few parameters."""
 
 import math
+from collections.abc import Mapping
 
 import numpy as np
 from fastfgm_kernels.arrays import FloatArray
@@ -14,6 +15,7 @@ from ..families.gamma import GammaFamily
 from ..families.lognormal import LognormalFamily
 from ..families.pareto import ParetoIVFamily
 from ..families.weibull import WeibullFamily
+from ..numerics import special
 from ..numerics.stages import rank_stages
 from ..numerics.tolerances import DEEPEST
 from .base import BuiltInRisk, Parameter
@@ -110,6 +112,26 @@ class Lognormal(BuiltInRisk, families=(LognormalFamily,)):
         mean = checks.positive(mean, "mean")
         spread = math.log1p(_squared_cv(mean, variance))
         return cls(math.log(mean) - spread / 2, math.sqrt(spread))
+
+    @classmethod
+    def from_quantiles(cls, quantiles: Mapping[float, float]) -> "Lognormal":
+        """The one with two given quantiles, as in {0.05: low, 0.95: high}."""
+        if not isinstance(quantiles, Mapping) or len(quantiles) != 2:
+            raise InputError("quantiles must pair two levels with amounts: {0.05: low, 0.95: high}")
+        (first, low), (second, high) = sorted(
+            (checks.number(checks.levels(level), "level"), checks.positive(amount, "a quantile"))
+            for level, amount in quantiles.items()
+        )
+        if first == 0 or second == 1:
+            raise InputError("quantiles need levels strictly between 0 and 1")
+        if low >= high:
+            raise InputError(
+                f"quantiles must rise with the level, but {low:g} at {first:g} is followed by "
+                f"{high:g} at {second:g}"
+            )
+        lower, upper = special.ndtri([first, second]).tolist()
+        sigma = math.log(high / low) / (upper - lower)
+        return cls(math.log(low) - sigma * lower, sigma)
 
 
 class ParetoIV(BuiltInRisk, families=(ParetoIVFamily,)):

@@ -197,7 +197,7 @@ def test_a_long_book_of_one_class_is_evaluated_together():
         ({"cdf": Rayleigh.sf, "sf": Rayleigh.cdf}, "the cdf falls"),
         ({"cdf": lambda _, x: 1 - math.exp(-x), "sf": Rayleigh.sf}, "must take a NumPy array"),
         ({"cdf": lambda _, x: np.sqrt(x - 1), "sf": Rayleigh.sf}, "NaN"),
-        ({"cdf": Rayleigh.cdf, "sf": Rayleigh.sf, "support": lambda _: (-1, 1)}, "support"),
+        ({"cdf": Rayleigh.cdf, "sf": Rayleigh.sf, "support": lambda _: (2, 1)}, "support"),
     ],
 )
 def test_formulas_that_are_not_those_of_a_loss_are_refused(members, message):

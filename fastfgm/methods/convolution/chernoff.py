@@ -63,6 +63,8 @@ def _ranges(
         shortfall = _DEEP_SHORTFALL if pmfs.floor <= DEEPEST else _SHORTFALL
         chance = min(shortfall, UNSEEN_MASS / pmfs.lost)
         of_others = growth[:, down] - logs.min(axis=0).min(axis=0)[down]
+        # They may be past their own cuts too, and `growth` lacks that mass.
+        of_others -= pmfs.repeats @ np.log(np.maximum(1 - pmfs.beyond.max(axis=1), TINY))
         added = np.floor(((of_others - math.log(chance)) / tilts[down]).max(axis=1)).clip(0)
         leak = pmfs.order * pmfs.lost * chance
     found = zip(lows.tolist(), highs.tolist(), (pmfs.exact_to + added).tolist(), strict=True)

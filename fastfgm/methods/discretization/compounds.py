@@ -12,7 +12,9 @@ from ...families.columns import columns
 from ...families.compound import CompoundFamily
 from ...families.counts import Binomial
 from ...families.layer import LayerFamily
+from ...families.piecewise import PiecewiseFamily
 from ...families.records import AtomList, Interval
+from ...families.scaled import FlooredFamily, NegatedFamily, ScaledFamily
 from ...families.table import EmpiricalFamily
 from ...numerics.moments import shift_moments, to_moments
 from ...settings import Settings
@@ -43,6 +45,8 @@ class TableSpec:
     """For the memory limit. By default, the environment's."""
     held: float = 0.0
     """The bytes that are in use already."""
+    low: float = 0.0
+    """The least amount, which matters where a random sum is negated."""
 
     def reserve(self, size: float, what: str) -> None:
         (self.settings or Settings.resolve()).reserve(self.held + size, what, "leave the span out")
@@ -54,7 +58,7 @@ class LatticeCompound(EmpiricalFamily):
 
     ends: Interval
     span: float
-    noise: float
+    error: float
     """The absolute error of its probabilities."""
 
     def support(self) -> Interval:
@@ -67,7 +71,7 @@ class LatticeCompound(EmpiricalFamily):
 def table_noise(family: Family) -> float:
     """The absolute error of the probabilities of what `tabulated` returns."""
     if isinstance(family, LatticeCompound):
-        return family.noise
+        return family.error
     return max(map(table_noise, family.parts), default=0.0)
 
 
@@ -80,13 +84,41 @@ def tabulated(family: Family, spec: TableSpec) -> Family:
     if isinstance(family, LayerFamily):  # so that its payments fall on the grid
         span = spec.grid.span / float(family.share)
         high = float(family.ground_up(spec.high)) + span
-        spec = replace(spec, grid=Grid(span, spec.grid.rule), high=high)
+        low = float(family.deductible) - span
+        spec = replace(spec, grid=Grid(span, spec.grid.rule), low=low, high=high)
+    elif isinstance(family, PiecewiseFamily):
+        spec = _under_pieces(family, spec)
+    elif isinstance(family, NegatedFamily):
+        grid = Grid(spec.grid.span, spec.grid.rule.mirrored)
+        spec = replace(spec, grid=grid, low=-spec.high, high=max(-spec.low, 0.0))
     # The plain parts of a mixture go on the same lattice, as sums of one claim.
     parts = [
-        part if part.traits.holds_compounds else CompoundFamily(_ONE_CLAIM, part)
-        for part in family.parts
+        part if part.traits.holds_compounds else _as_a_sum(part, spec) for part in family.parts
     ]
     return family.with_parts([tabulated(part, spec) for part in parts])
+
+
+def _as_a_sum(plain: Family, spec: TableSpec) -> Family:
+    """A claim cannot be negative, so a signed risk is raised first, and lowered again after."""
+    if not plain.is_signed:
+        return CompoundFamily(_ONE_CLAIM, plain)
+    low, span = max(spec.low, float(np.min(plain.extent(spec.floor).low))), spec.grid.span
+    floor = math.floor(low / span) * span
+    return ScaledFamily(CompoundFamily(_ONE_CLAIM, FlooredFamily(plain, floor)), 1.0, floor)
+
+
+def _under_pieces(family: PiecewiseFamily, spec: TableSpec) -> TableSpec:
+    """What the inner risk's table must get right. Past the outer pieces' ends, all is flat."""
+    sloped = [piece for piece in family.pieces if piece.slope and piece.start < piece.end]
+    first, last = family.pieces[0], family.pieces[-1]
+    span = spec.grid.span / max((float(piece.slope) for piece in sloped), default=1.0)
+    low, high = (float(np.min(family.ground_up(own))) for own in (spec.low, spec.high))
+    low = min(low, float(last.start)) if not last.slope else low
+    high = min(high, float(last.start)) if not last.slope else high
+    if not first.slope:
+        low, high = max(low, float(first.end)), max(high, float(first.end))
+    grid = Grid(span, spec.grid.rule)
+    return replace(spec, grid=grid, low=low - span, high=max(high + span, 0.0))
 
 
 def cell_range(family: Family, grid: Grid) -> CellRange:
@@ -106,7 +138,7 @@ def _table_of(compound: CompoundFamily, spec: TableSpec) -> LatticeCompound:
         values=np.append(atoms.amounts, tail.amounts) * span,
         ends=compound.support_given(Interval(first * span, last * span)),
         span=span,
-        noise=noise,
+        error=noise,
     )
 
 

@@ -28,6 +28,12 @@ class Discretization(StrEnum):
         """How far past a cell the amounts that go to it end, in spans. UNBIASED has no edge."""
         return {self.UPPER: 1.0, self.ROUNDING: 0.5, self.LOWER: 0.0}[self]
 
+    @property
+    def mirrored(self) -> "Discretization":
+        """The rule for -X that moves X by this one."""
+        swapped = {"upper": "lower", "lower": "upper"}
+        return Discretization(swapped.get(self, self))
+
 
 class Grid(NamedTuple):
     span: float

@@ -18,10 +18,13 @@ from ...families.base import Family
 from ...families.claim import ClaimFamily
 from ...families.columns import Column
 from ...families.compound import CompoundFamily
+from ...families.largest import LargestClaimFamily
 from ...families.layer import LayerFamily
 from ...families.mixture import MixtureFamily
 from ...families.order import OrderFamily
+from ...families.piecewise import PiecewiseFamily
 from ...families.records import SecondMoments
+from ...families.scaled import NegatedFamily, ScaledFamily
 from ...numerics import order_statistics
 from ...numerics.moments import shift_moments, to_cumulants, to_moments
 from ...numerics.order_statistics import FGM
@@ -49,8 +52,12 @@ class WeightedTable(NamedTuple):
 
 def extrapolating_tables(risk: Family, m: int) -> list[WeightedTable]:
     """Tables of a single risk that keep m moments. Any expectation is their weighted sum."""
-    bulk = float(risk.rough_quantiles(_BULK_TAIL)[0] or risk.rough_quantiles(_FAR_TAIL)[0] or 1.0)
-    end = 2 * float(risk.rough_quantiles(_END_TAIL)[0])
+
+    def size(tail: float) -> float:
+        gain = -float(np.min(risk.rough_ppf(tail))) if risk.is_signed else 0.0
+        return max(float(risk.rough_quantiles(tail)[0]), gain, 0.0)
+
+    bulk, end = size(_BULK_TAIL) or size(_FAR_TAIL) or 1.0, 2 * size(_END_TAIL)
     high = min(max(end, _LEAST_REACH * bulk), _MOST_REACH * bulk)
     finest = min(bulk / _BULK_CELLS, max(_claim_size(risk) / _CLAIM_CELLS, high / _MOST_CELLS))
     span, step = 2.0 ** math.floor(math.log2(finest)), risk.lattice_span()
@@ -61,7 +68,8 @@ def extrapolating_tables(risk: Family, m: int) -> list[WeightedTable]:
         span = step / 2 ** math.ceil(math.log2(step / span))
     cumulants = partial(_lattice_cumulants, m) if m else None
     grids = (Grid(span * 2**i, Discretization.UNBIASED) for i in range(len(weights)))
-    tables = (tabulated(risk, TableSpec(grid, high, UNSEEN_MASS, cumulants)) for grid in grids)
+    specs = (TableSpec(grid, high, UNSEEN_MASS, cumulants, low=-high) for grid in grids)
+    tables = (tabulated(risk, spec) for spec in specs)
     return list(map(WeightedTable, weights, tables))
 
 
@@ -80,7 +88,7 @@ class _TableMoments(NamedTuple):
 
 @lru_cache(maxsize=256)  # nested sums ask for the same ones again at each span
 def _table_moments(risk: Family, m: int, order: int = FGM) -> _TableMoments:
-    if risk.tail_index() <= 1:
+    if risk.moment_indices[0] <= 1:
         return _TableMoments(math.inf, np.full((1, order, m + 1), math.inf))
     tables = extrapolating_tables(risk, m)
     mean = sum(weight * table.means()[0] for weight, table in tables)
@@ -102,9 +110,13 @@ def means(family: Family) -> FloatArray:
             mean = chance * means(inner)[:, None]
         case MixtureFamily():
             mean = family.average(means)
-        case LayerFamily():
+        case ScaledFamily(inner):
+            mean = family.paid(means(inner)[:, None])
+        case NegatedFamily(inner):
+            mean = -means(inner)
+        case LayerFamily() | PiecewiseFamily() | LargestClaimFamily():
             mean = np.array([_table_moments(risk, 1).mean for risk in family.rows()])
-        case OrderFamily(inner) if np.min(inner.tail_index()) > 1:
+        case OrderFamily(inner) if inner.moment_indices.min() > 1:
             mean = means(inner) + rank_moments(inner, 1)[:, family.rank, 1]
         case _:
             mean = family.mean()
@@ -128,6 +140,11 @@ def _lower_rank_moments(family: Family, m: int, order: int) -> FloatArray:
 
 def rank_moments(family: Family, m: int, order: int = FGM) -> FloatArray:
     """`Family.rank_moments`, for any family and any number of ranks."""
+    if isinstance(family, NegatedFamily):
+        return rank_moments(family.inner, m, order)[:, ::-1] * (-1.0) ** np.arange(m + 1)
+    if isinstance(family, ScaledFamily):
+        powers = family.per_row(family.factor)[:, None, None] ** np.arange(m + 1)
+        return np.asarray(rank_moments(family.inner, m, order) * powers)
     if order > FGM:  # a risk is an even mixture of its ranks, which gives the top one
         found = _lower_rank_moments(family, m, order)
         with np.errstate(invalid="ignore"):
@@ -162,10 +179,10 @@ def central_moments(risk: Family, m: int) -> FloatArray:
         cumulants[1] = 0.0
         out[: finite + 1] = to_moments(cumulants)
         return out
-    if isinstance(risk, OrderFamily) and risk.inner.tail_index() > m:
+    if isinstance(risk, OrderFamily) and risk.inner.moment_indices[0] > m:
         about_inner_mean = rank_moments(risk.inner, m)[0, risk.rank]
         return shift_moments(about_inner_mean, -about_inner_mean[1])
-    exists = np.arange(m + 1) < risk.tail_indices
+    exists = np.arange(m + 1) < risk.moment_indices
     return np.where(exists, rank_moments(risk, m)[0].mean(axis=0), math.inf)
 
 
@@ -180,7 +197,7 @@ def second_moments(family: Family, means_only: bool = False, order: int = FGM) -
     found = SecondMoments(means(family), np.zeros(family.size), np.zeros((family.size, order)))
     if means_only:
         return found
-    index = family.tail_indices
+    index = family.moment_indices
     found.variances[:] = math.inf
     if len(rows := np.flatnonzero(index > 1)):
         own = family.take(rows) if len(rows) < family.size else family
@@ -193,7 +210,7 @@ def second_moments(family: Family, means_only: bool = False, order: int = FGM) -
 
 def variance(risk: Family) -> float:
     """Of a single risk. For a random sum it needs no table, as `second_moments` would."""
-    return math.inf if risk.tail_index() <= 2 else max(float(central_moments(risk, 2)[2]), 0.0)
+    return math.inf if risk.moment_indices[0] <= 2 else max(float(central_moments(risk, 2)[2]), 0.0)
 
 
 # After discretization

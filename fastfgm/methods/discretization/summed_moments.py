@@ -10,12 +10,14 @@ from ...families.base import Family
 from ...families.claim import ClaimFamily
 from ...families.layer import LayerFamily
 from ...families.order import OrderFamily
+from ...families.piecewise import PiecewiseFamily
 from ...families.records import AtomList, SecondMoments
+from ...families.scaled import NegatedFamily
 from ...numerics.order_statistics import rank_moments, rank_sfs
 from ...numerics.quadrature import integrate_outward
 from ...numerics.tolerances import UNSEEN_MASS
 from .cells import Discretizer
-from .grid import Discretization, Grid, move
+from .grid import NUDGE, Discretization, Grid, move
 
 # Cells that are summed past the last kink. The Euler-Maclaurin formula's error falls as their sixth
 # power, so a family of many rows can do with fewer.
@@ -69,6 +71,13 @@ def _last_kinks(family: Family) -> FloatArray:
     if isinstance(family, LayerFamily):
         inner = np.where(family.limit < math.inf, math.inf, _last_kinks(family.inner)[:, None])
         return family.per_row(family.paid(inner))
+    if isinstance(family, PiecewiseFamily):
+        knots = _last_kinks(family.inner)[:, None]
+        for piece in family.pieces[1:]:
+            knots = np.maximum(knots, piece.start + np.abs(piece.start) * NUDGE)
+        return family.per_row(family.paid(knots))
+    if isinstance(family, NegatedFamily):  # a risk with no lower end has its kinks above 0
+        return np.where(family.highs < math.inf, family.highs, 0.0)
     if isinstance(family, ClaimFamily | OrderFamily):
         return family.per_row(_last_kinks(family.inner))
     if family.parts:

@@ -95,7 +95,7 @@ class InversionLaw(Law):
         loose = InversionLaw(
             self.book, self.rank_law, self.dispatcher, max(rtol, self.rtol), self.effort
         )
-        loose._windows, loose._lock = self._windows, self._lock
+        loose._windows, loose._lock, loose.origin = self._windows, self._lock, self.origin
         return loose
 
     def sizes(self) -> Sizes:
@@ -276,12 +276,14 @@ class InversionLaw(Law):
         def attempt(window: Window, at: IntArray) -> Trial:
             near = quantiles.Roots(latest.value[at], latest.error[at], latest.floored[at])
             known = np.isfinite(near.error).all()
-            roots = quantiles.solve(window, side, p[at], self.rtol, near if known else None)
+            nearest = np.clip([self.origin.amount], window.plan.bottom, window.plan.top)
+            rtol = self.rtol * float(self.origin.tightening(nearest)[0])
+            roots = quantiles.solve(window, side, p[at], rtol, near if known else None)
             for whole, part in zip(latest, roots, strict=True):
                 whole[at] = part
             places, top = roots.value.copy(), window.plan.top
             for end, bound in ((top, under), (window.plan.bottom, over)):
-                beyond = (roots.value == end) & (roots.error > self.rtol * end)
+                beyond = (roots.value == end) & (roots.error > rtol * end)
                 if beyond.any():  # a series that is still too short can cross a level anywhere
                     (tail,), (blur,), (floor,) = estimate(window, side, np.array([end]))
                     is_blurred = beyond & (blur > np.maximum(np.abs(tail - p[at]), floor))
@@ -294,8 +296,10 @@ class InversionLaw(Law):
                     middle = low + np.sqrt(np.maximum(under[own] - low, 0) * (over[own] - low))
                     fine = ((step > under[own]) & (step < over[own])) | (middle <= low)
                     places[beyond] = np.where(fine, step, np.where(step >= high, high, middle))
-            allowed = np.maximum(self.rtol * roots.value, _LEAST_ERROR)
-            at_low = roots.value - low <= np.maximum(_AT_LOW * self.rtol * low, _LEAST_ERROR)
+            allowed = np.maximum(
+                self.rtol * self.origin.tightening(roots.value) * roots.value, _LEAST_ERROR
+            )
+            at_low = roots.value - low <= np.maximum(_AT_LOW * rtol * low, _LEAST_ERROR)
             error = np.where(at_low, np.minimum(roots.error, roots.value - low), roots.error)
             return Trial(roots.value, error, allowed, roots.floored, places)
 
@@ -324,10 +328,13 @@ class InversionLaw(Law):
         )
 
         def attempt(window: Window, at: IntArray) -> Trial:
-            amounts = x[at]
+            amounts, tightening = x[at], self.origin.tightening(x[at])
+            rtol = self.rtol * tightening
             under: FloatArray = np.zeros(len(at))
             if tails is not None:
-                amounts, under = quantiles.cut_for_tails(window, tails[at], amounts, self.rtol)
+                amounts, under = quantiles.cut_for_tails(
+                    window, tails[at], amounts, float(rtol.max())
+                )
             chance = estimate(window, kind, amounts, with_shift=tails is None)
             shares, blur = np.empty((len(at), d)), np.empty(len(at))
             for part in slices(
@@ -335,19 +342,20 @@ class InversionLaw(Law):
             ):
                 shares[part], blur[part] = allocate(window, kind, amounts[part], under[part])
             if tails is None:  # shares of a TVaR are scaled to it, but these have no such check
-                blur += chance.blur * amounts
+                blur += chance.blur * amounts * tightening
             else:  # a ripple changes who is in the tail, by up to the largest risk's part in it
                 moved = ripple(window, kind, amounts) * shares.max(axis=1) / tails[at]
-                for q in np.flatnonzero(moved > self.rtol / 2 * shares.sum(axis=1)):
+                for q in np.flatnonzero(moved > rtol / 2 * shares.sum(axis=1)):
                     moved[q] = min(moved[q], ripple_in_shares(window, amounts[q]))
                 blur += moved
             totals = np.maximum(shares.sum(axis=1), TINY)
             blur, floor = np.minimum([blur, chance.floor * amounts], _HOPELESS * totals) / totals
-            floor += window.survey.shift / amounts
+            # An error in the event's chance scales all shares alike, and so their floors too.
+            floor = floor * tightening + window.survey.shift / amounts
             if kind is Kind.ABOVE:
                 shares += window.survey.risks.summary.beyond[self.book.rows]
-            floored = (floor > _FLOOR_SHARE * self.rtol) & (floor >= blur)
-            return Trial(shares, blur + floor, np.full(len(at), self.rtol), floored, x[at])
+            floored = (floor > _FLOOR_SHARE * rtol) & (floor >= blur)
+            return Trial(shares, blur + floor, rtol, floored, x[at])
 
         return self._settle(x, (d,), attempt)
 

@@ -73,6 +73,9 @@ class _Tabled(Family):
     def rough_isf(self, q: Column) -> Column:
         return self.compound.rough_isf(q)
 
+    def rough_ppf(self, q: Column) -> Column:
+        return self.compound.rough_ppf(q)
+
     def tail_index(self) -> Column:
         return self.compound.tail_index()
 

@@ -19,6 +19,7 @@ from ...families.layer import LayerFamily
 from ..book import Book
 from ..discretization.grid import Discretization, Grid
 from ..discretization.moments import lattice_moments, second_moments
+from ..floors import Floors, Scales
 from ..sketch import sketch_of
 
 TOLERATED = 0.005
@@ -81,9 +82,13 @@ def _total_changes(book: Book, grid: Grid) -> tuple[float, float]:
 
 
 def movement(book: Book, grid: Grid) -> Movement:
+    floor = 0.0
+    if book.is_signed:
+        floors = Floors(book, Scales.of(book), 0, grid.span)
+        book, floor = floors.book, floors.total
     sketch = sketch_of(book)
     spread = math.hypot(sketch.spread, sketch.largest_loss(_TAIL) / _SCORE)
-    quantile = book.total(sketch.lows) + sketch.typical + _SCORE * spread
+    quantile = max(abs(floor + book.total(sketch.lows) + sketch.typical + _SCORE * spread), spread)
 
     def given(shift: float, widening: float) -> Movement:
         wider = math.sqrt(max(spread**2 + widening, 0)) - spread

@@ -8,9 +8,9 @@ from fastfgm_kernels.arrays import TINY, BoolArray, FloatArray
 from ...copulas.rank_law import RankLaw
 from ...dispatch import Dispatcher
 from ...errors import InputError, LimitError
-from ...families.records import SecondMoments
+from ...families.records import AtomList, SecondMoments
 from ...numerics.queries import Allocation, Estimate, Kind, TailMeasures
-from ...numerics.tolerances import HUGE_ROOT, SAME_LOSS
+from ...numerics.tolerances import HUGE_ROOT, SAME_LOSS, UNSEEN_MASS
 from ..book import Book
 from ..convolution.first_look import TARGET
 from ..convolution.quantiles import quantiles
@@ -23,6 +23,7 @@ from .support import possible
 
 _LAST_CELL = 2.0**50  # further out, an amount's round-off is a large part of a cell
 _ON_A_CELL = 1e-9  # cells; an amount this near one is it, as when the user adds up many spans
+_MOST_ATOMS = 2**22  # that are listed: 32 MiB for each array
 _SURE_MASS = 10  # times its error: a mass under this may be none at all
 
 
@@ -118,6 +119,20 @@ class LatticeLaw(Law):
     def quantile(self, side: Kind, p: FloatArray) -> Estimate:
         cells, error = quantiles(self.sum, side, p, self.target)
         return Estimate(cells * self.span, error * self.span)
+
+    def atoms(self) -> AtomList | None:
+        if self.book.tail_index < np.inf:
+            return None
+        (first,), (last,) = (
+            quantiles(self.sum, side, np.array([UNSEEN_MASS]), self.target).value
+            for side in (Kind.BELOW, Kind.ABOVE)
+        )
+        if last - first > _MOST_ATOMS:
+            return None
+        cells = np.arange(first, last + 1)
+        masses, error = self.sum.values(Kind.MASS, cells)
+        held = (masses > error) | (cells == first) | (cells == last)
+        return AtomList(cells[None, held] * self.span, masses[None, held] / masses[held].sum())
 
     def takes(self, x: FloatArray) -> BoolArray:
         places = self._places(x)

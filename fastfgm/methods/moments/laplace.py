@@ -6,16 +6,19 @@ import numpy as np
 from fastfgm_kernels.arrays import FloatArray, IntArray
 from fastfgm_kernels.threads import slices
 
+from ...errors import LimitError
 from ...families.base import Family
 from ...families.order import rank_atoms
 from ...numerics.order_statistics import rank_cdfs
 from ...numerics.quadrature import integrate_outward
+from ...numerics.tolerances import EPSILON
 from ..book import Book
 from ..contraction import Contraction
 from ..discretization.moments import extrapolating_tables
 
 _MOST_ARGUMENTS, _MOST_VALUES = 16, 200_000  # taken at once, for each row and in all
 _BULK_TAIL, _FIRST_INTERVALS = 0.01, 64  # the first interval is this part of the bulk, or of 1 / t
+_LEFT_FLOOR = 1e-120  # the mass left out under a risk that has no lower end
 _UNDERFLOW = 745.0  # exp() of minus this is 0
 
 
@@ -26,12 +29,14 @@ def sum_laplace(book: Book, contraction: Contraction, t: FloatArray) -> FloatArr
         factors = np.concatenate(
             [_rank_transforms(family, t[part], order) for family in book.unstacked]
         )
-        out[part] = contraction.expect(factors).real.clip(0, 1)
+        out[part] = contraction.expect(factors).real.clip(0, None if book.is_signed else 1)
     return out
 
 
 def _rank_transforms(family: Family, t: FloatArray, order: int) -> FloatArray:
     """(rows, ranks, len(t))"""
+    if family.is_signed:
+        _refuse_divergence(family, float(t.max()))
     if family.traits.holds_compounds:
         tables = extrapolating_tables(family, 0)
         return np.asarray(
@@ -42,17 +47,35 @@ def _rank_transforms(family: Family, t: FloatArray, order: int) -> FloatArray:
         each = [(masses * np.exp(-own * amounts)[:, None]).sum(axis=2) for own in t]
         return np.stack(each, axis=2)
     out = np.ones((family.size, order, len(t)))
-    bulk = family.rough_quantiles(_BULK_TAIL) - family.lows
+    start = family.rough_quantiles(0.5) if family.is_signed else family.lows
+    bulk = family.rough_quantiles(_BULK_TAIL) - start
     for i in np.flatnonzero(t):
-        out[:, :, i] = _integrated(family, t[i], np.where(bulk > 0, bulk, math.inf), order).T
+        out[:, :, i] = _integrated(family, t[i], start, np.where(bulk > 0, bulk, math.inf), order).T
     return out
 
 
-def _integrated(family: Family, t: float, bulk: FloatArray, order: int) -> FloatArray:
+def _refuse_divergence(family: Family, t: float) -> None:
+    """The integrand must have died away by the end of the left tail."""
+    ends = family.per_row(family.extent(_LEFT_FLOOR).low)[family.lows == -math.inf]
+    medians = family.rough_quantiles(0.5)[family.lows == -math.inf]
+    if t and (t * (medians - ends) + math.log(_LEFT_FLOOR) > math.log(EPSILON)).any():
+        raise LimitError(
+            f"a left tail is so long that E[exp(-t S)] at t = {t:g} is infinite or out of reach; "
+            "use a smaller t, or cap the gain"
+        )
+
+
+def _integrated(
+    family: Family, t: float, start: FloatArray, bulk: FloatArray, order: int
+) -> FloatArray:
     """E[exp(-t Y)] is the integral of t exp(-t x) P(Y ≤ x), in which nothing cancels."""
 
     def integrand(rows: IntArray, x: FloatArray) -> FloatArray:
         return np.asarray(t * np.exp(-t * x) * rank_cdfs(family.take(rows).cdf(x), order))
 
-    low, scale = family.lows, np.minimum(bulk, 1 / t) / _FIRST_INTERVALS
-    return integrate_outward(integrand, low, low + _UNDERFLOW / t, scale, np.zeros(len(low), bool))
+    scale, finite = np.minimum(bulk, 1 / t) / _FIRST_INTERVALS, np.zeros(len(start), bool)
+    found = integrate_outward(integrand, start, start + _UNDERFLOW / t, scale, finite)
+    if family.is_signed:
+        low = family.per_row(family.extent(_LEFT_FLOOR).low)
+        found += integrate_outward(integrand, start, np.minimum(low, start), scale, finite)
+    return found

@@ -13,6 +13,7 @@ from ...copulas.rank_law import RankLaw
 from ...dispatch import Dispatcher
 from ...errors import InputError
 from ...families.order import RankAtoms, rank_atoms
+from ...families.records import AtomList
 from ...numerics.order_statistics import FGM
 from ...numerics.queries import Allocation, Estimate, Kind
 from ...numerics.tolerances import HUGE, SAME_AMOUNT
@@ -96,6 +97,9 @@ class ListedLaw(Law):
     def sizes(self) -> Sizes:
         return Sizes(grid=len(self._sums), frequencies=0)
 
+    def atoms(self) -> AtomList:
+        return AtomList(self._sums[None], self._masses[None])
+
     def _passed(self, x: FloatArray) -> IntArray:
         """How many of the sums are at most x."""
         return np.asarray(self._sums.searchsorted(x + 2 * SAME_AMOUNT * x.clip(0, HUGE), "right"))
@@ -125,7 +129,13 @@ class ListedLaw(Law):
         at = self._passed(x)
         if kind is Kind.MASS:
             return Allocation(self._shares[at - 1], np.zeros(len(x)))
-        return Allocation(np.array([self._shares[i:].sum(axis=0) for i in at]), np.zeros(len(x)))
+        starts, of_x = np.unique(at, return_inverse=True)
+        used, onward = starts < len(self._sums), np.zeros((len(starts), self.book.d))
+        if used.any():
+            onward[used] = np.cumsum(np.add.reduceat(self._shares, starts[used])[::-1], axis=0)[
+                ::-1
+            ]
+        return Allocation(onward[of_x], np.zeros(len(x)))
 
     def tail_shares(self, tail: FloatArray, var: FloatArray) -> Allocation:
         (above, error), at = self.allocation(Kind.ABOVE, var), self._passed(var)

@@ -1,0 +1,234 @@
+"""One risk that is a mixture of very many smooth ones, as the loss of an event in a table is.
+
+Summing 100,000 survival functions at each amount would take minutes. So the axis of log x is cut
+into intervals, and each is halved as it is asked about. On an interval, the rows whose densities a
+polynomial fits are added up once, into one series. Only the others, such as those that end there,
+are passed on to its halves.
+"""
+
+import math
+import threading
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from fastfgm_kernels.arrays import TINY, FloatArray, IntArray
+from fastfgm_kernels.threads import slices
+from numpy.polynomial import legendre
+
+from ..numerics.roots import first_true
+from .base import Family, Traits, at_any_amount
+from .columns import Column, Key, columns
+from .records import Interval
+
+_TRAITS = Traits(is_unimodal=True)
+_WIDTH = 2.0  # of a first interval, in log x; most events are smooth over one
+_NODES, _WEIGHTS = legendre.leggauss(20)
+_TO_SERIES = legendre.legvander(_NODES, len(_NODES) - 1) * _WEIGHTS[:, None]
+_TO_SERIES *= np.arange(len(_NODES)) + 0.5
+_CHECKS = np.ascontiguousarray(_TO_SERIES[:, [0, -2, -1]])
+_TOLERANCE = 1e-10  # of the mixture's tail: a tenth of what the rule of a default call asks
+_FEW_ROWS = 24  # which are evaluated as they are
+_DEEPEST_HALVING = 40  # an interval is then 1e-12 wide
+_ROWS_AT_ONCE = 2048  # whose densities at the nodes stay in a core's cache
+_VALUES_AT_ONCE = 2**20  # rows times amounts: 8 MiB
+_FAR_TAIL = 0.05  # past it, a guess allows for the rows' own spread
+_SPREADS = 2.0  # of each row above its mean, in such a guess
+_UNDER_MEDIAN = 1e-3  # where the search for a quantile starts, if it can
+
+
+class _Rows(NamedTuple):
+    """Some rows, with their survival functions at an interval's two ends."""
+
+    numbers: IntArray
+    at_left: FloatArray
+    at_right: FloatArray
+
+
+class _Interval:
+    """The part of the mixture's tail that is due to some rows, for log x from `left` to `right`."""
+
+    def __init__(
+        self, pool: "PooledFamily", left: float, right: float, rows: _Rows, allowed: float
+    ) -> None:
+        """`allowed` is the error that a row may add, besides its own relative one."""
+        self.pool, self.left, self.right, self.allowed = pool, left, right, allowed
+        weights = pool.weights[rows.numbers]
+        masses = rows.at_left - rows.at_right
+        slack = allowed + _TOLERANCE * weights * rows.at_right
+        is_rough = weights * masses > slack
+        # What little the others have here is spread evenly.
+        self.series: FloatArray = np.zeros(len(_NODES))
+        self.series[0] = weights[~is_rough] @ masses[~is_rough] / 2
+        x = np.exp(left + (right - left) * (_NODES + 1) / 2)
+        tried = np.flatnonzero(is_rough) if is_rough.sum() > _FEW_ROWS else np.zeros(0, int)
+        for at in (tried[part] for part in slices(len(tried), _ROWS_AT_ONCE)):
+            with np.errstate(all="ignore"):
+                densities = pool.rows_of.take(rows.numbers[at]).pdf(x[None])
+                half, *last = ((densities @ (_CHECKS * x[:, None])) * ((right - left) / 2)).T
+                errors = np.abs(2 * half - masses[at]) + np.abs(last).sum(axis=0) / len(_NODES)
+            fits = weights[at] * errors <= slack[at]
+            self.series += (
+                weights[at][fits] @ densities[fits] * x * ((right - left) / 2)
+            ) @ _TO_SERIES
+            is_rough[at[fits]] = False
+        self.series = -legendre.legint(self.series, lbnd=1)
+        self.series[0] += weights[~is_rough] @ rows.at_right[~is_rough]
+        self.rough = _Rows(rows.numbers[is_rough], rows.at_left[is_rough], rows.at_right[is_rough])
+
+    @cached_property
+    def halves(self) -> tuple["_Interval", "_Interval"]:
+        middle, (numbers, at_left, at_right) = (self.left + self.right) / 2, self.rough
+        between = self.pool.tails_at(numbers, middle)
+        return (
+            _Interval(self.pool, self.left, middle, _Rows(numbers, at_left, between), self.allowed),
+            _Interval(
+                self.pool, middle, self.right, _Rows(numbers, between, at_right), self.allowed
+            ),
+        )
+
+    def sf(self, logs: FloatArray, x: FloatArray) -> FloatArray:
+        width, numbers = self.right - self.left, self.rough.numbers
+        found: FloatArray = legendre.legval(2 * (logs - self.left) / width - 1, self.series)
+        if len(numbers) <= _FEW_ROWS or width < _WIDTH / 2**_DEEPEST_HALVING:
+            return found + self.pool.summed(numbers, x)
+        is_left = logs < self.left + width / 2
+        for half, chosen in zip(self.halves, (is_left, ~is_left), strict=True):
+            if chosen.any():
+                found[chosen] += half.sf(logs[chosen], x[chosen])
+        return found
+
+
+@columns
+class PooledFamily(Family):
+    """Row i of `rows_of` with probability weights[i]. The rows have densities on (0, ∞)."""
+
+    rows_of: Family
+    weights: FloatArray
+    spreads: FloatArray
+    """Each row's standard deviation."""
+
+    @property
+    def size(self) -> int:
+        return 1
+
+    def row(self, row: int) -> "PooledFamily":
+        return self
+
+    @property
+    def traits(self) -> Traits:
+        return _TRAITS
+
+    def tails_at(self, numbers: IntArray, log_x: float) -> FloatArray:
+        x, found = math.exp(min(log_x, math.log(np.finfo(float).max) - 1)), np.zeros(len(numbers))
+        alive = self.rows_of.highs[numbers] > x
+        if alive.any():
+            found[alive] = self.rows_of.take(numbers[alive]).sf(np.array([[x]]))[:, 0]
+        return found
+
+    def summed(self, numbers: IntArray, x: FloatArray) -> FloatArray:
+        """The part of the tail at flat amounts that is due to those rows."""
+        found = np.zeros(len(x))
+        for part in slices(len(numbers), _VALUES_AT_ONCE // max(len(x), 1)):
+            found += self.weights[numbers[part]] @ self.rows_of.take(numbers[part]).sf(x[None])
+        return found
+
+    @cached_property
+    def _made(self) -> tuple[dict[int, FloatArray], dict[int, _Interval], threading.Lock]:
+        """The rows' tails at the edges of the first intervals, and those intervals."""
+        return {}, {}, threading.Lock()
+
+    def _interval(self, place: int) -> _Interval:
+        edges, intervals, lock = self._made
+        with lock:
+            if place not in intervals:
+                numbers = np.arange(len(self.weights))
+                for edge in {place, place + 1} - edges.keys():
+                    edges[edge] = self.tails_at(numbers, edge * _WIDTH)
+                rows = _Rows(numbers, edges[place], edges[place + 1])
+                # The rows' errors are unrelated, and the tail may all but end within the interval.
+                tail = max(
+                    self.weights @ rows.at_right, _TOLERANCE**0.5 * (self.weights @ rows.at_left)
+                )
+                allowed = _TOLERANCE * float(tail) / math.sqrt(np.count_nonzero(rows.at_left) or 1)
+                intervals[place] = _Interval(
+                    self, place * _WIDTH, (place + 1) * _WIDTH, rows, allowed
+                )
+            return intervals[place]
+
+    def sf(self, x: FloatArray) -> FloatArray:
+        if len(self.weights) <= _FEW_ROWS:
+            return self.summed(np.arange(len(self.weights)), x.ravel()).reshape(x.shape).clip(0, 1)
+        found, inside = np.where(x > 0, 0.0, 1.0), (x > 0) & (x < self.highs[0])
+        amounts = x[inside]
+        logs, tails = np.log(np.maximum(amounts, TINY)), np.empty(len(amounts))
+        places = np.floor(logs / _WIDTH)
+        for place in np.unique(places).tolist():
+            chosen = places == place
+            tails[chosen] = self._interval(int(place)).sf(logs[chosen], amounts[chosen])
+        found[inside] = tails.clip(0, 1)
+        return found
+
+    def cdf(self, x: FloatArray) -> FloatArray:
+        return 1 - self.sf(x)
+
+    def pdf(self, x: FloatArray) -> FloatArray:
+        each = [
+            self.weights @ at_any_amount(self.rows_of, self.rows_of.pdf, own[None], 0.0, 0.0)
+            for own in np.array_split(x.ravel(), 1 + x.size * len(self.weights) // _VALUES_AT_ONCE)
+        ]
+        return np.concatenate(each).reshape(x.shape)
+
+    def isf(self, q: FloatArray) -> FloatArray:
+        """The search is kept away from far amounts, each of which would make an interval."""
+        start = np.full(q.shape, _UNDER_MEDIAN * float(np.min(self.rough_isf(0.5))))
+        low = np.where(self.sf(start) > q, start, 0.0)
+        high = np.full(q.shape, float(np.max(self.extent(max(q.min(initial=1), TINY)).high)))
+        return first_true(lambda x: self.sf(x) <= q, low, high)
+
+    @cached_property
+    def _guesses(self) -> list[tuple[FloatArray, FloatArray]]:
+        """Falling amounts with their tails, for the body and for a far tail."""
+        found = []
+        for spreads in 0.0, _SPREADS:
+            amounts = np.minimum(self.rows_of.means() + spreads * self.spreads, self.rows_of.highs)
+            order = np.argsort(-amounts)
+            found.append((amounts[order], np.cumsum(self.weights[order])))
+        return found
+
+    def rough_isf(self, q: Column) -> Column:
+        body, far = (np.interp(q, tails, amounts) for amounts, tails in self._guesses)
+        return np.where(q < _FAR_TAIL, far, body)
+
+    def support(self) -> Interval:
+        return Interval(0.0, float(self.rows_of.highs.max()))
+
+    def extent(self, floor: float) -> Interval:
+        return Interval(0.0, float(np.max(self.rows_of.extent(floor).high)))
+
+    def mean(self) -> float:
+        return float(self.weights @ self.rows_of.means())
+
+    def excess(self, start: FloatArray) -> FloatArray:
+        return np.array(
+            [self.weights @ self.rows_of.excess(own[None]) for own in start.reshape(-1, 1)]
+        )
+
+    def draw(self, n: int, rng: np.random.Generator) -> FloatArray:
+        picks = rng.choice(len(self.weights), n, p=self.weights)
+        if len(self.weights) == 1:
+            return self.rows_of.draw(n, rng)
+        return self.rows_of.take(picks).draw(1, rng).T[:, :n]
+
+    def key(self) -> Key:
+        return type(self.rows_of), *(
+            own.tobytes()
+            for own in (self.weights, self.rows_of.means(), self.spreads, self.rows_of.highs)
+        )
+
+    def stacking_key(self) -> None:
+        return None
+
+    def __repr__(self) -> str:
+        kind = type(self.rows_of).__name__.removesuffix("Family").lower()
+        return f"<a mixture of {len(self.weights):,} {kind} losses>"

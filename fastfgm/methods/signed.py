@@ -1,0 +1,283 @@
+"""The law of a sum that can be negative, from that of its risks above their floors.
+
+Any method may sum those. If the floors cost a query too much, it is asked again with deeper ones.
+"""
+
+import copy
+import math
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+from fastfgm_kernels.arrays import TINY, BoolArray, FloatArray
+
+from ..copulas.rank_law import RankLaw
+from ..dispatch import Dispatcher
+from ..errors import InputError, collected_warnings
+from ..families.records import AtomList, SecondMoments
+from ..numerics.queries import Allocation, Estimate, Kind
+from ..numerics.tolerances import SAME_AMOUNT, VANISHING
+from .book import Book
+from .discretization import moments
+from .floors import Floors, Scales
+from .law import Law, Origin, Sizes, Slack
+
+Solver: TypeAlias = Callable[[Book, RankLaw, Dispatcher], Law]
+
+_MOST_STAGES = 16  # the last has floors a billion times as deep as the first
+_FLOOR_SHARE = 0.01  # of a query's tolerance, or of its method's own error if that is larger
+_ROUGH = 0.5  # the relative tolerance of a probability that only enters an error estimate
+_LEVER = 4.0  # in depths: about the mean distance under a floor, down to a tail index of 1.25
+
+
+class _Stage(NamedTuple):
+    floors: Floors
+    law: Law
+
+    def raised(self, x: FloatArray) -> FloatArray:
+        """As amounts of the floored sum. Round-off must not move its least one."""
+        found = x - self.floors.total
+        return np.where(np.abs(found) <= SAME_AMOUNT * -self.floors.total, 0.0, found)
+
+    def lowered(self, x: FloatArray) -> FloatArray:
+        """The way back. Round-off must not move 0."""
+        found = x + self.floors.total
+        return np.where(np.abs(found) <= SAME_AMOUNT * -self.floors.total, 0.0, found)
+
+    @property
+    def lever(self) -> float:
+        """By about how much the sum is too high, where the floors have moved it."""
+        return _LEVER * self.floors.depth if self.floors.is_cut.any() else 1.0
+
+    def shares(
+        self, kind: Kind, x: FloatArray, tails: FloatArray | None
+    ) -> tuple[Allocation, FloatArray]:
+        """Those of the floored risks, and the chance of their event.
+
+        Most of each share is its floor times that chance. So the chance is read from the shares'
+        own total where it can be, and its error then cancels when the floors are taken off.
+        """
+        law, raised = self.law, self.raised(x)
+        found = Allocation(np.zeros((len(x), law.book.d)), np.zeros(len(x)))
+        if tails is not None:
+            found = law.tail_shares(tails, raised.clip(0))
+        elif (inside := raised >= law.support[0] if kind is Kind.ABOVE else raised > 0).any():
+            found.shares[inside], found.error[inside] = law.allocation(kind, raised[inside])
+        if kind is Kind.ABOVE and tails is None and not inside.all():
+            found.shares[~inside] = law.means()[law.book.rows]
+        chance = found.shares.sum(axis=1)
+        is_read = raised > (law.origin.unit if kind is Kind.ABOVE else 0)
+        is_read &= (chance < math.inf) & (raised >= law.support[0])
+        if kind is Kind.ABOVE and is_read.any():
+            chance[is_read] -= law.curve(Kind.EXCESS, raised[is_read], law.target).value
+        chance[is_read] /= raised[is_read]
+        if tails is not None:
+            chance[~is_read] = tails[~is_read]
+        elif not is_read.all():
+            chance[~is_read] = law.curve(kind, raised[~is_read], law.target).value
+        return found, chance
+
+    def doubt(self, x: FloatArray, allowed: FloatArray) -> FloatArray:
+        """About the chance that the floors put the sum above x, worked out as far as need be.
+
+        One risk's value can make an event of the others up to `order` times as likely.
+        """
+        floors, order = self.floors, self.law.rank_law.order
+        if not floors.is_cut.any():
+            return np.zeros(len(x))
+        made_up: FloatArray = np.ones(len(x))
+        raised = self.raised(x) + floors.depth
+        if floors.is_cut.sum() == floors.is_deep.sum() and raised.min() >= self.law.support[1]:
+            return np.zeros(len(x))
+        with collected_warnings():  # a random sum's tail is needed only roughly
+            light, deep = floors.masses[~floors.is_deep].sum(), floors.masses[floors.is_deep].sum()
+        if (matters := deep > allowed).any():
+            slack = allowed[matters] / (4 * order * deep)
+            found = self.law.curve(Kind.ABOVE, raised[matters], _ROUGH, slack)
+            made_up[matters] = np.minimum(2 * order * (found.value + found.error), 1)
+        return np.asarray(light + deep * made_up)
+
+
+class SignedLaw(Law):
+    def __init__(
+        self,
+        book: Book,
+        rank_law: RankLaw,
+        dispatcher: Dispatcher,
+        solve: Solver,
+        span: float | None = None,
+    ) -> None:
+        """`span` is that on which `solve` discretizes, if it does."""
+        if book.left_tail_index <= 1:
+            raise InputError(
+                "a risk's left tail is so heavy that its mean gain is infinite, and such a sum "
+                "cannot be taken; cap the gain, as in Scaled(Layer(gain, limit=...), -1)"
+            )
+        super().__init__(book, rank_law, dispatcher)
+        self._solve, self._given_span, self._scales = solve, span, Scales.of(book)
+        self._stages: dict[int, _Stage] = {}
+        first = self._stage(0).law
+        self.method, self.rtol, self.span, self.note = (
+            first.method,
+            first.rtol,
+            first.span,
+            first.note,
+        )
+        self.round_off, self.unit = first.round_off, self._scales.spread
+
+    def _stage(self, number: int) -> _Stage:
+        if number not in self._stages:
+            floors = Floors(self.book, self._scales, number, self._given_span)
+            law = self._solve(floors.book, self.rank_law, self.dispatcher)
+            law.origin = Origin(-floors.total, self._scales.spread)
+            kept = {0: self._stages[0]} if number else {}  # so that memory stays bounded
+            self._stages = {**kept, number: _Stage(floors, law)}
+        return self._stages[number]
+
+    def __getstate__(self) -> dict[str, object]:
+        return {**vars(self), "_stages": {}}
+
+    def loosened(self, rtol: float) -> "SignedLaw":
+        loose, (floors, law) = copy.copy(self), self._stage(0)
+        loose._stages = {0: _Stage(floors, law.loosened(rtol))}
+        loose.rtol = loose._stage(0).law.rtol
+        return loose
+
+    def sizes(self) -> Sizes:
+        return self._stage(0).law.sizes()
+
+    @property
+    def target(self) -> float:
+        return self._stage(0).law.target
+
+    @property
+    def support(self) -> tuple[float, float]:
+        if self._given_span is None:
+            return self.book.support
+        stage = self._stage(0)
+        low, high = stage.lowered(np.array(stage.law.support)).tolist()
+        return low if self.book.support[0] > -math.inf else -math.inf, high
+
+    def highs(self) -> FloatArray:
+        floors, law = self._stage(0)
+        return law.highs() + floors.amounts
+
+    def _moments(self, found: SecondMoments, means_only: bool) -> SecondMoments:
+        """From those of the floored risks. A cut row has its own, plus what discretizing adds."""
+        floors, order = self._stage(0).floors, self.rank_law.order
+        found = SecondMoments(found.means + floors.amounts, *(own.copy() for own in found[1:]))
+        cut = np.flatnonzero(floors.is_cut)
+        pairs = zip(self.book.groups_of(cut), floors.book.groups_of(cut), strict=True)
+        for (rows, family), (_, floored) in pairs:
+            true = moments.second_moments(family, means_only, order)
+            if self._given_span:
+                before = moments.second_moments(floored, means_only, order)
+                before.means[:] += floors.amounts[rows]
+                with np.errstate(invalid="ignore"):
+                    moves = (np.nan_to_num(a[rows] - b) for a, b in zip(found, before, strict=True))
+                    true = SecondMoments(*map(np.add, true, moves))
+            for whole, part in zip(found, true, strict=True):
+                whole[rows] = part
+        return found
+
+    def means(self) -> FloatArray:
+        means = self._stage(0).law.means()
+        nothing = np.zeros(len(means)), np.zeros((len(means), self.rank_law.order))
+        return self._moments(SecondMoments(means, *nothing), means_only=True).means
+
+    def second_moments(self) -> SecondMoments:
+        return self._moments(self._stage(0).law.second_moments(), means_only=False)
+
+    def atoms(self) -> AtomList | None:
+        stage = self._stage(0)
+        found = None if stage.floors.is_deep.any() else stage.law.atoms()
+        return found and AtomList(stage.lowered(found.amounts), found.masses)
+
+    def standalone_tvars(self, level: float, var: float) -> FloatArray | None:
+        floors, law = self._stage(0)
+        found = law.standalone_tvars(level, var - floors.total)
+        return None if found is None else found + floors.amounts
+
+    def _deepened(self, attempt: Callable[[_Stage, BoolArray], FloatArray], count: int) -> None:
+        """`attempt` answers the chosen queries, and gives the floors' error over that allowed."""
+        pending = np.ones(count, bool)
+        for number in range(_MOST_STAGES):
+            if pending.any():
+                stage = self._stage(number)
+                pending[pending] = attempt(stage, pending.copy()) > 1
+                self.remedy = stage.law.remedy
+
+    def curve(self, kind: Kind, x: FloatArray, rtol: float, atol: Slack = 0.0) -> Estimate:
+        out, slack = Estimate(np.zeros(len(x)), np.zeros(len(x))), np.broadcast_to(atol, x.shape)
+
+        def attempt(stage: _Stage, at: BoolArray) -> FloatArray:
+            value, error = stage.law.curve(kind, stage.raised(x[at]), rtol, slack[at])
+            wanted = np.maximum(rtol * value, slack[at])
+            allowed = np.maximum(_FLOOR_SHARE * np.maximum(wanted, error), VANISHING)
+            lever = {Kind.EXCESS: stage.lever, Kind.DENSITY: 1 / self.unit}.get(kind, 1.0)
+            doubt = lever * stage.doubt(x[at], allowed / lever)
+            out.value[at], out.error[at] = value, error + doubt
+            return np.asarray(doubt / allowed)
+
+        self._deepened(attempt, len(x))
+        return out
+
+    def quantile(self, side: Kind, p: FloatArray) -> Estimate:
+        out = Estimate(np.zeros(len(p)), np.zeros(len(p)))
+
+        def attempt(stage: _Stage, at: BoolArray) -> FloatArray:
+            raised, error = stage.law.quantile(side, p[at])
+            value, allowed = stage.lowered(raised), _FLOOR_SHARE * self.rtol * p[at]
+            doubt = stage.doubt(value, allowed)
+            out.value[at] = value
+            out.error[at] = error + doubt / p[at] * np.maximum(np.abs(value), self.unit)
+            return doubt / allowed
+
+        self._deepened(attempt, len(p))
+        return out
+
+    def takes(self, x: FloatArray) -> BoolArray:
+        stage = self._stage(0)
+        raised = stage.raised(x)
+        is_under = (raised <= 0) & (x > self.support[0])
+        return np.asarray(stage.law.takes(raised) | is_under)
+
+    def allocation(self, kind: Kind, x: FloatArray) -> Allocation:
+        return self._allocated(kind, x)[0]
+
+    def conditional_means(self, x: FloatArray) -> Allocation:
+        (shares, error), chance = self._allocated(Kind.MASS, x)
+        is_known = chance > VANISHING
+        means = shares / np.where(is_known, chance, 1.0)[:, None]
+        return Allocation(means, np.where(is_known, error, math.inf))
+
+    def tail_shares(self, tail: FloatArray, var: FloatArray) -> Allocation:
+        (shares, error), chance = self._allocated(Kind.ABOVE, var, tail)
+        ratio = tail / chance  # two routes must agree on it
+        return Allocation(shares * ratio[:, None], np.maximum(error, np.abs(ratio - 1) / 2))
+
+    def _allocated(
+        self, kind: Kind, x: FloatArray, tails: FloatArray | None = None
+    ) -> tuple[Allocation, FloatArray]:
+        """The shares of an event, and its chance. Given `tails`, x is their VaR."""
+        out = Allocation(np.zeros((len(x), self.book.d)), np.zeros(len(x)))
+        chances = np.zeros(len(x))
+        is_density = kind is Kind.MASS and self.span is None and not self.book.is_discrete
+
+        def attempt(stage: _Stage, at: BoolArray) -> FloatArray:
+            (shares, error), chance = stage.shares(
+                kind, x[at], None if tails is None else tails[at]
+            )
+            out.shares[at] = shares + np.outer(chance, stage.floors.amounts[self.book.rows])
+            chances[at] = chance
+            size = np.maximum(np.abs(out.shares[at].sum(axis=1)), chance * self.unit).clip(TINY)
+            lever = stage.lever / (self.unit if is_density else 1)
+            allowed = np.maximum(_FLOOR_SHARE * self.rtol * size / lever, VANISHING)
+            doubt = stage.doubt(x[at], allowed)
+            with np.errstate(invalid="ignore", over="ignore"):
+                magnified = np.fmax(shares.sum(axis=1) / size, 1)
+                out.error[at] = error * magnified + lever * doubt / size
+            return np.asarray(doubt / allowed)
+
+        self._deepened(attempt, len(x))
+        return out, chances

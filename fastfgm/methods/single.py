@@ -1,0 +1,93 @@
+"""The law of one risk that is built on a portfolio's total, such as a book net of a stop loss.
+
+Nothing is left to add up, so each query goes straight to the total's own method.
+"""
+
+import numpy as np
+from fastfgm_kernels.arrays import TINY, BoolArray, FloatArray
+
+from ..copulas.rank_law import RankLaw
+from ..dispatch import Dispatcher
+from ..families.base import at_any_amount
+from ..families.records import Noise
+from ..numerics.queries import Allocation, Estimate, Kind
+from .book import Book
+from .law import Law, Method, Sizes, Slack
+
+_TOTALS_RTOL = 1e-7  # to which a total answers, or else warns by itself
+_UNDER_AN_ATOM = 1e-8  # relatively: clear of the slack within which any method sees one
+_FAINT = 1e-6  # of the cdf: a smaller rise over that distance may be a density's
+
+
+class SingleLaw(Law):
+    method = Method.INVERSION
+    note = "the one risk is answered by its own portfolio's method"
+    round_off = _TOTALS_RTOL
+
+    def __init__(self, book: Book, rank_law: RankLaw, dispatcher: Dispatcher, rtol: float) -> None:
+        super().__init__(book, rank_law, dispatcher)
+        self.rtol, self._risk = rtol, book.families[0].direct()
+        if book.is_signed:
+            self.unit = float(np.ptp(self._risk.ppf(np.array([[0.16, 0.84]])))) / 2
+
+    @property
+    def noise(self) -> Noise:
+        return self._risk.noise()
+
+    def sizes(self) -> Sizes:
+        return Sizes(0, 0)
+
+    def means(self) -> FloatArray:
+        return self._risk.means()
+
+    def _values(self, kind: Kind, x: FloatArray) -> FloatArray:
+        risk = self._risk
+        match kind:
+            case Kind.BELOW:
+                found = at_any_amount(risk, risk.cdf, x[None], 0.0, 1.0)
+            case Kind.ABOVE:
+                found = at_any_amount(risk, risk.sf, x[None], 1.0, 0.0)
+            case Kind.DENSITY:
+                found = at_any_amount(risk, risk.pdf, x[None], 0.0, 0.0)
+            case Kind.MASS:
+                found = self._masses(x)
+            case _:
+                raised = np.maximum(x, risk.lows[0])
+                found = (
+                    np.ravel([risk.excess(own) for own in raised.reshape(-1, 1, 1)]) + raised - x
+                )
+        return found.ravel()
+
+    def _masses(self, x: FloatArray) -> FloatArray:
+        before = x - _UNDER_AN_ATOM * np.maximum(np.abs(x), self.unit) - TINY
+        below = self._values(Kind.BELOW, x)
+        rise = below - self._values(Kind.BELOW, before)
+        return np.where(rise > _FAINT * np.minimum(below, 1 - below + rise), rise, 0.0)
+
+    def curve(self, kind: Kind, x: FloatArray, rtol: float, atol: Slack = 0.0) -> Estimate:
+        values = self._values(kind, x)
+        return Estimate(values, _TOTALS_RTOL * values)
+
+    def quantile(self, side: Kind, p: FloatArray) -> Estimate:
+        values = (self._risk.ppf if side is Kind.BELOW else self._risk.isf)(p[None])[0]
+        return Estimate(values, _TOTALS_RTOL * np.abs(values))
+
+    def takes(self, x: FloatArray) -> BoolArray:
+        return np.asarray(super().takes(x) | (np.isin(x, self.support) & np.isfinite(x)))
+
+    def allocation(self, kind: Kind, x: FloatArray) -> Allocation:
+        if kind is Kind.MASS:
+            chance = self._values(Kind.MASS, x)
+            if not chance.all():
+                chance = np.where(chance > 0, chance, self._values(Kind.DENSITY, x))
+            shares = x * chance
+        else:
+            shares = self._values(Kind.EXCESS, x) + x * self._values(Kind.ABOVE, x)
+        return Allocation(shares[:, None], np.full(len(x), _TOTALS_RTOL))
+
+    def conditional_means(self, x: FloatArray) -> Allocation:
+        return Allocation(x[:, None].copy(), np.zeros(len(x)))
+
+    def tail_shares(self, tail: FloatArray, var: FloatArray) -> Allocation:
+        shares = self._values(Kind.EXCESS, var) + var * tail
+        return Allocation(shares[:, None], np.full(len(var), _TOTALS_RTOL))

@@ -1,0 +1,311 @@
+"""The price of a sum under a distortion g of its survival function, and its Euler shares.
+
+The line is cut into cells. Each adds its mean amount times the rise of g over its probability,
+which is exact if g is straight there or the cell holds one atom. A cell's mean comes from two
+stop-loss premiums, and its shares from two tail allocations, so the shares add up to the price.
+
+A *panel* is taken as 1, 2, 4 and 8 cells, and Romberg's rule extrapolates to cells of no width, or
+of one span on a lattice. Panels are halved until the extrapolations agree.
+"""
+
+import math
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from fastfgm_kernels.arrays import TINY, FloatArray
+from fastfgm_kernels.threads import slices
+
+from ..errors import InputError, LimitError
+from ..families.records import AtomList
+from ..methods.law import Law, Method
+from ..numerics.queries import Allocation, Estimate, Kind
+from ..numerics.tolerances import HUGE_ROOT
+from .allocations import reconciled
+from .distortion import CheckedDistortion
+from .queries import Queries
+
+_CELLS = np.array([1, 2, 4, 8])
+_FINEST = int(_CELLS[-1])
+# For each of a panel's 15 cells: which cut it belongs to, and its two ends among the 9 points.
+_CUT = np.repeat(np.arange(len(_CELLS)), _CELLS)
+_LEFT = np.concatenate([np.arange(0, _FINEST, _FINEST // cells) for cells in _CELLS])
+_RIGHT = _LEFT + _FINEST // _CELLS[_CUT]
+
+_PART = 1 / 8  # of the tolerance, for each of the sources of error
+_UNSEEN = 1e-2  # of that part, for what a probability too faint to ask for can add
+_ROUGH_TAILS, _ROUGHEST = 1e-7, 0.3  # the tolerances of a tail's power, and of a first look at it
+_LEFT_OUT = 1e-3  # times the tolerance: the mass under the first panel, taken as one cell
+_LADDER = 10.0 ** np.arange(-100, -7)  # from the last tail that the methods promise
+_RELIABLE = 1e-3  # the relative error past which a far tail is no use for extrapolating
+_LONGEST_REST = 20.0  # in distances from the median, at the last height: that of a power of 1.05
+_CLUSTER = 0.9  # of a panel's mass; smooth tails are never so steep on a panel that fits them
+_MOST_PANELS, _MOST_ROUNDS = 4096, 48
+_SHARES_AT_ONCE = 2**21  # amounts times risks: 16 MiB
+
+
+class _Rule(NamedTuple):
+    """The shares are Σ weights × E[X_k; S > amounts] + of_means × E[X_k]."""
+
+    price: float
+    error: float
+    amounts: FloatArray
+    weights: FloatArray
+    of_means: float
+    sizes: FloatArray
+    """About each term's total."""
+
+
+class _Tail(NamedTuple):
+    """∫ g(P(S > x)) dx past the last panel."""
+
+    integral: float
+    error: float
+
+
+def _romberg(widths: FloatArray, span: float, cuts: slice) -> FloatArray:
+    """(panels, 15): each cell's weight, by Lagrange's rule in the square of the cells' width."""
+    squares, goal = 1.0 / _CELLS[cuts] ** 2, (span / widths) ** 2
+    weights = np.zeros((len(widths), len(_CELLS)))
+    for i, own in enumerate(squares):
+        others = np.delete(squares, i)
+        weights[:, cuts][:, i] = np.prod((goal[:, None] - others) / (own - others), axis=1)
+    return weights[:, _CUT]
+
+
+class _Range:
+    """The first panels, which double in width from the median outward."""
+
+    def __init__(self, queries: Queries, g: CheckedDistortion) -> None:
+        self.law, self.g, self.mean = queries.law, g, queries.mean()
+        self.centre = float(self.law.quantile(Kind.ABOVE, np.array([0.5])).value[0])
+        self.step = self._first_step()
+        self.allowed = _PART * self.law.rtol * max(abs(self.mean), self.law.unit, TINY)
+        """For each source of error, until the price is known."""
+        right, self.tail = self._right_edges()
+        self.edges = np.unique([*self._left_edges(), *right])
+
+    def _at(self, kind: Kind, x: float, atol: float = 0.0) -> tuple[float, float]:
+        (value,), (error,) = self.law.curve(kind, np.array([x]), _ROUGH_TAILS, atol)
+        return float(value), float(error)
+
+    def faint(self, x: FloatArray) -> FloatArray:
+        """A probability at each amount that is too small to matter."""
+        height = _UNSEEN * self.allowed / (np.abs(x - self.centre) + self.step)
+        return np.asarray(_LADDER[(np.searchsorted(self.g(_LADDER), height) - 1).clip(0)])
+
+    def _first_step(self) -> float:
+        """About the distance from the median to the amounts above it."""
+        above, _ = self._at(Kind.ABOVE, self.centre)
+        step = self.centre - self.mean
+        if above:
+            step = self.law.quantile(Kind.ABOVE, np.array([above / 4])).value[0] - self.centre
+        if span := self.law.span:
+            return _FINEST * span * 2.0 ** math.ceil(math.log2(max(step / (_FINEST * span), 1)))
+        return float(step if step > 0 else abs(self.centre) or 1.0)
+
+    def _left_edges(self) -> list[float]:
+        edges, low, width = [self.centre], self.law.support[0], self.step
+        wanted = _LEFT_OUT * self.law.rtol
+        while edges[0] > low and self._at(Kind.BELOW, edges[0], wanted / 2)[0] > wanted:
+            edge, width = edges[0] - width, 2 * width
+            edges.insert(0, edge if self.law.span else max(edge, low))
+        return edges
+
+    def _right_edges(self) -> tuple[list[float], _Tail]:
+        """Until the rest is nothing, or a power law is good enough for it, or no more is known."""
+        high, edges, heights, tail = self.law.support[1], [], [], _Tail(0.0, math.inf)
+        for distance in self.step * 2.0 ** np.arange(math.log2(HUGE_ROOT / self.step)):
+            edges.append(self.centre + distance)
+            if edges[-1] >= high:
+                return edges if self.law.span else [*edges[:-1], high], _Tail(0.0, 0.0)
+            faint = float(self.faint(np.array(edges[-1:]))[0])
+            above, error = self._at(Kind.ABOVE, edges[-1], faint)
+            height, at_most = self.g(np.array([above, above + error])).tolist()
+            if above <= faint or error > _RELIABLE * above:
+                return edges, _Tail(0.0, _LONGEST_REST * at_most * distance)
+            heights.append(height)
+            if len(heights) > 2 and high == math.inf:
+                tail = _power_tail(heights[-3:], distance, at_most)
+                if tail.error <= self.allowed + _PART * self.law.rtol * tail.integral:
+                    break
+        return edges, tail
+
+
+def _power_tail(heights: list[float], distance: float, at_most: float) -> _Tail:
+    """From g at three doubling distances, of which that is the last."""
+    before, last = -np.diff(np.log2(np.maximum(heights, TINY)))
+    if min(before, last) <= 1:
+        return _Tail(0.0, math.inf)
+    integral, earlier = (heights[-1] * distance / (power - 1) for power in (last, before))
+    # A power that still drifts goes on drifting, over ever more of the integral.
+    drift = abs(integral - earlier) * (1 + 2 / (last - 1))
+    return _Tail(integral, drift + (at_most - heights[-1]) * distance / (last - 1))
+
+
+class _Panels:
+    """The sum's values on some panels, and the price that they give."""
+
+    def __init__(self, over: _Range, edges: FloatArray, is_jumpy: bool) -> None:
+        """If g `is_jumpy`, an error in a probability counts in full, and not by its square."""
+        self.over, self.widths, law, g = over, np.diff(edges), over.law, over.g
+        steps = np.outer(self.widths, np.arange(_FINEST) / _FINEST)
+        self.x = x = np.append(edges[:-1, None] + steps, edges[-1])
+        self.left, self.right = (
+            _FINEST * np.arange(len(self.widths))[:, None] + own for own in (_LEFT, _RIGHT)
+        )
+        # Each value is asked for only as closely as its part in the price needs.
+        rough = law.curve(Kind.ABOVE, x, _ROUGHEST, over.faint(x)).value + over.faint(x)
+        areas = g(rough) * np.append(np.repeat(self.widths, _FINEST), self.widths[-1])
+        slack = over.allowed / math.sqrt(len(self.widths))
+        rtol = _PART * law.rtol
+        self.excess = law.curve(Kind.EXCESS, x, rtol, slack * rough / g(rough).clip(TINY))
+        loose = 0.0 if is_jumpy else np.sqrt(_PART * slack / areas.clip(slack))
+        self.above = law.curve(Kind.ABOVE, x, rtol, np.maximum(loose * rough, over.faint(x)))
+        self.weights = _romberg(self.widths, law.span or 0.0, slice(None))
+        self.parts, self.slopes, self.integral = self._cells(self.above.value)
+
+    def _cells(self, u: FloatArray) -> tuple[FloatArray, FloatArray, float]:
+        """Each one's part of the price, g's slope over it, and ∫ g(u) - [x < centre] over all."""
+        x, left, right, g = self.x - self.over.centre, self.left, self.right, self.over.g
+        heights, slopes, excess = g(u), g.chords(u[left], u[right]), self.excess.value
+        beyond = excess[left] - excess[right] - (x[right] - x[left]) * u[right]
+        parts = (heights[left] - heights[right]) * x[left] + slopes * beyond
+        ends = (1 - heights[0]) * x[0] + heights[-1] * x[-1]
+        return parts, slopes, float((self.weights * parts).sum() + ends)
+
+    @cached_property
+    def errors(self) -> FloatArray:
+        """For each panel, from the gaps between extrapolations. Steps could hide in any one gap."""
+        law = self.over.law
+        span, pairs = law.span or 0.0, [(slice(None), slice(None, -1))]
+        if not span and all(own.traits.has_atoms for own in law.book.families):
+            pairs.append((slice(1, None), slice(2, None)))
+        gaps = [
+            ((_romberg(self.widths, span, one) - _romberg(self.widths, span, other)) * self.parts)
+            for one, other in pairs
+        ]
+        is_exact = np.isclose(self.widths, _FINEST * span, atol=0)
+        errors = np.maximum(np.abs(np.sum(gaps, axis=2)).max(axis=0), self._in_one_cell())
+        return np.where(is_exact, 0.0, errors)
+
+    def _in_one_cell(self) -> FloatArray:
+        """A bound for each panel whose mass is all but in one cell, where every cut agrees."""
+        u, g = self.above.value, self.over.g
+        masses = -np.diff(u).reshape(-1, _FINEST)
+        heaviest = _FINEST * np.arange(len(masses)) + masses.argmax(axis=1)
+        upper, lower = u[heaviest], u[heaviest + 1]
+        bend = np.abs(g((upper + lower) / 2) - (g(upper) + g(lower)) / 2)
+        is_cluster = upper - lower > _CLUSTER * masses.sum(axis=1)
+        return np.asarray(is_cluster * bend * self.widths / _FINEST)
+
+    @cached_property
+    def error_of_tails(self) -> float:
+        above, error = self.above
+        return abs(self._cells(np.minimum(above + error, 1))[2] - self.integral)
+
+    @cached_property
+    def rule(self) -> _Rule:
+        over, x, (above, _), (excess, excess_error) = self.over, self.x, self.above, self.excess
+        # All that lies under the first panel is one more cell, and so is all above the last.
+        first_slope, under = float(over.g.chords(np.ones(1), above[:1])[0]), 0.0
+        if x[0] > over.law.support[0]:
+            under = first_slope * max(excess[0] - over.mean + x[0], 0.0)
+        price = over.centre + self.integral + over.tail.integral - under
+        weights: FloatArray = np.zeros(len(x))
+        np.add.at(weights, self.left, self.weights * self.slopes)
+        np.subtract.at(weights, self.right, self.weights * self.slopes)
+        # Neighbouring premiums err alike, so their weights' signs are kept.
+        of_premiums = abs(float(weights[1:-1] @ excess_error[1:-1]))
+        weights[0] -= first_slope
+        if last := float(excess[-1] + x[-1] * above[-1]):
+            weights[-1] += (over.g(above[-1:])[0] * x[-1] + over.tail.integral) / last
+        sizes = np.abs(weights) * (np.abs(excess + x * above) + over.law.unit * above)
+        noise = over.law.noise.relative * abs(price) + self._error_of_noise()
+        error = self.errors.sum() + self.error_of_tails + of_premiums + over.tail.error + noise
+        return _Rule(price, error, x, weights, first_slope, sizes)
+
+    def _error_of_noise(self) -> float:
+        above, g = self.above.value[1:], self.over.g
+        return float((g(above + self.over.law.noise.absolute) - g(above)) @ np.diff(self.x))
+
+
+def _on_outcomes(atoms: AtomList, g: CheckedDistortion) -> _Rule:
+    """Each value of the sum is a cell of its own."""
+    amounts, masses = atoms.amounts[0], atoms.masses[0]
+    reached = np.append(np.cumsum(masses[::-1])[::-1], 0.0)
+    reached[0] = 1.0
+    slopes = g.chords(reached[:-1], reached[1:])
+    weights, tails = np.diff(slopes), np.cumsum(np.abs(amounts * masses)[::-1])[::-1]
+    price = float(-np.diff(g(reached)) @ amounts)
+    return _Rule(price, 0.0, amounts[:-1], weights, float(slopes[0]), np.abs(weights) * tails[1:])
+
+
+def _rule(queries: Queries, g: CheckedDistortion) -> _Rule:
+    law = queries.law
+    if queries.mean() == math.inf:
+        raise LimitError(
+            "the sum's mean is infinite, so even its finite prices are out of reach; "
+            "cap the heavy risks with a Layer"
+        )
+    if law.method is Method.LISTED and (atoms := law.atoms()):
+        return _on_outcomes(atoms, g)
+    over = _Range(queries, g)
+    edges, is_jumpy = over.edges, False
+    if len(edges) == 1:  # the sum is certain
+        return _Rule(over.centre, 0.0, edges[:0], edges[:0], 1.0, edges[:0])
+    for _ in range(_MOST_ROUNDS):
+        panels = _Panels(over, edges, is_jumpy)
+        over.allowed = _PART * law.rtol * max(abs(panels.rule.price), law.unit, TINY)
+        if panels.errors.sum() > 2 * over.allowed and len(edges) < _MOST_PANELS:
+            is_rough = panels.errors > over.allowed / len(edges)
+            edges = np.union1d(edges, (edges[:-1] + panels.widths / 2)[is_rough])
+        elif panels.error_of_tails > 2 * over.allowed and not is_jumpy:
+            is_jumpy = True
+        else:
+            break
+    return panels.rule
+
+
+def _infinite_price(law: Law, g: CheckedDistortion) -> float | None:
+    low, high = law.support
+    up = high == math.inf and g.diverges_right(law.book.tail_index)
+    down = low == -math.inf and g.diverges_left(law.book.left_tail_index)
+    if up and down:
+        raise InputError("the price is undefined, since this distortion makes both tails infinite")
+    return math.inf if up else -math.inf if down else None
+
+
+def _checked_rule(queries: Queries, g: CheckedDistortion) -> _Rule:
+    rule, law = _rule(queries, g), queries.law
+    found = Estimate(np.array([rule.price]), np.array([rule.error]))
+    queries.warn_of_misses("distorted_mean", None, found, law.rtol * law.unit)
+    return rule
+
+
+def distorted_mean(queries: Queries, g: CheckedDistortion) -> float:
+    return _infinite_price(queries.law, g) or _checked_rule(queries, g).price
+
+
+def distortion_allocation(queries: Queries, g: CheckedDistortion) -> FloatArray:
+    law = queries.law
+    if _infinite_price(law, g):
+        raise InputError(
+            "the price is infinite, so it has no shares; "
+            "use a milder distortion, or cap the heavy risks with a Layer"
+        )
+    rule, (low, high) = _checked_rule(queries, g), law.support
+    size = max(abs(rule.price), law.unit, TINY)
+    shares = (rule.of_means + rule.weights[rule.amounts < low].sum()) * law.means()[law.book.rows]
+    matters = rule.sizes * len(rule.sizes) > _PART * law.rtol * size
+    used, error = np.flatnonzero(matters & (rule.amounts >= low) & (rule.amounts < high)), 0.0
+    for part in slices(len(used), _SHARES_AT_ONCE // law.book.d):
+        found = law.allocation(Kind.ABOVE, rule.amounts[used[part]])
+        shares = shares + rule.weights[used[part]] @ found.shares
+        error += float(
+            np.sign(rule.weights[used[part]]) * rule.sizes[used[part]] @ found.error.clip(0, 1)
+        )
+    whole = Allocation(shares[None], np.array([abs(error) / size]))
+    return np.asarray(
+        reconciled(queries, "distortion_allocation", None, whole, np.array([rule.price]))[0]
+    )

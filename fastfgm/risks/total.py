@@ -1,0 +1,186 @@
+"""The total of a book under a copula, as a family of one row."""
+
+import math
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from fastfgm_kernels.arrays import FloatArray
+from fastfgm_kernels.threads import slices
+
+from ..copulas.rank_law import RankLaw
+from ..dispatch import Dispatcher
+from ..errors import InputError, LimitError
+from ..families.base import Family, Traits, at_any_amount
+from ..families.columns import Column, Key, columns
+from ..families.records import AtomList, Interval, Noise
+from ..families.table import EmpiricalFamily
+from ..methods import choose, sampling
+from ..methods.book import Book
+from ..methods.discretization.grid import Discretization, Grid
+from ..methods.law import Law
+from ..numerics.queries import Kind
+from ..results.queries import Queries
+from ..results.survival_table import SurvivalTable
+from ..settings import Settings
+
+_TABLE_RTOL = 1e-8  # a hundredth of a portfolio's, since several such totals may be added up
+_TABLE_EFFORT = 0.2  # for each of its many series; the last digits at a kink would cost the most
+_DIRECT_RTOL = 1e-7  # a tenth, since a layer of the total is smaller than it is
+_LIST_NOISE = 1e-13  # in the running sums of a lattice
+_MOST_CELLS = 2**16  # in a standard deviation of a total that is worth listing on its lattice
+_DRAWS_AT_ONCE = 2**21  # of single risks: 16 MiB
+
+
+class Total:
+    """All that has been worked out of one sum. Its risks share it, so it is done once."""
+
+    def __init__(self, book: Book, rank_law: RankLaw, description: str) -> None:
+        self.book, self.rank_law, self.description = book, rank_law, description
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return Total, (self.book, self.rank_law, self.description)
+
+    @cached_property
+    def law(self) -> Law:
+        """For a table."""
+        dispatcher = Dispatcher(Settings.resolve())
+        return choose.solve(self.book, self.rank_law, dispatcher, _TABLE_RTOL, _TABLE_EFFORT)
+
+    @cached_property
+    def queries(self) -> Queries:
+        """For single values."""
+        dispatcher = Dispatcher(Settings.resolve())
+        return Queries(choose.solve(self.book, self.rank_law, dispatcher, _DIRECT_RTOL))
+
+    @cached_property
+    def listed(self) -> EmpiricalFamily | None:
+        """The sum as a list of its values, if it has few enough."""
+        atoms = self.law.atoms() if self.book.is_discrete else None
+        span = None if atoms else choose.exact_span(self.book)
+        if span and self.queries.variance() < (_MOST_CELLS * span) ** 2:
+            grid = Grid(span, Discretization.ROUNDING)
+            try:
+                atoms = choose.on_lattice(
+                    self.book, self.rank_law, self.law.dispatcher, grid
+                ).atoms()
+            except LimitError:
+                return None
+        return atoms and EmpiricalFamily(atoms.masses, atoms.amounts[0])
+
+    @cached_property
+    def table(self) -> SurvivalTable:
+        return SurvivalTable(self.law)
+
+
+@columns
+class TotalFamily(Family):
+    total: Total
+    is_direct: bool = False
+    """Whether the cdf comes from the sum's own method. Otherwise it is read from a table."""
+
+    @property
+    def _listed(self) -> EmpiricalFamily | None:
+        return None if self.is_direct else self.total.listed
+
+    @cached_property
+    def traits(self) -> Traits:
+        if self._listed:
+            return self._listed.traits
+        each = [family.traits for family in self.total.book.families]
+        return Traits(has_atoms=all(own.has_atoms for own in each), is_unimodal=False)
+
+    @property
+    def holds_portfolios(self) -> bool:
+        return True
+
+    def direct(self) -> "TotalFamily":
+        return replace(self, is_direct=True)
+
+    def noise(self) -> Noise:
+        within = self.total.book.noise
+        if self.is_direct:
+            return within
+        own = Noise(absolute=_LIST_NOISE) if self._listed else self.total.table.noise
+        return Noise(*np.add(own, within).tolist())
+
+    def _probability(self, kind: Kind, x: FloatArray) -> FloatArray:
+        if self.is_direct:
+            return self.total.queries.curve(kind, x.ravel()).reshape(x.shape)
+        if self._listed:
+            return (self._listed.cdf if kind is Kind.BELOW else self._listed.sf)(x)
+        below = float(kind is Kind.ABOVE)
+        found = at_any_amount(
+            self, lambda at: self.total.table.values(kind, at), x, below, 1 - below
+        )
+        return np.where(x >= self.highs[0], 1 - below, found)
+
+    def cdf(self, x: FloatArray) -> FloatArray:
+        return self._probability(Kind.BELOW, x)
+
+    def sf(self, x: FloatArray) -> FloatArray:
+        return self._probability(Kind.ABOVE, x)
+
+    def pdf(self, x: FloatArray) -> FloatArray:
+        if self.total.book.is_discrete:
+            raise InputError(f"{self!r} has no pdf; use cdf or sf")
+        return self.total.queries.curve(Kind.DENSITY, x.ravel()).reshape(x.shape)
+
+    def ppf(self, q: FloatArray) -> FloatArray:
+        if self.is_direct:
+            return self.total.queries.value_at_risk(q.ravel()).reshape(q.shape)
+        return self._listed.ppf(q) if self._listed else super().ppf(q)
+
+    def isf(self, q: FloatArray) -> FloatArray:
+        if self.is_direct:
+            return self.total.queries.isf(q.ravel()).reshape(q.shape)
+        return self._listed.isf(q) if self._listed else super().isf(q)
+
+    def support(self) -> Interval:
+        return Interval(*self.total.book.support)
+
+    def extent(self, floor: float) -> Interval:
+        return self._listed.extent(floor) if self._listed else super().extent(floor)
+
+    def tail_index(self) -> Column:
+        return self.total.book.tail_index
+
+    def left_tail_index(self) -> Column:
+        return self.total.book.left_tail_index
+
+    def atoms(self, high: float = math.inf) -> AtomList:
+        """Of a sum that is not listed, only those at its two ends."""
+        if self._listed:
+            return self._listed.atoms()
+        ends = np.unique([own for own in self.total.book.support if abs(own) < math.inf])
+        if not (self.traits.has_atoms and len(ends)):
+            return super().atoms(high)
+        return AtomList(ends[None], self.total.law.curve(Kind.MASS, ends, _DIRECT_RTOL).value[None])
+
+    def mean(self) -> float:
+        return self.total.queries.mean()
+
+    def excess(self, start: FloatArray) -> FloatArray:
+        if self.is_direct:
+            return self.total.queries.curve(Kind.EXCESS, start.ravel()).reshape(start.shape)
+        if self._listed or self.mean() == math.inf:
+            return super().excess(start)
+        atol = _LIST_NOISE * (abs(self.mean()) + self.total.law.unit)
+        found = self.total.law.curve(Kind.EXCESS, start.ravel(), _DIRECT_RTOL, atol)
+        return found.value.reshape(start.shape)
+
+    def draw(self, n: int, rng: np.random.Generator) -> FloatArray:
+        book, out = self.total.book, np.empty((1, n))
+        for part in slices(n, _DRAWS_AT_ONCE // book.d):
+            draws = sampling.draw(book, self.total.rank_law, part.stop - part.start, rng)
+            out[0, part] = draws.sum(axis=1)
+        return out
+
+    def key(self) -> Key:
+        return self.total
+
+    def stacking_key(self) -> None:
+        return None
+
+    def __repr__(self) -> str:
+        return f"Sum({self.total.description})"

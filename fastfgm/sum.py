@@ -1,0 +1,20 @@
+"""A portfolio as one risk."""
+
+from .copulas.base import rank_law_of
+from .errors import InputError
+from .portfolio import Portfolio, book_of
+from .risks.base import BuiltInRisk
+from .risks.total import Total, TotalFamily
+
+
+class Sum(BuiltInRisk, families=(TotalFamily,)):
+    """The total of a portfolio: a book to put under a treaty, or one unit of a group.
+
+    Each use of it in another portfolio is a risk of its own, with the same distribution.
+    """
+
+    def __init__(self, portfolio: Portfolio) -> None:
+        if not isinstance(portfolio, Portfolio):
+            raise InputError(f"Sum takes a Portfolio, not {type(portfolio).__name__}")
+        total = Total(book_of(portfolio), rank_law_of(portfolio.copula), repr(portfolio))
+        super().__init__(TotalFamily(total))
