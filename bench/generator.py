@@ -17,6 +17,7 @@ import fastfgm as fgm
 
 from . import reference
 from .reference import Contraction, Kind
+from .treaties import varied
 
 STRUCTURES = (
     *("independence", "markov", "markov", "epd", "end", "tree", "exchangeable"),
@@ -171,7 +172,10 @@ def _stronger(
     return fgm.Tree(d, edges, order), reference.on_tree(parents, alpha)
 
 
-def generate(seed: int, most_rows: int = 100_000, order: int = 2) -> Generated:
+def generate(
+    seed: int, most_rows: int = 100_000, order: int = 2, treaties: bool = False
+) -> Generated:
+    """With `treaties`, rows may also have gains, net sides, franchises and zero-modified counts."""
     rng = np.random.default_rng(seed)
     structures = STRUCTURES if order == 2 else STRONGER
     structure = structures[seed % len(structures)]
@@ -187,6 +191,9 @@ def generate(seed: int, most_rows: int = 100_000, order: int = 2) -> Generated:
     rows, kinds = zip(
         *(_kind(rng, style, size, rounded, d < 100) for _ in range(count)), strict=True
     )
+    if treaties:
+        pairs = zip(rows, kinds, strict=True)
+        rows, kinds = zip(*(varied(*own, rng, size, rounded) for own in pairs), strict=True)
     kind_of_row = rng.permutation(np.arange(d) % count)
     frame = pd.DataFrame(list(rows)).iloc[kind_of_row].reset_index(drop=True)
     if d > count:

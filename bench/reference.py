@@ -153,6 +153,9 @@ class Kind:
     frequency_variance: float = 0.0
     aggregate_deductible: float = 0.0
     aggregate_limit: float = math.inf
+    zero_probability: float | None = None
+    shift: float = 0.0
+    """It is added to the row. `measures` leaves it out, so its caller must add it."""
 
     def _claim(self, step: float, cells: int, order: int = 2) -> _Law:
         """One claim after its terms, or none. Each cell's mass is put at the cell's own mean."""
@@ -166,7 +169,11 @@ class Kind:
         end = min(high, 1e18 * max(median, far / 1e3))
         near = np.exp(np.arange(-40, 0, 0.01))
         edges = [[0, low, end], low + (end - low) * np.exp(np.arange(-85, 0, 0.01))]
-        edges += [end * (1 - near), np.arange(min(cells, far / step + 1)) * step]
+        edges += [
+            getattr(self.severity, "knots", []),
+            end * (1 - near),
+            np.arange(min(cells, far / step + 1)) * step,
+        ]
         x = np.unique(np.clip(np.concatenate(edges), 0, end))
 
         def tails(y: Array) -> Array:
@@ -184,6 +191,15 @@ class Kind:
         return _Law(amounts, masses, float((amounts * masses).sum() / order))
 
     def _count(self, z: Array) -> Array:
+        return 1 + self._boost() * (self._plain_count(z) - 1)
+
+    def _boost(self) -> float:
+        """By which a zero-modified count multiplies the chance of each number above 0."""
+        if self.zero_probability is None:
+            return 1.0
+        return float((1 - self.zero_probability) / (1 - self._plain_count(np.zeros(1))[0]))
+
+    def _plain_count(self, z: Array) -> Array:
         if not self.frequency_variance:
             return np.exp(self.frequency * (z - 1))
         odds = self.frequency_variance / self.frequency - 1
@@ -219,7 +235,7 @@ class Kind:
         if top < cells * step:  # the rest is round-off, which many rows would multiply
             pmf[0] += rest
             return _from_atoms(amounts[:-1], pmf, float(amounts[:-1] @ pmf), order)
-        return _from_atoms(amounts[:-1], pmf, self.frequency * claim.mean, order)
+        return _from_atoms(amounts[:-1], pmf, self._boost() * self.frequency * claim.mean, order)
 
 
 class Measures(NamedTuple):

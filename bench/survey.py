@@ -16,6 +16,7 @@ import numpy as np
 
 import fastfgm as fgm
 from fastfgm.errors import collected_warnings
+from fastfgm.results.distribution import law_of
 
 from . import reference
 from .generator import STRUCTURES, Generated, generate
@@ -24,6 +25,7 @@ RTOL = 1e-6
 """That of the default call."""
 
 _ROUND_OFF = 2e-11  # in the reference's cdf and limited mean, which are divided by the tail
+_SAME_SUM = 1e-13  # what round-off leaves of the rows' shifts, once they are taken off
 _MOST_WORK = 2**29  # rows × cells for the reference, where no frequency dies out
 _SIZES = 1, 10, 100, 1000, 10_000, 100_001
 
@@ -56,7 +58,10 @@ def check(book: Generated, sizes: Sequence[int]) -> Result:
         var, tvar = total.value_at_risk(book.level), total.tvar(book.level)
         found = np.array([var, tvar, total.tvar_allocation(book.level)[0]])
     seconds, d = time.perf_counter() - start, len(book.frame)
-    units = np.array([var or tvar, tvar, tvar]).clip(1e-300)
+    units = np.abs([var or tvar, tvar, tvar]).clip(max(law_of(total).unit, 1e-300))
+    shifts = np.array([kind.shift for kind in book.kinds])[book.kind_of_row]
+    found = found - [shifts.sum(), shifts.sum(), shifts[0]]
+    var, tvar, _ = found = np.where(np.abs(found) > _SAME_SUM * np.abs(shifts).sum(), found, 0.0)
     claims = sum(max(kind.frequency, kind.claim_probability) for kind in book.kinds)
     rough = claims * d / len(book.kinds) < 400
     for cells in sizes:
@@ -64,7 +69,9 @@ def check(book: Generated, sizes: Sequence[int]) -> Result:
         parts = book.kinds, book.kind_of_row, book.contraction, book.level, top, book.unit
         expected, doubts = map(np.array, reference.measures(*parts, cells, book.order))
         errors = reference.Measures(*(np.abs(found - expected) / units))
-        doubts = reference.Measures(*(doubts / units + _ROUND_OFF / (1 - book.level)))
+        doubts = reference.Measures(
+            *((doubts + _ROUND_OFF * np.maximum(units, var) / (1 - book.level)) / units)
+        )
         result = Result(str(book), d, seconds, warnings, errors, doubts)
         if (result.is_right and max(doubts) < RTOL) or (rough and 8 * d * cells > _MOST_WORK):
             break
@@ -93,8 +100,8 @@ def _start_worker() -> None:
         check(generate(seed, 30), [1024])
 
 
-def _check_seed(seed: int, most_rows: int, cells: int, order: int) -> Result:
-    return check(generate(seed, most_rows, order), [cells // 64, cells // 8, cells])
+def _check_seed(seed: int, most_rows: int, cells: int, order: int, treaties: bool) -> Result:
+    return check(generate(seed, most_rows, order, treaties), [cells // 64, cells // 8, cells])
 
 
 @click.command()
@@ -103,9 +110,13 @@ def _check_seed(seed: int, most_rows: int, cells: int, order: int) -> Result:
 @click.option("--most-rows", default=100_000)
 @click.option("--cells", default=2**21, help="The reference's finest lattice.")
 @click.option("--order", default=2, help="That of the copulas.")
-def main(books: int, first: int, most_rows: int, cells: int, order: int) -> None:
+@click.option("--treaties", is_flag=True, help="With gains, net sides and franchises.")
+def main(books: int, first: int, most_rows: int, cells: int, order: int, treaties: bool) -> None:
     """Print a line for each book, and then a summary. Each core takes one book at a time."""
-    results, work = [], partial(_check_seed, most_rows=most_rows, cells=cells, order=order)
+    results, work = (
+        [],
+        partial(_check_seed, most_rows=most_rows, cells=cells, order=order, treaties=treaties),
+    )
     with ProcessPoolExecutor(initializer=_start_worker) as pool:
         for result in pool.map(work, range(first, first + books)):
             results.append(result)

@@ -1,6 +1,7 @@
 """The arguments and options that several subcommands take."""
 
 import csv
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import wraps
@@ -14,7 +15,7 @@ from ..errors import InputError
 from ..options import DEFAULT_RTOL, DISCRETIZATIONS
 from ..readers import cells
 from ..readers.choices import CHOICE_NAMES, Choices
-from ..readers.model import Model, load_book, load_losses
+from ..readers.model import Model, load_book, load_events, load_losses
 from ..reports.output import Destination, Format
 from ..settings import BACKENDS
 
@@ -22,17 +23,33 @@ _Command: TypeAlias = Callable[..., None]
 _Decorator: TypeAlias = Callable[[_Command], _Command]
 
 FILE = click.Path(path_type=Path, readable=False)
+DEFAULT_LEVELS = (0.99,)
 COPULAS = (
     "independence, epd, end, markov:ALPHA, factor[:LOADING] or, with --losses, fit[:FAMILY] or "
     "bernstein"
 )
 
 
-def _levels(
-    _context: click.Context, _option: click.Parameter, given: Sequence[str]
-) -> tuple[float, ...]:
-    found = checks.levels([cells.number(text, ".") for text in given], "--level")
-    return tuple(dict.fromkeys(found.tolist()))
+def _numbers(_context: click.Context, _option: click.Parameter, given: Sequence[str]) -> Any:
+    return [cells.number(text, ".") for text in given]
+
+
+def _levels(levels: Sequence[float], periods: Sequence[float]) -> tuple[float, ...]:
+    for period in (own for own in periods if not 1 < own < math.inf):
+        raise InputError(f"--return-period is a number of years above 1, not {period:g}")
+    found = [*checks.levels(list(levels), "--level").tolist(), *(1 - 1 / own for own in periods)]
+    return tuple(dict.fromkeys(found))
+
+
+def _with_levels(command: _Command) -> _Command:
+    """The command gets both kinds as `levels`, which is empty if the user gave none."""
+
+    @wraps(command)
+    def with_levels(*arguments: object, **options: Any) -> None:
+        levels = _levels(options.pop("levels"), options.pop("periods"))
+        command(*arguments, levels=levels, **options)
+
+    return with_levels
 
 
 def _listed(_context: click.Context, _option: click.Parameter, given: Sequence[str]) -> Any:
@@ -66,10 +83,17 @@ common_options = _options(
         "--level",
         "levels",
         multiple=True,
-        default=["0.99"],
-        callback=_levels,
+        callback=_numbers,
         metavar="LEVEL",
         help="A confidence level such as 0.995; repeat for more.  [default: 0.99]",
+    ),
+    click.option(
+        "--return-period",
+        "periods",
+        multiple=True,
+        callback=_numbers,
+        metavar="YEARS",
+        help="A level as 1 in so many years, such as 200; repeat for more.",
     ),
     click.option(
         "--rtol", default=DEFAULT_RTOL, show_default=True, help="Relative tolerance, with no span."
@@ -81,9 +105,11 @@ common_options = _options(
         "--backend", type=click.Choice(BACKENDS, False), default="auto", help="Where to compute."
     ),
     click.option("--memory-limit", metavar="SIZE", help="Refuse work past this.  [default: 4GiB]"),
+    _with_levels,
 )
 _reading_options = _options(
     click.option("--losses", is_flag=True, help="FILE is a history of losses, one risk a column."),
+    click.option("--events", is_flag=True, help="FILE is an event loss table, one event a row."),
     _list_option("--columns", "A,B,C", "The columns of the history to use."),
     click.option(
         "--period", metavar="COLUMN", help="Total a listing of claims by this year or date."
@@ -109,14 +135,14 @@ class OneFile:
     """What `run` and `compare` are told of their input and their output."""
 
     file: Path
-    losses: bool
+    reader: Callable[[Path, Choices], Model]
     spearman: Path | None
     order: int | None
     choices: Choices
     destination: Destination
 
     def load(self) -> Model:
-        return (load_losses if self.losses else load_book)(self.file, self.choices)
+        return self.reader(self.file, self.choices)
 
 
 def _gathered(command: _Command) -> _Command:
@@ -127,10 +153,12 @@ def _gathered(command: _Command) -> _Command:
         file, losses, spearman = (options.pop(name) for name in ("file", "losses", "spearman"))
         chosen = {name: options.pop(name) for name in CHOICE_NAMES}
         losses = losses or chosen["period"] is not None  # a listing can be nothing else
+        if (events := options.pop("events")) and losses:
+            raise InputError("give --events or --losses, not both")
         destination = Destination.checked(options.pop("style"), options.pop("out"))
         given = OneFile(
             file,
-            losses,
+            load_losses if losses else load_events if events else load_book,
             spearman,
             options.pop("order"),
             Choices.checked(losses, **chosen),

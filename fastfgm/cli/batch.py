@@ -18,7 +18,7 @@ from ..errors import InputError
 from ..options import Options
 from ..reports import terminal
 from ..settings import Settings
-from .arguments import FILE, common_options
+from .arguments import DEFAULT_LEVELS, FILE, common_options
 
 SOME_FAILED = 3
 """The exit status of a batch with failed scenarios."""
@@ -50,6 +50,7 @@ def batch(
     **options: Unpack[Options],
 ) -> None:
     """Run SCENARIOS, a table with the columns name, book, copula and span."""
+    levels = levels or DEFAULT_LEVELS
     if workers and scheduler:
         raise InputError("give --workers or --scheduler, not both")
     Settings.resolve(options["backend"], None, options["memory_limit"])  # fail once, not in each

@@ -16,7 +16,7 @@ from ..readers.model import Model
 from ..reports import terminal
 from ..reports.measures import measures_of, observed_of
 from ..reports.results import of_comparison
-from .arguments import COPULAS, OneFile, one_file_options
+from .arguments import COPULAS, DEFAULT_LEVELS, OneFile, one_file_options
 
 
 def _copulas(model: Model, texts: Sequence[str], given: OneFile) -> dict[str, Copula]:
@@ -63,6 +63,7 @@ def compare(
 
     Each is shown as an FGM copula, and again at --order if it has one.
     """
+    levels = levels or DEFAULT_LEVELS
     with terminal.progress("copulas") as update:
         with paths_of_reads() as inputs:
             model = given.load()

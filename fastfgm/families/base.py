@@ -45,6 +45,8 @@ class Traits(NamedTuple):
     """Its density, if it has one, is taken to have one peak."""
     has_quick_mean: bool = True
     """Its mean needs neither quadrature nor a lattice."""
+    has_many_kinks: bool = False
+    """Its cdf bends slightly in thousands of places, too many for a rule to follow each."""
 
     @property
     def lists_all_mass(self) -> bool:

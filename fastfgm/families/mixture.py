@@ -35,6 +35,7 @@ class MixtureFamily(Family):
             holds_compounds=holds_compounds,
             is_table=any(own.is_table for own in each),
             is_unimodal=False,
+            has_many_kinks=any(own.has_many_kinks for own in each),
             has_quick_mean=not holds_compounds,
         )
 

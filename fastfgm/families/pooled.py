@@ -21,13 +21,20 @@ from .base import Family, Traits, at_any_amount
 from .columns import Column, Key, columns
 from .records import Interval
 
-_TRAITS = Traits(is_unimodal=True)
 _WIDTH = 2.0  # of a first interval, in log x; most events are smooth over one
 _NODES, _WEIGHTS = legendre.leggauss(20)
 _TO_SERIES = legendre.legvander(_NODES, len(_NODES) - 1) * _WEIGHTS[:, None]
 _TO_SERIES *= np.arange(len(_NODES)) + 0.5
+_PLACES = legendre.leggauss(len(_NODES) + 1)[0]
 _CHECKS = np.ascontiguousarray(_TO_SERIES[:, [0, -2, -1]])
-_TOLERANCE = 1e-10  # of the mixture's tail: a tenth of what the rule of a default call asks
+# A series of one more term, on each half of its interval.
+_TO_HALVES = [
+    np.linalg.solve(
+        *(legendre.legvander(own, len(_NODES)) for own in (_PLACES, (_PLACES + side) / 2))
+    )
+    for side in (-1, 1)
+]
+_TOLERANCE = 5e-10  # of the mixture's tail: under what the rule of a default call asks
 _FEW_ROWS = 24  # which are evaluated as they are
 _DEEPEST_HALVING = 40  # an interval is then 1e-12 wide
 _ROWS_AT_ONCE = 2048  # whose densities at the nodes stay in a core's cache
@@ -46,7 +53,7 @@ class _Rows(NamedTuple):
 
 
 class _Interval:
-    """The part of the mixture's tail that is due to some rows, for log x from `left` to `right`."""
+    """The mixture's tail for log x from `left` to `right`: a series, and the rows not in it."""
 
     def __init__(
         self, pool: "PooledFamily", left: float, right: float, rows: _Rows, allowed: float
@@ -78,25 +85,28 @@ class _Interval:
 
     @cached_property
     def halves(self) -> tuple["_Interval", "_Interval"]:
+        """Each takes over this one's series, and adds the rows that it can fit."""
         middle, (numbers, at_left, at_right) = (self.left + self.right) / 2, self.rough
         between = self.pool.tails_at(numbers, middle)
-        return (
+        halves = (
             _Interval(self.pool, self.left, middle, _Rows(numbers, at_left, between), self.allowed),
             _Interval(
                 self.pool, middle, self.right, _Rows(numbers, between, at_right), self.allowed
             ),
         )
+        for half, matrix in zip(halves, _TO_HALVES, strict=True):
+            half.series += matrix @ self.series
+        return halves
 
     def sf(self, logs: FloatArray, x: FloatArray) -> FloatArray:
+        """For rising amounts, and their logarithms."""
         width, numbers = self.right - self.left, self.rough.numbers
-        found: FloatArray = legendre.legval(2 * (logs - self.left) / width - 1, self.series)
         if len(numbers) <= _FEW_ROWS or width < _WIDTH / 2**_DEEPEST_HALVING:
-            return found + self.pool.summed(numbers, x)
-        is_left = logs < self.left + width / 2
-        for half, chosen in zip(self.halves, (is_left, ~is_left), strict=True):
-            if chosen.any():
-                found[chosen] += half.sf(logs[chosen], x[chosen])
-        return found
+            places = 2 * (logs - self.left) / width - 1
+            return np.asarray(legendre.legval(places, self.series) + self.pool.summed(numbers, x))
+        cut = int(logs.searchsorted(self.left + width / 2))
+        parts = zip(self.halves, (slice(cut), slice(cut, None)), strict=True)
+        return np.concatenate([half.sf(logs[own], x[own]) for half, own in parts if len(x[own])])
 
 
 @columns
@@ -117,7 +127,7 @@ class PooledFamily(Family):
 
     @property
     def traits(self) -> Traits:
-        return _TRAITS
+        return Traits(has_many_kinks=len(self.weights) > _FEW_ROWS and self.highs[0] < math.inf)
 
     def tails_at(self, numbers: IntArray, log_x: float) -> FloatArray:
         x, found = math.exp(min(log_x, math.log(np.finfo(float).max) - 1)), np.zeros(len(numbers))
@@ -160,13 +170,13 @@ class PooledFamily(Family):
         if len(self.weights) <= _FEW_ROWS:
             return self.summed(np.arange(len(self.weights)), x.ravel()).reshape(x.shape).clip(0, 1)
         found, inside = np.where(x > 0, 0.0, 1.0), (x > 0) & (x < self.highs[0])
-        amounts = x[inside]
+        amounts, of_x = np.unique(x[inside], return_inverse=True)
         logs, tails = np.log(np.maximum(amounts, TINY)), np.empty(len(amounts))
         places = np.floor(logs / _WIDTH)
         for place in np.unique(places).tolist():
             chosen = places == place
             tails[chosen] = self._interval(int(place)).sf(logs[chosen], amounts[chosen])
-        found[inside] = tails.clip(0, 1)
+        found[inside] = tails.clip(0, 1)[of_x]
         return found
 
     def cdf(self, x: FloatArray) -> FloatArray:
@@ -208,6 +218,9 @@ class PooledFamily(Family):
 
     def mean(self) -> float:
         return float(self.weights @ self.rows_of.means())
+
+    def variance(self) -> float:
+        return float(self.weights @ (self.spreads**2 + (self.rows_of.means() - self.mean()) ** 2))
 
     def excess(self, start: FloatArray) -> FloatArray:
         return np.array(

@@ -94,6 +94,8 @@ class Floors:
         self.total = book.total(self.amounts)
         self.is_cut: BoolArray = self.amounts > book.lows + NUDGE * np.abs(self.amounts)
         """Whether each row can lie under its floor."""
+        self.deepest = float((scales.medians - self.amounts)[self.is_cut].max(initial=0))
+        """Of those rows' floors, under its median."""
 
     @cached_property
     def masses(self) -> FloatArray:

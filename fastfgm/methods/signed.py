@@ -47,7 +47,7 @@ class _Stage(NamedTuple):
     @property
     def lever(self) -> float:
         """By about how much the sum is too high, where the floors have moved it."""
-        return _LEVER * self.floors.depth if self.floors.is_cut.any() else 1.0
+        return _LEVER * self.floors.deepest or 1.0
 
     def shares(
         self, kind: Kind, x: FloatArray, tails: FloatArray | None

@@ -1,11 +1,14 @@
-"""Inverting many monotone functions at once."""
+"""Inverting monotone functions."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from fastfgm_kernels.arrays import BoolArray, FloatArray, IntArray
 
 from .tolerances import HUGE
+
+_LEAST_STEP = 0.1  # of the distance so far
 
 
 def first_true(
@@ -38,3 +41,12 @@ def _place(x: FloatArray) -> IntArray:
 
 def _float_at(place: IntArray) -> FloatArray:
     return np.asarray(np.copysign(np.abs(place).view(float), place))
+
+
+def next_distance(distances: Sequence[float], tails: Sequence[float], goal: float) -> float:
+    """Twice as far as the last, or less if an exponential tail would pass `goal` sooner."""
+    last = distances[-1]
+    if len(tails) < 2 or not 0 < tails[-1] < tails[-2]:
+        return 2 * last
+    rate = math.log(tails[-2] / tails[-1]) / (last - distances[-2])
+    return last + min(last, max(math.log(tails[-1] / goal) / rate, _LEAST_STEP * last))

@@ -96,6 +96,17 @@ def _coded(column: Sequence[Hashable]) -> _Coded:
     return _Coded(list(places), np.fromiter(map(places.__getitem__, column), np.int64, len(column)))
 
 
+def _switches(table: Table, k: int, name: str) -> FloatArray:
+    words, places = _coded(table.columns[k])
+    found = np.empty(len(words))
+    for place, word in enumerate(words):
+        try:
+            found[place] = book_rows.switch(name, word)
+        except InputError as error:
+            raise table.error(int((places == place).argmax()), table.header[k], error) from None
+    return found[places]
+
+
 def _names(table: Table, columns: list[str], counts: IntArray) -> RowNames:
     given = None
     if "name" in columns:
@@ -135,7 +146,8 @@ class _BookTable:
 
     def __init__(self, table: Table, choices: Choices) -> None:
         self.table, self.columns = table, meanings(table, choices.map)
-        table.labels = {k for k, name in enumerate(self.columns) if name in ("name", "notes")}
+        words = "name", "notes", *book_rows.SWITCHES
+        table.labels = {k for k, name in enumerate(self.columns) if name in words}
         drop_totals(table, self.columns)
         spellings, self.kinds = _coded(table.columns[self.columns.index("distribution")])
         self.distributions = [cells.key(cell) for cell in spellings]
@@ -145,6 +157,8 @@ class _BookTable:
         for k, name in enumerate(self.columns):
             if name in book_rows.LISTS:
                 self.lists[name] = _listed(table, k)
+            elif name in book_rows.SWITCHES:
+                self.numbers[name] = _switches(table, k, name)
             elif name != "distribution" and k not in table.labels:
                 self.numbers[name] = table.numbers(k)
         table.refuse_mixed_units([k for k in range(len(self.columns)) if k not in table.labels])

@@ -2,21 +2,24 @@
 
 import inspect
 import math
+import re
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from typing import NamedTuple, TypeAlias, TypeVar
 
 from .. import checks
 from ..errors import InputError
 from ..families.counts import Binomial, Poisson
+from ..families.normal import NormalFamily
 from ..families.scipy_base import ScipyDistribution
-from ..risks.base import Risk, risk_of
+from ..risks.base import Risk, family_of, risk_of
 from ..risks.compound import Compound
-from ..risks.convert import as_family
-from ..risks.derived import Layer
+from ..risks.convert import RiskLike, as_family
+from ..risks.counts import ZeroModified
+from ..risks.derived import Layer, Net, RiskMixture, Scaled
 from ..risks.discrete import Discrete, Empirical
 from ..risks.parametric import Exponential, Gamma, Lognormal, MixedErlang, ParetoIV, Weibull
-from .cells import Cell, key
+from .cells import Cell, is_blank, key
 
 Terms: TypeAlias = dict[str, Cell]
 """A row's cells that are not blank, by the column's standard name."""
@@ -67,7 +70,11 @@ def _exponential_by_mean(mean: float, variance: float | None) -> Risk:
 
 
 def _constant(mean: float) -> Risk:
-    return Empirical([checks.number(mean, "mean", 0)])
+    return Empirical([checks.number(mean, "mean")])
+
+
+def _normal(mean: float, sd: float) -> Risk:
+    return risk_of(NormalFamily(checks.number(mean, "mean"), checks.positive(sd, "sd")))
 
 
 _FAMILIES: dict[str, Callable[..., Risk]] = {
@@ -81,6 +88,7 @@ _FAMILIES: dict[str, Callable[..., Risk]] = {
     "discrete": Discrete,
     "empirical": Empirical,
     "constant": _constant,
+    "normal": _normal,
 }
 _BY_MOMENTS: dict[str, Callable[..., Risk]] = {
     "exponential": _exponential_by_mean,
@@ -88,6 +96,7 @@ _BY_MOMENTS: dict[str, Callable[..., Risk]] = {
     "weibull": Weibull.from_moments,
     "lognormal": Lognormal.from_moments,
     "lomax": _lomax_by_moments,
+    "normal": lambda mean, variance: _normal(mean, math.sqrt(variance)),
 }
 _PARAMETERS = {
     name: {
@@ -97,14 +106,21 @@ _PARAMETERS = {
 }
 """For each family, its parameters and whether each is required."""
 SPREADS = ("sd", "variance", "cv")
-_ON_EACH_CLAIM = ("deductible", "limit", "share")
-_ON_THE_TOTAL = ("aggregate_deductible", "aggregate_limit")
+ON_EACH_CLAIM = ("deductible", "limit", "share")
+ON_THE_TOTAL = ("aggregate_deductible", "aggregate_limit")
+SCALINGS = ("multiplier", "shift")
 LISTS = ("pmf", "weights", "losses")
+SWITCHES = {
+    "side": ("net retained", "ceded layer"),
+    "franchise": ("yes true y 1", "no false n 0"),
+}
+"""Columns of words: those that switch each on, and those that mean the same as an empty cell."""
+_PERCENTILE = re.compile(r"[pq][ _]?(\d{1,2}(?:[.,]\d+)?) ?%?", re.IGNORECASE)
 _ALL_PARAMETERS = [name for parameters in _PARAMETERS.values() for name in parameters]
-_COUNTS = "frequency", "frequency_variance", "claim_probability"
+_COUNTS = "frequency", "frequency_variance", "claim_probability", "zero_probability"
 LOADING = "loading"
 """The one column that is about the copula, and not about its row's risk."""
-_TERMS = *_COUNTS, *_ON_EACH_CLAIM, *_ON_THE_TOTAL, "count", LOADING, "notes"
+_TERMS = *_COUNTS, *ON_EACH_CLAIM, *ON_THE_TOTAL, *SWITCHES, *SCALINGS, "count", LOADING, "notes"
 COLUMNS = list(dict.fromkeys(["name", "distribution", "mean", *SPREADS, *_ALL_PARAMETERS, *_TERMS]))
 _SYNONYMS = {
     "name": "line lineofbusiness lob risk riskname class segment policy policyid policyno id",
@@ -121,7 +137,7 @@ _SYNONYMS = {
 _KNOWN = {key(column): column for column in COLUMNS}
 _KNOWN |= {word: column for column, words in _SYNONYMS.items() for word in words.split()}
 
-AMOUNTS = "sd", "variance", "deductible", "limit", *_ON_THE_TOTAL
+AMOUNTS = "sd", "variance", "deductible", "limit", *ON_THE_TOTAL, "shift"
 """Columns that are in the units of the loss. One in percent is meant as a part of something."""
 
 
@@ -132,7 +148,24 @@ def percent_fault(column: str) -> str:
 
 
 def column_named(header: Cell) -> str | None:
+    """A quantile's column is named by its percentile, as p5 or p99.5."""
+    if found := _PERCENTILE.fullmatch(str(header).strip()):
+        return f"p{float(found[1].replace(',', '.')):.12g}"
     return _KNOWN.get(key(header))
+
+
+def level_of(column: str) -> float | None:
+    """That of a quantile's column."""
+    return float(column[1:]) / 100 if _PERCENTILE.fullmatch(column) else None
+
+
+def switch(column: str, cell: Cell) -> float:
+    """1 if the cell switches the column on, and otherwise NaN, as for an empty cell."""
+    on, off = (words.split() for words in SWITCHES[column])
+    word = key(int(cell) if isinstance(cell, float) and cell in (0, 1) else cell)
+    if word not in on + off and not is_blank(cell):
+        raise ColumnError(column, f"it must be {on[0]} or {off[0]}, not {cell!r}")
+    return 1.0 if word in on else math.nan
 
 
 @cache
@@ -200,12 +233,23 @@ def _by_moments(name: str, row: Terms) -> Risk:
     if len(spreads) > 1 or not (spreads or name == "exponential"):
         column = spreads[-1] if spreads else "mean"
         raise ColumnError(column, "give mean with exactly one of sd, variance and cv")
-    mean, variance = _checked(row, "mean", checks.positive), None
+    mean = _checked(row, "mean", checks.number if name == "normal" else checks.positive)
+    variance = None
     for column in spreads:
         value = _checked(row, column, checks.positive)
         sd = value * mean if column == "cv" else value
         variance = value if column == "variance" else sd * sd
     return _blame(_BY_MOMENTS[name], {"mean": mean, "variance": variance})
+
+
+def _by_quantiles(name: str, row: Terms, columns: list[str]) -> Risk:
+    if name != "lognormal" or len(columns) != 2:
+        raise ColumnError(columns[0], "only a lognormal takes quantiles, and it takes two")
+    quantiles = {level_of(own) or 0.0: _checked(row, own, checks.positive) for own in columns}
+    try:
+        return Lognormal.from_quantiles(quantiles)
+    except InputError as error:
+        raise ColumnError(columns[-1], error) from None
 
 
 def _by_parameters(name: str, row: Terms) -> Risk:
@@ -227,33 +271,74 @@ def severity_from(row: Terms) -> Risk:
     """The distribution that the row names. The columns that it uses are taken out of the row."""
     if not (name := row.pop("distribution", "")):
         raise ColumnError("distribution", f"it is empty; {checks.suggest('', _FAMILIES)}")
+    if quantiles := [column for column in row if level_of(column) is not None]:
+        return _by_quantiles(name, row, quantiles)
     if name in _BY_MOMENTS and "mean" not in row and row.keys() & set(SPREADS):
         raise ColumnError("mean", "it is empty, but the row gives a spread to go with it")
     return (_by_moments if name in _BY_MOMENTS and "mean" in row else _by_parameters)(name, row)
 
 
-def _layered(risk: Risk, row: Terms, columns: tuple[str, ...], prefix: str = "") -> Risk:
+def _layered(
+    risk: Risk, row: Terms, columns: tuple[str, ...], make: Callable[..., Risk], prefix: str = ""
+) -> Risk:
     given = {column.removeprefix(prefix): row.pop(column) for column in columns if column in row}
-    return _blame(Layer, {"risk": risk, **given}, prefix) if given else risk
+    return _blame(make, {"risk": risk, **given}, prefix) if given else risk
 
 
-def with_terms(risk: Risk, row: Terms) -> Policies:
-    """The risk after the row's layers and claim counts, and the row's number of policies."""
-    risk = _layered(risk, row, _ON_EACH_CLAIM)
-    if "frequency" in row and "claim_probability" in row:
-        raise ColumnError("claim_probability", "give it or frequency, not both")
-    if "frequency" in row:
+def _treaties(row: Terms) -> tuple[Callable[..., Risk], Callable[..., Risk]]:
+    """What makes a risk of the terms on each claim, and of those on the total."""
+    layers = [bool(row.keys() & own) for own in (ON_EACH_CLAIM, ON_THE_TOTAL)]
+    if row.pop("side", None):
+        if sum(layers) != 1 or "franchise" in row:
+            cause = "a net side needs one layer, on each claim or on the total, with no franchise"
+            raise ColumnError("side", cause)
+        return Net, Net
+    if row.pop("franchise", None):
+        if "deductible" not in row:
+            raise ColumnError("franchise", "it needs a deductible")
+        return partial(Layer, franchise=True), Layer
+    return Layer, Layer
+
+
+def _count_from(row: Terms) -> RiskLike:
+    """A model file may give a whole risk as the frequency."""
+    if isinstance(row["frequency"], Risk):
+        count = row.pop("frequency")
+    else:
         mean = variance = _checked(row, "frequency", checks.number, 0)
         if "frequency_variance" in row:
             variance = _checked(
                 row, "frequency_variance", checks.number, mean, MOST_DISPERSION * mean
             )
         odds = variance / mean - 1 if mean else 0.0
-        risk = Compound(Binomial.negative(mean, odds) if odds > LEAST_ODDS else Poisson(mean), risk)
-    elif "claim_probability" in row:
-        chance = _checked(row, "claim_probability", checks.number, 0, 1)
-        risk = Compound(Binomial(1.0, chance), risk)
-    risk = _layered(risk, row, _ON_THE_TOTAL, "aggregate_")
+        count = Binomial.negative(mean, odds) if odds > LEAST_ODDS else Poisson(mean)
+    if "zero_probability" not in row:
+        return count
+    if not isinstance(count, Risk):  # that many claims of 1
+        count = Compound(count, Empirical([1.0]))
+    return _blame(ZeroModified, {"count": count, "zero_probability": row.pop("zero_probability")})
+
+
+def _with_claims(severity: Risk, row: Terms) -> Risk:
+    if "frequency" in row and "claim_probability" in row:
+        raise ColumnError("claim_probability", "give it or frequency, not both")
+    if "frequency" in row:
+        return _blame(Compound, {"frequency": _count_from(row), "severity": severity})
+    if "claim_probability" not in row:
+        return severity
+    chance = _checked(row, "claim_probability", checks.number, 0, 1)
+    if family_of(severity).is_signed:
+        return RiskMixture([severity, Empirical([0.0])], [chance, 1 - chance])
+    return Compound(Binomial(1.0, chance), severity)
+
+
+def with_terms(risk: Risk, row: Terms) -> Policies:
+    """The risk after the row's layers and claim counts, and the row's number of policies."""
+    on_each, on_total = _treaties(row)
+    risk = _with_claims(_layered(risk, row, ON_EACH_CLAIM, on_each), row)
+    risk = _layered(risk, row, ON_THE_TOTAL, on_total, "aggregate_")
+    if scalings := {own: _checked(row, own, checks.number) for own in SCALINGS if own in row}:
+        risk = Scaled(risk, scalings.get("multiplier", 1.0), scalings.get("shift", 0.0))
     count = _checked(row, "count", checks.whole) if "count" in row else 1
     for column in row:
         raise ColumnError(column, "this row has no use for it, given its other cells")

@@ -78,6 +78,22 @@ def _warn_if_a_listing(table: Table) -> None:
             return
 
 
+def note_gains(table: Table, history: History) -> None:
+    """Accounts often write losses with a minus sign, which would turn the capital upside down."""
+    is_gain = history.losses < 0
+    if not is_gain.any():
+        return
+    if not (history.losses > 0).any():
+        cause = "no amount is above 0, and a negative one is a gain; write losses as positive"
+        raise table.error(None, None, cause)
+    names = [repr(history.columns[k]) for k in np.flatnonzero(is_gain.any(axis=0))]
+    warn(
+        f"{table.source}: {is_gain.sum():,} of the amounts, in {listed(names)}, "
+        "are negative, and are read as gains or recoveries",
+        InputWarning,
+    )
+
+
 def read_history(table: Table, choices: Choices) -> History:
     were_named = choices.columns is not None
     if choices.columns is None:
@@ -93,13 +109,13 @@ def read_history(table: Table, choices: Choices) -> History:
         if names.index(name) != k:
             raise table.error(None, name, "it appears twice; names must differ")
     losses = amounts_in(table, chosen)
-    for row, k in np.argwhere((losses < 0) | np.isinf(losses))[:1].tolist():
-        cause = f"a loss must be finite and 0 or more, not {losses[row, k]:g}"
-        raise table.error(row, names[k], cause)
+    for row, k in np.argwhere(np.isinf(losses))[:1].tolist():
+        raise table.error(row, names[k], f"a loss must be finite, not {losses[row, k]:g}")
     history = _without_total_columns(table, History(losses, names), were_named)
     if not were_named:
         refuse_related(table, history.columns, history.losses)
         if len(history.columns) == 1:
             _warn_if_a_listing(table)
+    note_gains(table, history)
     table.record_use(history.columns)
     return history

@@ -11,7 +11,7 @@ from ..errors import InputError, InputWarning, warn
 from . import cells
 from .choices import Choices
 from .column_roles import all_years
-from .history import History, amounts_in
+from .history import History, amounts_in, note_gains
 from .table import Table
 from .usage import listed
 
@@ -100,9 +100,11 @@ def read_listing(table: Table, choices: Choices) -> History:
         np.bincount(places, own, shape[0] * shape[1]).reshape(shape)
         for own in (amounts, np.abs(amounts))
     )
-    for i, k in np.argwhere(~(totals >= -_ROUND_OFF * sizes) | np.isinf(totals))[:1].tolist():
+    for i, k in np.argwhere(~np.isfinite(totals))[:1].tolist():
         cause = f"{lines[k]!r} totals {totals[i, k]:g} in {periods[i]}"
-        raise table.error(None, None, f"{cause}, but a loss must be finite and 0 or more")
+        raise table.error(None, None, f"{cause}, but a loss must be finite")
+    history = History(np.where(np.abs(totals) > _ROUND_OFF * sizes, totals, 0.0), lines)
+    note_gains(table, history)
     roles = f"{shape[0]:,} periods", "the amount", f"{len(lines):,} risks"
     table.record_use([f"{table.header[k]} as {role}" for k, role in zip(used, roles, strict=False)])
-    return History(np.maximum(totals, 0.0), lines)
+    return history

@@ -1,31 +1,32 @@
 """From a file or a DataFrame to named risks and what it says of their copula."""
 
-import math
 import tomllib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import NamedTuple
 
-import numpy as np
 from fastfgm_kernels.arrays import FloatArray
 
 from .. import checks
-from ..copulas.base import Copula
+from ..copulas.base import Copula, rank_law_of
 from ..errors import InputError, InputWarning, warn
 from ..methods.book import Book
+from ..risks.base import Risk, risk_of
+from ..risks.compound import Compound
 from ..risks.convert import as_family
-from ..risks.derived import RiskMixture
 from ..risks.discrete import Empirical
-from . import book_rows, cells
-from .book import Named, named_policies, read_book
-from .book_rows import Policies
+from ..risks.total import Total, TotalFamily
+from .book import read_book
 from .choices import CHOICE_NAMES, NO_CHOICES, Choices
 from .dependence import Context, copula_from, uses_loadings
+from .events import read_events
 from .files import decode, read_bytes
 from .history import History, read_history
+from .inline import MODEL_KEYS, SOURCES, inline_book
 from .listing import read_listing
-from .model_keys import Toml, TomlTable, keyed, tables, take, values
+from .model_keys import Toml, TomlTable, keyed, values
 from .sources import Source, as_table
 from .usage import Usage
 
@@ -42,6 +43,8 @@ class Model(NamedTuple):
     stated: Toml = None
     """The copula of a model file."""
     path: Path = Path()
+    events: Mapping[str, Compound] | None = None
+    """The risks of an event loss table."""
 
     def copula(self, given: Copula | str | None = None, order: int | None = None) -> Copula:
         """The one given, or else the file's own, or that of its loadings, or independence."""
@@ -87,82 +90,62 @@ def _load_table(source: Source, choices: Choices) -> Model:
     return Model(*read_book(table, choices), table.usage)
 
 
-def _inline(given: TomlTable) -> Policies:
-    name = cells.key(take(given, "distribution", "it"))
-    own = ["parts"] if name == "mixture" else book_rows.parameters_of(name)
-    given = {book_rows.column_named(key) or key: value for key, value in given.items()}
-    row = keyed(given, [*own, *book_rows.COLUMNS[2:]], f"the {name} distribution")
-    row.pop("notes", None)
-    if book_rows.LOADING in row:
-        raise book_rows.ColumnError(book_rows.LOADING, "a part of a mixture cannot have one")
-    parts = tables(take(row, "parts", "a mixture"), "parts") if name == "mixture" else []
-    for key, value in row.items():
-        try:
-            in_percent = [cells.unit_of(own) == cells.PERCENT for own in (value, given.get("mean"))]
-            if key in book_rows.AMOUNTS and in_percent == [True, False]:
-                raise InputError(book_rows.percent_fault(key))
-            row[key] = values(value)
-        except InputError as error:
-            raise book_rows.ColumnError(key, error) from None
-    if not parts:
-        row["distribution"] = name
-        return book_rows.with_terms(book_rows.severity_from(row), row)
-    weights = [values(take(part, "weight", "each part")) for part in parts]
-    risks, counts = zip(*map(_inline, parts), strict=True)
-    if max(counts) > 1:
-        raise book_rows.ColumnError("count", "a part of a mixture cannot have one")
-    return book_rows.with_terms(RiskMixture(risks, weights), row)
+def load_events(source: Source, choices: Choices) -> Model:
+    table = as_table(source, choices)
+    risks = read_events(table, choices)
+    book = Book.of(list(risks.values()), as_family)
+    return Model(book, list(risks), None, table.usage, events=risks)
 
 
-def _take_loading(risk: TomlTable) -> float:
-    if not any(cells.key(key) == book_rows.LOADING for key in risk):
-        return math.nan
-    return checks.number(values(take(risk, book_rows.LOADING, "it")), book_rows.LOADING, -1, 1)
-
-
-def _inline_book(given: Toml, source: str) -> Named:
-    entries: dict[str, Policies] = {}
-    loadings = []
-    for number, item in enumerate(tables(given, f"{source}: risks"), 1):
-        named = any(cells.key(key) == "name" for key in item)
-        name = cells.text_of(take(item, "name", "a risk") if named else "") or f"risk {number}"
-        try:
-            if name in entries:
-                raise book_rows.ColumnError("name", "another risk has it too; names must differ")
-            loadings.append(_take_loading(item))
-            entries[name] = _inline(item)
-        except InputError as error:
-            key = f", key {error.column!r}" if isinstance(error, book_rows.ColumnError) else ""
-            raise InputError(f"{source}, risk {number} ({name}){key}: {error}") from None
-    return named_policies(entries, np.array(loadings), source)
-
-
-def _load_model(path: Path) -> Model:
+def _load_model(path: Path, within: tuple[Path, ...] = ()) -> Model:
+    """`within` holds the model files whose sums have led to this one."""
+    if path.resolve() in within:
+        raise InputError(f"{path.name} is a sum within itself")
     try:
         parsed = tomllib.loads(decode(read_bytes(path), path.name).replace("\xa0", " "))
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(f"{path.name} is not valid TOML: {error}") from None
-    spec = keyed(
-        parsed, ("version", "risks", "losses", *CHOICE_NAMES, "copula", "notes"), path.name
-    )
+    spec = keyed(parsed, ("version", *MODEL_KEYS, "notes"), path.name)
     if checks.whole(values(spec.get("version", 1)), "version") > MODEL_VERSION:
         raise InputError(f"{path.name} has format version {spec['version']}; upgrade fastfgm")
-    if ("risks" in spec) == ("losses" in spec) or ("columns" in spec and "risks" in spec):
-        raise InputError(f"{path.name} needs either risks, or losses with optional columns")
-    named = spec.get("risks", spec.get("losses"))
+    return _model_of(spec, path, (*within, path.resolve()))
+
+
+def _model_of(spec: TomlTable, path: Path, within: tuple[Path, ...]) -> Model:
+    sources = [key for key in SOURCES if key in spec]
+    if len(sources) != 1 or ("columns" in spec and "losses" not in spec):
+        raise InputError(
+            f"{path.name} needs either risks, or losses with optional columns, or events"
+        )
+    named = spec[source := sources[0]]
     other = path.parent / named.strip().replace("\\", "/") if isinstance(named, str) else None
     try:
         choices = Choices.checked("losses" in spec, **{own: spec.get(own) for own in CHOICE_NAMES})
     except InputError as error:
         raise InputError(f"{path.name}: {error}") from None
-    if other:
-        model = (_load_table if "risks" in spec else load_losses)(other, choices)
-    elif "losses" in spec:
-        raise InputError(f"{path.name}: losses must name a file")
+    is_model = other is not None and source == "risks" and other.suffix.lower() == ".toml"
+    if other and not is_model:
+        model = {"risks": _load_table, "losses": load_losses, "events": load_events}[source](
+            other, choices
+        )
+    elif source != "risks":
+        raise InputError(f"{path.name}: {source} must name a file")
     elif choices != NO_CHOICES:
         raise InputError(
             f"{path.name}: risks names no table, so nothing can be said of reading one"
         )
+    elif other:
+        model = _load_model(other, within)
+        if "copula" not in spec:
+            return model
     else:
-        model = Model(*_inline_book(named, path.name))
+        model = Model(*inline_book(named, path.name, partial(_summed, path=path, within=within)))
     return model._replace(stated=spec.get("copula"), path=path)
+
+
+def _summed(spec: TomlTable, path: Path, within: tuple[Path, ...]) -> Risk:
+    model = _model_of(spec, path, within)
+    copula = model.copula()
+    model.warn_of_unused_loadings(None)
+    description = f"<Portfolio of {model.book.d} risks under {copula!r}>"
+    return risk_of(TotalFamily(Total(model.book, rank_law_of(copula), description)))

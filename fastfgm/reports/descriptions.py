@@ -20,15 +20,25 @@ from ..families.gamma import GammaFamily
 from ..families.layer import LayerFamily
 from ..families.lognormal import LognormalFamily
 from ..families.mixture import MixtureFamily
+from ..families.normal import NormalFamily
 from ..families.pareto import ParetoIVFamily
+from ..families.pooled import PooledFamily
+from ..families.scaled import NegatedFamily, ScaledFamily
 from ..families.table import TableFamily
+from ..families.treaties import FranchiseFamily, NetFamily, Treaty
 from ..families.weibull import WeibullFamily
 from ..fitting.shortfall import strongest_rho
 from ..methods.discretization import moments
 from ..numerics.order_statistics import FGM
 from ..results.display import amount
+from ..risks.total import TotalFamily
 
-_BY_MOMENTS = {LognormalFamily: "lognormal", GammaFamily: "gamma", WeibullFamily: "Weibull"}
+_BY_MOMENTS = {
+    LognormalFamily: "lognormal",
+    GammaFamily: "gamma",
+    WeibullFamily: "Weibull",
+    NormalFamily: "normal",
+}
 _COPULAS: dict[type[Copula], str] = {
     Independence: "independence",
     EPD: "the strongest positive dependence (EPD)",
@@ -75,6 +85,21 @@ def of_risk(risk: Family) -> str:
         case LayerFamily():
             whole = "; on the total, " if risk.inner.traits.holds_compounds else ", with "
             return of_risk(risk.inner) + whole + _terms(risk)
+        case NetFamily():
+            return f"{of_risk(risk.inner)}; net of a layer with {_terms(risk)}"
+        case FranchiseFamily():
+            return f"{of_risk(risk.inner)}, under a franchise with {_terms(risk)}"
+        case ScaledFamily(inner=inner, factor=factor, shift=shift):
+            if isinstance(inner, NegatedFamily):
+                inner, factor = inner.inner, -factor
+            added = (
+                f", {'plus' if shift > 0 else 'less'} {amount(abs(float(shift)))}" if shift else ""
+            )
+            return of_risk(inner) + (f"; times {factor:g}" if factor != 1 else "") + added
+        case TotalFamily(total=total):
+            return f"the total of {total.book.d:,} risks under a copula of their own"
+        case PooledFamily():
+            return f"one of {len(risk.weights):,} events, of mean {amount(risk.mean())} in all"
         case MixtureFamily(components=parts, weights=weights):
             pairs = zip(parts, weights, strict=True)
             return " or ".join(f"({100 * weight:g}%) {of_risk(part)}" for part, weight in pairs)
@@ -103,7 +128,7 @@ def _of_count(count: Count) -> str:
     return f"a {kind} number of claims {mean} and variance {amount(float(count.variance()))}"
 
 
-def _terms(layer: LayerFamily) -> str:
+def _terms(layer: LayerFamily | Treaty) -> str:
     terms = [
         f"deductible {amount(float(layer.deductible))}" if layer.deductible else "",
         f"limit {amount(float(layer.limit))}" if layer.limit < math.inf else "",

@@ -17,7 +17,7 @@ from . import descriptions
 from .figures import figures
 from .measures import Run, largest
 from .plot_style import risk_colours
-from .results import capital_table
+from .results import capital_table, further_tables
 from .tables import Table, part_of
 from .text import plain
 
@@ -168,7 +168,7 @@ def page(run: Run, total: Distribution, options: Options, warnings: list[str]) -
 <html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width">
 <title>{title}</title><style>{_STYLE}</style>
 <h1>{title}</h1>{notices}
-<h2>Results</h2>{_results(run)}
+<h2>Results</h2>{_results(run)}{"".join(map(_table, further_tables(run, _MOST_ROWS)))}
 <h2>Shares of TVaR at {level:g}</h2>{shares}
 <h2>Plots</h2>{plots}
 <h2>Inputs</h2>{inputs}{_correlations(run)}

@@ -1,7 +1,7 @@
 """The figures that a command or a batch gives for one aggregation."""
 
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,9 +9,11 @@ from fastfgm_kernels.arrays import FloatArray, IntArray
 
 from ..numerics.tolerances import SAME_AMOUNT
 from ..portfolio import Portfolio
+from ..readers.stop_loss import StopLoss
 from ..readers.usage import Usage
 from ..results.distribution import Diagnostics, Distribution
 from ..results.summary import by_name
+from ..risks.compound import Compound
 
 
 class Shares(NamedTuple):
@@ -36,6 +38,19 @@ class Measures(NamedTuple):
     levels: list[Level]
 
 
+class Side(NamedTuple):
+    mean: float
+    levels: list[Level]
+
+
+class Sides(NamedTuple):
+    """Of a stop loss."""
+
+    terms: StopLoss
+    ceded: Side
+    net: Side
+
+
 class Run(NamedTuple):
     """One file under one copula."""
 
@@ -45,6 +60,9 @@ class Run(NamedTuple):
     measures: Measures
     shares: Shares
     observed: list[Level] | None
+    sides: Sides | None = None
+    occurrence: Shares | None = None
+    """For an event loss table: the quantiles of each risk's largest event in a year."""
 
 
 def observed_of(losses: FloatArray, levels: Sequence[float]) -> list[Level]:
@@ -55,6 +73,11 @@ def observed_of(losses: FloatArray, levels: Sequence[float]) -> list[Level]:
         excess = np.maximum(totals - var, 0).mean()
         found.append(Level(level, float(var), float(var + excess / (1 - level) if excess else var)))
     return found
+
+
+def occurrence_of(risks: Mapping[str, Compound], levels: Sequence[float]) -> Shares:
+    quantiles = [risk.largest_claim().ppf(levels) for risk in risks.values()]
+    return Shares(list(risks), np.transpose(quantiles))
 
 
 def shares_of(total: Distribution, levels: Sequence[float]) -> Shares:

@@ -117,7 +117,7 @@ def tail(total: Distribution, level: float = 0.99, ax: "Axes | None" = None) -> 
 def bounds(enclosure: Bounds, ax: "Axes | None" = None) -> "Axes":
     """The band, from `Portfolio.bounds`, that the true cdf lies in."""
     law, (_, top) = smaller_law_of(enclosure), enclosure.value_at_risk(0.995)
-    x = np.linspace(max(_edges(law, tail=0.005, bins=1)[0], 0), top, num=800)
+    x = np.linspace(max(_edges(law, tail=0.005, bins=1)[0], law.support[0]), top, num=800)
     low, high = enclosure.cdf(x)
     ax = _axes(ax, "total loss", "cumulative probability")
     ax.fill_between(x, low, high, color=FAINT, linewidth=0)

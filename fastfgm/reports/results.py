@@ -10,7 +10,7 @@ import numpy as np
 from ..readers.usage import Usage
 from ..results.display import amount
 from ..results.distribution import Diagnostics
-from .measures import Level, Measures, Run, Shares, largest
+from .measures import Level, Measures, Run, Shares, Sides, largest
 from .output import Results
 from .tables import Change, Table, part_of
 
@@ -58,7 +58,63 @@ def capital_table(run: Run) -> Table:
     if run.observed:
         header += ["observed VaR", "observed TVaR"]
         rows = [[*row, *seen[1:]] for row, seen in zip(rows, run.observed, strict=True)]
+    if run.occurrence:
+        header.append("return period")
+        rows = [
+            [*row, _period(own.level)] for row, own in zip(rows, run.measures.levels, strict=True)
+        ]
     return Table("Results", header, rows)
+
+
+def _period(level: float) -> str:
+    return f"{1 / (1 - level):,.6g}" if level < 1 else "inf"
+
+
+def _sides_table(gross: Measures, sides: Sides) -> Table:
+    deductible, limit, share = sides.terms
+    terms = f"{amount(limit) if limit < math.inf else 'unlimited'} xs {amount(deductible)}"
+    each = gross, sides.ceded, sides.net
+    rows: list[list[object]] = [["mean", *(own.mean for own in each)]]
+    for levels in zip(*(own.levels for own in each), strict=True):
+        rows.append([f"VaR {levels[0].level}", *(own.value_at_risk for own in levels)])
+        rows.append([f"TVaR {levels[0].level}", *(own.tvar for own in levels)])
+    title = f"stop loss {f'{100 * share:g}% of ' if share < 1 else ''}{terms}"
+    return Table("Stop loss", [title, "gross", "ceded", "net"], rows)
+
+
+def further_tables(run: Run, most: float) -> list[Table]:
+    """Those of a stop loss, and of the `most` largest occurrence curves."""
+    tables = [_sides_table(run.measures, run.sides)] if run.sides else []
+    if run.occurrence:
+        names, values = run.occurrence
+        shown = largest(values[-1], int(most)) if len(names) > most else np.arange(len(names))
+        title = "largest event" + (f" (top {len(shown)})" if len(shown) < len(names) else "")
+        header = [title, *(f"1 in {_period(own.level)}" for own in run.measures.levels)]
+        tables.append(
+            Table("Occurrence", header, [[names[k], *values[:, k].tolist()] for k in shown])
+        )
+    return tables
+
+
+def _further_columns(run: Run) -> dict[str, list[float]]:
+    """The same, with a value for each level."""
+    found: dict[str, list[float]] = {}
+    if run.sides:
+        for name, (mean, levels) in ("ceded", run.sides.ceded), ("net", run.sides.net):
+            found[f"{name}_value_at_risk"] = [own.value_at_risk for own in levels]
+            found[f"{name}_tvar"] = [own.tvar for own in levels]
+            found[f"{name}_mean"] = [mean] * len(levels)
+    if run.occurrence:
+        pairs = zip(run.occurrence.names, run.occurrence.values.T.tolist(), strict=True)
+        found |= {f"occurrence:{name}": own for name, own in pairs}
+    return found
+
+
+def _sides_as_json(sides: Sides) -> dict[str, object]:
+    return sides.terms._asdict() | {
+        name: {"mean": mean, "levels": [own._asdict() for own in levels]}
+        for name, (mean, levels) in (("ceded", sides.ceded), ("net", sides.net))
+    }
 
 
 def _shares_table(shares: Shares, levels: list[Level], most: float) -> Table:
@@ -84,17 +140,30 @@ def of_run(run: Run, warnings: list[str]) -> Results:
     method = _method(measures.diagnostics)
 
     def for_reading() -> list[str | Table]:
-        tables = capital_table(run), _shares_table(shares, levels, _MOST_SHARES)
+        tables = (
+            capital_table(run),
+            *further_tables(run, _MOST_SHARES),
+            _shares_table(shares, levels, _MOST_SHARES),
+        )
         return [title, *usage, moments, *tables, method]
 
     def as_json() -> dict[str, object]:
-        found = _as_json(measures, ({"allocation": own} for own in shares.as_dicts()))
+        extras = [{"allocation": own} for own in shares.as_dicts()]
+        for extra, own in zip(
+            extras, run.occurrence.as_dicts() if run.occurrence else (), strict=False
+        ):
+            extra["occurrence"] = own
+        found = _as_json(measures, extras) | (
+            {"stop_loss": _sides_as_json(run.sides)} if run.sides else {}
+        )
         return found | _of_input(run.usage, run.observed)
 
     def flat() -> Table:
         header = [*Level._fields, *_COMMON_COLUMNS, *(f"share:{name}" for name in shares.names)]
-        pairs = zip(levels, shares.values.tolist(), strict=True)
-        return Table("", header, [[*level, *_common(measures), *own] for level, own in pairs])
+        further = _further_columns(run)
+        parts = zip(levels, shares.values.tolist(), *further.values(), strict=True)
+        rows = [[*level, *_common(measures), *own, *more] for level, own, *more in parts]
+        return Table("", [*header, *further], rows)
 
     def sheets() -> list[Table]:
         name, header, rows = capital_table(run)
@@ -104,7 +173,12 @@ def of_run(run: Run, warnings: list[str]) -> Results:
         ]
         capital = Table(name, [*header, "mean", "standard deviation"], rows)
         notes = _notes([title, *usage, method], warnings)
-        return [capital, _shares_table(shares, levels, math.inf), notes]
+        return [
+            capital,
+            _shares_table(shares, levels, math.inf),
+            *further_tables(run, math.inf),
+            notes,
+        ]
 
     return Results(for_reading, as_json, flat, sheets, usage)
 

@@ -83,6 +83,8 @@ def tvar_allocation(queries: Queries, level: FloatArray) -> FloatArray:
                 "the sum is unbounded, so it has no shares at level 1; use a lower level"
             )
         out[level == 1] = law.highs()[law.book.rows]
+    if law.book.d == 1:
+        return tvar[:, None]
     if (inner := (level > 0) & (level < 1)).any():
         out[inner] = _scaled_shares(queries, level[inner], var[inner], tvar[inner])
     return out

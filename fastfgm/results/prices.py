@@ -13,14 +13,15 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from fastfgm_kernels.arrays import TINY, FloatArray
+from fastfgm_kernels.arrays import TINY, BoolArray, FloatArray
 from fastfgm_kernels.threads import slices
 
 from ..errors import InputError, LimitError
 from ..families.records import AtomList
 from ..methods.law import Law, Method
 from ..numerics.queries import Allocation, Estimate, Kind
-from ..numerics.tolerances import HUGE_ROOT
+from ..numerics.roots import next_distance
+from ..numerics.tolerances import HUGE_ROOT, SAME_LOSS
 from .allocations import reconciled
 from .distortion import CheckedDistortion
 from .queries import Queries
@@ -34,12 +35,15 @@ _RIGHT = _LEFT + _FINEST // _CELLS[_CUT]
 
 _PART = 1 / 8  # of the tolerance, for each of the sources of error
 _UNSEEN = 1e-2  # of that part, for what a probability too faint to ask for can add
-_ROUGH_TAILS, _ROUGHEST = 1e-7, 0.3  # the tolerances of a tail's power, and of a first look at it
+_ROUGH = 0.1  # the relative tolerance of a first look at a probability
 _LEFT_OUT = 1e-3  # times the tolerance: the mass under the first panel, taken as one cell
 _LADDER = 10.0 ** np.arange(-100, -7)  # from the last tail that the methods promise
-_RELIABLE = 1e-3  # the relative error past which a far tail is no use for extrapolating
+_RELIABLE = 0.5  # the relative error past which a far tail is not followed
 _LONGEST_REST = 20.0  # in distances from the median, at the last height: that of a power of 1.05
 _CLUSTER = 0.9  # of a panel's mass; smooth tails are never so steep on a panel that fits them
+_NARROW, _JUMP = 1e-4, 1e-2  # parts of u and of g(u), over one cell
+# Points times terms, and times risks too for shares: each is some seconds of one core.
+_MOST_WORK, _MOST_SHARING = 4e9, 1e9
 _MOST_PANELS, _MOST_ROUNDS = 4096, 48
 _SHARES_AT_ONCE = 2**21  # amounts times risks: 16 MiB
 
@@ -85,8 +89,11 @@ class _Range:
         right, self.tail = self._right_edges()
         self.edges = np.unique([*self._left_edges(), *right])
 
-    def _at(self, kind: Kind, x: float, atol: float = 0.0) -> tuple[float, float]:
-        (value,), (error,) = self.law.curve(kind, np.array([x]), _ROUGH_TAILS, atol)
+    def _at(
+        self, kind: Kind, x: float, atol: float = 0.0, closely: bool = False
+    ) -> tuple[float, float]:
+        rtol = _PART * self.law.rtol if closely else _ROUGH
+        (value,), (error,) = self.law.curve(kind, np.array([x]), rtol, atol)
         return float(value), float(error)
 
     def faint(self, x: FloatArray) -> FloatArray:
@@ -104,29 +111,41 @@ class _Range:
             return _FINEST * span * 2.0 ** math.ceil(math.log2(max(step / (_FINEST * span), 1)))
         return float(step if step > 0 else abs(self.centre) or 1.0)
 
+    def _next(self, distances: list[float], tails: list[float], goal: float) -> float:
+        """On a lattice each panel must halve into whole cells, and a power is read by doubling."""
+        if not distances:
+            return self.step
+        if self.law.span or self.law.book.tail_index < math.inf:
+            return 2 * distances[-1]
+        return next_distance(distances, tails, goal / 2)
+
     def _left_edges(self) -> list[float]:
-        edges, low, width = [self.centre], self.law.support[0], self.step
-        wanted = _LEFT_OUT * self.law.rtol
-        while edges[0] > low and self._at(Kind.BELOW, edges[0], wanted / 2)[0] > wanted:
-            edge, width = edges[0] - width, 2 * width
-            edges.insert(0, edge if self.law.span else max(edge, low))
+        low, wanted = self.law.support[0], _LEFT_OUT * self.law.rtol
+        edges, distances, tails = [self.centre], list[float](), [0.5]
+        while edges[-1] > low and tails[-1] > wanted:
+            distances.append(self._next(distances, tails[1:], wanted))
+            edge = self.centre - distances[-1]
+            edges.append(edge if self.law.span else max(edge, low))
+            tails.append(self._at(Kind.BELOW, edges[-1], wanted / 2)[0])
         return edges
 
     def _right_edges(self) -> tuple[list[float], _Tail]:
         """Until the rest is nothing, or a power law is good enough for it, or no more is known."""
-        high, edges, heights, tail = self.law.support[1], [], [], _Tail(0.0, math.inf)
-        for distance in self.step * 2.0 ** np.arange(math.log2(HUGE_ROOT / self.step)):
+        high, is_power = self.law.support[1], self.law.book.tail_index < math.inf
+        edges, distances, tails = list[float](), list[float](), list[float]()
+        tail, faint = _Tail(0.0, math.inf), 1.0
+        while (distance := self._next(distances, tails, faint)) < HUGE_ROOT:
             edges.append(self.centre + distance)
             if edges[-1] >= high:
                 return edges if self.law.span else [*edges[:-1], high], _Tail(0.0, 0.0)
             faint = float(self.faint(np.array(edges[-1:]))[0])
-            above, error = self._at(Kind.ABOVE, edges[-1], faint)
-            height, at_most = self.g(np.array([above, above + error])).tolist()
+            above, error = self._at(Kind.ABOVE, edges[-1], faint / 4, is_power)
+            at_most = float(self.g(np.array([above + error]))[0])
             if above <= faint or error > _RELIABLE * above:
                 return edges, _Tail(0.0, _LONGEST_REST * at_most * distance)
-            heights.append(height)
-            if len(heights) > 2 and high == math.inf:
-                tail = _power_tail(heights[-3:], distance, at_most)
+            distances, tails = [*distances, distance], [*tails, above]
+            if is_power and len(tails) > 2:
+                tail = _power_tail(self.g(np.array(tails[-3:])).tolist(), distance, at_most)
                 if tail.error <= self.allowed + _PART * self.law.rtol * tail.integral:
                     break
         return edges, tail
@@ -146,31 +165,58 @@ def _power_tail(heights: list[float], distance: float, at_most: float) -> _Tail:
 class _Panels:
     """The sum's values on some panels, and the price that they give."""
 
-    def __init__(self, over: _Range, edges: FloatArray, is_jumpy: bool) -> None:
+    def __init__(
+        self, over: _Range, edges: FloatArray, is_jumpy: bool, earlier: "_Panels | None"
+    ) -> None:
         """If g `is_jumpy`, an error in a probability counts in full, and not by its square."""
-        self.over, self.widths, law, g = over, np.diff(edges), over.law, over.g
+        self.over, self.widths, law = over, np.diff(edges), over.law
         steps = np.outer(self.widths, np.arange(_FINEST) / _FINEST)
         self.x = x = np.append(edges[:-1, None] + steps, edges[-1])
         self.left, self.right = (
             _FINEST * np.arange(len(self.widths))[:, None] + own for own in (_LEFT, _RIGHT)
         )
-        # Each value is asked for only as closely as its part in the price needs.
-        rough = law.curve(Kind.ABOVE, x, _ROUGHEST, over.faint(x)).value + over.faint(x)
-        areas = g(rough) * np.append(np.repeat(self.widths, _FINEST), self.widths[-1])
-        slack = over.allowed / math.sqrt(len(self.widths))
-        rtol = _PART * law.rtol
-        self.excess = law.curve(Kind.EXCESS, x, rtol, slack * rough / g(rough).clip(TINY))
-        loose = 0.0 if is_jumpy else np.sqrt(_PART * slack / areas.clip(slack))
-        self.above = law.curve(Kind.ABOVE, x, rtol, np.maximum(loose * rough, over.faint(x)))
+        self._values: FloatArray = np.empty((4, len(x)))
+        is_new = np.ones(len(x), bool)
+        if earlier:  # half of each new panel's points are its parent's, but for round-off
+            near = np.rint(np.interp(x, earlier.x, np.arange(len(earlier.x)))).astype(np.int64)
+            is_new = np.abs(earlier.x[near] - x) > SAME_LOSS * (np.abs(x) + abs(over.centre))
+            self._values[:, ~is_new], x[~is_new] = (
+                earlier._values[:, near[~is_new]],
+                earlier.x[near[~is_new]],
+            )
+        widths = np.append(np.repeat(self.widths, _FINEST), self.widths[-1])
+        self._values[:, is_new] = self._asked(x[is_new], widths[is_new], is_jumpy)
+        self.above, self.excess = Estimate(*self._values[:2]), Estimate(*self._values[2:])
         self.weights = _romberg(self.widths, law.span or 0.0, slice(None))
         self.parts, self.slopes, self.integral = self._cells(self.above.value)
+
+    def _asked(self, x: FloatArray, widths: FloatArray, is_jumpy: bool) -> FloatArray:
+        """Probabilities and premiums, each only as closely as its part in the price needs."""
+        over, law, rtol = self.over, self.over.law, _PART * self.over.law.rtol
+        faint, slack = over.faint(x), over.allowed / math.sqrt(len(self.widths))
+        rough = law.curve(Kind.ABOVE, x, _ROUGH, faint).value + faint
+        heights = over.g(rough)
+        excess = law.curve(Kind.EXCESS, x, rtol, slack * rough / heights.clip(TINY))
+        loose = 0.0 if is_jumpy else np.sqrt(_PART * slack / (heights * widths).clip(slack))
+        return np.array(
+            [*law.curve(Kind.ABOVE, x, rtol, np.maximum(loose * rough, faint)), *excess]
+        )
+
+    @cached_property
+    def _at_jump(self) -> BoolArray:
+        """Cells so narrow, across a jump of g, that their middles are nearer than their means."""
+        upper, lower = self.above.value[self.left], self.above.value[self.right]
+        rise = self.over.g(upper) - self.over.g(lower)
+        return np.asarray((upper - lower < _NARROW * upper) & (rise > _JUMP * self.over.g(upper)))
 
     def _cells(self, u: FloatArray) -> tuple[FloatArray, FloatArray, float]:
         """Each one's part of the price, g's slope over it, and ∫ g(u) - [x < centre] over all."""
         x, left, right, g = self.x - self.over.centre, self.left, self.right, self.over.g
         heights, slopes, excess = g(u), g.chords(u[left], u[right]), self.excess.value
         beyond = excess[left] - excess[right] - (x[right] - x[left]) * u[right]
-        parts = (heights[left] - heights[right]) * x[left] + slopes * beyond
+        rises = heights[left] - heights[right]
+        within = np.where(self._at_jump, rises * (x[right] - x[left]) / 2, slopes * beyond)
+        parts = rises * x[left] + within
         ends = (1 - heights[0]) * x[0] + heights[-1] * x[-1]
         return parts, slopes, float((self.weights * parts).sum() + ends)
 
@@ -216,7 +262,10 @@ class _Panels:
         np.add.at(weights, self.left, self.weights * self.slopes)
         np.subtract.at(weights, self.right, self.weights * self.slopes)
         # Neighbouring premiums err alike, so their weights' signs are kept.
-        of_premiums = abs(float(weights[1:-1] @ excess_error[1:-1]))
+        drops = (excess_error[self.left] - excess_error[self.right]) * ~self._at_jump
+        of_premiums = abs(
+            float((self.weights * self.slopes * drops).sum() - weights[0] * excess_error[0])
+        )
         weights[0] -= first_slope
         if last := float(excess[-1] + x[-1] * above[-1]):
             weights[-1] += (over.g(above[-1:])[0] * x[-1] + over.tail.integral) / last
@@ -241,7 +290,7 @@ def _on_outcomes(atoms: AtomList, g: CheckedDistortion) -> _Rule:
     return _Rule(price, 0.0, amounts[:-1], weights, float(slopes[0]), np.abs(weights) * tails[1:])
 
 
-def _rule(queries: Queries, g: CheckedDistortion) -> _Rule:
+def _rule(queries: Queries, g: CheckedDistortion, most_work: float) -> _Rule:
     law = queries.law
     if queries.mean() == math.inf:
         raise LimitError(
@@ -251,17 +300,19 @@ def _rule(queries: Queries, g: CheckedDistortion) -> _Rule:
     if law.method is Method.LISTED and (atoms := law.atoms()):
         return _on_outcomes(atoms, g)
     over = _Range(queries, g)
-    edges, is_jumpy = over.edges, False
+    edges, is_jumpy, earlier, terms = over.edges, False, None, 1
     if len(edges) == 1:  # the sum is certain
         return _Rule(over.centre, 0.0, edges[:0], edges[:0], 1.0, edges[:0])
     for _ in range(_MOST_ROUNDS):
-        panels = _Panels(over, edges, is_jumpy)
+        earlier = panels = _Panels(over, edges, is_jumpy, earlier)
+        terms = max(terms, law.sizes().frequencies if law.method is Method.INVERSION else 1)
+        affordable = min(_MOST_PANELS, max(most_work / (_FINEST * terms), 2 * len(over.edges)))
         over.allowed = _PART * law.rtol * max(abs(panels.rule.price), law.unit, TINY)
-        if panels.errors.sum() > 2 * over.allowed and len(edges) < _MOST_PANELS:
+        if panels.errors.sum() > 2 * over.allowed and len(edges) < affordable:
             is_rough = panels.errors > over.allowed / len(edges)
             edges = np.union1d(edges, (edges[:-1] + panels.widths / 2)[is_rough])
         elif panels.error_of_tails > 2 * over.allowed and not is_jumpy:
-            is_jumpy = True
+            is_jumpy, earlier = True, None
         else:
             break
     return panels.rule
@@ -276,15 +327,15 @@ def _infinite_price(law: Law, g: CheckedDistortion) -> float | None:
     return math.inf if up else -math.inf if down else None
 
 
-def _checked_rule(queries: Queries, g: CheckedDistortion) -> _Rule:
-    rule, law = _rule(queries, g), queries.law
+def _checked_rule(queries: Queries, g: CheckedDistortion, most_work: float) -> _Rule:
+    rule, law = _rule(queries, g, most_work), queries.law
     found = Estimate(np.array([rule.price]), np.array([rule.error]))
     queries.warn_of_misses("distorted_mean", None, found, law.rtol * law.unit)
     return rule
 
 
 def distorted_mean(queries: Queries, g: CheckedDistortion) -> float:
-    return _infinite_price(queries.law, g) or _checked_rule(queries, g).price
+    return _infinite_price(queries.law, g) or _checked_rule(queries, g, _MOST_WORK).price
 
 
 def distortion_allocation(queries: Queries, g: CheckedDistortion) -> FloatArray:
@@ -294,18 +345,23 @@ def distortion_allocation(queries: Queries, g: CheckedDistortion) -> FloatArray:
             "the price is infinite, so it has no shares; "
             "use a milder distortion, or cap the heavy risks with a Layer"
         )
-    rule, (low, high) = _checked_rule(queries, g), law.support
+    rule, (low, high) = _checked_rule(queries, g, _MOST_SHARING / law.book.d), law.support
     size = max(abs(rule.price), law.unit, TINY)
     shares = (rule.of_means + rule.weights[rule.amounts < low].sum()) * law.means()[law.book.rows]
-    matters = rule.sizes * len(rule.sizes) > _PART * law.rtol * size
-    used, error = np.flatnonzero(matters & (rule.amounts >= low) & (rule.amounts < high)), 0.0
-    for part in slices(len(used), _SHARES_AT_ONCE // law.book.d):
-        found = law.allocation(Kind.ABOVE, rule.amounts[used[part]])
-        shares = shares + rule.weights[used[part]] @ found.shares
-        error += float(
-            np.sign(rule.weights[used[part]]) * rule.sizes[used[part]] @ found.error.clip(0, 1)
+    # Each term may be off by its part of the tolerance, or of the rule's own error if that is more.
+    allowed = max(_PART * law.rtol * size, rule.error) / math.sqrt(len(rule.sizes) or 1)
+    digits = np.ceil(np.log10((rule.sizes / allowed).clip(TINY)))
+    used, error = (digits > -1) & (rule.amounts >= low) & (rule.amounts < high), 0.0
+    for own in np.unique(digits[used]):
+        chosen, loose = (
+            np.flatnonzero(used & (digits == own)),
+            law.loosened(min(10.0**-own, _ROUGH)),
         )
-    whole = Allocation(shares[None], np.array([abs(error) / size]))
+        for at in (chosen[part] for part in slices(len(chosen), _SHARES_AT_ONCE // law.book.d)):
+            found = loose.allocation(Kind.ABOVE, rule.amounts[at])
+            shares = shares + rule.weights[at] @ found.shares
+            error = math.hypot(error, *(rule.sizes[at] * found.error.clip(0, 1)))
+    whole = Allocation(shares[None], np.array([error / size]))
     return np.asarray(
         reconciled(queries, "distortion_allocation", None, whole, np.array([rule.price]))[0]
     )

@@ -14,15 +14,16 @@ from numpy.polynomial import chebyshev
 from ..families.records import Noise
 from ..methods.law import Law
 from ..numerics.queries import Estimate, Kind
+from ..numerics.roots import next_distance
 from ..numerics.tolerances import HUGE_ROOT
 
 _DEGREE = 16
 _PLACES = -np.cos(np.pi * np.arange(_DEGREE + 1) / _DEGREE)  # with both ends, so that panels meet
 _TO_SERIES = np.linalg.inv(chebyshev.chebvander(_PLACES, _DEGREE)).T
 _LAST_TAILS = {Kind.BELOW: 1e-12, Kind.ABOVE: 1e-14}  # the right tail also carries the moments
-_UNDER_LAST = 1e-2  # of that tail: the absolute error that is good enough
+_UNDER_LAST = 0.1  # of that tail: the absolute error that is good enough
 _ERROR_ROOM = 4.0  # a fit cannot be better than its values, whose errors it magnifies this much
-_RELIABLE = 100.0  # times its error: a last value from which the tail can be carried on
+_RELIABLE = 4.0  # times its error: a last value from which the tail can be carried on
 _NARROWEST = 1e-10  # of the distance from the median: a step this sharp is as good as an atom
 _PARTS = 4  # of a panel that is too rough
 _MOST_PANELS = 1000  # on one side; a sum that needs more is all steps, and is smoothed
@@ -102,17 +103,19 @@ class _Tail:
         return Estimate(*(own.reshape(distances.shape) for own in found))
 
     def first_edges(self) -> tuple[FloatArray, float]:
-        """They double until the tail is spent. Also gives the power at which it then falls."""
+        """They grow until the tail is spent. Also gives the power at which it then falls."""
         edges, tails = [0.0], [0.5]
         while edges[-1] < min(self.end, HUGE_ROOT) and tails[-1] > self.last:
-            edges.append(min(max(2 * edges[-1], self.step), self.end))
+            edges.append(min(max(next_distance(edges, tails, self.last / 2), self.step), self.end))
             (tail,), (error,) = self.values(np.array(edges[-1:]))
             tails.append(tail if tail > _RELIABLE * error else 0.0)
         if edges[-1] >= self.end or not tails[-1]:
             return np.array(edges), math.inf
         book = self.law.book
         index = book.tail_index if self.is_right else book.left_tail_index
-        return np.array(edges), index if index < math.inf else math.log2(tails[-2] / tails[-1])
+        return np.array(edges), index if index < math.inf else math.log(
+            tails[-2] / tails[-1]
+        ) / math.log(edges[-1] / edges[-2])
 
     def fit(self, left: FloatArray, right: FloatArray) -> tuple[_Panels, BoolArray]:
         """Those panels, and whether each is too rough."""

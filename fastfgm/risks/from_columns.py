@@ -5,6 +5,7 @@ which rows are in range, and the caller leaves the others to the constructors, w
 """
 
 import math
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -19,8 +20,11 @@ from ..families.exponential import ExponentialFamily
 from ..families.gamma import GammaFamily
 from ..families.layer import LayerFamily
 from ..families.lognormal import LognormalFamily
+from ..families.normal import NormalFamily
 from ..families.pareto import ParetoIVFamily
+from ..families.scaled import NegatedFamily, ScaledFamily
 from ..families.scipy_continuous import NamedScipyFamily
+from ..families.treaties import FranchiseFamily, NetFamily
 from ..families.weibull import WeibullFamily
 from .compound import SolvedCompounds
 from .parametric import LARGEST_MU, LARGEST_SIGMA, WEIBULL_SQUARED_CVS, WHOLE_SHAPE
@@ -44,7 +48,11 @@ def _positive(*columns: FloatArray) -> BoolArray:
 
 
 def constants(mean: FloatArray) -> Rows:
-    return Rows(ConstantFamily(mean[:, None]), _positive(mean))
+    return Rows(ConstantFamily(mean[:, None]), np.isfinite(mean) & (mean != 0))
+
+
+def normals(mean: FloatArray, sd: FloatArray) -> Rows:
+    return Rows(NormalFamily(mean[:, None], sd[:, None]), np.isfinite(mean) & _positive(sd))
 
 
 def exponentials(rate: FloatArray) -> Rows:
@@ -92,6 +100,17 @@ def lognormals_by_moments(mean: FloatArray, variance: FloatArray) -> Rows:
     return lognormals(np.log(mean) - spread / 2, np.sqrt(spread))
 
 
+def lognormals_by_quantiles(quantiles: Mapping[float, FloatArray]) -> Rows:
+    (first, low), (second, high) = sorted(quantiles.items(), key=lambda pair: pair[0])
+    lower, upper = special.ndtri([first, second])
+    sigma = np.log(high / low) / (upper - lower)
+    return lognormals(np.log(low) - sigma * lower, sigma)
+
+
+def normals_by_moments(mean: FloatArray, variance: FloatArray) -> Rows:
+    return normals(mean, np.sqrt(variance))
+
+
 def lomaxes_by_moments(mean: FloatArray, variance: FloatArray) -> Rows:
     alpha = 2 * variance / (variance - mean**2)
     return paretos(alpha, mean * (alpha - 1)).where(variance > mean**2)
@@ -125,37 +144,67 @@ def from_scipy(name: str, shapes: list[FloatArray], loc: FloatArray, scale: Floa
             return weibulls(shape, scale)
         case "lognorm", [sigma] if unshifted:
             return lognormals(np.log(scale), sigma)
-        case "burr12", [power, alpha]:
+        case "norm", []:
+            return normals(loc, scale)
+        case "burr12", [power, alpha] if loc.min() >= 0:
             return paretos(alpha, scale, 1 / power, loc)
-        case "fisk", [power]:
+        case "fisk", [power] if loc.min() >= 0:
             return paretos(np.ones(len(loc)), scale, 1 / power, loc)
     parameters = *shapes, loc, scale
     family = NamedScipyFamily(name, tuple(own[:, None] for own in parameters))
-    return Rows(family, (family.lows >= 0) & np.isfinite(parameters).all(axis=0))
+    return Rows(family, ~np.isnan(family.lows) & np.isfinite(parameters).all(axis=0))
+
+
+def _are_terms(deductible: FloatArray, limit: FloatArray, share: FloatArray) -> BoolArray:
+    return (deductible >= 0) & (deductible < math.inf) & (limit > 0) & (share > 0) & (share <= 1)
 
 
 def layers(inner: Rows, deductible: FloatArray, limit: FloatArray, share: FloatArray) -> Rows:
     """Either every row has a deductible or a limit, or none has."""
-    valid = (deductible >= 0) & (deductible < math.inf) & (limit > 0) & (share > 0) & (share <= 1)
-    has_cuts = bool(deductible.any() or (limit != math.inf).any())
+    valid = inner.valid & _are_terms(deductible, limit, share)
+    has_cuts = bool(deductible.any() or (limit != math.inf).any() or (inner.family.lows < 0).any())
     family = LayerFamily(
         inner.family, deductible[:, None], limit[:, None], share[:, None], has_cuts
     )
     if isinstance(inner.family, ConstantFamily):
-        return constants(family.paid(inner.family.amount)[:, 0]).where(inner.valid & valid)
-    return Rows(family, inner.valid & valid)
+        return constants(family.paid(inner.family.amount)[:, 0]).where(valid)
+    return Rows(family, valid)
+
+
+def nets(inner: Rows, deductible: FloatArray, limit: FloatArray, share: FloatArray) -> Rows:
+    """Either every row has a limit, or none has."""
+    family = NetFamily(inner.family, deductible[:, None], limit[:, None], share[:, None])
+    return Rows(family, inner.valid & _are_terms(deductible, limit, share))
+
+
+def franchises(inner: Rows, deductible: FloatArray, limit: FloatArray, share: FloatArray) -> Rows:
+    """Likewise."""
+    family = FranchiseFamily(inner.family, deductible[:, None], limit[:, None], share[:, None])
+    return Rows(family, inner.valid & _are_terms(deductible, limit, share))
+
+
+def scaled(inner: Rows, factor: FloatArray, shift: FloatArray) -> Rows:
+    """Only the rows whose factors have the commoner sign are valid."""
+    sign = 1 if (factor > 0).mean() >= 0.5 else -1
+    signed = inner.family if sign > 0 else NegatedFamily(inner.family)
+    family = ScaledFamily(signed, sign * factor[:, None], shift[:, None])
+    return Rows(family, inner.valid & _positive(sign * factor) & np.isfinite(shift))
+
+
+def _are_claims(inner: Rows) -> BoolArray:
+    return inner.valid & (inner.family.lows >= 0)
 
 
 def single_claims(inner: Rows, chance: FloatArray) -> Rows:
     family = ClaimFamily(inner.family, chance[:, None])
-    return Rows(family, inner.valid & (chance > 0) & (chance < 1))
+    return Rows(family, _are_claims(inner) & (chance > 0) & (chance < 1))
 
 
 def poisson_sums(inner: Rows, mean: FloatArray) -> Rows:
     family = SolvedCompounds(Poisson(mean[:, None]), inner.family)
-    return Rows(family, inner.valid & _positive(mean))
+    return Rows(family, _are_claims(inner) & _positive(mean))
 
 
 def negative_binomial_sums(inner: Rows, mean: FloatArray, odds: FloatArray) -> Rows:
     family = SolvedCompounds(Binomial.negative(mean[:, None], odds[:, None]), inner.family)
-    return Rows(family, inner.valid & _positive(mean, odds))
+    return Rows(family, _are_claims(inner) & _positive(mean, odds))

@@ -25,6 +25,12 @@ BY_PARTS_FROM = 5.0
 Up to here Gauss's rule is exact to round-off. Below here the terms by parts would cancel.
 """
 
+GRIDDED_POINTS = 4096
+"""On the CPU, a long run of frequencies costs no more for a row of more points than this."""
+
+GRIDDED_RANKS = 4
+"""That holds up to this many ranks. With more, each point has mass under only a few of them."""
+
 TO_LEGENDRE: FloatArray = np.ascontiguousarray(
     (legendre.legvander(GAUSS_NODES, NODES - 1) * (np.arange(NODES) + 0.5)).T
 )

@@ -186,7 +186,7 @@ def test_a_history_of_one_column_with_decimal_commas(saved):
         (HISTORY, ["fire", "flood", "All"], "count twice"),
         (HISTORY, ["fyre"], "did you mean 'fire'"),
         ("a,b\n1,2\n3,\n", None, "row 3, column 'b': it is empty"),
-        ("a,b\n1,2\n3,-4\n", None, "row 3, column 'b': a loss must be"),
+        ("a,b\n-1,-2\n-3,-7\n", None, "no amount is above 0"),
         ("a,b\n1,2\n3,4\n5,oops\n", None, "row 4, column 'b': 'oops'"),
         ("1,2\n3,4\n", None, "no header"),
     ],

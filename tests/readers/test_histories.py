@@ -199,7 +199,7 @@ def test_typed_amounts(read, cell, value):
 @pytest.mark.parametrize(
     ("lines", "message"),
     [
-        (["Fire;Motor", "(500);20", "30;40"], "row 2, column 'Fire'.*-500"),
+        (["Fire;Motor", "(500);(20)", "(30);(40)"], "write losses as positive"),
         (["a,b", "€100,5", "7,$100"], "row 2, column 'a' is in €, but row 3, column 'b' is in \\$"),
         (["a (EUR),b", "100,5 USD"], "heading 'a \\(EUR\\)' is in EUR"),
         (["a (€m),b (€k)", "100,5"], "differ in unit"),
@@ -243,7 +243,7 @@ def test_a_listing_is_totalled_by_line_and_year(read):
         ("2019-03-01,Fire,#DIV/0!\n2020,Fire,5", LISTING, "row 2, column 'Paid'"),
         ("2019,Fire,\n2020,Fire,5\nTotal,,9", LISTING, "row 2, column 'Paid': it is empty"),
         ("2020,,5", LISTING, "column 'Line': it is empty"),
-        ("2020,Fire,-5", LISTING, "'Fire' totals -5 in 2020"),
+        ("2020,Fire,-5", LISTING, "no amount is above 0"),
         ("2020,Fire,5", {"by": "Line"}, "needs --period and --amount"),
         ("2020,Fire,5", {"skip_rows": [9]}, "none of the table's rows"),
         ("2020,Fire,5", {"sheet": 2}, "is for a workbook"),

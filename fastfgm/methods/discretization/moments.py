@@ -23,6 +23,7 @@ from ...families.layer import LayerFamily
 from ...families.mixture import MixtureFamily
 from ...families.order import OrderFamily
 from ...families.piecewise import PiecewiseFamily
+from ...families.pooled import PooledFamily
 from ...families.records import SecondMoments
 from ...families.scaled import NegatedFamily, ScaledFamily
 from ...numerics import order_statistics
@@ -210,7 +211,14 @@ def second_moments(family: Family, means_only: bool = False, order: int = FGM) -
 
 def variance(risk: Family) -> float:
     """Of a single risk. For a random sum it needs no table, as `second_moments` would."""
-    return math.inf if risk.moment_indices[0] <= 2 else max(float(central_moments(risk, 2)[2]), 0.0)
+    if risk.moment_indices[0] <= 2:
+        return math.inf
+    if isinstance(risk, PooledFamily):
+        return risk.variance()
+    if isinstance(risk, MixtureFamily):
+        mean = means(risk)[0]
+        return float(risk.average(lambda part: variance(part) + (means(part)[0] - mean) ** 2))
+    return max(float(central_moments(risk, 2)[2]), 0.0)
 
 
 # After discretization

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 from fastfgm_kernels.arrays import BoolArray, ComplexArray, DeviceArray, FloatArray, IntArray
-from fastfgm_kernels.measures import Arguments, Measures, Placement
+from fastfgm_kernels.measures import GRIDDED_POINTS, GRIDDED_RANKS, Arguments, Measures, Placement
 from fastfgm_kernels.protocol import Backend
 
 from ...families.base import Family
@@ -161,6 +161,10 @@ class _Compounded:
 
 def _work(measures: Measures) -> int:
     """Of one frequency. Among many ranks, each of many points has a mass under only a few."""
+    if measures.ranks <= GRIDDED_RANKS and not len(measures.panel_radii):
+        return (
+            int(np.minimum(np.diff(measures.point_starts), GRIDDED_POINTS).sum()) * measures.ranks
+        )
     if measures.ranks <= FGM or len(measures.points) < _MANY_POINTS * measures.rows:
         return measures.terms * measures.ranks
     of_points = int(np.count_nonzero(measures.point_masses)) // 2 + len(measures.points)
@@ -177,7 +181,7 @@ def _variances(rule: Rule, family: Family) -> FloatArray:
     variances = rule.variances.copy()
     if len(unknown := np.flatnonzero(np.isnan(variances))):
         rest = family.take(unknown)
-        if rest.traits.holds_compounds:
+        if rest.traits.holds_compounds or rest.size == 1:
             variances[unknown] = [moments.variance(risk) for risk in rest.rows()]
         else:
             variances[unknown] = moments.second_moments(rest).variances

@@ -99,6 +99,7 @@ _SHORT_BOOK_EDGES, _LONG_BOOK_EDGES = (2.0, -12), (4.0, -2)
 _FARTHEST_EDGE = 1e100  # in scales, so that its square times a tail is finite
 _LEAST_DECAY = 1e-9  # keeps the branch that is not taken from dividing by 0
 _LIGHTEST_SHARE = 1e-6  # of what is negligible, for all of a row's dropped atoms together
+_KINK_SLACK = 100.0  # leaves a tenth of rtol at each kink; their errors swing about 0, and cancel
 _RUNGS = 12  # how many further edges are tried at once, in search of the tail's end
 
 
@@ -356,11 +357,12 @@ def panel_rule(family: Family, resolution: Resolution, caps: FloatArray | None =
         own = family.take(rows)
         return own.cdf(x) if resolution.left_tail else own.sf(x)
 
-    shift = resolution.tolerance / math.sqrt(resolution.risks)
+    relative = resolution.tolerance * (_KINK_SLACK if family.traits.has_many_kinks else 1)
+    shift = relative / math.sqrt(resolution.risks)
     # Among many ranks a low one falls far faster than the risk, yet a far tail may depend on it.
     is_for_each = resolution.tilted and resolution.order > FGM and not resolution.least
     tolerance = panels.Tolerance(
-        resolution.tolerance, resolution.floor, resolution.frequency, shift, is_for_each
+        relative, resolution.floor, resolution.frequency, shift, is_for_each
     )
     first = _first_panels(edges, family.atoms(float(edges[:, -1].max())).for_rows(family.size))
     fit = panels.fit(side, first, low, tolerance, partial(_by_rank, resolution=resolution))

@@ -2,19 +2,21 @@
 
 With j = a × side + b, exp(-s_j y) is one factor in a times one in b. So the sum over a row's points
 is the product of two thin matrices, and BLAS takes it several times as fast as a loop would.
+A row of thousands of points goes through FFTs instead.
 """
 
 import math
 
 import numpy as np
+import scipy.fft
 
 from ..arrays import ComplexArray, IntArray
-from ..measures import Arguments, Measures, Placement
+from ..measures import GRIDDED_POINTS, GRIDDED_RANKS, Arguments, Measures, Placement
 from ..threads import slices
 
 _LONG_RUN = 1024  # frequencies, from which the two factors cost little beside their product
 _FAR_OUT = 256  # steps from s = 0, past which a transform is no longer close to 1
-_FEW_RANKS = 4  # with more, it is cheaper to make each wave whole than to weigh its factors by rank
+_TAYLOR_TERMS = 17  # of exp(-i x) for |x| ≤ π / 4, which leaves 5e-17
 _POINTS_A_RUN, _WAVES_A_RUN = 96, 256  # their waves fill a quarter of a core's cache
 _CACHED = 2**16  # entries in a factor or a product, so that they stay in a core's cache
 
@@ -22,7 +24,8 @@ _CACHED = 2**16  # entries in a factor or a product, so that they stay in a core
 def suits(measures: Measures, s: Arguments) -> bool:
     """Near s = 0 the other kernel is needed, since it keeps the digits of the transform less 1."""
     far_out = s.step is not None and abs(s.first) >= abs(s.step) * _FAR_OUT
-    return far_out and s.count >= _LONG_RUN and not len(measures.panel_radii)
+    is_long = s.count >= _LONG_RUN or len(measures.points) >= GRIDDED_POINTS * measures.rows
+    return far_out and is_long and not len(measures.panel_radii)
 
 
 def groups(measures: Measures, placement: Placement, count: int) -> list[IntArray]:
@@ -65,15 +68,42 @@ def _of_many_ranks(
     return out
 
 
+def _gridded(
+    measures: Measures, placement: Placement, s: Arguments, weighted: bool, result: int
+) -> ComplexArray:
+    """(ranks, F). Each point goes to an even grid, and Taylor's series moves it back."""
+    assert s.step is not None
+    own = slice(*measures.point_starts[placement.rows[result] :][:2])
+    amounts, middle = measures.points[own], s.count // 2
+    y = (amounts - placement.centres[result]) * placement.scales[result]
+    length, k = scipy.fft.next_fast_len(2 * s.count), np.arange(s.count) - middle
+    places = y * (s.step.imag * length / (2 * math.pi))
+    cells, offsets = (np.rint(places) % length).astype(np.int64), places - np.rint(places)
+    waves = np.exp(-(s.first + middle * s.step) * y) * (amounts if weighted else 1)
+    out = np.full((measures.ranks, s.count), -placement.less, complex)
+    for total, masses in zip(out, measures.point_masses[:, own] * waves, strict=True):
+        factor = np.ones(s.count, complex)
+        for n in range(1, _TAYLOR_TERMS + 1):
+            grid = np.bincount(cells, masses.real, length) + 1j * np.bincount(
+                cells, masses.imag, length
+            )
+            total += factor * scipy.fft.fft(grid, overwrite_x=True)[k]
+            factor *= k * (-2j * math.pi / (length * n))
+            masses *= offsets
+    return out
+
+
 def transforms(
     measures: Measures, placement: Placement, s: Arguments, weighted: bool, group: IntArray
 ) -> ComplexArray:
     """(len(group), ranks, F), for one of the `groups`."""
     assert s.step is not None
-    if measures.ranks > _FEW_RANKS:
+    if measures.ranks > GRIDDED_RANKS:
         return np.stack([_of_many_ranks(measures, placement, s, weighted, i) for i in group])
     rows, side = placement.rows[group], math.isqrt(s.count - 1) + 1
     starts = measures.point_starts[rows]
+    if measures.point_starts[rows[0] + 1] - starts[0] >= GRIDDED_POINTS and not s.step.real:
+        return np.stack([_gridded(measures, placement, s, weighted, i) for i in group])
     out = np.full((len(rows), measures.ranks * side, side), -placement.less, complex)
     for part in slices(measures.point_starts[rows[0] + 1] - starts[0], _CACHED // side):
         own = starts[:, None] + np.arange(part.start, part.stop)

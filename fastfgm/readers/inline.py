@@ -1,0 +1,96 @@
+"""Risks that a model file writes out, each as a table with a book's columns as its keys."""
+
+import math
+from collections.abc import Callable
+from typing import TypeAlias
+
+import numpy as np
+
+from .. import checks
+from ..errors import InputError
+from ..risks.base import Risk
+from ..risks.derived import RiskMixture
+from . import book_rows, cells
+from .book import Named, named_policies
+from .book_rows import ColumnError, Policies
+from .choices import CHOICE_NAMES
+from .model_keys import Toml, TomlTable, keyed, tables, take, values
+
+SOURCES = "risks", "losses", "events"
+MODEL_KEYS = *SOURCES, *CHOICE_NAMES, "copula"
+"""Those that make a model, at the top of a file or within a sum."""
+
+Summing: TypeAlias = Callable[[TomlTable], Risk]
+"""From such keys to the total of their model."""
+
+
+def _part(given: TomlTable, summed: Summing) -> Risk:
+    """A risk within another."""
+    risk, count = _policies(given, summed)
+    if count > 1:
+        raise ColumnError("count", "a risk within another cannot have one")
+    return risk
+
+
+def _read_cells(row: TomlTable, summed: Summing) -> book_rows.Terms:
+    terms: book_rows.Terms = {}
+    for key, value in row.items():
+        try:
+            in_percent = [cells.unit_of(own) == cells.PERCENT for own in (value, row.get("mean"))]
+            if key in book_rows.AMOUNTS and in_percent == [True, False]:
+                raise InputError(book_rows.percent_fault(key))
+            if key == "frequency" and isinstance(value, dict):
+                terms[key] = _part(dict(value), summed)
+            elif key not in book_rows.SWITCHES:
+                terms[key] = values(value)
+            elif book_rows.switch(key, value) == 1:
+                terms[key] = 1.0
+        except InputError as error:
+            raise ColumnError(key, error) from None
+    return terms
+
+
+def _policies(given: TomlTable, summed: Summing) -> Policies:
+    name = cells.key(take(given, "distribution", "it"))
+    own = {"mixture": ["parts"], "sum": list(MODEL_KEYS)}.get(name) or book_rows.parameters_of(name)
+    given = {book_rows.column_named(key) or key: value for key, value in given.items()}
+    quantiles = [key for key in given if book_rows.level_of(key) is not None]
+    row = keyed(given, [*own, *book_rows.COLUMNS[2:], *quantiles], f"the {name} distribution")
+    row.pop("notes", None)
+    if book_rows.LOADING in row:
+        raise ColumnError(book_rows.LOADING, "a risk within another cannot have one")
+    risk = None
+    if name == "sum":
+        risk = summed({key: row.pop(key) for key in MODEL_KEYS if key in row})
+    elif name == "mixture":
+        parts = tables(take(row, "parts", "a mixture"), "parts")
+        weights = [values(take(part, "weight", "each part")) for part in parts]
+        risk = RiskMixture([_part(part, summed) for part in parts], weights)
+    terms = _read_cells(row, summed)
+    if risk is None:
+        terms["distribution"] = name
+        risk = book_rows.severity_from(terms)
+    return book_rows.with_terms(risk, terms)
+
+
+def _take_loading(risk: TomlTable) -> float:
+    if not any(cells.key(key) == book_rows.LOADING for key in risk):
+        return math.nan
+    return checks.number(values(take(risk, book_rows.LOADING, "it")), book_rows.LOADING, -1, 1)
+
+
+def inline_book(given: Toml, source: str, summed: Summing) -> Named:
+    entries: dict[str, Policies] = {}
+    loadings = []
+    for number, item in enumerate(tables(given, f"{source}: risks"), 1):
+        named = any(cells.key(key) == "name" for key in item)
+        name = cells.text_of(take(item, "name", "a risk") if named else "") or f"risk {number}"
+        try:
+            if name in entries:
+                raise ColumnError("name", "another risk has it too; names must differ")
+            loadings.append(_take_loading(item))
+            entries[name] = _policies(item, summed)
+        except InputError as error:
+            key = f", key {error.column!r}" if isinstance(error, ColumnError) else ""
+            raise InputError(f"{source}, risk {number} ({name}){key}: {error}") from None
+    return named_policies(entries, np.array(loadings), source)
