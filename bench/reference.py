@@ -218,7 +218,7 @@ class Kind:
                 top,
                 2 * far + (claims + many) * 2 * typical.mean + many * min(far, 8 * typical.mean),
             )
-        own_cells = min(cells, 2**19)
+        top, own_cells = top or step, min(cells, 2**19)  # its terms may leave no claim at all
         own_step = step * 2.0 ** min(math.ceil(math.log2(top / (own_cells * step))), 0)
         own_cells = math.ceil(top / own_step) + 1
         claim = self._claim(own_step, own_cells)

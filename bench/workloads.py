@@ -3,6 +3,7 @@
 A workload takes `full`, which is false for the small sizes at which CI checks that it runs.
 """
 
+from .events import event_tables
 from .jobs import batches, command_line
 from .ordinary import ordinary_books, ordinary_command
 from .peers import peers
@@ -22,6 +23,7 @@ from .sums import (
 WORKLOADS = (
     ordinary_books,
     ordinary_command,
+    event_tables,
     stronger,
     fine_span,
     large_book,

@@ -183,14 +183,14 @@ class Family(Columns):
         return self
 
     @property
-    def holds_portfolios(self) -> bool:
-        """Whether it is a portfolio's total, or is built on one."""
-        return any(part.holds_portfolios for part in self.parts)
+    def has_direct_form(self) -> bool:
+        """Whether it is a portfolio's total, or follows from a few values of one."""
+        return any(part.has_direct_form for part in self.parts)
 
     def direct(self) -> "Family":
         """The same risk, with each such total asking its own method and not a table of it."""
         return (
-            self.with_parts([own.direct() for own in self.parts]) if self.holds_portfolios else self
+            self.with_parts([own.direct() for own in self.parts]) if self.has_direct_form else self
         )
 
     def noise(self) -> Noise:

@@ -76,6 +76,11 @@ class LargestClaimFamily(Wrapper):
         at_zero = no_claim + (steps * (amounts == 0)).sum()
         return AtomList(np.hstack([[[0.0]], amounts]), np.hstack([at_zero, steps * (amounts > 0)]))
 
+    @property
+    def has_direct_form(self) -> bool:
+        """Its mean is an integral over a whole cdf, for which a total's table is far quicker."""
+        return False
+
     def stacking_key(self) -> None:
         return None
 

@@ -95,6 +95,11 @@ class OrderFamily(Wrapper):
         first, second = self.inner.draw(n, rng), self.inner.draw(n, rng)
         return np.maximum(first, second) if self.is_maximum else np.minimum(first, second)
 
+    @property
+    def has_direct_form(self) -> bool:
+        """Its mean is an integral over a whole cdf, for which a total's table is far quicker."""
+        return False
+
     def stacking_key(self) -> Key | None:
         key = super().stacking_key()
         return None if key is None else (key, self.is_maximum)

@@ -175,9 +175,15 @@ class PiecewiseFamily(Wrapper):
         return np.asarray(np.maximum(total, 0))
 
     def mean(self) -> Column:
-        if self.traits.lists_all_mass or self.lows.min() == -math.inf:
+        if self.traits.lists_all_mass:
             return super().mean()
-        return self.lows[:, None] + self.excess(self.lows[:, None])
+        if self.lows.min() > -math.inf:
+            return self.lows[:, None] + self.excess(self.lows[:, None])
+        if self.inner.moment_indices.min() <= _LEAST_TAIL_INDEX:
+            return super().mean()
+        first = self.pieces[0]  # it is straight, and all that lies above its end is an excess
+        end = self.per_row(first.end)[:, None]
+        return first.at(self.inner.mean() - self.inner.excess(end)) + self.excess(first.at(end))
 
     def draw(self, n: int, rng: np.random.Generator) -> FloatArray:
         return self.paid(self.inner.draw(n, rng))

@@ -69,7 +69,7 @@ def solve(
 
 
 def _is_a_function_of_a_total(risk: Family) -> bool:
-    return risk.holds_portfolios and not risk.direct().traits.holds_compounds
+    return risk.has_direct_form and not risk.direct().traits.holds_compounds
 
 
 def on_lattice(book: Book, rank_law: RankLaw, dispatcher: Dispatcher, grid: Grid) -> Law:

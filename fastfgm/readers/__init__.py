@@ -1,6 +1,9 @@
 """From a file or a DataFrame to named risks and a copula. Each reads from those below it.
 
-model            a book, a history or a TOML model file
+model            a book, a history, an event loss table or a TOML model file
+inline           the risks that a model file writes out
+events           an event loss table
+stop_loss        a treaty's terms as text
 dependence       a copula as text, or as a model file's table
 correlations     a file of Spearman correlations
 model_keys       the keys and values of a model file

@@ -5,10 +5,12 @@ Panels grow outward from the median, and hold the cdf on the left and its comple
 """
 
 import math
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from fastfgm_kernels.arrays import BoolArray, FloatArray, IntArray
+from fastfgm_kernels.arrays import TINY, BoolArray, FloatArray, IntArray
 from numpy.polynomial import chebyshev
 
 from ..families.records import Noise
@@ -26,6 +28,7 @@ _ERROR_ROOM = 4.0  # a fit cannot be better than its values, whose errors it mag
 _RELIABLE = 4.0  # times its error: a last value from which the tail can be carried on
 _NARROWEST = 1e-10  # of the distance from the median: a step this sharp is as good as an atom
 _PARTS = 4  # of a panel that is too rough
+_MOST_SLACK = 100.0  # on the tolerance, beside a kink; that is still the default of a portfolio
 _MOST_PANELS = 1000  # on one side; a sum that needs more is all steps, and is smoothed
 _POINTS_AT_ONCE = 2**16  # each takes a copy of its panel's series: 9 MiB
 _BODY_TAIL = 1e-3  # an error counts as relative above this probability, and as absolute under it
@@ -44,7 +47,8 @@ class _Panels(NamedTuple):
         return _Panels(*(own[chosen] for own in self))
 
 
-class _Side(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class _Side:
     """A tail, by the distance from the median."""
 
     edges: FloatArray
@@ -65,6 +69,20 @@ class _Side(NamedTuple):
         found[beyond] *= (self.edges[-1] / distances[beyond]) ** self.power
         return found.clip(0, 1)
 
+    @cached_property
+    def _envelope(self) -> tuple[FloatArray, FloatArray]:
+        """Distances, and the most that the tail is from each on."""
+        distances = np.linspace(self.edges[:-1], self.edges[1:], _DEGREE, axis=1).ravel()
+        return distances, np.maximum.accumulate(self.at(distances)[::-1])[::-1]
+
+    def reach(self, tails: FloatArray) -> FloatArray:
+        """A distance past which there is no more than each of those tails."""
+        distances, heights = self._envelope
+        within = distances.take(np.searchsorted(-heights, -tails), mode="clip")
+        with np.errstate(over="ignore"):
+            beyond = np.maximum(heights[-1] / tails.clip(TINY), 1) ** (1 / self.power)
+        return np.asarray(within * beyond)
+
 
 class SurvivalTable:
     def __init__(self, law: Law) -> None:
@@ -83,6 +101,12 @@ class SurvivalTable:
         found[~is_left] = self._right.at(x[~is_left] - self._median)
         return np.where(is_left == (kind is Kind.BELOW), found, 1 - found)
 
+    def rough_quantiles(self, kind: Kind, tails: FloatArray) -> FloatArray:
+        """Amounts with about those tails on that side. A thin one errs outward."""
+        is_left = (tails <= 0.5) == (kind is Kind.BELOW)
+        thin = np.minimum(tails, 1 - tails)
+        return self._median + np.where(is_left, -self._left.reach(thin), self._right.reach(thin))
+
 
 class _Tail:
     """One side of the sum's law, by the distance from its median."""
@@ -92,14 +116,14 @@ class _Tail:
         self.is_right, self.last = kind is Kind.ABOVE, _LAST_TAILS[kind]
         self.end = law.support[1] - median if self.is_right else median - law.support[0]
 
-    def values(self, distances: FloatArray) -> Estimate:
+    def values(self, distances: FloatArray, rtol: float) -> Estimate:
         """An atom at the median, or at the upper end, lies outside the side's own panels."""
         if self.is_right:
             x = self.median + np.minimum(distances, self.end * (1 - _NARROWEST))
         else:
             x = self.median - np.maximum(distances, _NARROWEST * self.step)
         x = np.maximum(x, self.law.support[0]).ravel()
-        found = self.law.curve(self.kind, x, self.law.rtol, _UNDER_LAST * self.last)
+        found = self.law.curve(self.kind, x, rtol, _UNDER_LAST * self.last)
         return Estimate(*(own.reshape(distances.shape) for own in found))
 
     def first_edges(self) -> tuple[FloatArray, float]:
@@ -107,7 +131,7 @@ class _Tail:
         edges, tails = [0.0], [0.5]
         while edges[-1] < min(self.end, HUGE_ROOT) and tails[-1] > self.last:
             edges.append(min(max(next_distance(edges, tails, self.last / 2), self.step), self.end))
-            (tail,), (error,) = self.values(np.array(edges[-1:]))
+            (tail,), (error,) = self.values(np.array(edges[-1:]), self.law.rtol)
             tails.append(tail if tail > _RELIABLE * error else 0.0)
         if edges[-1] >= self.end or not tails[-1]:
             return np.array(edges), math.inf
@@ -117,13 +141,13 @@ class _Tail:
             tails[-2] / tails[-1]
         ) / math.log(edges[-1] / edges[-2])
 
-    def fit(self, left: FloatArray, right: FloatArray) -> tuple[_Panels, BoolArray]:
+    def fit(self, left: FloatArray, right: FloatArray, rtol: float) -> tuple[_Panels, BoolArray]:
         """Those panels, and whether each is too rough."""
-        found, errors = self.values(left[:, None] + np.outer(right - left, (_PLACES + 1) / 2))
+        found, errors = self.values(left[:, None] + np.outer(right - left, (_PLACES + 1) / 2), rtol)
         series = found @ _TO_SERIES
         roughness = np.abs(series[:, -2:]).sum(axis=1)
         noise = _ERROR_ROOM * np.maximum(errors.max(axis=1), _UNDER_LAST * self.last)
-        is_rough = roughness > np.maximum(self.law.rtol * found.min(axis=1), noise)
+        is_rough = roughness > np.maximum(rtol * found.min(axis=1), noise)
         is_step = is_rough & (right - left < _NARROWEST * _PARTS * np.maximum(right, self.step))
         series[is_step] = found[is_step][:, [0, -1]] @ _STRAIGHT
         error = np.maximum(errors.mean(axis=1), roughness)
@@ -134,8 +158,10 @@ class _Tail:
             return _Side(np.array([0.0, 1.0]), np.zeros((1, _DEGREE + 1)), math.inf, Noise())
         edges, power = self.first_edges()
         left, right, done, count = edges[:-1], edges[1:], [], 0
+        slack = 1 / _PARTS  # a narrow panel counts for less in the mean error
         while len(left):
-            panels, is_rough = self.fit(left, right)
+            panels, is_rough = self.fit(left, right, self.law.rtol * max(slack, 1))
+            slack = min(_PARTS * slack, _MOST_SLACK)
             count += len(left)
             is_rough &= count + _PARTS * is_rough.sum() <= _MOST_PANELS
             done.append(panels.take(~is_rough))

@@ -54,6 +54,10 @@ class Total:
         return Queries(choose.solve(self.book, self.rank_law, dispatcher, _DIRECT_RTOL))
 
     @cached_property
+    def mean(self) -> float:
+        return self.queries.mean()
+
+    @cached_property
     def listed(self) -> EmpiricalFamily | None:
         """The sum as a list of its values, if it has few enough."""
         atoms = self.law.atoms() if self.book.is_discrete else None
@@ -91,7 +95,7 @@ class TotalFamily(Family):
         return Traits(has_atoms=all(own.has_atoms for own in each), is_unimodal=False)
 
     @property
-    def holds_portfolios(self) -> bool:
+    def has_direct_form(self) -> bool:
         return True
 
     def direct(self) -> "TotalFamily":
@@ -140,7 +144,20 @@ class TotalFamily(Family):
         return Interval(*self.total.book.support)
 
     def extent(self, floor: float) -> Interval:
-        return self._listed.extent(floor) if self._listed else super().extent(floor)
+        if self._listed:
+            return self._listed.extent(floor)
+        return Interval(self.rough_ppf(floor), self.rough_isf(floor))
+
+    def _rough(self, kind: Kind, q: Column) -> Column:
+        if self.is_direct or self._listed:
+            return (self.ppf if kind is Kind.BELOW else self.isf)(np.atleast_2d(q))
+        return self.total.table.rough_quantiles(kind, np.atleast_2d(q)).clip(*self.support())
+
+    def rough_isf(self, q: Column) -> Column:
+        return self._rough(Kind.ABOVE, q)
+
+    def rough_ppf(self, q: Column) -> Column:
+        return self._rough(Kind.BELOW, q)
 
     def tail_index(self) -> Column:
         return self.total.book.tail_index
@@ -158,7 +175,7 @@ class TotalFamily(Family):
         return AtomList(ends[None], self.total.law.curve(Kind.MASS, ends, _DIRECT_RTOL).value[None])
 
     def mean(self) -> float:
-        return self.total.queries.mean()
+        return self.total.mean
 
     def excess(self, start: FloatArray) -> FloatArray:
         if self.is_direct:

@@ -185,6 +185,19 @@ def test_transforms_of_points_and_panels(backend, s, ranks, weighted):
         assert (np.abs(result - masses @ waves) <= 1e-12 * (masses @ np.abs(waves))).all()
 
 
+@pytest.mark.parametrize(
+    ("weighted", "first", "count"), [(False, 150, 1), (False, 0, 1031), (True, 150, 300)]
+)
+def test_transforms_of_thousands_of_points(backend, weighted, first, count):
+    rng, s = np.random.default_rng(0), Arguments(0.3 + first * 1j, 0.25j, count)
+    points, masses = np.sort(rng.uniform(0, 30, 5000)), rng.random((2, 5000)) / 2500
+    measures = Measures.of_points(np.array([0, 5000]), points, masses, masses.sum(axis=1)[:, None])
+    placement = Placement(np.array([0]), np.array([2.0]), np.array([0.9]), 1.0)
+    (found,) = backend.download(backend.transforms(measures, placement, s, weighted))
+    waves = np.exp(-np.outer((points - 2) * 0.9, s.values))
+    assert_allclose(found, masses * points**weighted @ waves - 1, rtol=0, atol=1e-12)
+
+
 def test_a_transform_less_one_keeps_its_digits(backend):
     points, masses = np.array([1.0, 3.0]), np.array([[0.3, 0.7]])
     measures = Measures.of_points(np.array([0, 2]), points, masses, np.ones((1, 1)))

@@ -61,6 +61,12 @@ def test_seeded_books_of_a_higher_order_match_the_reference(seed):
     assert result.passes, result
 
 
+@pytest.mark.parametrize("seed", range(12))
+def test_seeded_books_with_gains_and_treaties_match_the_reference(seed):
+    result = survey.check(generate(seed, most_rows=30, treaties=True), [2**13, 2**16])
+    assert result.passes, result
+
+
 @pytest.mark.slow
 def test_many_rows_of_a_few_amounts_claim_no_accuracy_finer_than_their_atoms():
     book = generate(56, 2000, order=8)  # 249 rows of ten amounts, whose VaR steps by some 1e-6

@@ -161,7 +161,7 @@ def rank_moments(family: Family, m: int, order: int = FGM) -> FloatArray:
             return np.stack([minimum, 2 * central_moments(family, m) - minimum], axis=1)
         case ClaimFamily(inner):
             return family.rank_moments_given(means(inner)[:, None], rank_moments(inner, m))
-        case OrderFamily():
+        case OrderFamily(inner) if inner.moment_indices[0] < math.inf:  # no table holds its tail
             return integrals.rank_moments(family, means(family), m)
         case _:
             return _table_moments(family, m).by_rank

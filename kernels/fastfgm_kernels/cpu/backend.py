@@ -122,14 +122,19 @@ class CpuBackend:
         self, measures: Measures, placement: Placement, s: Arguments, weighted: bool = False
     ) -> ComplexArray:
         out = np.empty((len(placement.rows), measures.ranks, s.count), np.complex128)
-        if points.suits(measures, s):
-
-            def fill(group: IntArray) -> None:
-                out[group] = points.transforms(measures, placement, s, weighted, group)
-
-            self.map(fill, points.groups(measures, placement, s.count))
-        else:
+        first = points.first_suited(measures, s)
+        if first == s.count:
             self._transform_by_terms(measures, placement, s, weighted, out)
+            return out
+        if first:
+            out[:, :, :first] = self.transforms(measures, placement, s[:first], weighted)
+
+        def fill(group: IntArray) -> None:
+            out[group, :, first:] = points.transforms(
+                measures, placement, s[first:], weighted, group
+            )
+
+        self.map(fill, points.groups(measures, placement, s.count - first))
         return out
 
     def _transform_by_terms(

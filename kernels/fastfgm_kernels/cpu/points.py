@@ -21,11 +21,16 @@ _POINTS_A_RUN, _WAVES_A_RUN = 96, 256  # their waves fill a quarter of a core's 
 _CACHED = 2**16  # entries in a factor or a product, so that they stay in a core's cache
 
 
-def suits(measures: Measures, s: Arguments) -> bool:
-    """Near s = 0 the other kernel is needed, since it keeps the digits of the transform less 1."""
-    far_out = s.step is not None and abs(s.first) >= abs(s.step) * _FAR_OUT
-    is_long = s.count >= _LONG_RUN or len(measures.points) >= GRIDDED_POINTS * measures.rows
-    return far_out and is_long and not len(measures.panel_radii)
+def first_suited(measures: Measures, s: Arguments) -> int:
+    """The place in `s` from which this file takes over, or its length if it never does.
+
+    Near s = 0 the other kernel is needed, since it keeps the digits of the transform less 1.
+    """
+    if not s.step or len(measures.panel_radii):
+        return s.count
+    first = 0 if abs(s.first) >= abs(s.step) * _FAR_OUT else _FAR_OUT
+    is_long = s.count - first >= _LONG_RUN or len(measures.points) >= GRIDDED_POINTS * measures.rows
+    return min(first, s.count) if is_long else s.count
 
 
 def groups(measures: Measures, placement: Placement, count: int) -> list[IntArray]:
