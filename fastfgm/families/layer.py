@@ -11,8 +11,8 @@ from ..numerics.tolerances import SAME_LOSS
 from .base import Family, Traits
 from .columns import Column, columns
 from .constant import ConstantFamily
-from .records import AtomList, Interval
-from .wrapper import Wrapper
+from .records import AtomList
+from .wrapper import RisingFunction
 
 _THINNEST_GUESS = 1e-100  # a tail that every family's quantile can still be found at
 # A layer's mean is a difference of two premiums, unless they are so large or so near that it would
@@ -21,7 +21,7 @@ _LEAST_TAIL_INDEX, _NEAREST_RATIO = 1.01, 0.999
 
 
 @columns
-class LayerFamily(Wrapper):
+class LayerFamily(RisingFunction):
     """share × min(max(X - deductible, 0), limit), where X is the inner risk."""
 
     deductible: Column
@@ -55,12 +55,6 @@ class LayerFamily(Wrapper):
             return super().pdf(x)
         return self.inner.pdf(x / self.share) / self.share
 
-    def ppf(self, q: FloatArray) -> FloatArray:
-        return self.paid(self.inner.ppf(q))
-
-    def isf(self, q: FloatArray) -> FloatArray:
-        return self.paid(self.inner.isf(q))
-
     def rough_isf(self, q: Column) -> Column:
         """A layer that is seldom reached gives its median payment at least."""
         reached: Column = 1.0
@@ -68,15 +62,6 @@ class LayerFamily(Wrapper):
             reached = self.inner.sf(np.atleast_2d(self.deductible))
         tail = np.maximum(np.minimum(q, reached / 2), _THINNEST_GUESS)
         return self.paid(self.inner.rough_isf(tail))
-
-    def rough_ppf(self, q: Column) -> Column:
-        return self.paid(self.inner.rough_ppf(q))
-
-    def support(self) -> Interval:
-        return Interval(*map(self.paid, self.inner.support()))
-
-    def extent(self, floor: float) -> Interval:
-        return Interval(*map(self.paid, self.inner.extent(floor)))
 
     def tail_index(self) -> Column:
         return np.where(self.limit < math.inf, math.inf, self.inner.tail_index())
@@ -131,9 +116,6 @@ class LayerFamily(Wrapper):
         if len(rows):
             out[rows] = Family.excess(self.take(rows), self.per_row(start)[rows])
         return out
-
-    def draw(self, n: int, rng: np.random.Generator) -> FloatArray:
-        return self.paid(self.inner.draw(n, rng))
 
     def simplified(self) -> Family:
         if isinstance(self.inner, ConstantFamily):

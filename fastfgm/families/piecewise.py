@@ -15,8 +15,8 @@ from ..numerics.divisors import common_span
 from ..numerics.tolerances import HUGE, SAME_LOSS, just_above
 from .base import Family, Traits, at_any_amount
 from .columns import Column, columns
-from .records import AtomList, Interval
-from .wrapper import Wrapper
+from .records import AtomList
+from .wrapper import RisingFunction
 
 _LEAST_TAIL_INDEX = 1.01  # under it, a difference of two stop-loss premiums would lose its digits
 
@@ -40,7 +40,7 @@ class Piece(NamedTuple):
 
 
 @columns
-class PiecewiseFamily(Wrapper):
+class PiecewiseFamily(RisingFunction):
     @property
     def pieces(self) -> Sequence[Piece]:
         """In order, from -∞ to ∞. None starts lower than the one before it ends."""
@@ -51,7 +51,6 @@ class PiecewiseFamily(Wrapper):
         return self.inner_traits(adds_atoms=any(np.any(own.slope == 0) for own in self.pieces))
 
     def paid(self, loss: Column) -> FloatArray:
-        """The function itself."""
         first, *others = self.pieces
         found = first.at(loss)
         for piece in others:
@@ -93,23 +92,8 @@ class PiecewiseFamily(Wrapper):
             found = np.where(piece.holds(loss), density / np.maximum(piece.slope, 1 / HUGE), found)
         return found
 
-    def ppf(self, q: FloatArray) -> FloatArray:
-        return self.paid(self.inner.ppf(q))
-
-    def isf(self, q: FloatArray) -> FloatArray:
-        return self.paid(self.inner.isf(q))
-
     def rough_isf(self, q: Column) -> Column:
         return self.paid(self.inner.rough_isf(q))
-
-    def rough_ppf(self, q: Column) -> Column:
-        return self.paid(self.inner.rough_ppf(q))
-
-    def support(self) -> Interval:
-        return Interval(*map(self.paid, self.inner.support()))
-
-    def extent(self, floor: float) -> Interval:
-        return Interval(*map(self.paid, self.inner.extent(floor)))
 
     def tail_index(self) -> Column:
         return np.where(self.support().high < math.inf, math.inf, self.inner.tail_index())
@@ -184,6 +168,3 @@ class PiecewiseFamily(Wrapper):
         first = self.pieces[0]  # it is straight, and all that lies above its end is an excess
         end = self.per_row(first.end)[:, None]
         return first.at(self.inner.mean() - self.inner.excess(end)) + self.excess(first.at(end))
-
-    def draw(self, n: int, rng: np.random.Generator) -> FloatArray:
-        return self.paid(self.inner.draw(n, rng))

@@ -4,8 +4,12 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Self
 
+import numpy as np
+from fastfgm_kernels.arrays import FloatArray
+
 from .base import Family, Traits
 from .columns import Column, Key, columns
+from .records import Interval
 
 
 @columns
@@ -39,3 +43,30 @@ class Wrapper(Family):
     def stacking_key(self) -> Key | None:
         inner, traits = self.inner.stacking_key(), self.traits
         return None if inner is None or traits.is_table else (type(self), traits.has_atoms, inner)
+
+
+@columns
+class RisingFunction(Wrapper):
+    """A function of the inner risk that never falls, so that it carries quantiles over."""
+
+    def paid(self, loss: Column) -> FloatArray:
+        """The function itself."""
+        raise NotImplementedError
+
+    def ppf(self, q: FloatArray) -> FloatArray:
+        return self.paid(self.inner.ppf(q))
+
+    def isf(self, q: FloatArray) -> FloatArray:
+        return self.paid(self.inner.isf(q))
+
+    def rough_ppf(self, q: Column) -> Column:
+        return self.paid(self.inner.rough_ppf(q))
+
+    def support(self) -> Interval:
+        return Interval(*map(self.paid, self.inner.support()))
+
+    def extent(self, floor: float) -> Interval:
+        return Interval(*map(self.paid, self.inner.extent(floor)))
+
+    def draw(self, n: int, rng: np.random.Generator) -> FloatArray:
+        return self.paid(self.inner.draw(n, rng))

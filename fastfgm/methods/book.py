@@ -15,6 +15,7 @@ from ..families.base import Family
 from ..families.columns import Key
 from ..families.records import Noise, SecondMoments
 from ..families.table import TableFamily
+from ..numerics.tolerances import SAME_LOSS
 from .discretization import moments
 
 T = TypeVar("T")
@@ -29,8 +30,30 @@ class Group(NamedTuple):
     family: Family
 
 
+class Origin(NamedTuple):
+    """The amount that the user knows as 0, in a sum that was raised so as not to be negative."""
+
+    amount: float = 0.0
+    unit: float = 0.0
+    """See `Law.unit`."""
+
+    @property
+    def round_off(self) -> float:
+        """How far raising an amount, and the risks, may have moved it off an atom."""
+        return SAME_LOSS * self.amount
+
+    def tightening(self, x: FloatArray) -> FloatArray:
+        """What a tolerance must be multiplied by, to hold for the user's amounts."""
+        if not self.amount:
+            return np.ones(len(x))
+        sizes = np.maximum(np.abs(x - self.amount), self.unit)
+        return np.asarray(sizes / np.maximum(x, sizes))
+
+
 class Book:
     """A *row* is one distinct risk. Rows are numbered through the families, one after another."""
+
+    origin = Origin()
 
     def __init__(self, families: Sequence[Family], rows: IntArray) -> None:
         self.families, self.d = families, len(rows)

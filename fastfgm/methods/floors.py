@@ -15,7 +15,7 @@ from fastfgm_kernels.arrays import BoolArray, FloatArray
 from ..families.base import Family
 from ..families.scaled import FlooredFamily
 from ..numerics.tolerances import DEEPEST
-from .book import Book
+from .book import Book, Origin
 from .discretization.grid import NUDGE
 
 # A risk's width comes from the first of these tails at which its two quantiles differ.
@@ -92,6 +92,7 @@ class Floors:
         self.book = Book(families, book.rows)
         """The risks less their floors."""
         self.total = book.total(self.amounts)
+        self.book.origin = Origin(-self.total, scales.spread)
         self.is_cut: BoolArray = self.amounts > book.lows + NUDGE * np.abs(self.amounts)
         """Whether each row can lie under its floor."""
         self.deepest = float((scales.medians - self.amounts)[self.is_cut].max(initial=0))

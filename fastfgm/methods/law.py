@@ -40,21 +40,6 @@ class Sizes(NamedTuple):
     """The part of it that was evaluated."""
 
 
-class Origin(NamedTuple):
-    """The amount that the user knows as 0, in a sum that was raised so as not to be negative."""
-
-    amount: float = 0.0
-    unit: float = 0.0
-    """See `Law.unit`."""
-
-    def tightening(self, x: FloatArray) -> FloatArray:
-        """What a tolerance must be multiplied by, to hold for the user's amounts."""
-        if not self.amount:
-            return np.ones(len(x))
-        sizes = np.maximum(np.abs(x - self.amount), self.unit)
-        return np.asarray(sizes / np.maximum(x, sizes))
-
-
 class Law(ABC):
     """The law of the sum S, in the user's units. A new method must give the abstract four."""
 
@@ -71,10 +56,10 @@ class Law(ABC):
     """Why an exact method was passed over."""
     unit = 0.0
     """An error is relative to this, for an amount that is nearer to 0. A signed sum has one."""
-    origin = Origin()
 
     def __init__(self, book: Book, rank_law: RankLaw, dispatcher: Dispatcher) -> None:
         self.book, self.rank_law, self.dispatcher = book, rank_law, dispatcher
+        self.origin = book.origin
         self.contraction = Contraction(rank_law, book.rows, book.repeats, dispatcher.host)
 
     @abstractmethod

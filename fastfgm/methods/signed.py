@@ -20,7 +20,7 @@ from ..numerics.tolerances import SAME_AMOUNT, VANISHING
 from .book import Book
 from .discretization import moments
 from .floors import Floors, Scales
-from .law import Law, Origin, Sizes, Slack
+from .law import Law, Sizes, Slack
 
 Solver: TypeAlias = Callable[[Book, RankLaw, Dispatcher], Law]
 
@@ -35,8 +35,9 @@ class _Stage(NamedTuple):
     law: Law
 
     def raised(self, x: FloatArray) -> FloatArray:
-        """As amounts of the floored sum. Round-off must not move its least one."""
-        found = x - self.floors.total
+        """As amounts of the floored sum. Round-off must not move its two ends."""
+        found, high = x - self.floors.total, self.law.support[1]
+        found = np.where(np.abs(found - high) <= self.law.origin.round_off, high, found)
         return np.where(np.abs(found) <= SAME_AMOUNT * -self.floors.total, 0.0, found)
 
     def lowered(self, x: FloatArray) -> FloatArray:
@@ -117,19 +118,14 @@ class SignedLaw(Law):
         self._solve, self._given_span, self._scales = solve, span, Scales.of(book)
         self._stages: dict[int, _Stage] = {}
         first = self._stage(0).law
-        self.method, self.rtol, self.span, self.note = (
-            first.method,
-            first.rtol,
-            first.span,
-            first.note,
-        )
+        self.method, self.rtol = first.method, first.rtol
+        self.span, self.note = first.span, first.note
         self.round_off, self.unit = first.round_off, self._scales.spread
 
     def _stage(self, number: int) -> _Stage:
         if number not in self._stages:
             floors = Floors(self.book, self._scales, number, self._given_span)
             law = self._solve(floors.book, self.rank_law, self.dispatcher)
-            law.origin = Origin(-floors.total, self._scales.spread)
             kept = {0: self._stages[0]} if number else {}  # so that memory stays bounded
             self._stages = {**kept, number: _Stage(floors, law)}
         return self._stages[number]

@@ -243,8 +243,10 @@ def _by_moments(name: str, row: Terms) -> Risk:
 
 
 def _by_quantiles(name: str, row: Terms, columns: list[str]) -> Risk:
-    if name != "lognormal" or len(columns) != 2:
-        raise ColumnError(columns[0], "only a lognormal takes quantiles, and it takes two")
+    if name != "lognormal":
+        raise ColumnError(columns[0], f"only a lognormal takes quantiles, and this is {name!r}")
+    if len(columns) != 2:
+        raise ColumnError(columns[0], f"a lognormal takes two quantiles, not {len(columns)}")
     quantiles = {level_of(own) or 0.0: _checked(row, own, checks.positive) for own in columns}
     try:
         return Lognormal.from_quantiles(quantiles)

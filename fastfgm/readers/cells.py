@@ -3,6 +3,7 @@
 import math
 import re
 import sys
+import unicodedata
 from collections.abc import Iterable, Sequence
 from decimal import Decimal
 from numbers import Real
@@ -67,6 +68,11 @@ def is_blank(cell: Cell) -> bool:
 def key(cell: Cell) -> str:
     """A name without regard to case, spacing, hyphens or underscores."""
     return re.sub(r"[\s_.\u200b-]+", "", text_of(cell)).casefold()
+
+
+def label_key(label: str) -> str:
+    """Equal for the spellings of one group's name."""
+    return " ".join(unicodedata.normalize("NFKC", label).casefold().split()).rstrip(".,;:")
 
 
 def words(cell: Cell) -> list[str]:

@@ -86,14 +86,14 @@ def _groups(table: Table, places: dict[str, int]) -> tuple[list[str], IntArray]:
     if not columns:
         return [_ALL], np.zeros(len(table.lines), np.int64)
     spelled = list(zip(*(table.columns[k] for k in columns), strict=True))
-    names, risks, risk_of = list[str](), dict[str, int](), {}
+    names, risks, risk_of = list[str](), dict[tuple[str, ...], int](), {}
     for own in dict.fromkeys(spelled):
         for k in itertools.compress(columns, map(_is_empty, own)):
             raise table.error(spelled.index(own), table.header[k], "it is empty")
-        name = " / ".join(" ".join(cells.text_of(cell).split()) for cell in own)
-        risk_of[own] = risks.setdefault(name.casefold(), len(risks))
+        labels = list(map(cells.text_of, own))
+        risk_of[own] = risks.setdefault(tuple(map(cells.label_key, labels)), len(risks))
         if len(risks) > len(names):
-            names.append(name)
+            names.append(" / ".join(labels))
     if len(names) > _MOST_RISKS:
         cause = f"it makes over {_MOST_RISKS:,} risks; leave it out with --ignore"
         raise table.error(None, table.header[columns[-1]], cause)
@@ -137,7 +137,8 @@ def read_events(table: Table, choices: Choices) -> dict[str, Compound]:
         _refuse_split_events(table, places["id"], rates, risks)
     # The two parts of a standard deviation add up as they are, as the vendors define them.
     sds = sum(
-        (np.nan_to_num(numbers[own]) for own in ("sd", *_PARTS_OF_SD) if own in numbers), 0 * rates
+        (np.nan_to_num(numbers[own]) for own in ("sd", *_PARTS_OF_SD) if own in numbers),
+        np.zeros(len(rates)),
     )
     exposures = numbers.get("exposure", np.full(len(rates), np.nan))
     columns = rates, numbers["mean"], sds, np.where(np.isnan(exposures), np.inf, exposures)

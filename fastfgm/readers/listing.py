@@ -2,7 +2,6 @@
 
 import datetime
 import re
-import unicodedata
 
 import numpy as np
 from fastfgm_kernels.arrays import IntArray
@@ -63,7 +62,7 @@ def _grouped(table: Table, k: int, are_periods: bool) -> tuple[list[str], IntArr
                 raise InputError("it is empty; fill it in, or leave the row out with --skip-rows")
         except InputError as error:
             raise table.error(row, table.header[k], error) from None
-        key = " ".join(unicodedata.normalize("NFKC", label).casefold().split()).rstrip(".,;:")
+        key = cells.label_key(label)
         place_of_cell[cell] = place_of_key.setdefault(key, len(labels))
         labels += [label] * (place_of_cell[cell] == len(labels))
     return labels, np.array([place_of_cell[cell] for cell in table.columns[k]])

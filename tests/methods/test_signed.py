@@ -219,3 +219,14 @@ def test_premiums_less_fixed_sums_are_the_mirror_of_the_sums(first_cut, monkeypa
         monkeypatch.setattr(DiscretizedRisks, "first_cut", lambda _: first_cut)
     results = fgm.Portfolio([fgm.Scaled(own, -1, 3000) for own in claims], fgm.Markov(300, 0.5))
     assert_allclose(results.aggregate(span=1000).ppf([0.1, 0.7]), expected, rtol=1e-12)
+
+
+@pytest.mark.parametrize("losses", [[0.1, 0.7, 1.3], [0.1, math.e, math.pi], None])
+def test_a_large_premium_moves_no_atom(losses):
+    claim = fgm.Empirical(losses) if losses else fgm.Layer(fgm.Exponential(1), limit=0.7)
+    plain = fgm.Portfolio([claim] * 2).aggregate()
+    total = fgm.Portfolio([claim, claim, fgm.Empirical([-7_654_321.1])]).aggregate()
+    atoms = np.add.outer(*[losses or [0.7]] * 2).ravel()
+    for query in "pmf", "cdf":
+        assert_allclose(getattr(total, query)(atoms - 7_654_321.1), getattr(plain, query)(atoms))
+    assert_allclose(total.tvar_allocation(0.8)[:2], plain.tvar_allocation(0.8), rtol=1e-5)

@@ -174,3 +174,19 @@ def test_bad_terms():
     ]:
         with pytest.raises(fgm.InputError, match=message):
             build()
+
+
+def test_a_layer_far_past_any_query_still_counts_in_the_net_moments():
+    gross, start, width = stats.invgamma(2.2), 3e4, 1e6
+    total = fgm.Portfolio([fgm.Net(gross, start, width), fgm.Exponential(1)]).aggregate()
+
+    def over(weight, low, high):
+        return integrate.quad(
+            lambda t: weight(x := math.exp(t)) * gross.sf(x) * x, *np.log([low, high])
+        )[0]
+
+    mean = gross.mean() - over(lambda x: 1, start, start + width)
+    square = gross.moment(2) - over(lambda x: 2 * x, start, start + width)
+    square -= over(lambda x: 2 * width, start + width, 1e40)
+    assert total.mean() == pytest.approx(mean + 1, rel=1e-9)
+    assert total.variance() == pytest.approx(square - mean**2 + 1, rel=1e-6)

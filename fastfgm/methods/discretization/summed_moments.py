@@ -57,7 +57,7 @@ def of_density(family: Family, grid: Grid, means_only: bool, order: int) -> Seco
     """Sums over the first cells, and the Euler-Maclaurin formula for the smooth tail after."""
     cells, n = Discretizer(family, grid, UNSEEN_MASS), family.size
     out = SecondMoments(np.empty(n), np.empty(n), np.empty((n, order)))
-    rough = (_last_kinks(family) / grid.span - cells.start).clip(0, _MOST_CELLS)
+    rough = (last_kinks(family) / grid.span - cells.start).clip(0, _MOST_CELLS)
     smooth = _SMOOTH_CELLS_OF_MANY if family.size > _MANY_ROWS else _SMOOTH_CELLS
     cells.width = np.minimum(cells.width + _STENCIL, np.ceil(rough) + smooth)
     for rows, width in cells.groups():
@@ -66,22 +66,22 @@ def of_density(family: Family, grid: Grid, means_only: bool, order: int) -> Seco
     return out
 
 
-def _last_kinks(family: Family) -> FloatArray:
+def last_kinks(family: Family) -> FloatArray:
     """For each row, the last amount at which the survival function may jump or bend."""
     if isinstance(family, LayerFamily):
-        inner = np.where(family.limit < math.inf, math.inf, _last_kinks(family.inner)[:, None])
+        inner = np.where(family.limit < math.inf, math.inf, last_kinks(family.inner)[:, None])
         return family.per_row(family.paid(inner))
     if isinstance(family, PiecewiseFamily):
-        knots = _last_kinks(family.inner)[:, None]
+        knots = last_kinks(family.inner)[:, None]
         for piece in family.pieces[1:]:
             knots = np.maximum(knots, piece.start + np.abs(piece.start) * NUDGE)
         return family.per_row(family.paid(knots))
     if isinstance(family, NegatedFamily):  # a risk with no lower end has its kinks above 0
         return np.where(family.highs < math.inf, family.highs, 0.0)
     if isinstance(family, ClaimFamily | OrderFamily):
-        return family.per_row(_last_kinks(family.inner))
+        return family.per_row(last_kinks(family.inner))
     if family.parts:
-        return np.array([max(_last_kinks(part).max() for part in family.parts)])
+        return np.array([max(last_kinks(part).max() for part in family.parts)])
     return np.where(family.highs < math.inf, family.highs, family.lows)
 
 

@@ -95,7 +95,7 @@ class InversionLaw(Law):
         loose = InversionLaw(
             self.book, self.rank_law, self.dispatcher, max(rtol, self.rtol), self.effort
         )
-        loose._windows, loose._lock, loose.origin = self._windows, self._lock, self.origin
+        loose._windows, loose._lock = self._windows, self._lock
         return loose
 
     def sizes(self) -> Sizes:
@@ -177,6 +177,13 @@ class InversionLaw(Law):
             region = Region.LEFT_TAIL if x < min(self._body.mean, 2 * centre) else Region.RIGHT_TAIL
         return self._windows.at(x, region)
 
+    def _on_atoms(self, window: Window, x: FloatArray) -> FloatArray:
+        """Amounts that only the origin's round-off has moved off an atom are put back on it."""
+        if not (self.origin.amount and window.has_atoms):
+            return x
+        atoms = window.nearest_atoms(x)
+        return np.where(np.abs(atoms - x) <= self.origin.round_off, atoms, x)
+
     # Values at amounts
 
     def curve(self, kind: Kind, x: FloatArray, rtol: float, atol: Slack = 0.0) -> Estimate:
@@ -196,7 +203,7 @@ class InversionLaw(Law):
         slack = np.maximum((atol + np.zeros(len(x)))[inside], VANISHING)
 
         def attempt(window: Window, at: IntArray) -> Trial:
-            found = estimate(window, kind, own[at])
+            found = estimate(window, kind, self._on_atoms(window, own[at]))
             allowed = np.maximum(rtol * found.value, slack[at])
             floored = (found.floor > _FLOOR_SHARE * allowed) & (found.floor >= found.blur)
             return Trial(found.value, found.error, allowed, floored, own[at])
@@ -328,7 +335,7 @@ class InversionLaw(Law):
         )
 
         def attempt(window: Window, at: IntArray) -> Trial:
-            amounts, tightening = x[at], self.origin.tightening(x[at])
+            amounts, tightening = self._on_atoms(window, x[at]), self.origin.tightening(x[at])
             rtol = self.rtol * tightening
             under: FloatArray = np.zeros(len(at))
             if tails is not None:

@@ -20,6 +20,7 @@ from ...families.base import Family
 from ...families.records import AtomList
 from ...numerics import panels
 from ...numerics.order_statistics import FGM, rank_cdfs, rank_densities, rank_pmfs, rank_sfs
+from ..discretization.summed_moments import last_kinks
 from .scores import at_scores, has_smooth_quantile
 
 FEW_RISKS = 100
@@ -181,17 +182,18 @@ def _finished(
     means, variances = means_and_variances(measures)
     variance = variances.mean(axis=0) + means.var(axis=0)
     beyond = np.zeros(family.size)
-    if len(rows := np.flatnonzero(cut)):
+    is_smooth = np.zeros(family.size, bool)
+    if far_out and cut.any():
+        is_smooth = cut & (family.highs == math.inf) & (last_kinks(family) <= caps)
+    if len(rows := np.flatnonzero(is_smooth)):
+        beyond[rows], second = _far_moments(family.take(rows), caps[rows])
+        with np.errstate(invalid="ignore"):
+            lever = 2 * (caps[rows] - means.mean(axis=0)[rows]) - beyond[rows]
+            variance[rows] += np.where(second < math.inf, second + lever * beyond[rows], math.inf)
+    variance[cut & ~is_smooth] = math.nan
+    if len(rows := np.flatnonzero(cut if family.traits.has_quick_mean else cut & ~is_smooth)):
         own = family.take(rows)
-        if far_out and not own.traits.is_discrete and (own.highs == math.inf).all():
-            beyond[rows], second = _far_moments(own, caps[rows])
-            with np.errstate(invalid="ignore"):
-                lever = 2 * (caps[rows] - means.mean(axis=0)[rows]) - beyond[rows]
-                variance[rows] += np.where(
-                    second < math.inf, second + lever * beyond[rows], math.inf
-                )
-        else:
-            beyond[rows], variance[rows] = own.per_row(own.excess(caps[rows, None])), math.nan
+        beyond[rows] = own.per_row(own.excess(caps[rows, None]))
     return Rule(np.arange(family.size), measures, atoms, means, variance, beyond, misses)
 
 
@@ -367,7 +369,8 @@ def panel_rule(family: Family, resolution: Resolution, caps: FloatArray | None =
     first = _first_panels(edges, family.atoms(float(edges[:, -1].max())).for_rows(family.size))
     fit = panels.fit(side, first, low, tolerance, partial(_by_rank, resolution=resolution))
     measures, atoms = _fitted_measures(family, resolution, fit)
-    far_out = not (resolution.tilted or resolution.least or family.traits.has_quick_mean)
+    has_closed_moments = family.traits.has_quick_mean and not family.traits.has_atoms
+    far_out = not (resolution.tilted or resolution.least or has_closed_moments)
     cut &= not limited and resolution.ranks is not Ranks.LOWER
     return _finished(family, measures, atoms, edges[:, -1], cut, fit.misses, far_out)
 

@@ -79,6 +79,7 @@ class LatticeLaw(Law):
         farthest = self.span * HUGE_ROOT
         places = np.minimum(np.maximum(x, -farthest), farthest) / self.span
         nearest, slack = np.rint(places), _ON_A_CELL + 2 * SAME_LOSS * np.abs(places)
+        slack += self.origin.round_off / self.span
         return np.where(np.abs(places - nearest) <= slack, nearest, places)
 
     def curve(self, kind: Kind, x: FloatArray, rtol: float, atol: Slack = 0.0) -> Estimate:

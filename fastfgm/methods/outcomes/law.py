@@ -68,7 +68,9 @@ class ListedLaw(Law):
         sums = losses.sum(axis=0)
         order = np.argsort(sums)
         sums, chances = sums[order], chances[order].clip(0)
-        firsts = np.flatnonzero(np.append(True, np.diff(sums) > SAME_AMOUNT * sums[1:]))
+        firsts = np.flatnonzero(
+            np.append(True, np.diff(sums) > SAME_AMOUNT * sums[1:] + self.origin.round_off)
+        )
         self._sums, self._masses = sums[firsts], np.add.reduceat(chances, firsts)
         self._shares = np.stack([np.add.reduceat(x[order] * chances, firsts) for x in losses], 1)
         """(sums, d): E[X_k; S = that sum]"""
@@ -102,10 +104,12 @@ class ListedLaw(Law):
 
     def _passed(self, x: FloatArray) -> IntArray:
         """How many of the sums are at most x."""
-        return np.asarray(self._sums.searchsorted(x + 2 * SAME_AMOUNT * x.clip(0, HUGE), "right"))
+        slack = 2 * SAME_AMOUNT * x.clip(0, HUGE) + self.origin.round_off
+        return np.asarray(self._sums.searchsorted(x + slack, "right"))
 
     def takes(self, x: FloatArray) -> BoolArray:
-        return np.asarray(np.isclose(self._sums[self._passed(x) - 1], x, 4 * SAME_AMOUNT, 0))
+        nearest = self._sums[self._passed(x) - 1]
+        return np.asarray(np.isclose(nearest, x, 4 * SAME_AMOUNT, 2 * self.origin.round_off))
 
     def curve(self, kind: Kind, x: FloatArray, rtol: float, atol: Slack = 0.0) -> Estimate:
         if kind is Kind.DENSITY:
