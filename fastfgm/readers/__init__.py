@@ -19,7 +19,8 @@ book             a table with one risk a row
 book_headings    what its columns mean
 book_totals      which of its rows are totals
 book_columns     its ordinary rows, a column at a time
-book_rows        what one row means
+book_terms       what one row's layers and counts mean
+book_rows        its columns, and one row's severity
 names            the risks' names
 
 sources          a table from any kind of file

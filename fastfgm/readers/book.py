@@ -15,6 +15,7 @@ from ..risks.convert import as_family
 from . import book_rows, cells
 from .book_columns import families_of
 from .book_headings import meanings
+from .book_terms import Policies, with_terms
 from .book_totals import drop_totals
 from .choices import Choices
 from .names import RowNames
@@ -53,9 +54,7 @@ def _by_risk(loadings: FloatArray, counts: IntArray) -> FloatArray | None:
     return None if np.isnan(loadings).all() else np.repeat(loadings, counts)
 
 
-def named_policies(
-    entries: Mapping[str, book_rows.Policies], loadings: FloatArray, source: str
-) -> Named:
+def named_policies(entries: Mapping[str, Policies], loadings: FloatArray, source: str) -> Named:
     counts = [policies.number for policies in entries.values()]
     _check_size(sum(counts), source)
     book = Book.of([policies.risk for policies in entries.values()], as_family)
@@ -221,7 +220,7 @@ class _BookTable:
             if values[places[row]] is not None:
                 terms[name] = values[places[row]]
         try:
-            return book_rows.with_terms(book_rows.severity_from(terms), terms).risk
+            return with_terms(book_rows.severity_from(terms), terms).risk
         except book_rows.ColumnError as error:
             headers = dict(zip(self.columns, self.table.header, strict=True))
             raise self.table.error(row, headers.get(error.column, error.column), error) from None

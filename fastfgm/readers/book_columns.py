@@ -15,6 +15,7 @@ from ..methods.book import Group
 from ..risks import from_columns
 from ..risks.from_columns import Rows
 from . import book_rows
+from .book_terms import with_terms
 
 Columns: TypeAlias = dict[str, FloatArray]
 """Numbers by column name, with NaN for an empty cell."""
@@ -128,7 +129,7 @@ def _is_well_formed(name: str, given: Columns) -> bool:
     for row in range(_FEWEST_ROWS):
         cells = {"distribution": name, **{key: float(own[row]) for key, own in given.items()}}
         try:
-            book_rows.with_terms(book_rows.severity_from(cells), cells)
+            with_terms(book_rows.severity_from(cells), cells)
         except book_rows.ColumnError:
             continue
         return True

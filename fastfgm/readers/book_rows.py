@@ -1,22 +1,18 @@
-"""One risk from one row of a book, given as a dict of column -> value."""
+"""A book's columns, and the severity that one row names, given as a dict of column -> value."""
 
 import inspect
 import math
 import re
 from collections.abc import Callable
-from functools import cache, partial
+from functools import cache
 from typing import NamedTuple, TypeAlias, TypeVar
 
 from .. import checks
 from ..errors import InputError
-from ..families.counts import Binomial, Poisson
 from ..families.normal import NormalFamily
 from ..families.scipy_base import ScipyDistribution
-from ..risks.base import Risk, family_of, risk_of
-from ..risks.compound import Compound
-from ..risks.convert import RiskLike, as_family
-from ..risks.counts import ZeroModified
-from ..risks.derived import Layer, Net, RiskMixture, Scaled
+from ..risks.base import Risk, risk_of
+from ..risks.convert import as_family
 from ..risks.discrete import Discrete, Empirical
 from ..risks.parametric import Exponential, Gamma, Lognormal, MixedErlang, ParetoIV, Weibull
 from .cells import Cell, is_blank, key
@@ -26,12 +22,6 @@ Terms: TypeAlias = dict[str, Cell]
 
 T = TypeVar("T")
 
-MOST_DISPERSION = 1e9
-"""A count's variance over its mean. Past it, nearly all of the mean is in one year in a billion."""
-
-LEAST_ODDS = 1e-12
-"""A count whose variance passes its mean by less, relatively, is a Poisson but for round-off."""
-
 _SAME_SPREAD = 1e-6  # an exponential's typed standard deviation may differ from its mean by this
 
 
@@ -39,11 +29,6 @@ class ColumnError(InputError):
     def __init__(self, column: str, cause: object = "") -> None:
         super().__init__(cause)
         self.column = column
-
-
-class Policies(NamedTuple):
-    risk: Risk
-    number: int
 
 
 class _Maker(NamedTuple):
@@ -210,7 +195,7 @@ def parameters_of(distribution: str) -> list[str]:
     return list(_PARAMETERS.get(distribution) or _scipy_family(distribution).parameters)
 
 
-def _blame(make: Callable[..., Risk], given: Terms, prefix: str = "") -> Risk:
+def blamed(make: Callable[..., Risk], given: Terms, prefix: str = "") -> Risk:
     """Call `make`, and put any error down to the column that its message starts with."""
     try:
         return make(**given)
@@ -221,7 +206,8 @@ def _blame(make: Callable[..., Risk], given: Terms, prefix: str = "") -> Risk:
         raise ColumnError(prefix + first if first in given else "distribution", error) from None
 
 
-def _checked(row: Terms, column: str, check: Callable[..., T], *limits: float) -> T:
+def taken(row: Terms, column: str, check: Callable[..., T], *limits: float) -> T:
+    """The cell, once it has passed the check. It is taken out of the row."""
     try:
         return check(row.pop(column), column, *limits)
     except InputError as error:
@@ -233,13 +219,13 @@ def _by_moments(name: str, row: Terms) -> Risk:
     if len(spreads) > 1 or not (spreads or name == "exponential"):
         column = spreads[-1] if spreads else "mean"
         raise ColumnError(column, "give mean with exactly one of sd, variance and cv")
-    mean = _checked(row, "mean", checks.number if name == "normal" else checks.positive)
+    mean = taken(row, "mean", checks.number if name == "normal" else checks.positive)
     variance = None
     for column in spreads:
-        value = _checked(row, column, checks.positive)
+        value = taken(row, column, checks.positive)
         sd = value * mean if column == "cv" else value
         variance = value if column == "variance" else sd * sd
-    return _blame(_BY_MOMENTS[name], {"mean": mean, "variance": variance})
+    return blamed(_BY_MOMENTS[name], {"mean": mean, "variance": variance})
 
 
 def _by_quantiles(name: str, row: Terms, columns: list[str]) -> Risk:
@@ -247,7 +233,7 @@ def _by_quantiles(name: str, row: Terms, columns: list[str]) -> Risk:
         raise ColumnError(columns[0], f"only a lognormal takes quantiles, and this is {name!r}")
     if len(columns) != 2:
         raise ColumnError(columns[0], f"a lognormal takes two quantiles, not {len(columns)}")
-    quantiles = {level_of(own) or 0.0: _checked(row, own, checks.positive) for own in columns}
+    quantiles = {level_of(own) or 0.0: taken(row, own, checks.positive) for own in columns}
     try:
         return Lognormal.from_quantiles(quantiles)
     except InputError as error:
@@ -266,7 +252,7 @@ def _by_parameters(name: str, row: Terms) -> Risk:
             raise ColumnError(
                 column, f"it is missing; {name} needs {' and '.join(required)}{other}"
             )
-    return _blame(make, {column: row.pop(column) for column in parameters if column in row})
+    return blamed(make, {column: row.pop(column) for column in parameters if column in row})
 
 
 def severity_from(row: Terms) -> Risk:
@@ -278,70 +264,3 @@ def severity_from(row: Terms) -> Risk:
     if name in _BY_MOMENTS and "mean" not in row and row.keys() & set(SPREADS):
         raise ColumnError("mean", "it is empty, but the row gives a spread to go with it")
     return (_by_moments if name in _BY_MOMENTS and "mean" in row else _by_parameters)(name, row)
-
-
-def _layered(
-    risk: Risk, row: Terms, columns: tuple[str, ...], make: Callable[..., Risk], prefix: str = ""
-) -> Risk:
-    given = {column.removeprefix(prefix): row.pop(column) for column in columns if column in row}
-    return _blame(make, {"risk": risk, **given}, prefix) if given else risk
-
-
-def _treaties(row: Terms) -> tuple[Callable[..., Risk], Callable[..., Risk]]:
-    """What makes a risk of the terms on each claim, and of those on the total."""
-    layers = [bool(row.keys() & own) for own in (ON_EACH_CLAIM, ON_THE_TOTAL)]
-    if row.pop("side", None):
-        if sum(layers) != 1 or "franchise" in row:
-            cause = "a net side needs one layer, on each claim or on the total, with no franchise"
-            raise ColumnError("side", cause)
-        return Net, Net
-    if row.pop("franchise", None):
-        if "deductible" not in row:
-            raise ColumnError("franchise", "it needs a deductible")
-        return partial(Layer, franchise=True), Layer
-    return Layer, Layer
-
-
-def _count_from(row: Terms) -> RiskLike:
-    """A model file may give a whole risk as the frequency."""
-    if isinstance(row["frequency"], Risk):
-        count = row.pop("frequency")
-    else:
-        mean = variance = _checked(row, "frequency", checks.number, 0)
-        if "frequency_variance" in row:
-            variance = _checked(
-                row, "frequency_variance", checks.number, mean, MOST_DISPERSION * mean
-            )
-        odds = variance / mean - 1 if mean else 0.0
-        count = Binomial.negative(mean, odds) if odds > LEAST_ODDS else Poisson(mean)
-    if "zero_probability" not in row:
-        return count
-    if not isinstance(count, Risk):  # that many claims of 1
-        count = Compound(count, Empirical([1.0]))
-    return _blame(ZeroModified, {"count": count, "zero_probability": row.pop("zero_probability")})
-
-
-def _with_claims(severity: Risk, row: Terms) -> Risk:
-    if "frequency" in row and "claim_probability" in row:
-        raise ColumnError("claim_probability", "give it or frequency, not both")
-    if "frequency" in row:
-        return _blame(Compound, {"frequency": _count_from(row), "severity": severity})
-    if "claim_probability" not in row:
-        return severity
-    chance = _checked(row, "claim_probability", checks.number, 0, 1)
-    if family_of(severity).is_signed:
-        return RiskMixture([severity, Empirical([0.0])], [chance, 1 - chance])
-    return Compound(Binomial(1.0, chance), severity)
-
-
-def with_terms(risk: Risk, row: Terms) -> Policies:
-    """The risk after the row's layers and claim counts, and the row's number of policies."""
-    on_each, on_total = _treaties(row)
-    risk = _with_claims(_layered(risk, row, ON_EACH_CLAIM, on_each), row)
-    risk = _layered(risk, row, ON_THE_TOTAL, on_total, "aggregate_")
-    if scalings := {own: _checked(row, own, checks.number) for own in SCALINGS if own in row}:
-        risk = Scaled(risk, scalings.get("multiplier", 1.0), scalings.get("shift", 0.0))
-    count = _checked(row, "count", checks.whole) if "count" in row else 1
-    for column in row:
-        raise ColumnError(column, "this row has no use for it, given its other cells")
-    return Policies(risk, count)

@@ -12,7 +12,8 @@ from ..risks.base import Risk
 from ..risks.derived import RiskMixture
 from . import book_rows, cells
 from .book import Named, named_policies
-from .book_rows import ColumnError, Policies
+from .book_rows import ColumnError
+from .book_terms import Policies, with_terms
 from .choices import CHOICE_NAMES
 from .model_keys import Toml, TomlTable, keyed, tables, take, values
 
@@ -70,7 +71,7 @@ def _policies(given: TomlTable, summed: Summing) -> Policies:
     if risk is None:
         terms["distribution"] = name
         risk = book_rows.severity_from(terms)
-    return book_rows.with_terms(risk, terms)
+    return with_terms(risk, terms)
 
 
 def _take_loading(risk: TomlTable) -> float:
