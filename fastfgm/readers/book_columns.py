@@ -1,7 +1,7 @@
 """The rows of a book as families, made a column at a time.
 
-This is the fast twin of `book_rows`, which defines what a row means. It takes the rows that are
-plainly valid and ordinary. All others are left to `book_rows`, which builds or refuses them.
+This is the fast twin of `book_rows` and `book_terms`, which define what a row means. It takes the
+rows that are plainly valid and ordinary. All others are left to those, to build or refuse.
 """
 
 import math
@@ -20,7 +20,7 @@ from .book_terms import with_terms
 Columns: TypeAlias = dict[str, FloatArray]
 """Numbers by column name, with NaN for an empty cell."""
 
-_LEAST_ODDS, _MOST_ODDS = 1e-9, 1e8  # any nearer to its own limits, and `book_rows` decides
+_LEAST_ODDS, _MOST_ODDS = 1e-9, 1e8  # any nearer to its own limits, and `book_terms` decides
 _LARGEST_FORM = 2**59  # of the number that codes which cells are empty, before it is renumbered
 _FEWEST_ROWS = 8  # of one form, for a family to be quicker than its rows one by one
 
