@@ -143,6 +143,7 @@ def test_the_stand_in_is_true_to_cupy_and_reaches_every_kernel(emulated, monkeyp
         fgm.Exchangeable.from_theta(30, {2: 0.01}),
     ]
     copulas += [fgm.Atoms([*vectors, *~vectors], [1 / 6] * 6), fgm.Natural(30, {(0, 1): 0.5})]
+    copulas += [fgm.Bernstein.from_losses(np.random.default_rng(0).random((7, 30)), order=3)]
     for copula in copulas:
         same_on_both(fgm.Portfolio.from_pmfs(book(30, 300), copula))
     same_on_both(fgm.Portfolio([fgm.Exponential(1)] * 300, fgm.END(300)))

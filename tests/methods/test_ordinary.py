@@ -55,6 +55,7 @@ def test_seeded_books_match_the_reference_with_no_warning(seed):
     assert result.passes, result
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(8))
 def test_seeded_books_of_a_higher_order_match_the_reference(seed):
     result = survey.check(generate(seed, most_rows=30, order=4), [2**13, 2**16])

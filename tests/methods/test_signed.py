@@ -78,7 +78,7 @@ def test_two_standard_normals():
     assert pickle.loads(pickle.dumps(total)).tvar(0.99) == pytest.approx(4.0544124)
 
 
-@pytest.mark.parametrize("d", [1, 3, 2000])
+@pytest.mark.parametrize("d", [1, 3, pytest.param(2000, marks=pytest.mark.slow)])
 def test_independent_normals_add_up_to_a_normal(d):
     rng = np.random.default_rng(d)
     means, sds = rng.normal(0, 10, d), rng.uniform(1, 30, d)
