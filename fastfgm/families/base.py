@@ -258,3 +258,9 @@ def at_any_amount(
     with np.errstate(divide="ignore", over="ignore"):
         inside = np.where((x > high) | (x == math.inf), above, function(finite))
     return np.where((just_above(x) < low) | (x == -math.inf), below, inside)
+
+
+def excess_over_any_amount(family: Family, start: FloatArray) -> FloatArray:
+    """`Family.excess` of a single risk, for a start that may lie under its support."""
+    raised = np.maximum(start, family.lows[0])
+    return np.asarray(family.excess(raised) + (raised - start))

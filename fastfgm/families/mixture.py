@@ -10,7 +10,7 @@ import numpy as np
 from fastfgm_kernels.arrays import FloatArray
 
 from ..numerics.divisors import common_span
-from .base import Family, Traits, at_any_amount
+from .base import Family, Traits, at_any_amount, excess_over_any_amount
 from .columns import Column, columns
 from .records import AtomList, Interval
 
@@ -98,11 +98,7 @@ class MixtureFamily(Family):
         return self.average(lambda part: part.mean())
 
     def excess(self, start: FloatArray) -> FloatArray:
-        def of(part: Family) -> FloatArray:
-            raised = np.maximum(start, part.lows[0])
-            return np.asarray(part.excess(raised) + (raised - start))
-
-        return self.average(of)
+        return self.average(lambda part: excess_over_any_amount(part, start))
 
     def draw(self, n: int, rng: np.random.Generator) -> FloatArray:
         picks, out = rng.choice(len(self.components), n, p=self.weights), np.empty((1, n))

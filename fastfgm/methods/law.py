@@ -15,13 +15,12 @@ from ..copulas.rank_law import RankLaw
 from ..dispatch import Dispatcher
 from ..families.records import AtomList, Noise, SecondMoments
 from ..numerics.queries import Allocation, Estimate, Kind, TailMeasures
+from ..numerics.tolerances import LEAST_TOTAL
 from .book import Book
 from .contraction import Contraction
 
 Slack: TypeAlias = FloatArray | float
 """An absolute error that is good enough: one for each amount, or one for all."""
-
-_LEAST_TOTAL = 1e-290  # dividing by less could overflow
 
 
 class Method(StrEnum):
@@ -96,7 +95,7 @@ class Law(ABC):
         if (positive := x > 0).any():
             shares, error = self.allocation(Kind.MASS, x[positive])
             totals = shares.sum(axis=1)
-            is_known = (totals > _LEAST_TOTAL) & (error < 1)
+            is_known = (totals > LEAST_TOTAL) & (error < 1)
             parts = np.maximum(shares, 0) / np.where(is_known, totals, np.inf)[:, None]
             out.shares[positive] = parts * x[positive, None]
             out.error[positive] = np.where(is_known, error, np.inf)

@@ -8,13 +8,15 @@ from fastfgm_kernels.arrays import TINY, BoolArray, FloatArray
 
 from ..copulas.rank_law import RankLaw
 from ..dispatch import Dispatcher
-from ..families.base import at_any_amount
+from ..families.base import at_any_amount, excess_over_any_amount
 from ..families.records import Noise
 from ..numerics.queries import Allocation, Estimate, Kind
 from .book import Book
 from .law import Law, Method, Sizes, Slack
 
-_TOTALS_RTOL = 1e-7  # to which a total answers, or else warns by itself
+TOTALS_RTOL = 1e-7
+"""To which a total answers, or else warns: a tenth of the default, as its layers are smaller."""
+
 _UNDER_AN_ATOM = 1e-8  # relatively: clear of the slack within which any method sees one
 _FAINT = 1e-6  # of the cdf: a smaller rise over that distance may be a density's
 
@@ -22,7 +24,7 @@ _FAINT = 1e-6  # of the cdf: a smaller rise over that distance may be a density'
 class SingleLaw(Law):
     method = Method.INVERSION
     note = "the one risk is answered by its own portfolio's method"
-    round_off = _TOTALS_RTOL
+    round_off = TOTALS_RTOL
 
     def __init__(self, book: Book, rank_law: RankLaw, dispatcher: Dispatcher, rtol: float) -> None:
         super().__init__(book, rank_law, dispatcher)
@@ -52,10 +54,7 @@ class SingleLaw(Law):
             case Kind.MASS:
                 found = self._masses(x)
             case _:
-                raised = np.maximum(x, risk.lows[0])
-                found = (
-                    np.ravel([risk.excess(own) for own in raised.reshape(-1, 1, 1)]) + raised - x
-                )
+                found = np.ravel([excess_over_any_amount(risk, own) for own in x.reshape(-1, 1, 1)])
         return found.ravel()
 
     def _masses(self, x: FloatArray) -> FloatArray:
@@ -66,11 +65,11 @@ class SingleLaw(Law):
 
     def curve(self, kind: Kind, x: FloatArray, rtol: float, atol: Slack = 0.0) -> Estimate:
         values = self._values(kind, x)
-        return Estimate(values, _TOTALS_RTOL * values)
+        return Estimate(values, TOTALS_RTOL * values)
 
     def quantile(self, side: Kind, p: FloatArray) -> Estimate:
         values = (self._risk.ppf if side is Kind.BELOW else self._risk.isf)(p[None])[0]
-        return Estimate(values, _TOTALS_RTOL * np.abs(values))
+        return Estimate(values, TOTALS_RTOL * np.abs(values))
 
     def takes(self, x: FloatArray) -> BoolArray:
         return np.asarray(super().takes(x) | (np.isin(x, self.support) & np.isfinite(x)))
@@ -83,11 +82,11 @@ class SingleLaw(Law):
             shares = x * chance
         else:
             shares = self._values(Kind.EXCESS, x) + x * self._values(Kind.ABOVE, x)
-        return Allocation(shares[:, None], np.full(len(x), _TOTALS_RTOL))
+        return Allocation(shares[:, None], np.full(len(x), TOTALS_RTOL))
 
     def conditional_means(self, x: FloatArray) -> Allocation:
         return Allocation(x[:, None].copy(), np.zeros(len(x)))
 
     def tail_shares(self, tail: FloatArray, var: FloatArray) -> Allocation:
         shares = self._values(Kind.EXCESS, var) + var * tail
-        return Allocation(shares[:, None], np.full(len(var), _TOTALS_RTOL))
+        return Allocation(shares[:, None], np.full(len(var), TOTALS_RTOL))

@@ -16,6 +16,9 @@ HUGE = 1e300
 HUGE_ROOT = 1e150
 """As `HUGE`, for an amount that will be squared."""
 
+LEAST_TOTAL = 1e-290
+"""Of some shares. Dividing by less could overflow."""
+
 VANISHING = 1e-115
 """Probabilities under this are not pursued. The promises reach to 1e-100, with 15 digits."""
 

@@ -20,7 +20,7 @@ from .book_totals import drop_totals
 from .choices import Choices
 from .names import RowNames
 from .table import Table, plain_numbers
-from .usage import listed
+from .usage import listed, read_as
 
 MOST_RISKS = 20_000_000
 """Ten times the largest book in view. More is likely to be an amount in the count column."""
@@ -178,13 +178,7 @@ class _BookTable:
         if notes := [repr(heading) for heading, name in pairs if name == "notes"]:
             self.table.usage.leave_out(listed(notes), "as notes")
         self.table.record_use(
-            [
-                heading
-                if cells.key(heading) == cells.key(name)
-                else f"{heading or 'the first'} as {name}"
-                for heading, name in pairs
-                if name != "notes"
-            ]
+            [read_as(heading, name) for heading, name in pairs if name != "notes"]
         )
 
     def take_counts(self) -> IntArray:

@@ -13,7 +13,7 @@ from . import cells
 from .choices import Choices
 from .summary_rows import SUM_WORDS, is_plain_summary, rows_called
 from .table import Table
-from .usage import listed, rows_named
+from .usage import listed, read_as, rows_named
 
 _SYNONYMS = {
     "id": "eventid event eventno eventnumber identifier name eventname",
@@ -127,7 +127,7 @@ def read_events(table: Table, choices: Choices) -> dict[str, Compound]:
     numbers = {name: table.numbers(k) for name, k in amounts.items()}
     table.refuse_mixed_units(list(amounts.values()))
     for name, k in amounts.items():
-        for row in itertools.islice(table.rows_in_percent(k), name != "rate"):
+        for row in table.rows_in_percent(k) if name != "rate" else ():
             raise table.error(row, table.header[k], "it is in percent, but is read as an amount")
         is_faulty = (numbers[name] < 0) | (np.isnan(numbers[name]) & (name in ("rate", "mean")))
         for row in np.flatnonzero(is_faulty)[:1].tolist():
@@ -149,11 +149,5 @@ def read_events(table: Table, choices: Choices) -> dict[str, Compound]:
         except EventError as error:
             heading = table.header[places[error.column]] if error.column in places else None
             raise table.error(int(rows[error.place]), heading, error.cause) from None
-    table.record_use(
-        [
-            table.header[k]
-            + ("" if cells.key(table.header[k]) == cells.key(name) else f" as {name}")
-            for name, k in places.items()
-        ]
-    )
+    table.record_use([read_as(table.header[k], name) for name, k in places.items()])
     return found

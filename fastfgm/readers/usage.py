@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from ..errors import InputWarning, warn
+from . import cells
 
 _MOST_NAMED = 12  # rows or columns in one sentence
 
@@ -58,3 +59,10 @@ class Usage:
 
 def rows_named(lines: Sequence[object]) -> str:
     return f"{'rows' if len(lines) > 1 else 'row'} {listed(lines)}"
+
+
+def read_as(heading: str, meaning: str) -> str:
+    """A column's heading, with its meaning if that is another word."""
+    if cells.key(heading) == cells.key(meaning):
+        return heading
+    return f"{heading or 'the first'} as {meaning}"

@@ -51,10 +51,8 @@ def _checked(queries: Queries, name: str, kind: Kind, x: FloatArray) -> FloatArr
 
 def expected_allocation(queries: Queries, x: FloatArray) -> FloatArray:
     """E[X_k; S = x]."""
-    out, inside = (
-        np.zeros((len(x), queries.law.book.d)),
-        queries.law.takes(x) & (x > _least_share(queries)),
-    )
+    out = np.zeros((len(x), queries.law.book.d))
+    inside = queries.law.takes(x) & (x > _least_share(queries))
     if inside.any():
         out[inside] = _checked(queries, "expected_allocation", Kind.MASS, x[inside])
     return out

@@ -92,10 +92,8 @@ class Queries:
             found = self._with_noise(
                 found, self.law.unit + abs(mean) if kind is Kind.EXCESS else 1.0
             )
-            out[finite], slack = (
-                found.value,
-                np.maximum(atol, _UNREPORTED * (1 + abs(mean) + self.law.unit)),
-            )
+            out[finite] = found.value
+            slack = np.maximum(atol, _UNREPORTED * (1 + abs(mean) + self.law.unit))
             self.warn_of_misses(_NAMES[kind], x[finite], found, slack)
         if kind in (Kind.BELOW, Kind.ABOVE):  # values from different transforms must not cross
             order = np.argsort(x if kind is Kind.BELOW else -x)

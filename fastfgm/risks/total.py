@@ -19,6 +19,7 @@ from ..methods import choose, sampling
 from ..methods.book import Book
 from ..methods.discretization.grid import Discretization, Grid
 from ..methods.law import Law
+from ..methods.single import TOTALS_RTOL
 from ..numerics.queries import Kind
 from ..results.queries import Queries
 from ..results.survival_table import SurvivalTable
@@ -26,7 +27,6 @@ from ..settings import Settings
 
 _TABLE_RTOL = 1e-8  # a hundredth of a portfolio's, since several such totals may be added up
 _TABLE_EFFORT = 0.2  # for each of its many series; the last digits at a kink would cost the most
-_DIRECT_RTOL = 1e-7  # a tenth, since a layer of the total is smaller than it is
 _LIST_NOISE = 1e-13  # in the running sums of a lattice
 _MOST_CELLS = 2**16  # in a standard deviation of a total that is worth listing on its lattice
 _DRAWS_AT_ONCE = 2**21  # of single risks: 16 MiB
@@ -51,7 +51,7 @@ class Total:
     def queries(self) -> Queries:
         """For single values."""
         dispatcher = Dispatcher(Settings.resolve())
-        return Queries(choose.solve(self.book, self.rank_law, dispatcher, _DIRECT_RTOL))
+        return Queries(choose.solve(self.book, self.rank_law, dispatcher, TOTALS_RTOL))
 
     @cached_property
     def mean(self) -> float:
@@ -172,7 +172,7 @@ class TotalFamily(Family):
         ends = np.unique([own for own in self.total.book.support if abs(own) < math.inf])
         if not (self.traits.has_atoms and len(ends)):
             return super().atoms(high)
-        return AtomList(ends[None], self.total.law.curve(Kind.MASS, ends, _DIRECT_RTOL).value[None])
+        return AtomList(ends[None], self.total.law.curve(Kind.MASS, ends, TOTALS_RTOL).value[None])
 
     def mean(self) -> float:
         return self.total.mean
@@ -183,7 +183,7 @@ class TotalFamily(Family):
         if self._listed or self.mean() == math.inf:
             return super().excess(start)
         atol = _LIST_NOISE * (abs(self.mean()) + self.total.law.unit)
-        found = self.total.law.curve(Kind.EXCESS, start.ravel(), _DIRECT_RTOL, atol)
+        found = self.total.law.curve(Kind.EXCESS, start.ravel(), TOTALS_RTOL, atol)
         return found.value.reshape(start.shape)
 
     def draw(self, n: int, rng: np.random.Generator) -> FloatArray:

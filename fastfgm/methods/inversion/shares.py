@@ -13,10 +13,9 @@ from fastfgm_kernels.arrays import TINY, ComplexArray, FloatArray
 
 from ...numerics.queries import Kind
 from ...numerics.series import BAND_TO_ERROR, Series
+from ...numerics.tolerances import LEAST_TOTAL
 from .estimates import NEARBY
 from .window import JUST_UNDER, Window
-
-_LEAST_TOTAL = 1e-290  # dividing by less could overflow
 
 
 class Shares(NamedTuple):
@@ -57,7 +56,7 @@ def allocate(window: Window, kind: Kind, x: FloatArray, under: FloatArray) -> Sh
     shares = found[0].real + np.outer(window.contour.offset(kind, x), means)
     # What moves all shares in proportion is taken out when they are scaled to their total.
     totals = shares.sum(axis=1, keepdims=True)
-    common = found[1].sum(axis=1, keepdims=True) / np.where(totals > _LEAST_TOTAL, totals, math.inf)
+    common = found[1].sum(axis=1, keepdims=True) / np.where(totals > LEAST_TOTAL, totals, math.inf)
     return Shares(shares, BAND_TO_ERROR * np.abs(found[1] - common * shares).max(axis=1))
 
 
