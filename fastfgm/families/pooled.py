@@ -8,6 +8,7 @@ are passed on to its halves.
 
 import math
 import threading
+from collections.abc import Iterator
 from functools import cached_property
 from typing import NamedTuple
 
@@ -21,12 +22,13 @@ from .base import Family, Traits, at_any_amount
 from .columns import Column, Key, columns
 from .records import Interval
 
-_WIDTH = 2.0  # of a first interval, in log x; most events are smooth over one
+_WIDTH = 4.0  # of a first interval, in log x; most events are smooth over one
 _NODES, _WEIGHTS = legendre.leggauss(20)
 _TO_SERIES = legendre.legvander(_NODES, len(_NODES) - 1) * _WEIGHTS[:, None]
 _TO_SERIES *= np.arange(len(_NODES)) + 0.5
 _PLACES = legendre.leggauss(len(_NODES) + 1)[0]
 _CHECKS = np.ascontiguousarray(_TO_SERIES[:, [0, -2, -1]])
+_TO_TAIL = -legendre.legint(np.eye(len(_NODES)), lbnd=1)  # a density to its integral up to 1
 # A series of one more term, on each half of its interval.
 _TO_HALVES = [
     np.linalg.solve(
@@ -36,7 +38,7 @@ _TO_HALVES = [
 ]
 _TOLERANCE = 5e-10  # of the mixture's tail: under what the rule of a default call asks
 _FEW_ROWS = 24  # which are evaluated as they are
-_DEEPEST_HALVING = 40  # an interval is then 1e-12 wide
+_DEEPEST_HALVING = 42  # an interval is then 1e-12 wide
 _ROWS_AT_ONCE = 2048  # whose densities at the nodes stay in a core's cache
 _VALUES_AT_ONCE = 2**20  # rows times amounts: 8 MiB
 _FAR_TAIL = 0.05  # past it, a guess allows for the rows' own spread
@@ -79,7 +81,7 @@ class _Interval:
                 weights[at][fits] @ densities[fits] * x * ((right - left) / 2)
             ) @ _TO_SERIES
             is_rough[at[fits]] = False
-        self.series = -legendre.legint(self.series, lbnd=1)
+        self.series = _TO_TAIL @ self.series
         self.series[0] += weights[~is_rough] @ rows.at_right[~is_rough]
         self.rough = _Rows(rows.numbers[is_rough], rows.at_left[is_rough], rows.at_right[is_rough])
 
@@ -98,15 +100,16 @@ class _Interval:
             half.series += matrix @ self.series
         return halves
 
-    def sf(self, logs: FloatArray, x: FloatArray) -> FloatArray:
-        """For rising amounts, and their logarithms."""
-        width, numbers = self.right - self.left, self.rough.numbers
-        if len(numbers) <= _FEW_ROWS or width < _WIDTH / 2**_DEEPEST_HALVING:
-            places = 2 * (logs - self.left) / width - 1
-            return np.asarray(legendre.legval(places, self.series) + self.pool.summed(numbers, x))
+    def leaves(self, logs: FloatArray) -> Iterator[tuple["_Interval", int]]:
+        """The intervals that serve some rising logarithms, each with how many of them it takes."""
+        width = self.right - self.left
+        if len(self.rough.numbers) <= _FEW_ROWS or width < _WIDTH / 2**_DEEPEST_HALVING:
+            yield self, len(logs)
+            return
         cut = int(logs.searchsorted(self.left + width / 2))
-        parts = zip(self.halves, (slice(cut), slice(cut, None)), strict=True)
-        return np.concatenate([half.sf(logs[own], x[own]) for half, own in parts if len(x[own])])
+        for half, own in zip(self.halves, (logs[:cut], logs[cut:]), strict=True):
+            if len(own):
+                yield from half.leaves(own)
 
 
 @columns
@@ -136,13 +139,6 @@ class PooledFamily(Family):
             found[alive] = self.rows_of.take(numbers[alive]).sf(np.array([[x]]))[:, 0]
         return found
 
-    def summed(self, numbers: IntArray, x: FloatArray) -> FloatArray:
-        """The part of the tail at flat amounts that is due to those rows."""
-        found = np.zeros(len(x))
-        for part in slices(len(numbers), _VALUES_AT_ONCE // max(len(x), 1)):
-            found += self.weights[numbers[part]] @ self.rows_of.take(numbers[part]).sf(x[None])
-        return found
-
     @cached_property
     def _made(self) -> tuple[dict[int, FloatArray], dict[int, _Interval], threading.Lock]:
         """The rows' tails at the edges of the first intervals, and those intervals."""
@@ -168,16 +164,39 @@ class PooledFamily(Family):
 
     def sf(self, x: FloatArray) -> FloatArray:
         if len(self.weights) <= _FEW_ROWS:
-            return self.summed(np.arange(len(self.weights)), x.ravel()).reshape(x.shape).clip(0, 1)
+            return (self.weights @ self.rows_of.sf(x.reshape(1, -1))).reshape(x.shape).clip(0, 1)
         found, inside = np.where(x > 0, 0.0, 1.0), (x > 0) & (x < self.highs[0])
         amounts, of_x = np.unique(x[inside], return_inverse=True)
-        logs, tails = np.log(np.maximum(amounts, TINY)), np.empty(len(amounts))
-        places = np.floor(logs / _WIDTH)
-        for place in np.unique(places).tolist():
-            chosen = places == place
-            tails[chosen] = self._interval(int(place)).sf(logs[chosen], amounts[chosen])
+        runs = slices(len(amounts), _VALUES_AT_ONCE // _FEW_ROWS)
+        tails = np.concatenate([np.zeros(0), *(self._from_intervals(amounts[run]) for run in runs)])
         found[inside] = tails.clip(0, 1)[of_x]
         return found
+
+    def _from_intervals(self, x: FloatArray) -> FloatArray:
+        """The tail at rising amounts: all series in one pass, and all rough rows in another."""
+        logs = np.log(np.maximum(x, TINY))
+        places, firsts = np.unique(np.floor(logs / _WIDTH), return_index=True)
+        leaves = [
+            leaf
+            for place, own in zip(places.tolist(), np.split(logs, firsts[1:]), strict=True)
+            for leaf in self._interval(int(place)).leaves(own)
+        ]
+        intervals = [interval for interval, _ in leaves]
+        of_x = np.repeat(np.arange(len(leaves)), [count for _, count in leaves])
+        left, right = np.array([(own.left, own.right) for own in intervals])[of_x].T
+        series = np.array([own.series for own in intervals]).T[:, of_x]
+        tails = legendre.legval(2 * (logs - left) / (right - left) - 1, series, tensor=False)
+
+        # One pair for each amount and each rough row of its interval.
+        lengths = np.array([len(own.rough.numbers) for own in intervals])
+        counts, ends = lengths[of_x], np.cumsum(lengths)[of_x]
+        at = np.repeat(np.arange(len(x)), counts)
+        if len(at):
+            listed = np.concatenate([own.rough.numbers for own in intervals])
+            numbers = listed[np.arange(len(at)) + (ends - np.cumsum(counts))[at]]
+            each = self.weights[numbers] * self.rows_of.take(numbers).sf(x[at, None])[:, 0]
+            tails += np.bincount(at, each, len(x))
+        return np.asarray(tails)
 
     def cdf(self, x: FloatArray) -> FloatArray:
         return 1 - self.sf(x)

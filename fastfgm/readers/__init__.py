@@ -24,6 +24,7 @@ book_rows        its columns, and one row's severity
 names            the risks' names
 
 sources          a table from any kind of file
+labels           the groups that a column sorts its rows into
 choices, usage   what the user says of a table, and what was used of it
 table            a header and columns of cells
 delimited        the rows of a CSV or TSV file

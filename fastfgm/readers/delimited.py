@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from ..collector import collector_paused
 from ..errors import InputError
-from .cells import Row, filled, has_number, readings, text_of
+from .cells import Row, filled, has_number, text_of
 
 HEADER_ROWS = 100
 """A header is looked for in this many rows. No title or preamble is longer."""
@@ -35,15 +35,16 @@ def header_at(rows: Sequence[Row], takes_first: bool = False) -> int | None:
 
     Of two such rows with no number between them, the later is the header, unless `takes_first`.
     """
-    best, most = None, 0
+    best, most, last_number = None, 0, -1
     for i, row in enumerate(rows[:HEADER_ROWS]):
         count = filled(row)
-        is_text = count > 0 and not any(map(readings, row))
-        follows_title = best is not None and not any(map(has_number, rows[best:i]))
-        # Figures in a form that cannot be read must give an error, and not pass for names.
-        follows_title &= not any(_FIGURES.match(text_of(cell)) for cell in row)
-        if is_text and (count > most or (count == most and follows_title and not takes_first)):
+        if has_number(row):
+            last_number = i
+        elif count > most:
             best = i
+        elif count == most and best is not None and best > last_number and not takes_first:
+            # Figures in a form that cannot be read must give an error, and not pass for names.
+            best = best if any(_FIGURES.match(text_of(cell)) for cell in row) else i
         most = max(most, count)
     return best
 

@@ -1,6 +1,5 @@
 """Event loss tables: one event a row, and one risk for each peril or region."""
 
-import itertools
 from collections.abc import Mapping
 
 import numpy as np
@@ -11,6 +10,7 @@ from ..risks.compound import Compound
 from ..risks.events import EventError
 from . import cells
 from .choices import Choices
+from .labels import Groups, grouped
 from .summary_rows import SUM_WORDS, is_plain_summary, rows_called
 from .table import Table
 from .usage import listed, read_as, rows_named
@@ -80,24 +80,19 @@ def _drop_totals(table: Table, places: dict[str, int]) -> None:
         table.keep_rows(~np.isin(np.arange(len(table.lines)), rows))
 
 
-def _groups(table: Table, places: dict[str, int]) -> tuple[list[str], IntArray]:
-    """The risks' names, and each row's risk."""
+def _risks(table: Table, places: dict[str, int]) -> Groups:
+    """One for each peril in each region, in the order in which they first appear."""
     columns = [places[name] for name in _GROUPS if name in places]
     if not columns:
-        return [_ALL], np.zeros(len(table.lines), np.int64)
-    spelled = list(zip(*(table.columns[k] for k in columns), strict=True))
-    names, risks, risk_of = list[str](), dict[tuple[str, ...], int](), {}
-    for own in dict.fromkeys(spelled):
-        for k in itertools.compress(columns, map(_is_empty, own)):
-            raise table.error(spelled.index(own), table.header[k], "it is empty")
-        labels = list(map(cells.text_of, own))
-        risk_of[own] = risks.setdefault(tuple(map(cells.label_key, labels)), len(risks))
-        if len(risks) > len(names):
-            names.append(" / ".join(labels))
-    if len(names) > _MOST_RISKS:
+        return Groups([_ALL], np.zeros(len(table.lines), np.int64))
+    each = [grouped(table, k) for k in columns]
+    codes = np.ravel_multi_index([own.of_row for own in each], [len(own.labels) for own in each])
+    _, firsts, of_row = np.unique(codes, return_index=True, return_inverse=True)
+    if len(firsts) > _MOST_RISKS:
         cause = f"it makes over {_MOST_RISKS:,} risks; leave it out with --ignore"
         raise table.error(None, table.header[columns[-1]], cause)
-    return names, np.fromiter(map(risk_of.__getitem__, spelled), np.int64, len(spelled))
+    names = [" / ".join(own.labels[own.of_row[row]] for own in each) for row in np.sort(firsts)]
+    return Groups(names, firsts.argsort().argsort()[of_row])
 
 
 def _refuse_split_events(table: Table, k: int, rates: FloatArray, risks: IntArray) -> None:
@@ -132,7 +127,7 @@ def read_events(table: Table, choices: Choices) -> dict[str, Compound]:
         is_faulty = (numbers[name] < 0) | (np.isnan(numbers[name]) & (name in ("rate", "mean")))
         for row in np.flatnonzero(is_faulty)[:1].tolist():
             raise table.error(row, table.header[k], "it must be a number of 0 or more")
-    rates, (names, risks) = numbers["rate"], _groups(table, places)
+    rates, (names, risks) = numbers["rate"], _risks(table, places)
     if "id" in places:
         _refuse_split_events(table, places["id"], rates, risks)
     # The two parts of a standard deviation add up as they are, as the vendors define them.

@@ -4,13 +4,13 @@ import datetime
 import re
 
 import numpy as np
-from fastfgm_kernels.arrays import IntArray
 
 from ..errors import InputError, InputWarning, warn
 from . import cells
 from .choices import Choices
 from .column_roles import all_years
 from .history import History, amounts_in, note_gains
+from .labels import grouped
 from .table import Table
 from .usage import listed
 
@@ -47,27 +47,6 @@ def _period(cell: cells.Cell) -> str:
     return text
 
 
-def _grouped(table: Table, k: int, are_periods: bool) -> tuple[list[str], IntArray]:
-    """A column's distinct labels, as they are first spelled, and each row's place among them."""
-    labels: list[str] = []
-    place_of_key: dict[str, int] = {}
-    place_of_cell: dict[cells.Cell, int] = {}
-    for row, cell in enumerate(table.columns[k]):
-        if cell in place_of_cell:
-            continue
-        try:
-            if isinstance(cell, cells.Fault):
-                cells.number(cell, None)
-            if not (label := _period(cell) if are_periods else cells.text_of(cell)):
-                raise InputError("it is empty; fill it in, or leave the row out with --skip-rows")
-        except InputError as error:
-            raise table.error(row, table.header[k], error) from None
-        key = cells.label_key(label)
-        place_of_cell[cell] = place_of_key.setdefault(key, len(labels))
-        labels += [label] * (place_of_cell[cell] == len(labels))
-    return labels, np.array([place_of_cell[cell] for cell in table.columns[k]])
-
-
 def _years_between(periods: list[str]) -> list[str]:
     """Those that have no claim, if the periods are years."""
     if not all_years(periods):
@@ -85,10 +64,10 @@ def read_listing(table: Table, choices: Choices) -> History:
     if others := [repr(own) for k, own in enumerate(table.header) if k not in used]:
         table.usage.leave_out(listed(others), "as asked")
     amounts = amounts_in(table, [amount])[:, 0]
-    periods, of_period = _grouped(table, period, are_periods=True)
+    periods, of_period = grouped(table, period, _period)
     lines, of_line = [table.header[amount]], np.zeros(len(amounts), np.int64)
     if choices.by:
-        lines, of_line = _grouped(table, used[-1], are_periods=False)
+        lines, of_line = grouped(table, used[-1])
     if empty := _years_between(periods):
         warn(f"{table.source} has no claim in {listed(empty)}; each counts as 0", InputWarning)
     shape, places = (len(periods) + len(empty), len(lines)), of_period * len(lines) + of_line

@@ -25,7 +25,7 @@ BY_PARTS_FROM = 5.0
 Up to here Gauss's rule is exact to round-off. Below here the terms by parts would cancel.
 """
 
-GRIDDED_POINTS = 4096
+GRIDDED_POINTS = 256
 """On the CPU, a long run of frequencies costs no more for a row of more points than this."""
 
 GRIDDED_RANKS = 4
@@ -88,6 +88,31 @@ class Measures(NamedTuple):
             np.concatenate([part.panel_middles for part in parts]),
             np.concatenate([part.panel_radii for part in parts]),
             np.concatenate([part.panel_masses for part in parts], axis=1),
+        )
+
+    def mixed(self, weights: FloatArray) -> "Measures":
+        """One row, which is the sum of these rows with those weights."""
+        of_points = np.repeat(weights, np.diff(self.point_starts))
+        of_panels = np.repeat(weights, np.diff(self.panel_starts))
+        order = np.argsort(self.points, kind="stable")
+        return self._replace(
+            totals=self.totals @ weights[:, None],
+            point_starts=self.point_starts[[0, -1]],
+            points=self.points[order],
+            point_masses=np.ascontiguousarray((self.point_masses * of_points)[:, order]),
+            panel_starts=self.panel_starts[[0, -1]],
+            panel_masses=self.panel_masses * of_panels[:, None],
+        )
+
+    def without_points(self) -> "Measures":
+        """The panels alone, each measure's total being what they hold."""
+        owners = np.repeat(np.arange(self.rows), np.diff(self.panel_starts))
+        totals = [np.bincount(owners, own, self.rows) for own in self.panel_masses.sum(axis=2)]
+        return self._replace(
+            totals=np.array(totals, float),
+            point_starts=np.zeros_like(self.point_starts),
+            points=np.zeros(0),
+            point_masses=np.zeros((self.ranks, 0)),
         )
 
     @property

@@ -6,19 +6,28 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from fastfgm_kernels.arrays import BoolArray, ComplexArray, DeviceArray, FloatArray, IntArray
-from fastfgm_kernels.measures import GRIDDED_POINTS, GRIDDED_RANKS, Arguments, Measures, Placement
+from fastfgm_kernels.arrays import ComplexArray, DeviceArray, FloatArray, IntArray
+from fastfgm_kernels.measures import (
+    GRIDDED_POINTS,
+    GRIDDED_RANKS,
+    NODES,
+    Arguments,
+    Measures,
+    Placement,
+)
 from fastfgm_kernels.protocol import Backend
 
 from ...families.base import Family
 from ...families.compound import CompoundFamily
 from ...families.constant import ConstantFamily
-from ...families.counts import Count
+from ...families.counts import Count, Poisson
 from ...numerics.order_statistics import FGM, rank_masses
 from ..book import Book
 from ..discretization import moments
 from . import sum_tables
-from .rules import FEW_RISKS, Ranks, Resolution, Rule, atom_measures, make_rules
+from .parts import MOST_CLAIMS, Parts, poisson_parts
+from .rules import FEW_RISKS, Ranks, Resolution, Rule, atom_measures, make_rules, no_atoms
+from .sum_atoms import are_scattered
 from .sum_tables import Accuracy, CompoundTable
 from .tabled import with_tables
 
@@ -130,19 +139,29 @@ class _Compounded:
         no_loss = self.severity.cdf(np.zeros((len(low), 1)))
         return self.count.pgf(no_loss - 1 + 0j).real[:, 0]
 
-    def atoms(self, most: int) -> Measures:
-        table = self.table.heaviest_atoms(most)
-        if self.lower is None:
-            return atom_measures(table)
-        above = self.table.sf(np.arange(len(self.rows)), table.amounts)
-        below, order = np.maximum(1 - above - table.masses, 0), len(self.lower.means) + 1
-        return atom_measures(table, rank_masses(table.masses, below, above, order).swapaxes(0, 1))
+    @cached_property
+    def is_in_parts(self) -> bool:
+        """Whether each amount of a claim is listed as a part. A rank would tie them together."""
+        is_few = isinstance(self.count, Poisson) and self.claims.max() <= MOST_CLAIMS
+        is_plain = self.lower is None and not self.table.family.severity.traits.holds_compounds
+        return is_few and is_plain and are_scattered(self.table.claim_atoms)
+
+    def parts(self, most: int) -> Parts:
+        if self.is_in_parts:
+            return poisson_parts(self.rows, self.claims, self.claim.atoms or no_atoms(self.claim))
+        table, masses = self.table.heaviest_atoms(most), None
+        if self.lower is not None:
+            above = self.table.sf(np.arange(len(self.rows)), table.amounts)
+            below, order = np.maximum(1 - above - table.masses, 0), len(self.lower.means) + 1
+            masses = rank_masses(table.masses, below, above, order).swapaxes(0, 1)
+        complete = np.full(len(self.rows), self.table.lists_all_atoms)
+        return Parts(self.rows, atom_measures(table, masses), complete)
 
     def transforms(
         self, backend: Backend, s: Arguments, placement: Placement, atoms: bool, weighted: bool
     ) -> ComplexArray:
         def of(rule: Rule, where: Placement, weighted: bool) -> ComplexArray:
-            measures = (rule.atoms or _no_atoms(rule)) if atoms else rule.measures
+            measures = (rule.atoms or no_atoms(rule)) if atoms else rule.measures
             return backend.download(backend.transforms(measures, where, s, weighted))
 
         negligible = placement.negligible / max(self.claims.max(), 1)
@@ -161,20 +180,18 @@ class _Compounded:
 
 def _work(measures: Measures) -> int:
     """Of one frequency. Among many ranks, each of many points has a mass under only a few."""
-    if measures.ranks <= GRIDDED_RANKS and not len(measures.panel_radii):
-        return (
-            int(np.minimum(np.diff(measures.point_starts), GRIDDED_POINTS).sum()) * measures.ranks
-        )
+    points, panels = np.diff(measures.point_starts), NODES * len(measures.panel_radii)
+    if measures.ranks <= GRIDDED_RANKS and (not panels or points.mean() >= GRIDDED_POINTS):
+        return (int(np.minimum(points, GRIDDED_POINTS).sum()) + panels) * measures.ranks
     if measures.ranks <= FGM or len(measures.points) < _MANY_POINTS * measures.rows:
         return measures.terms * measures.ranks
     of_points = int(np.count_nonzero(measures.point_masses)) // 2 + len(measures.points)
     return of_points + measures.panel_masses.size
 
 
-def _no_atoms(rule: Rule) -> Measures:
-    ranks, size = rule.measures.totals.shape
-    starts = np.zeros(size + 1, np.int64)
-    return Measures.of_points(starts, np.zeros(0), np.zeros((ranks, 0)), np.zeros((ranks, size)))
+def _gridded_points(measures: Measures) -> int:
+    points = np.diff(measures.point_starts)
+    return int(points[points >= GRIDDED_POINTS].sum()) * (measures.ranks <= GRIDDED_RANKS)
 
 
 def _variances(rule: Rule, family: Family) -> FloatArray:
@@ -216,6 +233,8 @@ class Block:
         measures = [rule.measures for rule in plain + of_sums]
         self.terms = sum(map(_work, measures))
         """The work of one frequency, counted in points."""
+        self.gridded_points = sum(map(_gridded_points, measures))
+        """Each is worked on once for a run of frequencies, however long."""
         atoms = [rule.atoms for rule in plain + of_sums if rule.atoms]
         self.atom_terms = sum(map(_work, atoms))
         if self.tables and resolution.risks >= FEW_RISKS:  # only a short book lists their atoms
@@ -310,7 +329,7 @@ class Block:
 
     @cached_property
     def _plain_atoms(self) -> Measures:
-        return Measures.joined([own.rule.atoms or _no_atoms(own.rule) for own in self._plain])
+        return Measures.joined([own.rule.atoms or no_atoms(own.rule) for own in self._plain])
 
     def transforms(
         self,
@@ -358,15 +377,20 @@ class Block:
         """The probability of each row's least value."""
         return np.concatenate([group.lowest_masses() for group in self._groups]).clip(0, 1)
 
-    def atoms(self, most: int) -> tuple[Measures, BoolArray]:
-        """Each row's atoms, and whether they are all there. A random sum may have only `most`."""
-        found = [self._plain_atoms] if self._plain else []
+    def parts(self, most: int) -> Parts:
+        """The rows' atoms. A random sum that is one part may have only `most` of them."""
+        found = [group.parts(most) for group in self._compounded]
+        if self._plain:
+            rows = np.concatenate([group.rows for group in self._plain])
+            found.append(Parts(rows, self._plain_atoms, np.ones(len(rows), bool)))
+        parts = Parts.joined(found)
         of_layers = all(own.lists_all_atoms for own in self.tables if own.accuracy.for_layer)
-        complete = [np.full(len(group.rows), of_layers) for group in self._plain]
-        for group in self._compounded:
-            found.append(group.atoms(most))
-            complete.append(np.full(len(group.rows), of_layers and group.table.lists_all_atoms))
-        return Measures.joined(found), np.concatenate(complete)
+        return parts._replace(complete=parts.complete & of_layers)
+
+    @property
+    def has_endless_parts(self) -> bool:
+        """Whether `parts` would give more atoms for a greater `most`."""
+        return not all(own.is_in_parts or own.table.lists_all_atoms for own in self._compounded)
 
     def claims(self) -> list[Claims]:
         found = [

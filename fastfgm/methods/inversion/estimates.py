@@ -62,7 +62,26 @@ def ripple(window: Window, kind: Kind, x: FloatArray) -> FloatArray:
     if not len(x) or (ripples := window.ripples_near(x)) is None:
         return np.zeros(len(x))
     clearance = float(x.min()) - window.survey.lowest
-    return ripples.error(kind, x, window.terms, clearance) * window.series[0].undamping(x)
+    error = ripples.error(kind, x, window.terms, clearance) * window.series[0].undamping(x)
+    if error.any() and kind in (Kind.BELOW, Kind.ABOVE, Kind.EXCESS):
+        lever = NEARBY * window.wavelength if kind is Kind.EXCESS else 1.0
+        error = np.minimum(error, lever * _unlisted_mass(window, x))
+    return error
+
+
+def _unlisted_mass(window: Window, x: FloatArray) -> FloatArray:
+    """The mass near each x that no list holds, or `inf` where there is no list.
+
+    A ripple only moves mass within a wavelength, and a listed atom is exact whatever it is part of.
+    """
+    found = np.full(len(x), math.inf)
+    for listed, served in window.listed(x):
+        around = (x[served, None] + NEARBY * window.wavelength * np.array([-1, 1])).ravel()
+        above = window.read_series(Kind.ABOVE, around, with_band=False, at_kink=False)[0]
+        above += listed.correction(Kind.ABOVE, around, with_band=False, at_kink=False).value
+        above -= listed.exact(Kind.ABOVE, around)
+        found[served] = np.abs(above[::2] - above[1::2])
+    return found
 
 
 def _roughness(window: Window, kind: Kind, x: FloatArray) -> FloatArray | float:

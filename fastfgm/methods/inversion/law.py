@@ -3,6 +3,7 @@
 import math
 import threading
 from collections.abc import Callable
+from enum import IntEnum
 from functools import cached_property
 from typing import NamedTuple
 
@@ -47,6 +48,15 @@ _REMEDIES = {
     Limit.MEMORY: "that is what the memory limit allows; raise memory_limit (--memory-limit)",
 }
 _ON_A_LATTICE = ". A span (--span) gives the exact sum of the rounded amounts, and is far quicker"
+
+
+class Route(IntEnum):
+    """The windows that a query may use. It moves on to the next when one's floor is too high."""
+
+    CLOSE = 0
+    """One close about its amount if there is one, or else the body's."""
+    BODY = 1
+    TAIL = 2
 
 
 class Trial(NamedTuple):
@@ -132,21 +142,23 @@ class InversionLaw(Law):
     ) -> tuple[FloatArray, FloatArray]:
         """Values of that `shape`, and errors, for queries that start at these amounts.
 
-        The largest amount leads, since its window serves the most others. A query whose error is a
-        window's floor goes on to a window of its own in the nearer tail.
+        The largest amount leads, since its window serves the most others. A query that needs a long
+        series goes on to a window close about it. One whose error is a window's floor goes back to
+        the body's, and from there to a window of its own in the nearer tail.
         """
         count, places = len(places), places.copy()
         value, error = np.zeros((count, *shape)), np.full(count, math.inf)
-        pending, in_tail, moves = np.ones(count, bool), np.zeros(count, bool), np.zeros(count)
+        pending, routes, moves = np.ones(count, bool), np.full(count, Route.CLOSE), np.zeros(count)
         with self._lock:
             self.remedy = Law.remedy
             while pending.any():
                 lead = int(np.where(pending, places, -math.inf).argmax())
-                window = self._window(places[lead], bool(in_tail[lead]))
+                route = Route(routes[lead])
+                window, taken = self._window(places[lead], route)
                 if window is None:
                     pending[lead] = False
                     continue
-                served = pending & window.covers(places) & (in_tail == in_tail[lead])
+                served = pending & window.covers(places) & (routes == route)
                 served[lead] = True
                 at = np.flatnonzero(served)
                 while len(at):
@@ -157,12 +169,17 @@ class InversionLaw(Law):
                     left &= ~met & (trial.places != places[at])
                     floored = trial.floored & ~met & ~left
                     places[at], moves[at] = trial.places, moves[at] + left
-                    pending[at] = ~met & ~(floored & in_tail[at]) & (moves[at] < _MOST_MOVES)
-                    in_tail[at] |= floored
+                    routes[at[floored | (left & (taken is Route.CLOSE))]] = taken + 1
+                    pending[at] = ~met & (routes[at] <= Route.TAIL) & (moves[at] < _MOST_MOVES)
                     blurred = ~(met | left | floored)
                     at = at[blurred]
+                    if not len(at):
+                        break
+                    may_close_in = route < taken and window.is_long
+                    if may_close_in and self._windows.close_in(window, places[at].max()):
+                        break
                     excess = trial.error[blurred] / np.maximum(trial.allowed[blurred], TINY)
-                    if len(at) and not window.improve(places[at], float(excess.max())):
+                    if not window.improve(places[at], float(excess.max())):
                         if window.stopped_by:
                             on_lattice = _ON_A_LATTICE if self.book.is_discrete else ""
                             self.remedy = _REMEDIES[window.stopped_by] + on_lattice
@@ -170,12 +187,15 @@ class InversionLaw(Law):
                         break
         return value, error
 
-    def _window(self, x: float, in_tail: bool) -> Window | None:
-        region = Region.BODY
-        if in_tail:
-            centre = self._body.lowest + self._windows.sketch.typical
-            region = Region.LEFT_TAIL if x < min(self._body.mean, 2 * centre) else Region.RIGHT_TAIL
-        return self._windows.at(x, region)
+    def _window(self, x: float, route: Route) -> tuple[Window | None, Route]:
+        """Also returns the route that it lies on."""
+        if route is Route.CLOSE and (window := self._windows.kept(x, Region.CLOSE)):
+            return window, route
+        if route is not Route.TAIL:
+            return self._windows.at(x, Region.BODY), Route.BODY
+        centre = self._body.lowest + self._windows.sketch.typical
+        region = Region.LEFT_TAIL if x < min(self._body.mean, 2 * centre) else Region.RIGHT_TAIL
+        return self._windows.at(x, region), route
 
     def _on_atoms(self, window: Window, x: FloatArray) -> FloatArray:
         """Amounts that only the origin's round-off has moved off an atom are put back on it."""

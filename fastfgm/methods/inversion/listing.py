@@ -10,7 +10,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from fastfgm_kernels.arrays import PAIR_BYTES, TINY, BoolArray, ComplexArray, FloatArray, IntArray
+from fastfgm_kernels.arrays import PAIR_BYTES, TINY, ComplexArray, FloatArray, IntArray
 from fastfgm_kernels.cpu.outcomes import search
 from fastfgm_kernels.measures import Measures, Placement
 from fastfgm_kernels.protocol import Backend
@@ -19,84 +19,14 @@ from fastfgm_kernels.threads import slices
 from ...numerics.queries import Kind
 from ...numerics.series import FILTER_REACH, Contour, Lattice, Reading, Series
 from ...numerics.tolerances import SAME_AMOUNT
-from ..book import Book
 from ..contraction import Contraction
+from .moves import Moves
 
 _LOCAL_TERMS = 128  # a period of this many last wavelengths holds the atoms and their blur
-_MOST_MASSES = 600_000  # moves times ranks: some 20 MB of them
 _OUTCOMES_AT_ONCE = 2048  # whose own transforms take 4 MiB
 _FAR_FROM_SPENT = 1e-3  # of the effort; a search that takes less is followed by a triple step
 _DEEPEST = 48  # moves in one outcome; with more, no outcome is likely enough to list
 _DEEPENING = 1.3  # the log of the factor by which each search lists lighter outcomes
-_LEAST_COST = 1e-6  # of a move between two equally likely atoms
-_UNSEEN = 1e-18  # if the likeliest outcome is less likely than this, none is worth listing
-
-
-class Moves(NamedTuple):
-    """The likeliest outcome, and each way to move one risk off it to another of its atoms."""
-
-    start: FloatArray
-    """(d,) amounts."""
-    start_masses: FloatArray
-    """(d, ranks): their masses under each rank."""
-    chance: float
-    """The likeliest outcome's, were the risks independent."""
-    owners: IntArray
-    shifts: FloatArray
-    costs: FloatArray
-    """Minus the log of the odds against the likeliest atom."""
-    masses: FloatArray
-    """(moves, ranks)"""
-    log_outcomes: float
-    """The log of the number of all outcomes."""
-    deepest: float
-    """The cost from which some moves are missing, or `inf` if none is."""
-
-
-def find_moves(
-    book: Book, rows: IntArray, atoms: Measures, complete: BoolArray, lean: FloatArray
-) -> Moves | None:
-    """From the atoms of these rows, weighed as if a risk took each rank with the chance in `lean`.
-
-    A row that is not `complete` has only its heaviest atoms.
-    """
-    counts = np.diff(atoms.point_starts)
-    masses = np.broadcast_to(atoms.point_masses.T, (len(atoms.points), len(lean)))
-    if not counts.all():
-        return None
-    likelihood = masses @ lean
-    owner = np.repeat(np.arange(len(rows)), counts)
-    likeliest = np.lexsort((-likelihood, owner))[atoms.point_starts[:-1]]
-    log_chance = book.repeats[rows] @ np.log(np.maximum(likelihood[likeliest], TINY))
-    if log_chance < math.log(_UNSEEN):
-        return None
-    odds = likelihood / likelihood[likeliest][owner]
-    lightest = np.minimum.reduceat(odds, atoms.point_starts[:-1])
-    odds[likeliest] = 0.0
-    others = np.argsort(-odds, kind="stable")[: np.count_nonzero(odds > 0)]
-    copies = book.repeats[rows[owner[others]]]
-    kept = np.cumsum(copies) * len(lean) <= _MOST_MASSES
-    missing = max(lightest[~complete].max(initial=0), odds[others[~kept]].max(initial=0))
-    others, copies = np.repeat(others[kept], copies[kept]), copies[kept]
-    # The risks of a row with repeats each have the same moves.
-    by_row, first_of_row = np.argsort(book.rows, kind="stable"), np.cumsum(book.repeats)
-    copy = np.arange(len(others)) - np.repeat(np.cumsum(copies) - copies, copies)
-    owners = by_row[(first_of_row - book.repeats)[rows[owner[others]]] + copy]
-    starts = likeliest[np.argsort(rows)][book.rows]
-    shifts = atoms.points[others] - atoms.points[likeliest[owner[others]]]
-    costs = np.maximum(-np.log(odds[others]), _LEAST_COST)
-    order = np.argsort(-shifts / costs, kind="stable")
-    return Moves(
-        start=atoms.points[starts],
-        start_masses=masses[starts],
-        chance=math.exp(log_chance),
-        owners=owners[order],
-        shifts=shifts[order],
-        costs=costs[order],
-        masses=masses[others[order]],
-        log_outcomes=float(book.repeats[rows] @ np.log(counts)),
-        deepest=-math.log(missing) if missing else math.inf,
-    )
 
 
 class Outcomes(NamedTuple):
@@ -128,7 +58,7 @@ def _search(moves: Moves, low: float, high: float, effort: Effort) -> tuple[IntA
 
     def within(budget: float) -> tuple[IntArray | None, int]:
         usable = np.flatnonzero(moves.costs <= budget)
-        own = moves.owners[usable], moves.shifts[usable], moves.costs[usable]
+        own = moves.parts[usable], moves.shifts[usable], moves.costs[usable]
         count, visits = search(*own, budget, low, high, int(effort.visits), found)
         if count < 0:
             return None, visits
@@ -149,6 +79,23 @@ def _search(moves: Moves, low: float, high: float, effort: Effort) -> tuple[IntA
     return chosen, min(reached, moves.deepest)
 
 
+def _masses(moves: Moves, chosen: IntArray, contraction: Contraction) -> FloatArray:
+    """Those of some outcomes. Under dependence, each risk is one part."""
+    if contraction.is_independent:
+        return np.asarray(moves.chance * np.append(moves.odds, 1.0)[chosen].prod(axis=1))
+    masses = np.empty(len(chosen))
+    for run in slices(
+        len(chosen), contraction.host.block_bytes // (8 * PAIR_BYTES * moves.start_masses.size)
+    ):
+        factors = np.empty((*moves.start_masses.shape, run.stop - run.start), complex)
+        factors[:] = moves.start_masses[:, :, None]
+        columns, depths = np.nonzero(chosen[run] >= 0)
+        own = chosen[run][columns, depths]
+        factors[moves.risks[own], :, columns] = moves.masses[own]
+        masses[run] = contraction.by_position.value(contraction.host, factors).real
+    return masses
+
+
 def list_outcomes(
     moves: Moves, contraction: Contraction, low: float, high: float, effort: Effort
 ) -> Outcomes:
@@ -157,19 +104,9 @@ def list_outcomes(
     chosen, cost = _search(moves, low - start, high - start, effort)
     sums = start + np.append(moves.shifts, 0.0)[chosen].sum(axis=1)
     order = np.argsort(sums)
-    chosen, masses = chosen[order], np.empty(len(sums))
-    for part in slices(
-        len(chosen), contraction.host.block_bytes // (8 * PAIR_BYTES * moves.start_masses.size)
-    ):
-        factors = np.empty((*moves.start_masses.shape, part.stop - part.start), complex)
-        factors[:] = moves.start_masses[:, :, None]
-        columns, depths = np.nonzero(chosen[part] >= 0)
-        own = chosen[part][columns, depths]
-        factors[moves.owners[own], :, columns] = moves.masses[own]
-        masses[part] = contraction.by_position.value(contraction.host, factors).real
-    return Outcomes(
-        moves, chosen, sums[order], masses, cost == math.inf, moves.chance * math.exp(-cost)
-    )
+    chosen, heaviest_left = chosen[order], moves.chance * math.exp(-cost)
+    masses = _masses(moves, chosen, contraction)
+    return Outcomes(moves, chosen, sums[order], masses, cost == math.inf, heaviest_left)
 
 
 def reach(wavelength: float) -> float:
@@ -263,5 +200,5 @@ class Listing:
         out = np.outer(each.sum(axis=1), moves.start)
         columns, depths = np.nonzero(chosen >= 0)
         own = chosen[columns, depths]
-        np.add.at(out.T, moves.owners[own], (each[:, columns] * moves.shifts[own]).T)
+        np.add.at(out.T, moves.risks[own], (each[:, columns] * moves.shifts[own]).T)
         return out

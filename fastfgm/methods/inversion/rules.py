@@ -5,10 +5,10 @@ all ranks share one set of points and panels, and differ in their masses.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum
 from functools import lru_cache, partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeGuard
 
 import numpy as np
 from fastfgm_kernels.arrays import BoolArray, FloatArray, IntArray
@@ -17,7 +17,9 @@ from fastfgm_kernels.measures import GAUSS_NODES, GAUSS_WEIGHTS, NODES, Measures
 from scipy import special
 
 from ...families.base import Family
+from ...families.mixture import MixtureFamily
 from ...families.records import AtomList
+from ...families.table import table_length
 from ...numerics import panels
 from ...numerics.order_statistics import FGM, rank_cdfs, rank_densities, rank_pmfs, rank_sfs
 from ..discretization.summed_moments import last_kinks
@@ -101,6 +103,7 @@ _FARTHEST_EDGE = 1e100  # in scales, so that its square times a tail is finite
 _LEAST_DECAY = 1e-9  # keeps the branch that is not taken from dividing by 0
 _LIGHTEST_SHARE = 1e-6  # of what is negligible, for all of a row's dropped atoms together
 _KINK_SLACK = 100.0  # leaves a tenth of rtol at each kink; their errors swing about 0, and cancel
+_LONG_TABLE = 16  # atoms, whose panels would be about as many as a smooth risk has
 _RUNGS = 12  # how many further edges are tried at once, in search of the tail's end
 
 
@@ -108,6 +111,8 @@ def make_rules(family: Family, resolution: Resolution) -> list[Rule]:
     """Rules that between them cover each row once."""
     if family.traits.is_discrete:
         return [_atom_rule(family, resolution)]
+    if resolution.ranks is Ranks.RISK and _holds_long_table(family):
+        return [_mixture_rule(family, resolution)]
     rules: list[Rule] = []
     rest = np.arange(family.size)
     if has_smooth_quantile(family) and resolution.risks >= FEW_RISKS and not resolution.tilted:
@@ -116,6 +121,38 @@ def make_rules(family: Family, resolution: Resolution) -> list[Rule]:
         rules.append(panel_rule(family.take(rest) if rules else family, resolution))
         rules[-1] = rules[-1]._replace(rows=rest)
     return rules
+
+
+def _holds_long_table(family: Family) -> TypeGuard[MixtureFamily]:
+    return isinstance(family, MixtureFamily) and any(
+        own.traits.is_discrete and table_length(own) > _LONG_TABLE for own in family.components
+    )
+
+
+def _mixture_rule(family: MixtureFamily, resolution: Resolution) -> Rule:
+    """From its components' rules, since one fit to its cdf would take a panel for each atom."""
+    reach = resolution.reach + float(family.rough_quantiles(0.5)[0])
+    rules = [make_rules(own, replace(resolution, reach=reach))[0] for own in family.components]
+    weights = np.array(family.weights)
+    measures = Measures.joined([own.measures for own in rules]).mixed(weights)
+    mixed = Measures.joined([own.atoms or no_atoms(own) for own in rules]).mixed(weights)
+    atoms = atom_measures(AtomList(mixed.points[None], mixed.point_masses))
+    means, variances, beyond, misses = np.hstack(
+        [[own.means[0], own.variances, own.beyond, own.misses] for own in rules]
+    )
+    true_means = means + beyond
+    with np.errstate(invalid="ignore"):  # an infinite mean leaves the variance unknown
+        variances += (true_means - weights @ true_means) ** 2
+    mean, variance, beyond, miss = (np.array([means, variances, beyond, misses]) @ weights)[:, None]
+    measures = measures._replace(totals=np.ones((1, 1)))
+    return Rule(np.zeros(1, np.int64), measures, atoms, mean[None], variance, beyond, miss)
+
+
+def no_atoms(rule: Rule) -> Measures:
+    """Empty measures, for the same rows and ranks."""
+    ranks, size = rule.measures.totals.shape
+    starts = np.zeros(size + 1, np.int64)
+    return Measures.of_points(starts, np.zeros(0), np.zeros((ranks, 0)), np.zeros((ranks, size)))
 
 
 def _by_rank(v: FloatArray, resolution: Resolution) -> FloatArray:

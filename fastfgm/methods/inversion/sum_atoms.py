@@ -71,6 +71,20 @@ def only_amount(atoms: AtomList) -> FloatArray | None:
     return None if (held & (atoms.amounts < largest[:, None])).any() else largest
 
 
+def _short_span(amounts: FloatArray) -> float | None:
+    """That of a lattice which holds these rising amounts in few enough cells."""
+    span = common_span(amounts)
+    return span if span and amounts[-1] / span < _MOST_CELLS else None
+
+
+def are_scattered(claims: AtomList) -> bool:
+    """Whether some row has several amounts on no short lattice, so that its sums are endless."""
+    if only_amount(claims) is not None:
+        return False
+    held = (amounts[masses > _UNSEEN_CLAIM] for amounts, masses in zip(*claims, strict=True))
+    return any(own.any() and _short_span(own) is None for own in held)
+
+
 def sum_atoms(count: Count, claims: AtomList, most: int = _USUAL_LIST) -> SumAtoms:
     """The atoms of each row's sum, from those of one claim: all, or the `most` heaviest."""
     split = zero_and_rest(claims)
@@ -96,8 +110,7 @@ def _of_one_row(count: Count, claims: AtomList, numbers: FloatArray, most: int) 
     """All tables here are flat. numbers[n] is the chance of n atoms above 0 and no other claim."""
     held = claims.masses > _UNSEEN_CLAIM
     amounts, masses = claims.amounts[held], claims.masses[held]
-    span = common_span(amounts)
-    if span and amounts[-1] / span < _MOST_CELLS:
+    if span := _short_span(amounts):
         claim = np.bincount(np.rint(amounts / span).astype(np.int64), masses).astype(float)[None]
         found = coefficients(count.pgf, claim, _least_length(count, claim))
         if found is not None:

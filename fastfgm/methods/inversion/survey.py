@@ -5,15 +5,16 @@ from functools import cached_property
 
 import numpy as np
 from fastfgm_kernels.arrays import FloatArray
-from fastfgm_kernels.measures import Arguments, Measures
+from fastfgm_kernels.measures import Arguments
 
 from ...numerics.divisors import common_span
 from ...numerics.order_statistics import rank_cdfs
 from ...numerics.series import Lattice
 from ..sketch import Sketch
-from . import listing
 from .blocks import Block
 from .claim_sample import Lean, Sample, pooled, sample_claims
+from .moves import Moves, find_moves
+from .parts import Parts
 from .planning import LOG_NEGLIGIBLE, Growth, centres_below_the_mean
 from .transform import AT_MEANS, Centres, SumTransform
 
@@ -35,7 +36,7 @@ class Survey:
         self.transform, self.sketch, self.book = transform, sketch, transform.book
         self.risks, self.resolution = transform.risks, transform.resolution
         self.lowest, self.highest = self.book.support
-        self._moves: dict[Lean, tuple[int, listing.Moves | None]] = {}
+        self._moves: dict[Lean, tuple[float, Moves | None]] = {}
         self._samples: dict[Lean, Sample | None] = {}
 
     @cached_property
@@ -171,19 +172,19 @@ class Survey:
         span = None if None in spans else common_span(np.array(spans))
         return Lattice(math.fsum(origins), span) if span else None
 
-    def moves(self, x: float, most: int) -> listing.Moves | None:
+    def moves(self, x: float, most: int) -> Moves | None:
         """For listing the atoms near x, if any is likely enough.
 
         Compound risks with endless atoms offer about `most` of them in all.
         """
         lean = self.lean(x)
         earlier, moves = self._moves.get(lean, (0, None))
-        if not earlier or (moves and moves.deepest < math.inf and most > earlier):
+        if not earlier or (moves and most > earlier):
             each = most // len(self.book.repeats)
-            found = self.risks.each_block(lambda own: (own.rows, *own.atoms(each)))
-            rows, atoms, complete = zip(*found, strict=True)
-            joined = np.concatenate(rows), Measures.joined(atoms), np.concatenate(complete)
-            self._moves[lean] = most, listing.find_moves(self.book, *joined, np.array(lean))
+            parts = Parts.joined(self.risks.each_block(lambda block: block.parts(each)))
+            can_grow = any(self.risks.each_block(lambda block: block.has_endless_parts))
+            found = find_moves(self.book, parts, np.array(lean))
+            self._moves[lean] = most if can_grow else math.inf, found
         return self._moves[lean][1]
 
     def claims(self, x: float) -> Sample | None:

@@ -27,6 +27,9 @@ from fastfgm_kernels.threads import keep_freed_memory, slices
 
 from ... import progress
 from ...dispatch import Dispatcher, Job
+from ...families.base import Family
+from ...families.compound import CompoundFamily
+from ...families.pooled import PooledFamily
 from ...families.table import table_length
 from ...numerics.order_statistics import FGM
 from ..book import Book
@@ -50,6 +53,7 @@ _MATRICES_SHARE = 1 / 16  # of what may be kept, for transfer matrices that the 
 _MOST_SPECTRA = 256 << 20  # bytes; more at once would be no faster
 _CACHED_PAIRS = 4 << 20  # bytes of one block's transforms that are made at once
 _NANOSECONDS = 0.35  # for one term at one frequency, or for one multiplication in a contraction
+_NANOSECONDS_A_POINT = 100  # to put one on a grid, in a row of very many
 _NANOSECONDS_A_CELL = 20  # FASTFGM_GPU_THRESHOLD counts work in a lattice's cells
 _SHORT_WORK = 1e5  # nanoseconds; BLAS wakes no thread for less
 _TERM_BYTES, _BLOCK_LAUNCHES = 12, 25  # on a GPU: a mass and half of an amount, and one block
@@ -65,6 +69,15 @@ class Centres(NamedTuple):
 
 
 AT_MEANS = Centres(None, math.inf)
+
+
+def _listed_terms(family: Family) -> int:
+    """How many amounts or events each row lists, in itself or in its claims."""
+    if isinstance(family, PooledFamily):
+        return len(family.weights)
+    if isinstance(family, CompoundFamily):
+        return _listed_terms(family.severity)
+    return table_length(family) or sum(map(_listed_terms, family.parts))
 
 
 class Store:
@@ -101,7 +114,7 @@ class RiskTransforms:
         terms = np.empty(len(book.repeats))
         for rows, family in book.groups:
             plain = _TERMS_OF_A_SUM if family.traits.holds_compounds else _TERMS_OF_A_RISK
-            terms[rows] = max(plain, table_length(family))
+            terms[rows] = max(plain, _listed_terms(family))
         terms *= _TAIL_TERMS if resolution.tilted else 1
         more_ranks, advice = resolution.order / FGM, "give a span"
         if more_ranks > 1:  # each has its masses, and a density needs more panels to follow them
@@ -126,7 +139,7 @@ class RiskTransforms:
         means, beyond, misses, shifts = np.zeros((4, len(terms)))
         gaps = np.zeros((len(terms), resolution.order))
         self._summary = Summary(means, beyond, gaps, misses, shifts)
-        self._terms = np.zeros((2, len(self.members)))
+        self._terms = np.zeros((3, len(self.members)))
         self._built = np.zeros(len(self.members), bool)
         self.reads_tables = False
 
@@ -140,7 +153,8 @@ class RiskTransforms:
         if not self._built[number]:
             for whole, part in zip(self._summary, block.summary, strict=True):
                 whole[block.rows] = part
-            self._terms[:, number], self._built[number] = (block.terms, block.atom_terms), True
+            self._terms[:, number] = block.terms, block.atom_terms, block.gridded_points
+            self._built[number] = True
             if block.reads_tables:
                 self.reads_tables = True
         return block
@@ -177,6 +191,11 @@ class RiskTransforms:
     def terms(self, atoms: bool) -> float:
         """The work of one frequency in the blocks that have been built."""
         return float(self._terms[int(atoms)].sum())
+
+    @property
+    def starting_work(self) -> float:
+        """About how many nanoseconds those blocks take for a run of frequencies, however short."""
+        return _NANOSECONDS_A_POINT * float(self._terms[2].sum())
 
     @property
     def tolerance(self) -> float:

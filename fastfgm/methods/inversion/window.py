@@ -22,7 +22,7 @@ from . import listing
 from .grain import Grain
 from .planning import Growth
 from .ripples import Ripples
-from .rules import Resolution
+from .rules import FEW_RISKS, Resolution
 from .survey import Survey
 
 JUST_UNDER = 1 - 10 * SAME_AMOUNT
@@ -76,7 +76,12 @@ def _power_of_two(least: float) -> int:
 
 class Window:
     def __init__(
-        self, plan: Plan, survey: Survey, surveys: Callable[[Resolution], Survey], effort: float
+        self,
+        plan: Plan,
+        survey: Survey,
+        surveys: Callable[[Resolution], Survey],
+        effort: float,
+        least_terms: float = _FEWEST_TERMS,
     ) -> None:
         """`surveys` gives the survey at another resolution, should the series outgrow this one."""
         self.plan, self.survey, self._surveys, self._effort = plan, survey, surveys, effort
@@ -92,11 +97,13 @@ class Window:
         self.stopped_by: Limit | None = None
         """What kept the series from growing, if anything has."""
         # The filter is continued to complex frequencies, and must stay tame there.
-        terms = max(
-            _FEWEST_TERMS, _power_of_two(2 * abs(self.contour.damping) * self.contour.period)
-        )
-        terms = max(terms, _power_of_two(self._terms_for_modes()))
+        tame = 2 * abs(self.contour.damping) * self.contour.period
+        terms = _power_of_two(max(least_terms, tame, self._terms_for_modes()))
         while terms < _MOST_FREE_TERMS and self._work(2 * terms) < _FREE_WORK:
+            terms *= 2
+        # A short book of long tables is rough, and each step to a longer series has a fixed cost.
+        fixed = survey.risks.starting_work if survey.book.d < FEW_RISKS else 0.0
+        while self._work(2 * terms) < fixed and self._fits(2 * terms):
             terms *= 2
         self._grow(terms)
 
@@ -155,7 +162,7 @@ class Window:
     def _grow(self, terms: int) -> None:
         if (frequency := self.contour.frequency(terms)) > self.survey.resolution.frequency:
             finer = replace(self.survey.resolution, frequency=_HEADROOM * frequency)
-            if not self.survey.is_discrete or self.survey.risks.reads_tables:
+            if not self.survey.book.is_discrete or self.survey.risks.reads_tables:
                 self.survey, self._ripples = self._surveys(finer), {}
                 self.chunks = {False: [], True: []}
                 self.centres, self.origin = self.survey.centres(self.plan.top, self.contour.damping)
@@ -192,6 +199,11 @@ class Window:
         return (x >= self.plan.bottom) & (x <= self.plan.top)
 
     # Improving it
+
+    @property
+    def is_long(self) -> bool:
+        """Whether more terms would cost more than planning another window does."""
+        return self.terms >= _SURE_TERMS and not (self._is_discrete and self.atoms_are_exact)
 
     def _fits(self, terms: int) -> bool:
         return _TERM_BYTES * terms <= self.survey.risks.room.series
@@ -292,14 +304,21 @@ class Window:
             )
         return found
 
-    def read_alike(self, kind: Kind, x: FloatArray, with_band: bool, at_kink: bool) -> Reading:
-        """For amounts that are all at kinks, or all taken not to be."""
+    def read_series(
+        self, kind: Kind, x: FloatArray, with_band: bool, at_kink: bool
+    ) -> tuple[FloatArray, list[ComplexArray]]:
+        """The value with every atom blurred, listed or not, and each series' band."""
         value = self.contour.offset(kind, x - self.origin, 1.0, self.survey.mean - self.origin)
         bands = []
         for series in self.series:
             own, band = series.read(kind, x, with_band, at_kink)
             value += own
             bands.append(band)
+        return value, bands
+
+    def read_alike(self, kind: Kind, x: FloatArray, with_band: bool, at_kink: bool) -> Reading:
+        """For amounts that are all at kinks, or all taken not to be."""
+        value, bands = self.read_series(kind, x, with_band, at_kink)
         for listed, served in self.listed(x):
             own, band = listed.correction(kind, x[served], with_band, at_kink)
             value[served] += own

@@ -6,6 +6,7 @@ from dataclasses import replace
 from enum import Enum
 from functools import cached_property
 
+import numpy as np
 from fastfgm_kernels.measures import Arguments
 
 from ...dispatch import Dispatcher
@@ -46,11 +47,17 @@ _TAIL_WIDTH = 2.0  # over the damping: a tail's window reaches to where round-of
 _THINNEST_GUESS, _THICKEST_GUESS = 1e-8, 0.1  # tails for which the sketch is of any use
 _GUESS_MARGIN = 1.1  # a window reaches far under its top, and hardly past it
 _WIDER = 1.5  # about the spread of a risk at its highest rank, over its own
+# A close window serves one tail, not all down to BODY_TAIL, so it bears far more damping.
+_CLOSE_RANGE = 2.0  # as _RANGE
+_CLOSE_ALIASING = 0.05  # of rtol × the tail
+_CLOSE_GAIN = 13.0  # the log of the most by which its round-off is magnified
+_CLOSE_SAVING = 2.0  # its period is at least this many times shorter, and its budget so much less
 _MOST_WINDOWS, _MOST_SURVEYS = 12, 4  # kept; enough for a plot's range and both tails
 
 
 class Region(Enum):
     BODY = "body"
+    CLOSE = "close about an amount in the body"
     LEFT_TAIL = "left tail"
     RIGHT_TAIL = "right tail"
 
@@ -127,23 +134,63 @@ class Windows:
             guess = max(guess, body.mean + body.shared_rise(tail) + within)
         return min(guess, body.highest)
 
-    def at(self, x: float, region: Region) -> Window | None:
-        """A window that covers x. None if a tail's window would be no better than the body's."""
+    def kept(self, x: float, region: Region) -> Window | None:
+        """The latest window on that region that covers x."""
         for own, window in reversed(self._windows):
             if own is region and window.plan.bottom <= x <= window.plan.top:
                 self.latest = window
                 return window
-        while len(self._windows) >= _MOST_WINDOWS or (
-            sum(window.nbytes for _, window in self._windows) > self._room.windows
-        ):
-            self._windows.pop(0)[1].close()
-        self.latest = None
+        return None
+
+    def at(self, x: float, region: Region) -> Window | None:
+        """A window that covers x. None if a tail's window would be no better than the body's."""
+        if window := self.kept(x, region):
+            return window
+        self._make_room()
         planned = self._plan_body(x) if region is Region.BODY else self._plan_tail(x, region)
         if planned is None:
             return None
         self.latest = Window(*planned, self.survey, self.effort)
         self._windows.append((region, self.latest))
         return self.latest
+
+    def close_in(self, wide: Window, x: float) -> bool:
+        """Say whether a close window covers x, having made one if it would save terms.
+
+        A rough sum needs short waves, and their number goes as the period. That of a window on
+        the body is three to thirty times the amount, where one and a half would do.
+        """
+        if self.kept(x, Region.CLOSE):
+            return True
+        above = float(wide.probabilities(Kind.ABOVE, np.array([x]))[0])
+        tail, survey, growth = min(above, 1 - above), wide.survey, wide.plan.growth
+        low = growth.lower_quantile(LOG_NEGLIGIBLE)
+        if not (tail >= BODY_TAIL and x > low):
+            return False
+        top = x + (x - low) * _TOP_ROOM
+        aliasing = max(_CLOSE_ALIASING * self.rtol * tail / above, EPSILON)
+        gain = min(self._log_gain(survey, tail), _CLOSE_GAIN)
+        contour = body_contour(growth, top, math.log(aliasing), gain)
+        if contour.period * _CLOSE_SAVING > wide.contour.period:
+            return False
+        self._make_room()
+        plan = Plan(contour, growth, low + (top - low) / _CLOSE_RANGE, top)
+        terms = contour.period / wide.wavelength
+        self.latest = Window(plan, survey, self.survey, self.effort / _CLOSE_SAVING, terms)
+        self._windows.append((Region.CLOSE, self.latest))
+        return True
+
+    def _make_room(self) -> None:
+        while len(self._windows) >= _MOST_WINDOWS or (
+            sum(window.nbytes for _, window in self._windows) > self._room.windows
+        ):
+            self._windows.pop(0)[1].close()
+        self.latest = None
+
+    def _log_gain(self, survey: Survey, tail: float) -> float:
+        """How far round-off may be magnified, if a tail that thin is to meet the tolerance."""
+        round_off = EPSILON * math.sqrt(survey.round_off_growth)
+        return max(math.log(_ROUND_OFF_SHARE * self.rtol * tail / round_off), _LOG_GAINS[0])
 
     def _plan_body(self, x: float) -> tuple[Plan, Survey]:
         survey = self.body(x)
@@ -153,10 +200,9 @@ class Windows:
             low = max(survey.lowest, x - (growth.origin - low))
         top = x + (x - low) * _TOP_ROOM
         aliasing = max(_ALIASING_SHARE * self.rtol * 10 * BODY_TAIL, EPSILON)
-        round_off = EPSILON * math.sqrt(survey.round_off_growth)
-        gain = math.log(_ROUND_OFF_SHARE * self.rtol * BODY_TAIL / round_off)
-        gain = min(gain, _CONCENTRATED_GAIN if top - low < low - survey.lowest else _LOG_GAINS[1])
-        contour = body_contour(growth, top, math.log(aliasing), max(gain, _LOG_GAINS[0]))
+        most = _CONCENTRATED_GAIN if top - low < low - survey.lowest else _LOG_GAINS[1]
+        gain = min(self._log_gain(survey, BODY_TAIL), most)
+        contour = body_contour(growth, top, math.log(aliasing), gain)
         return Plan(contour, growth, low + (top - low) / _RANGE, top), survey
 
     def _plan_tail(self, x: float, region: Region) -> tuple[Plan, Survey] | None:

@@ -135,6 +135,10 @@ class CpuBackend:
             )
 
         self.map(fill, points.groups(measures, placement, s.count - first))
+        if len(measures.panel_radii):
+            out[:, :, first:] += self.transforms(
+                measures.without_points(), placement._replace(less=0.0), s[first:], weighted
+            )
         return out
 
     def _transform_by_terms(

@@ -19,9 +19,9 @@ def search(
 ) -> tuple[int, int]:
     """List the sets of moves whose shifts add up to between `low` and `high`.
 
-    Move i takes risk owners[i] from its likeliest atom to one that is shifts[i] higher and
-    exp(costs[i]) times less likely. Moves come in falling order of shift over cost. A set moves a
-    risk once at most, and costs `budget` at most. Each fills a row of `found`, which ends in -1s.
+    Move i takes owners[i] from its likeliest atom to one that is shifts[i] higher and
+    exp(costs[i]) times less likely. Moves come in falling order of shift over cost. A set moves an
+    owner once at most, and costs `budget` at most. Each fills a row of `found`, which ends in -1s.
 
     Returns the number of sets, or -1 if `found` or `most_visits` was too small, and the visits.
     """

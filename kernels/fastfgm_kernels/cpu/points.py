@@ -2,21 +2,20 @@
 
 With j = a × side + b, exp(-s_j y) is one factor in a times one in b. So the sum over a row's points
 is the product of two thin matrices, and BLAS takes it several times as fast as a loop would.
-A row of thousands of points goes through FFTs instead.
+A row of hundreds of points goes through `gridding` instead.
 """
 
 import math
 
 import numpy as np
-import scipy.fft
 
 from ..arrays import ComplexArray, IntArray
 from ..measures import GRIDDED_POINTS, GRIDDED_RANKS, Arguments, Measures, Placement
 from ..threads import slices
+from . import gridding
 
 _LONG_RUN = 1024  # frequencies, from which the two factors cost little beside their product
 _FAR_OUT = 256  # steps from s = 0, past which a transform is no longer close to 1
-_TAYLOR_TERMS = 17  # of exp(-i x) for |x| ≤ π / 4, which leaves 5e-17
 _POINTS_A_RUN, _WAVES_A_RUN = 96, 256  # their waves fill a quarter of a core's cache
 _CACHED = 2**16  # entries in a factor or a product, so that they stay in a core's cache
 
@@ -25,11 +24,13 @@ def first_suited(measures: Measures, s: Arguments) -> int:
     """The place in `s` from which this file takes over, or its length if it never does.
 
     Near s = 0 the other kernel is needed, since it keeps the digits of the transform less 1.
+    It also takes any panels, and a few points beside those are not worth a second pass.
     """
-    if not s.step or len(measures.panel_radii):
+    has_many = len(measures.points) >= GRIDDED_POINTS * measures.rows
+    if not s.step or (len(measures.panel_radii) and not has_many):
         return s.count
     first = 0 if abs(s.first) >= abs(s.step) * _FAR_OUT else _FAR_OUT
-    is_long = s.count - first >= _LONG_RUN or len(measures.points) >= GRIDDED_POINTS * measures.rows
+    is_long = s.count - first >= (_FAR_OUT if has_many else _LONG_RUN)
     return min(first, s.count) if is_long else s.count
 
 
@@ -76,26 +77,12 @@ def _of_many_ranks(
 def _gridded(
     measures: Measures, placement: Placement, s: Arguments, weighted: bool, result: int
 ) -> ComplexArray:
-    """(ranks, F). Each point goes to an even grid, and Taylor's series moves it back."""
-    assert s.step is not None
+    """(ranks, F)."""
     own = slice(*measures.point_starts[placement.rows[result] :][:2])
-    amounts, middle = measures.points[own], s.count // 2
+    amounts = measures.points[own]
     y = (amounts - placement.centres[result]) * placement.scales[result]
-    length, k = scipy.fft.next_fast_len(2 * s.count), np.arange(s.count) - middle
-    places = y * (s.step.imag * length / (2 * math.pi))
-    cells, offsets = (np.rint(places) % length).astype(np.int64), places - np.rint(places)
-    waves = np.exp(-(s.first + middle * s.step) * y) * (amounts if weighted else 1)
-    out = np.full((measures.ranks, s.count), -placement.less, complex)
-    for total, masses in zip(out, measures.point_masses[:, own] * waves, strict=True):
-        factor = np.ones(s.count, complex)
-        for n in range(1, _TAYLOR_TERMS + 1):
-            grid = np.bincount(cells, masses.real, length) + 1j * np.bincount(
-                cells, masses.imag, length
-            )
-            total += factor * scipy.fft.fft(grid, overwrite_x=True)[k]
-            factor *= k * (-2j * math.pi / (length * n))
-            masses *= offsets
-    return out
+    masses = measures.point_masses[:, own] * (amounts if weighted else 1)
+    return np.stack([gridding.transform(y, rank, s) for rank in masses]) - placement.less
 
 
 def transforms(
