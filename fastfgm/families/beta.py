@@ -25,12 +25,14 @@ class BetaFamily(Family):
         return _upper_tail(self.a, self.b, self._part(x))
 
     def pdf(self, x: FloatArray) -> FloatArray:
-        part = x / self.scale
-        is_inside = part < 1
-        logs = np.log1p(-part * is_inside) * (self.b - 1)
-        logs += (np.log(np.maximum(x, TINY)) - np.log(self.scale)) * (self.a - 1)
-        logs -= special.betaln(self.a, self.b) + np.log(self.scale)
-        return np.asarray(np.exp(logs, out=np.zeros(logs.shape), where=is_inside))
+        """In place where it can be, since an event table asks for millions of values."""
+        logs = x / -self.scale
+        is_outside = logs <= -1
+        logs[is_outside] = 0.0
+        logs = np.log1p(logs, out=logs) * (self.b - 1)
+        logs += np.log(np.maximum(x, TINY)) * (self.a - 1)
+        logs -= special.betaln(self.a, self.b) + self.a * np.log(self.scale)
+        return np.asarray(np.exp(logs, out=np.zeros(logs.shape), where=~is_outside))
 
     def support(self) -> Interval:
         return Interval(0.0, self.scale)

@@ -11,10 +11,13 @@ In the order in which a query meets them:
     shares      each risk's part in such a value
     planning    the damping and period of that series, from Chernoff bounds
     listing     the likely atoms near an amount, which the series would blur
+    moves       the outcomes that it searches, as moves from the likeliest one
+    parts       the atoms that those are made of
     ripples     steps in the sum that are finer than the series can see
     grain       how coarse the atoms are that are too many to list
     claim_sample  the single claims, from which both of those are foreseen
     transform   the contraction of the risks' transforms, block by block
+    risk_transforms  the risks' own, and their division into blocks
     blocks      the transforms of a few thousand risks
     rules       one family of risks as points and panels
     scores      quantiles for the rule that a long book's smooth risks share

@@ -25,6 +25,7 @@ from ...numerics.order_statistics import FGM, rank_masses
 from ..book import Book
 from ..discretization import moments
 from . import sum_tables
+from .memory import Store
 from .parts import MOST_CLAIMS, Parts, poisson_parts
 from .rules import FEW_RISKS, Ranks, Resolution, Rule, atom_measures, make_rules, no_atoms
 from .sum_atoms import are_scattered
@@ -38,6 +39,7 @@ _SHIFT_SHARE = 3.0  # the tables' shifts add as a root sum of squares, to this m
 _LOWER_FLOOR = 2e-2  # over the order: the lower ranks' tails go as the square of the table's
 _FEW_ATOMS = 32  # about as many as cost what one complex exponential does
 _MANY_POINTS = 200  # in a row; such a sum needs a long series, which takes them by matrix products
+_KEPT_A_POINT = 64  # bytes; a series much longer than a table costs little more for its points
 _NEGLIGIBLE_TERM = 1e-21  # beside a transform of about 1, even a million such terms are round-off
 
 
@@ -109,6 +111,11 @@ class _Compounded:
     lower: Rule | None
 
     @cached_property
+    def _kept(self) -> Store:
+        """The claims' transforms, which shares need twice more, if they are of long tables."""
+        return Store(_KEPT_A_POINT * _gridded_points(self.claim.measures))
+
+    @cached_property
     def claims(self) -> FloatArray:
         return np.asarray(np.ravel(self.count.mean()) + np.zeros(len(self.rows)))
 
@@ -166,7 +173,11 @@ class _Compounded:
 
         negligible = placement.negligible / max(self.claims.max(), 1)
         uncentred = placement._replace(centres=0 * placement.centres, negligible=negligible)
-        less_one = of(self.claim, uncentred._replace(less=1.0), False)[:, 0]
+        less_one = self._kept.get(key := (s, atoms, backend.name))
+        if not isinstance(less_one, np.ndarray):
+            less_one = of(self.claim, uncentred._replace(less=1.0), False)[:, 0]
+            if not weighted:  # which allows for leaving out more
+                self._kept.keep(key, less_one, less_one.nbytes)
         centring = np.outer(placement.centres, s.values)
         own = (self.count.pgf_slope if weighted else self.count.pgf)(less_one, centring)
         if weighted:
@@ -240,6 +251,7 @@ class Block:
         if self.tables and resolution.risks >= FEW_RISKS:  # only a short book lists their atoms
             self._forget_tables()
         self.nbytes = sum(2 * own.nbytes for own in measures) + sum(t.nbytes for t in self.tables)
+        self.nbytes += _KEPT_A_POINT * self.gridded_points * bool(self._compounded)
 
     @property
     def _groups(self) -> list[_Plain | _Compounded]:

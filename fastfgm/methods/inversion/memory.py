@@ -1,5 +1,8 @@
 """How the memory limit is shared among the things that inversion holds."""
 
+import math
+import threading
+from collections.abc import Hashable
 from typing import NamedTuple
 
 from ...settings import Settings
@@ -32,3 +35,25 @@ class Room(NamedTuple):
         settings.reserve(_ROW_BYTES * rows / _ROWS_SHARE, what, advice)
         free = settings.memory_limit - _ROW_BYTES * rows
         return cls(free / 4, free / 8, free / 2, free / 4, free / 6)
+
+
+class Store:
+    """Results that are worth keeping, for as long as they fit in `room` bytes."""
+
+    def __init__(self, room: float) -> None:
+        self.room, self.used = room, 0
+        self._held: dict[Hashable, object] = {}
+        self._lock = threading.Lock()
+
+    def get(self, key: Hashable) -> object:
+        return self._held.get(key)
+
+    def keep(self, key: Hashable, value: object, size: int, room: float = math.inf) -> None:
+        with self._lock:
+            if self.used + size <= min(self.room, room):
+                self._held[key] = value
+                self.used += size
+
+    def clear(self) -> None:
+        with self._lock:
+            self._held, self.used = {}, 0

@@ -16,7 +16,8 @@ from .claim_sample import Lean, Sample, pooled, sample_claims
 from .moves import Moves, find_moves
 from .parts import Parts
 from .planning import LOG_NEGLIGIBLE, Growth, centres_below_the_mean
-from .transform import AT_MEANS, Centres, SumTransform
+from .risk_transforms import AT_MEANS, Centres
+from .transform import SumTransform
 
 _CONCENTRATED = 6.0  # spreads from the lowest sum to the mean; with fewer, that sum is bound enough
 _GENTLEST = 0.35  # over the spread: the first real argument, at which K(t) is still nearly 0

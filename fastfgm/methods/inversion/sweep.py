@@ -20,7 +20,8 @@ from ..contraction import Contraction
 from ..law import Law
 from . import quantiles
 from .estimates import estimate
-from .transform import Centres, RiskTransforms, SumTransform
+from .risk_transforms import Centres, RiskTransforms
+from .transform import SumTransform
 from .window import Window
 from .windows import BODY_TAIL, Region, Windows
 

@@ -16,11 +16,12 @@ from ...numerics.tolerances import EPSILON
 from ..book import Book
 from ..contraction import Contraction
 from ..sketch import sketch_of
-from .memory import Room
+from .memory import Room, Store
 from .planning import LOG_NEGLIGIBLE, Growth, body_contour, tail_contour
+from .risk_transforms import RiskTransforms
 from .rules import FEW_RISKS, Ranks, Resolution
 from .survey import Survey
-from .transform import RiskTransforms, Store, SumTransform
+from .transform import SumTransform
 from .window import Plan, Window
 
 BODY_TAIL = 1e-4
