@@ -28,6 +28,9 @@ Up to here Gauss's rule is exact to round-off. Below here the terms by parts wou
 GRIDDED_POINTS = 256
 """On the CPU, a long run of frequencies costs no more for a row of more points than this."""
 
+GRIDDED_PANELS = 192
+"""Nor for a row of more panels than this, since most of them are then narrow."""
+
 GRIDDED_RANKS = 4
 """That holds up to this many ranks. With more, each point has mass under only a few of them."""
 
@@ -104,17 +107,6 @@ class Measures(NamedTuple):
             panel_masses=self.panel_masses * of_panels[:, None],
         )
 
-    def without_points(self) -> "Measures":
-        """The panels alone, each measure's total being what they hold."""
-        owners = np.repeat(np.arange(self.rows), np.diff(self.panel_starts))
-        totals = [np.bincount(owners, own, self.rows) for own in self.panel_masses.sum(axis=2)]
-        return self._replace(
-            totals=np.array(totals, float),
-            point_starts=np.zeros_like(self.point_starts),
-            points=np.zeros(0),
-            point_masses=np.zeros((self.ranks, 0)),
-        )
-
     @property
     def rows(self) -> int:
         return len(self.point_starts) - 1
@@ -126,6 +118,12 @@ class Measures(NamedTuple):
     @property
     def nbytes(self) -> int:
         return sum(array.nbytes for array in self)
+
+    @property
+    def is_gridded(self) -> bool:
+        """Whether its rows are so long, on average, that the CPU takes them by FFTs."""
+        share = len(self.points) / GRIDDED_POINTS + len(self.panel_radii) / GRIDDED_PANELS
+        return share >= self.rows and self.ranks <= GRIDDED_RANKS
 
     @property
     def terms(self) -> int:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from fastfgm_kernels.arrays import ComplexArray, DeviceArray, FloatArray, IntArray
 from fastfgm_kernels.measures import (
+    GRIDDED_PANELS,
     GRIDDED_POINTS,
     GRIDDED_RANKS,
     NODES,
@@ -191,9 +192,10 @@ class _Compounded:
 
 def _work(measures: Measures) -> int:
     """Of one frequency. Among many ranks, each of many points has a mass under only a few."""
-    points, panels = np.diff(measures.point_starts), NODES * len(measures.panel_radii)
-    if measures.ranks <= GRIDDED_RANKS and (not panels or points.mean() >= GRIDDED_POINTS):
-        return (int(np.minimum(points, GRIDDED_POINTS).sum()) + panels) * measures.ranks
+    if measures.is_gridded or (measures.ranks <= GRIDDED_RANKS and not len(measures.panel_radii)):
+        points = np.minimum(np.diff(measures.point_starts), GRIDDED_POINTS)
+        panels = np.minimum(np.diff(measures.panel_starts), GRIDDED_PANELS)
+        return int((points + NODES * panels).sum()) * measures.ranks
     if measures.ranks <= FGM or len(measures.points) < _MANY_POINTS * measures.rows:
         return measures.terms * measures.ranks
     of_points = int(np.count_nonzero(measures.point_masses)) // 2 + len(measures.points)
@@ -201,8 +203,7 @@ def _work(measures: Measures) -> int:
 
 
 def _gridded_points(measures: Measures) -> int:
-    points = np.diff(measures.point_starts)
-    return int(points[points >= GRIDDED_POINTS].sum()) * (measures.ranks <= GRIDDED_RANKS)
+    return measures.terms * measures.ranks * measures.is_gridded
 
 
 def _variances(rule: Rule, family: Family) -> FloatArray:

@@ -17,6 +17,7 @@ from . import (
     erlang,
     laplace,
     markov,
+    narrow_panels,
     nodes,
     orders,
     points,
@@ -129,16 +130,19 @@ class CpuBackend:
         if first:
             out[:, :, :first] = self.transforms(measures, placement, s[:first], weighted)
 
-        def fill(group: IntArray) -> None:
-            out[group, :, first:] = points.transforms(
-                measures, placement, s[first:], weighted, group
-            )
-
-        self.map(fill, points.groups(measures, placement, s.count - first))
+        s, rest, wide = s[first:], out[:, :, first:], None
         if len(measures.panel_radii):
-            out[:, :, first:] += self.transforms(
-                measures.without_points(), placement._replace(less=0.0), s[first:], weighted
-            )
+            frequency = abs(s[-1:].first) * placement.scales.max()
+            measures, wide = narrow_panels.split(measures, frequency, s.count)
+
+        def fill(group: IntArray) -> None:
+            rest[group] = points.transforms(measures, placement, s, weighted, group)
+
+        self.map(fill, points.groups(measures, placement, s.count))
+        if wide is not None and len(wide.panel_radii):
+            of_wide = np.empty(rest.shape, np.complex128)
+            self._transform_by_terms(wide, placement._replace(less=0.0), s, weighted, of_wide)
+            rest += of_wide
         return out
 
     def _transform_by_terms(

@@ -24,14 +24,13 @@ def first_suited(measures: Measures, s: Arguments) -> int:
     """The place in `s` from which this file takes over, or its length if it never does.
 
     Near s = 0 the other kernel is needed, since it keeps the digits of the transform less 1.
-    It also takes any panels, and a few points beside those are not worth a second pass.
+    It also takes all of any rows that have panels, unless they are long enough for gridding.
     """
-    has_many = len(measures.points) >= GRIDDED_POINTS * measures.rows
-    if not s.step or (len(measures.panel_radii) and not has_many):
+    is_gridded = bool(s.step and not s.step.real and measures.is_gridded)
+    if not s.step or (len(measures.panel_radii) and not is_gridded):
         return s.count
     first = 0 if abs(s.first) >= abs(s.step) * _FAR_OUT else _FAR_OUT
-    is_long = s.count - first >= (_FAR_OUT if has_many else _LONG_RUN)
-    return min(first, s.count) if is_long else s.count
+    return first if s.count - first >= (_FAR_OUT if is_gridded else _LONG_RUN) else s.count
 
 
 def groups(measures: Measures, placement: Placement, count: int) -> list[IntArray]:
