@@ -15,8 +15,8 @@ from scipy import special, stats
 
 import fastfgm as fgm
 
-from . import reference
-from .reference import Contraction, Kind
+from . import composed, reference
+from .reference import Contraction, Kind, Unit
 from .treaties import varied
 
 STRUCTURES = (
@@ -28,6 +28,7 @@ STRONGER = "markov", "factor", "tree", "epd"
 MOST_ROWS = {"table": 10, "exchangeable": 1000}
 """A table has 2 ** d entries, and a general exchangeable copula takes time d ** 2."""
 
+_MOST_IN_A_UNIT = 6
 _NUDGE = 1e-10
 _NUDGED = ("claim_probability", "frequency", "cv", "scale", "sigma", "mean")  # the first it has
 
@@ -39,12 +40,21 @@ class Generated:
     copula: fgm.Copula
     structure: str
     level: float
-    kinds: list[Kind]
+    kinds: list[Kind | Unit]
     kind_of_row: np.ndarray
     contraction: Contraction
     unit: float
     """What all fixed sums and limits are multiples of, or 0."""
     order: int
+    stand_ins: dict[int, Any]
+    """Risks that take the place of all rows of some kinds, by the kinds' numbers."""
+
+    def portfolio(self) -> fgm.Portfolio:
+        of_rows = fgm.Portfolio.from_frame(self.frame, self.copula)
+        if not self.stand_ins:
+            return of_rows
+        pairs = zip(self.kind_of_row.tolist(), of_rows.risks, strict=True)
+        return fgm.Portfolio([self.stand_ins.get(*pair) for pair in pairs], self.copula)
 
     def __str__(self) -> str:
         return f"seed {self.seed}: {len(self.frame):,} rows, {self.structure}, level {self.level:g}"
@@ -172,10 +182,32 @@ def _stronger(
     return fgm.Tree(d, edges, order), reference.on_tree(parents, alpha)
 
 
+def _composed(
+    rng: np.random.Generator, style: str, size: float, rounded: Callable[[Any], Any]
+) -> composed.Twins:
+    """An event loss table, a random sum with a richer count, or a unit of rows in that style."""
+    if (pick := rng.integers(3)) == 0:
+        return composed.event_table(rng, size, rounded)
+    if pick == 1:
+        return composed.richer_count(rng, _continuous(rng, size)[1])
+    d = int(rng.integers(2, _MOST_IN_A_UNIT + 1))
+    rows, kinds = zip(*(_kind(rng, style, size, rounded, True) for _ in range(d)), strict=True)
+    copula, contraction = _structure(rng.choice(STRUCTURES), d, rng)
+    portfolio = fgm.Portfolio.from_frame(pd.DataFrame(list(rows)), copula)
+    return composed.unit(rng, portfolio, kinds, contraction, rounded)
+
+
 def generate(
-    seed: int, most_rows: int = 100_000, order: int = 2, treaties: bool = False
+    seed: int,
+    most_rows: int = 100_000,
+    order: int = 2,
+    treaties: bool = False,
+    compositions: bool = False,
 ) -> Generated:
-    """With `treaties`, rows may also have gains, net sides, franchises and zero-modified counts."""
+    """With `treaties`, rows may also have gains, net sides, franchises and zero-modified counts.
+
+    With `compositions`, up to three kinds of row give way to risks that no row can hold.
+    """
     rng = np.random.default_rng(seed)
     structures = STRUCTURES if order == 2 else STRONGER
     structure = structures[seed % len(structures)]
@@ -206,5 +238,8 @@ def generate(
     copula, contraction = (
         _structure(structure, d, rng) if order == 2 else _stronger(structure, d, order, rng)
     )
-    parts = list(kinds), kind_of_row, contraction, unit / 2, order
+    all_kinds, stand_ins = list[Kind | Unit](kinds), {}
+    for number in range(min(rng.integers(1, 4), count) if compositions else 0):
+        stand_ins[number], all_kinds[number] = _composed(rng, style, size, rounded)
+    parts = all_kinds, kind_of_row, contraction, unit / 2, order, stand_ins
     return Generated(seed, frame, copula, structure, level, *parts)

@@ -142,7 +142,7 @@ def _from_atoms(amounts: Array, masses: Array, mean: float, order: int) -> _Law:
 
 @dataclass(frozen=True)
 class Kind:
-    """A row of a book. `severity` is a frozen SciPy distribution, or equally likely amounts."""
+    """A row of a book. `severity` is a frozen SciPy distribution, or amounts."""
 
     severity: Any
     deductible: float = 0.0
@@ -156,14 +156,31 @@ class Kind:
     zero_probability: float | None = None
     shift: float = 0.0
     """It is added to the row. `measures` leaves it out, so its caller must add it."""
+    weights: Array | None = None
+    """The chances of the amounts, if they are not equally likely."""
+    count_pgf: Callable[[Array], Array] | None = None
+    """For a count with the mean and variance above that is of neither usual family."""
+
+    @property
+    def is_discrete(self) -> bool:
+        return isinstance(self.severity, np.ndarray)
+
+    @property
+    def claims(self) -> float:
+        """The mean number."""
+        return max(self.frequency, self.claim_probability)
 
     def _claim(self, step: float, cells: int, order: int = 2) -> _Law:
         """One claim after its terms, or none. Each cell's mass is put at the cell's own mean."""
         chance = self.claim_probability
-        if isinstance(self.severity, np.ndarray):
-            paid = self.share * np.clip(np.sort(self.severity) - self.deductible, 0, self.limit)
-            masses = np.append(1 - chance, np.full(len(paid), chance / len(paid)))
-            return _from_atoms(np.append(0, paid), masses, chance * paid.mean(), order)
+        if self.is_discrete:
+            rising = np.argsort(self.severity)
+            paid = self.share * np.clip(self.severity[rising] - self.deductible, 0, self.limit)
+            weights = np.ones(len(paid)) if self.weights is None else self.weights[rising]
+            masses = chance * weights / weights.sum()
+            return _from_atoms(
+                np.append(0, paid), np.append(1 - chance, masses), paid @ masses, order
+            )
         marks = np.append(self.severity.support(), self.severity.isf([0.5, 1e-13]))
         low, high, median, far = self.share * np.clip(marks - self.deductible, 0, self.limit)
         end = min(high, 1e18 * max(median, far / 1e3))
@@ -200,6 +217,8 @@ class Kind:
         return float((1 - self.zero_probability) / (1 - self._plain_count(np.zeros(1))[0]))
 
     def _plain_count(self, z: Array) -> Array:
+        if self.count_pgf is not None:
+            return self.count_pgf(z)
         if not self.frequency_variance:
             return np.exp(self.frequency * (z - 1))
         odds = self.frequency_variance / self.frequency - 1
@@ -238,22 +257,67 @@ class Kind:
         return _from_atoms(amounts[:-1], pmf, self._boost() * self.frequency * claim.mean, order)
 
 
+@dataclass(frozen=True)
+class Unit:
+    """The sum of some kinds under a copula of their own, less a stop loss or as ceded to it."""
+
+    kinds: Sequence[Kind]
+    contraction: Contraction
+    deductible: float = 0.0
+    limit: float = 0.0
+    is_ceded: bool = False
+    shift = 0.0
+
+    @property
+    def is_discrete(self) -> bool:
+        return all(kind.is_discrete for kind in self.kinds)
+
+    @property
+    def claims(self) -> float:
+        return sum(kind.claims for kind in self.kinds)
+
+    def law(self, step: float, cells: int, order: int) -> _Law:
+        top = max(self.deductible, 0 if self.is_ceded else cells * step) + self.limit
+        # On a lattice of its own, with about as many cells, whose step keeps round amounts round.
+        step *= 2.0 ** math.floor(math.log2(top / (cells * step)))
+        cells = math.ceil(top / step) + 1
+        total = _lattice_sum(self.kinds, np.arange(len(self.kinds)), self.contraction, step, cells)
+        amounts, masses = np.arange(cells + 1) * step, np.append(total.pmf, 1 - total.pmf.sum())
+        ceded = np.clip(amounts - self.deductible, 0, self.limit)
+        if self.is_ceded:
+            return _from_atoms(ceded, masses, ceded @ masses, order)
+        return _from_atoms((amounts - ceded)[:-1], total.pmf, total.mean - ceded @ masses, order)
+
+
 class Measures(NamedTuple):
     var: float
     tvar: float
+    """Or the price under `capped_root`, if that is asked for."""
     share: float
     """The first risk's."""
 
 
-def _on_lattice(
-    kinds: Sequence[Kind],
+def capped_root(level: float) -> Callable[[Array], Array]:
+    """A distortion that is straight past the VaR, so that its price needs no far tail."""
+    return lambda tail: np.minimum(np.sqrt(tail), tail / math.sqrt(1 - level))
+
+
+class _LatticeSum(NamedTuple):
+    pmf: Array
+    mean: float
+    first: Array
+    """E[the first risk; the sum is in each cell]"""
+    first_mean: float
+
+
+def _lattice_sum(
+    kinds: Sequence[Kind | Unit],
     rows: Array,
     contraction: Contraction,
-    level: float,
     step: float,
     cells: int,
-    order: int,
-) -> Measures:
+    order: int = 2,
+) -> _LatticeSum:
     length, amounts = fft.next_fast_len(_PERIOD * cells, real=True), np.arange(cells) * step
     damping = np.exp(-_DAMPING / length * np.arange(cells))
     pairs, means = np.empty((len(kinds) + 1, order, length // 2 + 1), complex), np.empty(len(kinds))
@@ -275,7 +339,12 @@ def _on_lattice(
             spectrum[part] = contraction(pairs[:, :, part], of_rows)
         return np.asarray(fft.irfft(spectrum, length)[:cells] / damping)
 
-    pmf, first = inverted(rows), inverted(np.append(len(kinds), rows[1:]))
+    first = inverted(np.append(len(kinds), rows[1:]))
+    return _LatticeSum(inverted(rows), means[rows].sum(), first, means[rows[0]])
+
+
+def _read_off(total: _LatticeSum, step: float, level: float, is_priced: bool) -> Measures:
+    pmf = total.pmf
     below = np.cumsum(pmf)
     cell = int(np.argmax(below >= level))
     if not cell and below[0] < level:
@@ -284,14 +353,19 @@ def _on_lattice(
     var = (cell + 0.5 - part) * step
     if pmf[cell] > 30 * (pmf[cell + 1] + (pmf[cell - 1] if cell else 0)) or not cell:
         var = cell * step  # an atom
-    weights = np.append(np.ones(cell), 1 - part)
-    tvar = means[rows].sum() - (amounts * pmf)[: cell + 1] @ weights
-    share = means[rows[0]] - first[: cell + 1] @ weights
-    return Measures(var, tvar / (1 - level), share / (1 - level))
+    # Both measures weigh all of the tail alike. Each cell under it lacks some of that weight.
+    lacking, tail_weight = np.ones(cell + 1), 1 / (1 - level)
+    if is_priced:
+        roots = np.sqrt(np.concatenate([[1], 1 - below[:cell], [1 - level]]))
+        lacking, tail_weight = 1 - roots[-1] / (roots[:-1] + roots[1:]), 1 / roots[-1]
+    lacking[-1] *= 1 - part
+    tvar = total.mean - (np.arange(cell + 1) * step * pmf[: cell + 1]) @ lacking
+    share = total.first_mean - total.first[: cell + 1] @ lacking
+    return Measures(var, tvar * tail_weight, share * tail_weight)
 
 
 def measures(
-    kinds: Sequence[Kind],
+    kinds: Sequence[Kind | Unit],
     rows: Array,
     contraction: Contraction,
     level: float,
@@ -299,6 +373,7 @@ def measures(
     unit: float,
     cells: int,
     order: int = 2,
+    is_priced: bool = False,
 ) -> tuple[Measures, Measures]:
     """The values, and how far off they may be, from about that many cells up to `top`.
 
@@ -306,18 +381,18 @@ def measures(
     """
     step = top / cells
     step = unit / 2.0 ** math.ceil(math.log2(unit / step) - 0.5) if unit else step
-    fine, middle, coarse = (
-        np.array(
-            _on_lattice(kinds, rows, contraction, level, step * k, int(top / step / k) + 3, order)
-        )
-        for k in (1, 2, 4)
-    )
+
+    def at_step(own: float) -> Array:
+        total = _lattice_sum(kinds, rows, contraction, own, int(top / own) + 3, order)
+        return np.array(_read_off(total, own, level, is_priced))
+
+    fine, middle, coarse = (at_step(step * k) for k in (1, 2, 4))
     # Where the error goes as the step squared, Richardson's rule removes it. At atoms it does not.
     best, second = (4 * fine - middle) / 3, (4 * middle - coarse) / 3
     smooth = np.abs(best - second) < np.abs(fine - middle) / 4
     rough = np.maximum(np.abs(fine - middle), np.abs(middle - coarse) / 2) * 2
     rough[0] += step * (rough[0] > 1e-3 * step)
     doubt = np.where(smooth, 2 * np.abs(best - second), rough)
-    if 4 * step > unit and all(isinstance(kind.severity, np.ndarray) for kind in kinds):
+    if 4 * step > unit and all(kind.is_discrete for kind in kinds):
         doubt[0] += 2 * unit  # VaR is on a lattice that is too fine to be seen here
     return Measures(*np.where(smooth, best, fine)), Measures(*doubt)

@@ -9,12 +9,11 @@ from collections.abc import Sequence
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import click
 import numpy as np
 
-import fastfgm as fgm
 from fastfgm.errors import collected_warnings
 from fastfgm.results.distribution import law_of
 
@@ -50,24 +49,31 @@ class Result(NamedTuple):
         return self.is_right and not self.warnings
 
 
-def check(book: Generated, sizes: Sequence[int]) -> Result:
-    """The reference takes each number of cells in turn, until it is sure and agrees."""
+def check(book: Generated, sizes: Sequence[int], is_priced: bool = False) -> Result:
+    """The reference takes each number of cells in turn, until it is sure and agrees.
+
+    If `is_priced`, a distortion price and its shares take the place of TVaR and its shares.
+    """
     start = time.perf_counter()
     with collected_warnings() as warnings:
-        total = fgm.Portfolio.from_frame(book.frame, book.copula).aggregate()
-        var, tvar = total.value_at_risk(book.level), total.tvar(book.level)
-        found = np.array([var, tvar, total.tvar_allocation(book.level)[0]])
+        total = book.portfolio().aggregate()
+        var, g = total.value_at_risk(book.level), reference.capped_root(book.level)
+        if is_priced:
+            tvar, shares = total.distorted_mean(g), total.distortion_allocation(g)
+        else:
+            tvar, shares = total.tvar(book.level), total.tvar_allocation(book.level)
+        found = np.array([var, tvar, shares[0]])
     seconds, d = time.perf_counter() - start, len(book.frame)
     units = np.abs([var or tvar, tvar, tvar]).clip(max(law_of(total).unit, 1e-300))
     shifts = np.array([kind.shift for kind in book.kinds])[book.kind_of_row]
     found = found - [shifts.sum(), shifts.sum(), shifts[0]]
     var, tvar, _ = found = np.where(np.abs(found) > _SAME_SUM * np.abs(shifts).sum(), found, 0.0)
-    claims = sum(max(kind.frequency, kind.claim_probability) for kind in book.kinds)
+    claims = sum(kind.claims for kind in book.kinds)
     rough = claims * d / len(book.kinds) < 400
     for cells in sizes:
         top = 1.02 * var or (tvar or 1.0) / 1000
         parts = book.kinds, book.kind_of_row, book.contraction, book.level, top, book.unit
-        expected, doubts = map(np.array, reference.measures(*parts, cells, book.order))
+        expected, doubts = map(np.array, reference.measures(*parts, cells, book.order, is_priced))
         errors = reference.Measures(*(np.abs(found - expected) / units))
         doubts = reference.Measures(
             *((doubts + _ROUND_OFF * np.maximum(units, var) / (1 - book.level)) / units)
@@ -100,8 +106,8 @@ def _start_worker() -> None:
         check(generate(seed, 30), [1024])
 
 
-def _check_seed(seed: int, most_rows: int, cells: int, order: int, treaties: bool) -> Result:
-    return check(generate(seed, most_rows, order, treaties), [cells // 64, cells // 8, cells])
+def _check_seed(seed: int, cells: int, prices: bool, **choices: Any) -> Result:
+    return check(generate(seed, **choices), [cells // 64, cells // 8, cells], prices)
 
 
 @click.command()
@@ -111,12 +117,11 @@ def _check_seed(seed: int, most_rows: int, cells: int, order: int, treaties: boo
 @click.option("--cells", default=2**21, help="The reference's finest lattice.")
 @click.option("--order", default=2, help="That of the copulas.")
 @click.option("--treaties", is_flag=True, help="With gains, net sides and franchises.")
-def main(books: int, first: int, most_rows: int, cells: int, order: int, treaties: bool) -> None:
+@click.option("--compositions", is_flag=True, help="With event tables, richer counts and units.")
+@click.option("--prices", is_flag=True, help="A distortion price in place of TVaR.")
+def main(books: int, first: int, **choices: Any) -> None:
     """Print a line for each book, and then a summary. Each core takes one book at a time."""
-    results, work = (
-        [],
-        partial(_check_seed, most_rows=most_rows, cells=cells, order=order, treaties=treaties),
-    )
+    results, work = [], partial(_check_seed, **choices)
     with ProcessPoolExecutor(initializer=_start_worker) as pool:
         for result in pool.map(work, range(first, first + books)):
             results.append(result)

@@ -38,6 +38,7 @@ _TO_HALVES = [
 ]
 _TOLERANCE = 5e-10  # of the mixture's tail: under what the rule of a default call asks
 _FEW_ROWS = 24  # which are evaluated as they are
+_FEW_VALUES = 2000  # rows times amounts; more cost as much as halving the interval does
 _DEEPEST_HALVING = 42  # an interval is then 1e-12 wide
 _ROWS_AT_ONCE = 8192  # whose densities at the nodes take 1.3 MB, and stay in a cache
 _VALUES_AT_ONCE = 2**20  # rows times amounts: 8 MiB
@@ -70,7 +71,7 @@ class _Interval:
         self.series: FloatArray = np.zeros(len(_NODES))
         self.series[0] = weights[~is_rough] @ masses[~is_rough] / 2
         x = np.exp(left + (right - left) * (_NODES + 1) / 2)
-        tried = np.flatnonzero(is_rough) if is_rough.sum() > _FEW_ROWS else np.zeros(0, int)
+        tried = np.flatnonzero(is_rough)
         for at in (tried[part] for part in slices(len(tried), _ROWS_AT_ONCE)):
             with np.errstate(all="ignore"):
                 densities = pool.rows_of.take(rows.numbers[at]).pdf(x[None])
@@ -102,8 +103,10 @@ class _Interval:
 
     def leaves(self, logs: FloatArray) -> Iterator[tuple["_Interval", int]]:
         """The intervals that serve some rising logarithms, each with how many of them it takes."""
-        width = self.right - self.left
-        if len(self.rough.numbers) <= _FEW_ROWS or width < _WIDTH / 2**_DEEPEST_HALVING:
+        width, rows = self.right - self.left, len(self.rough.numbers)
+        if (
+            rows <= _FEW_ROWS and rows * len(logs) <= _FEW_VALUES
+        ) or width < _WIDTH / 2**_DEEPEST_HALVING:
             yield self, len(logs)
             return
         cut = int(logs.searchsorted(self.left + width / 2))

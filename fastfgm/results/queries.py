@@ -31,6 +31,7 @@ _MOST_RECALLED = 8  # a VaR and a TVaR for each of a few sets of levels
 class _Recalled(NamedTuple):
     estimate: Estimate
     worst: float
+    remedy: str
     """Its largest relative error."""
 
 
@@ -52,8 +53,9 @@ class Queries:
         return self._variance
 
     def warn_of_misses(
-        self, name: str, at: FloatArray | None, found: Estimate, atol: Slack = 0.0
+        self, name: str, at: FloatArray | None, found: Estimate, atol: Slack = 0.0, remedy: str = ""
     ) -> None:
+        """The `remedy` is by default that of the law's last query."""
         (value, error), rtol = found, self.law.rtol
         missed = ~(error <= np.maximum(rtol * np.abs(value), atol))
         if not missed.any():
@@ -61,11 +63,9 @@ class Queries:
         i = np.flatnonzero(missed)[0]
         others = f" (and at {missed.sum() - 1} more points)" if missed.sum() > 1 else ""
         reached = f", {error[i] / abs(value[i]):.1g} of the value" if value[i] else ""
-        remedy = (
-            _TABLES_REMEDY
-            if any(self.law.noise) and self.law.remedy == Law.remedy
-            else self.law.remedy
-        )
+        remedy = remedy or self.law.remedy
+        if any(self.law.noise) and remedy == Law.remedy:
+            remedy = _TABLES_REMEDY
         query = name if at is None else f"{name}({at[i]:.12g})"
         warn(
             f"{query} = {value[i]:.9g} may be off by {error[i]:.1g}{reached}, "
@@ -107,11 +107,12 @@ class Queries:
             value, error = estimate = compute()
             size = np.maximum(np.abs(value), self.law.unit)
             ratios = (error / np.maximum(size, TINY))[(size > 0) & (size < math.inf)]
-            found = _Recalled(estimate, float(ratios.max(initial=0)))
+            found = _Recalled(estimate, float(ratios.max(initial=0)), self.law.remedy)
             self._recent = {**dict(list(self._recent.items())[1 - _MOST_RECALLED :]), key: found}
         self.worst = max(self.worst, found.worst)
         if found.worst > self.law.rtol or not found.estimate.value.all():
-            self.warn_of_misses(name, at, found.estimate, self.law.rtol * self.law.unit)
+            atol = self.law.rtol * self.law.unit
+            self.warn_of_misses(name, at, found.estimate, atol, found.remedy)
         return found.estimate.value.copy()
 
     def _quantiles(self, q: FloatArray, is_left: BoolArray) -> Estimate:

@@ -6,6 +6,7 @@ In the order in which a query meets them:
     quantiles   finds VaR within a window, and how far off it may be
     windows     plans a window for an amount, and keeps those that were made
     survey      what is known before any series: where the sum lies, and what atoms it has
+    surveys     one for each resolution that the series have needed
     window      one Fourier series of the sum, which grows within a budget
     estimates   values from a window, each with its error
     shares      each risk's part in such a value

@@ -46,6 +46,7 @@ _SHARING_BYTES = 128.0  # for each risk: complex shares and bands, while one amo
 _REMEDIES = {
     Limit.BUDGET: "that is what the work budget buys; raise effort (--effort), which multiplies it",
     Limit.MEMORY: "that is what the memory limit allows; raise memory_limit (--memory-limit)",
+    Limit.TABLES: "a compound risk with so many separate amounts cannot be tabulated more finely",
 }
 _ON_A_LATTICE = ". A span (--span) gives the exact sum of the rounded amounts, and is far quicker"
 

@@ -5,8 +5,7 @@ other series is that of the rest. Atoms near a query may be listed as well.
 """
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from enum import Enum, auto
 from functools import cached_property, partial
 
@@ -22,8 +21,9 @@ from . import listing
 from .grain import Grain
 from .planning import Growth
 from .ripples import Ripples
-from .rules import FEW_RISKS, Resolution
+from .rules import FEW_RISKS
 from .survey import Survey
+from .surveys import Surveys
 
 JUST_UNDER = 1 - 10 * SAME_AMOUNT
 """An amount times this is the nearest one under it that counts as another."""
@@ -49,7 +49,6 @@ _FAST_FALL = 16.0  # an error that falls by less in one step is not that of a sm
 _LONGEST_LEAP, _LEAP_WORK = 16, 2e7  # a factor on the terms, while overshooting would cost little
 _FINEST_LATTICE = 2.0**40  # cells in a period; any finer, and round-off moves amounts by cells
 _UNSEEN_ATOMS = 1e-14  # as a part of the damped mass
-_HEADROOM = 16.0  # on the frequency of a rule that has to be made again
 _MOST_LISTINGS = 24  # past this many amounts, a longer series is cheaper than a list for each
 _VISIT_WORK = 3.0  # nanoseconds for one step of the search for outcomes
 _IN_VAIN = 8  # a search that got no further is followed by one with this many times less effort
@@ -59,6 +58,7 @@ _GRAIN_STEPS = 32  # places in a window at which the grain is found
 class Limit(Enum):
     BUDGET = auto()
     MEMORY = auto()
+    TABLES = auto()
 
 
 @dataclass(frozen=True)
@@ -79,11 +79,10 @@ class Window:
         self,
         plan: Plan,
         survey: Survey,
-        surveys: Callable[[Resolution], Survey],
+        surveys: Surveys,
         effort: float,
         least_terms: float = _FEWEST_TERMS,
     ) -> None:
-        """`surveys` gives the survey at another resolution, should the series outgrow this one."""
         self.plan, self.survey, self._surveys, self._effort = plan, survey, surveys, effort
         self.contour, self.resolution = plan.contour, survey.resolution
         self.centres, self.origin = survey.centres(plan.top, plan.contour.damping)
@@ -160,12 +159,10 @@ class Window:
         return np.concatenate(chunks)[:terms]
 
     def _grow(self, terms: int) -> None:
-        if (frequency := self.contour.frequency(terms)) > self.survey.resolution.frequency:
-            finer = replace(self.survey.resolution, frequency=_HEADROOM * frequency)
-            if not self.survey.book.is_discrete or self.survey.risks.reads_tables:
-                self.survey, self._ripples = self._surveys(finer), {}
-                self.chunks = {False: [], True: []}
-                self.centres, self.origin = self.survey.centres(self.plan.top, self.contour.damping)
+        survey = self._surveys.serving(self.survey, self.contour.frequency(terms))
+        if survey is not self.survey:
+            self.survey, self._ripples, self.chunks = survey, {}, {False: [], True: []}
+            self.centres, self.origin = survey.centres(self.plan.top, self.contour.damping)
         self.terms, self._listings = terms, []
         self.rest: Series | None = None
         """The series of all but the atoms on the lattice."""
@@ -217,14 +214,22 @@ class Window:
             return True
         factor = self._growth_factor(excess, listed)
         for terms in (self.terms << k for k in range(factor.bit_length() - 1, 0, -1)):
-            affordable = self._work(terms) <= self._effort * max(BUDGET, self._work(_SURE_TERMS))
-            if affordable and self._fits(terms):
+            if (limit := self._limit_on(terms)) is None:
                 self._grow(terms)
                 if listed:
                     self._list(x)
                 return True
-        self.stopped_by = Limit.MEMORY if affordable else Limit.BUDGET
+        self.stopped_by = limit
         return False
+
+    def _limit_on(self, terms: int) -> Limit | None:
+        """What keeps the series from having that many, if anything does."""
+        if self._work(terms) > self._effort * max(BUDGET, self._work(_SURE_TERMS)):
+            return Limit.BUDGET
+        if not self._fits(terms):
+            return Limit.MEMORY
+        can_serve = self._surveys.can_serve(self.survey, self.contour.frequency(terms))
+        return None if can_serve else Limit.TABLES
 
     def double(self) -> bool:
         """Take twice the terms, if they fit."""

@@ -1,7 +1,6 @@
 """The windows of one sum: planning a new one for an amount, and keeping those that were made."""
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 from enum import Enum
 from functools import cached_property
@@ -16,11 +15,11 @@ from ...numerics.tolerances import EPSILON
 from ..book import Book
 from ..contraction import Contraction
 from ..sketch import sketch_of
-from .memory import Room, Store
+from .memory import Room
 from .planning import LOG_NEGLIGIBLE, Growth, body_contour, tail_contour
-from .risk_transforms import RiskTransforms
 from .rules import FEW_RISKS, Ranks, Resolution
 from .survey import Survey
+from .surveys import MakeTransform, Surveys
 from .transform import SumTransform
 from .window import Plan, Window
 
@@ -53,7 +52,7 @@ _CLOSE_RANGE = 2.0  # as _RANGE
 _CLOSE_ALIASING = 0.05  # of rtol × the tail
 _CLOSE_GAIN = 13.0  # the log of the most by which its round-off is magnified
 _CLOSE_SAVING = 2.0  # its period is at least this many times shorter, and its budget so much less
-_MOST_WINDOWS, _MOST_SURVEYS = 12, 4  # kept; enough for a plot's range and both tails
+_MOST_WINDOWS = 12  # kept; enough for a plot's range and both tails
 
 
 class Region(Enum):
@@ -71,29 +70,17 @@ class Windows:
         dispatcher: Dispatcher,
         rtol: float,
         effort: float,
-        transform: Callable[[RiskTransforms, Contraction, Dispatcher], SumTransform] = SumTransform,
+        transform: MakeTransform = SumTransform,
     ) -> None:
         self.book, self.contraction, self.dispatcher = book, contraction, dispatcher
-        self.rtol, self.effort, self._transform = rtol, effort, transform
+        self.rtol, self.effort = rtol, effort
         self._room = Room.of(book, dispatcher.settings)
         self.sketch = sketch_of(book)
-        self._store = book.shared(Store, lambda: Store(self._room.kept))
-        self._surveys: dict[Resolution, Survey] = {}
+        self._surveys = Surveys(
+            book, contraction, dispatcher, self.sketch, self._room.kept, transform
+        )
         self._windows: list[tuple[Region, Window]] = []
         self.latest: Window | None = None
-
-    def survey(self, resolution: Resolution) -> Survey:
-        if resolution not in self._surveys:
-            if self._store.used > self._store.room / 2:
-                self._store.clear()
-            risks = self.book.shared(
-                resolution,
-                lambda: RiskTransforms(self.book, resolution, self.dispatcher, self._store),
-            )
-            transform = self._transform(risks, self.contraction, self.dispatcher)
-            recent = list(self._surveys.items())[1 - _MOST_SURVEYS :]
-            self._surveys = {**dict(recent), resolution: Survey(transform, self.sketch)}
-        return self._surveys[resolution]
 
     @cached_property
     def _body_resolution(self) -> Resolution:
@@ -116,7 +103,7 @@ class Windows:
         resolution = self._body_resolution
         while resolution.reach < 2 * _CLEAR_OF_CAP * (x - self.book.support[0]):
             resolution = replace(resolution, reach=_REACH * resolution.reach)
-        return self.survey(resolution)
+        return self._surveys.at(resolution)
 
     def guess(self, kind: Kind, p: float) -> float:
         """An amount that is likely to be a little above that quantile."""
@@ -151,7 +138,7 @@ class Windows:
         planned = self._plan_body(x) if region is Region.BODY else self._plan_tail(x, region)
         if planned is None:
             return None
-        self.latest = Window(*planned, self.survey, self.effort)
+        self.latest = Window(*planned, self._surveys, self.effort)
         self._windows.append((region, self.latest))
         return self.latest
 
@@ -176,8 +163,8 @@ class Windows:
             return False
         self._make_room()
         plan = Plan(contour, growth, low + (top - low) / _CLOSE_RANGE, top)
-        terms = contour.period / wide.wavelength
-        self.latest = Window(plan, survey, self.survey, self.effort / _CLOSE_SAVING, terms)
+        terms = contour.period / wide.wavelength / 2  # which are rounded up, to no shorter a wave
+        self.latest = Window(plan, survey, self._surveys, self.effort / _CLOSE_SAVING, terms)
         self._windows.append((Region.CLOSE, self.latest))
         return True
 
@@ -224,7 +211,7 @@ class Windows:
             tilted=True,
         )
         for floor in _TAIL_FLOORS:
-            survey = self.survey(replace(resolution, floor=floor))
+            survey = self._surveys.at(replace(resolution, floor=floor))
             growth = self._tail_growth(survey, x, (1 if left else -1) / (4 * distance))
             if growth.exponents(x).min() > math.log(floor) + _CLEAR_OF_FLOOR:
                 break
