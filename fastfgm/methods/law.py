@@ -14,7 +14,7 @@ from fastfgm_kernels.arrays import BoolArray, FloatArray
 from ..copulas.rank_law import RankLaw
 from ..dispatch import Dispatcher
 from ..families.records import AtomList, Noise, SecondMoments
-from ..numerics.queries import Allocation, Estimate, Kind, TailMeasures
+from ..numerics.queries import Allocation, Estimate, Kind, TailMeasures, Weighed, Weighing
 from ..numerics.tolerances import LEAST_TOTAL
 from .book import Book
 from .contraction import Contraction
@@ -100,6 +100,10 @@ class Law(ABC):
             out.shares[positive] = parts * x[positive, None]
             out.error[positive] = np.where(is_known, error, np.inf)
         return out
+
+    def weighed(self, weighing: Weighing) -> Weighed | None:
+        """A price's shares over a range, if that is quicker than an `allocation` for each cell."""
+        return None
 
     def atoms(self) -> AtomList | None:
         """All values of a discrete sum but those of far tails, if the method can list them."""

@@ -6,6 +6,7 @@ Any method may sum those. If the floors cost a query too much, it is asked again
 import copy
 import math
 from collections.abc import Callable
+from functools import cached_property
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -15,7 +16,7 @@ from ..copulas.rank_law import RankLaw
 from ..dispatch import Dispatcher
 from ..errors import InputError, collected_warnings
 from ..families.records import AtomList, SecondMoments
-from ..numerics.queries import Allocation, Estimate, Kind
+from ..numerics.queries import Allocation, Estimate, Kind, Weighed, Weighing
 from ..numerics.tolerances import SAME_AMOUNT, VANISHING
 from .book import Book
 from .discretization import moments
@@ -177,6 +178,10 @@ class SignedLaw(Law):
         return found
 
     def means(self) -> FloatArray:
+        return self._means.copy()
+
+    @cached_property
+    def _means(self) -> FloatArray:
         means = self._stage(0).law.means()
         nothing = np.zeros(len(means)), np.zeros((len(means), self.rank_law.order))
         return self._moments(SecondMoments(means, *nothing), means_only=True).means
@@ -246,6 +251,17 @@ class SignedLaw(Law):
         is_known = chance > VANISHING
         means = shares / np.where(is_known, chance, 1.0)[:, None]
         return Allocation(means, np.where(is_known, error, math.inf))
+
+    def weighed(self, weighing: Weighing) -> Weighed | None:
+        """Only where no risk is cut at its floor, so that the floors just move the shares."""
+        stage = self._stage(0)
+        if stage.floors.is_cut.any():
+            return None
+        low, high = stage.raised(np.array([weighing.low, weighing.high])).tolist()
+        if (found := stage.law.weighed(weighing._replace(low=low, high=high))) is None:
+            return None
+        floors = stage.floors.amounts[self.book.rows]
+        return found._replace(shares=found.shares + found.chance * floors)
 
     def tail_shares(self, tail: FloatArray, var: FloatArray) -> Allocation:
         (shares, error), chance = self._allocated(Kind.ABOVE, var, tail)

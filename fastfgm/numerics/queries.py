@@ -1,5 +1,6 @@
 """What can be asked of a distribution at an amount, and what an answer consists of."""
 
+from collections.abc import Callable
 from enum import StrEnum
 from typing import NamedTuple
 
@@ -35,6 +36,33 @@ class Allocation(NamedTuple):
     """(amounts, d)"""
     error: FloatArray
     """(amounts,): relative to the total of the shares."""
+
+
+class Weighing(NamedTuple):
+    """A range of sums, each to be weighed by a distortion's slope at its own tail probability."""
+
+    low: float
+    high: float
+    chords: Callable[[FloatArray, FloatArray], FloatArray]
+    """The distortion's mean slope between two tails."""
+    above_low: float
+    """P(S > low)"""
+    last_slope: float
+    """The weight of all sums above the range."""
+    allowed: float
+    """The error in a share that is good enough."""
+
+
+class Weighed(NamedTuple):
+    """E[X_k × (the weight of S less `first_slope`); S > low]."""
+
+    shares: FloatArray
+    """(d,)"""
+    chance: float
+    """The same with 1 in place of X_k."""
+    first_slope: float
+    error: float
+    """Absolute, in any share."""
 
 
 class TailMeasures(NamedTuple):

@@ -13,12 +13,15 @@ kink does harm only near itself. The *band*, the difference from a coarser filte
 """
 
 import math
+from collections import Counter
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from fastfgm_kernels.arrays import ComplexArray, FloatArray, IntArray
+from fastfgm_kernels.cpu import gridding
+from fastfgm_kernels.cpu.gridding import GriddedSeries
 from fastfgm_kernels.cpu.series import crossings, fourier_sums, gaussian_step
 from fastfgm_kernels.measures import Arguments
 
@@ -41,12 +44,19 @@ BAND_TO_ERROR = 5.0
 _BERNOULLI = 1 / 30240, -1 / 720, 1 / 12, 1  # of (z / 2) coth(z / 2), in powers of z²
 _SHORT_STEP = 0.05  # the z under which those four terms are right to round-off
 _KINDS_KEPT = 4  # a quantile reads a tail and a density, each perhaps at a kink
+_GRIDS_KEPT = 6  # a price reads two kinds with their bands, and a density; 32 bytes a term each
+_LONG_SERIES = 1024  # terms; a shorter one is summed at thousands of amounts in a millisecond
+_WORTH_A_GRID = 400  # amounts, at which summing each term has cost as much as a grid does
 
 _LARGEST_EXPONENT = 700.0  # exp() of it is still finite
 # These take 3 MiB in all. A longer filter costs little beside its series.
 _KEPT_FILTERS, _LONGEST_KEPT = 24, 4096
 _EXPONENT_DIGITS = 12  # so that contours which differ by round-off share a filter
 _LARGEST_ULPS = 8  # what the round-off of the largest term leaves in each of the others
+
+
+_Curve: TypeAlias = tuple[Kind, bool, bool]
+"""What is read, whether at a kink, and whether its band is."""
 
 
 @dataclass(frozen=True)
@@ -165,7 +175,9 @@ class Series:
         origin: float,
         transform: ComplexArray,
         lattice: Lattice | None = None,
+        keeps_grids: bool = False,
     ) -> None:
+        """If it `keeps_grids`, it takes as much memory again once it is read at many amounts."""
         self.contour, self.origin, self.lattice = contour, origin, lattice
         cells = round(contour.period / lattice.span) if lattice else 0
         self.is_exact = 0 < cells < 2 * len(transform)
@@ -174,6 +186,9 @@ class Series:
         self._filters: dict[bool, ComplexArray] = {}
         self._terms: dict[tuple[Kind, bool], FloatArray] = {}
         self._noise: dict[Kind, tuple[float, float]] = {}
+        self._keeps_grids = keeps_grids
+        self._amounts_read = Counter[_Curve]()
+        self._grids: dict[_Curve, GriddedSeries] = {}
 
     def __len__(self) -> int:
         return len(self.transform)
@@ -237,14 +252,37 @@ class Series:
     def read(
         self, kind: Kind, x: FloatArray, with_band: bool = True, at_kink: bool = False
     ) -> Reading:
-        terms, first = self._prepare(kind, at_kink), self._measure_of(len(x))
         sums = np.zeros((2, len(x)), complex)
         count = 1 + (with_band and not self.is_exact)
         for at, weight in self._stencil(kind, x):
             turns = (at - self.origin) / self.contour.period
-            found = fourier_sums(terms, count, first, turns)
+            found = self._sums((kind, at_kink, count > 1), turns)
             sums[:count] += found * (weight * self.undamping(at))
         return Reading(sums[0].real, sums[1])
+
+    def _sums(self, curve: _Curve, turns: FloatArray) -> ComplexArray:
+        """The value and perhaps the band: term by term, until a grid would have been quicker."""
+        kind, at_kink, with_band = curve
+        self._amounts_read[curve] += len(turns)
+        amounts = self._amounts_read[curve] if self._keeps_grids else len(turns)
+        if amounts < _WORTH_A_GRID or len(self) < _LONG_SERIES or self.transform.ndim > 1:
+            terms, measures = self._prepare(kind, at_kink), self._measure_of(len(turns))
+            return fourier_sums(terms, 1 + with_band, measures, turns)
+        wanted = [(kind, at_kink, is_band) for is_band in (False, True)[: 1 + with_band]]
+        return np.stack([self._grid(own).at(turns) for own in wanted])
+
+    def _grid(self, curve: _Curve) -> GriddedSeries:
+        if (grid := self._grids.get(curve)) is None:
+            if len(self._grids) == _GRIDS_KEPT:
+                self._amounts_read.clear()
+                self._grids.clear()
+            kind, at_kink, is_band = curve
+            real, imaginary = self._prepare(kind, at_kink)[0, int(is_band)]
+            make = GriddedSeries.of_band if is_band else GriddedSeries.real_part
+            grid = make(real + 1j * imaginary)
+            if self._keeps_grids:
+                self._grids[curve] = grid
+        return grid
 
     def round_off(self, kind: Kind, x: FloatArray, growth: float, largest: float) -> FloatArray:
         """The error if each term is off by `growth` ulps of itself, and a few of the `largest`."""
@@ -254,6 +292,14 @@ class Series:
         return (
             EPSILON * (growth * of_each + _LARGEST_ULPS * largest * of_largest) * self.undamping(x)
         )
+
+    def summed_functional(self, kind: Kind, x: FloatArray, weights: FloatArray) -> ComplexArray:
+        """(2, terms): the sum of the `functional`s at very many amounts, with those weights."""
+        waves, steps = np.zeros(len(self), complex), Arguments(0j, 2j * math.pi, len(self))
+        for at, part in self._stencil(kind, x):
+            turns = (at - self.origin) / self.contour.period
+            waves += gridding.transform(-turns, weights * part * self.undamping(at), steps)
+        return self._weights(kind, at_kink=False) * waves
 
     def functional(self, kind: Kind, x: FloatArray, at_kink: bool = False) -> ComplexArray:
         """(2, len(x), terms): what to multiply any transform by, for the value and for the band."""

@@ -49,6 +49,8 @@ class PriceRule(NamedTuple):
     of_means: float
     sizes: FloatArray
     """About each term's total."""
+    tails: FloatArray
+    """P(S > amounts)"""
 
 
 class _Tail(NamedTuple):
@@ -261,7 +263,7 @@ class Panels:
         sizes = np.abs(weights) * (np.abs(excess + x * above) + over.law.unit * above)
         noise = over.law.noise.relative * abs(price) + self._error_of_noise()
         error = self.errors.sum() + self.error_of_tails + of_premiums + over.tail.error + noise
-        return PriceRule(price, error, x, weights, first_slope, sizes)
+        return PriceRule(price, error, x, weights, first_slope, sizes, above)
 
     def _error_of_noise(self) -> float:
         above, g = self.above.value[1:], self.over.g

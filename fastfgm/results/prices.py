@@ -9,7 +9,7 @@ from fastfgm_kernels.threads import slices
 from ..errors import InputError, LimitError
 from ..families.records import AtomList
 from ..methods.law import Law, Method
-from ..numerics.queries import Allocation, Estimate, Kind
+from ..numerics.queries import Allocation, Estimate, Kind, Weighing
 from .allocations import reconciled
 from .distortion import CheckedDistortion
 from .price_panels import FINEST, PART, ROUGH, FirstPanels, Panels, PriceRule
@@ -18,6 +18,8 @@ from .queries import Queries
 # Points times terms, and times risks too for shares: each is some seconds of one core.
 _MOST_WORK, _MOST_SHARING = 4e9, 1e9
 _MOST_PANELS, _MOST_ROUNDS = 4096, 48
+_BODY_TAIL = 1e-6  # the body's series have an absolute error, which a thinner tail would show
+_BODY_PART = 0.9  # of the tolerance; its error and that of the far tail add as squares
 _SHARES_AT_ONCE = 2**21  # amounts times risks: 16 MiB
 
 
@@ -29,9 +31,8 @@ def _on_outcomes(atoms: AtomList, g: CheckedDistortion) -> PriceRule:
     slopes = g.chords(reached[:-1], reached[1:])
     weights, tails = np.diff(slopes), np.cumsum(np.abs(amounts * masses)[::-1])[::-1]
     price = float(-np.diff(g(reached)) @ amounts)
-    return PriceRule(
-        price, 0.0, amounts[:-1], weights, float(slopes[0]), np.abs(weights) * tails[1:]
-    )
+    sizes = np.abs(weights) * tails[1:]
+    return PriceRule(price, 0.0, amounts[:-1], weights, float(slopes[0]), sizes, reached[1:-1])
 
 
 def _rule(queries: Queries, g: CheckedDistortion, most_work: float) -> PriceRule:
@@ -46,7 +47,7 @@ def _rule(queries: Queries, g: CheckedDistortion, most_work: float) -> PriceRule
     over = FirstPanels(queries, g)
     edges, is_jumpy, earlier, terms = over.edges, False, None, 1
     if len(edges) == 1:  # the sum is certain
-        return PriceRule(over.centre, 0.0, edges[:0], edges[:0], 1.0, edges[:0])
+        return PriceRule(over.centre, 0.0, edges[:0], edges[:0], 1.0, edges[:0], edges[:0])
     for _ in range(_MOST_ROUNDS):
         earlier = panels = Panels(over, edges, is_jumpy, earlier)
         terms = max(terms, law.sizes().frequencies if law.method is Method.INVERSION else 1)
@@ -82,6 +83,30 @@ def distorted_mean(queries: Queries, g: CheckedDistortion) -> float:
     return _infinite_price(queries.law, g) or _checked_rule(queries, g, _MOST_WORK).price
 
 
+def _body_at_once(
+    law: Law, g: CheckedDistortion, rule: PriceRule, allowed: float
+) -> tuple[FloatArray, float, PriceRule]:
+    """The shares of the panels in the body of the sum, their error, and the rule for the rest.
+
+    If the method has no short way to them, they are 0 and the rest is the whole rule.
+    """
+    last = FINEST * (int(np.count_nonzero(rule.tails[::FINEST] >= _BODY_TAIL)) - 1)
+    found = None
+    if last > 0:
+        ends, slope = (
+            rule.amounts[[0, last]].tolist(),
+            rule.of_means + rule.weights[: last + 1].sum(),
+        )
+        found = law.weighed(Weighing(ends[0], ends[1], g.chords, rule.tails[0], slope, allowed))
+    if found is None:
+        return np.zeros(law.book.d), 0.0, rule
+    weights, sizes = rule.weights.copy(), rule.sizes.copy()
+    weights[: last + 1] = sizes[: last + 1] = 0.0
+    weights[0] = found.first_slope - rule.of_means
+    sizes[0] = abs(weights[0]) * max(abs(rule.price), law.unit)
+    return found.shares, found.error, rule._replace(weights=weights, sizes=sizes)
+
+
 def distortion_allocation(queries: Queries, g: CheckedDistortion) -> FloatArray:
     law = queries.law
     if _infinite_price(law, g):
@@ -91,11 +116,12 @@ def distortion_allocation(queries: Queries, g: CheckedDistortion) -> FloatArray:
         )
     rule, (low, high) = _checked_rule(queries, g, _MOST_SHARING / law.book.d), law.support
     size = max(abs(rule.price), law.unit, TINY)
-    shares = (rule.of_means + rule.weights[rule.amounts < low].sum()) * law.means()[law.book.rows]
+    shares, error, rule = _body_at_once(law, g, rule, _BODY_PART * law.rtol * size)
+    shares += (rule.of_means + rule.weights[rule.amounts < low].sum()) * law.means()[law.book.rows]
     # Each term may be off by its part of the tolerance, or of the rule's own error if that is more.
-    allowed = max(PART * law.rtol * size, rule.error) / math.sqrt(len(rule.sizes) or 1)
+    allowed = max(PART * law.rtol * size, rule.error) / math.sqrt(np.count_nonzero(rule.sizes) or 1)
     digits = np.ceil(np.log10((rule.sizes / allowed).clip(TINY)))
-    used, error = (digits > -1) & (rule.amounts >= low) & (rule.amounts < high), 0.0
+    used = (digits > -1) & (rule.amounts >= low) & (rule.amounts < high)
     for own in np.unique(digits[used]):
         chosen = np.flatnonzero(used & (digits == own))
         loose = law.loosened(min(10.0**-own, ROUGH))

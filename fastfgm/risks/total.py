@@ -146,6 +146,8 @@ class TotalFamily(Family):
     def extent(self, floor: float) -> Interval:
         if self._listed:
             return self._listed.extent(floor)
+        if self.is_direct:  # its method would be asked for quantiles far past what it promises
+            return self.support()
         return Interval(self.rough_ppf(floor), self.rough_isf(floor))
 
     def _rough(self, kind: Kind, q: Column) -> Column:

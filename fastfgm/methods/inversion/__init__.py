@@ -10,6 +10,7 @@ In the order in which a query meets them:
     window      one Fourier series of the sum, which grows within a budget
     estimates   values from a window, each with its error
     shares      each risk's part in such a value
+    weighing    each risk's part in a distortion price, where the sum has atoms
     planning    the damping and period of that series, from Chernoff bounds
     listing     the likely atoms near an amount, which the series would blur
     moves       the outcomes that it searches, as moves from the likeliest one

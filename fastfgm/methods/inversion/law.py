@@ -15,7 +15,7 @@ from ...copulas.rank_law import RankLaw
 from ...dispatch import Dispatcher
 from ...errors import InputError
 from ...families.records import SecondMoments
-from ...numerics.queries import Allocation, Estimate, Kind
+from ...numerics.queries import Allocation, Estimate, Kind, Weighed, Weighing
 from ...numerics.tolerances import SAME_AMOUNT, VANISHING
 from ..book import Book
 from ..law import Law, Method, Sizes, Slack
@@ -24,6 +24,7 @@ from .estimates import estimate, ripple
 from .planning import LOG_NEGLIGIBLE
 from .shares import allocate, ripple_in_shares
 from .survey import Survey
+from .weighing import weighed
 from .window import JUST_UNDER, Limit, Window
 from .windows import Region, Windows
 
@@ -406,6 +407,12 @@ class InversionLaw(Law):
         inexact = (kind is Kind.MASS) | ((x > _FARTHEST) & out.any(axis=1))
         error[beyond & inexact] = math.inf
         return Allocation(out, error)
+
+    def weighed(self, weighing: Weighing) -> Weighed | None:
+        if not self._body.may_have_atoms:
+            return None
+        with self._lock:
+            return weighed(self._windows, weighing)
 
     def tail_shares(self, tail: FloatArray, var: FloatArray) -> Allocation:
         out, error = np.zeros((len(var), self.book.d)), np.zeros(len(var))

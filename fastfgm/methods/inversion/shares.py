@@ -6,6 +6,7 @@ which is the paper's Section 8, with risk k's transforms weighted by the amount.
 
 import itertools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -37,17 +38,7 @@ def allocate(window: Window, kind: Kind, x: FloatArray, under: FloatArray) -> Sh
             out[:, own] += series.functional(kind, at[own], at_kink) * part[own, None]
         return out
 
-    found = np.zeros((2, len(x), book.d), complex)  # the values, and their bands
-    if window.rest is not None:
-        of_rest = weights(window.rest)
-        found += _contract(window, of_rest, atoms=False)
-    if window.atoms is not None:
-        of_atoms = weights(window.atoms)
-        if window.rest is not None:  # the rest's series is that of the whole less that of the atoms
-            more = ((0, 0), (0, 0), (0, max(window.terms - of_atoms.shape[2], 0)))
-            of_atoms = np.pad(of_atoms, more)
-            of_atoms[:, :, : window.terms] -= of_rest
-        found += _contract(window, of_atoms, atoms=window.rest is not None)
+    found = applied(window, weights)
     for at, part in sides:
         for listed, served in window.listed(at):
             for q in np.flatnonzero(served):
@@ -58,6 +49,21 @@ def allocate(window: Window, kind: Kind, x: FloatArray, under: FloatArray) -> Sh
     totals = shares.sum(axis=1, keepdims=True)
     common = found[1].sum(axis=1, keepdims=True) / np.where(totals > LEAST_TOTAL, totals, math.inf)
     return Shares(shares, BAND_TO_ERROR * np.abs(found[1] - common * shares).max(axis=1))
+
+
+def applied(window: Window, functionals: Callable[[Series], ComplexArray]) -> ComplexArray:
+    """(2, Q, d): each risk's values and bands, from (2, Q, terms) weights for each series."""
+    if window.atoms is None:
+        assert window.rest is not None
+        return _contract(window, functionals(window.rest), atoms=False)
+    of_atoms = functionals(window.atoms)
+    if window.rest is None:
+        return _contract(window, of_atoms, atoms=False)
+    # The rest's series is that of the whole less that of the atoms.
+    of_rest, more = functionals(window.rest), max(window.terms - of_atoms.shape[2], 0)
+    of_atoms = np.pad(of_atoms, ((0, 0), (0, 0), (0, more)))
+    of_atoms[:, :, : window.terms] -= of_rest
+    return _contract(window, of_rest, atoms=False) + _contract(window, of_atoms, atoms=True)
 
 
 def _contract(window: Window, weights: ComplexArray, atoms: bool) -> ComplexArray:

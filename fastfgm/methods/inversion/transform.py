@@ -224,7 +224,9 @@ class SumTransform:
             def of_columns(part: slice) -> ComplexArray:
                 factors = self.risks.factors(backend, block, s[part], centres, atoms)
                 slopes = self.risks.factors(backend, block, s[part], centres, atoms, weighted=True)
-                ends = backend.upload(np.stack([before[number], after[-1 - number]])[:, :, part])
+                ends = backend.upload(
+                    np.stack([before[number][:, part], after[-1 - number][:, part]])
+                )
                 tangents = backend.chain_tangents(factors, slopes, rows, chain.stay, ends)
                 return backend.download(backend.upload(weights[:, part]) @ tangents.T)
 

@@ -50,6 +50,7 @@ _LONGEST_LEAP, _LEAP_WORK = 16, 2e7  # a factor on the terms, while overshooting
 _FINEST_LATTICE = 2.0**40  # cells in a period; any finer, and round-off moves amounts by cells
 _UNSEEN_ATOMS = 1e-14  # as a part of the damped mass
 _MOST_LISTINGS = 24  # past this many amounts, a longer series is cheaper than a list for each
+_USUAL_LISTINGS = 4  # more amounts share the effort of this many
 _VISIT_WORK = 3.0  # nanoseconds for one step of the search for outcomes
 _IN_VAIN = 8  # a search that got no further is followed by one with this many times less effort
 _GRAIN_STEPS = 32  # places in a window at which the grain is found
@@ -168,16 +169,20 @@ class Window:
         """The series of all but the atoms on the lattice."""
         self.atoms: Series | None = None
         if self.lattice is None:
-            self.rest = Series(self.contour, self.origin, self._transform(terms, False))
+            self.rest = self._series(self._transform(terms, False))
             return
         whole, apart = self._exact_terms, not self._is_discrete
         affordable = self._work(whole, apart) <= _EXACT_FACTOR * self._work(terms) + _EXACT_WORK
         count = whole if whole <= terms or (affordable and self._fits(whole)) else terms
         atoms = self._transform(max(count, terms * apart), apart)
-        self.atoms = Series(self.contour, self.origin, atoms, self.lattice)
+        self.atoms = self._series(atoms, self.lattice)
         if apart:
             rest = self._transform(terms, False) - atoms[:terms]
-            self.rest = Series(self.contour, self.origin, rest)
+            self.rest = self._series(rest)
+
+    def _series(self, transform: ComplexArray, lattice: Lattice | None = None) -> Series:
+        keeps_grids = self._fits(2 * len(transform))
+        return Series(self.contour, self.origin, transform, lattice, keeps_grids)
 
     @property
     def series(self) -> list[Series]:
@@ -265,7 +270,8 @@ class Window:
             progress.stage("listing the likeliest outcomes")
             side = Kind.BELOW if self.resolution.left_tail else Kind.ABOVE
             tail = abs(self.read(side, np.array([centre]), False).value[0])
-            visits = work / _VISIT_WORK / _IN_VAIN**self._vain_searches
+            visits = work / _VISIT_WORK / max(len(x) / _USUAL_LISTINGS, 1)
+            visits /= _IN_VAIN**self._vain_searches
             effort = listing.Effort(
                 visits, most, self.resolution.tolerance * tail * _LIGHTEST_SHARE
             )
