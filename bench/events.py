@@ -59,8 +59,6 @@ def _comparison(table: pd.DataFrame, name: str) -> Comparison:
 
 
 def event_tables(full: bool) -> Iterator[Comparison]:
-    if full:  # a short table of fixed losses is rough, and takes longer than a long one
-        yield _comparison(event_table(100_000, False), "the command on 100,000 fixed events")
-    yield _comparison(
-        event_table(100_000 if full else 100, True), "the command on 100,000 beta events"
-    )
+    for count, kind in (100_000, "fixed"), (100_000, "beta"), (1000, "fixed"):
+        table = event_table(count if full else 100, varies=kind == "beta")
+        yield _comparison(table, f"the command on {count:,} {kind} events")

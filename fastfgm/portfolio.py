@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from . import checks, dispatch
 from .checks import Values
-from .copulas.base import Copula, rank_law_of, reserve_matrix, sample_size
+from .copulas.base import Copula, portfolio_under, rank_law_of, reserve_matrix, sample_size
 from .copulas.markov import Independence
 from .dispatch import Dispatcher
 from .errors import InputError
@@ -196,7 +196,7 @@ class Portfolio:
         return self._copula
 
     def __repr__(self) -> str:
-        return f"<Portfolio of {self.d} risks under {self.copula!r}>"
+        return portfolio_under(self.copula)
 
     def __getstate__(self) -> dict[str, object]:
         """Without what was worked out from it."""

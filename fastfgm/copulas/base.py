@@ -166,3 +166,8 @@ def sample_size(n: int, d: int) -> int:
     n = checks.whole(n, "n", 0)
     Settings.resolve().reserve(_NUMBER_BYTES * n * d, f"a sample of {n} x {d}", "draw it in parts")
     return n
+
+
+def portfolio_under(copula: Copula) -> str:
+    """How a portfolio is shown, by itself or within a `Sum`."""
+    return f"<Portfolio of {copula.d} risks under {copula!r}>"

@@ -101,9 +101,14 @@ class Law(ABC):
             out.error[positive] = np.where(is_known, error, np.inf)
         return out
 
-    def weighed(self, weighing: Weighing) -> Weighed | None:
-        """A price's shares over a range, if that is quicker than an `allocation` for each cell."""
-        return None
+    @property
+    def can_weigh(self) -> bool:
+        """Whether it has a quicker way to a price's shares than an `allocation` for each cell."""
+        return False
+
+    def weighed(self, weighing: Weighing) -> Weighed:
+        """That way, where `can_weigh` holds."""
+        raise NotImplementedError
 
     def atoms(self) -> AtomList | None:
         """All values of a discrete sum but those of far tails, if the method can list them."""

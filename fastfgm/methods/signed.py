@@ -252,15 +252,19 @@ class SignedLaw(Law):
         means = shares / np.where(is_known, chance, 1.0)[:, None]
         return Allocation(means, np.where(is_known, error, math.inf))
 
-    def weighed(self, weighing: Weighing) -> Weighed | None:
+    @property
+    def can_weigh(self) -> bool:
         """Only where no risk is cut at its floor, so that the floors just move the shares."""
+        floors, law = self._stage(0)
+        return law.can_weigh and not floors.is_cut.any()
+
+    def weighed(self, weighing: Weighing) -> Weighed:
         stage = self._stage(0)
-        if stage.floors.is_cut.any():
-            return None
-        low, high = stage.raised(np.array([weighing.low, weighing.high])).tolist()
-        if (found := stage.law.weighed(weighing._replace(low=low, high=high))) is None:
-            return None
-        floors = stage.floors.amounts[self.book.rows]
+        low, far, high = stage.raised(
+            np.array([weighing.low, weighing.far, weighing.high])
+        ).tolist()
+        found = stage.law.weighed(weighing._replace(low=low, far=far, high=high))
+        floors, self.remedy = stage.floors.amounts[self.book.rows], stage.law.remedy
         return found._replace(shares=found.shares + found.chance * floors)
 
     def tail_shares(self, tail: FloatArray, var: FloatArray) -> Allocation:

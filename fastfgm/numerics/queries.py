@@ -42,6 +42,8 @@ class Weighing(NamedTuple):
     """A range of sums, each to be weighed by a distortion's slope at its own tail probability."""
 
     low: float
+    far: float
+    """From here on, the tail is too thin for a method's absolute error."""
     high: float
     chords: Callable[[FloatArray, FloatArray], FloatArray]
     """The distortion's mean slope between two tails."""

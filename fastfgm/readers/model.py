@@ -10,7 +10,7 @@ from typing import NamedTuple
 from fastfgm_kernels.arrays import FloatArray
 
 from .. import checks
-from ..copulas.base import Copula, rank_law_of
+from ..copulas.base import Copula, portfolio_under, rank_law_of
 from ..errors import InputError, InputWarning, warn
 from ..methods.book import Book
 from ..risks.base import Risk, risk_of
@@ -147,5 +147,4 @@ def _summed(spec: TomlTable, path: Path, within: tuple[Path, ...]) -> Risk:
     model = _model_of(spec, path, within)
     copula = model.copula()
     model.warn_of_unused_loadings(None)
-    description = f"<Portfolio of {model.book.d} risks under {copula!r}>"
-    return risk_of(TotalFamily(Total(model.book, rank_law_of(copula), description)))
+    return risk_of(TotalFamily(Total(model.book, rank_law_of(copula), portfolio_under(copula))))

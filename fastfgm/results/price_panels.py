@@ -36,6 +36,8 @@ _LADDER = 10.0 ** np.arange(-100, -7)  # from the last tail that the methods pro
 _RELIABLE = 0.5  # the relative error past which a far tail is not followed
 _LONGEST_REST = 20.0  # in distances from the median, at the last height: that of a power of 1.05
 _CLUSTER = 0.9  # of a panel's mass; smooth tails are never so steep on a panel that fits them
+_DEEPER = 10.0 ** -np.arange(0, 31, 2)  # parts of a tail, at which g is seen to be straight or not
+_STRAIGHT = 1e-2  # the most by which its slope may then vary
 _NARROW, _JUMP = 1e-4, 1e-2  # parts of u and of g(u), over one cell
 
 
@@ -138,21 +140,34 @@ class FirstPanels:
                 return edges, _Tail(0.0, _LONGEST_REST * at_most * distance)
             distances, tails = [*distances, distance], [*tails, above]
             if is_power and len(tails) > 2:
-                tail = _power_tail(self.g(np.array(tails[-3:])).tolist(), distance, at_most)
+                tail = self._power_tail(np.array(tails[-3:]), distance, at_most)
+                straight = self._straight_tail(edges[-1], above)
+                tail = min(tail, straight, key=lambda own: own.error)
                 if tail.error <= self.allowed + PART * self.law.rtol * tail.integral:
                     break
         return edges, tail
 
+    def _straight_tail(self, x: float, above: float) -> _Tail:
+        """Where g has one slope from that tail down, the rest is a stop-loss premium."""
+        slopes = self.g(above * _DEEPER) / (above * _DEEPER)
+        if np.ptp(slopes) > _STRAIGHT * slopes[0]:
+            return _Tail(0.0, math.inf)
+        slope = max(float(slopes[0]), TINY)
+        excess, error = self._at(Kind.EXCESS, x, self.allowed / slope / 2, closely=True)
+        return _Tail(slope * excess, float(np.ptp(slopes)) * excess + slope * error)
 
-def _power_tail(heights: list[float], distance: float, at_most: float) -> _Tail:
-    """From g at three doubling distances, of which that is the last."""
-    before, last = -np.diff(np.log2(np.maximum(heights, TINY)))
-    if min(before, last) <= 1:
-        return _Tail(0.0, math.inf)
-    integral, earlier = (heights[-1] * distance / (power - 1) for power in (last, before))
-    # A power that still drifts goes on drifting, over ever more of the integral.
-    drift = abs(integral - earlier) * (1 + 2 / (last - 1))
-    return _Tail(integral, drift + (at_most - heights[-1]) * distance / (last - 1))
+    def _power_tail(self, tails: FloatArray, distance: float, at_most: float) -> _Tail:
+        """From the tails at three doubling distances, of which that is the last."""
+        heights = self.g(tails)
+        before, last = -np.diff(np.log2(np.maximum(heights, TINY)))
+        # A light body can hide a heavy tail for a while, but in the end the tail index rules.
+        final = last * min(self.law.book.tail_index / max(math.log2(tails[1] / tails[2]), TINY), 1)
+        if min(before, final) <= 1:
+            return _Tail(0.0, math.inf)
+        integral, earlier, most = heights[-1] * distance / (np.array([last, before, final]) - 1)
+        # A power that still drifts goes on drifting, over ever more of the integral.
+        drift = max(abs(integral - earlier) * (1 + 2 / (last - 1)), most - integral)
+        return _Tail(integral, drift + (at_most - heights[-1]) * distance / (last - 1))
 
 
 class Panels:

@@ -15,10 +15,12 @@ from .distortion import CheckedDistortion
 from .price_panels import FINEST, PART, ROUGH, FirstPanels, Panels, PriceRule
 from .queries import Queries
 
-# Points times terms, and times risks too for shares: each is some seconds of one core.
+# Points times terms, and times risks too for shares that are taken one amount at a time. Each is
+# some seconds of one core.
 _MOST_WORK, _MOST_SHARING = 4e9, 1e9
 _MOST_PANELS, _MOST_ROUNDS = 4096, 48
 _BODY_TAIL = 1e-6  # the body's series have an absolute error, which a thinner tail would show
+_MOST_FAR_TERMS = 128  # past the body; a tail that needs more is rough, and is weighed with it
 _BODY_PART = 0.9  # of the tolerance; its error and that of the far tail add as squares
 _SHARES_AT_ONCE = 2**21  # amounts times risks: 16 MiB
 
@@ -36,6 +38,7 @@ def _on_outcomes(atoms: AtomList, g: CheckedDistortion) -> PriceRule:
 
 
 def _rule(queries: Queries, g: CheckedDistortion, most_work: float) -> PriceRule:
+    """`most_work` limits the amounts times the terms of a series."""
     law = queries.law
     if queries.mean() == math.inf:
         raise LimitError(
@@ -83,28 +86,46 @@ def distorted_mean(queries: Queries, g: CheckedDistortion) -> float:
     return _infinite_price(queries.law, g) or _checked_rule(queries, g, _MOST_WORK).price
 
 
-def _body_at_once(
-    law: Law, g: CheckedDistortion, rule: PriceRule, allowed: float
-) -> tuple[FloatArray, float, PriceRule]:
-    """The shares of the panels in the body of the sum, their error, and the rule for the rest.
+def _term_by_term(law: Law, rule: PriceRule, allowed: float) -> Estimate:
+    """Σ weights × E[X_k; S > amounts]. The terms' errors are unrelated, and share `allowed`."""
+    (low, high), error = law.support, 0.0
+    shares = rule.weights[rule.amounts < low].sum() * law.means()[law.book.rows]
+    each = allowed / math.sqrt(np.count_nonzero(rule.sizes) or 1)
+    digits = np.ceil(np.log10((rule.sizes / each).clip(TINY)))
+    used = (digits > -1) & (rule.amounts >= low) & (rule.amounts < high)
+    for own in np.unique(digits[used]):
+        chosen = np.flatnonzero(used & (digits == own))
+        loose = law.loosened(min(10.0**-own, ROUGH))
+        for at in (chosen[part] for part in slices(len(chosen), _SHARES_AT_ONCE // law.book.d)):
+            found = loose.allocation(Kind.ABOVE, rule.amounts[at])
+            shares = shares + rule.weights[at] @ found.shares
+            error = math.hypot(error, *(rule.sizes[at] * found.error.clip(0, 1)))
+    return Estimate(shares, np.array(error))
 
-    If the method has no short way to them, they are 0 and the rest is the whole rule.
-    """
-    last = FINEST * (int(np.count_nonzero(rule.tails[::FINEST] >= _BODY_TAIL)) - 1)
-    found = None
-    if last > 0:
-        ends, slope = (
-            rule.amounts[[0, last]].tolist(),
-            rule.of_means + rule.weights[: last + 1].sum(),
+
+def _shares(law: Law, g: CheckedDistortion, rule: PriceRule, size: float) -> Estimate:
+    """Less the means' own part. The body of the sum is taken at once, if the method can do so."""
+    allowed = max(PART * law.rtol * size, rule.error)
+    last = body = FINEST * (int(np.count_nonzero(rule.tails[::FINEST] >= _BODY_TAIL)) - 1)
+    if len(felt := np.flatnonzero(rule.sizes > allowed)) and felt[-1] - body > _MOST_FAR_TERMS:
+        last = FINEST * math.ceil(felt[-1] / FINEST)
+    if body <= 0 or not law.can_weigh:
+        return _term_by_term(law, rule, allowed)
+    # The far tail comes first, since the body may lengthen the series that it would use.
+    is_far, is_first = np.arange(len(rule.amounts)) > last, np.arange(len(rule.amounts)) == 0
+    far = rule._replace(weights=rule.weights * is_far, sizes=rule.sizes * is_far)
+    of_far = _term_by_term(law, far, allowed)
+    low, middle, high = rule.amounts[[0, body, last]].tolist()
+    last_slope = rule.of_means + rule.weights[~is_far].sum()
+    weighed = law.weighed(
+        Weighing(
+            low, middle, high, g.chords, rule.tails[0], last_slope, _BODY_PART * law.rtol * size
         )
-        found = law.weighed(Weighing(ends[0], ends[1], g.chords, rule.tails[0], slope, allowed))
-    if found is None:
-        return np.zeros(law.book.d), 0.0, rule
-    weights, sizes = rule.weights.copy(), rule.sizes.copy()
-    weights[: last + 1] = sizes[: last + 1] = 0.0
-    weights[0] = found.first_slope - rule.of_means
-    sizes[0] = abs(weights[0]) * max(abs(rule.price), law.unit)
-    return found.shares, found.error, rule._replace(weights=weights, sizes=sizes)
+    )
+    step = (weighed.first_slope - rule.of_means) * is_first
+    of_step = _term_by_term(law, rule._replace(weights=step, sizes=np.abs(step) * size), allowed)
+    error = math.hypot(of_far.error, weighed.error, of_step.error)
+    return Estimate(of_far.value + weighed.shares + of_step.value, np.array(error))
 
 
 def distortion_allocation(queries: Queries, g: CheckedDistortion) -> FloatArray:
@@ -114,22 +135,11 @@ def distortion_allocation(queries: Queries, g: CheckedDistortion) -> FloatArray:
             "the price is infinite, so it has no shares; "
             "use a milder distortion, or cap the heavy risks with a Layer"
         )
-    rule, (low, high) = _checked_rule(queries, g, _MOST_SHARING / law.book.d), law.support
+    rule = _checked_rule(queries, g, _MOST_WORK if law.can_weigh else _MOST_SHARING / law.book.d)
     size = max(abs(rule.price), law.unit, TINY)
-    shares, error, rule = _body_at_once(law, g, rule, _BODY_PART * law.rtol * size)
-    shares += (rule.of_means + rule.weights[rule.amounts < low].sum()) * law.means()[law.book.rows]
-    # Each term may be off by its part of the tolerance, or of the rule's own error if that is more.
-    allowed = max(PART * law.rtol * size, rule.error) / math.sqrt(np.count_nonzero(rule.sizes) or 1)
-    digits = np.ceil(np.log10((rule.sizes / allowed).clip(TINY)))
-    used = (digits > -1) & (rule.amounts >= low) & (rule.amounts < high)
-    for own in np.unique(digits[used]):
-        chosen = np.flatnonzero(used & (digits == own))
-        loose = law.loosened(min(10.0**-own, ROUGH))
-        for at in (chosen[part] for part in slices(len(chosen), _SHARES_AT_ONCE // law.book.d)):
-            found = loose.allocation(Kind.ABOVE, rule.amounts[at])
-            shares = shares + rule.weights[at] @ found.shares
-            error = math.hypot(error, *(rule.sizes[at] * found.error.clip(0, 1)))
-    whole = Allocation(shares[None], np.array([error / size]))
+    shares, error = _shares(law, g, rule, size)
+    shares = shares + rule.of_means * law.means()[law.book.rows]
+    whole = Allocation(shares[None], error[None] / size)
     return np.asarray(
         reconciled(queries, "distortion_allocation", None, whole, np.array([rule.price]))[0]
     )

@@ -7,6 +7,7 @@ import math
 from pathlib import Path
 
 import numpy as np
+import openpyxl
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
@@ -14,6 +15,8 @@ from scipy import stats
 
 import fastfgm as fgm
 from fastfgm.portfolio import book_of
+from fastfgm.readers.choices import NO_CHOICES
+from fastfgm.readers.model import load_events
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 CLAIM = fgm.Gamma(2, 3)
@@ -215,3 +218,12 @@ def test_the_report_of_a_signed_book_has_all_its_plots(cli, tmp_path):
     page = (tmp_path / "r.html").read_text("utf-8")
     assert status == 0 and "warning" not in errors
     assert page.count("<figure>") == 5 and "net of a layer with deductible 500,000" in page
+
+
+def test_a_workbooks_error_cell_is_no_peril(tmp_path):
+    book = openpyxl.Workbook()
+    for row in ["peril", "rate", "mean"], ["wind", 0.1, 100], ["#REF!", 0.2, 50]:
+        book.active.append(row)
+    book.save(tmp_path / "events.xlsx")
+    with pytest.raises(fgm.InputError, match="A3"):
+        load_events(tmp_path / "events.xlsx", NO_CHOICES)

@@ -7,6 +7,7 @@ import pytest
 import reference
 import reference_ranks as ranks
 from fastfgm_kernels.cpu.backend import CpuBackend
+from fastfgm_kernels.cpu.gridding import GriddedSeries
 from fastfgm_kernels.cuda.backend import CudaBackend
 from fastfgm_kernels.lattice import nodes
 from fastfgm_kernels.measures import GAUSS_NODES, GAUSS_WEIGHTS, Arguments, Measures, Placement
@@ -196,6 +197,45 @@ def test_transforms_of_thousands_of_points(backend, weighted, first, count):
     (found,) = backend.download(backend.transforms(measures, placement, s, weighted))
     waves = np.exp(-np.outer((points - 2) * 0.9, s.values))
     assert_allclose(found, masses * points**weighted @ waves - 1, rtol=0, atol=1e-12)
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+def test_transforms_of_hundreds_of_panels_beside_points(backend, weighted):
+    rng, s = np.random.default_rng(0), Arguments(0.3, 0.25j, 1500)
+    edges = np.cumsum(10 ** rng.uniform(-4, -0.3, 301))
+    middles, radii = (edges[1:] + edges[:-1]) / 2, np.diff(edges) / 2
+    points, masses, panel_masses = rng.uniform(0, 9, 40), rng.random(40) / 80, rng.random(300) / 300
+    totals, on_nodes = (
+        [[masses.sum() + panel_masses.sum()]],
+        np.outer(panel_masses, GAUSS_WEIGHTS / 2),
+    )
+    of_points = np.array([0, 40]), points, masses[None]
+    measures = Measures(
+        np.array(totals), *of_points, np.array([0, 300]), middles, radii, on_nodes[None]
+    )
+    placement = Placement(np.array([0]), np.array([2.0]), np.array([0.9]), 1.0)
+    ((found,),) = backend.download(backend.transforms(measures, placement, s, weighted))
+    # Each panel is uniform, so its transform is sinh(z) / z.
+    z = 0.9 * np.outer(radii, s.values)
+    shapes = np.sinh(z) / z
+    if weighted:
+        slopes = np.where(abs(z) < 1e-2, z / 3 + z**3 / 30, (np.cosh(z) - shapes) / z)
+        shapes = middles[:, None] * shapes - radii[:, None] * slopes
+    waves = np.exp(-np.outer((np.append(points, middles) - 2) * 0.9, s.values))
+    expected = (masses * points**weighted) @ waves[:40] + panel_masses @ (shapes * waves[40:])
+    assert_allclose(found, expected - 1, rtol=0, atol=1e-12)
+
+
+@pytest.mark.parametrize("terms", [1, 37, 5000])
+def test_a_gridded_series_is_its_sum_term_by_term(terms):
+    rng = np.random.default_rng(terms)
+    c, turns = (
+        values(rng, terms) / np.arange(1, terms + 1),
+        np.append(rng.uniform(-2, 2, 50) / 3, 0.5),
+    )
+    expected = np.exp(2j * np.pi * (np.outer(turns.astype(np.longdouble), range(terms)) % 1)) @ c
+    assert_allclose(GriddedSeries.real_part(c).at(turns).real, expected.real, rtol=0, atol=1e-13)
+    assert_allclose(GriddedSeries.of_band(c).at(turns), expected, rtol=0, atol=1e-11)
 
 
 def test_a_transform_less_one_keeps_its_digits(backend):

@@ -69,6 +69,22 @@ def test_seeded_books_with_gains_and_treaties_match_the_reference(seed):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("seed", [0, 2, 3, 5, 6, 8, 11, 19, 22, 24, 25, 26, 30, 32, 33, 34])
+def test_seeded_books_with_event_tables_counts_and_units_match_the_reference(seed):
+    """Those of the first seeds that take under a second, and whose reference is quick too."""
+    result = survey.check(generate(seed, most_rows=100, compositions=True), [2**12, 2**15])
+    assert result.passes, result
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [2, 9, 11, 12, 16, 18, 19, 21, 24, 25])
+def test_the_prices_of_seeded_books_match_the_reference(seed):
+    book = generate(seed, most_rows=100, treaties=True)
+    result = survey.check(book, [2**12, 2**15], is_priced=True)
+    assert result.passes, result
+
+
+@pytest.mark.slow
 def test_many_rows_of_a_few_amounts_claim_no_accuracy_finer_than_their_atoms():
     book = generate(56, 2000, order=8)  # 249 rows of ten amounts, whose VaR steps by some 1e-6
     total = fgm.Portfolio.from_frame(book.frame, book.copula).aggregate(rtol=1e-8, effort=0.1)

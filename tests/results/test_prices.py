@@ -6,10 +6,12 @@ import numpy as np
 import pytest
 import reference
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import integrate, stats
 
 import fastfgm as fgm
+from bench.events import event_table
 from fastfgm.distortions import dual_power, proportional_hazard, wang
+from fastfgm.methods import choose
 
 
 def alone(risk):
@@ -109,3 +111,77 @@ def test_an_infinite_price_says_so():
 def test_bad_distortions(distortion, message):
     with pytest.raises(fgm.InputError, match=message):
         alone(fgm.Exponential(1)).distorted_mean(distortion)
+
+
+@pytest.mark.parametrize("distortion", [lambda u: np.minimum(u / 1e-3, 1), dual_power(1000)])
+def test_a_heavy_tail_that_a_light_body_hides_is_priced(distortion):
+    """The tail falls as a normal's at first, which once passed for a steep power."""
+    total = fgm.Portfolio([stats.norm(0, 1), fgm.ParetoIV(1.5, 1e-5)]).aggregate()
+    slope, start = 1e3, 12.0
+
+    def tail(x):
+        return float(distortion(total.sf(x)))
+
+    body = integrate.quad(tail, -start, start, points=[2, total.ppf(0.999), 4], epsabs=1e-9)[0]
+    expected = body - start + slope * total.stop_loss(start)
+    assert total.distorted_mean(distortion) == pytest.approx(expected, rel=1e-6)
+
+
+def loans(seed, d):
+    rng = np.random.default_rng(seed)
+    return rng.lognormal(10, 1, d), rng.integers(4, 15, d) / 40
+
+
+def shares_by_enumeration(amounts, chances, distortion):
+    lost = (np.arange(2 ** len(amounts))[:, None] >> np.arange(len(amounts))) & 1
+    lost = lost[np.argsort(lost @ amounts)]
+    masses = np.where(lost, chances, 1 - chances).prod(axis=1)
+    reached = np.append(np.cumsum(masses[::-1])[::-1], 0).clip(0, 1)
+    return -np.diff(distortion(reached)) @ lost * amounts
+
+
+@pytest.fixture
+def inverted(monkeypatch):
+    """Loans less a premium, by the method that a longer book would get."""
+    monkeypatch.setattr(choose, "can_list", lambda *_: False)
+
+    def total(amounts, chances, premium=0.0, **options):
+        risks = [fgm.Discrete([1 - p, p], span) for span, p in zip(amounts, chances, strict=True)]
+        found = fgm.Portfolio([*risks, fgm.Empirical([-premium])]).aggregate(**options)
+        assert found.diagnostics["method"] == "inversion"
+        return found
+
+    return total
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("distortion", "premium"), [(wang(0.5), 0), (dual_power(3), 1e4)])
+def test_the_shares_of_loans_match_enumeration(inverted, distortion, premium):
+    amounts, chances = loans(0, 6)
+    expected = np.append(shares_by_enumeration(amounts, chances, distortion), -premium)
+    shares = inverted(amounts, chances, premium).distortion_allocation(distortion)
+    assert_allclose(shares, expected, rtol=0, atol=1e-6 * np.abs(expected).sum())
+
+
+def test_the_shares_of_an_event_table_are_slopes_of_its_price():
+    frame = event_table(3000, varies=False)
+
+    def total(scale):
+        perils = [own for _, own in frame.groupby("peril")]
+        losses = [own["mean"] * factor for own, factor in zip(perils, (scale, 1, 1), strict=True)]
+        risks = map(fgm.Compound.from_events, (own["rate"] for own in perils), losses)
+        return fgm.Portfolio(list(risks)).aggregate(rtol=1e-5)
+
+    up, down = (total(1 + step).distorted_mean(dual_power(4)) for step in (0.02, -0.02))
+    share = total(1).distortion_allocation(dual_power(4))[0]
+    assert share == pytest.approx((up - down) / 0.04, rel=1e-3)
+
+
+@pytest.mark.slow
+def test_outcomes_too_close_to_put_in_order_give_a_warning(inverted):
+    amounts, chances = loans(1, 6)
+    amounts[1] = amounts[0] * (1 + 1e-9)
+    total = inverted(amounts, chances, effort=0.02)
+    with pytest.warns(fgm.AccuracyWarning) as caught:
+        total.distortion_allocation(wang(0.5))
+    assert any("distortion_allocation" in str(own.message) for own in caught)

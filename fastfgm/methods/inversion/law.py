@@ -183,11 +183,15 @@ class InversionLaw(Law):
                     excess = trial.error[blurred] / np.maximum(trial.allowed[blurred], TINY)
                     if not window.improve(places[at], float(excess.max())):
                         if window.stopped_by:
-                            on_lattice = _ON_A_LATTICE if self.book.is_discrete else ""
-                            self.remedy = _REMEDIES[window.stopped_by] + on_lattice
+                            self.remedy = self._remedy_for(window.stopped_by)
                         pending[at] = False
                         break
         return value, error
+
+    def _remedy_for(self, limit: Limit | None) -> str:
+        if limit is None:
+            return Law.remedy
+        return _REMEDIES[limit] + (_ON_A_LATTICE if self.book.is_discrete else "")
 
     def _window(self, x: float, route: Route) -> tuple[Window | None, Route]:
         """Also returns the route that it lies on."""
@@ -408,11 +412,15 @@ class InversionLaw(Law):
         error[beyond & inexact] = math.inf
         return Allocation(out, error)
 
-    def weighed(self, weighing: Weighing) -> Weighed | None:
-        if not self._body.may_have_atoms:
-            return None
+    @property
+    def can_weigh(self) -> bool:
+        return self._body.may_have_atoms
+
+    def weighed(self, weighing: Weighing) -> Weighed:
         with self._lock:
-            return weighed(self._windows, weighing)
+            found, limit = weighed(self._windows, weighing)
+            self.remedy = self._remedy_for(limit)
+        return found
 
     def tail_shares(self, tail: FloatArray, var: FloatArray) -> Allocation:
         out, error = np.zeros((len(var), self.book.d)), np.zeros(len(var))
