@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-from fastfgm_kernels.arrays import TINY, FloatArray
+from fastfgm_kernels.arrays import TINY, BoolArray, FloatArray
 from fastfgm_kernels.threads import slices
 
 from ..errors import InputError, LimitError
@@ -21,6 +21,7 @@ _MOST_WORK, _MOST_SHARING = 4e9, 1e9
 _MOST_PANELS, _MOST_ROUNDS = 4096, 48
 _BODY_TAIL = 1e-6  # the body's series have an absolute error, which a thinner tail would show
 _MOST_FAR_TERMS = 128  # past the body; a tail that needs more is rough, and is weighed with it
+_WIDE_PANEL = 1e-4  # of the range so far: the blur of a series of some 100,000 terms
 _BODY_PART = 0.9  # of the tolerance; its error and that of the far tail add as squares
 _SHARES_AT_ONCE = 2**21  # amounts times risks: 16 MiB
 
@@ -103,13 +104,25 @@ def _term_by_term(law: Law, rule: PriceRule, allowed: float) -> Estimate:
     return Estimate(shares, np.array(error))
 
 
+def _clear_edge(rule: PriceRule, is_allowed: BoolArray) -> int:
+    """The last such amount that lies between two wide panels, or 0 if none does.
+
+    Panels close in on a heavy atom, and a range that ended beside one would cut its blur in two.
+    """
+    edges = rule.amounts[::FINEST]
+    widths, inner = np.diff(edges), edges[1:-1]
+    is_clear = np.minimum(widths[:-1], widths[1:]) >= _WIDE_PANEL * (inner - edges[:1])
+    found = np.flatnonzero(is_clear & is_allowed[::FINEST][1:-1])
+    return FINEST * (int(found[-1]) + 1) if len(found) else 0
+
+
 def _shares(law: Law, g: CheckedDistortion, rule: PriceRule, size: float) -> Estimate:
     """Less the means' own part. The body of the sum is taken at once, if the method can do so."""
     allowed = max(PART * law.rtol * size, rule.error)
-    last = body = FINEST * (int(np.count_nonzero(rule.tails[::FINEST] >= _BODY_TAIL)) - 1)
+    body = last = _clear_edge(rule, rule.tails >= _BODY_TAIL)
     if len(felt := np.flatnonzero(rule.sizes > allowed)) and felt[-1] - body > _MOST_FAR_TERMS:
-        last = FINEST * math.ceil(felt[-1] / FINEST)
-    if body <= 0 or not law.can_weigh:
+        last = _clear_edge(rule, np.arange(len(rule.amounts)) < felt[-1] + FINEST)
+    if not (body and law.can_weigh):
         return _term_by_term(law, rule, allowed)
     # The far tail comes first, since the body may lengthen the series that it would use.
     is_far, is_first = np.arange(len(rule.amounts)) > last, np.arange(len(rule.amounts)) == 0

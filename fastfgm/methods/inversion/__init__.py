@@ -11,7 +11,7 @@ In the order in which a query meets them:
     estimates   values from a window, each with its error
     shares      each risk's part in such a value
     weighing    each risk's part in a distortion price, where the sum has atoms
-    planning    the damping and period of that series, from Chernoff bounds
+    planning    the damping and period of a series, from Chernoff bounds
     listing     the likely atoms near an amount, which the series would blur
     moves       the outcomes that it searches, as moves from the likeliest one
     parts       the atoms that those are made of

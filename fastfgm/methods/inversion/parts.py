@@ -46,6 +46,7 @@ def poisson_parts(rows: IntArray, means: FloatArray, claims: Measures) -> Parts:
 
     # Round k finds the chance of k claims, for each amount whose counts still matter.
     numbers, masses = [np.arange(len(rates))], [np.exp(-rates)]
+    # An outcome has that chance times the chance of no other claim, which is allowed for in part.
     least = _LIGHTEST * np.exp(means[owners] - rates).clip(max=1 / np.sqrt(_LIGHTEST))
     while len(numbers[-1]):
         k, last = len(numbers), numbers[-1]

@@ -9,10 +9,7 @@ from functools import cached_property
 from typing import NamedTuple, TypeVar
 
 import numpy as np
-from fastfgm_kernels.arrays import (
-    DeviceArray,
-    FloatArray,
-)
+from fastfgm_kernels.arrays import DeviceArray, FloatArray
 from fastfgm_kernels.measures import Arguments
 from fastfgm_kernels.protocol import Backend
 from fastfgm_kernels.threads import keep_freed_memory
