@@ -347,7 +347,7 @@ def _read_off(total: _LatticeSum, step: float, level: float, is_priced: bool) ->
     pmf = total.pmf
     below = np.cumsum(pmf)
     cell = int(np.argmax(below >= level))
-    if not cell and below[0] < level:
+    if below[cell] < level or cell == len(pmf) - 1:
         return Measures(math.nan, math.nan, math.nan)  # the range ends under the quantile
     part = (below[cell] - level) / pmf[cell]  # of the cell's mass, which lies in the tail
     var = (cell + 0.5 - part) * step

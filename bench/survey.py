@@ -3,7 +3,9 @@
 python -m bench.survey --books 100
 """
 
+import math
 import os
+import signal
 import time
 from collections.abc import Sequence
 from concurrent.futures import ProcessPoolExecutor
@@ -106,8 +108,27 @@ def _start_worker() -> None:
         check(generate(seed, 30), [1024])
 
 
-def _check_seed(seed: int, cells: int, prices: bool, **choices: Any) -> Result:
-    return check(generate(seed, **choices), [cells // 64, cells // 8, cells], prices)
+class _OutOfTimeError(BaseException):
+    """No handler of the product's may take it for an error of its own."""
+
+
+def _stop(*_: object) -> None:
+    raise _OutOfTimeError
+
+
+def _check_seed(seed: int, cells: int, prices: bool, most_seconds: int, **choices: Any) -> Result:
+    book = generate(seed, **choices)
+    try:
+        if most_seconds:
+            signal.signal(signal.SIGALRM, _stop)
+            signal.alarm(most_seconds)
+        return check(book, [cells // 64, cells // 8, cells], prices)
+    except _OutOfTimeError:
+        unknown = reference.Measures(math.inf, math.inf, math.inf)
+        return Result(str(book), len(book.frame), most_seconds, ["stopped"], unknown, unknown)
+    finally:
+        if most_seconds:
+            signal.alarm(0)
 
 
 @click.command()
@@ -119,6 +140,7 @@ def _check_seed(seed: int, cells: int, prices: bool, **choices: Any) -> Result:
 @click.option("--treaties", is_flag=True, help="With gains, net sides and franchises.")
 @click.option("--compositions", is_flag=True, help="With event tables, richer counts and units.")
 @click.option("--prices", is_flag=True, help="A distortion price in place of TVaR.")
+@click.option("--most-seconds", default=0, help="For a book and its reference. Not on Windows.")
 def main(books: int, first: int, **choices: Any) -> None:
     """Print a line for each book, and then a summary. Each core takes one book at a time."""
     results, work = [], partial(_check_seed, **choices)

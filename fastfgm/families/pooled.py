@@ -23,6 +23,8 @@ from .columns import Column, Key, columns
 from .records import Interval
 
 _WIDTH = 4.0  # of a first interval, in log x; most events are smooth over one
+_LOW_WIDTH = 16.0  # under the smaller events' means, where each cdf is all but a power of x
+_SMALLER = 0.1  # the part of the events whose means lie there
 _NODES, _WEIGHTS = legendre.leggauss(20)
 _TO_SERIES = legendre.legvander(_NODES, len(_NODES) - 1) * _WEIGHTS[:, None]
 _TO_SERIES *= np.arange(len(_NODES)) + 0.5
@@ -147,13 +149,22 @@ class PooledFamily(Family):
         """The rows' tails at the edges of the first intervals, and those intervals."""
         return {}, {}, threading.Lock()
 
+    @cached_property
+    def _low_end(self) -> float:
+        """The log x under which first intervals are wide."""
+        return float(np.log(np.quantile(self.rows_of.means(), _SMALLER)))
+
+    def _edge(self, place: int) -> float:
+        """The log x at which a first interval starts."""
+        return self._low_end + place * (_LOW_WIDTH if place < 0 else _WIDTH)
+
     def _interval(self, place: int) -> _Interval:
         edges, intervals, lock = self._made
         with lock:
             if place not in intervals:
                 numbers = np.arange(len(self.weights))
                 for edge in {place, place + 1} - edges.keys():
-                    edges[edge] = self.tails_at(numbers, edge * _WIDTH)
+                    edges[edge] = self.tails_at(numbers, self._edge(edge))
                 rows = _Rows(numbers, edges[place], edges[place + 1])
                 # The rows' errors are unrelated, and the tail may all but end within the interval.
                 tail = max(
@@ -161,7 +172,7 @@ class PooledFamily(Family):
                 )
                 allowed = _TOLERANCE * float(tail) / math.sqrt(np.count_nonzero(rows.at_left) or 1)
                 intervals[place] = _Interval(
-                    self, place * _WIDTH, (place + 1) * _WIDTH, rows, allowed
+                    self, self._edge(place), self._edge(place + 1), rows, allowed
                 )
             return intervals[place]
 
@@ -178,7 +189,8 @@ class PooledFamily(Family):
     def _from_intervals(self, x: FloatArray) -> FloatArray:
         """The tail at rising amounts: all series in one pass, and all rough rows in another."""
         logs = np.log(np.maximum(x, TINY))
-        places, firsts = np.unique(np.floor(logs / _WIDTH), return_index=True)
+        widths = np.where(logs < self._low_end, _LOW_WIDTH, _WIDTH)
+        places, firsts = np.unique(np.floor((logs - self._low_end) / widths), return_index=True)
         leaves = [
             leaf
             for place, own in zip(places.tolist(), np.split(logs, firsts[1:]), strict=True)

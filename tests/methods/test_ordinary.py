@@ -71,7 +71,7 @@ def test_seeded_books_with_gains_and_treaties_match_the_reference(seed):
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", [0, 2, 3, 5, 6, 8, 11, 19, 22, 24, 25, 26, 30, 32, 33, 34])
 def test_seeded_books_with_event_tables_counts_and_units_match_the_reference(seed):
-    """Those of the first seeds that take under a second, and whose reference is quick too."""
+    """Quick seeds only. The survey in docs/accuracy.md takes them all in turn."""
     result = survey.check(generate(seed, most_rows=100, compositions=True), [2**12, 2**15])
     assert result.passes, result
 
