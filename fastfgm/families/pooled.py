@@ -106,9 +106,8 @@ class _Interval:
     def leaves(self, logs: FloatArray) -> Iterator[tuple["_Interval", int]]:
         """The intervals that serve some rising logarithms, each with how many of them it takes."""
         width, rows = self.right - self.left, len(self.rough.numbers)
-        if (
-            rows <= _FEW_ROWS and rows * len(logs) <= _FEW_VALUES
-        ) or width < _WIDTH / 2**_DEEPEST_HALVING:
+        is_cheap = rows <= _FEW_ROWS and rows * len(logs) <= _FEW_VALUES
+        if is_cheap or width < _WIDTH / 2**_DEEPEST_HALVING:
             yield self, len(logs)
             return
         cut = int(logs.searchsorted(self.left + width / 2))

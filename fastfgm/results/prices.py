@@ -130,11 +130,8 @@ def _shares(law: Law, g: CheckedDistortion, rule: PriceRule, size: float) -> Est
     of_far = _term_by_term(law, far, allowed)
     low, middle, high = rule.amounts[[0, body, last]].tolist()
     last_slope = rule.of_means + rule.weights[~is_far].sum()
-    weighed = law.weighed(
-        Weighing(
-            low, middle, high, g.chords, rule.tails[0], last_slope, _BODY_PART * law.rtol * size
-        )
-    )
+    in_body = _BODY_PART * law.rtol * size
+    weighed = law.weighed(Weighing(low, middle, high, g.chords, rule.tails[0], last_slope, in_body))
     step = (weighed.first_slope - rule.of_means) * is_first
     of_step = _term_by_term(law, rule._replace(weights=step, sizes=np.abs(step) * size), allowed)
     error = math.hypot(of_far.error, weighed.error, of_step.error)

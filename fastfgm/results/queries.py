@@ -31,8 +31,9 @@ _MOST_RECALLED = 8  # a VaR and a TVaR for each of a few sets of levels
 class _Recalled(NamedTuple):
     estimate: Estimate
     worst: float
-    remedy: str
     """Its largest relative error."""
+    remedy: str
+    """How a warning about it ends, whatever has been asked since."""
 
 
 class Queries:

@@ -28,7 +28,7 @@ from ..discretization import moments
 from . import sum_tables
 from .memory import Store
 from .parts import MOST_CLAIMS, Parts, poisson_parts
-from .rules import FEW_RISKS, Ranks, Resolution, Rule, atom_measures, make_rules, no_atoms
+from .rules import FEW_RISKS, Ranks, Resolution, Rule, atom_measures, atoms_of, make_rules
 from .sum_atoms import are_scattered
 from .sum_tables import Accuracy, CompoundTable
 from .tabled import with_tables
@@ -156,7 +156,7 @@ class _Compounded:
 
     def parts(self, most: int) -> Parts:
         if self.is_in_parts:
-            return poisson_parts(self.rows, self.claims, self.claim.atoms or no_atoms(self.claim))
+            return poisson_parts(self.rows, self.claims, atoms_of(self.claim))
         table, masses = self.table.heaviest_atoms(most), None
         if self.lower is not None:
             above = self.table.sf(np.arange(len(self.rows)), table.amounts)
@@ -169,7 +169,7 @@ class _Compounded:
         self, backend: Backend, s: Arguments, placement: Placement, atoms: bool, weighted: bool
     ) -> ComplexArray:
         def of(rule: Rule, where: Placement, weighted: bool) -> ComplexArray:
-            measures = (rule.atoms or no_atoms(rule)) if atoms else rule.measures
+            measures = atoms_of(rule) if atoms else rule.measures
             return backend.download(backend.transforms(measures, where, s, weighted))
 
         negligible = placement.negligible / max(self.claims.max(), 1)
@@ -342,7 +342,7 @@ class Block:
 
     @cached_property
     def _plain_atoms(self) -> Measures:
-        return Measures.joined([own.rule.atoms or no_atoms(own.rule) for own in self._plain])
+        return Measures.joined([atoms_of(own.rule) for own in self._plain])
 
     def transforms(
         self,

@@ -135,7 +135,7 @@ def _mixture_rule(family: MixtureFamily, resolution: Resolution) -> Rule:
     rules = [make_rules(own, replace(resolution, reach=reach))[0] for own in family.components]
     weights = np.array(family.weights)
     measures = Measures.joined([own.measures for own in rules]).mixed(weights)
-    mixed = Measures.joined([own.atoms or no_atoms(own) for own in rules]).mixed(weights)
+    mixed = Measures.joined([atoms_of(own) for own in rules]).mixed(weights)
     atoms = atom_measures(AtomList(mixed.points[None], mixed.point_masses))
     means, variances, beyond, misses = np.hstack(
         [[own.means[0], own.variances, own.beyond, own.misses] for own in rules]
@@ -148,8 +148,10 @@ def _mixture_rule(family: MixtureFamily, resolution: Resolution) -> Rule:
     return Rule(np.zeros(1, np.int64), measures, atoms, mean[None], variance, beyond, miss)
 
 
-def no_atoms(rule: Rule) -> Measures:
-    """Empty measures, for the same rows and ranks."""
+def atoms_of(rule: Rule) -> Measures:
+    """Its atoms, or empty measures for the same rows and ranks if it has none."""
+    if rule.atoms is not None:
+        return rule.atoms
     ranks, size = rule.measures.totals.shape
     starts = np.zeros(size + 1, np.int64)
     return Measures.of_points(starts, np.zeros(0), np.zeros((ranks, 0)), np.zeros((ranks, size)))
