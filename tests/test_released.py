@@ -1,6 +1,7 @@
-"""What was written against release 0.1.0, or stored by it, still works.
+"""What was written against a release, or stored by it, still works.
 
-The files in released/ were made by commit ae341d6, and must never be made again by later code.
+The files in released/v0_1_0 were made by commit ae341d6, and those in released/v0_2_0 by 0effcc5.
+They must never be made again by later code.
 """
 
 import csv
@@ -9,16 +10,23 @@ import shutil
 
 import pytest
 from numpy.testing import assert_allclose
-from released import program
+from released.v0_1_0 import program as first
+from released.v0_2_0 import program as second
+
+each_release = pytest.mark.parametrize("program", [first, second], ids=["0.1.0", "0.2.0"])
+
+BOTH_TOLERANCES = 2e-6
+"""Both releases promise 1e-6, so they may differ by twice that."""
 
 
-def recorded(name):
+def recorded(program, name):
     return json.loads((program.HERE / name).read_text("utf-8"))
 
 
-def test_every_public_name_takes_the_arguments_that_it_took():
+@each_release
+def test_every_public_name_takes_the_arguments_that_it_took(program):
     now = program.signatures()
-    for name, parameters in recorded("signatures.json").items():
+    for name, parameters in recorded(program, "signatures.json").items():
         assert name in now
         if parameters is not None:
             assert now[name][: len(parameters)] == parameters, name
@@ -26,18 +34,44 @@ def test_every_public_name_takes_the_arguments_that_it_took():
             assert all("_empty" not in default for _, _, default in added), name
 
 
-def test_a_users_program_gets_the_same_results():
-    """Both releases promise 1e-6, so they may differ by twice that."""
+@each_release
+def test_a_users_program_gets_the_same_results(program):
     now = program.results()
-    for case, before in recorded("results.json").items():
+    for case, before in recorded(program, "results.json").items():
         for name in ("moments", "capital", "curves", "standalone"):
-            assert_allclose(now[case][name], before[name], rtol=2e-6, err_msg=f"{case}: {name}")
-        slack = 2e-6 * sum(before["shares"])
+            assert_allclose(
+                now[case][name], before[name], rtol=BOTH_TOLERANCES, err_msg=f"{case}: {name}"
+            )
+        slack = BOTH_TOLERANCES * sum(before["shares"])
         assert_allclose(now[case]["shares"], before["shares"], rtol=0, atol=slack, err_msg=case)
         assert set(before["diagnostics"]) <= set(now[case]["diagnostics"])
 
 
-def test_a_batch_resumes_from_stored_results(cli, tmp_path):
+def assert_keeps(now, before, place):
+    """Every field is still there, with its figure. Sentences and diagnostics may be reworded."""
+    if isinstance(before, dict):
+        for key, value in before.items():
+            assert key in now, f"{place}: {key}"
+            if key in ("diagnostics", "input"):
+                assert set(value) <= set(now[key]), f"{place}: {key}"
+            else:
+                assert_keeps(now[key], value, f"{place}: {key}")
+    elif isinstance(before, list):
+        for own, value in zip(now, before, strict=True):
+            assert_keeps(own, value, place)
+    elif isinstance(before, str):
+        assert now == before, place
+    else:
+        # An effect is a ratio less 1, so its error is absolute.
+        assert now == pytest.approx(before, rel=BOTH_TOLERANCES, abs=BOTH_TOLERANCES), place
+
+
+def test_the_commands_print_the_fields_that_they_printed():
+    assert_keeps(second.commands(), recorded(second, "commands.json"), "commands")
+
+
+@each_release
+def test_a_batch_resumes_from_stored_results(program, cli, tmp_path):
     folder = shutil.copytree(program.HERE, tmp_path / "released")
     out = folder / "batch_results.csv"
     before = list(csv.DictReader(out.read_text("utf-8").splitlines()))
@@ -48,4 +82,4 @@ def test_a_batch_resumes_from_stored_results(cli, tmp_path):
         (row["name"], row["level"]) for row in before
     ]
     for old, new in zip(before, after, strict=True):
-        assert float(new["tvar"]) == pytest.approx(float(old["tvar"]), rel=2e-6)
+        assert float(new["tvar"]) == pytest.approx(float(old["tvar"]), rel=BOTH_TOLERANCES)
