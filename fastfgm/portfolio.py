@@ -3,12 +3,12 @@
 import copy
 import math
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from functools import cached_property
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from fastfgm_kernels.arrays import FloatArray
+from fastfgm_kernels.lazy import cached_property
 from numpy.typing import ArrayLike
 
 from . import checks, dispatch

@@ -50,12 +50,20 @@ class _Worker:
 
 
 class LocalPool:
-    """Workers start when first needed, and again if they die."""
+    """Workers start when first needed, and again if they die. If none can, the caller works."""
 
     def __init__(self, size: int) -> None:
         self._size, self._workers = size, list[_Worker]()
 
     def submit(self, function: Callable[[T], R], argument: T) -> Future[R]:
+        try:
+            return self._sent(function, argument)
+        except RuntimeError:  # Executors take no work once the main thread has ended.
+            done: Future[R] = Future()
+            done.set_result(function(argument))
+            return done
+
+    def _sent(self, function: Callable[[T], R], argument: T) -> Future[R]:
         if len(self._workers) < self._size and all(own.load() for own in self._workers):
             self._workers.append(_Worker())
         worker = min(self._workers, key=_Worker.load)
@@ -64,7 +72,7 @@ class LocalPool:
         except BrokenExecutor:
             self._workers.remove(worker)
             worker.stop()
-            return self.submit(function, argument)
+            return self._sent(function, argument)
         worker.futures.append(future)
         return cast(Future[R], future)
 

@@ -1,11 +1,11 @@
 """Copulas given by listing the law of I: its nonzero atoms, or the whole table."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from fastfgm_kernels.arrays import BoolArray, FloatArray, IntArray
 from fastfgm_kernels.forms import Dense, Form, weighted_vectors
+from fastfgm_kernels.lazy import cached_property
 from numpy.typing import ArrayLike
 
 from .. import checks

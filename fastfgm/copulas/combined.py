@@ -2,11 +2,11 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from fastfgm_kernels.arrays import FloatArray, IntArray
 from fastfgm_kernels.forms import Form, Lowered, Product, Sum
+from fastfgm_kernels.lazy import cached_property
 from numpy.typing import ArrayLike
 
 from .. import checks

@@ -2,13 +2,13 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import combinations
 from typing import TypeAlias
 
 import numpy as np
 from fastfgm_kernels.arrays import BoolArray, FloatArray, IntArray
 from fastfgm_kernels.forms import Centred, Chain, Dense, Form, Product, weighted_vectors
+from fastfgm_kernels.lazy import cached_property
 from numpy.typing import ArrayLike
 
 from .. import checks

@@ -3,12 +3,12 @@
 import itertools
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
 from fastfgm_kernels.arrays import BoolArray, FloatArray, IntArray
 from fastfgm_kernels.forms import Form
+from fastfgm_kernels.lazy import cached_property
 
 from ..numerics.order_statistics import FGM, concordances
 

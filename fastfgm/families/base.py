@@ -7,11 +7,11 @@ A fact about each risk, such as its mean, is a `Column`.
 
 import math
 from collections.abc import Callable, Sequence
-from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
 from fastfgm_kernels.arrays import FloatArray
+from fastfgm_kernels.lazy import cached_property
 from fastfgm_kernels.threads import slices
 
 from ..errors import InputError

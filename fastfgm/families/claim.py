@@ -1,10 +1,10 @@
 """Policies that have one claim at most. Unlike mixtures, they can be stacked."""
 
 import math
-from functools import cached_property
 
 import numpy as np
 from fastfgm_kernels.arrays import FloatArray
+from fastfgm_kernels.lazy import cached_property
 
 from ..numerics.moments import shift_moments
 from .base import Traits

@@ -7,11 +7,12 @@ stacked so only once it has been seen to give the same values that way.
 import copy
 import dataclasses
 import math
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 from fastfgm_kernels.arrays import FloatArray
+from fastfgm_kernels.lazy import cached_property
 
 from ..errors import InputError
 from ..numerics.tolerances import VANISHING

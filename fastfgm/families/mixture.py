@@ -3,11 +3,11 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cached_property
 from typing import Self
 
 import numpy as np
 from fastfgm_kernels.arrays import FloatArray
+from fastfgm_kernels.lazy import cached_property
 
 from ..numerics.divisors import common_span
 from .base import Family, Traits, at_any_amount, excess_over_any_amount

@@ -1,11 +1,11 @@
 """The minimum or the maximum of two independent copies of a risk, as a risk itself."""
 
 import math
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from fastfgm_kernels.arrays import FloatArray
+from fastfgm_kernels.lazy import cached_property
 
 from ..numerics.order_statistics import FGM, both_copies, either_copy, rank_masses, rank_pmfs
 from .base import Family, Traits

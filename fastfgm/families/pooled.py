@@ -9,11 +9,11 @@ are passed on to its halves.
 import math
 import threading
 from collections.abc import Iterator
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from fastfgm_kernels.arrays import TINY, FloatArray, IntArray
+from fastfgm_kernels.lazy import cached_property
 from fastfgm_kernels.threads import slices
 from numpy.polynomial import legendre
 

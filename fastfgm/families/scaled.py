@@ -1,10 +1,10 @@
 """Changes of sign, scale and origin."""
 
 import math
-from functools import cached_property
 
 import numpy as np
 from fastfgm_kernels.arrays import TINY, FloatArray
+from fastfgm_kernels.lazy import cached_property
 
 from ..numerics.tolerances import SAME_LOSS
 from .base import Family, Traits, at_any_amount

@@ -2,11 +2,11 @@
 
 import math
 from collections.abc import Callable
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from fastfgm_kernels.arrays import TINY, BoolArray, FloatArray
+from fastfgm_kernels.lazy import cached_property
 
 from ..errors import InputError
 from ..numerics.divisors import common_span

@@ -3,12 +3,12 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
 from fastfgm_kernels.arrays import FloatArray, IntArray
 from fastfgm_kernels.cpu.rows import zeros_at_start
+from fastfgm_kernels.lazy import cached_property
 
 from ..numerics.divisors import common_span
 from ..numerics.tolerances import SAME_LOSS, just_above

@@ -4,11 +4,11 @@ import copy
 import itertools
 import operator
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from fastfgm_kernels.arrays import FloatArray, IntArray
+from fastfgm_kernels.lazy import cached_property
 
 from ..collector import collector_paused
 from ..families.base import Family

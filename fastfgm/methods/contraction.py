@@ -1,12 +1,13 @@
 """The expectation over I of a product that takes one factor a risk (the paper's Theorem 3)."""
 
 from collections.abc import Sequence
-from functools import cached_property, reduce
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 from fastfgm_kernels.arrays import ComplexArray, FloatArray, IntArray
 from fastfgm_kernels.forms import Chain, Form, values_of
+from fastfgm_kernels.lazy import cached_property
 from fastfgm_kernels.protocol import Backend
 from fastfgm_kernels.threads import slices
 

@@ -6,11 +6,11 @@ a product of two tails, and even a heavy left tail needs no very deep floor.
 """
 
 import math
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from fastfgm_kernels.arrays import BoolArray, FloatArray
+from fastfgm_kernels.lazy import cached_property
 
 from ..families.base import Family
 from ..families.scaled import FlooredFamily

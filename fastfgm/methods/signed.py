@@ -6,11 +6,11 @@ Any method may sum those. If the floors cost a query too much, it is asked again
 import copy
 import math
 from collections.abc import Callable
-from functools import cached_property
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from fastfgm_kernels.arrays import TINY, BoolArray, FloatArray
+from fastfgm_kernels.lazy import cached_property
 
 from ..copulas.rank_law import RankLaw
 from ..dispatch import Dispatcher

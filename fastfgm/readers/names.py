@@ -1,11 +1,11 @@
 """The names of a book's risks, which are made only when they are asked for."""
 
 from collections.abc import Iterator, Sequence
-from functools import cached_property
 from typing import overload
 
 import numpy as np
 from fastfgm_kernels.arrays import IntArray
+from fastfgm_kernels.lazy import cached_property
 
 
 class RowNames(Sequence[str]):

@@ -3,10 +3,10 @@
 import itertools
 import re
 from collections.abc import Iterator, Sequence
-from functools import cached_property
 
 import numpy as np
 from fastfgm_kernels.arrays import BoolArray, FloatArray
+from fastfgm_kernels.lazy import cached_property
 
 from .. import checks
 from ..errors import InputError

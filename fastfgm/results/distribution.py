@@ -2,10 +2,10 @@
 
 import math
 from collections.abc import Hashable, Sequence
-from functools import cached_property
 from typing import TYPE_CHECKING, TypedDict
 
 from fastfgm_kernels.arrays import FloatArray
+from fastfgm_kernels.lazy import cached_property
 from numpy.typing import ArrayLike
 
 from .. import checks

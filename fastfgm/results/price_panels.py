@@ -9,11 +9,11 @@ of one span on a lattice. Panels are halved until the extrapolations agree.
 """
 
 import math
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from fastfgm_kernels.arrays import TINY, BoolArray, FloatArray
+from fastfgm_kernels.lazy import cached_property
 
 from ..numerics.queries import Estimate, Kind
 from ..numerics.roots import next_distance

@@ -6,11 +6,11 @@ Panels grow outward from the median, and hold the cdf on the left and its comple
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from fastfgm_kernels.arrays import TINY, BoolArray, FloatArray, IntArray
+from fastfgm_kernels.lazy import cached_property
 from numpy.polynomial import chebyshev
 
 from ..families.records import Noise

@@ -1,11 +1,11 @@
 """Random sums of claims."""
 
 import math
-from functools import cached_property
 from typing import cast
 
 import numpy as np
 from fastfgm_kernels.arrays import FloatArray
+from fastfgm_kernels.lazy import cached_property
 from numpy.typing import ArrayLike
 
 from ..dispatch import Dispatcher

@@ -5,4 +5,5 @@ forms      the expectation over I of a product, for each structure of I
 balanced   the same for END
 lattice    the Fourier transforms of many pmfs
 measures   losses as points and panels, for their Laplace transforms
+threads    one pool for all kernels; `lazy` has a cached property that is safe across a fork
 """

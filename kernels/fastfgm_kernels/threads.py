@@ -7,8 +7,8 @@ threading layer. A plain pool has neither fault, provided that a child starts wi
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager, suppress
 from functools import cache
 from typing import TYPE_CHECKING
 
@@ -67,6 +67,33 @@ def serial_blas() -> Iterator[None]:
                 shared.restore_blas()
 
 
+def _started(work: Callable[[], None], pool: ThreadPoolExecutor) -> Future[None]:
+    """The work on a thread of the pool, or else on a thread of its own.
+
+    Every pool of `concurrent.futures` shuts down when the main thread ends, though other threads
+    may still be computing. If no thread can start at all, the future stays pending, and the caller
+    cancels it once it has done the work itself.
+    """
+    future: Future[None] = Future()
+    unclaimed = threading.Lock()
+
+    def run() -> None:
+        # A pool that fails to start a thread has queued the call already, so it may come twice.
+        if unclaimed.acquire(blocking=False) and future.set_running_or_notify_cancel():
+            try:
+                work()
+                future.set_result(None)
+            except BaseException as error:
+                future.set_exception(error)
+
+    try:
+        pool.submit(run)
+    except RuntimeError:
+        with suppress(RuntimeError):
+            threading.Thread(target=run, name="fastfgm").start()
+    return future
+
+
 def parallel_map(function: Callable[[T], R], items: Sequence[T], threads: int) -> list[R]:
     """Map on up to `threads` threads. The caller is one, so Ctrl-C lands between two items."""
     shared = _shared
@@ -89,7 +116,7 @@ def parallel_map(function: Callable[[T], R], items: Sequence[T], threads: int) -
             shared.inside.flag = False
 
     with serial_blas():
-        helpers = [shared.pool.submit(work) for _ in range(min(threads, len(items)) - 1)]
+        helpers = [_started(work, shared.pool) for _ in range(min(threads, len(items)) - 1)]
         work()
         for helper in helpers:
             if not helper.cancel():

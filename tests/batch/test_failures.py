@@ -17,8 +17,15 @@ from fastfgm.batch.results_file import locked
 
 on_posix = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 
-# As in a slim container, there is no psutil, and no pgrep on the path.
-SLIM = "import sys; sys.modules['psutil'] = None; import fastfgm.cli as c; sys.exit(c.main())"
+# As in a slim container, there is no psutil, and no pgrep on the path. A background job ignores
+# SIGINT, and its children inherit that, so the command is given the handler that a terminal's has.
+SLIM = """
+import signal, sys
+signal.signal(signal.SIGINT, signal.default_int_handler)
+sys.modules["psutil"] = None
+import fastfgm.cli
+sys.exit(fastfgm.cli.main())
+"""
 
 
 @pytest.fixture

@@ -2,10 +2,11 @@
 
 import math
 import threading
-from functools import cached_property, reduce
+from functools import reduce
 
 import numpy as np
 from fastfgm_kernels.arrays import LEAST_MASS, FloatArray
+from fastfgm_kernels.lazy import cached_property
 
 from ...copulas.rank_law import RankLaw
 from ...dispatch import Dispatcher

@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Callable
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from fastfgm_kernels.arrays import COMPLEX_BYTES, FLOAT_BYTES, ComplexArray, FloatArray
 from fastfgm_kernels.cpu.quantiles import FFT_ULPS, running_sum_error
 from fastfgm_kernels.lattice.spectra import Spectra
+from fastfgm_kernels.lazy import cached_property
 from fastfgm_kernels.protocol import Backend
 from fastfgm_kernels.threads import slices
 from scipy import fft

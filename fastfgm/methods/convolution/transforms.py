@@ -1,7 +1,7 @@
 """The transforms of a book's pmfs on one back end. They need no copula, so a sweep shares them."""
 
 import math
-from functools import cached_property, reduce
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +15,7 @@ from fastfgm_kernels.lattice.routes import Router
 from fastfgm_kernels.lattice.spectra import Band, Spectra
 from fastfgm_kernels.lattice.stretches import LogMgfs
 from fastfgm_kernels.lattice.transforms import direct, fast_length
+from fastfgm_kernels.lazy import cached_property
 from fastfgm_kernels.protocol import Backend
 
 _LARGEST_EXPONENT = 640.0  # exp() overflows at 709, and a pmf's own sum needs little room

@@ -1,11 +1,11 @@
 """A book of mixed Erlang risks as numbers of stages at one rate."""
 
 import math
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from fastfgm_kernels.arrays import FloatArray
+from fastfgm_kernels.lazy import cached_property
 
 from ...families.base import Family
 from ...families.erlang import MixedErlangFamily

@@ -12,12 +12,13 @@ them. A book that it does not settle gets None.
 
 import math
 from collections.abc import Callable, Sequence
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 from fastfgm_kernels.arrays import ComplexArray, FloatArray, IntArray
 from fastfgm_kernels.cpu.series import interpolate, smooth_quantiles
+from fastfgm_kernels.lazy import cached_property
 from fastfgm_kernels.protocol import Backend
 from fastfgm_kernels.threads import slices
 

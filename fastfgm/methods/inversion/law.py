@@ -4,11 +4,11 @@ import math
 import threading
 from collections.abc import Callable
 from enum import IntEnum
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from fastfgm_kernels.arrays import TINY, BoolArray, FloatArray, IntArray
+from fastfgm_kernels.lazy import cached_property
 from fastfgm_kernels.threads import slices
 
 from ...copulas.rank_law import RankLaw

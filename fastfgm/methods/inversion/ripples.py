@@ -8,12 +8,12 @@ itself is then measured around the likeliest of those frequencies.
 
 import math
 from collections.abc import Callable, Iterator
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from fastfgm_kernels.arrays import ComplexArray, FloatArray
 from fastfgm_kernels.cpu.series import fourier_sums
+from fastfgm_kernels.lazy import cached_property
 
 from ...numerics.queries import Kind
 from ...numerics.series import BAND, FILTER_REACH, Contour, filters, kernel

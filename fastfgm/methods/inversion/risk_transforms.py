@@ -5,11 +5,11 @@ Risks come in blocks, so that a book of any length needs little memory, and thre
 
 import math
 from collections.abc import Callable
-from functools import cached_property
 from typing import NamedTuple, TypeVar
 
 import numpy as np
 from fastfgm_kernels.arrays import DeviceArray, FloatArray
+from fastfgm_kernels.lazy import cached_property
 from fastfgm_kernels.measures import Arguments
 from fastfgm_kernels.protocol import Backend
 from fastfgm_kernels.threads import keep_freed_memory

@@ -1,9 +1,8 @@
 """The law of a few smooth risks, which opens a window only for what `extrapolation` leaves."""
 
-from functools import cached_property
-
 import numpy as np
 from fastfgm_kernels.arrays import FloatArray
+from fastfgm_kernels.lazy import cached_property
 
 from ...families.records import SecondMoments
 from ...numerics.queries import Allocation, TailMeasures

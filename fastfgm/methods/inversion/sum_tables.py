@@ -13,13 +13,13 @@ Both are known without inversion. Only R is inverted, and it is smooth.
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 import scipy.fft
 from fastfgm_kernels.arrays import TINY, BoolArray, ComplexArray, FloatArray, IntArray
 from fastfgm_kernels.cpu.series import STENCIL, interpolate
+from fastfgm_kernels.lazy import cached_property
 from fastfgm_kernels.measures import Measures, Placement
 from fastfgm_kernels.protocol import Backend
 from fastfgm_kernels.threads import slices

@@ -1,10 +1,10 @@
 """What is found out about a sum before any series is made: where it lies, and what atoms it has."""
 
 import math
-from functools import cached_property
 
 import numpy as np
 from fastfgm_kernels.arrays import FloatArray
+from fastfgm_kernels.lazy import cached_property
 from fastfgm_kernels.measures import Arguments
 
 from ...numerics.divisors import common_span

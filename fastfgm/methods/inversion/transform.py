@@ -6,7 +6,6 @@ frequencies at a time.
 """
 
 from collections.abc import Callable, Iterator
-from functools import cached_property
 
 import numpy as np
 from fastfgm_kernels.arrays import (
@@ -17,6 +16,7 @@ from fastfgm_kernels.arrays import (
     IntArray,
 )
 from fastfgm_kernels.forms import Chain, Form
+from fastfgm_kernels.lazy import cached_property
 from fastfgm_kernels.measures import Arguments
 from fastfgm_kernels.protocol import Backend
 from fastfgm_kernels.threads import slices

@@ -7,10 +7,11 @@ other series is that of the rest. Atoms near a query may be listed as well.
 import math
 from dataclasses import dataclass
 from enum import Enum, auto
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 from fastfgm_kernels.arrays import BoolArray, ComplexArray, FloatArray
+from fastfgm_kernels.lazy import cached_property
 
 from ... import progress
 from ...numerics.order_statistics import FGM

@@ -3,9 +3,9 @@
 import math
 from dataclasses import replace
 from enum import Enum
-from functools import cached_property
 
 import numpy as np
+from fastfgm_kernels.lazy import cached_property
 from fastfgm_kernels.measures import Arguments
 
 from ...dispatch import Dispatcher

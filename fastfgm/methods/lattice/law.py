@@ -1,9 +1,8 @@
 """The law of a sum of risks on one lattice."""
 
-from functools import cached_property
-
 import numpy as np
 from fastfgm_kernels.arrays import TINY, BoolArray, FloatArray
+from fastfgm_kernels.lazy import cached_property
 
 from ...copulas.rank_law import RankLaw
 from ...dispatch import Dispatcher

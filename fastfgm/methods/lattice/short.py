@@ -5,10 +5,10 @@ that holds every sum. Many such books under one copula go through it side by sid
 """
 
 from collections.abc import Sequence
-from functools import cached_property
 
 import numpy as np
 from fastfgm_kernels.arrays import FloatArray
+from fastfgm_kernels.lazy import cached_property
 from fastfgm_kernels.protocol import Backend
 from scipy import fft
 
