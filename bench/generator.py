@@ -16,6 +16,7 @@ from scipy import special, stats
 import fastfgm as fgm
 
 from . import composed, reference
+from .edges import at_an_edge
 from .reference import Contraction, Kind, Unit
 from .treaties import varied
 
@@ -203,10 +204,12 @@ def generate(
     order: int = 2,
     treaties: bool = False,
     compositions: bool = False,
+    edges: bool = False,
 ) -> Generated:
     """With `treaties`, rows may also have gains, net sides, franchises and zero-modified counts.
 
-    With `compositions`, up to three kinds of row give way to risks that no row can hold.
+    With `compositions`, up to three kinds of row give way to risks that no row can hold. With
+    `edges`, rows may have counts that are never 0, probabilities of 0 and 1, and decimal amounts.
     """
     rng = np.random.default_rng(seed)
     structures = STRUCTURES if order == 2 else STRONGER
@@ -226,6 +229,9 @@ def generate(
     if treaties:
         pairs = zip(rows, kinds, strict=True)
         rows, kinds = zip(*(varied(*own, rng, size, rounded) for own in pairs), strict=True)
+    if edges:
+        pairs = zip(rows, kinds, strict=True)
+        rows, kinds = zip(*(at_an_edge(*own, rng, size) for own in pairs), strict=True)
     kind_of_row = rng.permutation(np.arange(d) % count)
     frame = pd.DataFrame(list(rows)).iloc[kind_of_row].reset_index(drop=True)
     if d > count:

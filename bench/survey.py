@@ -21,6 +21,7 @@ from fastfgm.results.distribution import law_of
 
 from . import reference
 from .generator import STRUCTURES, Generated, generate
+from .invariants import violations
 
 RTOL = 1e-6
 """That of the default call."""
@@ -28,6 +29,8 @@ RTOL = 1e-6
 _ROUND_OFF = 2e-11  # in the reference's cdf and limited mean, which are divided by the tail
 _SAME_SUM = 1e-13  # what round-off leaves of the rows' shifts, once they are taken off
 _MOST_WORK = 2**29  # rows × cells for the reference, where no frequency dies out
+# The rules take some forty queries, so they are checked on short books and to fewer digits.
+_MOST_ROWS_FOR_RULES, _RULES_RTOL = 1000, 1e-4
 _SIZES = 1, 10, 100, 1000, 10_000, 100_001
 
 
@@ -37,6 +40,8 @@ class Result(NamedTuple):
     seconds: float
     """From the table to VaR, TVaR and all shares."""
     warnings: list[str]
+    violations: list[str]
+    """The rules that hold for every distribution, and that this one breaks."""
     errors: reference.Measures
     """Against the reference: relative, and for the share relative to TVaR."""
     doubts: reference.Measures
@@ -44,7 +49,8 @@ class Result(NamedTuple):
 
     @property
     def is_right(self) -> bool:
-        return all(e <= RTOL + doubt for e, doubt in zip(self.errors, self.doubts, strict=True))
+        pairs = zip(self.errors, self.doubts, strict=True)
+        return not self.violations and all(error <= RTOL + doubt for error, doubt in pairs)
 
     @property
     def passes(self) -> bool:
@@ -66,6 +72,9 @@ def check(book: Generated, sizes: Sequence[int], is_priced: bool = False) -> Res
             tvar, shares = total.tvar(book.level), total.tvar_allocation(book.level)
         found = np.array([var, tvar, shares[0]])
     seconds, d = time.perf_counter() - start, len(book.frame)
+    broken = []
+    if d <= _MOST_ROWS_FOR_RULES:
+        broken = violations(book.portfolio().aggregate(rtol=_RULES_RTOL), _RULES_RTOL)
     units = np.abs([var or tvar, tvar, tvar]).clip(max(law_of(total).unit, 1e-300))
     shifts = np.array([kind.shift for kind in book.kinds])[book.kind_of_row]
     found = found - [shifts.sum(), shifts.sum(), shifts[0]]
@@ -80,7 +89,7 @@ def check(book: Generated, sizes: Sequence[int], is_priced: bool = False) -> Res
         doubts = reference.Measures(
             *((doubts + _ROUND_OFF * np.maximum(units, var) / (1 - book.level)) / units)
         )
-        result = Result(str(book), d, seconds, warnings, errors, doubts)
+        result = Result(str(book), d, seconds, warnings, broken, errors, doubts)
         if (result.is_right and max(doubts) < RTOL) or (rough and 8 * d * cells > _MOST_WORK):
             break
     return result
@@ -125,7 +134,7 @@ def _check_seed(seed: int, cells: int, prices: bool, most_seconds: int, **choice
         return check(book, [cells // 64, cells // 8, cells], prices)
     except _OutOfTimeError:
         unknown = reference.Measures(math.inf, math.inf, math.inf)
-        return Result(str(book), len(book.frame), most_seconds, ["stopped"], unknown, unknown)
+        return Result(str(book), len(book.frame), most_seconds, ["stopped"], [], unknown, unknown)
     finally:
         if most_seconds:
             signal.alarm(0)
@@ -139,6 +148,7 @@ def _check_seed(seed: int, cells: int, prices: bool, most_seconds: int, **choice
 @click.option("--order", default=2, help="That of the copulas.")
 @click.option("--treaties", is_flag=True, help="With gains, net sides and franchises.")
 @click.option("--compositions", is_flag=True, help="With event tables, richer counts and units.")
+@click.option("--edges", is_flag=True, help="With sure claims, certainties and decimal amounts.")
 @click.option("--prices", is_flag=True, help="A distortion price in place of TVaR.")
 @click.option("--most-seconds", default=0, help="For a book and its reference. Not on Windows.")
 def main(books: int, first: int, **choices: Any) -> None:
@@ -149,7 +159,15 @@ def main(books: int, first: int, **choices: Any) -> None:
             results.append(result)
             verdict = f"{'passes' if result.passes else 'FAILS'} in {result.seconds:.2g} s"
             figures = (f"{e:.0e} ± {doubt:.0e}" for e, doubt in zip(*result[-2:], strict=True))
-            print(result.book, verdict, *figures, *result.warnings, sep="; ", flush=True)
+            print(
+                result.book,
+                verdict,
+                *figures,
+                *result.warnings,
+                *result.violations,
+                sep="; ",
+                flush=True,
+            )
     print(f"\n{report(results)}")
 
 

@@ -6,10 +6,10 @@ in its own way. `fastfgm.risks.compound` adds a cdf, which it gets from the meth
 
 import math
 from collections.abc import Callable
-from functools import cached_property
 
 import numpy as np
 from fastfgm_kernels.arrays import FloatArray
+from fastfgm_kernels.lazy import cached_property
 from fastfgm_kernels.threads import slices
 
 from ..numerics import special
@@ -23,6 +23,9 @@ from .table import DiscreteFamily
 _LARGE_CLAIM = 0.02  # the mean number of claims above the size that counts as large
 _SLABS = (0.5, 0.75), (0.35, 0.3), (0.13, 0.065), (0.02, 0.007)
 """A claim's law in four slabs: each one's mass, and the tail at which its mean lies, roughly."""
+
+_TILTS = 2.0 ** np.arange(-30.0, 9.0)[None]
+"""Values of t b for Chernoff's bound, from that for 1e18 claims to that for a very rare one."""
 
 _CLAIMS_AT_ONCE = 2_000_000  # drawn together, in some 50 MB
 
@@ -56,7 +59,19 @@ class CompoundFamily(Family):
         return self.support_given(self.severity.support())
 
     def extent(self, floor: float) -> Interval:
-        return self.support()
+        """By Chernoff's bound, once the claims past their own extent b have been set aside.
+
+        A claim up to b with mean m has E[exp(t X)] ≤ 1 + (exp(t b) - 1) m / b, by convexity.
+        """
+        (low, high), claims, claim = self.support(), self.count.mean(), self.severity
+        largest = claim.per_row(claim.extent(floor / 2 / max(np.max(claims), 1)).high)[:, None]
+        if not 0 < floor < 1 or not np.all((largest > 0) & (largest < math.inf)):
+            return Interval(low, high)
+        is_quick = claim.traits.has_quick_mean and not claim.traits.holds_compounds
+        fullness = np.minimum(self._claim_mean / largest, 1) if is_quick else 1.0
+        growth = self.count.log_mgf(np.log1p(fullness * np.expm1(_TILTS) + 0 * largest))
+        far = largest * ((growth - math.log(floor / 2)) / _TILTS).min(axis=1, keepdims=True)
+        return Interval(low, np.minimum(far if self.size > 1 else far.item(), high))
 
     def tail_index(self) -> Column:
         return self.severity.tail_index() if np.max(self.count.support().high) else math.inf

@@ -2,11 +2,11 @@
 
 import math
 from abc import ABC, abstractmethod
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from fastfgm_kernels.arrays import ComplexArray, FloatArray, IntArray
+from fastfgm_kernels.lazy import cached_property
 from fastfgm_kernels.threads import slices
 from scipy import special
 
@@ -21,6 +21,7 @@ _LARGEST_TILT = 700.0  # expm1() of it is still finite
 _JUST_OVER_MINUS_ONE = -1 + 1e-16
 _UNSEEN_WEIGHT = 1e-25  # of a tilted count; a million such weights are under round-off
 _UNSEEN_VALUE = 1e-280  # a generating function under this is left as its leading power
+_LIKELY_CLAIM = 0.5  # up to this chance of a claim, no claim is at least as likely as one
 _CACHED_POWERS = 20_000  # complex numbers that stay in a core's cache
 
 
@@ -33,6 +34,24 @@ class CountEnds(NamedTuple):
 def _log_of_none(chance: FloatArray) -> FloatArray:
     with np.errstate(divide="ignore"):
         return np.asarray(np.maximum(np.log1p(-chance), _LOG_OF_ZERO))
+
+
+def _floored(logs: ComplexArray) -> ComplexArray:
+    logs = np.asarray(logs, complex)
+    logs.real = np.maximum(logs.real, _LOG_OF_ZERO)
+    return logs
+
+
+@np.errstate(divide="ignore")
+def log_one_plus(u: ComplexArray) -> ComplexArray:
+    """log(1 + u), which is finite at u = -1."""
+    return _floored(special.log1p(u))
+
+
+@np.errstate(divide="ignore")
+def finite_log(z: ComplexArray | FloatArray) -> ComplexArray:
+    """log z, which is finite at 0."""
+    return _floored(np.log(z + 0j))
 
 
 class Count(Columns, ABC):
@@ -49,6 +68,27 @@ class Count(Columns, ABC):
     def pgf_slope(self, u: ComplexArray, log_factor: ComplexArray | float = 0.0) -> ComplexArray:
         """The derivative of `pgf` in u."""
 
+    @property
+    def is_seldom_zero(self) -> bool:
+        """Whether `pgf` may be far smaller than its slope, as it is near z = 0 if N is never 0.
+
+        The round-off in u = z - 1 is absolute, so it would swamp such a value. A caller that needs
+        relative accuracy there must find log z directly, and use the next two methods.
+        """
+        return False
+
+    def pgf_at_log(
+        self, log_z: ComplexArray, log_factor: ComplexArray | float = 0.0
+    ) -> ComplexArray:
+        """E[z ** N] × exp(log_factor), with relative accuracy however small z is."""
+        return self.pgf(special.expm1(log_z), log_factor)
+
+    def pgf_slope_at_log(
+        self, log_z: ComplexArray, log_factor: ComplexArray | float = 0.0
+    ) -> ComplexArray:
+        """The derivative of `pgf_at_log` in z."""
+        return self.pgf_slope(special.expm1(log_z), log_factor)
+
     @abstractmethod
     def mean(self) -> Column: ...
 
@@ -58,11 +98,11 @@ class Count(Columns, ABC):
     @abstractmethod
     def support(self) -> Interval: ...
 
-    # The rest need a single row.
-
     @abstractmethod
     def log_mgf(self, s: FloatArray | float) -> FloatArray:
         """log E[exp(s N)], or `inf`."""
+
+    # The rest need a single row.
 
     def any_of(self, chance: FloatArray) -> FloatArray:
         """The probability that some claim is of a kind that each is with that chance."""
@@ -121,13 +161,6 @@ class Poisson(Count):
         return f"Poisson(mean={self.rate!r})"
 
 
-def _log_one_plus(u: ComplexArray) -> ComplexArray:
-    with np.errstate(divide="ignore"):
-        logs: ComplexArray = np.asarray(special.log1p(u), complex)
-    logs.real = np.maximum(logs.real, _LOG_OF_ZERO)
-    return logs
-
-
 @columns
 class Binomial(Count):
     """Its pgf is (1 + p (z - 1)) ** n. With n and p both negative it is a negative binomial."""
@@ -142,7 +175,7 @@ class Binomial(Count):
 
     def _power(self, n: Column, u: ComplexArray, log_factor: ComplexArray | float) -> ComplexArray:
         step = u * self.p
-        values = np.exp(_log_one_plus(step) * n + log_factor)
+        values = np.exp(log_one_plus(step) * n + log_factor)
         return np.where((self.n < 0) & (step.real <= -1), np.nan, values)
 
     def pgf(self, u: ComplexArray, log_factor: ComplexArray | float = 0.0) -> ComplexArray:
@@ -150,6 +183,34 @@ class Binomial(Count):
 
     def pgf_slope(self, u: ComplexArray, log_factor: ComplexArray | float = 0.0) -> ComplexArray:
         return self._power(self.n - 1, u, log_factor) * self.mean()
+
+    @property
+    def is_seldom_zero(self) -> bool:
+        return bool(np.max(self.p) > _LIKELY_CLAIM)
+
+    @np.errstate(all="ignore")  # Each of the three forms overflows only where another is taken.
+    def _log_of_one_trial(self, log_z: ComplexArray) -> ComplexArray:
+        """log(1 - p + p z), with the larger of its two terms taken out as a factor."""
+        log_p, log_none = np.log(self.p), np.log1p(-self.p)
+        ratio_less_one = np.where(self.p < 1, (1 - self.p) * special.expm1(-log_z), 0)
+        by_claim = log_z + log_one_plus(ratio_less_one)
+        by_none = log_none + log_one_plus(np.exp(log_z + log_p - log_none))
+        if_likely = np.where(log_z.real + log_p > log_none, by_claim, by_none)
+        if np.min(self.p) > _LIKELY_CLAIM:
+            return if_likely
+        step = self.p * special.expm1(log_z)
+        if_unlikely = np.where((self.n < 0) & (step.real <= -1), np.nan, log_one_plus(step))
+        return np.where(self.p > _LIKELY_CLAIM, if_likely, if_unlikely)
+
+    def pgf_at_log(
+        self, log_z: ComplexArray, log_factor: ComplexArray | float = 0.0
+    ) -> ComplexArray:
+        return np.exp(self._log_of_one_trial(log_z) * self.n + log_factor)
+
+    def pgf_slope_at_log(
+        self, log_z: ComplexArray, log_factor: ComplexArray | float = 0.0
+    ) -> ComplexArray:
+        return np.exp(self._log_of_one_trial(log_z) * (self.n - 1) + log_factor) * self.mean()
 
     def mean(self) -> Column:
         return self.n * self.p
@@ -162,15 +223,13 @@ class Binomial(Count):
         return Interval(np.where(self.p == 1, self.n, 0.0), np.where(self.p == 0, 0.0, most))
 
     def log_mgf(self, s: FloatArray | float) -> FloatArray:
-        if self.p == 1:
-            return np.asarray(self.n * s)
         step = self.p * np.expm1(np.minimum(s, _LARGEST_TILT))
         finite = self.n * np.log1p(np.maximum(step, _JUST_OVER_MINUS_ONE))
-        return np.where(step > -1, finite, math.inf)
+        return np.where(self.p == 1, self.n * s, np.where(step > -1, finite, math.inf))
 
     def tilted_pgf(self, s: float, u: ComplexArray) -> ComplexArray:
         p = 1.0 if self.p == 1 else self.p * math.exp(s) / (1 + self.p * math.expm1(s))
-        return np.asarray(np.exp(_log_one_plus(u * p) * self.n))
+        return np.asarray(np.exp(log_one_plus(u * p) * self.n))
 
     def cumulants(self, m: int) -> FloatArray:
         """From the factorial cumulants, by Stirling's numbers of the second kind."""
@@ -197,16 +256,15 @@ class Binomial(Count):
 
 
 def _polynomial(
-    weights: FloatArray, lowest_power: int, u: ComplexArray, log_factor: ComplexArray | float
+    weights: FloatArray, lowest_power: int, logs: ComplexArray, log_factor: ComplexArray | float
 ) -> ComplexArray:
-    """exp(log_factor) Σ weights[i] z ** (lowest_power + i), at z = 1 + u.
+    """exp(log_factor) Σ weights[i] z ** (lowest_power + i), where `logs` holds log z.
 
     It is taken as short polynomials in z that are the coefficients of one in z ** side.
     """
     low, high = np.flatnonzero(weights)[[0, -1]]
     side = math.isqrt(high - low) + 1
     table = np.pad(weights[low : high + 1], (0, side * side - (high - low + 1)))
-    logs = _log_one_plus(u)
     out: ComplexArray = np.exp((lowest_power + low) * logs + log_factor)
     alive, steps = np.flatnonzero(np.abs(out) > _UNSEEN_VALUE), np.arange(side)[:, None]
     for part in slices(len(alive), _CACHED_POWERS // side):
@@ -242,10 +300,24 @@ class Listed(Count):
         return self._first + np.arange(len(self._pmf))
 
     def pgf(self, u: ComplexArray, log_factor: ComplexArray | float = 0.0) -> ComplexArray:
-        return _polynomial(self._pmf, self._first, u, log_factor)
+        return self.pgf_at_log(log_one_plus(u), log_factor)
 
     def pgf_slope(self, u: ComplexArray, log_factor: ComplexArray | float = 0.0) -> ComplexArray:
-        return _polynomial(self._pmf * self._counts, self._first - 1, u, log_factor)
+        return self.pgf_slope_at_log(log_one_plus(u), log_factor)
+
+    @property
+    def is_seldom_zero(self) -> bool:
+        return bool(self._first or self._pmf[0] < 1 - _LIKELY_CLAIM)
+
+    def pgf_at_log(
+        self, log_z: ComplexArray, log_factor: ComplexArray | float = 0.0
+    ) -> ComplexArray:
+        return _polynomial(self._pmf, self._first, log_z, log_factor)
+
+    def pgf_slope_at_log(
+        self, log_z: ComplexArray, log_factor: ComplexArray | float = 0.0
+    ) -> ComplexArray:
+        return _polynomial(self._pmf * self._counts, self._first - 1, log_z, log_factor)
 
     def mean(self) -> float:
         return float(self._pmf @ self._counts)
@@ -270,7 +342,8 @@ class Listed(Count):
     def tilted_pgf(self, s: float, u: ComplexArray) -> ComplexArray:
         with np.errstate(divide="ignore"):
             weights = special.softmax(np.log(self._pmf) + s * self._counts)
-        return _polynomial(np.where(weights > _UNSEEN_WEIGHT, weights, 0.0), self._first, u, 0.0)
+        weights = np.where(weights > _UNSEEN_WEIGHT, weights, 0.0)
+        return _polynomial(weights, self._first, log_one_plus(u), 0.0)
 
     def cumulants(self, m: int) -> FloatArray:
         out = to_cumulants(self._pmf @ (self._counts[:, None] - self.mean()) ** np.arange(m + 1))

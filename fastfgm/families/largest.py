@@ -1,15 +1,15 @@
 """The largest of a random number of claims, or 0 if there is none. Each family is one risk."""
 
 import math
-from functools import cached_property
 
 import numpy as np
 from fastfgm_kernels.arrays import FloatArray
+from fastfgm_kernels.lazy import cached_property
 
 from ..numerics.roots import first_true
 from .base import Traits
 from .columns import Column, columns
-from .counts import Count
+from .counts import Count, finite_log
 from .records import AtomList, Interval
 from .wrapper import Wrapper
 
@@ -26,7 +26,7 @@ class LargestClaimFamily(Wrapper):
         return traits._replace(has_quick_mean=traits.lists_all_mass)
 
     def _all_within(self, cdf: FloatArray) -> FloatArray:
-        return np.asarray(self.count.pgf(cdf - 1 + 0j).real.clip(0, 1))
+        return np.asarray(self.count.pgf_at_log(finite_log(cdf)).real.clip(0, 1))
 
     def cdf(self, x: FloatArray) -> FloatArray:
         return self._all_within(self.inner.cdf(x))

@@ -1,11 +1,12 @@
 """Deductibles, limits and shares."""
 
 import math
-from functools import cached_property
 
 import numpy as np
 from fastfgm_kernels.arrays import BoolArray, FloatArray
+from fastfgm_kernels.lazy import cached_property
 
+from ..numerics.decimals import nearest_decimal
 from ..numerics.divisors import common_span
 from ..numerics.tolerances import SAME_LOSS
 from .base import Family, Traits
@@ -35,7 +36,10 @@ class LayerFamily(RisingFunction):
         return self.inner_traits(adds_atoms=self.has_cuts)
 
     def paid(self, loss: Column) -> FloatArray:
-        return np.asarray(self.share * np.clip(loss - self.deductible, 0, self.limit))
+        excess = np.asarray(loss - self.deductible)
+        if self.inner.traits.has_atoms and np.any(self.deductible):
+            excess = nearest_decimal(excess, np.maximum(np.abs(loss), self.deductible))
+        return np.asarray(self.share * np.clip(excess, 0, self.limit))
 
     def ground_up(self, paid: Column) -> FloatArray:
         """The loss at which that much is paid."""

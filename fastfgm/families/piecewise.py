@@ -5,12 +5,13 @@ A subclass only lists its pieces. The law follows from them.
 
 import math
 from collections.abc import Sequence
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from fastfgm_kernels.arrays import BoolArray, FloatArray
+from fastfgm_kernels.lazy import cached_property
 
+from ..numerics.decimals import nearest_decimal
 from ..numerics.divisors import common_span
 from ..numerics.tolerances import HUGE, SAME_LOSS, just_above
 from .base import Family, Traits, at_any_amount
@@ -35,6 +36,12 @@ class Piece(NamedTuple):
         with np.errstate(invalid="ignore"):
             return np.where(self.slope > 0, self.level + self.slope * (x - self.anchor), self.level)
 
+    def at_atoms(self, x: Column) -> FloatArray:
+        """As `at`, for amounts whose ties must outlast the round-off of this arithmetic."""
+        with np.errstate(invalid="ignore"):
+            sloped = np.where(self.slope > 0, self.slope * (np.abs(x) + np.abs(self.anchor)), 0)
+        return nearest_decimal(self.at(x), np.maximum(sloped, np.abs(self.level)))
+
     def holds(self, x: Column) -> BoolArray:
         return np.asarray((x > just_above(self.start)) & (x <= just_above(self.end)))
 
@@ -52,9 +59,10 @@ class PiecewiseFamily(RisingFunction):
 
     def paid(self, loss: Column) -> FloatArray:
         first, *others = self.pieces
-        found = first.at(loss)
+        at = Piece.at_atoms if self.inner.traits.has_atoms else Piece.at
+        found = at(first, loss)
         for piece in others:
-            found = np.where(loss > just_above(piece.start), piece.at(loss), found)
+            found = np.where(loss > just_above(piece.start), at(piece, loss), found)
         return found
 
     def ground_up(self, paid: Column) -> FloatArray:
@@ -133,7 +141,7 @@ class PiecewiseFamily(RisingFunction):
             return Family.lattice_span(self)
         if (inner := self.inner.lattice_span()) is None:
             return None
-        steps = [np.ravel(own) for p in self.pieces for own in (p.slope * inner, p.at(0.0))]
+        steps = [np.ravel(own) for p in self.pieces for own in (p.slope * inner, p.at_atoms(0.0))]
         amounts = np.concatenate(steps)
         return common_span(amounts[np.isfinite(amounts)])
 

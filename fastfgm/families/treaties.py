@@ -1,10 +1,11 @@
 """What a cedent keeps of a layer, and layers with a franchise."""
 
 import math
-from functools import cached_property
 
 import numpy as np
+from fastfgm_kernels.lazy import cached_property
 
+from ..numerics.decimals import nearest_decimal
 from .columns import Column, Key, columns
 from .piecewise import Piece, PiecewiseFamily
 
@@ -31,7 +32,7 @@ class NetFamily(Treaty):
 
     @cached_property
     def pieces(self) -> list[Piece]:
-        start, kept = self.deductible, 1 - self.share
+        start, kept = self.deductible, nearest_decimal(np.asarray(1 - self.share), np.ones(()))
         end = start + self.limit
         pieces = [Piece(-math.inf, start, 0.0, 0.0, 1.0), Piece(start, end, start, start, kept)]
         if np.max(self.limit) < math.inf:

@@ -4,23 +4,28 @@ A law answers at valid arguments, and says how far off it may be. It neither che
 `results.queries` does both, in one way for all methods.
 """
 
+import math
 from abc import ABC, abstractmethod
 from enum import StrEnum
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from fastfgm_kernels.arrays import BoolArray, FloatArray
+from fastfgm_kernels.lazy import cached_property
 
 from ..copulas.rank_law import RankLaw
 from ..dispatch import Dispatcher
 from ..families.records import AtomList, Noise, SecondMoments
 from ..numerics.queries import Allocation, Estimate, Kind, TailMeasures, Weighed, Weighing
-from ..numerics.tolerances import LEAST_TOTAL
+from ..numerics.tolerances import DEEPEST, LEAST_TOTAL
 from .book import Book
 from .contraction import Contraction
+from .discretization.compounds import discretized_extent
 
 Slack: TypeAlias = FloatArray | float
 """An absolute error that is good enough: one for each amount, or one for all."""
+
+_CLEAR_OF_ATOMS = 1e-6  # Relatively, this is past any slack within which a method sees an atom.
 
 
 class Method(StrEnum):
@@ -140,6 +145,27 @@ class Law(ABC):
     @property
     def support(self) -> tuple[float, float]:
         return self.book.support
+
+    @cached_property
+    def extent(self) -> tuple[float, float]:
+        """Amounts beyond which the sum has less than DEEPEST of its mass, under any copula.
+
+        They come from the risks alone, by the union bound, so a query beyond them needs no
+        transform. An end is infinite if its tail is a power law, whose mean out there can matter.
+        """
+        book, span = self.book, self.span or 0.0
+        if any(book.noise):  # The table of a `Sum` ends sooner than the risk does.
+            return -math.inf, math.inf
+        low = high = size = 0.0
+        for rows, family in book.groups:
+            ends = map(family.per_row, discretized_extent(family, span, DEEPEST / book.d))
+            lows, highs = (float(book.repeats[rows] @ end) for end in ends)
+            low, high = low + lows, high + highs
+            size += sum(abs(end) for end in (lows, highs) if math.isfinite(end))
+        return (
+            low - _CLEAR_OF_ATOMS * size if book.left_tail_index == math.inf else -math.inf,
+            high + _CLEAR_OF_ATOMS * size if book.tail_index == math.inf else math.inf,
+        )
 
     def highs(self) -> FloatArray:
         """Each row's greatest value."""

@@ -6,10 +6,10 @@ from fractions import Fraction
 import numpy as np
 from fastfgm_kernels.arrays import FloatArray
 
+from .decimals import MOST_DIGITS
 from .tolerances import SAME_LOSS
 
 _SLACK = 4 * SAME_LOSS  # scaling an amount rounds it a few more times
-_MOST_DIGITS = 12  # of a decimal amount; with more, any float would pass for one
 _MOST_SPANS = 1e9  # in the largest amount; any more, and a chance match becomes likely
 _LARGEST_DENOMINATOR = 100_000  # of one step's fraction, for the same reason
 
@@ -24,7 +24,7 @@ def common_span(amounts: FloatArray) -> float | None:
 
 def _decimal_span(values: FloatArray) -> float | None:
     magnitude = math.log10(values[-1])
-    for digits in range(-math.floor(magnitude), _MOST_DIGITS - int(magnitude)):
+    for digits in range(-math.floor(magnitude), MOST_DIGITS - int(magnitude)):
         scaled = values * 10.0**digits if digits >= 0 else values / 10.0**-digits
         whole = np.rint(scaled)
         if (np.abs(scaled - whole) <= _SLACK * scaled[-1]).all() and whole[0]:

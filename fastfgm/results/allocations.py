@@ -17,8 +17,10 @@ _LOST_IN_ROUND_OFF = 1e-15  # of the amount: about all that a total with no righ
 def conditional_means(queries: Queries, x: FloatArray) -> FloatArray:
     """E[X_k | S = x] (Section 8.1)."""
     law = queries.law
+    low, high = law.support
+    for far in x[np.logical_or(*queries.beyond_extent(x)) & (x > low) & (x < high)][:1]:
+        raise _too_unlikely(far)
     if (impossible := ~law.takes(x)).any():
-        low, high = law.support
         choice = "a value inside the support, which runs"
         if law.method in (Method.LATTICE, Method.LISTED):
             choice = "a sum of values that the risks take; those run"
@@ -28,12 +30,15 @@ def conditional_means(queries: Queries, x: FloatArray) -> FloatArray:
         )
     means, error = law.conditional_means(x)
     if (lost := ~(error <= max(law.target, _CONDITIONAL_RTOL))).any():
-        raise LimitError(
-            f"the probability of a sum of {x[lost][0]:.12g} is 0 or too small "
-            "to tell from the method's error, so its conditional means are unknown; "
-            "choose a likelier value"
-        )
+        raise _too_unlikely(x[lost][0])
     return means
+
+
+def _too_unlikely(amount: float) -> LimitError:
+    return LimitError(
+        f"the probability of a sum of {amount:.12g} is 0 or too small to tell from the method's "
+        "error, so its conditional means are unknown; choose a likelier value"
+    )
 
 
 def _least_share(queries: Queries) -> float:
@@ -52,7 +57,8 @@ def _checked(queries: Queries, name: str, kind: Kind, x: FloatArray) -> FloatArr
 def expected_allocation(queries: Queries, x: FloatArray) -> FloatArray:
     """E[X_k; S = x]."""
     out = np.zeros((len(x), queries.law.book.d))
-    inside = queries.law.takes(x) & (x > _least_share(queries))
+    inside = ~np.logical_or(*queries.beyond_extent(x)) & (x > _least_share(queries))
+    inside[inside] = queries.law.takes(x[inside])
     if inside.any():
         out[inside] = _checked(queries, "expected_allocation", Kind.MASS, x[inside])
     return out
@@ -62,9 +68,10 @@ def tail_allocation(queries: Queries, x: FloatArray) -> FloatArray:
     """E[X_k; S > x]."""
     law = queries.law
     (low, high), out = law.support, np.zeros((len(x), law.book.d))
-    if (under := (x < low) | (x == -math.inf)).any():
+    is_under, is_over = queries.beyond_extent(x)
+    if (under := is_under | (x < low)).any():
         out[under] = law.means()[law.book.rows]
-    if (inside := ~under & (x < high)).any():
+    if (inside := ~under & ~is_over & (x < high)).any():
         out[inside] = _checked(queries, "tail_allocation", Kind.ABOVE, x[inside])
     return out
 

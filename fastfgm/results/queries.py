@@ -20,7 +20,6 @@ _NAMES = {
     Kind.ABOVE: "sf",
     Kind.EXCESS: "stop_loss",
 }
-_AT_INFINITIES = {Kind.BELOW: (0.0, 1.0), Kind.ABOVE: (1.0, 0.0), Kind.EXCESS: (math.inf, 0.0)}
 _UNREPORTED = 10 * VANISHING  # no method pursues a smaller error
 _TABLES_REMEDY = (
     "a Sum among the risks is tabulated no closer, as it has many steps or this is far out"
@@ -83,19 +82,29 @@ class Queries:
             found.value, found.error + relative * np.abs(found.value) + absolute * scale
         )
 
+    def beyond_extent(self, x: FloatArray) -> tuple[BoolArray, BoolArray]:
+        """Which amounts lie under all of the sum's mass, and which over it."""
+        low, high = self.law.extent
+        return (x < low) | (x == -math.inf), (x > high) | (x == math.inf)
+
     def curve(self, kind: Kind, x: FloatArray, atol: Slack = 0.0) -> FloatArray:
         mean = self.mean() if kind is Kind.EXCESS else 0.0
         if mean == math.inf:
             return np.where(x < math.inf, math.inf, 0.0)
-        out = np.where(x < 0, *_AT_INFINITIES.get(kind, (0.0, 0.0)))
-        if (finite := np.isfinite(x)).any():
-            found = self.law.curve(kind, x[finite], self.law.rtol, atol)
+        is_under, is_over = self.beyond_extent(x)
+        if kind is Kind.DENSITY and (self.law.span or self.law.book.is_discrete):
+            is_under, is_over = x == -math.inf, x == math.inf  # The law must say that it has none.
+        out = np.where(is_under, mean - x if kind is Kind.EXCESS else kind is Kind.ABOVE, 0.0)
+        out[is_over] = kind is Kind.BELOW
+        if (inside := ~(is_under | is_over)).any():
+            atol = np.broadcast_to(atol, x.shape)[inside]
+            found = self.law.curve(kind, x[inside], self.law.rtol, atol)
             found = self._with_noise(
                 found, self.law.unit + abs(mean) if kind is Kind.EXCESS else 1.0
             )
-            out[finite] = found.value
+            out[inside] = found.value
             slack = np.maximum(atol, _UNREPORTED * (1 + abs(mean) + self.law.unit))
-            self.warn_of_misses(_NAMES[kind], x[finite], found, slack)
+            self.warn_of_misses(_NAMES[kind], x[inside], found, slack)
         if kind in (Kind.BELOW, Kind.ABOVE):  # values from different transforms must not cross
             order = np.argsort(x if kind is Kind.BELOW else -x)
             out[order] = np.maximum.accumulate(out[order]).clip(0, 1)

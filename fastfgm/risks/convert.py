@@ -56,6 +56,8 @@ def _of_frozen(given: ScipyDistribution, frozen: Frozen) -> Family:
     if hasattr(given.dist, "xk"):
         masses = checks.masses(given.dist.pk, "pk")
         return EmpiricalFamily(masses[None], given.dist.xk + frozen.loc)
+    if given.dist.name == "poisson_binom":
+        return _poisson_binomial(given)
     if hasattr(given.dist, "pmf"):
         return DiscreteObject(copy.deepcopy(given))
     if frozen.name == "norm":
@@ -65,6 +67,15 @@ def _of_frozen(given: ScipyDistribution, frozen: Frozen) -> Family:
     if frozen.name:
         return NamedScipyFamily(frozen.name, (*frozen.shapes, frozen.loc, frozen.scale))
     return ContinuousObject(copy.deepcopy(given))
+
+
+def _poisson_binomial(given: ScipyDistribution) -> Family:
+    """By direct convolution. SciPy's own cannot be pickled, and its `sf` loses the far tail."""
+    masses = np.ones(1)
+    for chance in np.ravel(given.args[0] if given.args else given.kwds["p"]):
+        masses = np.convolve(masses, [1 - chance, chance])
+    counts = np.flatnonzero(masses)
+    return EmpiricalFamily(masses[None, counts], counts + float(given.support()[0]))
 
 
 def _as_own(frozen: Frozen) -> Risk | None:

@@ -68,6 +68,12 @@ def test_seeded_books_with_gains_and_treaties_match_the_reference(seed):
     assert result.passes, result
 
 
+@pytest.mark.parametrize("seed", range(16))
+def test_seeded_books_at_the_edges_match_the_reference(seed):
+    result = survey.check(generate(seed, most_rows=30, edges=True), [2**13, 2**16])
+    assert result.passes, result
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", [0, 2, 3, 5, 6, 8, 11, 19, 22, 24, 25, 26, 30, 32, 33, 34])
 def test_seeded_books_with_event_tables_counts_and_units_match_the_reference(seed):

@@ -8,6 +8,7 @@ import pytest
 from scipy import stats
 
 import fastfgm as fgm
+from bench.invariants import violations
 from fastfgm.errors import collected_warnings
 
 DRAWS = 100_000
@@ -88,6 +89,7 @@ def test_a_composed_risk_matches_its_draws(seed):
         assert_mean(risk.cdf(between), x <= between)
         assert_mean(portfolio.moment(3, central=True), (sums - portfolio.mean()) ** 3)
         total = portfolio.aggregate(rtol=1e-4)
+        assert not violations(total, 1e-4)
         var = round(total.value_at_risk(0.8), 9)
         assert (sums < var - 1e-3).mean() < 0.807 and (sums <= var + 1e-3).mean() > 0.793
         assert_mean(total.variance(), (sums - sums.mean()) ** 2)

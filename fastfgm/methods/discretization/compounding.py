@@ -102,7 +102,8 @@ class _RandomSum:
         reserve(_CELL_BYTES * (high - low) + _CLAIM_BYTES * len(claim), "a compound risk")
         length = scipy.fft.next_fast_len(high - low + 1, real=True)
         # Summing by parts gives the claim's transform less 1 to full relative accuracy.
-        sf = np.append(np.ones(int(self.cells[0])), np.cumsum(claim[:0:-1])[::-1])
+        # The survival function is 1 up to the least claim, and whole turns of that add nothing.
+        sf = np.append(np.ones(int(self.cells[0]) % length), np.cumsum(claim[:0:-1])[::-1])
         wrapped = np.pad(sf, (0, -len(sf) % length if len(sf) else length)).reshape(-1, length)
         angles = -2 * np.pi / length * np.arange(length // 2 + 1)
         z_less_one = -2 * np.sin(angles / 2) ** 2 + 1j * np.sin(angles)

@@ -8,8 +8,9 @@ import numpy as np
 from fastfgm_kernels.arrays import FloatArray
 
 from ...families.base import Family
-from ...families.columns import columns
+from ...families.columns import Column, columns
 from ...families.compound import CompoundFamily
+from ...families.constant import ConstantFamily
 from ...families.counts import Binomial
 from ...families.layer import LayerFamily
 from ...families.piecewise import PiecewiseFamily
@@ -119,6 +120,22 @@ def _under_pieces(family: PiecewiseFamily, spec: TableSpec) -> TableSpec:
         low, high = max(low, float(first.end)), max(high, float(first.end))
     grid = Grid(span, spec.grid.rule)
     return replace(spec, grid=grid, low=low - span, high=max(high + span, 0.0))
+
+
+def discretized_extent(family: Family, span: float, floor: float) -> Interval:
+    """As `Family.extent`, for the risks once each of their claims has been moved to a cell."""
+    low, high = family.extent(floor / 2)
+    moved = span * _most_roundings(family, floor / 2) if span else 0.0
+    return Interval(low - moved, high + moved)
+
+
+def _most_roundings(family: Family, floor: float) -> Column:
+    """How often a loss is moved, by a span at most, but for outcomes with that much mass in all."""
+    if isinstance(family, CompoundFamily):
+        claims = CompoundFamily(family.count, ConstantFamily(1.0)).extent(floor / 2).high
+        of_claim = _most_roundings(family.severity, floor / 2 / max(np.max(claims), 1))
+        return 1 + claims * of_claim
+    return 1.0 + sum(_most_roundings(part, floor / len(family.parts)) for part in family.parts)
 
 
 def cell_range(family: Family, grid: Grid) -> CellRange:

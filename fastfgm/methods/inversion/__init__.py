@@ -21,6 +21,7 @@ In the order in which a query meets them:
     transform   the contraction of the risks' transforms, block by block
     risk_transforms  the risks' own, and their division into blocks
     blocks      the transforms of a few thousand risks
+    random_sums  those of compound risks, from the transforms of their claims
     rules       one family of risks as points and panels
     scores      quantiles for the rule that a long book's smooth risks share
     tabled      a family that reads its random sums from tables

@@ -2,11 +2,11 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from fastfgm_kernels.arrays import ComplexArray, DeviceArray, FloatArray, IntArray
+from fastfgm_kernels.lazy import cached_property
 from fastfgm_kernels.measures import (
     GRIDDED_PANELS,
     GRIDDED_POINTS,
@@ -21,13 +21,14 @@ from fastfgm_kernels.protocol import Backend
 from ...families.base import Family
 from ...families.compound import CompoundFamily
 from ...families.constant import ConstantFamily
-from ...families.counts import Count, Poisson
+from ...families.counts import Count, Poisson, finite_log
 from ...numerics.order_statistics import FGM, rank_masses
 from ..book import Book
 from ..discretization import moments
 from . import sum_tables
 from .memory import Store
 from .parts import MOST_CLAIMS, Parts, poisson_parts
+from .random_sums import RandomSums
 from .rules import FEW_RISKS, Ranks, Resolution, Rule, atom_measures, atoms_of, make_rules
 from .sum_atoms import are_scattered
 from .sum_tables import Accuracy, CompoundTable
@@ -112,9 +113,9 @@ class _Compounded:
     lower: Rule | None
 
     @cached_property
-    def _kept(self) -> Store:
-        """The claims' transforms, which shares need twice more, if they are of long tables."""
-        return Store(_KEPT_A_POINT * _gridded_points(self.claim.measures))
+    def _sums(self) -> RandomSums:
+        kept = Store(_KEPT_A_POINT * _gridded_points(self.claim.measures))
+        return RandomSums(self.count, self.claim, kept)
 
     @cached_property
     def claims(self) -> FloatArray:
@@ -145,7 +146,7 @@ class _Compounded:
         if low.any():
             return 1 - self.table.sf(np.arange(len(low)), low[:, None])[:, 0]
         no_loss = self.severity.cdf(np.zeros((len(low), 1)))
-        return self.count.pgf(no_loss - 1 + 0j).real[:, 0]
+        return self.count.pgf_at_log(finite_log(no_loss)).real[:, 0]
 
     @cached_property
     def is_in_parts(self) -> bool:
@@ -168,24 +169,11 @@ class _Compounded:
     def transforms(
         self, backend: Backend, s: Arguments, placement: Placement, atoms: bool, weighted: bool
     ) -> ComplexArray:
-        def of(rule: Rule, where: Placement, weighted: bool) -> ComplexArray:
-            measures = atoms_of(rule) if atoms else rule.measures
-            return backend.download(backend.transforms(measures, where, s, weighted))
-
-        negligible = placement.negligible / max(self.claims.max(), 1)
-        uncentred = placement._replace(centres=0 * placement.centres, negligible=negligible)
-        less_one = self._kept.get(key := (s, atoms, backend.name))
-        if not isinstance(less_one, np.ndarray):
-            less_one = of(self.claim, uncentred._replace(less=1.0), False)[:, 0]
-            if not weighted:  # which allows for leaving out more
-                self._kept.keep(key, less_one, less_one.nbytes)
-        centring = np.outer(placement.centres, s.values)
-        own = (self.count.pgf_slope if weighted else self.count.pgf)(less_one, centring)
-        if weighted:
-            own *= of(self.claim, uncentred, True)[:, 0]
+        own = self._sums.transform(backend, s, placement, atoms, weighted)
         if self.lower is None:
             return own[:, None]
-        lower = of(self.lower, placement, weighted)
+        measures = atoms_of(self.lower) if atoms else self.lower.measures
+        lower = backend.download(backend.transforms(measures, placement, s, weighted))
         highest = (lower.shape[1] + 1) * own - lower.sum(axis=1)
         return np.concatenate([lower, highest[:, None]], axis=1)
 

@@ -41,7 +41,8 @@ def _guess(book: Book, tail: float) -> Reach:
 
     far, score = quantiles(tail), max(-float(special.ndtri(tail)), 1.0)
     centres = np.where(book.means < np.inf, book.means - book.lows, far / _NO_MEAN)
-    centres = np.minimum(centres, np.where(far > 0, far, np.inf))
+    # Round-off can put a mean just under its risk's lowest value.
+    centres = np.clip(centres, 0, np.where(far > 0, far, np.inf))
     if_rare = np.sqrt(centres * np.maximum(far - centres, 0) / _RARE_SPREAD)
     if_smooth = np.maximum(2 * np.abs(quantiles(ONE_SD_TAIL) - centres), (far - centres) / score)
     spreads = np.minimum(if_rare, if_smooth)

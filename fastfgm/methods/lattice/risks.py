@@ -1,11 +1,11 @@
 """A book, discretized on a grid."""
 
 import math
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from fastfgm_kernels.arrays import FloatArray, IntArray
+from fastfgm_kernels.lazy import cached_property
 from fastfgm_kernels.threads import parallel_map
 
 from ...families.records import SecondMoments
@@ -17,7 +17,13 @@ from ..book import Book
 from ..convolution.cut_pmfs import CutPmfs, Part
 from ..convolution.risks import LatticeRisks
 from ..discretization.cells import CellMasses, CellRange, Discretizer
-from ..discretization.compounds import TableSpec, cell_range, table_noise, tabulated
+from ..discretization.compounds import (
+    TableSpec,
+    cell_range,
+    discretized_extent,
+    table_noise,
+    tabulated,
+)
 from ..discretization.grid import Grid
 from ..discretization.moments import lattice_moments
 from .coarseness import is_fine
@@ -65,7 +71,10 @@ class DiscretizedRisks(LatticeRisks):
         self._order = order
         self.grid, self._settings, self._families = grid, settings, book.unstacked
         self._firsts = np.cumsum([0] + [family.size for family in self._families])
-        self._known_starts = [0.0] * len(self._families)
+        self._known_starts = [
+            math.floor(own.lows[0] / grid.span) if own.traits.holds_compounds else 0.0
+            for own in self._families
+        ]
         """The cell at which each random sum was last seen to start."""
 
     @cached_property
@@ -125,7 +134,7 @@ class DiscretizedRisks(LatticeRisks):
     def _compounded(self, number: int, cut: float, floor: float, held: float) -> Discretizer:
         """A risk that holds random sums. It is cut by the length of their tables."""
         risk, span = self._families[number], self.grid.span
-        end = float(risk.highs[0])
+        end = min(float(risk.highs[0]), float(np.max(discretized_extent(risk, span, floor).high)))
         high = min(end + span, (cut + self._known_starts[number]) * span)
         self._reserve(held + _COMPOUNDING_BYTES * min(high / span, cut))
         spec = TableSpec(self.grid, high, floor, settings=self._settings, held=held)
