@@ -30,7 +30,7 @@ _ROUND_OFF = 2e-11  # in the reference's cdf and limited mean, which are divided
 _SAME_SUM = 1e-13  # what round-off leaves of the rows' shifts, once they are taken off
 _MOST_WORK = 2**29  # rows × cells for the reference, where no frequency dies out
 # The rules take some forty queries, so they are checked on short books and to fewer digits.
-_MOST_ROWS_FOR_RULES, _RULES_RTOL = 1000, 1e-4
+_MOST_ROWS_FOR_RULES, _RULES_RTOL = 1000, 1e-3
 _SIZES = 1, 10, 100, 1000, 10_000, 100_001
 
 

@@ -2,7 +2,7 @@
 
 import sys
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
@@ -12,6 +12,14 @@ _listener: ContextVar[Callable[[str], None] | None] = ContextVar("listener", def
 
 class InputError(ValueError):
     """An argument or a file is not valid. The message gives the cause and the way out."""
+
+
+ITEM = "\n  - "
+"""What starts each item of a message that lists several faults."""
+
+
+def itemized(title: str, items: Iterable[str]) -> str:
+    return ITEM.join([f"{title}:", *items])
 
 
 class LimitError(ValueError):

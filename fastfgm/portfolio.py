@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from . import checks, dispatch
 from .checks import Values
 from .copulas.base import Copula, portfolio_under, rank_law_of, reserve_matrix, sample_size
+from .copulas.labels import matched_to
 from .copulas.markov import Independence
 from .dispatch import Dispatcher
 from .errors import InputError
@@ -31,6 +32,7 @@ from .numerics.moments import missing_moment, shift_moments
 from .options import DEFAULT_RTOL, checked_grid
 from .readers.choices import Choices
 from .readers.model import Model, load_book, load_losses
+from .readers.names import RowNames
 from .readers.pmfs import pmf_book
 from .results.bounds import Bounds
 from .results.distribution import Distribution
@@ -82,6 +84,8 @@ class Portfolio:
                 f"the copula's dimension is {copula.d}, but there are {book.d} risks; "
                 f"build it with d = {book.d}"
             )
+        are_given = names.are_given if isinstance(names, RowNames) else not isinstance(names, range)
+        copula = matched_to(copula, names, are_given)
         self._book, self._names, self._copula = book, names, copula
         self._rank_law = rank_law_of(copula)
         return self
@@ -106,16 +110,23 @@ class Portfolio:
         skip_rows: Sequence[int | str] | None = None,
         keep_rows: Sequence[int | str] | None = None,
         order: int | None = None,
+        where: Mapping[str, object] | None = None,
+        set: Mapping[str, object] | None = None,
+        unit: Mapping[str, str | int] | None = None,
+        blanks: str | None = None,
     ) -> "Portfolio":
         """A book with one risk a row, from a CSV, TSV, xlsx or Parquet file, or a TOML model file.
 
         `copula` may be text as on the command line, such as "markov:0.5". It replaces a model
         file's own, and `order` replaces its order. `map` says what the book's own headings mean,
         and `ignore` names columns to leave out. Rows are numbered as in a spreadsheet.
-        docs/files.md gives the formats.
+        `where` keeps the rows that have some values, `set` adds constant columns, and `unit` gives
+        columns their units. Loan tapes, and the tables of Oasis and CLIMADA, are known by their
+        headings. docs/files.md gives the formats.
         """
-        rows = {"skip_rows": skip_rows, "keep_rows": keep_rows}
-        choices = Choices.checked(False, sheet=sheet, map=map, ignore=ignore, **rows)
+        rows = {"skip_rows": skip_rows, "keep_rows": keep_rows, "where": where}
+        values = {"set": set, "unit": unit, "blanks": blanks}
+        choices = Choices.checked(False, sheet=sheet, map=map, ignore=ignore, **rows, **values)
         return portfolio_of(load_book(path, choices), copula, order, cls)
 
     @classmethod
@@ -129,10 +140,15 @@ class Portfolio:
         skip_rows: Sequence[int | str] | None = None,
         keep_rows: Sequence[int | str] | None = None,
         order: int | None = None,
+        where: Mapping[str, object] | None = None,
+        set: Mapping[str, object] | None = None,
+        unit: Mapping[str, str | int] | None = None,
+        blanks: str | None = None,
     ) -> "Portfolio":
         """As `from_file`, for a DataFrame. Its rows go by their labels in the index."""
-        rows = {"skip_rows": skip_rows, "keep_rows": keep_rows}
-        choices = Choices.checked(False, map=map, ignore=ignore, **rows)
+        rows = {"skip_rows": skip_rows, "keep_rows": keep_rows, "where": where}
+        values = {"set": set, "unit": unit, "blanks": blanks}
+        choices = Choices.checked(False, map=map, ignore=ignore, **rows, **values)
         return portfolio_of(load_book(frame, choices), copula, order, cls)
 
     @classmethod
@@ -144,23 +160,38 @@ class Portfolio:
         *,
         by: str | None = None,
         period: str | None = None,
-        amount: str | None = None,
+        amount: str | Sequence[str] | None = None,
         sheet: str | int | None = None,
         ignore: Sequence[str] | None = None,
         skip_rows: Sequence[int | str] | None = None,
         keep_rows: Sequence[int | str] | None = None,
         order: int | None = None,
+        where: Mapping[str, object] | None = None,
+        set: Mapping[str, object] | None = None,
+        unit: Mapping[str, str | int] | None = None,
+        blanks: str | None = None,
+        periods: int | None = None,
+        weight: str | None = None,
     ) -> "Portfolio":
         """An `Empirical` risk for each column of a loss history, in a file or a DataFrame.
 
         A listing with one claim a row is first totalled: its `amount` for each `period`, with a
-        risk for each value of `by`. With copula="fit", an FGM copula is fitted to the same history,
-        and with "bernstein" it keeps its own ranks. The other arguments are those of `from_file`.
+        risk for each value of `by`. `periods` is their number, with those that have no row, and
+        `weight` is a column of their probabilities. With copula="fit", an FGM copula is fitted to
+        the same history, and with "bernstein" it keeps its own ranks. The other arguments are those
+        of `from_file`.
         """
-        listing = {"by": by, "period": period, "amount": amount}
-        rows = {"skip_rows": skip_rows, "keep_rows": keep_rows}
+        listing = {
+            "by": by,
+            "period": period,
+            "amount": amount,
+            "periods": periods,
+            "weight": weight,
+        }
+        rows = {"skip_rows": skip_rows, "keep_rows": keep_rows, "where": where}
+        values = {"set": set, "unit": unit, "blanks": blanks}
         choices = Choices.checked(
-            True, columns=columns, sheet=sheet, ignore=ignore, **listing, **rows
+            True, columns=columns, sheet=sheet, ignore=ignore, **listing, **rows, **values
         )
         return portfolio_of(load_losses(losses, choices), copula, order, cls)
 

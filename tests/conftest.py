@@ -87,3 +87,10 @@ def cli(capsys):
         )
 
     return run
+
+
+@pytest.fixture
+def command(cli, tmp_path):
+    from readers.command_line import Command
+
+    return Command(cli, tmp_path)

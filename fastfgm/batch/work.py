@@ -18,6 +18,7 @@ from ..methods.together import Figures, Problem, is_small, solve_together
 from ..options import DEFAULT_RTOL, Options, grid_of
 from ..portfolio import Portfolio, book_of, with_book
 from ..reports.measures import measures_of, shares_of
+from ..results.history_limit import beyond_history
 from ..settings import Settings
 
 _RECENT_BOOKS = 3  # so that scenarios may take turns among a few books
@@ -136,8 +137,10 @@ class Work(NamedTuple):
             found = solve_together(
                 list(problems.values()), levels, grid, rtol, Dispatcher(settings)
             )
-        numbers, warning = list(problems), "; ".join(warnings)
+        numbers = list(problems)
         for place, figures in found.items():
+            beyond = beyond_history(problems[numbers[place]].book, self.levels)
+            warning = "; ".join([*warnings, beyond] if beyond else warnings)
             yield Outcome(numbers[place], self._lines(figures, warning))
 
     def _lines(self, figures: Figures, warning: str) -> list[Line]:

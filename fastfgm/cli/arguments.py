@@ -46,7 +46,7 @@ def _with_levels(command: _Command) -> _Command:
 
     @wraps(command)
     def with_levels(*arguments: object, **options: Any) -> None:
-        levels = _levels(options.pop("levels"), options.pop("periods"))
+        levels = _levels(options.pop("levels"), options.pop("return_periods"))
         command(*arguments, levels=levels, **options)
 
     return with_levels
@@ -58,11 +58,29 @@ def _listed(_context: click.Context, _option: click.Parameter, given: Sequence[s
     return [name.strip() for row in rows for name in row] if given else None
 
 
-def _paired(_context: click.Context, _option: click.Parameter, given: Sequence[str]) -> Any:
-    pairs = [text.rpartition("=") for text in given]
-    if not all(heading for heading, _, _ in pairs):
-        raise InputError('--map takes a heading and its meaning, as in --map "Sum insured=limit"')
-    return {heading.strip(): meaning.strip() for heading, _, meaning in pairs} or None
+def _pair_option(name: str, example: str, text: str) -> _Decorator:
+    """Its value is a dict. Only --where may name a heading again, and so has lists of values."""
+
+    def paired(_context: click.Context, _option: click.Parameter, given: Sequence[str]) -> Any:
+        found: dict[str, list[str]] = {}
+        for pair in given:
+            heading, sign, value = (
+                pair.partition("=") if name == "--where" else pair.rpartition("=")
+            )
+            if not (heading and sign):
+                raise InputError(f'{name} takes a heading and a value, as in {name} "{example}"')
+            found.setdefault(heading.strip(), []).append(value.strip())
+        if name == "--where":
+            return found or None
+        return {heading: values[-1] for heading, values in found.items()} or None
+
+    return click.option(
+        name,
+        multiple=True,
+        callback=paired,
+        metavar="HEADING=VALUE",
+        help=f'{text}, as in "{example}".',
+    )
 
 
 def _options(*options: _Decorator) -> _Decorator:
@@ -89,7 +107,7 @@ common_options = _options(
     ),
     click.option(
         "--return-period",
-        "periods",
+        "return_periods",
         multiple=True,
         callback=_numbers,
         metavar="YEARS",
@@ -114,15 +132,22 @@ _reading_options = _options(
     click.option(
         "--period", metavar="COLUMN", help="Total a listing of claims by this year or date."
     ),
-    click.option("--amount", metavar="COLUMN", help="The listing's amounts."),
+    click.option(
+        "--amount",
+        multiple=True,
+        metavar="A,B",
+        help="The listing's amounts; each column is a risk.",
+    ),
     click.option("--by", metavar="COLUMN", help="The listing's lines, each of which is a risk."),
     click.option(
-        "--map",
-        multiple=True,
-        callback=_paired,
-        metavar="HEADING=COLUMN",
-        help="What a book's own heading means; repeat for more.",
+        "--periods", metavar="N", help="The number of periods, with those that have no row."
     ),
+    click.option("--weight", metavar="COLUMN", help="The probabilities of the periods."),
+    click.option("--blanks", metavar="zero", help="Read an empty amount as 0."),
+    _pair_option("--where", "SampleType=1", "Keep only some rows"),
+    _pair_option("--map", "Sum insured=limit", "Say what a heading means"),
+    _pair_option("--set", "distribution=gamma", "Add a constant column"),
+    _pair_option("--unit", "Limit=m", "Give a column the unit 1, k, m, bn or %"),
     _list_option("--ignore", "A,B,C", "Columns to leave out."),
     _list_option("--skip-rows", "2,7-9", "Rows to leave out, as a spreadsheet numbers them."),
     _list_option("--keep-rows", "2,7-9", "Rows that are data, though they look like totals."),
@@ -152,9 +177,12 @@ def _gathered(command: _Command) -> _Command:
     def with_one_file(*arguments: object, **options: Any) -> None:
         file, losses, spearman = (options.pop(name) for name in ("file", "losses", "spearman"))
         chosen = {name: options.pop(name) for name in CHOICE_NAMES}
-        losses = losses or chosen["period"] is not None  # a listing can be nothing else
+        chosen["amount"] = chosen["amount"] or None
+        losses = losses or any(chosen[own] is not None for own in ("period", "periods", "weight"))
         if (events := options.pop("events")) and losses:
-            raise InputError("give --events or --losses, not both")
+            raise InputError(
+                "give --events or --losses, not both; periods and weights are for losses"
+            )
         destination = Destination.checked(options.pop("style"), options.pop("out"))
         given = OneFile(
             file,

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 import click
 
-from ..errors import BackendError, InputError, LimitError, collected_warnings
+from ..errors import ITEM, BackendError, InputError, LimitError, collected_warnings
 from ..reports import terminal
 from ..version import __version__
 from .batch import batch
@@ -53,7 +53,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return _BAD_INPUT
     except (InputError, LimitError, BackendError, OSError, MemoryError) as error:
-        terminal.say(f"error: {error or 'out of memory; lower --memory-limit'}")
+        title, *items = (str(error) or "out of memory; lower --memory-limit").split(ITEM)
+        terminal.say(f"error: {title}")
+        for item in items:
+            terminal.say(f"  - {item}")
         return _BAD_INPUT
     except (click.Abort, KeyboardInterrupt):
         terminal.say("stopped")

@@ -73,5 +73,5 @@ def compare(
         for name, copula in named.items():
             results[name] = measures_of(portfolio_of(model, copula).aggregate(**options), levels)
             update(len(results), len(named))
-    observed = observed_of(model.history.losses, levels) if model.history else None
+    observed = observed_of(model.history, levels) if model.history else None
     given.destination.send(of_comparison(results, model.usage, observed, warnings))

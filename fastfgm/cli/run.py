@@ -67,7 +67,7 @@ def run(
         shares, measures = shares_of(total, levels), measures_of(total, levels)
         treaty = terms and sides_of(total, measures, terms)
         occurrence = occurrence_of(model.events, levels) if model.events else None
-    observed = observed_of(model.history.losses, levels) if model.history else None
+    observed = observed_of(model.history, levels) if model.history else None
     found = Run(
         given.file.name, model.usage, portfolio, measures, shares, observed, treaty, occurrence
     )

@@ -78,7 +78,7 @@ class Atoms(BuiltInCopula):
             raise InputError("vectors must hold only 0 (the minimum) and 1 (the maximum)")
         check_margins(weights @ given, len(weights))
         weights = balanced(given, weights)
-        super().__init__(AtomsLaw(given.shape[1], ones[weights > 0], weights[weights > 0]))
+        super().__init__(AtomsLaw(given.shape[1], ones[weights > 0], weights[weights > 0]), vectors)
 
 
 def _margins(flat: FloatArray, d: int) -> FloatArray:

@@ -1,6 +1,8 @@
 """What every copula offers its user, given the law of I."""
 
-from collections.abc import Callable, Iterable
+import copy
+from collections.abc import Callable, Hashable, Iterable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -119,9 +121,11 @@ class Copula:
 class BuiltInCopula(Copula):
     """One of fastfgm's own, which builds its law as it checks its arguments."""
 
-    def __init__(self, rank_law: RankLaw) -> None:
+    def __init__(self, rank_law: RankLaw, source: object = None) -> None:
+        """`source` is the argument with a column or an entry for each risk, which may name it."""
         super().__init__(rank_law.d)
-        self._rank_law = rank_law
+        labels = None if source is None else labels_of(source)
+        self._rank_law = rank_law if labels is None else replace(rank_law, labels=labels)
 
     @property
     def order(self) -> int:
@@ -133,6 +137,21 @@ def rank_law_of(copula: Copula) -> RankLaw:
     if copula._rank_law is None:
         copula._rank_law = custom_law(copula, copula.d)
     return copula._rank_law
+
+
+def labels_of(table: object) -> tuple[Hashable, ...] | None:
+    """A DataFrame's columns or a Series' index, unless they only count from 0."""
+    found = getattr(table, "columns", getattr(table, "index", None))
+    labels = tuple(found) if isinstance(found, Iterable) else ()
+    return None if labels == tuple(range(len(labels))) else labels
+
+
+def with_labels(copula: Copula, labels: tuple[Hashable, ...] | None) -> Copula:
+    if labels is None:
+        return copula
+    labelled = copy.copy(copula)
+    labelled._rank_law = replace(rank_law_of(copula), labels=labels)
+    return labelled
 
 
 def order_of(copula: Copula) -> int:

@@ -164,7 +164,7 @@ class Bernstein(BuiltInCopula):
             )
         used = given[weights > 0].astype(np.int64)
         weights = _with_even_margins(used, weights[weights > 0], order)
-        super().__init__(ListedRanksLaw.of_intervals(used, used + 1, order, weights, order))
+        super().__init__(ListedRanksLaw.of_intervals(used, used + 1, order, weights, order), ranks)
 
     @classmethod
     def from_losses(cls, losses: ArrayLike, order: int | None = None) -> "Bernstein":
@@ -187,5 +187,5 @@ class Bernstein(BuiltInCopula):
             lows[:, k] = highs[:, k] - counts[at]
         copula = object.__new__(cls)
         law = ListedRanksLaw.of_intervals(lows, highs, n, np.full(n, 1 / n), order)
-        BuiltInCopula.__init__(copula, law)
+        BuiltInCopula.__init__(copula, law, losses)
         return copula

@@ -48,7 +48,9 @@ class Factor(BuiltInCopula):
         for k in np.flatnonzero(np.abs(given) > 1)[:1]:
             raise InputError(f"a loading must be between -1 and 1, not {given[k]:g} (risk {k})")
         self._loadings = checks.frozen(given.copy())
-        super().__init__(FactorLaw(len(given), self._loadings, order=checked_order(order)))
+        super().__init__(
+            FactorLaw(len(given), self._loadings, order=checked_order(order)), loadings
+        )
 
     @property
     def loadings(self) -> FloatArray:

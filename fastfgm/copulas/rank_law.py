@@ -2,6 +2,7 @@
 
 import itertools
 from abc import ABC, abstractmethod
+from collections.abc import Hashable
 from dataclasses import dataclass, field
 from typing import TypeAlias
 
@@ -26,6 +27,8 @@ class RankLaw(ABC):
 
     d: int
     order: int = field(default=FGM, kw_only=True)
+    labels: tuple[Hashable, ...] | None = field(default=None, kw_only=True)
+    """The names of its risks, if it was made from a table that had them."""
 
     @abstractmethod
     def form(self, rows: IntArray, exact: bool) -> Form:

@@ -198,6 +198,10 @@ class Family(Columns):
         each = [part.noise() for part in self.parts]
         return Noise(*map(max, Noise(), *each)) if each else Noise()
 
+    def thinnest_tail(self) -> float:
+        """If it rests on a history, the chance of that history's worst outcome. Otherwise 0."""
+        return max((part.thinnest_tail() for part in self.parts), default=0.0)
+
     def simplified(self) -> "Family":
         """A single risk in the form that is cheapest to compute with."""
         return self

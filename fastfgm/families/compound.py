@@ -64,7 +64,9 @@ class CompoundFamily(Family):
         A claim up to b with mean m has E[exp(t X)] ≤ 1 + (exp(t b) - 1) m / b, by convexity.
         """
         (low, high), claims, claim = self.support(), self.count.mean(), self.severity
-        largest = claim.per_row(claim.extent(floor / 2 / max(np.max(claims), 1)).high)[:, None]
+        largest = claim.per_row(claim.extent(floor / 2 / max(float(np.max(claims)), 1)).high)[
+            :, None
+        ]
         if not 0 < floor < 1 or not np.all((largest > 0) & (largest < math.inf)):
             return Interval(low, high)
         is_quick = claim.traits.has_quick_mean and not claim.traits.holds_compounds

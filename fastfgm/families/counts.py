@@ -210,7 +210,8 @@ class Binomial(Count):
     def pgf_slope_at_log(
         self, log_z: ComplexArray, log_factor: ComplexArray | float = 0.0
     ) -> ComplexArray:
-        return np.exp(self._log_of_one_trial(log_z) * (self.n - 1) + log_factor) * self.mean()
+        others = np.exp(self._log_of_one_trial(log_z) * (self.n - 1) + log_factor)
+        return np.asarray(others * self.mean())
 
     def mean(self) -> Column:
         return self.n * self.p

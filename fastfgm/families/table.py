@@ -147,6 +147,16 @@ class EmpiricalFamily(TableFamily):
 
 
 @columns
+class HistoryFamily(EmpiricalFamily):
+    """One column of a history. It equals the `EmpiricalFamily` that has the same law."""
+
+    worst_chance: float
+
+    def thinnest_tail(self) -> float:
+        return self.worst_chance
+
+
+@columns
 class DiscreteFamily(TableFamily):
     """Pmfs on the lattice 0, span, 2 span, ..."""
 

@@ -13,7 +13,7 @@ from scipy import special
 
 from .. import checks
 from ..copulas.atoms import Table
-from ..copulas.base import Copula
+from ..copulas.base import Copula, labels_of, with_labels
 from ..copulas.exchangeable import Exchangeable
 from ..copulas.markov import Independence, Markov
 from ..copulas.tree import Tree
@@ -225,4 +225,4 @@ def fit_copula(losses: ArrayLike, family: str = "auto") -> Copula:
     names, reached = list(getattr(losses, "columns", range(d))), copula.spearman()
     _warn_of_weak_pairs(z, reached, names)
     _warn_of_joint_tails(z, reached, names)
-    return copula
+    return with_labels(copula, labels_of(losses))

@@ -10,10 +10,11 @@ from scipy import special
 
 from .. import checks
 from ..copulas.atoms import Table
-from ..copulas.base import Copula, checked_order
+from ..copulas.base import Copula, checked_order, labels_of, with_labels
 from ..copulas.combined import Blocks
 from ..copulas.exchangeable import Exchangeable
 from ..copulas.factor import Factor
+from ..copulas.labels import places_by_name
 from ..copulas.markov import Independence
 from ..copulas.tree import Tree
 from ..copulas.vectors import bits
@@ -128,16 +129,17 @@ def match_spearman(matrix: ArrayLike, order: int = 2) -> Copula:
     `Tree` or an `Exchangeable`, whichever is nearer. At a higher order, a run of up to 40 gets a
     `Bernstein` near the Gaussian copula, and a larger one a `Tree` or a `Factor`.
 
-    Where that misses a correlation, a `FitWarning` names the pair.
+    Where that misses a correlation, a `FitWarning` names the pair. A DataFrame's labels are
+    matched to the names of a portfolio's risks.
     """
     asked = checks.numbers(matrix, "the Spearman matrix")
     if asked.ndim != 2 or len(asked) != asked.shape[1] or not asked.size:
         raise InputError(f"the Spearman matrix must be square, not of shape {asked.shape}")
-    names = list(getattr(matrix, "columns", range(len(asked))))
-    index = list(getattr(matrix, "index", names)) if hasattr(matrix, "columns") else names
-    if index != names and set(index) == set(names):
-        asked = asked[[index.index(name) for name in names]]
-    return match_named(asked, names, order)
+    across, down = labels_of(matrix), labels_of(getattr(matrix, "T", None))
+    if across and down:
+        asked = asked[places_by_name(down, across, "the matrix's own columns")]
+    labels = across or down
+    return with_labels(match_named(asked, labels or range(len(asked)), order), labels)
 
 
 def match_named(asked: FloatArray, names: Sequence[object], order: int = FGM) -> Copula:

@@ -220,6 +220,11 @@ class Book:
         return Noise(float(relative.max()), float(risks @ absolute))
 
     @cached_property
+    def thinnest_tail(self) -> float:
+        """See `Family.thinnest_tail`."""
+        return max(family.thinnest_tail() for family in self.families)
+
+    @cached_property
     def is_discrete(self) -> bool:
         return all(family.traits.is_discrete for family in self.families)
 

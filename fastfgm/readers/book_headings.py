@@ -2,38 +2,81 @@
 
 from collections.abc import Mapping
 
+import numpy as np
+
 from .. import checks
 from ..errors import InputError
-from . import book_rows, cells
+from . import book_rows, cells, units
+from .scales import Quantity
 from .table import Table
 
-_SAMPLE = 100  # cells of a column that are looked at to tell names from numbers
+UNREAD = "notes"
+"""The meaning of a column that is not read. Any number of columns may have it."""
+
+_SAMPLE = 100  # So many cells of a column are looked at to tell names from numbers.
+
+_QUANTITIES = {
+    name: quantity
+    for quantity, names in {
+        Quantity.AMOUNT: "mean sd deductible limit aggregate_deductible aggregate_limit shift "
+        "scale loc span",
+        Quantity.PARAMETER: "variance mu sigma rate",
+        Quantity.COUNT: "frequency frequency_variance count",
+        Quantity.PROPORTION: "share cv loading multiplier",
+    }.items()
+    for name in names.split()
+}
+
+
+def quantity_of(name: str) -> Quantity | None:
+    """None unless the column holds one number a row. Shapes and probabilities are pure numbers."""
+    if name in ("name", "distribution", UNREAD, *book_rows.LISTS, *book_rows.SWITCHES):
+        return None
+    is_quantile = book_rows.level_of(name) is not None
+    return Quantity.AMOUNT if is_quantile else _QUANTITIES.get(name, Quantity.CHANCE)
+
+
+def _column_named(heading: str) -> str | None:
+    """With or without its unit. "Line %" is the share that is written, and no name."""
+    if found := book_rows.column_named(heading):
+        return found
+    found = book_rows.column_named(units.without_unit(heading))
+    return found if found and (quantity_of(found) or found in book_rows.LISTS) else None
 
 
 def meanings(table: Table, mapped: Mapping[str, str]) -> list[str]:
-    """A standard name, or one of a SciPy distribution's parameters, for each column."""
-    names = [book_rows.column_named(header) for header in table.header]
-    words = list(table.header)
-    if words and not words[0]:  # a saved DataFrame's index
-        names[0] = "notes" if "name" in names else "name"
+    """A standard name, or one of a SciPy distribution's parameters, for each column.
+
+    One that is reported as a fault is not read.
+    """
+    names, words = list(map(_column_named, table.header)), list(table.header)
+    if words and not words[0]:  # It is a saved DataFrame's index.
+        names[0] = UNREAD if "name" in names else "name"
     for heading, meaning in mapped.items():
         for k in table.named(heading):
             names[k], words[k] = book_rows.column_named(meaning), meaning
-    parameters = _parameters(table, names)
+    parameters, is_book = _parameters(table, names), not {None, "name", UNREAD}.issuperset(names)
     found: list[str] = []
-    for k, (header, name) in enumerate(zip(table.header, names, strict=True)):
-        if name is None and cells.key(words[k]) not in parameters:
-            raise table.error(None, header, _unknown(header, words[k], "distribution" in names))
-        if (name := name or cells.key(words[k])) in found and name != "notes":
+    for k, (header, known) in enumerate(zip(table.header, names, strict=True)):
+        name = known or cells.key(units.without_unit(words[k]))
+        if not known and name not in parameters:
+            fault = _unknown(header, words[k], is_book)
+        elif name in found and name != UNREAD:
             other = table.header[found.index(name)]
-            cause = f"{name} appears twice, here and as {other!r}; leave one out with --ignore"
-            raise table.error(None, header, cause)
-        if name == "name" and words[k] and cells.key(words[k]) != name:
-            _refuse_fractions(table, k)
-        found.append(name)
+            fault = f"{name} appears twice, here and as {other!r}; leave one out with --ignore"
+        elif (
+            name == "name" and words[k] and cells.key(words[k]) != name and _has_fractions(table, k)
+        ):
+            fault = f'it holds no names; say what it is, as with --map "{header}=share"'
+        else:
+            found.append(name)
+            continue
+        table.report(None, header, fault)
+        found.append(UNREAD)
     if "distribution" not in found:
         cause = (
-            'a book needs this column; if it has another heading, use --map "HEADING=distribution"'
+            "a book needs this column; if it has another heading, use "
+            '--map "HEADING=distribution", and to give all rows one, --set distribution=NAME'
         )
         raise table.error(None, "distribution", cause)
     return found
@@ -43,31 +86,31 @@ def _parameters(table: Table, names: list[str | None]) -> set[str]:
     """Those of the distributions that the book names, if any column may be one."""
     found: set[str] = set()
     if None in names and "distribution" in names:
-        given = list(table.columns[names.index("distribution")])
+        given = table.columns[k := names.index("distribution")]
         for cell in dict.fromkeys(given):
             try:
                 found |= set(book_rows.parameters_of(cells.key(cell))) if cells.key(cell) else set()
             except InputError as error:
-                raise table.error(given.index(cell), "distribution", error) from None
+                table.report_cells(np.array([own == cell for own in given]), k, error)
+                table.faults.stop_if_many()
     return found
 
 
 def _unknown(header: str, word: str, is_book: bool) -> str:
-    hint = checks.suggest(word.lower(), book_rows.COLUMNS)
+    """Leaving out a column that seems to be a term of the risks would give a wrong number."""
+    hint = checks.suggest(units.without_unit(word).lower(), book_rows.COLUMNS)
     if word != header:
         return f"it is mapped to {word!r}, which is no column of a book; {hint}"
-    way_out = (
-        f'Say what it is with --map "{header}=COLUMN", or leave it out with --ignore "{header}"'
-    )
-    if not is_book and not hint.startswith("did"):
+    way_out = f'Say what it is with --map "{header}=COLUMN"'
+    if hint.startswith("did"):
+        return f"unknown column; {hint} {way_out}, which is notes if it has no bearing on the loss"
+    way_out += f', or if it has no bearing on the loss, use --ignore "{header}"'
+    if not is_book:
         return f"unknown column; if this is a history of losses, use --losses. {way_out}"
-    return f"unknown column; {hint}{'' if hint.endswith('?') else '.'} {way_out}"
+    return f"unknown column; {hint}. {way_out}"
 
 
-def _refuse_fractions(table: Table, k: int) -> None:
+def _has_fractions(table: Table, k: int) -> bool:
     """An underwriter's "line" is also the share that is written."""
     found = [cells.readings(cell) for cell in table.columns[k][:_SAMPLE]]
-    if all(found) and any(value % 1 for own in found for value in own.values()):
-        header = table.header[k]
-        cause = f'it holds no names; say what it is, as with --map "{header}=share"'
-        raise table.error(None, header, cause)
+    return all(found) and any(value % 1 for own in found for value in own.values())

@@ -126,12 +126,6 @@ AMOUNTS = "sd", "variance", "deductible", "limit", *ON_THE_TOTAL, "shift"
 """Columns that are in the units of the loss. One in percent is meant as a part of something."""
 
 
-def percent_fault(column: str) -> str:
-    if column in SPREADS:
-        return "it is in percent, but is read as an amount; for a part of the mean, use a column cv"
-    return "it is in percent, but is read as an amount; give the amount itself"
-
-
 def column_named(header: Cell) -> str | None:
     """A quantile's column is named by its percentile, as p5 or p99.5."""
     if found := _PERCENTILE.fullmatch(str(header).strip()):

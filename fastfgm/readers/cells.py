@@ -43,14 +43,31 @@ _GROUPED = {
 }
 
 
-class Formatted(float):
-    """A workbook's number that is shown with a currency, or in percent."""
+class Shown(NamedTuple):
+    """What a workbook's number format says of a number."""
 
-    unit: str
+    unit: str = ""
+    """A currency, or PERCENT."""
+    power: int | None = None
+    """The power of ten of the stored number's unit, if the format settles it. It is 0 where the
+    format itself rescales, as 0% does, and -2 where it only appends a sign, as 0"%" does.
+    """
+
+
+class Formatted(float):
+    """A workbook's number of which more is known than its value."""
+
+    shown = Shown()
+    merged = ""
+    """The range of the merged cell that it comes from, if that covers several rows."""
+
+
+class Repeated(str):
+    """The text of a merged cell, in one of the rows that it covers after its first."""
 
 
 class Fault(NamedTuple):
-    """A workbook's cell that stands for a number and has none. It is an error to use it."""
+    """A workbook's cell that stands for a number and has no sure one. It is an error to use it."""
 
     place: str
     cause: str
@@ -72,6 +89,8 @@ def key(cell: Cell) -> str:
 
 def label_key(label: str) -> str:
     """Equal for the spellings of one group's name."""
+    if label.isascii() and label.isdecimal():  # As are the 100,000 periods of a simulation.
+        return label
     return " ".join(unicodedata.normalize("NFKC", label).casefold().split()).rstrip(".,;:")
 
 
@@ -117,9 +136,17 @@ def readings(cell: Cell) -> dict[str, float]:
 def unit_of(cell: Cell) -> str:
     """A number's currency as it is written, or PERCENT, or else empty text."""
     if not isinstance(cell, str):
-        return cell.unit if isinstance(cell, Formatted) else ""
+        return cell.shown.unit if isinstance(cell, Formatted) else ""
     parts = _NUMBER.fullmatch(_unwrapped(cell)) if len(cell) < _LONGEST_NUMBER else None
     return (parts["percent"] or parts["before"] or parts["after"] or "") if parts else ""
+
+
+def own_power(cell: Cell) -> int | None:
+    """As `Shown.power`, for any number. Text such as "5%" or "2m" is read whole, and so has 0."""
+    if not isinstance(cell, str):
+        return cell.shown.power if isinstance(cell, Formatted) else None
+    parts = _NUMBER.fullmatch(_unwrapped(cell)) if len(cell) < _LONGEST_NUMBER else None
+    return 0 if parts and (parts["percent"] or parts["multiplier"]) else None
 
 
 def _unwrapped(cell: str) -> str:

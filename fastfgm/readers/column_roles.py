@@ -6,19 +6,19 @@ Where the two leave doubt, the reader stops and asks.
 
 import itertools
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from enum import Enum
 from typing import NamedTuple
 
 import numpy as np
 from fastfgm_kernels.arrays import FloatArray
 
-from ..errors import InputError
 from . import cells, units
 from .table import Table
 from .usage import listed
 
-_YEARS = 1900, 2100  # a whole number between these may be a year
+YEARS = 1900, 2100
+"""A whole number between these may be a year."""
 
 
 def _set_of(text: str) -> frozenset[str]:
@@ -44,7 +44,12 @@ _MEASURES = _set_of(
 )
 _COUNTED = _set_of("ratio count counts frequency % percent pct")  # whatever else a heading says
 _QUALIFIERS = _set_of("gross net earned written annual total sum value of in average combined k m")
-_TWO_VIEWS = ("gross", "net"), ("gross", "ceded"), ("paid", "incurred"), ("incurred", "ultimate")
+_TWO_VIEWS = (
+    *(("gross", "net"), ("gross", "ceded"), ("paid", "incurred"), ("incurred", "ultimate")),
+    *(("ground up", "gross"), ("ground up", "insured"), ("gul", "il"), ("gu", "gr")),
+    *(("low", "high"), ("min", "max"), ("mean", "max"), ("mean", "sd"), ("mean", "std")),
+)
+"""Words that make two headings, which are otherwise the same, views or measures of one loss."""
 
 _SAMPLE = 1000  # about as many rows are looked at to tell what a column is
 _LEAST_AMOUNTS = 0.25  # of a column's cells; with more, the others are faults and not its nature
@@ -69,15 +74,15 @@ class _Doubt(NamedTuple):
 
 
 def all_years(labels: Iterable[str]) -> bool:
-    return all(own.isdecimal() and _YEARS[0] <= int(own) <= _YEARS[1] for own in labels)
+    return all(own.isdecimal() and YEARS[0] <= int(own) <= YEARS[1] for own in labels)
 
 
-def loss_columns(table: Table) -> list[int]:
-    """Those that are left out get a notice."""
-    roles = [_role(table, k) for k in range(len(table.header))]
+def loss_columns(table: Table, passed_over: int | None) -> list[int]:
+    """Those that are left out get a notice, but for one that has another use."""
+    roles = [None if k == passed_over else _role(table, k) for k in range(len(table.header))]
     for heading, role in zip(table.header, roles, strict=True):
         if isinstance(role, _Doubt):
-            raise _asked(table, heading, role.cause)
+            _ask(table, heading, role.cause)
     found = [k for k, role in enumerate(roles) if role is _Role.LOSS]
     for role in (_Role.LABEL, _Role.OTHER_MEASURE) if found else ():
         headings = (own for own, its in zip(table.header, roles, strict=True) if its is role)
@@ -175,7 +180,7 @@ def _by_numbers(table: Table, k: int, words: list[str]) -> _Role | _Doubt:
 def _by_pattern(values: FloatArray, is_first: bool, is_called_loss: bool) -> _Role | _Doubt:
     """Whether whole numbers look issued, and not incurred."""
     count, distinct, least, most = len(values), len(np.unique(values)), values.min(), values.max()
-    is_run, are_years = 0 < most - least == distinct - 1, _YEARS[0] <= least <= most <= _YEARS[1]
+    is_run, are_years = 0 < most - least == distinct - 1, YEARS[0] <= least <= most <= YEARS[1]
     if is_run and (are_years or (least >= _FOUR_DIGITS and distinct > 2)):
         return _Role.LABEL
     if is_run and distinct == count >= _SURE_RUN and (np.abs(np.diff(values)) == 1).all():
@@ -193,14 +198,22 @@ def _by_pattern(values: FloatArray, is_first: bool, is_called_loss: bool) -> _Ro
     return _Role.LOSS
 
 
-def refuse_related(table: Table, names: list[str], losses: FloatArray) -> None:
-    """Stop at columns that seem to be two views of one loss, or a ratio and its two sides."""
-    name_of = {tuple(cells.words(name)): name for name in names}
+def two_views(names: list[str]) -> Iterator[tuple[str, str]]:
+    """The pairs of headings that seem to be of one loss, as "Gross loss" and "Net loss" are."""
+    name_of = {" ".join(cells.words(name)): name for name in names}
     for words, name in name_of.items():
-        for view, other_view in _TWO_VIEWS:
-            twin = tuple(other_view if word == view else word for word in words)
+        twins = [
+            f" {words} ".replace(f" {one} ", f" {other} ").strip() for one, other in _TWO_VIEWS
+        ]
+        for twin in (*twins, f"{words} ins"):
             if twin != words and twin in name_of:
-                raise _asked(table, name_of[twin], f"it and {name!r} may be the same losses twice")
+                yield name, name_of[twin]
+
+
+def refuse_related(table: Table, names: list[str], losses: FloatArray) -> None:
+    """Report columns that seem to be two views of one loss, or a ratio and its two sides."""
+    for name, twin in two_views(names):
+        _ask(table, twin, f"it and {name!r} may be the same losses twice")
     if len(names) > _MOST_DIVIDED:
         return
     sample = losses[:_SAMPLE]
@@ -209,9 +222,10 @@ def refuse_related(table: Table, names: list[str], losses: FloatArray) -> None:
         quotient = sample[:, over] / sample[:, under]
         agree = (np.allclose(sample[:, ratio], own * quotient, _RATIO_RTOL, 0) for own in (1, 100))
         if len(np.unique(quotient)) > _FEW_RATIOS and any(agree):
-            raise _asked(table, names[ratio], f"it is {names[over]!r} over {names[under]!r}")
+            _ask(table, names[ratio], f"it is {names[over]!r} over {names[under]!r}")
+            return
 
 
-def _asked(table: Table, name: str, cause: str) -> InputError:
+def _ask(table: Table, name: str, cause: str) -> None:
     way_out = "name the losses with --columns, or leave it out with --ignore"
-    return table.error(None, name, f"{cause}; {way_out}")
+    table.report(None, name, f"{cause}; {way_out}")

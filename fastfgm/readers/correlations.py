@@ -24,6 +24,15 @@ def _has_row_names(table: Table, d: int) -> bool:
     return has_text or (any(table.header) and len(table.columns) == len(table.lines) + 1)
 
 
+def _take_numbers_as_header(table: Table, names: Sequence[str]) -> None:
+    """Zones that are numbered give a first row of numbers, which looks like one of correlations."""
+    firsts = [cells.text_of(column[0]) for column in table.columns]
+    are_names = set(map(cells.key, names)) <= set(map(cells.key, firsts))
+    if not any(table.header) and len(table.lines) == len(names) + 1 and are_names:
+        table.header = firsts
+        table.keep_rows(np.arange(len(table.lines)) > 0)
+
+
 def _places(table: Table, labels: cells.Row, names: Sequence[str]) -> list[int] | None:
     """Where each risk is among the labels. None if there are no labels."""
     keys, wanted = [cells.key(label) for label in labels], [cells.key(name) for name in names]
@@ -38,19 +47,23 @@ def _places(table: Table, labels: cells.Row, names: Sequence[str]) -> list[int] 
 
 def read_spearman(path: Path, names: Sequence[str], order: int | None = None) -> Copula:
     table, d = read_table(path, needs_header=False), len(names)
+    _take_numbers_as_header(table, names)
     first = int(_has_row_names(table, d))
     table.labels = set(range(first))
     if (shape := (len(table.lines), len(table.columns) - first)) != (d, d):
         cause = f"the matrix is {shape[0]} x {shape[1]}, but there are {d} risks"
         raise table.error(None, None, cause)
     matrix = np.column_stack([table.numbers(k) for k in range(first, first + d)])
+    table.faults.stop()
     across = _places(table, table.header[first:], names)
     down = _places(table, table.columns[0] if first else (), names) or across or list(range(d))
     matrix = matrix[np.ix_(down, across or down)]
     matrix = np.where(np.isnan(matrix), matrix.T, matrix)  # one triangle is enough
     np.fill_diagonal(matrix, np.nan_to_num(np.diag(matrix), nan=1))
-    for i, j in np.argwhere(np.isnan(matrix))[:1].tolist():
-        raise table.error(down[i], names[j], "it is empty; write 0 for no correlation")
+    for i, j in np.argwhere(np.triu(np.isnan(matrix))).tolist():
+        table.report(down[i], names[j], "it is empty; write 0 for no correlation")
+        table.faults.stop_if_many()
+    table.faults.stop()
     try:
         return match_named(matrix, list(names), FGM if order is None else order)
     except InputError as error:

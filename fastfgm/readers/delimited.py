@@ -1,15 +1,14 @@
 """The rows of a text file, under whichever separator it uses."""
 
-import csv
-import io
-import itertools
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from ..collector import collector_paused
-from ..errors import InputError
+from ..errors import InputError, InputWarning, warn
 from .cells import Row, filled, has_number, text_of
+from .quotes import split_rows
+from .usage import rows_named
 
 HEADER_ROWS = 100
 """A header is looked for in this many rows. No title or preamble is longer."""
@@ -49,17 +48,6 @@ def header_at(rows: Sequence[Row], takes_first: bool = False) -> int | None:
     return best
 
 
-def _split(text: str, separator: str, name: str, limit: int | None = None) -> list[list[str]]:
-    lines: Iterable[str] = io.StringIO(text)
-    if separator == " ":
-        lines = (line.strip() for line in lines)
-    reader = csv.reader(lines, delimiter=separator, skipinitialspace=separator != "\t")
-    try:
-        return list(itertools.islice(reader, limit))
-    except csv.Error as error:
-        raise InputError(f"{name}, row {reader.line_num}: {error}; check its quotes") from None
-
-
 class _Merit(NamedTuple):
     score: float
     named_columns: int
@@ -67,7 +55,7 @@ class _Merit(NamedTuple):
 
 def _merit(text: str, separator: str) -> _Merit:
     try:
-        rows = _split(text[:_SAMPLE_CHARACTERS], separator, "", _SAMPLE_ROWS)
+        rows = split_rows(text[:_SAMPLE_CHARACTERS], separator, "", _SAMPLE_ROWS).rows
     except InputError:
         return _Merit(-1, 0)
     at = header_at(rows)
@@ -92,14 +80,28 @@ def _separator(text: str) -> str:
     return " " if is_even and _merit(text, " ").score == 1 else "\t"
 
 
-def read_delimited(text: str, name: str) -> Rows:
-    if re.match(r"\s*#[^,;\t]", text):  # leading comments become blank lines, to keep the numbering
+class Delimited(NamedTuple):
+    text: str
+    """Leading comments and a line that declares the separator are blank, to keep the numbering."""
+    separator: str
+
+
+def with_separator(text: str) -> Delimited:
+    if re.match(r"\s*#[^,;\t]", text):
         text = re.sub(r"\A(\s*#[^\n]*\n)+", lambda match: "\n" * match[0].count("\n"), text)
     if declared := re.match(r'"?sep=(.)"?[,;\t]*\n', text, re.IGNORECASE):
-        separator, text = declared[1], text[declared.end() - 1 :]
-    else:
-        separator = _separator(text)
+        return Delimited(text[declared.end() - 1 :], declared[1])
+    return Delimited(text, _separator(text))
+
+
+def read_delimited(given: Delimited, name: str) -> Rows:
     with collector_paused():
-        rows = _split(text, separator, name)
+        rows, stray_quotes = split_rows(*given, name)
+    if stray_quotes:
+        warn(
+            f"{name}, {rows_named(stray_quotes)}: a quotation mark opens and is not closed in its "
+            "row, so it is read as text and not as the start of a cell of several lines",
+            InputWarning,
+        )
     is_one_column = all(len(row) < 2 for row in rows[:HEADER_ROWS])
-    return Rows(rows, "." if separator in ", " or is_one_column else "")
+    return Rows(rows, "." if given.separator in ", " or is_one_column else "")

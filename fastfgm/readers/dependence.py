@@ -24,8 +24,8 @@ from ..fitting.spearman import match_named
 from ..numerics.order_statistics import FGM
 from . import cells
 from .correlations import read_spearman
-from .history import History
 from .model_keys import Toml, TomlTable, keyed, tables, take, values
+from .outcomes import History
 
 _LARGEST_SUBSET = 10_000  # that an exchangeable θ may name; each size is a key to be spelled out
 
@@ -116,7 +116,7 @@ def _bernstein(spec: _Spec, context: Context) -> Copula:
         return Bernstein(ranks, probabilities, own_order or FGM)
     if context.history is None:
         raise InputError("bernstein takes its ranks from a history of losses; add --losses")
-    return Bernstein.from_losses(context.history.losses, spec.order(context))
+    return Bernstein.from_losses(context.history.even_losses(), spec.order(context))
 
 
 def _exchangeable(spec: _Spec, context: Context) -> Copula:
@@ -154,7 +154,9 @@ def _blocks(spec: _Spec, context: Context) -> Copula:
         end = start + checks.whole(take(block, "size", "each block"), "size")
         if end > context.d:
             raise InputError(f"the blocks' sizes add up to more than the {context.d} risks")
-        part = history and History(history.losses[:, start:end], history.columns[start:end])
+        part = history and History(
+            history.losses[:, start:end], history.columns[start:end], history.weights
+        )
         loadings = None if context.loadings is None else context.loadings[start:end]
         own = replace(context, names=context.names[start:end], history=part, loadings=loadings)
         blocks.append(_built(block, own))

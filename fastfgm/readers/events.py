@@ -1,24 +1,28 @@
 """Event loss tables: one event a row, and one risk for each peril or region."""
 
+import math
 from collections.abc import Mapping
 
 import numpy as np
-from fastfgm_kernels.arrays import FloatArray, IntArray
+from fastfgm_kernels.arrays import BoolArray, FloatArray
 
-from .. import checks
 from ..risks.compound import Compound
-from ..risks.events import EventError
+from ..risks.events import largest_sd, without_round_off
 from . import cells
 from .choices import Choices
-from .labels import Groups, grouped
-from .summary_rows import SUM_WORDS, is_plain_summary, rows_called
+from .event_parts import Events, with_parts_added
+from .headings import Vocabulary, places_of
+from .kinds import heading_key
+from .labels import Groups, crossed, grouped
+from .scales import Quantity, percent_fault, scaled_numbers
 from .table import Table
-from .usage import listed, read_as, rows_named
+from .total_rows import Evidence, drop_total_rows
+from .usage import read_as, rows_named
 
 _SYNONYMS = {
-    "id": "eventid event eventno eventnumber identifier name eventname",
-    "rate": "annualrate eventrate frequency freq annualfrequency lambda",
-    "mean": "meanloss loss expectedloss averageloss perspvalue",
+    "id": "id eventid eventno eventnumber identifier event eventname name",
+    "rate": "annualrate eventrate eventfrequency frequency freq annualfrequency lambda",
+    "mean": "meanloss loss expectedloss averageloss perspvalue atevent",
     "sd": "std stdev stddev standarddeviation sdloss",
     "sd_independent": "stddevi sdi independentsd stddevindependent",
     "sd_correlated": "stddevc sdc correlatedsd stddevcorrelated",
@@ -26,58 +30,93 @@ _SYNONYMS = {
     "peril": "hazard",
     "region": "zone territory country",
 }
-_KNOWN = {
-    word: name for name, words in _SYNONYMS.items() for word in (cells.key(name), *words.split())
-}
+_UNUSED_BY_OASIS = (
+    "summaryid sampletype chanceofloss sdlossind sdlosscor footprintexposure meanimpactedexposure "
+    "maximpactedexposure"
+)
+_UNUSED_BY_CLIMADA = (
+    "haztype unit totvalue aaiagg eventname eventdate frequencyunit eaiexp explat explon expcrs"
+)
+_VOCABULARY = Vocabulary(
+    "an event loss table",
+    {name: tuple(words.split()) for name, words in _SYNONYMS.items()},
+    by_preference={"id"},
+    unused=f"{_UNUSED_BY_OASIS} {_UNUSED_BY_CLIMADA}".split(),
+)
 _GROUPS = "peril", "region"
 _PARTS_OF_SD = "sd_independent", "sd_correlated"
-_ALL = "events"  # the name of the one risk of a table with no such column
-_MOST_RISKS = 10_000  # with more perils or regions, the column is likely to hold something else
-
-
-def _is_empty(label: cells.Cell) -> bool:
-    """NA is North America."""
-    return not cells.text_of(label)
+_ALL = "events"  # The name of the one risk of a table with no peril or region.
+_MOST_RISKS = 10_000  # With more perils or regions, the column is likely to hold something else.
+_YEARLY = "1/year", "1/y", "1/a", "annual"  # As CLIMADA spells the unit of its rates.
+_STATED_MEAN_RTOL = 1e-3  # A file's own mean may have been rounded to four digits.
+_SAMPLE = 100  # So many rates are looked at to see whether Oasis wrote none.
 
 
 def _places(table: Table, mapped: Mapping[str, str]) -> dict[str, int]:
-    """The column that has each meaning. Vendors' tables hold many others, which are left out."""
-    names = [_KNOWN.get(cells.key(header)) for header in table.header]
-    for heading, meaning in mapped.items():
-        for k in table.named(heading):
-            names[k] = _KNOWN.get(cells.key(meaning))
-            if names[k] is None:
-                hint = checks.suggest(meaning.lower(), _SYNONYMS)
-                raise table.error(None, heading, f"{meaning!r} is no column of events; {hint}")
-    places: dict[str, int] = {}
-    for k, name in enumerate(names):
-        if name and places.setdefault(name, k) != k:
-            other = table.header[places[name]]
-            cause = f"{name} appears twice, here and as {other!r}; leave one out with --ignore"
-            raise table.error(None, table.header[k], cause)
-    for name in "rate", "mean":
-        if name not in places:
-            cause = f'an event loss table needs this column; name it with --map "HEADING={name}"'
-            raise table.error(None, name, cause)
+    places = places_of(table, _VOCABULARY, mapped)
     if "sd" in places and places.keys() & _PARTS_OF_SD:
-        cause = "the table also has the parts of it; leave it or them out with --ignore"
-        raise table.error(None, table.header[places["sd"]], cause)
-    if others := [repr(own) for own, name in zip(table.header, names, strict=True) if not name]:
-        table.usage.leave_out(listed(others), "as no column of an event loss table", "--map")
+        cause = (
+            "the table also has the parts of it; leave out either it or all of them with --ignore"
+        )
+        table.report(None, table.header[places["sd"]], cause)
+    for name in sorted({"rate", "mean"} - places.keys(), reverse=True):
+        cause = f'an event loss table needs this column; name it with --map "HEADING={name}"'
+        table.report(None, name, cause)
+    if not {"rate", "mean"} <= places.keys():
+        table.faults.stop()
+    heading, rates = table.header[places["rate"]], table.columns[places["rate"]][:_SAMPLE]
+    if heading_key(heading) in ("returnperiod", "rp"):
+        table.report(None, heading, "a return period is no rate; give each event's own rate a year")
+    if table.find("SummaryId") and not any(cells.text_of(own).strip("-na") for own in rates):
+        cause = "the model gave its events no rates; use its period loss table (MPLT or SPLT)"
+        raise table.error(None, heading, cause)
     return places
 
 
-def _drop_totals(table: Table, places: dict[str, int]) -> None:
-    totals = set()
-    for name in places.keys() & {"id", *_GROUPS}:
-        column = table.columns[places[name]]
-        if not isinstance(column, np.ndarray):
-            called = rows_called(SUM_WORDS, list(map(str, column)))
-            totals |= {row for row in called if is_plain_summary(str(column[row]))}
-    if rows := sorted(totals - table.kept_rows):
-        lines = rows_named([table.lines[row] for row in rows])
-        table.usage.leave_out(lines, "as a total", "--keep-rows")
-        table.keep_rows(~np.isin(np.arange(len(table.lines)), rows))
+def _note_stated_figures(table: Table) -> float | None:
+    """CLIMADA's first row has the unit of its rates, and its own mean, which is returned."""
+    for k in table.find("frequency_unit"):
+        if (unit := cells.text_of(table.columns[k][0])) and unit.casefold() not in _YEARLY:
+            notice = f"the rates are in {unit}, so the results are for that period, and not a year"
+            table.notice(None, table.header[k], notice)
+    stated = [cells.readings(table.columns[k][0]) for k in table.find("aai_agg")]
+    return stated[0].get(".") if stated else None
+
+
+def _drop_other_rows(table: Table, places: dict[str, int]) -> None:
+    """Totals, and the rows that only a longer column of something else reaches."""
+    rates, means = (table.numbers(places[own]) for own in ("rate", "mean"))
+    names = [places[own] for own in ("id", *_GROUPS) if own in places]
+    is_empty = np.isnan(rates) & np.isnan(means) & ~table.faulty_rows()
+    for row in np.flatnonzero(is_empty).tolist():
+        is_empty[row] = not any(cells.text_of(table.columns[k][row]) for k in names)
+    table.leave_out_rows(is_empty, "as holding no event")
+    rates, means = rates[~is_empty], means[~is_empty]
+    with np.errstate(over="ignore", invalid="ignore"):
+        yearly = np.append((rates * means)[:-1], means[-1])  # A last row may hold the annual mean.
+    measures = [np.column_stack(own) for own in ([rates, means], [rates, yearly], [rates], [means])]
+    first = [k for k in sorted(table.labels)[:1] if not names and not table.find("aai_agg")]
+    drop_total_rows(table, Evidence(names + first, measures, np.isnan(rates) | np.isnan(means)))
+
+
+def _numbers(table: Table, places: dict[str, int], blanks: str | None) -> dict[str, FloatArray]:
+    kinds = {k: Quantity.COUNT if own == "rate" else Quantity.AMOUNT for own, k in places.items()}
+    scaled, found = scaled_numbers(table, kinds), {}
+    for name, k in places.items():
+        values = scaled[k]
+        for row, cell in table.marked_cells(k) if name != "rate" else ():
+            if cells.unit_of(cell) == cells.PERCENT:
+                table.report_cell(row, k, percent_fault("amount"))
+        if name == "mean" and not blanks:
+            table.report_cells(
+                np.isnan(values), k, "it is empty; if that means 0, use --blanks zero"
+            )
+        is_bad = (values < 0) | (np.isnan(values) & (name == "rate"))
+        is_bad |= np.isinf(values) & (name != "exposure")
+        table.report_cells(is_bad, k, "it must be a number of 0 or more")
+        is_unknown = np.isnan(values) | is_bad
+        found[name] = np.where(is_unknown, np.inf if name == "exposure" else 0.0, values)
+    return found
 
 
 def _risks(table: Table, places: dict[str, int]) -> Groups:
@@ -85,64 +124,78 @@ def _risks(table: Table, places: dict[str, int]) -> Groups:
     columns = [places[name] for name in _GROUPS if name in places]
     if not columns:
         return Groups([_ALL], np.zeros(len(table.lines), np.int64))
-    each = [grouped(table, k) for k in columns]
-    codes = np.ravel_multi_index([own.of_row for own in each], [len(own.labels) for own in each])
-    _, firsts, of_row = np.unique(codes, return_index=True, return_inverse=True)
-    if len(firsts) > _MOST_RISKS:
+    found = crossed([grouped(table, k) for k in columns])
+    if len(found.labels) > _MOST_RISKS:
         cause = f"it makes over {_MOST_RISKS:,} risks; leave it out with --ignore"
-        raise table.error(None, table.header[columns[-1]], cause)
-    names = [" / ".join(own.labels[own.of_row[row]] for own in each) for row in np.sort(firsts)]
-    return Groups(names, firsts.argsort().argsort()[of_row])
+        table.report(None, table.header[columns[-1]], cause)
+    return found
 
 
-def _refuse_split_events(table: Table, k: int, rates: FloatArray, risks: IntArray) -> None:
-    """The rows of one event would be taken to happen apart. Two perils may use one number."""
-    labels = table.columns[k]
-    if len(set(labels)) == len(labels):
-        return
-    first: dict[object, int] = {}
-    for row, (label, rate, risk) in enumerate(
-        zip(labels, rates.tolist(), risks.tolist(), strict=True)
-    ):
-        for key in () if _is_empty(label) else ((label, "rate", rate), (label, risk)):
-            if first.setdefault(key, row) != row:
-                cause = (
-                    f"event {cells.text_of(label)} is also in row {table.lines[first[key]]}; "
-                    "add up the rows of one event, whose losses come together, "
-                    f'or if these are different events, use --ignore "{table.header[k]}"'
-                )
-                raise table.error(row, table.header[k], cause)
+def _report_impossible(table: Table, places: dict[str, int], events: Events) -> None:
+    is_sound = ~table.faulty_rows()
+    for row in np.flatnonzero(is_sound & (events.means > events.exposures)).tolist():
+        cause = f"its mean, {events.means[row]:g}, is above its exposure, {events.exposures[row]:g}"
+        table.report_cell(row, places["exposure"], cause)
+        table.faults.stop_if_many()
+    if (has_no_mean := is_sound & (events.means == 0) & (events.sds > 0)).any():
+        k = next(places[own] for own in ("sd", *_PARTS_OF_SD) if own in places)
+        table.report_cells(has_no_mean, k, "its mean is 0, so its sd must be 0 too")
+
+
+def _with_possible_spreads(table: Table, events: Events) -> Events:
+    """A loss between 0 and its exposure varies most if it is always one or the other.
+
+    That is a fixed loss of the whole exposure, which comes less often, and has the same mean.
+    """
+    is_past: BoolArray = (events.sds > 0) & (
+        events.sds >= largest_sd(events.means, events.exposures)
+    )
+    if not is_past.any():
+        return events
+    lines = rows_named([table.lines[row] for row in events.rows[is_past].tolist()])
+    notice = (
+        f"in {lines}, the sd is more than a loss with that mean and exposure can have; each such "
+        "loss is taken to be 0 or its whole exposure, which keeps its mean and has the largest sd"
+    )
+    table.notice(None, None, notice)
+    means = np.where(is_past, events.exposures, events.means)
+    rates = events.rates * np.divide(events.means, means, out=np.ones(len(means)), where=is_past)
+    return events._replace(rates=rates, means=means, sds=np.where(is_past, 0.0, events.sds))
+
+
+def _events(table: Table, places: dict[str, int], blanks: str | None) -> tuple[list[str], Events]:
+    """Also gives the names of the risks."""
+    amounts = {name: k for name, k in places.items() if name not in ("id", *_GROUPS)}
+    table.labels = set(range(len(table.header))) - set(amounts.values())
+    _drop_other_rows(table, places)
+    numbers, (names, risks) = _numbers(table, amounts, blanks), _risks(table, places)
+    means = numbers["mean"]
+    # The two parts of a standard deviation add up as they are, as the vendors define them.
+    parts = (numbers[own] for own in ("sd", *_PARTS_OF_SD) if own in numbers)
+    sds, exposures = without_round_off(
+        means,
+        sum(parts, np.zeros(len(means))),
+        numbers.get("exposure", np.full(len(means), np.inf)),
+    )
+    events = Events(np.arange(len(means)), risks, numbers["rate"], means, sds, exposures)
+    _report_impossible(table, places, events)
+    if "id" in places:
+        events = with_parts_added(table, places, events)
+    return names, events
 
 
 def read_events(table: Table, choices: Choices) -> dict[str, Compound]:
-    places = _places(table, choices.map)
-    amounts = {name: k for name, k in places.items() if name not in ("id", *_GROUPS)}
-    table.labels = set(range(len(table.header))) - set(amounts.values())
-    _drop_totals(table, places)
-    numbers = {name: table.numbers(k) for name, k in amounts.items()}
-    table.refuse_mixed_units(list(amounts.values()))
-    for name, k in amounts.items():
-        for row in table.rows_in_percent(k) if name != "rate" else ():
-            raise table.error(row, table.header[k], "it is in percent, but is read as an amount")
-        is_faulty = (numbers[name] < 0) | (np.isnan(numbers[name]) & (name in ("rate", "mean")))
-        for row in np.flatnonzero(is_faulty)[:1].tolist():
-            raise table.error(row, table.header[k], "it must be a number of 0 or more")
-    rates, (names, risks) = numbers["rate"], _risks(table, places)
-    if "id" in places:
-        _refuse_split_events(table, places["id"], rates, risks)
-    # The two parts of a standard deviation add up as they are, as the vendors define them.
-    sds = sum(
-        (np.nan_to_num(numbers[own]) for own in ("sd", *_PARTS_OF_SD) if own in numbers),
-        np.zeros(len(rates)),
-    )
-    exposures = numbers.get("exposure", np.full(len(rates), np.nan))
-    columns = rates, numbers["mean"], sds, np.where(np.isnan(exposures), np.inf, exposures)
-    found, members = {}, np.split(np.argsort(risks, kind="stable"), np.cumsum(np.bincount(risks)))
-    for name, rows in zip(names, members, strict=False):
-        try:
-            found[name] = Compound.from_events(*(own[rows] for own in columns))
-        except EventError as error:
-            heading = table.header[places[error.column]] if error.column in places else None
-            raise table.error(int(rows[error.place]), heading, error.cause) from None
-    table.record_use([read_as(table.header[k], name) for name, k in places.items()])
-    return found
+    places, stated_mean = _places(table, choices.map), _note_stated_figures(table)
+    names, events = _events(table, places, choices.blanks)
+    table.record_use({k: read_as(table.header[k], name) for name, k in places.items()})
+    if stated_mean is not None and not (choices.where or choices.skip_rows):
+        mean = float(events.rates @ events.means)
+        if not math.isclose(mean, stated_mean, rel_tol=_STATED_MEAN_RTOL):
+            notice = f"it is {stated_mean:g}, but the events' mean is {mean:g}; rows may be missing"
+            table.notice(None, "aai_agg", notice)
+    _, risks, *columns = _with_possible_spreads(table, events)
+    members = np.split(np.argsort(risks, kind="stable"), np.cumsum(np.bincount(risks)))
+    return {
+        name: Compound.from_events(*(own[rows] for own in columns))
+        for name, rows in zip(names, members, strict=False)
+    }

@@ -11,11 +11,12 @@ from ..errors import InputError
 from ..risks.base import Risk
 from ..risks.derived import RiskMixture
 from . import book_rows, cells
-from .book import Named, named_policies
+from .book_building import Named, named_policies
 from .book_rows import ColumnError
 from .book_terms import Policies, with_terms
 from .choices import CHOICE_NAMES
 from .model_keys import Toml, TomlTable, keyed, tables, take, values
+from .scales import percent_fault
 
 SOURCES = "risks", "losses", "events"
 MODEL_KEYS = *SOURCES, *CHOICE_NAMES, "copula"
@@ -39,7 +40,7 @@ def _read_cells(row: TomlTable, summed: Summing) -> book_rows.Terms:
         try:
             in_percent = [cells.unit_of(own) == cells.PERCENT for own in (value, row.get("mean"))]
             if key in book_rows.AMOUNTS and in_percent == [True, False]:
-                raise InputError(book_rows.percent_fault(key))
+                raise InputError(percent_fault(key))
             if key == "frequency" and isinstance(value, dict):
                 terms[key] = _part(dict(value), summed)
             elif key not in book_rows.SWITCHES:

@@ -16,18 +16,22 @@ from ..methods.book import Book
 from ..risks.base import Risk, risk_of
 from ..risks.compound import Compound
 from ..risks.convert import as_family
-from ..risks.discrete import Empirical
+from ..risks.discrete import history_column
 from ..risks.total import Total, TotalFamily
 from .book import read_book
 from .choices import CHOICE_NAMES, NO_CHOICES, Choices
 from .dependence import Context, copula_from, uses_loadings
 from .events import read_events
 from .files import decode, read_bytes
-from .history import History, read_history
+from .history import read_history
 from .inline import MODEL_KEYS, SOURCES, inline_book
+from .kinds import TableKind, kind_as_mapped, kind_of, refuse_as_history
 from .listing import read_listing
+from .loans import read_loans
 from .model_keys import Toml, TomlTable, keyed, values
+from .outcomes import History
 from .sources import Source, as_table
+from .table import Table
 from .usage import Usage
 
 MODEL_VERSION = 1
@@ -69,9 +73,16 @@ class Model(NamedTuple):
 
 def load_losses(source: Source, choices: Choices) -> Model:
     table = as_table(source, choices)
-    history = (read_listing if choices.is_listing else read_history)(table, choices)
-    book = Book.of([Empirical(column) for column in history.losses.T], as_family)
-    return Model(book, history.columns, None, table.usage, history)
+    refuse_as_history(table, choices.is_listing or choices.columns is not None)
+    return _of_losses(table, choices)
+
+
+def _of_losses(table: Table, choices: Choices) -> Model:
+    is_listing = choices.is_listing or kind_of(table.header) is TableKind.PERIODS
+    history = (read_listing if is_listing else read_history)(table, choices)
+    tail = history.thinnest_tail
+    columns = [history_column(own, history.weights, tail) for own in history.losses.T]
+    return Model(Book.of(columns, lambda own: own), history.columns, None, table.usage, history)
 
 
 def load_book(source: Source, choices: Choices = NO_CHOICES) -> Model:
@@ -86,12 +97,32 @@ def load_book(source: Source, choices: Choices = NO_CHOICES) -> Model:
 
 
 def _load_table(source: Source, choices: Choices) -> Model:
+    """A book, unless its headings leave no doubt that it is another kind of table."""
     table = as_table(source, choices)
-    return Model(*read_book(table, choices), table.usage)
+    kind = kind_as_mapped(table, choices.map)
+    if kind in (None, TableKind.BOOK):
+        return Model(*read_book(table, choices), table.usage)
+    if kind is TableKind.LOANS:
+        return Model(*read_loans(table, choices), table.usage)
+    if kind is TableKind.PERIODS and not choices.map:
+        return _of_losses(table, choices)
+    if kind is TableKind.EVENTS and table.find("EventId"):
+        return _of_events(table, choices)
+    raise table.error(None, None, kind.value)
 
 
 def load_events(source: Source, choices: Choices) -> Model:
     table = as_table(source, choices)
+    # A vendor's table may name the distribution of each event's loss, as a book does.
+    if (kind := kind_as_mapped(table, choices.map)) and kind not in (
+        TableKind.EVENTS,
+        TableKind.BOOK,
+    ):
+        raise table.error(None, None, kind.value)
+    return _of_events(table, choices)
+
+
+def _of_events(table: Table, choices: Choices) -> Model:
     risks = read_events(table, choices)
     book = Book.of(list(risks.values()), as_family)
     return Model(book, list(risks), None, table.usage, events=risks)

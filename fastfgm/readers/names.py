@@ -7,6 +7,9 @@ import numpy as np
 from fastfgm_kernels.arrays import IntArray
 from fastfgm_kernels.lazy import cached_property
 
+from . import cells
+from .table import Table
+
 
 class RowNames(Sequence[str]):
     """A name for each risk: its row's own, or else "row 7" after its line in the table."""
@@ -19,6 +22,10 @@ class RowNames(Sequence[str]):
 
     def __reduce__(self) -> tuple[object, ...]:
         return RowNames, (self._given, self._lines, self._counts)
+
+    @property
+    def are_given(self) -> bool:
+        return self._given is not None
 
     @cached_property
     def of_rows(self) -> list[str]:
@@ -51,3 +58,28 @@ class RowNames(Sequence[str]):
 
     def index(self, name: str, start: int = 0, stop: int | None = None) -> int:
         return self._all.index(name, start, self._length if stop is None else stop)
+
+
+def row_names(table: Table, k: int | None, counts: IntArray, way_out: str = "") -> RowNames:
+    """From column k, if there is one. A repeated name is reported, with that way out.
+
+    A merged cell names only its first row.
+    """
+    given, heading = None, "name"
+    if k is not None:
+        given = ["" if type(c) is cells.Repeated else cells.text_of(c) for c in table.columns[k]]
+        heading = table.header[k]
+    names = RowNames(given, table.lines, counts)
+    if given is None and getattr(table.lines, "is_unique", True):
+        return names
+    if len(set(names.of_rows)) < len(counts):
+        if not way_out:
+            way_out = "names must differ"
+            way_out += "" if cells.key(heading) == "name" else ", or be left out with --ignore"
+        first: dict[str, int] = {}
+        for row, name in enumerate(names.of_rows):
+            if first.setdefault(name, row) != row:
+                cause = f"{name!r} is also in row {table.lines[first[name]]}; {way_out}"
+                table.report(row, heading, cause)
+                table.faults.stop_if_many()
+    return names

@@ -1,7 +1,8 @@
 """What a workbook's XML says that its reader does not pass on.
 
 The reader gives an error or an uncalculated formula as a blank or a 0, drops currencies and percent
-signs, and fills the whole rectangle out to a sheet's last cell before its size can be known.
+signs, says nothing of formulas or of hidden rows, and fills the whole rectangle out to a sheet's
+last cell before its size can be known.
 """
 
 import posixpath
@@ -12,8 +13,8 @@ from dataclasses import dataclass, field
 from typing import NamedTuple, TypeAlias
 from xml.parsers import expat
 
-from .cells import PERCENT, Fault
-from .units import currency_in
+from .cells import PERCENT, Fault, Shown
+from .units import currency_in, power_of_unit
 
 Place: TypeAlias = tuple[int, int]
 """A row and a column, counted from 0."""
@@ -22,6 +23,11 @@ _Attributes: TypeAlias = dict[str, str]
 
 _BUILT_IN_PERCENTS = "9", "10"  # the number formats 0% and 0.00%
 _REFERENCE = re.compile(r"\$?([A-Za-z]{1,3})\$?(\d+)")
+_SUM = re.compile(
+    r"\+?(?:SUM\(|SUBTOTAL\((?:9|109),)([$A-Z\d:,]+)\)|\+?([$A-Z\d]+(?:\+[$A-Z\d]+)+)"
+)
+_LITERAL = re.compile(r'"([^"]*)"|\\(.)')
+_LAST_COLUMN = 16_384  # A sheet has no more.
 _ERROR = "holds an error such as #N/A"
 _UNCALCULATED = "holds a formula that was never calculated; open the file, recalculate and save it"
 
@@ -58,10 +64,23 @@ def _elements(archive: zipfile.ZipFile, member: str) -> list[tuple[str, _Attribu
     return found
 
 
-def _unit(number_format: str) -> str:
-    """A locale's tag is written [$-407], and a currency's is [$€-407]."""
-    shown = re.sub(r"\[\$([^\]-]*)[^\]]*\]", r" \1 ", number_format).replace("\\", "")
-    return PERCENT if PERCENT in re.sub(r'"[^"]*"', "", shown) else currency_in(shown)
+def _shown(number_format: str) -> Shown:
+    """By the format's first section, which is that of positive numbers.
+
+    A locale's tag is written [$-407], and a currency's is [$€-407]. Text in quotes or after a
+    backslash is only appended. A bare % shows a hundred times the number, and each comma after the
+    last digit shows a thousandth of it.
+    """
+    section = re.sub(r"\[\$([^\]-]*)[^\]]*\]", r" \1 ", number_format).partition(";")[0]
+    currency, codes = currency_in(section.replace("\\", "")), _LITERAL.sub("", section)
+    if PERCENT in codes:
+        return Shown(PERCENT, 0)
+    commas = re.search(r"[0#?](,+)(?![0#?,])", codes)
+    appended = "".join(quoted + escaped for quoted, escaped in _LITERAL.findall(section))
+    power = power_of_unit(appended) or None
+    if commas:
+        power = power - 3 * len(commas[1]) if power else 0
+    return Shown(PERCENT if PERCENT in appended else currency, power)
 
 
 class Parts(NamedTuple):
@@ -69,8 +88,8 @@ class Parts(NamedTuple):
 
     sheets: dict[str, str]
     """The archive's member for each sheet's name."""
-    units: dict[str, str]
-    """For each style that shows one."""
+    formats: dict[str, Shown]
+    """For each style that says anything of a number."""
     is_stale: bool
     """Whether its writer asks for it to be calculated on opening."""
 
@@ -84,21 +103,42 @@ def read_parts(archive: zipfile.ZipFile) -> Parts:
     book = _elements(archive, "xl/workbook.xml")
     sheets = {own["name"]: targets[own["id"]] for name, own in book if name == "sheet"}
     is_stale = any(own.get("fullCalcOnLoad") in ("1", "true") for _, own in book)
-    of_formats, styles, in_cell_styles = dict.fromkeys(_BUILT_IN_PERCENTS, PERCENT), [], False
+    of_formats = dict.fromkeys(_BUILT_IN_PERCENTS, Shown(PERCENT, 0))
+    styles, in_cell_styles = [], False
     has_styles = "xl/styles.xml" in archive.namelist()
     for name, own in _elements(archive, "xl/styles.xml") if has_styles else ():
         if name == "numFmt":
-            of_formats.setdefault(own["numFmtId"], _unit(own["formatCode"]))
+            of_formats.setdefault(own["numFmtId"], _shown(own["formatCode"]))
         elif name in ("cellXfs", "cellStyleXfs"):
             in_cell_styles = name == "cellXfs"
         elif name == "xf" and in_cell_styles:
-            styles.append(of_formats.get(own.get("numFmtId", ""), ""))
-    return Parts(sheets, {str(i): unit for i, unit in enumerate(styles) if unit}, is_stale)
+            styles.append(of_formats.get(own.get("numFmtId", ""), Shown()))
+    return Parts(sheets, {str(i): own for i, own in enumerate(styles) if own != Shown()}, is_stale)
 
 
 def _column_number(letters: str) -> int:
     """A is 0, and AA is 26."""
     return sum((ord(c) - ord("A") + 1) * 26**i for i, c in enumerate(reversed(letters.upper()))) - 1
+
+
+def _places_in(references: str) -> list[Place]:
+    found = _REFERENCE.findall(references)
+    return [(int(row) - 1, _column_number(letters)) for letters, row in found]
+
+
+def _sums_its_column(formula: str, place: Place) -> bool:
+    """Whether it only adds up other cells of its own column, as a total does."""
+    found = _SUM.fullmatch(formula.replace(" ", "").upper())
+    parts = _places_in(found[1] or found[2]) if found else []
+    return len(parts) > 1 and all(column == place[1] for _, column in parts)
+
+
+class Merge(NamedTuple):
+    """A merged cell. Its value is stored in its first place alone."""
+
+    reference: str
+    rows: range
+    columns: range
 
 
 def _reference(place: Place) -> str:
@@ -115,32 +155,51 @@ class SheetFacts:
     columns: int = 0
     """Out to the last cell that holds anything."""
     faults: dict[Place, Fault] = field(default_factory=dict)
-    units: dict[Place, str] = field(default_factory=dict)
+    formats: dict[Place, Shown] = field(default_factory=dict)
+    merges: list[Merge] = field(default_factory=list)
+    sums: set[Place] = field(default_factory=set)
+    """The cells whose formulas add up others of their own column."""
+    hidden_rows: set[int] = field(default_factory=set)
+    hidden_columns: set[int] = field(default_factory=set)
+
+
+def _is_hidden(attributes: _Attributes) -> bool:
+    """A row that a filter hides is marked in the same way."""
+    return attributes.get("hidden") in ("1", "true")
 
 
 class _Scan:
     """One pass over a sheet. A row or a cell with no reference follows the one before it."""
 
     def __init__(self, parts: Parts) -> None:
-        self.facts, self._units = SheetFacts(), parts.units
+        self.facts, self._formats = SheetFacts(), parts.formats
         self.formulas: dict[Place, str | None] = {}
         """The result of each, or None if it has none."""
         self._row = self._column = -1
         self._cell: _Attributes = {}
-        self._in_result = False
+        self._in_result = self._in_formula = False
         self._columns: dict[str, int] = {}
 
     def start(self, name: str, attributes: _Attributes) -> None:
-        name, self._in_result = _local(name) if ":" in name else name, False
+        name = _local(name) if ":" in name else name
+        self._in_result = self._in_formula = False
         if name == "c":
             self._enter_cell(attributes)
         elif name in ("v", "is"):
             self._enter_value()
         elif name == "row":
             self._row, self._column = int(attributes.get("r", self._row + 2)) - 1, -1
+            if _is_hidden(attributes):
+                self.facts.hidden_rows.add(self._row)
         elif name == "f" and self._cell:
             self._count_cell()
-            self.formulas[self._row, self._column] = None
+            self.formulas[self._row, self._column], self._in_formula = None, True
+        elif name == "col" and _is_hidden(attributes):
+            last = min(int(attributes["max"]), _LAST_COLUMN)
+            self.facts.hidden_columns.update(range(max(int(attributes["min"]) - 1, 0), last))
+        elif name == "mergeCell" and len(ends := _places_in(attributes["ref"])) == 2:
+            rows, columns = (range(min(own), max(own) + 1) for own in zip(*ends, strict=True))
+            self.facts.merges.append(Merge(attributes["ref"], rows, columns))
         elif name == "extLst":  # its formulas belong to no cell
             self._cell = {}
 
@@ -157,8 +216,8 @@ class _Scan:
 
     def _enter_value(self) -> None:
         self._count_cell()
-        if unit := self._units.get(self._cell.get("s", "")):
-            self.facts.units[self._row, self._column] = unit
+        if shown := self._formats.get(self._cell.get("s", "")):
+            self.facts.formats[self._row, self._column] = shown
         self._in_result = (self._row, self._column) in self.formulas
         if self._in_result and self._cell.get("t") in ("str", "inlineStr"):  # it may give ""
             self.formulas[self._row, self._column] = ""
@@ -172,6 +231,8 @@ class _Scan:
     def text(self, text: str) -> None:
         if self._in_result and text.strip():
             self.formulas[self._row, self._column] = text.strip()
+        elif self._in_formula and _sums_its_column(text, (self._row, self._column)):
+            self.facts.sums.add((self._row, self._column))
 
 
 def scan_sheet(archive: zipfile.ZipFile, parts: Parts, name: str) -> SheetFacts:

@@ -1,23 +1,22 @@
 """From a file of any kind, or a DataFrame, to a `Table`."""
 
 import io
-import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
-from ..collector import collector_paused
 from ..errors import InputError, LimitError
-from . import cells
-from .cells import Row, filled, has_number
+from . import cells, long_csv
 from .choices import NO_CHOICES, Choices
-from .delimited import HEADER_ROWS, Rows, header_at, read_delimited
+from .delimited import Rows, read_delimited, with_separator
 from .files import decode, read_bytes
+from .kinds import TableKind, kind_of
+from .layout import table_of_rows
+from .selection import apply_choices
 from .table import Table
-from .usage import listed, rows_named
 from .workbook import read_workbook
 
 if TYPE_CHECKING:
@@ -59,22 +58,22 @@ def _read_parquet(data: bytes, name: str) -> Table:
     return _of_frame(frame.set_axis(range(1, len(frame) + 1)), name)
 
 
-def _required_header(rows: Sequence[Row], name: str) -> int:
-    """Where no full row of text stands out, the first that has two cells and no number."""
-    for at, row in enumerate(rows):
-        if filled(row) > 1 and not has_number(row if len(rows) > 1 else row[:1]):
-            return at
-    raise InputError(f"{name} has no header: put a row of column names above the data")
-
-
 def read_table(
-    path: Path, needs_header: bool = True, text_rows: bool = False, sheet: str | int | None = None
+    path: Path,
+    needs_header: bool = True,
+    text_rows: bool = False,
+    sheet: str | int | None = None,
+    is_listing: Callable[[Sequence[str]], bool] = lambda header: False,
 ) -> Table:
-    """With `text_rows`, rows below the header may hold no number."""
+    """With `text_rows`, rows below the header may hold no number.
+
+    `is_listing` says by the header whether the rows are only to be totalled. The spelling of their
+    numbers is then of no use, so a long file may be read by a quicker way that does not keep it.
+    """
     data, name = read_bytes(path), path.name
     if data.startswith(_WORKBOOK_STARTS):
-        sheet, rows = read_workbook(data, name, sheet)
-        table = _of_rows(Rows(rows, "."), name, needs_header, text_rows)
+        sheet, rows, facts = read_workbook(data, name, sheet)
+        table = table_of_rows(Rows(rows, "."), name, needs_header, text_rows, facts)
         table.usage.sheet = sheet
         return table
     if sheet is not None:
@@ -82,45 +81,11 @@ def read_table(
     if data.startswith(_PARQUET_ENDS) and (data.endswith(_PARQUET_ENDS) or b"\0" in data):
         return _read_parquet(data, name)
     _refuse_long(max(data.count(b"\n"), data.count(b"\r")), name)
-    return _of_rows(read_delimited(decode(data, name), name), name, needs_header, text_rows)
-
-
-def _of_rows(given: Rows, name: str, needs_header: bool, text_rows: bool) -> Table:
-    rows, mark = given
-    # Most rows show in their first cell that they are not empty, which is much quicker to see.
-    firsts = (row and isinstance(row[0], str) and row[0].strip() for row in rows)
-    used = [i for i, first in enumerate(firsts) if first or filled(rows[i])]
-    if not used:
-        raise InputError(f"{name} is empty")
-    top = [rows[i] for i in used[:HEADER_ROWS]]
-    at = header_at(top, takes_first=text_rows)
-    if at is None and needs_header:
-        at = _required_header(top, name)
-    names = [] if at is None else [cells.text_of(cell) for cell in top[at]]
-    titles = [i + 1 for i in used[: at or 0]]
-    if not (used := used if at is None else used[at + 1 :]):
-        raise InputError(f"{name} has a header but no rows below it")
-    with collector_paused():
-        columns: list[Row] = list(itertools.zip_longest(*(rows[i] for i in used), fillvalue=""))
-    columns += [("",) * len(used)] * (len(names) - len(columns))
-    names += [""] * (len(columns) - len(names))
-    kept = [k for k, column in enumerate(columns) if names[k] or filled(column)]
-    lines = [i + 1 for i in used]
-    table = Table(name, [names[k] for k in kept], [columns[k] for k in kept], lines, mark)
-    if titles:
-        table.usage.leave_out(rows_named(titles), "above the header")
-    if needs_header:
-        _refuse_unnamed_columns(table, kept)
-    return table
-
-
-def _refuse_unnamed_columns(table: Table, places: list[int]) -> None:
-    """The first may be a saved DataFrame's index. `places` are the columns' own in the file."""
-    for header, column, place in list(zip(table.header, table.columns, places, strict=True))[1:]:
-        if not header:
-            row = next(row for row, cell in enumerate(column) if filled([cell]))
-            cause = "has no column name above it; check for a stray cell or an unquoted separator"
-            raise table.error(row, None, f"cell {place + 1}, {column[row]!r}, {cause}")
+    text = with_separator(decode(data, name))
+    head = long_csv.head_of(text, name) if needs_header and not text_rows else None
+    if head and is_listing(head.header) and (whole := long_csv.whole_table(text, head)):
+        return whole
+    return table_of_rows(read_delimited(text, name), name, needs_header, text_rows)
 
 
 def _of_frame(frame: "pd.DataFrame", name: str) -> Table:
@@ -139,30 +104,17 @@ def _of_frame(frame: "pd.DataFrame", name: str) -> Table:
 
 def as_table(source: Source, choices: Choices = NO_CHOICES) -> Table:
     """Without the rows and columns that the user has left out."""
+
+    def is_listing(header: Sequence[str]) -> bool:
+        return choices.is_listing or kind_of(header) is TableKind.PERIODS
+
     if isinstance(source, str | PathLike):
-        table = read_table(Path(source), sheet=choices.sheet)
+        table = read_table(Path(source), sheet=choices.sheet, is_listing=is_listing)
     elif not hasattr(source, "columns"):
         raise InputError(f"give a path or a DataFrame, not {type(source).__name__}")
     elif choices.sheet is not None:
         raise InputError("sheet is for a workbook, not a DataFrame")
     else:
         table = _of_frame(source, "the DataFrame")
-    if ignored := sorted({k for name in choices.ignore for k in table.named(name)}):
-        table.usage.leave_out(listed([repr(table.header[k]) for k in ignored]), "as asked")
-        for k in reversed(ignored):
-            del table.header[k], table.columns[k]
-    if choices.skip_rows or choices.keep_rows:
-        _apply_to_rows(table, choices)
+    apply_choices(table, choices)
     return table
-
-
-def _apply_to_rows(table: Table, choices: Choices) -> None:
-    lines, skipped, kept = list(map(str, table.lines)), {*choices.skip_rows}, {*choices.keep_rows}
-    for named, option in ((choices.skip_rows, "--skip-rows"), (choices.keep_rows, "--keep-rows")):
-        if named and set(named).isdisjoint(lines):
-            cause = f"{option} names none of the table's rows, {lines[0]} to {lines[-1]}"
-            raise table.error(None, None, cause)
-    table.kept_rows = {row for row, line in enumerate(lines) if line in kept}
-    if left := [line for line in lines if line in skipped]:
-        table.usage.leave_out(rows_named(left), "as asked")
-    table.keep_rows(np.array([line not in skipped for line in lines]))

@@ -3,20 +3,25 @@
 import itertools
 import re
 from collections.abc import Iterator, Sequence
+from functools import reduce
 
 import numpy as np
 from fastfgm_kernels.arrays import BoolArray, FloatArray
 from fastfgm_kernels.lazy import cached_property
 
 from .. import checks
-from ..errors import InputError
+from ..errors import InputError, InputWarning, warn
 from . import cells, units
 from .cells import Cell, Row
-from .usage import Usage
+from .faults import Faults, place_of
+from .usage import Usage, rows_named
 
 
 class Table:
-    """`columns` hold raw cells, and `lines` each row's number as a spreadsheet would show it."""
+    """`columns` hold raw cells, and `lines` each row's number as a spreadsheet would show it.
+
+    A reader reports each fault that it can go on from, and they are raised together.
+    """
 
     def __init__(
         self, source: str, header: list[str], columns: list[Row], lines: Row, mark: str = "."
@@ -28,25 +33,43 @@ class Table:
         """Columns of names, whose cells say nothing of the decimal mark."""
         self.kept_rows: set[int] = set()
         """Those that the user says are data."""
-        self.usage = Usage(source)
+        self.row_of_units: dict[str, str] = {}
+        """By heading, what a row beside the header says of each column's unit."""
+        self.asked_powers: dict[str, int] = {}
+        """By heading, the power of ten of the unit that the user says a column is in."""
+        self.summing_cells: dict[str, set[object]] = {}
+        """By heading, the lines in which a workbook's formula adds up that column."""
+        self.hidden_lines: set[object] = set()
+        self.hidden_headings: set[str] = set()
+        self.unfiltered: dict[str, Row] = {}
+        """By heading, the columns as they were before --where. Empty if that was not given."""
+        self.filtered: set[str] = set()
+        """The headings that --where names."""
+        self.usage, self.faults = Usage(source), Faults(source)
+        self._numbers: dict[int, FloatArray] = {}
+        self._is_faulty: dict[int, BoolArray] = {}
+        """For the columns that have any, which cells have been reported."""
         self._with_units: set[int] = set()
         """The columns that have been read and are not bare numbers."""
+
+    # Its columns and rows
 
     @property
     def has_named_rows(self) -> bool:
         """As a DataFrame's index may give it."""
         return not all(isinstance(self.lines[end], int | np.integer) for end in (0, -1))
 
-    def rows_in_percent(self, k: int) -> Iterator[int]:
-        """Of a column that has been read."""
-        column = self.columns[k] if k in self._with_units else ()
-        return (row for row, cell in enumerate(column) if _unit_of(cell) == cells.PERCENT)
+    def find(self, name: str) -> list[int]:
+        """The columns with that heading, however it is spelled, and with or without its unit."""
+        for spelled in (str, cells.key, lambda own: cells.key(units.without_unit(own))):
+            wanted = name if spelled is str else cells.key(name)
+            if places := [k for k, own in enumerate(self.header) if spelled(own) == wanted]:
+                return places
+        return []
 
     def named(self, name: str) -> list[int]:
-        """The columns with that heading, however it is spelled."""
-        places = [k for k, header in enumerate(self.header) if header == name]
-        places = places or [k for k, h in enumerate(self.header) if cells.key(h) == cells.key(name)]
-        if not places:
+        """As `find`, for a column that an option names, and that must be there."""
+        if not (places := self.find(name)):
             raise self.error(None, name, f"no such column; {checks.suggest(name, self.header)}")
         return places
 
@@ -54,39 +77,79 @@ class Table:
         if not kept.any():
             raise self.error(None, None, "no row is left")
         if not kept.all():
-            self.kept_rows = {int(kept[:row].sum()) for row in self.kept_rows}
+            places = np.cumsum(kept) - 1
+            self.kept_rows = {int(places[row]) for row in self.kept_rows if kept[row]}
             self.lines = _kept(self.lines, kept)
             self.columns = [_kept(column, kept) for column in self.columns]
+            self._numbers = {k: own[kept] for k, own in self._numbers.items()}
+            self._is_faulty = {k: own[kept] for k, own in self._is_faulty.items()}
 
-    def record_use(self, columns: list[str]) -> None:
-        self.usage.rows, self.usage.columns = len(self.lines), columns
+    def leave_out_rows(self, chosen: BoolArray, why: str, way_back: str | None = None) -> None:
+        """As `Usage.leave_out`, and take those rows out of the table."""
+        if chosen.any():
+            self.usage.leave_out(rows_named(_kept(self.lines, chosen)), why, way_back)
+            self.keep_rows(~chosen)
+
+    def record_use(self, meanings: dict[int, str]) -> None:
+        """The end of a reading, which stops at any faults. `meanings` is of the used columns."""
+        self.faults.stop()
+        self.usage.rows, self.usage.columns = len(self.lines), list(meanings.values())
         self.usage.first_row, self.usage.last_row = str(self.lines[0]), str(self.lines[-1])
-
-    def refuse_mixed_units(self, columns: Sequence[int]) -> None:
-        """Of columns that have been read: their cells' currencies, and their headings' units."""
-        places = {units.currency_in(self.header[k]): f"heading {self.header[k]!r}" for k in columns}
-        for k in sorted(self._with_units.intersection(columns)):
-            for row, cell in enumerate(self.columns[k]):
-                if (unit := _unit_of(cell)) not in places:
-                    places[unit] = f"row {self.lines[row]}, column {self.header[k]!r}"
-        currencies = [unit for unit in places if unit not in ("", cells.PERCENT)]
-        for one, other in itertools.combinations(currencies, 2):
-            if not units.codes_of(one) & units.codes_of(other):
-                both = f"{places[one]} is in {one}, but {places[other]} is in {other}"
-                raise self.error(None, None, f"{both}; convert them to one currency")
-        powers = {units.power_in(self.header[k]): self.header[k] for k in columns}
-        if len(stated := [repr(own) for power, own in powers.items() if power is not None]) > 1:
-            raise self.error(
-                None, None, f"{' and '.join(stated)} differ in unit; convert them to one"
+        if hidden := self.hidden_lines and [own for own in self.lines if own in self.hidden_lines]:
+            notice = "hidden or filtered in the sheet, but used; to leave out rows, use --skip-rows"
+            warn(f"{self.source}, {rows_named(hidden)}: {notice}", InputWarning)
+        for heading in self.hidden_headings.intersection(self.header[k] for k in meanings):
+            self.notice(
+                None, heading, "hidden in the sheet, but used; to leave it out, use --ignore"
             )
 
+    # Its faults
+
+    def _lines_of(self, row: int | None) -> list[object]:
+        return [] if row is None else [self.lines[row]]
+
+    def notice(self, row: int | None, column: str | None, text: str) -> None:
+        place = ", ".join([self.source, *place_of(self._lines_of(row), column)])
+        warn(f"{place}: {text}", InputWarning)
+
+    def report(self, row: int | None, column: str | None, cause: object) -> None:
+        self.faults.add(self._lines_of(row), column, cause)
+
+    def report_cells(self, chosen: BoolArray, k: int, cause: object) -> None:
+        """Of column k, but for any that have been reported already."""
+        is_faulty = self._is_faulty.setdefault(k, np.zeros(len(self.lines), bool))
+        if (new := chosen & ~is_faulty).any():
+            self.faults.add(_kept(self.lines, new), self.header[k], cause)
+            is_faulty |= new
+
+    def report_cell(self, row: int, k: int, cause: object) -> None:
+        if k not in self._is_faulty:
+            self._is_faulty[k] = np.zeros(len(self.lines), bool)
+        if not self._is_faulty[k][row]:
+            self.report(row, self.header[k], cause)
+            self._is_faulty[k][row] = True
+
+    def faulty_rows(self) -> BoolArray:
+        """Those in which a cell has been reported."""
+        return reduce(np.logical_or, self._is_faulty.values(), np.zeros(len(self.lines), bool))
+
     def error(self, row: int | None, column: str | None, cause: object) -> InputError:
-        place = [self.source] + ([] if row is None else [f"row {self.lines[row]}"])
-        place += [] if column is None else [f"column {column!r}"]
-        return InputError(f"{', '.join(place)}: {cause}")
+        """For a fault that the reader cannot go on from. It names those before it too."""
+        return self.faults.with_one_more(self._lines_of(row), column, cause)
+
+    # Its numbers
+
+    def marked_cells(self, k: int) -> Iterator[tuple[int, Cell]]:
+        """The rows and cells of a column that has been read, but for plainly bare numbers."""
+        for row, cell in enumerate(self.columns[k] if k in self._with_units else ()):
+            is_bare = isinstance(cell, str) and cell[:1].isdigit() and cell[-1:].isdigit()
+            if not is_bare and type(cell) is not float and cell != "":
+                yield row, cell
 
     def _amount_cells(self) -> Iterator[Cell]:
-        return (c for k, column in enumerate(self.columns) if k not in self.labels for c in column)
+        for k, column in enumerate(self.columns):
+            if k not in self.labels and not is_numeric(column):
+                yield from column
 
     @cached_property
     def _mark(self) -> str | None:
@@ -108,10 +171,15 @@ class Table:
         return np.nan if cells.is_blank(cell) else self.parse(cell)
 
     def numbers(self, k: int) -> FloatArray:
-        """Column k, with NaN for blanks."""
+        """Column k as it is typed, with NaN for blanks and for the cells that are reported."""
+        if k not in self._numbers:
+            self._numbers[k] = checks.frozen(self._read(k))
+        return self._numbers[k]
+
+    def _read(self, k: int) -> FloatArray:
         column = self.columns[k]
-        if isinstance(column, np.ndarray) and column.dtype.kind in "fiu":
-            return column.astype(float)
+        if is_numeric(column):
+            return np.array(column, float)
         if type(column[0]) is float and set(map(type, column)) == {float}:
             return np.array(column)
         if (plain := plain_numbers(column)) is not None:
@@ -127,20 +195,30 @@ class Table:
                 else:
                     out[row] = seen[cell] = self._value(cell)
             except InputError as error:
-                raise self.error(row, self.header[k], error) from None
+                self.report_cell(row, k, error)
         return out
+
+
+def is_numeric(column: Row) -> bool:
+    """Whether it is an array of numbers already, as those of a DataFrame may be."""
+    return isinstance(column, np.ndarray) and column.dtype.kind in "fiu"
+
+
+def distinct_cells(column: Row) -> Sequence[Cell]:
+    """In the order in which they first appear."""
+    if isinstance(column, np.ndarray) and is_numeric(column):
+        values, firsts = np.unique(column, return_index=True)
+        return list(values[np.argsort(firsts)].tolist())
+    try:
+        return list(dict.fromkeys(column))
+    except TypeError:  # A DataFrame's cells may be lists.
+        return list(dict.fromkeys(map(str, column)))
 
 
 def _kept(column: Row, kept: BoolArray) -> Row:
     if isinstance(column, np.ndarray):
         return column[kept]
-    return list(itertools.compress(column, kept))
-
-
-def _unit_of(cell: Cell) -> str:
-    """Most cells show at their two ends that they have none."""
-    is_bare = isinstance(cell, str) and cell[:1].isdigit() and cell[-1:].isdigit()
-    return "" if is_bare else cells.unit_of(cell)
+    return list(itertools.compress(column, kept.tolist()))
 
 
 def plain_numbers(texts: Row) -> FloatArray | None:

@@ -4,9 +4,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from ..errors import InputWarning, warn
-from . import cells
+from . import cells, units
 
 _MOST_NAMED = 12  # rows or columns in one sentence
+
+AS_ASKED = "as asked"
+"""The reason for leaving out just what an option names, and for nothing else."""
 
 
 def listed(items: Sequence[object]) -> str:
@@ -63,6 +66,6 @@ def rows_named(lines: Sequence[object]) -> str:
 
 def read_as(heading: str, meaning: str) -> str:
     """A column's heading, with its meaning if that is another word."""
-    if cells.key(heading) == cells.key(meaning):
+    if cells.key(meaning) in (cells.key(heading), cells.key(units.without_unit(heading))):
         return heading
     return f"{heading or 'the first'} as {meaning}"

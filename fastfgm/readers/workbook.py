@@ -11,7 +11,8 @@ from .. import checks
 from ..errors import InputError, InputWarning, LimitError, warn
 from .cells import Cell, Formatted, Row, has_number, key
 from .delimited import HEADER_ROWS
-from .sheet_xml import Parts, read_parts, scan_sheet
+from .merges import fill_down
+from .sheet_xml import Parts, SheetFacts, read_parts, scan_sheet
 
 if TYPE_CHECKING:
     from python_calamine import CalamineWorkbook
@@ -28,6 +29,7 @@ _UNREADABLE = (
 class Sheet(NamedTuple):
     name: str
     rows: Sequence[Row]
+    facts: SheetFacts
 
 
 def read_workbook(data: bytes, name: str, sheet: str | int | None) -> Sheet:
@@ -48,6 +50,14 @@ def read_workbook(data: bytes, name: str, sheet: str | int | None) -> Sheet:
     except (CalamineError, *_UNREADABLE):
         raise InputError(
             f"{name} is not a readable xlsx workbook; save it as xlsx, with no password"
+        ) from None
+    except BaseException as error:
+        # A panic in the reader's Rust code is no `Exception`, and its class cannot be imported.
+        if type(error).__name__ != "PanicException":
+            raise
+        raise InputError(
+            f"{name} has a cell that cannot be read, such as a date out of range ({error}); "
+            "correct it, or save the sheet as CSV"
         ) from None
 
 
@@ -76,7 +86,7 @@ class _Sheets(NamedTuple):
             for own in self.book.sheets_metadata
             if own.visible == SheetVisibleEnum.Visible and own.typ == SheetTypeEnum.WorkSheet
         ]
-        chosen, most, empty = Sheet("", []), -1, set()
+        chosen, most, empty = Sheet("", [], SheetFacts()), -1, set()
         for sheet in map(self.read, shown):
             numeric_rows = sum(map(has_number, sheet.rows[:HEADER_ROWS]))
             if not sheet.rows:
@@ -106,14 +116,15 @@ class _Sheets(NamedTuple):
                 f"{self.file} spans over {_MOST_CELLS:,} cells; delete its stray cells"
             )
         if not facts.rows:
-            return Sheet(name, [])
+            return Sheet(name, [], facts)
         rows: list[list[Cell]] = self.book.get_sheet_by_name(name).to_python(skip_empty_area=False)
         rows += [[] for _ in range(facts.rows - len(rows))]
-        for (i, k), unit in facts.units.items():
+        for (i, k), shown in facts.formats.items():
             if k < len(rows[i]) and type(rows[i][k]) in (float, int):
                 rows[i][k] = Formatted(rows[i][k])
-                rows[i][k].unit = unit
+                rows[i][k].shown = shown
         for (i, k), fault in facts.faults.items():
             rows[i] += [""] * (k + 1 - len(rows[i]))
             rows[i][k] = fault
-        return Sheet(name, rows)
+        fill_down(rows, facts.merges)
+        return Sheet(name, rows, facts)

@@ -1,6 +1,5 @@
 """The figures that a command or a batch gives for one aggregation."""
 
-import math
 from collections.abc import Hashable, Mapping, Sequence
 from typing import NamedTuple
 
@@ -9,6 +8,7 @@ from fastfgm_kernels.arrays import FloatArray, IntArray
 
 from ..numerics.tolerances import SAME_AMOUNT
 from ..portfolio import Portfolio
+from ..readers.outcomes import History
 from ..readers.stop_loss import StopLoss
 from ..readers.usage import Usage
 from ..results.distribution import Diagnostics, Distribution
@@ -65,12 +65,16 @@ class Run(NamedTuple):
     """For an event loss table: the quantiles of each risk's largest event in a year."""
 
 
-def observed_of(losses: FloatArray, levels: Sequence[float]) -> list[Level]:
+def observed_of(history: History, levels: Sequence[float]) -> list[Level]:
     """The VaR and TVaR of a history's own row totals, by the same definitions as a model's."""
-    totals, found = np.sort(losses.sum(axis=1)), []
+    totals, found = history.losses.sum(axis=1), []
+    weights = np.ones(len(totals)) if history.weights is None else history.weights
+    order = np.argsort(totals[weights > 0])
+    totals, weights = totals[weights > 0][order], weights[weights > 0][order]
+    reached = np.cumsum(weights)
     for level in levels:
-        var = totals[max(math.ceil(level * len(totals) * (1 - SAME_AMOUNT)) - 1, 0)]
-        excess = np.maximum(totals - var, 0).mean()
+        var = totals[np.searchsorted(reached, level * reached[-1] * (1 - SAME_AMOUNT))]
+        excess = np.maximum(totals - var, 0) @ weights / reached[-1]
         found.append(Level(level, float(var), float(var + excess / (1 - level) if excess else var)))
     return found
 

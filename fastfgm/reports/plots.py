@@ -8,7 +8,7 @@ import numpy as np
 from fastfgm_kernels.arrays import FloatArray
 
 from .. import checks
-from ..errors import InputError
+from ..errors import InputError, collected_warnings
 from ..methods.law import Law
 from ..numerics.queries import Kind
 from ..results.bounds import Bounds, smaller_law_of
@@ -116,7 +116,8 @@ def tail(total: Distribution, level: float = 0.99, ax: "Axes | None" = None) -> 
 
 def bounds(enclosure: Bounds, ax: "Axes | None" = None) -> "Axes":
     """The band, from `Portfolio.bounds`, that the true cdf lies in."""
-    law, (_, top) = smaller_law_of(enclosure), enclosure.value_at_risk(0.995)
+    with collected_warnings():  # This level only sets the range of the axis.
+        law, (_, top) = smaller_law_of(enclosure), enclosure.value_at_risk(0.995)
     x = np.linspace(max(_edges(law, tail=0.005, bins=1)[0], law.support[0]), top, num=800)
     low, high = enclosure.cdf(x)
     ax = _axes(ax, "total loss", "cumulative probability")

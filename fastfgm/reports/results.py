@@ -18,7 +18,7 @@ _MOST_SHARES = 15  # in a table, so that a whole run fits on one screen
 _COMMON_COLUMNS = "mean", "std", "error_estimate"
 
 
-def _method(diagnostics: Diagnostics) -> str:
+def _method(diagnostics: Diagnostics, is_of_history: bool) -> str:
     span, rule = diagnostics["span"], diagnostics["discretization"]
     parts = [
         f"method {diagnostics['method']}",
@@ -27,7 +27,8 @@ def _method(diagnostics: Diagnostics) -> str:
         f"back end {diagnostics['backend']}",
         f"estimated relative error {diagnostics['error_estimate']:.1g}",
     ]
-    return ", ".join(filter(None, parts)) + (" (apart from discretization)" if rule else "")
+    others = ["discretization"] * bool(rule) + ["the history's sampling error"] * is_of_history
+    return ", ".join(filter(None, parts)) + (f" (apart from {' and '.join(others)})" * bool(others))
 
 
 def _common(measures: Measures) -> tuple[float, float, float]:
@@ -137,7 +138,7 @@ def of_run(run: Run, warnings: list[str]) -> Results:
     usage = run.usage.sentences() if run.usage else []
     title = f"{run.source}: {run.portfolio.d:,} risks, {run.portfolio.copula!r}"
     moments = f"mean {amount(measures.mean)}, standard deviation {amount(measures.std)}"
-    method = _method(measures.diagnostics)
+    method = _method(measures.diagnostics, bool(run.observed))
 
     def for_reading() -> list[str | Table]:
         tables = (
@@ -234,7 +235,7 @@ def of_comparison(
     table = _comparison_table(lines, observed)
     mean = f"mean {amount(lines[0].measures.mean)}; effects are relative to independence"
     diagnostics = (measures.diagnostics for measures in results.values())
-    method = _method(max(diagnostics, key=lambda own: own["error_estimate"]))
+    method = _method(max(diagnostics, key=lambda own: own["error_estimate"]), bool(observed))
 
     def as_json() -> dict[str, object]:
         copulas = []

@@ -14,6 +14,7 @@ from .. import checks
 from ..checks import Values
 from ..methods.law import Law
 from ..numerics.queries import Kind
+from .history_limit import warn_if_beyond_history
 from .queries import Queries
 
 _ERROR_SAFETY = 2  # on an estimated error, since a bound must hold
@@ -60,6 +61,7 @@ class Bounds:
     def _of_both(
         self, measure: Callable[[Queries, FloatArray], FloatArray], level: FloatArray
     ) -> tuple[FloatArray, FloatArray]:
+        warn_if_beyond_history(self._smaller.law.book, level.ravel().tolist())
         low = measure(self._smaller, level.ravel())
         high = low if self._larger is self._smaller else measure(self._larger, level.ravel())
         return low, high + self._shift

@@ -21,6 +21,7 @@ from . import allocations, prices
 from .convex_order import convex_order
 from .display import notebook_html
 from .distortion import CheckedDistortion
+from .history_limit import warn_if_beyond_history
 from .queries import Queries
 from .summary import Summary, summarize
 
@@ -152,19 +153,24 @@ class Distribution:
         """The standard deviation, which may be `inf`."""
         return math.sqrt(self.variance())
 
+    def _levels(self, level: ArrayLike) -> FloatArray:
+        given = checks.levels(level)
+        warn_if_beyond_history(self._law.book, given.ravel().tolist())
+        return given
+
     def value_at_risk(self, level: ArrayLike) -> Values:
         """The lowest x with cdf(x) ≥ level."""
-        given = checks.levels(level)
+        given = self._levels(level)
         return checks.shaped(self._queries.value_at_risk(given.ravel()), given)
 
     def tvar(self, level: ArrayLike) -> Values:
         """The mean of VaR over the levels above `level`, so an atom at VaR counts in part."""
-        given = checks.levels(level)
+        given = self._levels(level)
         return checks.shaped(self._queries.tvar(given.ravel()), given)
 
     def tvar_allocation(self, level: ArrayLike) -> Values:
         """Each risk's Euler share of TVaR. The shares add up to it."""
-        given = checks.levels(level)
+        given = self._levels(level)
         return checks.shaped(allocations.tvar_allocation(self._queries, given.ravel()), given)
 
     def conditional_means(self, s: ArrayLike) -> Values:
@@ -228,4 +234,4 @@ def law_of(total: Distribution) -> Law:
 
 def summary_of(total: Distribution, level: float) -> Summary:
     """`Distribution.summary` as a record, which needs no pandas."""
-    return summarize(total._queries, total.names, checks.number(checks.levels(level), "level"))
+    return summarize(total._queries, total.names, checks.number(total._levels(level), "level"))

@@ -6,8 +6,9 @@ from numpy.typing import ArrayLike
 
 from .. import checks
 from ..errors import InputError
+from ..families.base import Family
 from ..families.constant import ConstantFamily
-from ..families.table import DiscreteFamily, EmpiricalFamily
+from ..families.table import DiscreteFamily, EmpiricalFamily, HistoryFamily
 from .base import BuiltInRisk, Parameter, family_of
 
 
@@ -26,7 +27,7 @@ class Discrete(BuiltInRisk, families=(DiscreteFamily,)):
         return family_of(self).atoms().masses.reshape(-1)
 
 
-class Empirical(BuiltInRisk, families=(EmpiricalFamily, ConstantFamily)):
+class Empirical(BuiltInRisk, families=(EmpiricalFamily, HistoryFamily, ConstantFamily)):
     """The distribution that gives each observed loss the same probability. A gain is negative."""
 
     def __init__(self, losses: ArrayLike) -> None:
@@ -39,3 +40,13 @@ class Empirical(BuiltInRisk, families=(EmpiricalFamily, ConstantFamily)):
             super().__init__(ConstantFamily(float(values[0])))
         else:
             super().__init__(EmpiricalFamily((counts / counts.sum())[None], values))
+
+
+def history_column(losses: FloatArray, weights: FloatArray | None, worst_chance: float) -> Family:
+    """As `Empirical`, for finite losses that may have `weights`."""
+    used = slice(None) if weights is None else weights > 0
+    values, at = np.unique(losses[used] + 0.0, return_inverse=True)
+    if len(values) == 1 < len(losses):  # A history of one row must still be known as one.
+        return ConstantFamily(float(values[0]))
+    masses = np.bincount(at, None if weights is None else weights[used])
+    return HistoryFamily((masses / masses.sum())[None], values, worst_chance)

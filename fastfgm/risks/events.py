@@ -17,17 +17,25 @@ from ..families.pooled import PooledFamily
 from ..families.table import EmpiricalFamily
 
 _LEAST_CV = 1e-7  # a loss that varies less is fixed, to well within the default tolerance
+_SINGLE_PRECISION = 1e-6  # Catastrophe models sum their losses in floats of seven digits.
+_NOISE_IN_SD = 1e-3  # Of the mean. It is the root of that, since an sd comes from a sum of squares.
 
 
-class EventError(InputError):
-    """A fault in one event, by its place in the table."""
+def largest_sd(means: FloatArray, exposures: FloatArray) -> FloatArray:
+    """That of a loss which is always 0 or its whole exposure."""
+    with np.errstate(invalid="ignore"):  # An infinite mean is refused later.
+        room = np.where(means > 0, np.maximum(exposures - means, 0), 0)
+        return np.sqrt(np.abs(means)) * np.sqrt(room)
 
-    def __init__(self, place: int, column: str, cause: str) -> None:
-        super().__init__(f"event {place}: {cause}")
-        self.place, self.column, self.cause = place, column, cause
 
-    def __reduce__(self) -> tuple[object, ...]:
-        return EventError, (self.place, self.column, self.cause)
+def without_round_off(
+    means: FloatArray, sds: FloatArray, exposures: FloatArray
+) -> tuple[FloatArray, FloatArray]:
+    """The sds and the exposures, for a model that wrote a sure loss of its exposure inexactly."""
+    is_rounded = (exposures < means) & (exposures >= (1 - _SINGLE_PRECISION) * means)
+    exposures = np.where(is_rounded, means, exposures)
+    is_noise = (sds >= largest_sd(means, exposures)) & (sds <= _NOISE_IN_SD * means)
+    return np.where(is_noise, 0.0, sds), exposures
 
 
 def pooled_events(
@@ -43,6 +51,7 @@ def pooled_events(
             (exposures, "exposures", math.inf),
         )
     )
+    sd, exposure = without_round_off(mean, sd, exposure)
     _check(rate, mean, sd, exposure)
     counts = (rate > 0) & (mean > 0)
     if not counts.any():
@@ -71,23 +80,21 @@ def _like(rates: FloatArray, given: ArrayLike, name: str) -> FloatArray:
 
 
 def _check(rate: FloatArray, mean: FloatArray, sd: FloatArray, exposure: FloatArray) -> None:
-    def refuse(faulty: BoolArray, column: str, cause: str) -> None:
+    most = largest_sd(mean, exposure)
+
+    def refuse(faulty: BoolArray, cause: str) -> None:
         for k in np.flatnonzero(faulty)[:1].tolist():
-            most = math.sqrt(max(mean[k] * (exposure[k] - mean[k]), 0)) if mean[k] else 0.0
             facts = {"rate": rate[k], "mean": mean[k], "sd": sd[k], "exposure": exposure[k]}
-            raise EventError(k, column, cause.format(most=most, **facts))
+            raise InputError(f"event {k}: {cause.format(most=most[k], **facts)}")
 
     for name, values in ("rate", rate), ("mean", mean), ("sd", sd):
         refuse(
             (values < 0) | np.isinf(values),
-            name,
             f"its {name} must be finite and 0 or more, not {{{name}:g}}",
         )
-    refuse(mean > exposure, "exposure", "its mean, {mean:g}, is above its exposure, {exposure:g}")
-    room = mean * np.where(mean > 0, exposure - mean, 0)
+    refuse(mean > exposure, "its mean, {mean:g}, is above its exposure, {exposure:g}")
     refuse(
-        (sd > 0) & (sd * sd >= room),
-        "sd",
+        (sd > 0) & (sd >= most),
         "its sd is {sd:g}, but that of a loss with its mean and exposure is under {most:g}",
     )
 

@@ -101,6 +101,9 @@ class TotalFamily(Family):
     def direct(self) -> "TotalFamily":
         return replace(self, is_direct=True)
 
+    def thinnest_tail(self) -> float:
+        return self.total.book.thinnest_tail
+
     def noise(self) -> Noise:
         within = self.total.book.noise
         if self.is_direct:

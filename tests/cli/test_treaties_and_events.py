@@ -190,7 +190,7 @@ def test_an_event_loss_table(cli, tmp_path):
     [
         ("id,mean\n1,5\n", [], "needs this column"),
         ("rate,mean\n0.1,5\n,6\n", [], "row 3, column 'rate'"),
-        ("rate,mean,sd,exposure\n0.1,5,1,9\n0.1,5,6,10\n", [], "row 3, column 'sd'"),
+        ("rate,mean,sd,exposure\n0.1,5,1,9\n0.1,0,6,10\n", [], "row 3, column 'sd'"),
         ("id,region,rate,mean\n1,EU,0.1,5\n1,NA,0.1,6\n", [], "event 1 is also in row 2"),
         ("peril,rate,mean\nwind,0.1,5\n,0.1,6\n", [], "row 3, column 'peril': it is empty"),
         ("rate,mean\n0.1,5\n", ["--losses"], "not both"),

@@ -8,12 +8,12 @@ from numpy.testing import assert_allclose
 import fastfgm as fgm
 from bench import ordinary
 from bench.generator import generate
-from fastfgm.readers import book, book_rows
+from fastfgm.readers import book_building, book_rows
 
 
 def row_by_row(frame, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(book, "families_of", lambda *_: [])
+        patch.setattr(book_building, "families_of", lambda *_: [])
         return fgm.Portfolio.from_frame(frame)
 
 

@@ -202,7 +202,7 @@ def test_typed_amounts(read, cell, value):
         (["Fire;Motor", "(500);(20)", "(30);(40)"], "write losses as positive"),
         (["a,b", "€100,5", "7,$100"], "row 2, column 'a' is in €, but row 3, column 'b' is in \\$"),
         (["a (EUR),b", "100,5 USD"], "heading 'a \\(EUR\\)' is in EUR"),
-        (["a (€m),b (€k)", "100,5"], "differ in unit"),
+        (["a (€m),b", "100,100000"], "it states no unit"),
         (["a;b", "1.5 lac;2 lac", "3;4"], "row 2.*not a number"),
     ],
 )

@@ -20,6 +20,7 @@ from scipy.stats import spearmanr
 
 import fastfgm as fgm
 from fastfgm.cli import main
+from fastfgm.readers.outcomes import History
 from fastfgm.reports.measures import observed_of
 from fastfgm.reports.tables import Percent, Table
 
@@ -37,7 +38,7 @@ def book(tmp_path):
 def test_observed_figures_follow_the_models_definitions(level):
     losses = np.random.default_rng(0).integers(0, 9, (10, 2)).astype(float)
     total = fgm.Portfolio([fgm.Empirical(losses.sum(axis=1))]).aggregate()
-    (found,) = observed_of(losses, [level])
+    (found,) = observed_of(History(losses, ["a", "b"]), [level])
     assert found[1:] == pytest.approx((total.value_at_risk(level), total.tvar(level)))
 
 

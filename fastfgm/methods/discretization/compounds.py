@@ -133,7 +133,7 @@ def _most_roundings(family: Family, floor: float) -> Column:
     """How often a loss is moved, by a span at most, but for outcomes with that much mass in all."""
     if isinstance(family, CompoundFamily):
         claims = CompoundFamily(family.count, ConstantFamily(1.0)).extent(floor / 2).high
-        of_claim = _most_roundings(family.severity, floor / 2 / max(np.max(claims), 1))
+        of_claim = _most_roundings(family.severity, floor / 2 / max(float(np.max(claims)), 1))
         return 1 + claims * of_claim
     return 1.0 + sum(_most_roundings(part, floor / len(family.parts)) for part in family.parts)
 

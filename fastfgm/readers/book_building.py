@@ -1,0 +1,166 @@
+"""From the columns of a book, as numbers, to its risks."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from fastfgm_kernels.arrays import FloatArray, IntArray
+
+from ..errors import LimitError
+from ..methods.book import Book
+from ..risks.base import Risk
+from ..risks.convert import as_family
+from . import book_rows, cells
+from .book_columns import families_of
+from .book_rows import ColumnError, Terms
+from .book_terms import Policies, with_terms
+from .names import RowNames
+from .table import Table
+
+MOST_RISKS = 20_000_000
+"""Ten times the largest book in view. More is likely to be an amount in the count column."""
+
+_MOST_FAULTY_ROWS = 1000  # Each is looked at alone, which would take a minute for a million.
+_MIXER = np.uint64(0x9E3779B97F4A7C15)  # 2 ** 64 over the golden ratio: odd, with well mixed bits.
+_MIXER_SHIFT = np.uint64(29)  # It brings a product's good high bits down to its poor low ones.
+
+
+class Named(NamedTuple):
+    """Risks and their names. A row with a count gives that many risks, all with its name."""
+
+    book: Book
+    names: Sequence[str]
+    loadings: FloatArray | None
+    """One for each risk, with NaN where it has none. None if no risk has."""
+
+
+class Coded(NamedTuple):
+    """A column as its distinct values, and each row's place among them."""
+
+    values: list[cells.Cell]
+    places: IntArray
+
+
+class BookColumns(NamedTuple):
+    """Each goes by its standard name."""
+
+    distributions: Coded
+    numbers: dict[str, FloatArray]
+    """With NaN for an empty cell."""
+    lists: dict[str, Coded]
+    """With None for an empty cell."""
+    headings: Mapping[str, str]
+    """What the table calls them."""
+
+    def terms_in(self, row: int) -> Terms:
+        terms: Terms = {"distribution": self.distributions.values[self.distributions.places[row]]}
+        for name, column in self.numbers.items():
+            if not math.isnan(value := float(column[row])):
+                terms[name] = value
+        for name, (values, places) in self.lists.items():
+            if values[places[row]] is not None:
+                terms[name] = values[places[row]]
+        return terms
+
+
+def check_size(risks: float, source: str) -> None:
+    if risks > MOST_RISKS:
+        raise LimitError(f"{source} is over the limit of {MOST_RISKS:,} risks; check its counts")
+
+
+def named(book: Book, names: RowNames, loadings: FloatArray, counts: IntArray) -> Named:
+    """From one risk and one loading for each row."""
+    by_risk = None if np.isnan(loadings).all() else np.repeat(loadings, counts)
+    return Named(book.repeated(counts), names, by_risk)
+
+
+def named_policies(entries: Mapping[str, Policies], loadings: FloatArray, source: str) -> Named:
+    check_size(sum(policies.number for policies in entries.values()), source)
+    counts = np.array([policies.number for policies in entries.values()])
+    book = Book.of([policies.risk for policies in entries.values()], as_family)
+    return named(book, RowNames(list(entries), range(len(entries)), counts), loadings, counts)
+
+
+def _distinct(columns: list[FloatArray]) -> tuple[IntArray, IntArray] | None:
+    """The first of each set of equal rows, and each row's set. None if few rows are repeated.
+
+    Rows are matched by a hash, and then compared in full.
+    """
+    hashes = np.zeros(len(columns[0]), np.uint64)
+    for column in columns:
+        hashes = (hashes ^ (hashes >> _MIXER_SHIFT) ^ column.view(np.uint64)) * _MIXER
+    if 2 * (1 + np.count_nonzero(np.diff(np.sort(hashes)))) > len(hashes):
+        return None
+    _, firsts, sets = np.unique(hashes, return_index=True, return_inverse=True)
+    if not all(np.array_equal(own[firsts][sets], own, equal_nan=True) for own in columns):
+        return None
+    return np.sort(firsts), np.argsort(np.argsort(firsts))[sets]
+
+
+def _risk_of(terms: Terms) -> Risk:
+    terms = dict(terms)
+    return with_terms(book_rows.severity_from(terms), terms).risk
+
+
+def _faults_in(terms: Terms, is_whole: bool) -> Iterator[ColumnError]:
+    """After a number that is out of range, the row is tried again with 1 in its place.
+
+    In a row that is not whole as the user wrote it, any other fault may only follow from that.
+    """
+    for _ in terms:
+        try:
+            _risk_of(terms)
+        except ColumnError as error:
+            is_of_a_number = error.column in terms and " must be " in str(error)
+            if is_whole or is_of_a_number:
+                yield error
+            if is_of_a_number and terms[error.column] != 1:
+                terms, is_whole = terms | {error.column: 1.0}, False
+                continue
+        return
+
+
+def _risks_one_by_one(
+    table: Table, columns: BookColumns, rows: IntArray, sets: IntArray, is_whole: bool
+) -> list[Risk]:
+    """A fault is reported for all the rows of its set."""
+    risks, is_faulty, failures = [], table.faulty_rows(), 0
+    for row in rows.tolist():
+        terms = columns.terms_in(row)
+        try:
+            risks.append(_risk_of(terms))
+        except ColumnError:
+            lines = [table.lines[own] for own in np.flatnonzero(sets == sets[row]).tolist()]
+            for error in _faults_in(terms, is_whole and not is_faulty[row]):
+                table.faults.add(lines, columns.headings.get(error.column, error.column), error)
+            table.faults.stop_if_many()
+            if (failures := failures + 1) == _MOST_FAULTY_ROWS:
+                raise table.error(row, None, "the rows below were not checked") from None
+    return risks
+
+
+def book_of(table: Table, columns: BookColumns, is_whole: bool = True) -> Book:
+    """One risk for each row. It stops at any of the table's faults, with those of the rows.
+
+    Equal rows are built once, and a column at a time where that can be done. The `columns` are not
+    whole if some heading was not understood.
+    """
+    (distributions, kinds), numbers, lists, _ = columns
+    codes = [own.astype(float) for own in (kinds, *(coded.places for coded in lists.values()))]
+    every_row = np.arange(len(kinds))
+    rows, sets = _distinct([*codes, *numbers.values()]) or (every_row, every_row)
+    for values, places in lists.values():
+        kinds = np.where(np.array([own is None for own in values])[places], kinds, -1)
+    if len(rows) < len(kinds):
+        kinds, numbers = kinds[rows], {name: own[rows] for name, own in numbers.items()}
+    parts, left = [], np.ones(len(rows), bool)
+    for places, family in families_of(distributions, kinds, numbers):
+        parts.append((places, Book.of_family(family)))
+        left[places] = False
+    risks = _risks_one_by_one(table, columns, rows[left], sets, is_whole)
+    table.faults.stop()
+    if risks:
+        parts.append((np.flatnonzero(left), Book.of(risks, as_family)))
+    book = Book.interleaved(parts)
+    return Book(book.families, book.rows[sets])

@@ -1,0 +1,79 @@
+"""Loan tapes: each row loses its exposure times its loss given default, with probability PD."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from fastfgm_kernels.arrays import FloatArray
+
+from ..numerics.decimals import nearest_decimal
+from .book import report_bad_loadings
+from .book_building import BookColumns, Coded, Named, book_of, named
+from .choices import Choices
+from .headings import Vocabulary, places_of
+from .kinds import LOAN_HEADINGS
+from .names import row_names
+from .scales import Quantity, scaled_numbers
+from .table import Table
+from .total_rows import Evidence, drop_total_rows
+from .usage import read_as
+
+_NAMES = "name obligor obligorid borrower borrowerid counterparty loanid loan id facilityid number"
+_VOCABULARY = Vocabulary(
+    "a loan tape",
+    {"name": tuple(_NAMES.split()), **LOAN_HEADINGS, "loading": ("loading",)},
+    by_preference={"name", "ead"},
+)
+_QUANTITIES = {
+    "ead": Quantity.AMOUNT,
+    "pd": Quantity.CHANCE,
+    "lgd": Quantity.PROPORTION,
+    "loading": Quantity.PROPORTION,
+}
+_SAME_BORROWER = (
+    "one borrower's loans default together, so add up their rows, or name other borrowers apart"
+)
+
+
+def _report_out_of_range(table: Table, k: int, values: FloatArray) -> None:
+    cause = "it must be a number from 0 to 1"
+    given = values[values > 0]
+    if len(given) and np.median(given) > 1 and given.max() <= 100:
+        cause += f'; if the column is in percent, use --unit "{table.header[k]}=%"'
+    table.report_cells(~((values >= 0) & (values <= 1)), k, cause)
+
+
+def _numbers(table: Table, places: Mapping[str, int], blanks: str | None) -> dict[str, FloatArray]:
+    scaled = scaled_numbers(
+        table, {k: _QUANTITIES[own] for own, k in places.items() if own != "name"}
+    )
+    found = {name: scaled[k] for name, k in places.items() if k in scaled}
+    if blanks:
+        found["ead"] = np.where(np.isnan(found["ead"]), 0.0, found["ead"])
+    is_amount = (found["ead"] >= 0) & (found["ead"] < np.inf)
+    table.report_cells(~is_amount, places["ead"], "it must be a number of 0 or more")
+    for name in found.keys() & {"pd", "lgd"}:
+        _report_out_of_range(table, places[name], found[name])
+    if "loading" in found:
+        report_bad_loadings(table, places["loading"], found["loading"])
+    return found
+
+
+def read_loans(table: Table, choices: Choices) -> Named:
+    places = places_of(table, _VOCABULARY, choices.map)
+    if "lgd" not in places:
+        cause = (
+            'a loan tape needs this column; name it with --map "HEADING=LGD", or give all loans '
+            "one, as with --set LGD=45%"
+        )
+        table.report(None, "LGD", cause)
+    table.labels = set(range(len(table.header))) - {k for own, k in places.items() if own != "name"}
+    exposures, chances = (table.numbers(places[own]) for own in ("ead", "pd"))
+    labels = [places["name"]] if "name" in places else sorted(table.labels)[:1]
+    drop_total_rows(table, Evidence(labels, [exposures[:, None]], np.isnan(chances)))
+    numbers, counts = _numbers(table, places, choices.blanks), np.ones(len(table.lines), np.int64)
+    names = row_names(table, places.get("name"), counts, _SAME_BORROWER)
+    table.record_use({k: read_as(table.header[k], name) for name, k in places.items()})
+    losses = numbers["ead"] * numbers["lgd"]
+    terms = {"mean": nearest_decimal(losses, losses), "claim_probability": numbers["pd"]}
+    book = book_of(table, BookColumns(Coded(["constant"], counts - 1), terms, {}, {}))
+    return named(book, names, numbers.get("loading", np.zeros(0)), counts)
