@@ -49,6 +49,7 @@ def row(own: Comparison, budget: float) -> str:
     else:
         speed = other / ours
         ratio, met = f"{speed:,.{2 if speed < 10 else 0}f}× as fast", speed >= own.least
+        ratio = ratio if speed >= 1 else f"{1 / speed:.{1 if speed > 0.1 else 0}f}× slower"
         target = f"≥ {own.least:,g}×" if own.least else "none"
     cells = (
         own.name,

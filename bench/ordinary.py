@@ -2,9 +2,9 @@
 
 import pickle
 import tempfile
-import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,12 +14,14 @@ from numpy.testing import assert_allclose
 
 import fastfgm as fgm
 
-from . import baselines
+from . import simulation
 from .baselines import THREADS
 from .comparison import IMPORTS, Comparison, python
 
-YEARS = 1_000_000
-_SIMULATED_DRAWS = 2e7  # from which the time of all the years is scaled up
+SIMULATED_CLAIMS = 1e8
+"""The most that a simulation draws. The time of a longer one is scaled up from so many."""
+
+_SIMULATIONS_RTOL = 1e-3  # About the accuracy of a million years.
 _BUILT_BEFORE = 1000  # up to this many risks, the portfolio is built outside the timing
 
 
@@ -92,7 +94,7 @@ ORDINARY = (
     Ordinary(lognormals, 1000, 606_270_277.9, 611_702_159.7, 2000),
     Ordinary(lognormals, 100_000, 55_355_294_116, 55_403_916_868, 4000),
     Ordinary(lognormals, 1_000_000, 551_387_515_704, 551_540_522_948, 4000),
-    Ordinary(life, 1000, 5_469_000, 5_959_943.718, 60),
+    Ordinary(life, 1000, 5_469_000, 5_959_943.718, 10),
     Ordinary(life, 100_000, 262_603_000, 266_004_523.8, 200),
     Ordinary(property_policies, 100, 1_527_951.5, 1_692_242.2, 20, digits=2e-6),
     Ordinary(property_policies, 1200, 8_454_897.61, 8_832_851.01, 200),
@@ -104,26 +106,25 @@ ORDINARY = (
 )
 
 
-def _comparisons(book: Ordinary, draws: float) -> Iterator[Comparison]:
+def _comparisons(book: Ordinary, most_claims: float) -> Iterator[Comparison]:
     frame = book.make(book.d)
     built = None  # stored, so that no call finds what an earlier one worked out
     if book.d <= _BUILT_BEFORE:
         built = pickle.dumps(fgm.Portfolio.from_frame(frame, book.copula))
-    years = int(np.clip(draws / baselines.draws_a_year(frame), 20, YEARS))
+    sample = simulation.Sample.of(frame, most_claims)
 
-    def measures() -> tuple[fgm.Distribution, float, float]:
+    def measures(rtol: float = 1e-6) -> tuple[fgm.Distribution, float, float]:
         portfolio = pickle.loads(built) if built else fgm.Portfolio.from_frame(frame, book.copula)
-        total = portfolio.aggregate(threads=THREADS)
+        total = portfolio.aggregate(rtol=rtol, threads=THREADS)
         return total, total.value_at_risk(book.level), total.tvar(book.level)
 
-    def simulation_seconds() -> float:
-        start = time.perf_counter()
-        baselines.simulated_years(frame, years)
-        return (time.perf_counter() - start) * YEARS / years
+    def simulated() -> Any:
+        return simulation.simulated_years(sample.frame, max(sample.years // 20, 50), THREADS)
 
-    def right(ours: Any, totals: Any) -> None:
-        assert_allclose(ours[1:], (book.var, book.tvar), rtol=book.digits)
-        assert abs(totals.mean() - ours[0].mean()) < 5 * ours[0].std() / np.sqrt(len(totals))
+    def right(ours: Any, totals: Any, rtol: float = book.digits) -> None:
+        assert_allclose(ours[1:], (book.var, book.tvar), rtol=rtol)
+        part = fgm.Portfolio.from_frame(sample.frame)
+        assert abs(totals.mean(dtype=float) - part.mean()) < 5 * part.std() / np.sqrt(len(totals))
 
     def with_shares() -> Any:
         return measures()[0].tvar_allocation(book.level).sum()
@@ -137,12 +138,14 @@ def _comparisons(book: Ordinary, draws: float) -> Iterator[Comparison]:
     def std_is_the_portfolios(ours: Any, other: Any) -> None:
         assert_allclose(ours, fgm.Portfolio.from_frame(frame, book.copula).std(), rtol=1e-6)
 
-    def sample() -> Any:
-        return baselines.simulated_years(frame, max(years // 20, 50))
-
-    yield Comparison(
-        book.name, "simulation", measures, sample, right, book.least, None, simulation_seconds
-    )
+    against = simulation.described(sample, measures()[0], book.level)
+    seconds = partial(sample.seconds, book.level)
+    yield Comparison(book.name, against, measures, simulated, right, book.least, None, seconds)
+    if book.make in (events, loans):  # These are rough, so six digits cost far more than three.
+        ours, check = partial(measures, _SIMULATIONS_RTOL), partial(right, rtol=_SIMULATIONS_RTOL)
+        yield Comparison(
+            f"{book.name}, rtol=1e-3", against, ours, simulated, check, 3, None, seconds
+        )
     yield Comparison(
         f"{book.name}, shares", "no shares", with_shares, measures, shares_add_up, most=3
     )
@@ -154,7 +157,7 @@ def _comparisons(book: Ordinary, draws: float) -> Iterator[Comparison]:
 def ordinary_books(full: bool) -> Iterator[Comparison]:
     for book in ORDINARY:
         if full or (book.d <= 1200 and book.make is not events):  # the tests have that one
-            yield from _comparisons(book, _SIMULATED_DRAWS if full else 1e5)
+            yield from _comparisons(book, SIMULATED_CLAIMS if full else 1e5)
 
 
 def peak_memory_of_a_million() -> str:

@@ -1,6 +1,5 @@
 """Sums under copulas of an order above 2."""
 
-import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -10,13 +9,12 @@ from numpy.testing import assert_allclose
 
 import fastfgm as fgm
 
-from . import baselines
+from . import simulation
 from .baselines import THREADS
 from .comparison import IMPORTS, Comparison, answer, python
-from .ordinary import YEARS, lognormals
+from .ordinary import SIMULATED_CLAIMS, lognormals
 
 _LEVEL = 0.995
-_SIMULATED_YEARS = 20_000  # from which the time of all the years is scaled up
 _DRAWS = 400_000  # which show a tail of 1% to within 2% of itself
 _FIRES = 2167  # the rows of the Danish history
 
@@ -35,7 +33,8 @@ def _known(var: float, tvar: float) -> Callable[[Any, Any], None]:
 
 
 def stronger(full: bool) -> Iterator[Comparison]:
-    frame, years = lognormals(1000), _SIMULATED_YEARS if full else 100
+    frame, driven = lognormals(1000), fgm.Factor([0.5] * 1000, order=8)
+    sample = simulation.Sample.of(frame, SIMULATED_CLAIMS if full else 1e5)
 
     def under(copula: Callable[[], fgm.Copula]) -> Callable[[], tuple[float, float]]:
         def measures() -> tuple[float, float]:
@@ -43,11 +42,6 @@ def stronger(full: bool) -> Iterator[Comparison]:
             return total.value_at_risk(_LEVEL), total.tvar(_LEVEL)
 
         return measures
-
-    def simulation_seconds() -> float:
-        start = time.perf_counter()
-        baselines.simulated_years(frame, years)
-        return (time.perf_counter() - start) * YEARS / years
 
     yield Comparison(
         "lognormals, 1,000, order 8",
@@ -59,12 +53,12 @@ def stronger(full: bool) -> Iterator[Comparison]:
     )
     yield Comparison(
         "lognormals, 1,000, Factor 0.5, order 8",
-        "simulation",
+        simulation.described(sample, fgm.Portfolio.from_frame(frame, driven).aggregate(), _LEVEL),
         under(lambda: fgm.Factor([0.5] * 1000, order=8)),
-        lambda: baselines.simulated_years(frame, years // 20),
+        lambda: simulation.simulated_years(sample.frame, sample.years // 20),
         _known(898_980_908, 907_420_130),
         least=200,
-        other_seconds=simulation_seconds,
+        other_seconds=lambda: sample.seconds(_LEVEL),
     )
     losses = fires(_FIRES)
     table = pd.DataFrame(losses, columns=["building", "contents", "profits"])

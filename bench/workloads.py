@@ -7,6 +7,7 @@ from .events import event_tables
 from .jobs import batches, command_line
 from .ordinary import ordinary_books, ordinary_command
 from .peers import peers
+from .periods import period_tables
 from .stronger import stronger
 from .sums import (
     erlang_tails,
@@ -24,6 +25,7 @@ WORKLOADS = (
     ordinary_books,
     ordinary_command,
     event_tables,
+    period_tables,
     stronger,
     fine_span,
     large_book,
