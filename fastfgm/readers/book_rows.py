@@ -168,6 +168,9 @@ def _scipy_family(name: str) -> _Maker:
             "'pareto' means different things to different people; write 'lomax' for losses from 0, "
             "or 'paretoiv' with mu = sigma for losses from sigma",
         )
+    if name == "poissonbinom":
+        cause = "its parameter is a list; give each trial a row, with a claim_probability"
+        raise ColumnError("distribution", cause)
     families = _scipy_families()
     if name not in families:
         close = checks.suggest(name, _FAMILIES)

@@ -151,20 +151,26 @@ def _by_measure(words: list[str]) -> _Role | _Doubt | None:
     return _Doubt("by its heading it may be no loss")
 
 
-def _whole_numbers(table: Table, k: int) -> FloatArray | None:
-    """Those of a column's numbers that come first, if they are all whole and have no unit."""
+def _whole_numbers(table: Table, k: int, in_any_form: bool) -> FloatArray | None:
+    """Those of a column's numbers that come first, if they are all whole and have no unit.
+
+    Unless `in_any_form`, one that is written as 7.0 or 7e0 is an amount.
+    """
     found = []
     for cell in table.columns[k][:_SAMPLE]:
         text = cells.text_of(cell)
         if text.isascii() and text.isdigit() and not cells.unit_of(cell):
             found.append(float(text))
-        elif cells.readings(cell):
-            return None
+        elif values := set(cells.readings(cell).values()):
+            value = values.pop()
+            if not in_any_form or values or not value.is_integer() or cells.unit_of(cell):
+                return None
+            found.append(value)
     return np.array(found) if found else None
 
 
 def _by_numbers(table: Table, k: int, words: list[str]) -> _Role | _Doubt:
-    if (values := _whole_numbers(table, k)) is None:
+    if (values := _whole_numbers(table, k, words[-1] in _THINGS)) is None:
         return _Role.LOSS
     column, steps = table.columns[k], np.diff(values)
     are_distinct = len(np.unique(values)) == len(values)

@@ -24,18 +24,26 @@ def _has_row_names(table: Table, d: int) -> bool:
     return has_text or (any(table.header) and len(table.columns) == len(table.lines) + 1)
 
 
+def _key(label: cells.Cell) -> str:
+    """A zone's number may have been saved as 1.0."""
+    values = set(cells.readings(label).values())
+    return cells.text_of(values.pop()) if len(values) == 1 else cells.key(label)
+
+
 def _take_numbers_as_header(table: Table, names: Sequence[str]) -> None:
     """Zones that are numbered give a first row of numbers, which looks like one of correlations."""
     firsts = [cells.text_of(column[0]) for column in table.columns]
-    are_names = set(map(cells.key, names)) <= set(map(cells.key, firsts))
-    if not any(table.header) and len(table.lines) == len(names) + 1 and are_names:
+    are_names = set(map(_key, names)) <= set(map(_key, firsts))
+    if len(table.lines) == len(names) + 1 and are_names:
         table.header = firsts
         table.keep_rows(np.arange(len(table.lines)) > 0)
 
 
 def _places(table: Table, labels: cells.Row, names: Sequence[str]) -> list[int] | None:
     """Where each risk is among the labels. None if there are no labels."""
-    keys, wanted = [cells.key(label) for label in labels], [cells.key(name) for name in names]
+    keys, wanted = list(map(cells.key, labels)), list(map(cells.key, names))
+    if sorted(keys) != sorted(wanted):  # Otherwise 1.1 and 1.10 may be two zones.
+        keys, wanted = list(map(_key, labels)), list(map(_key, names))
     if not any(keys):
         return None
     for name, key in zip(names, wanted, strict=True):

@@ -42,8 +42,8 @@ class Faults:
             ((place, cause),) = texts
             return InputError(f"{', '.join([self._source, *place])}: {cause}")
         items = [f"{', '.join(place)}: {cause}" if place else cause for place, cause in texts]
-        more = [f"and {len(faults) - len(shown):,} more"] * (len(faults) > len(shown))
-        return InputError(itemized(f"{self._source} has {len(faults):,} faults", items + more))
+        count = f"over {_MOST_SHOWN}" if len(faults) > len(shown) else len(faults)
+        return InputError(itemized(f"{self._source} has {count} faults", items))
 
 
 def place_of(lines: list[object], column: str | None) -> list[str]:

@@ -34,7 +34,7 @@ _PARQUET_ENDS = b"PAR1"
 
 def _refuse_long(rows: int, name: str) -> None:
     if rows > MOST_ROWS:
-        raise LimitError(f"{name} is over the limit of {MOST_ROWS:,} rows; split or group it")
+        raise LimitError(f"{name} is over the limit of {MOST_ROWS:,} rows; group its rows first")
 
 
 def _read_parquet(data: bytes, name: str) -> Table:
@@ -47,7 +47,7 @@ def _read_parquet(data: bytes, name: str) -> Table:
         _refuse_long(file.metadata.num_rows, name)
         if file.metadata.num_rows * file.metadata.num_columns > _MOST_CELLS:
             raise LimitError(
-                f"{name} is over the limit of {_MOST_CELLS:,} cells; split or group it"
+                f"{name} is over the limit of {_MOST_CELLS:,} cells; group its rows first"
             )
         frame = file.read().to_pandas()
     except LimitError:

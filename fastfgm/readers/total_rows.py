@@ -79,30 +79,36 @@ def _is_total(evidence: Evidence, row: int, is_data: BoolArray, is_called: bool)
     return any(summary_of(own, row, is_data, is_called) == TOTAL for own in filled)
 
 
-def _best_match(table: Table, evidence: Evidence, kept: BoolArray) -> Match | None:
+def _matches(table: Table, evidence: Evidence, kept: BoolArray) -> list[Match]:
     found = []
     for measure in evidence.measures:
         rows = np.flatnonzero(kept & np.isfinite(measure).all(axis=1))
         matches = chance_matches(measure[rows]) if len(rows) > 2 else ()
         found += [own._replace(row=int(rows[own.row])) for own in matches if own.what == TOTAL]
-    found = [own for own in found if own.row not in table.kept_rows]
-    return max(found, key=lambda own: own.digits, default=None)
+    return [own for own in found if own.row not in table.kept_rows]
 
 
 def _unlabelled(table: Table, evidence: Evidence, kept: BoolArray) -> list[int]:
     """Those that are totals beyond doubt. A row with a name of its own is never among them."""
+
+    def has_name(row: int) -> bool:
+        return any(cells.text_of(table.columns[k][row]) for k in evidence.names)
+
+    def doubt(match: Match) -> float:
+        """From 1, the user is asked. A row stands out if it has no name and the one above has."""
+        if has_name(match.row):
+            return match.digits / SURE_DIGITS
+        return max(match.digits / DOUBTFUL_DIGITS, has_name(match.row - 1))
+
     found = []
-    while match := _best_match(table, evidence, kept):
-        row, digits, _ = match
-        has_name = any(cells.text_of(table.columns[k][row]) for k in evidence.names)
-        if digits < (SURE_DIGITS if has_name else DOUBTFUL_DIGITS):
-            is_odd = bool(evidence.names) and not has_name and row == np.flatnonzero(kept)[-1]
-            if is_odd or digits >= DOUBTFUL_DIGITS:
-                _note(table, row, f"it equals {TOTAL}", "one of them")
+    while match := max(_matches(table, evidence, kept), key=doubt, default=None):
+        if doubt(match) < 1:
+            if match.digits >= DOUBTFUL_DIGITS:
+                _note(table, match.row, f"it equals {TOTAL}", "one of them")
             break
-        kept[row] = False
-        if has_name or digits < SURE_DIGITS:
-            ask_about(table, row, f"it is {TOTAL}")
+        kept[match.row] = False
+        if has_name(match.row) or match.digits < SURE_DIGITS:
+            ask_about(table, match.row, f"it is {TOTAL}")
         else:
-            found.append(row)
+            found.append(match.row)
     return found

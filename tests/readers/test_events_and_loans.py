@@ -83,6 +83,7 @@ def test_what_a_climada_file_says_of_itself(command):
         ("numbered_zones.csv", "--losses", "it is a book"),
         ("SummaryId,SampleType,MeanLoss,SDLoss\n1,1,5,6\n", "--losses", "neither their periods"),
         ("Obligor,EAD,LGD,PD\na,5,1,0.1\na,6,1,0.1\n", "", "default together"),
+        ("distribution,p\npoisson_binom,0.5\n", "", "its parameter is a list"),
         ("numbered_zones.csv", "--blanks zero", "term that is absent"),
     ],
 )
@@ -121,6 +122,7 @@ def test_a_tape_with_its_own_headings_and_loadings(command):
     [
         (CASES / "numbered_zones_matrix.csv").read_text(),
         ",3,1,2\n3,1,0,0.1\n1,0,1,0.25\n2,0.1,0.25,1\n",
+        "Correlations,,,\n,,,\nzone,1.0,2.0,3.0\n1.0,1,0.25,0\n2.0,0.25,1,0.1\n3.0,0,0.1,1\n",
         "2,1,3\n1,0.25,0.1\n0.25,1,0\n0.1,0,1\n",
         "zone,1,2,3\n3,0,0.1,1\n2,0.25,1,0.1\n1,1,0.25,0\n",
     ],

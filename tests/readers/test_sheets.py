@@ -161,6 +161,7 @@ def test_total_rows_in_any_kind_of_table(command, table, options, mean):
     ("table", "options", "without", "with_it"),
     [
         ("event_total_unlabelled.csv", "--events", 2400, 14_400),
+        ("id,rate,loss\n1,0.5,1000\n2,0.2,5000\n,0.7,6000\n3,0.1,9000\n", "--events", 2400, 6600),
         (BOOK + "Acme plc,constant,4740", "", 4740, 9480),
         (EVENTS + "Overall,0.5,10", "--events", EXPECTED, EXPECTED + 5),
     ],

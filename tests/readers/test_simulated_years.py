@@ -102,6 +102,11 @@ def test_the_first_remedy_leads_to_the_right_mean(command, name, options, means)
     assert [command.run(name, f"{options} {remedy}").mean] == pytest.approx(means)
 
 
+def test_numbers_of_events_that_were_saved_as_floats(command):
+    table = "Year,Event,Loss\n1.0,11.0,5.5\n2.0,12.0,8.0\n4.0,17.0,2.5\n"
+    assert command.run(table, "--losses").mean == pytest.approx(4)
+
+
 def test_events_are_not_taken_as_years(command):
     remedy = " ".join(command.remedies("events_by_line.csv", "--losses"))
     assert command.run("events_by_line.csv", f"--losses {remedy}").mean == pytest.approx(735.5)
