@@ -50,7 +50,6 @@ def whole_table(given: Delimited, head: Table) -> Table | None:
             dtype={k: object for k in range(width) if not are_numbers[k]},
             na_filter=False,
             low_memory=False,
-            float_precision="round_trip",
         )
     except (pd.errors.ParserError, OverflowError):
         return None
