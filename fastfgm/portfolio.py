@@ -25,7 +25,7 @@ from .methods.contraction import Contraction
 from .methods.discretization.grid import Discretization, Grid
 from .methods.discretization.moments import rank_moments
 from .methods.lattice.coarseness import warn_if_coarse
-from .methods.law import Law
+from .methods.law import Law, Method
 from .methods.moments.laplace import sum_laplace
 from .methods.moments.sum_moments import central_moment, sum_variance
 from .numerics.moments import missing_moment, shift_moments
@@ -279,13 +279,15 @@ class Portfolio:
         """
         span, book = checks.positive(span, "span"), self._book
         dispatcher = Dispatcher(Settings.resolve(backend, threads, memory_limit))
-        smaller = choose.bounding(
+        smaller = choose.on_lattice(
             book, self._rank_law, dispatcher, Grid(span, Discretization.UPPER)
         )
         if not any(family.traits.has_atoms for family in book.families):
             # Each mass of the larger risks is just one cell higher.
             return Bounds(smaller, smaller, shift=self.d * span)
-        larger = choose.bounding(book, self._rank_law, dispatcher, Grid(span, Discretization.LOWER))
+        larger = choose.on_lattice(
+            book, self._rank_law, dispatcher, Grid(span, Discretization.LOWER)
+        )
         return Bounds(smaller, larger)
 
     @cached_property
@@ -299,7 +301,9 @@ class Portfolio:
         if not self._book.holds_compounds:
             return None
         dispatcher = Dispatcher(Settings.resolve("cpu"))
-        return choose.by_inversion(self._book, self._rank_law, dispatcher, _MOMENTS_RTOL)
+        return choose.solve(
+            self._book, self._rank_law, dispatcher, _MOMENTS_RTOL, method=Method.INVERSION
+        )
 
     @cached_property
     def _second_moments(self) -> SecondMoments:

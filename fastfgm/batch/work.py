@@ -13,8 +13,8 @@ from fastfgm_kernels.threads import serial_blas
 from ..copulas.base import rank_law_of
 from ..dispatch import Dispatcher
 from ..errors import BackendError, collected_warnings
+from ..methods.batched.together import Figures, Problem, is_small, solve_together
 from ..methods.book import Book
-from ..methods.together import Figures, Problem, is_small, solve_together
 from ..options import DEFAULT_RTOL, Options, grid_of
 from ..portfolio import Portfolio, book_of, with_book
 from ..reports.measures import measures_of, shares_of

@@ -12,6 +12,7 @@ from fastfgm_kernels.forms import Form
 from fastfgm_kernels.lazy import cached_property
 
 from ..numerics.order_statistics import FGM, concordances
+from .conditioning import Conditioning, OrderStatistics
 
 Ranks: TypeAlias = BoolArray | IntArray
 """Values of I. At order 2 they may be booleans."""
@@ -29,6 +30,10 @@ class RankLaw(ABC):
     order: int = field(default=FGM, kw_only=True)
     labels: tuple[Hashable, ...] | None = field(default=None, kw_only=True)
     """The names of its risks, if it was made from a table that had them."""
+
+    def conditioning(self, rows: IntArray) -> Conditioning:
+        """The law of each of a book's rows in each state. Risk k is in the row rows[k]."""
+        return OrderStatistics(self.order)
 
     @abstractmethod
     def form(self, rows: IntArray, exact: bool) -> Form:

@@ -11,6 +11,7 @@ from fastfgm_kernels.lazy import cached_property
 from fastfgm_kernels.protocol import Backend
 from fastfgm_kernels.threads import slices
 
+from ..copulas.conditioning import Conditioning
 from ..copulas.rank_law import RankLaw
 
 CACHED_ROWS = 4000
@@ -33,6 +34,10 @@ class Contraction:
     def __init__(self, rank_law: RankLaw, rows: IntArray, repeats: IntArray, host: Backend) -> None:
         self.rank_law, self.rows, self.repeats, self.host = rank_law, rows, repeats, host
         self.order = rank_law.order
+
+    @cached_property
+    def conditioning(self) -> Conditioning:
+        return self.rank_law.conditioning(self.rows)
 
     @cached_property
     def form(self) -> Form:

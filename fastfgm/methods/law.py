@@ -16,7 +16,14 @@ from fastfgm_kernels.lazy import cached_property
 from ..copulas.rank_law import RankLaw
 from ..dispatch import Dispatcher
 from ..families.records import AtomList, Noise, SecondMoments
-from ..numerics.queries import Allocation, Estimate, Kind, TailMeasures, Weighed, Weighing
+from ..numerics.queries import (
+    Allocation,
+    DistortionRange,
+    DistortionShares,
+    Estimate,
+    Kind,
+    TailMeasures,
+)
 from ..numerics.tolerances import DEEPEST, LEAST_TOTAL
 from .book import Book
 from .contraction import Contraction
@@ -50,8 +57,6 @@ class Law(ABC):
     method: Method
     rtol: float
     """The relative error above which a query warns."""
-    remedy = "round-off or the memory limit allows no better"
-    """How such a warning ends."""
     round_off = 0.0
     """The relative error that any answer has."""
     span: float | None = None
@@ -98,7 +103,7 @@ class Law(ABC):
         """E[X_k | S = x], where `takes` holds. The error is infinite if they are lost in it."""
         out = Allocation(np.zeros((len(x), self.book.d)), np.zeros(len(x)))
         if (positive := x > 0).any():
-            shares, error = self.allocation(Kind.MASS, x[positive])
+            shares, error, _ = self.allocation(Kind.MASS, x[positive])
             totals = shares.sum(axis=1)
             is_known = (totals > LEAST_TOTAL) & (error < 1)
             parts = np.maximum(shares, 0) / np.where(is_known, totals, np.inf)[:, None]
@@ -107,12 +112,12 @@ class Law(ABC):
         return out
 
     @property
-    def can_weigh(self) -> bool:
+    def has_distortion_shares(self) -> bool:
         """Whether it has a quicker way to a price's shares than an `allocation` for each cell."""
         return False
 
-    def weighed(self, weighing: Weighing) -> Weighed:
-        """That way, where `can_weigh` holds."""
+    def distortion_shares(self, whole: DistortionRange) -> DistortionShares:
+        """That way, where `has_distortion_shares` holds."""
         raise NotImplementedError
 
     def atoms(self) -> AtomList | None:

@@ -16,7 +16,7 @@ from ..copulas.rank_law import RankLaw
 from ..dispatch import Dispatcher
 from ..errors import InputError, collected_warnings
 from ..families.records import AtomList, SecondMoments
-from ..numerics.queries import Allocation, Estimate, Kind, Weighed, Weighing
+from ..numerics.queries import Allocation, DistortionRange, DistortionShares, Estimate, Kind, Status
 from ..numerics.tolerances import SAME_AMOUNT, VANISHING
 from .book import Book
 from .discretization import moments
@@ -29,6 +29,12 @@ _MOST_STAGES = 16  # the last has floors a billion times as deep as the first
 _FLOOR_SHARE = 0.01  # of a query's tolerance, or of its method's own error if that is larger
 _ROUGH = 0.5  # the relative tolerance of a probability that only enters an error estimate
 _LEVER = 4.0  # in depths: about the mean distance under a floor, down to a tail index of 1.25
+
+
+class _Attempt(NamedTuple):
+    excess: FloatArray
+    """The error that the floors leave in each answer, over what is allowed."""
+    status: Status
 
 
 class _Stage(NamedTuple):
@@ -64,7 +70,8 @@ class _Stage(NamedTuple):
         if tails is not None:
             found = law.tail_shares(tails, raised.clip(0))
         elif (inside := raised >= law.support[0] if kind is Kind.ABOVE else raised > 0).any():
-            found.shares[inside], found.error[inside] = law.allocation(kind, raised[inside])
+            found.shares[inside], found.error[inside], status = law.allocation(kind, raised[inside])
+            found = found._replace(status=status)
         if kind is Kind.ABOVE and tails is None and not inside.all():
             found.shares[~inside] = law.means()[law.book.rows]
         chance = found.shares.sum(axis=1)
@@ -199,43 +206,41 @@ class SignedLaw(Law):
         found = law.standalone_tvars(level, var - floors.total)
         return None if found is None else found + floors.amounts
 
-    def _deepened(self, attempt: Callable[[_Stage, BoolArray], FloatArray], count: int) -> None:
-        """`attempt` answers the chosen queries, and gives the floors' error over that allowed."""
-        pending = np.ones(count, bool)
+    def _deepened(self, attempt: Callable[[_Stage, BoolArray], _Attempt], count: int) -> Status:
+        """`attempt` answers the chosen queries with one stage's floors."""
+        pending, worst = np.ones(count, bool), Status.MET
         for number in range(_MOST_STAGES):
             if pending.any():
-                stage = self._stage(number)
-                pending[pending] = attempt(stage, pending.copy()) > 1
-                self.remedy = stage.law.remedy
+                excess, status = attempt(self._stage(number), pending.copy())
+                pending[pending], worst = excess > 1, max(worst, status)
+        return worst
 
     def curve(self, kind: Kind, x: FloatArray, rtol: float, atol: Slack = 0.0) -> Estimate:
         out, slack = Estimate(np.zeros(len(x)), np.zeros(len(x))), np.broadcast_to(atol, x.shape)
 
-        def attempt(stage: _Stage, at: BoolArray) -> FloatArray:
-            value, error = stage.law.curve(kind, stage.raised(x[at]), rtol, slack[at])
+        def attempt(stage: _Stage, at: BoolArray) -> _Attempt:
+            value, error, status = stage.law.curve(kind, stage.raised(x[at]), rtol, slack[at])
             wanted = np.maximum(rtol * value, slack[at])
             allowed = np.maximum(_FLOOR_SHARE * np.maximum(wanted, error), VANISHING)
             lever = {Kind.EXCESS: stage.lever, Kind.DENSITY: 1 / self.unit}.get(kind, 1.0)
             doubt = lever * stage.doubt(x[at], allowed / lever)
             out.value[at], out.error[at] = value, error + doubt
-            return np.asarray(doubt / allowed)
+            return _Attempt(doubt / allowed, status)
 
-        self._deepened(attempt, len(x))
-        return out
+        return out._replace(status=self._deepened(attempt, len(x)))
 
     def quantile(self, side: Kind, p: FloatArray) -> Estimate:
         out = Estimate(np.zeros(len(p)), np.zeros(len(p)))
 
-        def attempt(stage: _Stage, at: BoolArray) -> FloatArray:
-            raised, error = stage.law.quantile(side, p[at])
+        def attempt(stage: _Stage, at: BoolArray) -> _Attempt:
+            raised, error, status = stage.law.quantile(side, p[at])
             value, allowed = stage.lowered(raised), _FLOOR_SHARE * self.rtol * p[at]
             doubt = stage.doubt(value, allowed)
             out.value[at] = value
             out.error[at] = error + doubt / p[at] * np.maximum(np.abs(value), self.unit)
-            return doubt / allowed
+            return _Attempt(doubt / allowed, status)
 
-        self._deepened(attempt, len(p))
-        return out
+        return out._replace(status=self._deepened(attempt, len(p)))
 
     def takes(self, x: FloatArray) -> BoolArray:
         stage = self._stage(0)
@@ -247,30 +252,28 @@ class SignedLaw(Law):
         return self._allocated(kind, x)[0]
 
     def conditional_means(self, x: FloatArray) -> Allocation:
-        (shares, error), chance = self._allocated(Kind.MASS, x)
+        (shares, error, status), chance = self._allocated(Kind.MASS, x)
         is_known = chance > VANISHING
         means = shares / np.where(is_known, chance, 1.0)[:, None]
-        return Allocation(means, np.where(is_known, error, math.inf))
+        return Allocation(means, np.where(is_known, error, math.inf), status)
 
     @property
-    def can_weigh(self) -> bool:
+    def has_distortion_shares(self) -> bool:
         """Only where no risk is cut at its floor, so that the floors just move the shares."""
         floors, law = self._stage(0)
-        return law.can_weigh and not floors.is_cut.any()
+        return law.has_distortion_shares and not floors.is_cut.any()
 
-    def weighed(self, weighing: Weighing) -> Weighed:
+    def distortion_shares(self, whole: DistortionRange) -> DistortionShares:
         stage = self._stage(0)
-        low, far, high = stage.raised(
-            np.array([weighing.low, weighing.far, weighing.high])
-        ).tolist()
-        found = stage.law.weighed(weighing._replace(low=low, far=far, high=high))
-        floors, self.remedy = stage.floors.amounts[self.book.rows], stage.law.remedy
+        low, far, high = stage.raised(np.array([whole.low, whole.far, whole.high])).tolist()
+        found = stage.law.distortion_shares(whole._replace(low=low, far=far, high=high))
+        floors = stage.floors.amounts[self.book.rows]
         return found._replace(shares=found.shares + found.chance * floors)
 
     def tail_shares(self, tail: FloatArray, var: FloatArray) -> Allocation:
-        (shares, error), chance = self._allocated(Kind.ABOVE, var, tail)
+        (shares, error, status), chance = self._allocated(Kind.ABOVE, var, tail)
         ratio = tail / chance  # two routes must agree on it
-        return Allocation(shares * ratio[:, None], np.maximum(error, np.abs(ratio - 1) / 2))
+        return Allocation(shares * ratio[:, None], np.maximum(error, np.abs(ratio - 1) / 2), status)
 
     def _allocated(
         self, kind: Kind, x: FloatArray, tails: FloatArray | None = None
@@ -280,8 +283,8 @@ class SignedLaw(Law):
         chances = np.zeros(len(x))
         is_density = kind is Kind.MASS and self.span is None and not self.book.is_discrete
 
-        def attempt(stage: _Stage, at: BoolArray) -> FloatArray:
-            (shares, error), chance = stage.shares(
+        def attempt(stage: _Stage, at: BoolArray) -> _Attempt:
+            (shares, error, status), chance = stage.shares(
                 kind, x[at], None if tails is None else tails[at]
             )
             out.shares[at] = shares + np.outer(chance, stage.floors.amounts[self.book.rows])
@@ -293,7 +296,6 @@ class SignedLaw(Law):
             with np.errstate(invalid="ignore", over="ignore"):
                 magnified = np.fmax(shares.sum(axis=1) / size, 1)
                 out.error[at] = error * magnified + lever * doubt / size
-            return np.asarray(doubt / allowed)
+            return _Attempt(doubt / allowed, status)
 
-        self._deepened(attempt, len(x))
-        return out, chances
+        return out._replace(status=self._deepened(attempt, len(x))), chances

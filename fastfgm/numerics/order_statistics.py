@@ -66,12 +66,17 @@ def rank_densities(below: FloatArray, above: FloatArray, order: int) -> FloatArr
     return np.exp(logs - special.betaln(r + 1, order - r))
 
 
-def rank_pmfs(masses: FloatArray, order: int) -> FloatArray:
-    """`rank_masses` of sorted atoms that hold all the mass (Section 6)."""
+def masses_on_each_side(masses: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """The mass strictly below and above each of (rows, m) sorted atoms, each from its own end."""
     below, above = np.zeros((2, *masses.shape))
     np.cumsum(masses[:, :-1], axis=1, out=below[:, 1:])
     above[:, :-1] = np.cumsum(masses[:, :0:-1], axis=1)[:, ::-1]
-    return rank_masses(masses, below, above, order)
+    return below, above
+
+
+def rank_pmfs(masses: FloatArray, order: int) -> FloatArray:
+    """`rank_masses` of sorted atoms that hold all the mass (Section 6)."""
+    return rank_masses(masses, *masses_on_each_side(masses), order)
 
 
 def rank_moments(

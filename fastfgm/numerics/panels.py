@@ -20,15 +20,17 @@ _FRACTIONS = (_PLACES + 1) / 2
 _COEFFICIENTS = np.linalg.inv(legendre.legvander(_PLACES, NODES + 1))
 _MIDDLE_AND_LAST = np.ascontiguousarray(_COEFFICIENTS[[NODES // 2, NODES // 2 + 1, -2, -1]].T)
 
-_JUST_BEFORE = 1 - 8e-15  # clear of the few roundings within which a risk sees an amount as an atom
-_ROUND_OFF = 1e-14  # what round-off alone puts in the last coefficients, relative to the values
-_SLOW_WAVE = 4.0  # the frequency × half-width under which only a panel's low moments matter
-_NARROW_RANGE = 1e3  # of a panel's values; within it, splitting cannot lessen their round-off
-_SEEN_SPREAD = 16.0  # over the frequency: about the sum's own spread, which a shift is judged by
-_END_SPLIT = 1 / 8  # a singularity at the end of the support is closed in on at this rate
-_NARROWEST = 1e-12  # relative width at which the nodes can hardly be told apart
-_MOST_ROUNDS = 400  # enough for _END_SPLIT to cross the range of double precision
-_MOST_SPLITS = 10_000  # for a row; a function that needs more is taken to be noisy
+_JUST_BEFORE = 1 - 8e-15  # It is clear of the few ulps within which an amount counts as an atom.
+_ROUND_OFF = 1e-14  # Round-off alone puts this part of the values in the last coefficients.
+_SLOW_WAVE = 4.0  # Under this frequency × half-width, only a panel's low moments matter.
+_NARROW_RANGE = 1e3  # If a panel's values span less, splitting it cannot lessen their round-off.
+_SEEN_SPREAD = (
+    16.0  # Over the frequency, this is about the sum's spread, which a shift is judged by.
+)
+_END_SPLIT = 1 / 8  # A singularity at the end of the support is closed in on at this rate.
+_NARROWEST = 1e-12  # At this relative width, the nodes can hardly be told apart.
+_MOST_ROUNDS = 400  # That is enough for _END_SPLIT to cross the range of double precision.
+_MOST_SPLITS = 10_000  # For a row. A function that needs more is taken to be noisy.
 
 
 def _by_parts() -> FloatArray:
@@ -84,14 +86,14 @@ class Tolerance:
 
     relative: float
     """The error allowed, relative to the function's least value on the panel."""
-    floor: float
-    """The least value that `relative` applies to."""
+    least_value: float
+    """`relative` applies down to this."""
     frequency: float
     """The fastest wave that the fit will be integrated against."""
     shift: float
     """On a panel too narrow for that wave to see, the integral's error relative to the row's."""
-    is_for_each: bool = False
-    """Whether each rank must keep its own digits, and not only those of the function."""
+    weights: FloatArray | None
+    """How the states' errors count in the function's, or None if each must keep its own digits."""
 
 
 class Fit(NamedTuple):
@@ -99,7 +101,7 @@ class Fit(NamedTuple):
 
     panels: Panels
     values: FloatArray
-    misses: FloatArray
+    misfits: FloatArray
     """For each row, the largest error of a panel that was left too rough."""
 
 
@@ -116,9 +118,9 @@ def _errors(values: FloatArray) -> tuple[FloatArray, FloatArray]:
     return last, last * decay * decay
 
 
-def _least(values: FloatArray, floor: float) -> FloatArray:
+def _least(values: FloatArray, least: float) -> FloatArray:
     """Of a monotone function on each panel."""
-    return np.maximum(np.minimum(values[..., 0], values[..., -1]), floor)
+    return np.maximum(np.minimum(values[..., 0], values[..., -1]), least)
 
 
 def fit(
@@ -126,30 +128,32 @@ def fit(
     panels: Panels,
     lows: FloatArray,
     tolerance: Tolerance,
-    by_rank: Callable[[FloatArray], FloatArray],
+    by_state: Callable[[IntArray, FloatArray], FloatArray],
 ) -> Fit:
-    """Split `panels` until the function is fitted under each rank.
+    """Split `panels` until the function is fitted in each hidden state.
 
     `function` takes (k,) row numbers and (k, m) amounts to a cdf or a survival function. `lows`
-    holds the lower end of each row's support. `by_rank` takes values to those of the ranks, on a
-    new first axis. They count by their mean error, as they do in the risk.
+    holds the lower end of each row's support. `by_state` takes such rows and their values to
+    those in each state, on a new first axis.
     """
     done: list[tuple[Panels, FloatArray]] = []
-    misses, splits = np.zeros(len(lows)), np.zeros(len(lows), np.int64)
+    misfits, splits = np.zeros(len(lows)), np.zeros(len(lows), np.int64)
     allowed_shift = None
     for rounds in range(_MOST_ROUNDS + 1):
         values, width = function(panels.rows, panels.nodes()), panels.right - panels.left
-        if allowed_shift is None:  # ∫ F (1 - F) is a spread that any row has
+        if allowed_shift is None:  # Any row has ∫ F (1 - F) as a measure of its spread.
             areas = (values * (1 - values))[:, 1:-1] @ GAUSS_WEIGHTS * (width / 2)
             spreads = np.bincount(panels.rows, areas, len(lows))
             allowed_shift = tolerance.shift * np.minimum(
                 spreads, _SEEN_SPREAD / tolerance.frequency
             )
-        ranked, least = by_rank(values), _least(values, tolerance.floor)
-        errors, integral_errors = _errors(ranked)
-        error, integral_error = errors.mean(axis=0), integral_errors.mean(axis=0)
-        if tolerance.is_for_each:
-            error = (errors * (least / _least(ranked, tolerance.floor))).max(axis=0)
+        in_states, least = by_state(panels.rows, values), _least(values, tolerance.least_value)
+        errors, integral_errors = _errors(in_states)
+        if tolerance.weights is None:
+            error = (errors * (least / _least(in_states, tolerance.least_value))).max(axis=0)
+            integral_error = integral_errors.mean(axis=0)
+        else:
+            error, integral_error = tolerance.weights @ errors, tolerance.weights @ integral_errors
         most = np.maximum(values[:, 0], values[:, -1])
         good = error <= tolerance.relative * least
         good |= (error <= _ROUND_OFF * most) & (most <= _NARROW_RANGE * least)
@@ -161,7 +165,7 @@ def fit(
             splits += np.bincount(panels.rows[~good], minlength=len(lows))
             given_up = ~good & ((splits[panels.rows] > _MOST_SPLITS) | (rounds == _MOST_ROUNDS))
             seen = error * np.minimum(width * tolerance.frequency, 1)
-            np.maximum.at(misses, panels.rows[given_up], seen[given_up])
+            np.maximum.at(misfits, panels.rows[given_up], seen[given_up])
             good |= given_up
         if good.all():
             done.append((panels, values))
@@ -174,7 +178,7 @@ def fit(
         middle = np.where(reached > 4 * width, width / 2, np.maximum(middle, _END_SPLIT * width))
         panels = panels.split(panels.left + middle)
     if len(done) == 1:
-        return Fit(*done[0], misses)
-    joined = Panels(*map(np.concatenate, zip(*(own for own, _ in done), strict=True)))
+        return Fit(*done[0], misfits)
+    joined = Panels(*map(np.concatenate, zip(*(part for part, _ in done), strict=True)))
     order = np.lexsort((joined.left, joined.rows))
-    return Fit(joined.take(order), np.concatenate([own for _, own in done])[order], misses)
+    return Fit(joined.take(order), np.concatenate([values for _, values in done])[order], misfits)

@@ -1,7 +1,7 @@
 """What can be asked of a distribution at an amount, and what an answer consists of."""
 
 from collections.abc import Callable
-from enum import StrEnum
+from enum import IntEnum, StrEnum
 from typing import NamedTuple
 
 from fastfgm_kernels.arrays import FloatArray
@@ -23,12 +23,40 @@ class Kind(StrEnum):
     SHORTFALL = "shortfall"
     """E[(x - S)+]. It is only a step on the way to the premium under a heavy tail."""
 
+    @property
+    def label(self) -> str:
+        """The name by which a user asks for it."""
+        names = {
+            "below": "cdf",
+            "above": "sf",
+            "mass": "pmf",
+            "density": "pdf",
+            "excess": "stop_loss",
+        }
+        return names.get(self.value, self.value)
+
+
+class Status(IntEnum):
+    """How the work on a value stands. Of two, the later says more about a missed tolerance."""
+
+    MET = 0
+    TRUNCATED = 1
+    """A longer series would make its error smaller."""
+    OUTSIDE = 2
+    """It lies outside the range of the series in hand."""
+    IRREDUCIBLE = 3
+    """The method can do no better. An exact method always says this."""
+    NOISY_TABLES = 4
+    OUT_OF_MEMORY = 5
+    OVER_BUDGET = 6
+
 
 class Estimate(NamedTuple):
     """Values, and an estimate of the absolute error of each."""
 
     value: FloatArray
     error: FloatArray
+    status: Status = Status.IRREDUCIBLE
 
 
 class Allocation(NamedTuple):
@@ -36,10 +64,11 @@ class Allocation(NamedTuple):
     """(amounts, d)"""
     error: FloatArray
     """(amounts,): relative to the total of the shares."""
+    status: Status = Status.IRREDUCIBLE
 
 
-class Weighing(NamedTuple):
-    """A range of sums, each to be weighed by a distortion's slope at its own tail probability."""
+class DistortionRange(NamedTuple):
+    """A range of sums, each to be weighted by a distortion's slope at its own tail probability."""
 
     low: float
     far: float
@@ -55,7 +84,7 @@ class Weighing(NamedTuple):
     """The error in a share that is good enough."""
 
 
-class Weighed(NamedTuple):
+class DistortionShares(NamedTuple):
     """E[X_k × (the weight of S less `first_slope`); S > low]."""
 
     shares: FloatArray
@@ -65,6 +94,7 @@ class Weighed(NamedTuple):
     first_slope: float
     error: float
     """Absolute, in any share."""
+    status: Status = Status.IRREDUCIBLE
 
 
 class TailMeasures(NamedTuple):

@@ -9,7 +9,8 @@ exp(-a L) P(S > x + L) + exp(a L) F(x - L). The result holds for a < 0 too, whic
 tail. Dividing by s² gives the stop-loss premium, and not dividing gives the density.
 
 The series is cut off by a smooth filter. That averages F over a short distance, so an atom or a
-kink does harm only near itself. The *band*, the difference from a coarser filter, shows the harm.
+kink does harm only near itself. The *filter gap*, which is the difference from a coarser
+filter, shows the truncation error.
 """
 
 import math
@@ -30,33 +31,35 @@ from .tolerances import EPSILON, SAME_AMOUNT
 
 # The filter is 1 up to a fifth of the last frequency, a half at _CUTOFF, and 1e-13 at the end.
 _CUTOFF, _SOFTNESS = 0.55, 0.085
-_COARSER = 0.7  # the coarser filter's last frequency, as a part of the finer one's
+_COARSER = 0.7  # The coarser filter's last frequency, as a part of the finer one's.
 
-BAND = _CUTOFF * _COARSER, _CUTOFF
-"""The part of the frequencies that the band watches. Both filters pass those under it."""
+FILTER_GAP = _CUTOFF * _COARSER, _CUTOFF
+"""The part of the frequencies in which the two filters differ. Both pass those under it."""
 
 FILTER_REACH = 110.0
 """Over the last frequency: the distance at which an atom's effect is down to 1e-7 of its mass."""
 
-BAND_TO_ERROR = 5.0
-"""At an atom the error is 4.4 times the band. Anywhere else it is less."""
+GAP_TO_ERROR = 5.0
+"""At an atom the error is 4.4 times the gap. Anywhere else it is less."""
 
-_BERNOULLI = 1 / 30240, -1 / 720, 1 / 12, 1  # of (z / 2) coth(z / 2), in powers of z²
-_SHORT_STEP = 0.05  # the z under which those four terms are right to round-off
-_KINDS_KEPT = 4  # a quantile reads a tail and a density, each perhaps at a kink
-_GRIDS_KEPT = 6  # a price reads two kinds with their bands, and a density; 32 bytes a term each
-_LONG_SERIES = 1024  # terms; a shorter one is summed at thousands of amounts in a millisecond
-_WORTH_A_GRID = 400  # amounts, at which summing each term has cost as much as a grid does
+_BERNOULLI = 1 / 30240, -1 / 720, 1 / 12, 1  # Of (z / 2) coth(z / 2), in powers of z².
+_SHORT_STEP = 0.05  # For a smaller z, those four terms are right to round-off.
+_KINDS_KEPT = 4  # A quantile reads a tail and a density, each perhaps at a kink.
+_GRIDS_KEPT = (
+    6  # A price reads a density, and two kinds with their gaps. Each takes 32 bytes a term.
+)
+_LONG_SERIES = 1024  # With fewer terms, thousands of amounts are summed in a millisecond.
+_WORTH_A_GRID = 400  # At so many amounts, summing each term has cost as much as a non-uniform FFT.
 
-_LARGEST_EXPONENT = 700.0  # exp() of it is still finite
+_LARGEST_EXPONENT = 700.0  # Its exp() is still finite.
 # These take 3 MiB in all. A longer filter costs little beside its series.
 _KEPT_FILTERS, _LONGEST_KEPT = 24, 4096
-_EXPONENT_DIGITS = 12  # so that contours which differ by round-off share a filter
-_LARGEST_ULPS = 8  # what the round-off of the largest term leaves in each of the others
+_EXPONENT_DIGITS = 12  # Contours that differ by round-off then share a filter.
+_LARGEST_ULPS = 8  # The round-off of the largest term leaves so many in each of the others.
 
 
 _Curve: TypeAlias = tuple[Kind, bool, bool]
-"""What is read, whether at a kink, and whether its band is."""
+"""What is read, whether at a kink, and whether its gap is."""
 
 
 @dataclass(frozen=True)
@@ -76,8 +79,8 @@ class Contour:
     def offset(self, kind: Kind, x: FloatArray, mass: float = 1.0, mean: float = 0.0) -> FloatArray:
         """What the other periods add, for a measure of that mass and first moment, negated."""
         exponent = min(max(self.damping * self.period, -_LARGEST_EXPONENT), _LARGEST_EXPONENT)
-        later = 1 / math.expm1(exponent)  # the sum of exp(-a n L) over n > 0
-        from_here = -1 / math.expm1(-exponent)  # likewise over n ≥ 0
+        later = 1 / math.expm1(exponent)  # This is the sum of exp(-a n L) over n > 0.
+        from_here = -1 / math.expm1(-exponent)  # This is the same over n ≥ 0.
         if kind is Kind.EXCESS:
             return (mean - mass * x) * from_here - mass * self.period * later * from_here
         constant = -later if kind is Kind.BELOW else from_here if kind is Kind.ABOVE else 0.0
@@ -123,7 +126,7 @@ _recent_filters = lru_cache(maxsize=_KEPT_FILTERS)(_make_filters)
 
 
 def filters(terms: int, contour: Contour, at_kink: bool = False) -> ComplexArray:
-    """(2, terms): the filter and the band, times 2 for the conjugate terms that are left out.
+    """(2, terms): the filter and the gap, times 2 for the conjugate terms that are left out.
 
     Right at a kink of F the error goes as 1 / terms. `at_kink` takes that out by Richardson's rule.
     """
@@ -136,7 +139,7 @@ def _summing(s: ComplexArray, span: float | None) -> ComplexArray:
     if span is None:
         return 1 / s
     z = s * span
-    if abs(z[-1]) < _SHORT_STEP:  # the series takes a third of the time
+    if abs(z[-1]) < _SHORT_STEP:  # The power series takes a third of the time.
         return np.asarray(span / 2 + np.polyval(_BERNOULLI, z * z) / s, complex)
     return np.asarray(span / -np.expm1(-z), complex)
 
@@ -156,7 +159,7 @@ class Reading(NamedTuple):
     """A series at some amounts, before `Contour.offset` is added."""
 
     value: FloatArray
-    band: ComplexArray
+    gap: ComplexArray
     """Its modulus is the envelope of the difference between two filters."""
 
 
@@ -242,7 +245,7 @@ class Series:
         cells = self.lattice.cells(x)
         whole = np.floor(cells)
         at = self.lattice.origin + whole * self.lattice.span
-        if kind is Kind.EXCESS:  # it is straight between two points
+        if kind is Kind.EXCESS:  # It is straight between two points.
             return [(at, 1 - (cells - whole)), (at + self.lattice.span, cells - whole)]
         return [(at, 1.0 * (cells == whole) if kind is Kind.MASS else 1.0)]
 
@@ -250,48 +253,46 @@ class Series:
         return np.exp(np.minimum(self.contour.damping * (x - self.origin), _LARGEST_EXPONENT))
 
     def read(
-        self, kind: Kind, x: FloatArray, with_band: bool = True, at_kink: bool = False
+        self, kind: Kind, x: FloatArray, with_gap: bool = True, at_kink: bool = False
     ) -> Reading:
         sums = np.zeros((2, len(x)), complex)
-        count = 1 + (with_band and not self.is_exact)
+        count = 1 + (with_gap and not self.is_exact)
         for at, weight in self._stencil(kind, x):
             turns = (at - self.origin) / self.contour.period
-            found = self._sums((kind, at_kink, count > 1), turns)
-            sums[:count] += found * (weight * self.undamping(at))
+            at_turns = self._sums((kind, at_kink, count > 1), turns)
+            sums[:count] += at_turns * (weight * self.undamping(at))
         return Reading(sums[0].real, sums[1])
 
     def _sums(self, curve: _Curve, turns: FloatArray) -> ComplexArray:
-        """The value and perhaps the band: term by term, until a grid would have been quicker."""
-        kind, at_kink, with_band = curve
+        """The value and perhaps the gap: term by term, until a grid would have been quicker."""
+        kind, at_kink, with_gap = curve
         self._amounts_read[curve] += len(turns)
         amounts = self._amounts_read[curve] if self._keeps_grids else len(turns)
         if amounts < _WORTH_A_GRID or len(self) < _LONG_SERIES or self.transform.ndim > 1:
             terms, measures = self._prepare(kind, at_kink), self._measure_of(len(turns))
-            return fourier_sums(terms, 1 + with_band, measures, turns)
-        wanted = [(kind, at_kink, is_band) for is_band in (False, True)[: 1 + with_band]]
-        return np.stack([self._grid(own).at(turns) for own in wanted])
+            return fourier_sums(terms, 1 + with_gap, measures, turns)
+        wanted = [(kind, at_kink, is_gap) for is_gap in (False, True)[: 1 + with_gap]]
+        return np.stack([self._grid(one).at(turns) for one in wanted])
 
     def _grid(self, curve: _Curve) -> GriddedSeries:
         if (grid := self._grids.get(curve)) is None:
             if len(self._grids) == _GRIDS_KEPT:
                 self._amounts_read.clear()
                 self._grids.clear()
-            kind, at_kink, is_band = curve
-            real, imaginary = self._prepare(kind, at_kink)[0, int(is_band)]
-            make = GriddedSeries.of_band if is_band else GriddedSeries.real_part
+            kind, at_kink, is_gap = curve
+            real, imaginary = self._prepare(kind, at_kink)[0, int(is_gap)]
+            make = GriddedSeries.of_band if is_gap else GriddedSeries.real_part
             grid = make(real + 1j * imaginary)
             if self._keeps_grids:
                 self._grids[curve] = grid
         return grid
 
-    def round_off(self, kind: Kind, x: FloatArray, growth: float, largest: float) -> FloatArray:
-        """The error if each term is off by `growth` ulps of itself, and a few of the `largest`."""
+    def round_off(self, kind: Kind, x: FloatArray, ulps: float, largest: float) -> FloatArray:
+        """The error if each term is off by that many ulps of itself, and a few of the `largest`."""
         if kind not in self._noise:
             self._prepare(kind, False)
         of_each, of_largest = self._noise[kind]
-        return (
-            EPSILON * (growth * of_each + _LARGEST_ULPS * largest * of_largest) * self.undamping(x)
-        )
+        return EPSILON * (ulps * of_each + _LARGEST_ULPS * largest * of_largest) * self.undamping(x)
 
     def summed_functional(self, kind: Kind, x: FloatArray, weights: FloatArray) -> ComplexArray:
         """(2, terms): the sum of the `functional`s at very many amounts, with those weights."""
@@ -302,7 +303,7 @@ class Series:
         return self._weights(kind, at_kink=False) * waves
 
     def functional(self, kind: Kind, x: FloatArray, at_kink: bool = False) -> ComplexArray:
-        """(2, len(x), terms): what to multiply any transform by, for the value and for the band."""
+        """(2, len(x), terms): what to multiply any transform by, for the value and for the gap."""
         j, waves = np.arange(len(self)), np.zeros((len(x), len(self)), complex)
         for at, weight in self._stencil(kind, x):
             turns = np.outer((at - self.origin) / self.contour.period, j)

@@ -28,7 +28,7 @@ def conditional_means(queries: Queries, x: FloatArray) -> FloatArray:
             f"the sum cannot take the value {x[impossible][0]:.12g}, so nothing can be "
             f"conditioned on it; choose {choice} from {low:.12g} to {high:.12g}"
         )
-    means, error = law.conditional_means(x)
+    means, error, _ = law.conditional_means(x)
     if (lost := ~(error <= max(law.target, _CONDITIONAL_RTOL))).any():
         raise _too_unlikely(x[lost][0])
     return means
@@ -46,11 +46,11 @@ def _least_share(queries: Queries) -> float:
 
 
 def _checked(queries: Queries, name: str, kind: Kind, x: FloatArray) -> FloatArray:
-    shares, error = queries.law.allocation(kind, x)
+    shares, error, status = queries.law.allocation(kind, x)
     shares = np.where(error[:, None] < 1, np.maximum(shares, _least_share(queries)), 0.0)
     totals = np.where(shares < math.inf, np.abs(shares), 0).sum(axis=1)
     off = np.where(error < 1, error.clip(0, 1) * totals, _LOST_IN_ROUND_OFF * np.abs(x))
-    queries.warn_of_misses(f"the total of {name}", x, Estimate(totals, off))
+    queries.warn_of_misses(f"the total of {name}", x, Estimate(totals, off, status))
     return shares
 
 
@@ -98,9 +98,9 @@ def tvar_allocation(queries: Queries, level: FloatArray) -> FloatArray:
 def _scaled_shares(
     queries: Queries, level: FloatArray, var: FloatArray, tvar: FloatArray
 ) -> FloatArray:
-    shares, error = queries.law.tail_shares(1 - level, var)
+    shares, error, status = queries.law.tail_shares(1 - level, var)
     shares = np.maximum(shares, _least_share(queries)) / (1 - level[:, None])
-    return reconciled(queries, "tvar_allocation", level, Allocation(shares, error), tvar)
+    return reconciled(queries, "tvar_allocation", level, Allocation(shares, error, status), tvar)
 
 
 def reconciled(
@@ -113,5 +113,5 @@ def reconciled(
     shares[usable] += left[:, None] * (weights / weights.sum(axis=1, keepdims=True).clip(TINY))
     error[usable] = np.maximum(error[usable], np.abs(left) / sizes[usable] / 2)
     sizes = np.where(usable, sizes, 1.0)
-    queries.warn_of_misses(f"the total of {name}", at, Estimate(sizes, error * sizes))
+    queries.warn_of_misses(f"the total of {name}", at, Estimate(sizes, error * sizes, found.status))
     return shares

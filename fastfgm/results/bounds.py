@@ -37,7 +37,7 @@ class Bounds:
         def bound(queries: Queries, at: FloatArray, sign: int) -> Values:
             value = queries.curve(kind, at, atol=np.inf)
             if (finite := np.isfinite(at) & np.isfinite(value)).any():
-                middle, error = queries.law.curve(kind, at[finite], queries.law.rtol)
+                middle, error, _ = queries.law.curve(kind, at[finite], queries.law.rtol)
                 value[finite] = middle + sign * _ERROR_SAFETY * error
             return checks.shaped(value.clip(0, np.inf if kind is Kind.EXCESS else 1), given)
 

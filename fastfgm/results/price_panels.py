@@ -15,7 +15,7 @@ import numpy as np
 from fastfgm_kernels.arrays import TINY, BoolArray, FloatArray
 from fastfgm_kernels.lazy import cached_property
 
-from ..numerics.queries import Estimate, Kind
+from ..numerics.queries import Estimate, Kind, Status
 from ..numerics.roots import next_distance
 from ..numerics.tolerances import HUGE_ROOT, SAME_LOSS
 from .distortion import CheckedDistortion
@@ -53,6 +53,7 @@ class PriceRule(NamedTuple):
     """About each term's total."""
     tails: FloatArray
     """P(S > amounts)"""
+    status: Status = Status.IRREDUCIBLE
 
 
 class _Tail(NamedTuple):
@@ -88,7 +89,7 @@ class FirstPanels:
         self, kind: Kind, x: float, atol: float = 0.0, closely: bool = False
     ) -> tuple[float, float]:
         rtol = PART * self.law.rtol if closely else ROUGH
-        (value,), (error,) = self.law.curve(kind, np.array([x]), rtol, atol)
+        (value,), (error,), _ = self.law.curve(kind, np.array([x]), rtol, atol)
         return float(value), float(error)
 
     def faint(self, x: FloatArray) -> FloatArray:
@@ -191,12 +192,17 @@ class Panels:
             self._values[:, ~is_new] = earlier._values[:, near[~is_new]]
             x[~is_new] = earlier.x[near[~is_new]]
         widths = np.append(np.repeat(self.widths, FINEST), self.widths[-1])
-        self._values[:, is_new] = self._asked(x[is_new], widths[is_new], is_jumpy)
-        self.above, self.excess = Estimate(*self._values[:2]), Estimate(*self._values[2:])
+        above, excess = self._asked(x[is_new], widths[is_new], is_jumpy)
+        self._values[:, is_new] = above.value, above.error, excess.value, excess.error
+        status = max(above.status, excess.status, earlier.above.status if earlier else Status.MET)
+        self.above: Estimate = Estimate(self._values[0], self._values[1], status)
+        self.excess = Estimate(self._values[2], self._values[3], status)
         self.weights = _romberg(self.widths, law.span or 0.0, slice(None))
         self.parts, self.slopes, self.integral = self._cells(self.above.value)
 
-    def _asked(self, x: FloatArray, widths: FloatArray, is_jumpy: bool) -> FloatArray:
+    def _asked(
+        self, x: FloatArray, widths: FloatArray, is_jumpy: bool
+    ) -> tuple[Estimate, Estimate]:
         """Probabilities and premiums, each only as closely as its part in the price needs."""
         over, law, rtol = self.over, self.over.law, PART * self.over.law.rtol
         faint, slack = over.faint(x), over.allowed / math.sqrt(len(self.widths))
@@ -204,9 +210,7 @@ class Panels:
         heights = over.g(rough)
         excess = law.curve(Kind.EXCESS, x, rtol, slack * rough / heights.clip(TINY))
         loose = 0.0 if is_jumpy else np.sqrt(PART * slack / (heights * widths).clip(slack))
-        return np.array(
-            [*law.curve(Kind.ABOVE, x, rtol, np.maximum(loose * rough, faint)), *excess]
-        )
+        return law.curve(Kind.ABOVE, x, rtol, np.maximum(loose * rough, faint)), excess
 
     @cached_property
     def _at_jump(self) -> BoolArray:
@@ -253,12 +257,12 @@ class Panels:
 
     @cached_property
     def error_of_tails(self) -> float:
-        above, error = self.above
+        above, error, _ = self.above
         return abs(self._cells(np.minimum(above + error, 1))[2] - self.integral)
 
     @cached_property
     def rule(self) -> PriceRule:
-        over, x, (above, _), (excess, excess_error) = self.over, self.x, self.above, self.excess
+        over, x, above, (excess, excess_error, _) = self.over, self.x, self.above.value, self.excess
         # All that lies under the first panel is one more cell, and so is all above the last.
         first_slope, under = float(over.g.chords(np.ones(1), above[:1])[0]), 0.0
         if x[0] > over.law.support[0]:
@@ -278,7 +282,7 @@ class Panels:
         sizes = np.abs(weights) * (np.abs(excess + x * above) + over.law.unit * above)
         noise = over.law.noise.relative * abs(price) + self._error_of_noise()
         error = self.errors.sum() + self.error_of_tails + of_premiums + over.tail.error + noise
-        return PriceRule(price, error, x, weights, first_slope, sizes, above)
+        return PriceRule(price, error, x, weights, first_slope, sizes, above, self.above.status)
 
     def _error_of_noise(self) -> float:
         above, g = self.above.value[1:], self.over.g

@@ -9,7 +9,7 @@ from fastfgm_kernels.threads import slices
 from ..errors import InputError, LimitError
 from ..families.records import AtomList
 from ..methods.law import Law, Method
-from ..numerics.queries import Allocation, Estimate, Kind, Weighing
+from ..numerics.queries import Allocation, DistortionRange, Estimate, Kind, Status
 from .allocations import reconciled
 from .distortion import CheckedDistortion
 from .price_panels import FINEST, PART, ROUGH, FirstPanels, Panels, PriceRule
@@ -78,7 +78,7 @@ def _infinite_price(law: Law, g: CheckedDistortion) -> float | None:
 
 def _checked_rule(queries: Queries, g: CheckedDistortion, most_work: float) -> PriceRule:
     rule, law = _rule(queries, g, most_work), queries.law
-    found = Estimate(np.array([rule.price]), np.array([rule.error]))
+    found = Estimate(np.array([rule.price]), np.array([rule.error]), rule.status)
     queries.warn_of_misses("distorted_mean", None, found, law.rtol * law.unit)
     return rule
 
@@ -89,7 +89,7 @@ def distorted_mean(queries: Queries, g: CheckedDistortion) -> float:
 
 def _term_by_term(law: Law, rule: PriceRule, allowed: float) -> Estimate:
     """Σ weights × E[X_k; S > amounts]. The terms' errors are unrelated, and share `allowed`."""
-    (low, high), error = law.support, 0.0
+    (low, high), error, status = law.support, 0.0, Status.MET
     shares = rule.weights[rule.amounts < low].sum() * law.means()[law.book.rows]
     each = allowed / math.sqrt(np.count_nonzero(rule.sizes) or 1)
     digits = np.ceil(np.log10((rule.sizes / each).clip(TINY)))
@@ -101,7 +101,8 @@ def _term_by_term(law: Law, rule: PriceRule, allowed: float) -> Estimate:
             found = loose.allocation(Kind.ABOVE, rule.amounts[at])
             shares = shares + rule.weights[at] @ found.shares
             error = math.hypot(error, *(rule.sizes[at] * found.error.clip(0, 1)))
-    return Estimate(shares, np.array(error))
+            status = max(status, found.status)
+    return Estimate(shares, np.array(error), status)
 
 
 def _clear_edge(rule: PriceRule, is_allowed: BoolArray) -> int:
@@ -122,7 +123,7 @@ def _shares(law: Law, g: CheckedDistortion, rule: PriceRule, size: float) -> Est
     body = last = _clear_edge(rule, rule.tails >= _BODY_TAIL)
     if len(felt := np.flatnonzero(rule.sizes > allowed)) and felt[-1] - body > _MOST_FAR_TERMS:
         last = _clear_edge(rule, np.arange(len(rule.amounts)) < felt[-1] + FINEST)
-    if not (body and law.can_weigh):
+    if not (body and law.has_distortion_shares):
         return _term_by_term(law, rule, allowed)
     # The far tail comes first, since the body may lengthen the series that it would use.
     is_far, is_first = np.arange(len(rule.amounts)) > last, np.arange(len(rule.amounts)) == 0
@@ -131,11 +132,14 @@ def _shares(law: Law, g: CheckedDistortion, rule: PriceRule, size: float) -> Est
     low, middle, high = rule.amounts[[0, body, last]].tolist()
     last_slope = rule.of_means + rule.weights[~is_far].sum()
     in_body = _BODY_PART * law.rtol * size
-    weighed = law.weighed(Weighing(low, middle, high, g.chords, rule.tails[0], last_slope, in_body))
-    step = (weighed.first_slope - rule.of_means) * is_first
+    in_range = law.distortion_shares(
+        DistortionRange(low, middle, high, g.chords, rule.tails[0], last_slope, in_body)
+    )
+    step = (in_range.first_slope - rule.of_means) * is_first
     of_step = _term_by_term(law, rule._replace(weights=step, sizes=np.abs(step) * size), allowed)
-    error = math.hypot(of_far.error, weighed.error, of_step.error)
-    return Estimate(of_far.value + weighed.shares + of_step.value, np.array(error))
+    error = math.hypot(of_far.error, in_range.error, of_step.error)
+    status = max(of_far.status, in_range.status, of_step.status)
+    return Estimate(of_far.value + in_range.shares + of_step.value, np.array(error), status)
 
 
 def distortion_allocation(queries: Queries, g: CheckedDistortion) -> FloatArray:
@@ -145,11 +149,13 @@ def distortion_allocation(queries: Queries, g: CheckedDistortion) -> FloatArray:
             "the price is infinite, so it has no shares; "
             "use a milder distortion, or cap the heavy risks with a Layer"
         )
-    rule = _checked_rule(queries, g, _MOST_WORK if law.can_weigh else _MOST_SHARING / law.book.d)
+    rule = _checked_rule(
+        queries, g, _MOST_WORK if law.has_distortion_shares else _MOST_SHARING / law.book.d
+    )
     size = max(abs(rule.price), law.unit, TINY)
-    shares, error = _shares(law, g, rule, size)
+    shares, error, status = _shares(law, g, rule, size)
     shares = shares + rule.of_means * law.means()[law.book.rows]
-    whole = Allocation(shares[None], error[None] / size)
+    whole = Allocation(shares[None], error[None] / size, status)
     return np.asarray(
         reconciled(queries, "distortion_allocation", None, whole, np.array([rule.price]))[0]
     )

@@ -10,29 +10,34 @@ from fastfgm_kernels.arrays import TINY, BoolArray, FloatArray
 from ..errors import AccuracyWarning, warn
 from ..methods.law import Law, Slack
 from ..methods.moments.sum_moments import sum_variance
-from ..numerics.queries import Estimate, Kind, TailMeasures
+from ..numerics.queries import Estimate, Kind, Status, TailMeasures
 from ..numerics.tolerances import VANISHING
 
-_NAMES = {
-    Kind.MASS: "pmf",
-    Kind.DENSITY: "pdf",
-    Kind.BELOW: "cdf",
-    Kind.ABOVE: "sf",
-    Kind.EXCESS: "stop_loss",
-}
-_UNREPORTED = 10 * VANISHING  # no method pursues a smaller error
-_TABLES_REMEDY = (
+_UNREPORTED = 10 * VANISHING  # No method pursues a smaller error.
+_MOST_RECALLED = 8  # That is a VaR and a TVaR for each of a few sets of levels.
+
+_USUAL_REMEDY = "round-off or the memory limit allows no better"
+_REMEDY_FOR_TOTALS = (
     "a Sum among the risks is tabulated no closer, as it has many steps or this is far out"
 )
-_MOST_RECALLED = 8  # a VaR and a TVaR for each of a few sets of levels
+_REMEDIES = {
+    Status.OVER_BUDGET: (
+        "that is what the work budget buys; raise effort (--effort), which multiplies it"
+    ),
+    Status.OUT_OF_MEMORY: (
+        "that is what the memory limit allows; raise memory_limit (--memory-limit)"
+    ),
+    Status.NOISY_TABLES: (
+        "a compound risk with so many separate amounts cannot be tabulated more finely"
+    ),
+}
+_ON_A_LATTICE = ". A span (--span) gives the exact sum of the rounded amounts, and is far quicker"
 
 
 class _Recalled(NamedTuple):
     estimate: Estimate
     worst: float
     """Its largest relative error."""
-    remedy: str
-    """How a warning about it ends, whatever has been asked since."""
 
 
 class Queries:
@@ -52,24 +57,25 @@ class Queries:
             self._variance = sum_variance(self.law.contraction, self.law.second_moments())
         return self._variance
 
+    def _remedy(self, status: Status) -> str:
+        if status not in _REMEDIES:
+            return _REMEDY_FOR_TOTALS if any(self.law.noise) else _USUAL_REMEDY
+        return _REMEDIES[status] + (_ON_A_LATTICE if self.law.book.is_discrete else "")
+
     def warn_of_misses(
-        self, name: str, at: FloatArray | None, found: Estimate, atol: Slack = 0.0, remedy: str = ""
+        self, name: str, at: FloatArray | None, found: Estimate, atol: Slack = 0.0
     ) -> None:
-        """The `remedy` is by default that of the law's last query."""
-        (value, error), rtol = found, self.law.rtol
+        (value, error, status), rtol = found, self.law.rtol
         missed = ~(error <= np.maximum(rtol * np.abs(value), atol))
         if not missed.any():
             return
         i = np.flatnonzero(missed)[0]
         others = f" (and at {missed.sum() - 1} more points)" if missed.sum() > 1 else ""
         reached = f", {error[i] / abs(value[i]):.1g} of the value" if value[i] else ""
-        remedy = remedy or self.law.remedy
-        if any(self.law.noise) and remedy == Law.remedy:
-            remedy = _TABLES_REMEDY
         query = name if at is None else f"{name}({at[i]:.12g})"
         warn(
             f"{query} = {value[i]:.9g} may be off by {error[i]:.1g}{reached}, "
-            f"which misses the tolerance of {rtol:g}{others}; {remedy}",
+            f"which misses the tolerance of {rtol:g}{others}; {self._remedy(status)}",
             AccuracyWarning,
         )
 
@@ -78,9 +84,7 @@ class Queries:
         relative, absolute = self.law.noise
         if not (relative or absolute):
             return found
-        return Estimate(
-            found.value, found.error + relative * np.abs(found.value) + absolute * scale
-        )
+        return found._replace(error=found.error + relative * np.abs(found.value) + absolute * scale)
 
     def beyond_extent(self, x: FloatArray) -> tuple[BoolArray, BoolArray]:
         """Which amounts lie under all of the sum's mass, and which over it."""
@@ -104,7 +108,7 @@ class Queries:
             )
             out[inside] = found.value
             slack = np.maximum(atol, _UNREPORTED * (1 + abs(mean) + self.law.unit))
-            self.warn_of_misses(_NAMES[kind], x[inside], found, slack)
+            self.warn_of_misses(kind.label, x[inside], found, slack)
         if kind in (Kind.BELOW, Kind.ABOVE):  # values from different transforms must not cross
             order = np.argsort(x if kind is Kind.BELOW else -x)
             out[order] = np.maximum.accumulate(out[order]).clip(0, 1)
@@ -114,21 +118,22 @@ class Queries:
         """A VaR is wanted again for its TVaR, and both for the shares, so the last few are kept."""
         key = name, at.tobytes()
         if (found := self._recent.get(key)) is None:
-            value, error = estimate = compute()
+            value, error, _ = estimate = compute()
             size = np.maximum(np.abs(value), self.law.unit)
             ratios = (error / np.maximum(size, TINY))[(size > 0) & (size < math.inf)]
-            found = _Recalled(estimate, float(ratios.max(initial=0)), self.law.remedy)
+            found = _Recalled(estimate, float(ratios.max(initial=0)))
             self._recent = {**dict(list(self._recent.items())[1 - _MOST_RECALLED :]), key: found}
         self.worst = max(self.worst, found.worst)
         if found.worst > self.law.rtol or not found.estimate.value.all():
             atol = self.law.rtol * self.law.unit
-            self.warn_of_misses(name, at, found.estimate, atol, found.remedy)
+            self.warn_of_misses(name, at, found.estimate, atol)
         return found.estimate.value.copy()
 
     def _quantiles(self, q: FloatArray, is_left: BoolArray) -> Estimate:
         """Each level is solved from its nearer tail."""
         tail = np.minimum(q, 1 - q)
         value, error = np.where(is_left, *self.law.support), np.zeros(len(q))
+        status = Status.MET
         for side, chosen in (
             (Kind.BELOW, is_left & (tail > 0)),
             (Kind.ABOVE, ~is_left & (tail > 0)),
@@ -136,8 +141,9 @@ class Queries:
             if chosen.any():
                 found = self.law.quantile(side, tail[chosen])
                 scale = np.maximum(np.abs(found.value), self.law.unit) / tail[chosen]
-                value[chosen], error[chosen] = self._with_noise(found, scale)
-        return Estimate(value, error)
+                value[chosen], error[chosen], _ = self._with_noise(found, scale)
+                status = max(status, found.status)
+        return Estimate(value, error, status)
 
     def _first_look(self, level: FloatArray) -> TailMeasures | None:
         key, found = self._looked
@@ -179,4 +185,5 @@ class Queries:
             excess = law.curve(Kind.EXCESS, var, rtol, law.target * size * tail)
             value[inner] = np.minimum(var + np.maximum(excess.value, 0) / tail, law.support[1])
             error[inner] = self._with_noise(excess, size).error / tail
+            return Estimate(value, error, excess.status)
         return Estimate(value, error)

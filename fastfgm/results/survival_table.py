@@ -124,14 +124,14 @@ class _Tail:
             x = self.median - np.maximum(distances, _NARROWEST * self.step)
         x = np.maximum(x, self.law.support[0]).ravel()
         found = self.law.curve(self.kind, x, rtol, _UNDER_LAST * self.last)
-        return Estimate(*(own.reshape(distances.shape) for own in found))
+        return Estimate(found.value.reshape(distances.shape), found.error.reshape(distances.shape))
 
     def first_edges(self) -> tuple[FloatArray, float]:
         """They grow until the tail is spent. Also gives the power at which it then falls."""
         edges, tails = [0.0], [0.5]
         while edges[-1] < min(self.end, HUGE_ROOT) and tails[-1] > self.last:
             edges.append(min(max(next_distance(edges, tails, self.last / 2), self.step), self.end))
-            (tail,), (error,) = self.values(np.array(edges[-1:]), self.law.rtol)
+            (tail,), (error,), _ = self.values(np.array(edges[-1:]), self.law.rtol)
             tails.append(tail if tail > _RELIABLE * error else 0.0)
         if edges[-1] >= self.end or not tails[-1]:
             return np.array(edges), math.inf
@@ -143,7 +143,9 @@ class _Tail:
 
     def fit(self, left: FloatArray, right: FloatArray, rtol: float) -> tuple[_Panels, BoolArray]:
         """Those panels, and whether each is too rough."""
-        found, errors = self.values(left[:, None] + np.outer(right - left, (_PLACES + 1) / 2), rtol)
+        found, errors, _ = self.values(
+            left[:, None] + np.outer(right - left, (_PLACES + 1) / 2), rtol
+        )
         series = found @ _TO_SERIES
         roughness = np.abs(series[:, -2:]).sum(axis=1)
         noise = _ERROR_ROOM * np.maximum(errors.max(axis=1), _UNDER_LAST * self.last)

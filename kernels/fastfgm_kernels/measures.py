@@ -31,8 +31,8 @@ GRIDDED_POINTS = 256
 GRIDDED_PANELS = 192
 """Nor for a row of more panels than this, since most of them are then narrow."""
 
-GRIDDED_RANKS = 4
-"""That holds up to this many ranks. With more, each point has mass under only a few of them."""
+GRIDDED_STATES = 4
+"""That holds up to this many states. With more, each point has mass under only a few of them."""
 
 TO_LEGENDRE: FloatArray = np.ascontiguousarray(
     (legendre.legvander(GAUSS_NODES, NODES - 1) * (np.arange(NODES) + 0.5)).T
@@ -49,22 +49,22 @@ END_DERIVATIVES: FloatArray = np.array(
 
 
 class Measures(NamedTuple):
-    """For each of n rows, one measure a rank. The ranks of a row share their points and panels.
+    """For each of n rows, one measure for each hidden state, on the same points and panels.
 
     Row i owns points point_starts[i] to point_starts[i + 1] - 1, and likewise its panels.
     """
 
     totals: FloatArray
-    """(ranks, n): each measure's exact mass. What its weights lack of it is put at its centre."""
+    """(states, n): each measure's exact mass. What its weights lack of it is put at its centre."""
     point_starts: IntArray
     points: FloatArray
     point_masses: FloatArray
-    """(ranks, points)"""
+    """(states, points)"""
     panel_starts: IntArray
     panel_middles: FloatArray
     panel_radii: FloatArray
     panel_masses: FloatArray
-    """(ranks, panels, NODES)"""
+    """(states, panels, NODES)"""
 
     @classmethod
     def of_points(
@@ -112,7 +112,7 @@ class Measures(NamedTuple):
         return len(self.point_starts) - 1
 
     @property
-    def ranks(self) -> int:
+    def states(self) -> int:
         return len(self.totals)
 
     @property
@@ -123,7 +123,7 @@ class Measures(NamedTuple):
     def is_gridded(self) -> bool:
         """Whether its rows are so long, on average, that the CPU takes them by FFTs."""
         share = len(self.points) / GRIDDED_POINTS + len(self.panel_radii) / GRIDDED_PANELS
-        return share >= self.rows and self.ranks <= GRIDDED_RANKS
+        return share >= self.rows and self.states <= GRIDDED_STATES
 
     @property
     def terms(self) -> int:
@@ -164,3 +164,8 @@ class Placement(NamedTuple):
     """Taken from each result before any rounding, so that φ - 1 keeps its digits near s = 0."""
     negligible: float = 0.0
     """Terms of a smaller modulus may be left out."""
+
+    @classmethod
+    def about(cls, centres: FloatArray, negligible: float = 0.0) -> "Placement":
+        """Each row once, in its own unit."""
+        return cls(np.arange(len(centres)), centres, np.ones(len(centres)), negligible=negligible)

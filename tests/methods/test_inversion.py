@@ -5,11 +5,11 @@ import math
 import numpy as np
 import pytest
 import reference
+from forcing import by_inversion
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import fastfgm as fgm
-from fastfgm.methods import choose
 
 
 def lognormals(*variances):
@@ -181,12 +181,11 @@ def test_steps_finer_than_the_series_are_not_smoothed_away():
     )
 
 
-def test_losses_on_no_lattice(monkeypatch):
-    monkeypatch.setattr(choose, "can_list", lambda *_: False)
+def test_losses_on_no_lattice():
     rng = np.random.default_rng(0)
     one, two = rng.lognormal(size=40), rng.lognormal(size=30)
     sums = np.sort(np.add.outer(one, two).ravel())
-    total = fgm.Portfolio([fgm.Empirical(one), fgm.Empirical(two)]).aggregate(rtol=1e-5)
+    total = by_inversion(fgm.Portfolio([fgm.Empirical(one), fgm.Empirical(two)]), rtol=1e-5)
     assert total.value_at_risk(0.9504) == pytest.approx(sums[1140], rel=1e-5)
     assert total.tvar(0.95) == pytest.approx(sums[1140:].mean(), rel=1e-5)
 

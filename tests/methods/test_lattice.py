@@ -7,12 +7,13 @@ import pickle
 import numpy as np
 import pytest
 import reference
+from forcing import by_method
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import signal, stats
 
 import fastfgm as fgm
 from bench.books import book
-from fastfgm.methods import choose
+from fastfgm.methods.law import Method
 
 
 def case(name, seed, widest=9):
@@ -27,12 +28,10 @@ def case(name, seed, widest=9):
 @pytest.mark.parametrize("listed", [False, True])
 @pytest.mark.parametrize("seed", range(6))
 @pytest.mark.parametrize("name", reference.STRUCTURES)
-def test_every_query_matches_enumeration(name, seed, listed, monkeypatch):
-    if listed:  # as if the risks shared no lattice
-        monkeypatch.setattr(choose, "exact_span", lambda _: None)
+def test_every_query_matches_enumeration(name, seed, listed):
     portfolio, pmfs, law = case(name, seed)
     total, pmf, shares = (
-        portfolio.aggregate(),
+        by_method(portfolio, Method.LISTED) if listed else portfolio.aggregate(),
         reference.total(pmfs, law),
         reference.allocations(pmfs, law),
     )

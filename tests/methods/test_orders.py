@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import reference
 import reference_ranks as ranks
+from forcing import by_inversion
 from numpy.testing import assert_allclose
 from scipy import special, stats
 
@@ -56,7 +57,7 @@ def test_both_far_tails_keep_their_digits(name):
 
 
 @structures
-def test_listed_outcomes_and_inversion_agree_with_enumeration_off_any_lattice(name, monkeypatch):
+def test_listed_outcomes_and_inversion_agree_with_enumeration_off_any_lattice(name):
     rng = seeded(name)
     copula, law = ranks.structure(name, 3, 6, rng)
     amounts = np.sort(rng.lognormal(0, 1, (3, 7)), axis=1)
@@ -66,13 +67,11 @@ def test_listed_outcomes_and_inversion_agree_with_enumeration_off_any_lattice(na
     by_size = np.argsort(losses.sum(axis=0))
     var, weights = reference.tail_weights(chances[by_size], 0.95)
     portfolio = fgm.Portfolio([fgm.Empirical(own) for own in amounts], copula)
-    for method in ("listed", "inversion"):
-        total = portfolio.aggregate()
+    for method, total in ("listed", portfolio.aggregate()), ("inversion", by_inversion(portfolio)):
         assert total.diagnostics["method"] == method
         assert_allclose(total.value_at_risk(0.95), losses.sum(axis=0)[by_size][var], rtol=1e-6)
         shares = (losses * chances)[:, by_size] @ weights
         assert_allclose(total.tvar_allocation(0.95), shares, atol=2e-6 * shares.sum())
-        monkeypatch.setattr("fastfgm.methods.choose.can_list", lambda *_: False)
 
 
 PAIRS = [

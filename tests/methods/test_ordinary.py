@@ -8,14 +8,14 @@ import numpy as np
 import pytest
 import reference
 import scipy.fft
+from forcing import by_inversion
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import fastfgm as fgm
 from bench import ordinary, survey
 from bench.generator import generate
-from fastfgm.methods import choose
-from fastfgm.methods.inversion.blocks import Block
+from fastfgm.methods.inversion.rows.block import Block
 from fastfgm.results.distribution import law_of
 
 QUICK_BOOKS = [book for book in ordinary.ORDINARY if book.d <= 100_000]
@@ -150,16 +150,15 @@ def test_a_query_near_zero_pays_for_no_tail(claims):
     [(0, 25, 6, 0.99), (1, 25, 3, 0.9), (2, 8, 12, 0.99), (3, 8, 6, 0.999), (4, 60, 3, 0.995)],
 )
 def test_the_estimate_covers_many_claims_of_a_few_unrelated_amounts(
-    seed, amounts, mean_count, level, monkeypatch
+    seed, amounts, mean_count, level
 ):
     """The amounts are small enough for one FFT to give the truth, which fastfgm is denied."""
-    monkeypatch.setattr(choose, "_lattice_is_cheap", lambda *_: False)
     losses, p = (
         np.round(np.random.default_rng(seed).lognormal(10, 0.5, amounts)),
         4 / (4 + mean_count),
     )
     risk = fgm.Compound(stats.nbinom(4, p), fgm.Empirical(losses))
-    total = fgm.Portfolio([risk]).aggregate(rtol=1e-4)
+    total = by_inversion(fgm.Portfolio([risk]), rtol=1e-4)
     var, length = total.value_at_risk(level), 2**22
     damping = np.exp(-20 / length * np.arange(length))
     claim = scipy.fft.rfft(np.bincount(losses.astype(int), minlength=length) / amounts * damping)
@@ -179,8 +178,7 @@ def test_a_sweep_transforms_each_risk_once_for_each_window(monkeypatch):
 
 
 @pytest.mark.parametrize("name", reference.STRUCTURES)
-def test_atoms_and_shares_under_every_structure_match_enumeration(name, monkeypatch):
-    monkeypatch.setattr(choose, "can_list", lambda *_: False)
+def test_atoms_and_shares_under_every_structure_match_enumeration(name):
     rng = np.random.default_rng(3)
     copula, law = reference.structure(name, 6, rng)
     amounts, chances = rng.lognormal(size=6), rng.uniform(0.1, 0.4, 6)
@@ -193,7 +191,7 @@ def test_atoms_and_shares_under_every_structure_match_enumeration(name, monkeypa
     for ranks, weight in law.items():
         q = np.where(ranks, 1 - (1 - chances) ** 2, chances**2)
         masses = masses + weight * np.where(lost, q, 1 - q).prod(axis=1)
-    sums, total = lost @ amounts, fgm.Portfolio(risks, copula).aggregate()
+    sums, total = lost @ amounts, by_inversion(fgm.Portfolio(risks, copula))
     at = np.sort(sums)[[9, 30]]
     assert total.diagnostics["method"] == "inversion"
     assert_allclose(total.pmf(at), (sums == at[:, None]) @ masses, rtol=1e-6)
@@ -224,12 +222,11 @@ def test_a_result_pickles_without_its_series():
 
 
 @pytest.mark.parametrize("round_share", [0, 0.97])
-def test_a_pmf_is_not_smoothed_over_its_lattice(round_share, monkeypatch):
+def test_a_pmf_is_not_smoothed_over_its_lattice(round_share):
     rng = np.random.default_rng(0)
     losses = np.round(rng.lognormal(8.5, 0.4, 12 + int(100 * round_share)))
     losses = np.where(rng.random(len(losses)) < round_share, np.round(losses, -1), losses)
     portfolio = fgm.Portfolio([fgm.Compound(stats.poisson(40), fgm.Empirical(losses))])
     x = np.round(portfolio.mean()) + np.arange(5)
     expected = portfolio.aggregate(1).pmf(x)
-    monkeypatch.setattr(choose, "_lattice_is_cheap", lambda *_: False)
-    assert_allclose(portfolio.aggregate().pmf(x), expected, rtol=1e-6, atol=1e-13)
+    assert_allclose(by_inversion(portfolio).pmf(x), expected, rtol=1e-6, atol=1e-13)

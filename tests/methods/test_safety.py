@@ -11,26 +11,23 @@ from scipy import stats
 import fastfgm as fgm
 from bench import ordinary
 from fastfgm import progress
-from fastfgm.methods.inversion import window
 
 HEAVY = fgm.Compound(stats.poisson(100), fgm.Lognormal(0, 2))
 
 
-def test_work_stops_at_the_budget_and_effort_buys_more(monkeypatch):
-    monkeypatch.setattr(window, "BUDGET", 1e6)  # so that it is reached in milliseconds
+def test_work_stops_at_the_budget_and_effort_buys_more():
     portfolio = fgm.Portfolio.from_frame(ordinary.loans(25))
-    total = portfolio.aggregate()
+    total = portfolio.aggregate(effort=2e-4)
     with pytest.warns(fgm.AccuracyWarning, match=r"may be off by .* raise effort \(--effort\)"):
         var = total.value_at_risk(0.99)
     assert 1e-6 < total.diagnostics["error_estimate"] >= abs(var / 46_035_306 - 1)
-    assert portfolio.aggregate(effort=100).value_at_risk(0.99) == pytest.approx(46_035_306, 1e-6)
+    assert portfolio.aggregate(effort=0.02).value_at_risk(0.99) == pytest.approx(46_035_306, 1e-6)
 
 
-def test_the_command_takes_an_effort(monkeypatch, cli, tmp_path):
-    monkeypatch.setattr(window, "BUDGET", 1e6)
+def test_the_command_takes_an_effort(cli, tmp_path):
     ordinary.loans(25).to_csv(tmp_path / "loans.csv", index=False)
-    assert "--effort" in cli("run", tmp_path / "loans.csv")[2]
-    status, out, err = cli("run", tmp_path / "loans.csv", "--effort", 100)
+    assert "--effort" in cli("run", tmp_path / "loans.csv", "--effort", 2e-4)[2]
+    status, out, err = cli("run", tmp_path / "loans.csv", "--effort", 0.02)
     assert (status, err) == (0, "") and "46,035,306" in out
 
 

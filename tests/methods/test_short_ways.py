@@ -15,6 +15,7 @@ import fastfgm as fgm
 from bench import baselines
 from bench.books import book
 from fastfgm.batch.work import Work
+from fastfgm.methods.batched.extrapolation import SmoothBooks, extrapolated_measures
 from fastfgm.methods.discretization.cells import Discretizer
 from fastfgm.methods.discretization.grid import Discretization, Grid
 from fastfgm.results.distribution import law_of
@@ -166,18 +167,18 @@ def smooth_risk(rng):
 
 
 @pytest.mark.parametrize("name", reference.STRUCTURES)
-def test_extrapolated_lattices_agree_with_a_window_within_their_estimate(name):
+def test_extrapolated_lattices_agree_with_inversion_within_their_estimate(name):
     rng, extrapolated = np.random.default_rng(reference.STRUCTURES.index(name)), 0
     for d in (2, 2, 3, 3, 4):
         copula = reference.structure(name, d, rng)[0]
         portfolio = fgm.Portfolio([smooth_risk(rng) for _ in range(d)], copula)
-        total, finer, levels = portfolio.aggregate(), portfolio.aggregate(rtol=1e-8), [0.6, 0.995]
-        found = total.value_at_risk(levels), total.tvar(levels)
-        extrapolated += law_of(total).first_look(np.array(levels)) is not None
-        known = finer.value_at_risk(levels), finer.tvar(levels)
-        assert_allclose(found, known, rtol=total.diagnostics["error_estimate"] + 1e-8)
-        gaps = total.tvar_allocation(levels) - finer.tvar_allocation(levels)
-        assert (np.abs(gaps).max(axis=1) <= 1e-6 * known[1]).all()
+        finer, levels = portfolio.aggregate(rtol=1e-8), np.array([0.6, 0.995])
+        law = law_of(finer)
+        (found,) = extrapolated_measures(SmoothBooks.of([law.book]), levels, 1e-6, law.contraction)
+        if found:
+            known = finer.value_at_risk(levels), finer.tvar(levels)
+            assert_allclose(found[:2], known, rtol=found.error + 1e-8)
+            extrapolated += 1
     assert extrapolated >= 2
 
 

@@ -5,13 +5,13 @@ import math
 import numpy as np
 import pytest
 import reference
+from forcing import by_inversion
 from numpy.testing import assert_allclose
 from scipy import integrate, stats
 
 import fastfgm as fgm
 from bench.events import event_table
 from fastfgm.distortions import dual_power, proportional_hazard, wang
-from fastfgm.methods import choose
 
 
 def alone(risk):
@@ -141,15 +141,12 @@ def shares_by_enumeration(amounts, chances, distortion):
 
 
 @pytest.fixture
-def inverted(monkeypatch):
+def inverted():
     """Loans less a premium, by the method that a longer book would get."""
-    monkeypatch.setattr(choose, "can_list", lambda *_: False)
 
     def total(amounts, chances, premium=0.0, **options):
         risks = [fgm.Discrete([1 - p, p], span) for span, p in zip(amounts, chances, strict=True)]
-        found = fgm.Portfolio([*risks, fgm.Empirical([-premium])]).aggregate(**options)
-        assert found.diagnostics["method"] == "inversion"
-        return found
+        return by_inversion(fgm.Portfolio([*risks, fgm.Empirical([-premium])]), **options)
 
     return total
 

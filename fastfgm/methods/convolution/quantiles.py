@@ -107,7 +107,7 @@ def _pursue(total: LatticeSum, side: Kind, p: float, rtol: float) -> None:
         else:
             target = (inner + outer) // 2
         target = math.floor(target)
-        (tail,), _ = total.values(side, np.array([target], float), rtol)
+        (tail,), _, _ = total.values(side, np.array([target], float), rtol)
         if not _search(total, side, np.array([p]), rtol).in_doubt[0] or target in (inner, outer):
             return
         inner, outer = (target, outer) if tail > p else (inner, target)

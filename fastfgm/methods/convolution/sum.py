@@ -172,7 +172,7 @@ class LatticeSum:
             value[under] = self.mean - j[under] if kind is Kind.EXCESS else 1.0
         if inside.any():
             slack = np.broadcast_to(atol, j.shape)[inside]
-            value[inside], error[inside] = self._refined(kind, j[inside], rtol, slack)
+            value[inside], error[inside], _ = self._refined(kind, j[inside], rtol, slack)
         return Estimate(value, error)
 
     def _best(self, kind: Kind, j: FloatArray) -> Estimate:
@@ -211,7 +211,7 @@ class LatticeSum:
             if self.tilt_to(nearest + (kind in (Kind.ABOVE, Kind.EXCESS))):
                 found = _better(found, self._best(kind, j))
             self._tried.append((nearest, nearest))
-        value, error = found
+        value, error, _ = found
         return Estimate(np.where(value > error / 2, value, 0.0), np.maximum(error, -value))
 
 

@@ -80,8 +80,8 @@ class ErlangLaw(Law):
         """For sorted Poisson means."""
         first, last = _poisson_range(means[0], means[-1])
         if last - first > _MOST_COUNTS and len(means) > 1:
-            halves = (self._average(kind, half, rtol, atol) for half in np.array_split(means, 2))
-            return Estimate(*map(np.concatenate, zip(*halves, strict=True)))
+            low, high = (self._average(kind, half, rtol, atol) for half in np.array_split(means, 2))
+            return Estimate(np.append(low.value, high.value), np.append(low.error, high.error))
         counts = np.arange(float(first), float(last) + 1)
         if kind is Kind.DENSITY:  # the next event must end the last stage
             kind, counts = Kind.MASS, counts + 1
@@ -92,18 +92,19 @@ class ErlangLaw(Law):
                 lambda backend: backend.poisson_average(*arguments), is_short=True
             )
 
-        return Estimate(*map(average, self.sum.values(kind, counts, rtol, atol)))
+        value, error, _ = self.sum.values(kind, counts, rtol, atol)
+        return Estimate(average(value), average(error))
 
     def _refined(self, kind: Kind, means: FloatArray, rtol: float, atol: FloatArray) -> Estimate:
         """Each round asks the stages for just the accuracy that the next few values need."""
-        value, error = self._average(kind, means, math.inf)
+        value, error, _ = self._average(kind, means, math.inf)
         for _ in range(_MOST_ROUNDS):
             allowed = np.maximum(self.sum.attainable(rtol) * value, np.maximum(atol, VANISHING))
             if not (pending := error > allowed).any():
                 break
             least = (rtol * np.maximum(value, _ROUND_REACH * error))[pending].min()
             slack, before = max(least / 4, VANISHING / 10), error[pending]
-            value[pending], error[pending] = self._average(kind, means[pending], rtol / 2, slack)
+            value[pending], error[pending], _ = self._average(kind, means[pending], rtol / 2, slack)
             if (error[pending] > before / 2).all():
                 break
         return Estimate(value, error)
@@ -119,7 +120,7 @@ class ErlangLaw(Law):
             np.broadcast_to(atol, x.shape)[order],
         )
         found = self._refined(kind, means, rtol, slack / unit)
-        value, error = (own[np.argsort(order)] * unit for own in found)
+        value, error = (part[np.argsort(order)] * unit for part in (found.value, found.error))
         value = np.where(value > error / 2, value, 0.0)
         if kind is Kind.EXCESS:
             return Estimate(value - np.minimum(x, 0), error)
@@ -136,7 +137,7 @@ class ErlangLaw(Law):
         error, at = np.full(len(p), math.inf), np.arange(len(p))
         for _ in range(_MOST_STEPS):
             own, goal = x[at], p[at]
-            tail, noise = self.curve(side, own, self.rtol, self.target * goal)
+            tail, noise, _ = self.curve(side, own, self.rtol, self.target * goal)
             density = self.curve(Kind.DENSITY, own, _SLOPE_RTOL, _SLOPE_SLACK * goal / own).value
             short = sign * (tail - goal) < 0
             low[at], high[at] = np.where(short, own, low[at]), np.where(short, high[at], own)
@@ -161,5 +162,5 @@ class ErlangLaw(Law):
         for at in np.array_split(np.arange(len(x)), -(-len(x) // size)):
             counts = first[at, None] + np.arange((last - first)[at].max() + 1)
             weights, start = _poisson_weights(means[at], counts), first[at] - (kind is Kind.ABOVE)
-            shares[at], error[at] = allocate(self.sum, kind, start, weights, self.target)
+            shares[at], error[at], _ = allocate(self.sum, kind, start, weights, self.target)
         return Allocation(shares / (self.rate if kind is Kind.ABOVE else 1), error)

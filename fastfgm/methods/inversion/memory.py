@@ -6,51 +6,58 @@ from collections.abc import Hashable
 from typing import NamedTuple
 
 from ...settings import Settings
+from .. import costs
 from ..book import Book
 
-_ROW_BYTES = 350  # some forty numbers are held for each distinct risk, whatever else is
-_ROWS_SHARE = 0.75  # of the limit; with less left over, the blocks would be too small to be of use
+# Of the limit. With less left over, the blocks of rows would be too small to be of any use.
+_MOST_FOR_ROWS = 0.75
 
 
-class Room(NamedTuple):
-    """Bytes for each purpose. They add up to more than there is, since the first and the last two
-    fill up only for a long book, and the two between only for a short, rough one.
+class MemoryBudget(NamedTuple):
+    """Bytes for each purpose.
+
+    They add up to more than the limit. The first three fill up only for a long book, and the last
+    two only for a short book with a long series, so they are never all full at once.
     """
 
-    kept: float
-    """Blocks, and transforms that a sweep shares. What does not fit is made again when needed."""
-    windows: float
-    """The series of earlier queries."""
+    cache: float
+    """Blocks of rows, and transforms that a sweep shares. What does not fit is made again."""
+    fitting: float
+    """Blocks while their rules are being fitted, on all threads."""
+    factors: float
+    """The risks' transforms at the frequencies in hand."""
     series: float
     """The series in hand, and all that is worked out from it."""
-    building: float
-    """Blocks while they are being fitted, on all threads."""
-    spectra: float
-    """The risks' transforms at the frequencies in hand."""
+    earlier_series: float
+    """Those of earlier queries."""
 
     @classmethod
-    def of(cls, book: Book, settings: Settings) -> "Room":
+    def of(cls, book: Book, settings: Settings) -> "MemoryBudget":
         rows = len(book.repeats)
         what, advice = f"a book of {rows:,} different risks", "group equal risks"
-        settings.reserve(_ROW_BYTES * rows / _ROWS_SHARE, what, advice)
-        free = settings.memory_limit - _ROW_BYTES * rows
-        return cls(free / 4, free / 8, free / 2, free / 4, free / 6)
+        settings.reserve(costs.ROW_BYTES * rows / _MOST_FOR_ROWS, what, advice)
+        free = settings.memory_limit - costs.ROW_BYTES * rows
+        return cls(free / 4, free / 4, free / 6, free / 2, free / 8)
+
+    def fits_series(self, terms: int) -> bool:
+        return costs.SERIES_TERM_BYTES * terms <= self.series
 
 
-class Store:
-    """Results that are worth keeping, for as long as they fit in `room` bytes."""
+class Cache:
+    """Results that are worth keeping, for as long as they fit in `capacity` bytes."""
 
-    def __init__(self, room: float) -> None:
-        self.room, self.used = room, 0
+    def __init__(self, capacity: float) -> None:
+        self.capacity, self.used = capacity, 0
         self._held: dict[Hashable, object] = {}
         self._lock = threading.Lock()
 
     def get(self, key: Hashable) -> object:
         return self._held.get(key)
 
-    def keep(self, key: Hashable, value: object, size: int, room: float = math.inf) -> None:
+    def keep(self, key: Hashable, value: object, size: int, capacity: float = math.inf) -> None:
+        """A value that is cheap to make again may come with a lower capacity of its own."""
         with self._lock:
-            if self.used + size <= min(self.room, room):
+            if self.used + size <= min(self.capacity, capacity):
                 self._held[key] = value
                 self.used += size
 

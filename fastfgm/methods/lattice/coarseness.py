@@ -20,7 +20,7 @@ from ..book import Book
 from ..discretization.grid import Discretization, Grid
 from ..discretization.moments import lattice_moments, second_moments
 from ..floors import Floors, Scales
-from ..sketch import sketch_of
+from ..rough_scales import rough_scales_of
 
 TOLERATED = 0.005
 """The part of itself by which a high quantile may move with no warning."""
@@ -86,9 +86,9 @@ def movement(book: Book, grid: Grid) -> Movement:
     if book.is_signed:
         floors = Floors(book, Scales.of(book), 0, grid.span)
         book, floor = floors.book, floors.total
-    sketch = sketch_of(book)
-    spread = math.hypot(sketch.spread, sketch.largest_loss(_TAIL) / _SCORE)
-    quantile = max(abs(floor + book.total(sketch.lows) + sketch.typical + _SCORE * spread), spread)
+    scales = rough_scales_of(book)
+    spread = math.hypot(scales.spread, scales.largest_loss(_TAIL) / _SCORE)
+    quantile = max(abs(floor + book.total(scales.lows) + scales.typical + _SCORE * spread), spread)
 
     def given(shift: float, widening: float) -> Movement:
         wider = math.sqrt(max(spread**2 + widening, 0)) - spread

@@ -2,7 +2,6 @@
 
 import numpy as np
 from fastfgm_kernels.arrays import TINY, BoolArray, FloatArray
-from fastfgm_kernels.lazy import cached_property
 
 from ...copulas.rank_law import RankLaw
 from ...dispatch import Dispatcher
@@ -17,7 +16,7 @@ from ..convolution.shares import allocate
 from ..convolution.sum import LatticeSum
 from ..discretization.grid import NUDGE, Grid
 from ..law import Law, Method, Sizes, Slack
-from .risks import DiscretizedRisks, discretized
+from .risks import discretized
 from .support import possible
 
 _LAST_CELL = 2.0**50  # further out, an amount's round-off is a large part of a cell
@@ -33,19 +32,10 @@ class LatticeLaw(Law):
 
     def __init__(self, book: Book, rank_law: RankLaw, dispatcher: Dispatcher, grid: Grid) -> None:
         super().__init__(book, rank_law, dispatcher)
-        self.span, self._grid = grid.span, grid
-        self._start()
-
-    @cached_property
-    def _risks(self) -> DiscretizedRisks:
-        return discretized(self.book, self._grid, self.rank_law.order, self.dispatcher.settings)
-
-    @cached_property
-    def sum(self) -> LatticeSum:
-        return LatticeSum(self._risks, self.rank_law, self.dispatcher)
-
-    def _start(self) -> None:
-        """Transform the sum now, so that a lattice that is too large is refused at once."""
+        self.span = grid.span
+        self._risks = discretized(book, grid, rank_law.order, dispatcher.settings)
+        self.sum = LatticeSum(self._risks, rank_law, dispatcher)
+        # The sum is transformed now, so that a lattice that is too large is refused at once.
         self.round_off = self.sum.plain().least_drift
         if self.sum.plain().first > _LAST_CELL:
             raise LimitError(
@@ -86,7 +76,7 @@ class LatticeLaw(Law):
             raise InputError("this sum lies on a lattice, so it has no pdf; use pmf")
         places, rtol = self._places(x), self.target if rtol <= self.rtol else rtol
         if kind is Kind.EXCESS:
-            value, error = self._excess(places, rtol, atol / self.span)
+            value, error, _ = self._excess(places, rtol, atol / self.span)
             return Estimate(value * self.span, error * self.span)
         if kind is Kind.MASS:
             return self._masses(places, rtol, atol)
@@ -99,25 +89,26 @@ class LatticeLaw(Law):
             return self.sum.values(Kind.EXCESS, j, rtol, atol)
         both, slack = np.append(j, np.ceil(places)), np.tile(np.broadcast_to(atol, j.shape), 2)
         found = self.sum.values(Kind.EXCESS, both, rtol, slack)
-        sides = (own.reshape(2, -1) for own in found)
-        return Estimate(*(left + (places - j) * (right - left) for left, right in sides))
+        sides = (part.reshape(2, -1) for part in (found.value, found.error))
+        value, error = (left + (places - j) * (right - left) for left, right in sides)
+        return Estimate(value, error)
 
     def _masses(self, places: FloatArray, rtol: float, atol: Slack) -> Estimate:
         """No tilt is spent on a cell that the sum cannot take."""
         j = np.where(places == np.floor(places), places, self.sum.ends[0] - 1)
-        value, error = self.sum.values(Kind.MASS, j)
+        value, error, _ = self.sum.values(Kind.MASS, j)
         if len(doubtful := np.flatnonzero(error > np.maximum(rtol * value, atol))):
             value[doubtful], error[doubtful] = 0.0, 0.0
             if len(real := doubtful[possible(self.sum, j[doubtful])]):
                 slack = np.broadcast_to(atol, j.shape)[real]
-                value[real], error[real] = self.sum.values(Kind.MASS, j[real], rtol, slack)
+                value[real], error[real], _ = self.sum.values(Kind.MASS, j[real], rtol, slack)
         return Estimate(value, error)
 
     def first_look(self, levels: FloatArray) -> TailMeasures | None:
         return self.sum.first_look(levels, self.span)
 
     def quantile(self, side: Kind, p: FloatArray) -> Estimate:
-        cells, error = quantiles(self.sum, side, p, self.target)
+        cells, error, _ = quantiles(self.sum, side, p, self.target)
         return Estimate(cells * self.span, error * self.span)
 
     def atoms(self) -> AtomList | None:
@@ -130,7 +121,7 @@ class LatticeLaw(Law):
         if last - first > _MOST_ATOMS:
             return None
         cells = np.arange(first, last + 1)
-        masses, error = self.sum.values(Kind.MASS, cells)
+        masses, error, _ = self.sum.values(Kind.MASS, cells)
         held = (masses > error) | (cells == first) | (cells == last)
         return AtomList(cells[None, held] * self.span, masses[None, held] / masses[held].sum())
 
@@ -139,14 +130,14 @@ class LatticeLaw(Law):
         found: BoolArray = (places == np.floor(places)) & np.isfinite(x)
         doubtful = found.copy()
         if found.any():
-            value, error = self.sum.values(Kind.MASS, places[found])
+            value, error, _ = self.sum.values(Kind.MASS, places[found])
             doubtful[found] = value <= _SURE_MASS * error
         found[doubtful] = possible(self.sum, places[doubtful])
         return found
 
     def allocation(self, kind: Kind, x: FloatArray) -> Allocation:
         j = np.floor(self._places(x))
-        shares, error = allocate(self.sum, kind, j, np.ones((len(j), 1)), self.target)
+        shares, error, _ = allocate(self.sum, kind, j, np.ones((len(j), 1)), self.target)
         return Allocation(shares * self.span, error)
 
     def tail_shares(self, tail: FloatArray, var: FloatArray) -> Allocation:
@@ -156,7 +147,7 @@ class LatticeLaw(Law):
         with_atom, without = tails.reshape(2, -1)
         part = np.clip((tail - without) / np.maximum(with_atom - without, TINY), 0, 1)
         weights = np.stack([part, 1 - part], axis=1)
-        shares, error = allocate(self.sum, Kind.ABOVE, j - 1, weights, self.target)
+        shares, error, _ = allocate(self.sum, Kind.ABOVE, j - 1, weights, self.target)
         return Allocation(shares * self.span, error)
 
     def standalone_tvars(self, level: float, var: float) -> FloatArray:

@@ -7,7 +7,7 @@ from fastfgm_kernels.arrays import FloatArray
 
 from ...numerics import special
 from ..book import Book
-from ..sketch import ONE_SD_TAIL
+from ..rough_scales import ONE_SD_TAIL
 
 USUAL_TAIL = 5e-4
 """A first lattice serves levels up to 1 less this, which is past 0.999."""

@@ -142,6 +142,6 @@ class ListedLaw(Law):
         return Allocation(onward[of_x], np.zeros(len(x)))
 
     def tail_shares(self, tail: FloatArray, var: FloatArray) -> Allocation:
-        (above, error), at = self.allocation(Kind.ABOVE, var), self._passed(var)
+        (above, error, _), at = self.allocation(Kind.ABOVE, var), self._passed(var)
         part = (tail - self._above[at]) / self._masses[at - 1]
         return Allocation(above + part[:, None] * self._shares[at - 1], error)

@@ -122,7 +122,7 @@ class CpuBackend:
     def transforms(
         self, measures: Measures, placement: Placement, s: Arguments, weighted: bool = False
     ) -> ComplexArray:
-        out = np.empty((len(placement.rows), measures.ranks, s.count), np.complex128)
+        out = np.empty((len(placement.rows), measures.states, s.count), np.complex128)
         first = points.first_suited(measures, s)
         if first == s.count:
             self._transform_by_terms(measures, placement, s, weighted, out)
@@ -160,13 +160,13 @@ class CpuBackend:
         def work(job: tuple[slice, slice]) -> None:
             own, columns = job
             waves = laplace.waves_for(values[columns], s.step, negligible)
-            scratch = laplace.scratch_for(measures.ranks, len(waves.s))
+            scratch = laplace.scratch_for(measures.states, len(waves.s))
             # A few rows at a time, so that their results are still in the cache when added to.
             for part in slices(
-                own.stop - own.start, _CACHED_RESULTS // (measures.ranks * len(waves.s))
+                own.stop - own.start, _CACHED_RESULTS // (measures.states * len(waves.s))
             ):
                 part = slice(own.start + part.start, own.start + part.stop)
-                moments = np.empty((part.stop - part.start, measures.ranks, laplace.ORDERS))
+                moments = np.empty((part.stop - part.start, measures.states, laplace.ORDERS))
                 where = rows[part], centres[part], scales[part], float(less), weighted
                 orders = laplace.transforms(
                     measures, *where, waves, scratch, moments, out[part], columns.start
@@ -175,7 +175,7 @@ class CpuBackend:
                     out[part, :, columns] += laplace.power_series(moments, orders, waves)
 
         row_work = (measures.terms / max(measures.rows, 1) + 1) * min(s.count, series.CHUNK)
-        row_work *= max(measures.ranks / 2, 1)
+        row_work *= max(measures.states / 2, 1)
         shares = self.workers if row_work * len(rows) > _WORTH_A_THREAD else 1
         height = min(-(-len(rows) // shares), _LONGEST_CALL / row_work)
         chunks = slices(s.count, series.CHUNK)

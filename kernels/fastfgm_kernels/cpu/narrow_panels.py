@@ -48,7 +48,7 @@ def split(measures: Measures, frequency: float, waves: int) -> Split:
         owners.append(np.repeat(of_panel[own], len(nodes)))
         offsets = np.outer(measures.panel_radii[own], nodes)
         points.append((measures.panel_middles[own, None] + offsets).ravel())
-        masses.append((measures.panel_masses[:, own] @ matrix).reshape(measures.ranks, -1))
+        masses.append((measures.panel_masses[:, own] @ matrix).reshape(measures.states, -1))
     of_point = np.concatenate(owners)
     order = np.argsort(of_point, kind="stable")
     starts = np.append(0, np.cumsum(np.bincount(of_point, minlength=measures.rows)))
@@ -65,7 +65,7 @@ def _only_panels(measures: Measures, chosen: BoolArray) -> Measures:
         totals=np.array([np.bincount(owners, own, measures.rows) for own in masses.sum(2)], float),
         point_starts=np.zeros_like(measures.point_starts),
         points=np.zeros(0),
-        point_masses=np.zeros((measures.ranks, 0)),
+        point_masses=np.zeros((measures.states, 0)),
         panel_starts=np.searchsorted(owners, np.arange(measures.rows + 1)),
         panel_middles=measures.panel_middles[chosen],
         panel_radii=measures.panel_radii[chosen],

@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from ..arrays import ComplexArray, IntArray
-from ..measures import GRIDDED_POINTS, GRIDDED_RANKS, Arguments, Measures, Placement
+from ..measures import GRIDDED_POINTS, GRIDDED_STATES, Arguments, Measures, Placement
 from ..threads import slices
 from . import gridding
 
@@ -36,7 +36,7 @@ def first_suited(measures: Measures, s: Arguments) -> int:
 def groups(measures: Measures, placement: Placement, count: int) -> list[IntArray]:
     """Sets of results whose rows have equally many points."""
     points = np.diff(measures.point_starts)[placement.rows]
-    order, each = np.argsort(points, kind="stable"), _CACHED / max(measures.ranks / 2, 1)
+    order, each = np.argsort(points, kind="stable"), _CACHED / max(measures.states / 2, 1)
     return [
         own[part]
         for own in np.split(order, np.flatnonzero(np.diff(points[order])) + 1)
@@ -57,7 +57,7 @@ def _of_many_ranks(
     """(ranks, F). The ranks share each wave, and a run of points has mass under only some."""
     assert s.step is not None
     first, last = measures.point_starts[placement.rows[result] :][:2]
-    out = np.full((measures.ranks, s.count), -placement.less, complex)
+    out = np.full((measures.states, s.count), -placement.less, complex)
     for part in slices(last - first, _POINTS_A_RUN):
         own = slice(first + part.start, first + part.stop)
         amounts, masses = measures.points[own], measures.point_masses[:, own]
@@ -89,13 +89,13 @@ def transforms(
 ) -> ComplexArray:
     """(len(group), ranks, F), for one of the `groups`."""
     assert s.step is not None
-    if measures.ranks > GRIDDED_RANKS:
+    if measures.states > GRIDDED_STATES:
         return np.stack([_of_many_ranks(measures, placement, s, weighted, i) for i in group])
     rows, side = placement.rows[group], math.isqrt(s.count - 1) + 1
     starts = measures.point_starts[rows]
     if measures.point_starts[rows[0] + 1] - starts[0] >= GRIDDED_POINTS and not s.step.real:
         return np.stack([_gridded(measures, placement, s, weighted, i) for i in group])
-    out = np.full((len(rows), measures.ranks * side, side), -placement.less, complex)
+    out = np.full((len(rows), measures.states * side, side), -placement.less, complex)
     for part in slices(measures.point_starts[rows[0] + 1] - starts[0], _CACHED // side):
         own = starts[:, None] + np.arange(part.start, part.stop)
         amounts = measures.points[own]
@@ -105,4 +105,4 @@ def transforms(
         fine = _powers(np.ones(y.shape, complex), np.exp(-s.step * y), side)
         left = masses.swapaxes(0, 1)[:, :, None] * coarse[:, None]
         out += left.reshape(len(rows), -1, y.shape[1]) @ fine.swapaxes(1, 2)
-    return out.reshape(len(rows), measures.ranks, -1)[:, :, : s.count]
+    return out.reshape(len(rows), measures.states, -1)[:, :, : s.count]

@@ -167,12 +167,12 @@ class CudaBackend:
         tables = self.resident(_PANEL_TABLES)
         totals, starts, points, masses, *panels = map(self.resident, measures)
         _, middles, radii, panel_masses = panels
-        ends = self.xp.empty((measures.ranks, len(radii), 2, NODES))
+        ends = self.xp.empty((measures.states, len(radii), 2, NODES))
         on_panels = panel_masses, middles, radii, len(radii), int(weighted), tables, ends
         self._launch("laplace.panel_ends", ends.size // 2, *on_panels)
         rows, centres, scales, less, _ = placement
-        out = self._empty(len(rows), measures.ranks, s.count)
-        what = totals, starts, points, masses, *panels, ends, tables, measures.rows, measures.ranks
+        out = self._empty(len(rows), measures.states, s.count)
+        what = totals, starts, points, masses, *panels, ends, tables, measures.rows, measures.states
         where = rows, centres, scales, float(less), s.values, s.count, int(weighted)
         self._launch("laplace.transforms", out.size, *what, *where, out)
         return out

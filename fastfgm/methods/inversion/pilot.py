@@ -1,0 +1,243 @@
+"""Pilot estimates: what is found out about a sum before any series is made.
+
+They say where the sum lies and what atoms it has. All rest on one quadrature of the risks, and each
+is found when it is first needed.
+"""
+
+import math
+from typing import TypeAlias
+
+import numpy as np
+from fastfgm_kernels.arrays import FloatArray, IntArray
+from fastfgm_kernels.lazy import cached_property
+from fastfgm_kernels.measures import Arguments
+
+from ...copulas.conditioning import last_from_others
+from ...numerics.divisors import common_span
+from ...numerics.series import Lattice
+from ..rough_scales import RoughScales
+from .atoms.components import Components
+from .atoms.deviations import Deviations, find_deviations
+from .cumulants import LOG_NEGLIGIBLE, Cumulants
+from .errors.claim_sample import ClaimSample, pooled, sample_claims
+from .rows.block import Block
+from .rows.book_transforms import AT_MEANS, Centres
+from .transform import SumTransform
+
+_StateWeights: TypeAlias = tuple[float, ...]
+
+# If the mean is fewer spreads than this above the lowest sum, that sum is bound enough on the left.
+_CONCENTRATED = 6.0
+_GENTLEST = 0.35  # Over the spread, the first real argument, at which K(t) is still nearly 0.
+_DOUBLINGS = 6  # From there, they reach past the bound on a normal tail of exp(LOG_NEGLIGIBLE).
+_MOST_EXTENSIONS = 4  # Of that range, by as many doublings each, if the spread was guessed wrong.
+_ULPS_OF_A_SERIES = 16  # The recurrence for the waves leaves so many, whatever the book.
+_CENTRING_SLACK = 100.0  # The log of how large a transform may get before its centre is moved.
+# A sum counts as being in a state until it is this part of the way to the next state's mean.
+_LOW_SHARE = 0.2
+_STRAYS = 0.04  # The part of the risks that are then taken to be in any state.
+_RISE_TILTS = 8.0 * 4.0 ** np.arange(4)  # Over the highest rise, the best for d from 2 to 30,000.
+
+
+class Pilot:
+    def __init__(self, transform: SumTransform, scales: RoughScales) -> None:
+        self.transform, self.book, self._scales = transform, transform.book, scales
+        self.risks, self.quadrature = transform.risks, transform.risks.quadrature
+        self.lowest, self.highest = self.book.support
+        self._deviations: dict[_StateWeights, tuple[float, Deviations | None]] = {}
+        self._samples: dict[_StateWeights, ClaimSample | None] = {}
+
+    # Where the sum lies
+
+    @cached_property
+    def mean(self) -> float:
+        """Of the capped risks."""
+        return self.book.total(self.risks.moments.means)
+
+    @cached_property
+    def cut_off_mean(self) -> float:
+        """The rest of the true mean."""
+        return self.book.total(self.risks.moments.cut_off_means)
+
+    @cached_property
+    def cumulants(self) -> Cumulants:
+        """For t > 0, which is all that the body of the sum needs."""
+        cumulants = Cumulants.at_zero(self.mean, self.lowest)
+        if self.mean - self.lowest < _CONCENTRATED * self._scales.spread:
+            return cumulants
+        first = _GENTLEST / self._scales.spread
+        for _ in range(1 + _MOST_EXTENSIONS):
+            s = Arguments(first, None, _DOUBLINGS)
+            cumulants = cumulants.extended(s.values, self.transform.values(s, AT_MEANS))
+            t, logs = cumulants.t, cumulants.logs
+            if len(t) == 1 or logs[1] > 1:  # Dependence or a heavy tail has made the sum far wider.
+                first = min([first, *t[1:]]) / 2**_DOUBLINGS
+            elif t[-1] == s.values[-1].real and logs[-1] < -LOG_NEGLIGIBLE:  # It is far narrower.
+                first *= 2**_DOUBLINGS
+            else:
+                break
+        return cumulants
+
+    def centres(self, x: float, damping: float = math.inf) -> tuple[Centres, float]:
+        """The amounts to measure the risks from, for a series about x, and their sum."""
+        if x >= self.mean or damping * (self.mean - x) < _CENTRING_SLACK:
+            return AT_MEANS, self.mean
+        by_row = _centres_below_the_mean(self._scales, self.risks.moments.means, x)
+        return Centres(by_row, x), self.book.total(by_row)
+
+    def shared_rise(self, tail: float) -> float:
+        """Chernoff's bound on how far the states alone lift the sum's mean, with that chance."""
+        gaps = np.minimum(self.risks.moments.state_gaps, self.quadrature.reach)
+        if not 0 < (most := self.book.total(gaps[:, -1])) < math.inf:
+            return 0.0
+        t = _RISE_TILTS / most
+        logs = self.transform.contraction.log_expect(gaps[:, :, None] * t).logs
+        return float(np.fmin.reduce((logs - math.log(tail)) / t, initial=most))
+
+    # The errors that come with the risks' rules
+
+    @cached_property
+    def _worst_misfit(self) -> tuple[float, float]:
+        """The largest error in a row's probabilities, and how far such a row can move the sum."""
+        misfits = self.book.repeats * self.risks.moments.misfits
+        if not misfits.any():
+            return 0.0, 0.0
+        far_ends = self._scales.medians if self.quadrature.is_left_tail else self.book.highs
+        return float(misfits.max()), float((far_ends - self.book.lows)[misfits > 0].max())
+
+    def absolute_error(self, cumulants: Cumulants, x: FloatArray) -> FloatArray | float:
+        """The error in a probability at x that is not in proportion to it.
+
+        One row's error counts only in the outcomes in which the others bring the sum near x.
+        """
+        dropped, (misfit, width) = self.quadrature.negligible * self.book.d, self._worst_misfit
+        if not misfit:
+            return dropped
+        if self.quadrature.is_left_tail:
+            # The larger of two copies is under the median a quarter of the time.
+            log_chance = (cumulants.log_below(x + width) + math.log(4)).clip(max=0)
+        else:
+            log_chance = cumulants.log_above(x - min(width, x.max(initial=0)))
+        return np.asarray(dropped + misfit * np.exp(log_chance))
+
+    @cached_property
+    def shift(self) -> float:
+        """How far the errors of compound risks' tables may move the sum. They are unrelated."""
+        return float(np.linalg.norm(self.book.repeats * self.risks.moments.shifts))
+
+    @cached_property
+    def transform_ulps(self) -> float:
+        """The round-off in the sum's transform. That of identical risks adds up."""
+        return _ULPS_OF_A_SERIES + 2 * float(np.linalg.norm(self.book.repeats))
+
+    # Its atoms
+
+    @cached_property
+    def may_have_atoms(self) -> bool:
+        return all(family.traits.has_atoms for family in self.book.families)
+
+    @cached_property
+    def is_discrete(self) -> bool:
+        """Whether the rules are atoms alone. A cap is a point, but not an atom."""
+        return self.book.is_discrete and not self.cut_off_mean
+
+    @cached_property
+    def lowest_mass(self) -> float:
+        """The probability that every risk is at its least."""
+        if not self.may_have_atoms:
+            return 0.0
+        masses = self.risks.by_row(lambda block: block.lowest_masses)
+        factors = self.risks.conditioning.cdfs(masses[:, None]).swapaxes(0, 1)
+        return float(self.transform.contraction.expect(factors)[0].real)
+
+    @cached_property
+    def lattice(self) -> Lattice | None:
+        """The coarsest that holds every atom of the sum. None if it has one atom at most."""
+
+        def of_block(block: Block) -> tuple[float, float | None]:
+            origin, steps = 0.0, []
+            for rows, _, atoms, counts in (kind.claims() for kind in block.kinds):
+                if atoms is not None and len(atoms.points):
+                    firsts = atoms.points.take(atoms.point_starts[:-1], mode="clip")
+                    firsts *= counts is None  # Any number of claims may add up, so these count too.
+                    origin += float(self.book.repeats[rows] @ firsts)
+                    steps.append(atoms.points - np.repeat(firsts, np.diff(atoms.point_starts)))
+            return origin, common_span(np.concatenate(steps)) if steps else 0.0
+
+        origins, spans = zip(*self.risks.each_block(of_block), strict=True)
+        span = None if None in spans else common_span(np.array(spans))
+        return Lattice(math.fsum(origins), span) if span else None
+
+    @cached_property
+    def _state_means(self) -> FloatArray:
+        """The sum's mean, were all risks in each state. A heavy tail's part is left out."""
+        means, gaps = self.risks.moments.means[:, None], self.risks.moments.state_gaps
+        others = np.asarray(self.book.repeats @ np.maximum(gaps[:, :-1], -means), float)
+        last = last_from_others(self.risks.conditioning.chances, 0.0, others)
+        return self.mean + np.append(others, last)
+
+    def _state_weights(self, x: float) -> _StateWeights:
+        """About how likely a risk is to be in each state when the sum is x.
+
+        It errs toward the low states, which have fewer claims, and so make a rougher sum.
+        """
+        means, chances = self._state_means, self.risks.conditioning.chances
+        states = np.arange(len(chances))
+        state = int(np.interp(x, means, states) + 1 - _LOW_SHARE)
+        if means[state] < self.mean and np.isfinite(means).all():
+            chances = _STRAYS * chances + (1 - _STRAYS) * (states == state)
+        return tuple(chances.tolist())
+
+    def deviations(self, x: float, most_atoms: int) -> Deviations | None:
+        """For enumerating the atoms near x, if any is likely enough.
+
+        The compound risks that have endless atoms offer about `most_atoms` of them in all.
+        """
+        weights = self._state_weights(x)
+        offered, known = self._deviations.get(weights, (0, None))
+        if not offered or (known and most_atoms > offered):
+            each = most_atoms // len(self.book.repeats)
+
+            def of_block(block: Block) -> tuple[Components, bool]:
+                components = Components.joined([kind.components(each) for kind in block.kinds])
+                return components, any(kind.has_endless_atoms for kind in block.kinds)
+
+            parts, are_endless = zip(*self.risks.each_block(of_block), strict=True)
+            known = find_deviations(self.book, Components.joined(parts), np.array(weights))
+            self._deviations[weights] = most_atoms if any(are_endless) else math.inf, known
+        return known
+
+    def claims(self, x: float) -> ClaimSample | None:
+        """The single claims that make up sums near x. None if the sum cannot ripple."""
+        traits = (family.traits for family in self.book.families)
+        if not any(trait.has_atoms or not trait.is_unimodal for trait in traits):
+            return None
+        if (weights := self._state_weights(x)) not in self._samples:
+            how = self.book.repeats, self.risks.conditioning, np.array(weights)
+            samples = self.risks.each_block(
+                lambda block: [sample_claims(kind.claims(), *how) for kind in block.kinds]
+            )
+            self._samples[weights] = pooled([sample for of_block in samples for sample in of_block])
+        return self._samples[weights]
+
+
+def _levelled(amounts: FloatArray, repeats: IntArray, total: float) -> FloatArray:
+    """The amounts, with the largest cut down to one level so that they add up to `total`."""
+    order = np.argsort(amounts)
+    sizes, counts = amounts[order], repeats[order]
+    under = np.cumsum(sizes * counts) - sizes * counts
+    levels = (total - under) / np.cumsum(counts[::-1])[::-1]
+    return amounts.clip(max=float(levels.max()))
+
+
+def _centres_below_the_mean(scales: RoughScales, means: FloatArray, total: float) -> FloatArray:
+    """An amount for each row, which add up to a `total` that is under the sum's mean.
+
+    Under a damping that suits `total`, each is about its row's mean. What goes first is a mean's
+    excess over the median, which is due to a heavy tail that the damping hides.
+    """
+    lows, repeats = scales.book.lows, scales.book.repeats
+    typical = np.clip(scales.medians, lows, np.maximum(means, lows))
+    if (left_over := total - float(repeats @ typical)) >= 0:
+        return typical + _levelled(np.maximum(means - typical, 0), repeats, left_over)
+    return lows + _levelled(typical - lows, repeats, total - float(repeats @ lows))

@@ -1,0 +1,14 @@
+"""A book's rows as Laplace transforms, in each hidden state. No copula's structure comes into it.
+
+book_transforms  all the rows, divided into blocks
+block            a few thousand rows, sorted into kinds
+protocol         what every kind of row gives
+quadrature_rows  the kind that is a quadrature rule of points and panels
+compound_rows    the kind that is a random sum, with `random_sums` for its transform
+compound_table   the survival function of a random sum, which dependence and layers need
+tabulated        a family that reads its random sums from such tables
+fitting          the choice of a rule for a family, and the rules of atoms and mixtures
+normal_scores    the rule that a long book's smooth risks share
+panel_rules      the rule of polynomial panels, which suits any risk
+rule             what a rule holds, and what it must get right
+"""

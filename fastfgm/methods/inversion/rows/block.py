@@ -1,0 +1,190 @@
+"""A few thousand distinct risks, sorted into kinds of row and fitted with their rules."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import TypeVar
+
+import numpy as np
+from fastfgm_kernels.arrays import DeviceArray, FloatArray, IntArray
+from fastfgm_kernels.lazy import cached_property
+from fastfgm_kernels.measures import Arguments
+from fastfgm_kernels.protocol import Backend
+
+from ....copulas.conditioning import UNCONDITIONAL, AllButLast, Conditioning
+from ....families.base import Family
+from ....families.compound import CompoundFamily
+from ....families.constant import ConstantFamily
+from ...book import Book
+from .compound_rows import CompoundRows
+from .compound_table import LEAST_LAYER_TAIL, NOISE, CompoundTable, TableAccuracy
+from .fitting import fit_rules
+from .protocol import Cost, Integrand, RowMoments, Rows
+from .quadrature_rows import Fitted, QuadratureRows
+from .rule import FEW_RISKS, Quadrature
+from .tabulated import with_tables
+
+SomeFamily = TypeVar("SomeFamily", bound=Family)
+
+TABLE_SLACK = 10.0
+"""A table's tolerance over a rule's. A table's errors swing about 0, so most of them cancel."""
+
+_SHIFT_SHARE = 3.0  # The tables' shifts add as a root sum of squares, to this many tolerances.
+# Over the number of states, the least probability at which the other states' rule keeps its
+# relative tolerance. Their tails go as the square of the table's, so a thinner one counts for
+# little.
+_LEAST_IN_OTHER_STATES = 2e-2
+_FEW_ATOMS = 32  # So many cost about as much as the one complex exponential of a random sum.
+_NEGLIGIBLE_TERM = 1e-21  # Beside a transform of about 1, a million such terms are still round-off.
+
+
+class Block:
+    """Some rows of a book. `rows` lists them in the order of every array that the block gives."""
+
+    def __init__(
+        self, kinds: list[Rows], tables: list[CompoundTable], quadrature: Quadrature
+    ) -> None:
+        self.kinds, self._is_tilted = kinds, quadrature.is_tilted
+        self.rows = np.concatenate([kind.rows for kind in kinds])
+        self.moments = RowMoments.joined(kind.moments for kind in kinds)
+        self.has_tables = bool(tables)
+        if tables and quadrature.risks >= FEW_RISKS:
+            # Only a short book reads its tables again, to enumerate atoms. They take far more
+            # memory than the rules, so the one other thing that needs them is found now.
+            _ = self.lowest_masses
+            for table in tables:
+                table.forget()
+        cost = Cost.total(kind.cost for kind in kinds)
+        self.cost = cost._replace(nbytes=cost.nbytes + sum(table.nbytes for table in tables))
+
+    def transforms(
+        self, backend: Backend, s: Arguments, centres: FloatArray, integrand: Integrand
+    ) -> DeviceArray:
+        """(rows, states, F). If the risks are independent, there is one state."""
+        negligible = 0.0 if self._is_tilted else _NEGLIGIBLE_TERM
+        if integrand.is_weighted:
+            negligible *= float(self.moments.means.min())
+        parts, start = [], 0
+        for kind in self.kinds:
+            stop = start + len(kind.rows)
+            parts.append(kind.transforms(backend, s, centres[start:stop], integrand, negligible))
+            start = stop
+        return parts[0] if len(parts) == 1 else backend.xp.concatenate(parts)
+
+    def variances(self) -> FloatArray:
+        return np.concatenate([kind.variances() for kind in self.kinds])
+
+    @cached_property
+    def lowest_masses(self) -> FloatArray:
+        return np.concatenate([kind.lowest_masses() for kind in self.kinds]).clip(0, 1)
+
+
+class BlockBuilder:
+    """It makes one block."""
+
+    def __init__(
+        self,
+        conditioning: Conditioning,
+        is_independent: bool,
+        quadrature: Quadrature,
+        host: Backend,
+    ) -> None:
+        self._conditioning, self._is_independent = conditioning, is_independent
+        self._quadrature, self._host = quadrature, host
+        self._tables: list[CompoundTable] = []
+        # In a left tail a table's errors are absolute, so it is asked for all that it can give.
+        usual = TABLE_SLACK * quadrature.tolerance
+        self._table_tolerance = 2 * NOISE if quadrature.is_left_tail else usual
+
+    def build(self, book: Book, rows: IntArray) -> Block:
+        fitted: list[Fitted] = []
+        layer_tables: list[CompoundTable] = []
+        kinds: list[Rows] = []
+        for chosen, family in book.groups_of(rows):
+            if isinstance(family, CompoundFamily):
+                if (as_atoms := self._as_atoms(family)) is None:
+                    kinds += self._compound_rows(chosen, family)
+                    continue
+                family = as_atoms
+            earlier = len(self._tables)
+            fitted += self._fitted(chosen, family)
+            layer_tables += self._tables[earlier:]
+        if fitted:
+            kinds.insert(0, QuadratureRows(fitted, self._conditioning.chances, layer_tables))
+        return Block(kinds, self._tables, self._quadrature)
+
+    def _as_atoms(self, family: CompoundFamily) -> Family | None:
+        """Random numbers of one fixed sum as plain atoms, if they are few. That is far quicker."""
+        if self._quadrature.is_tilted or not isinstance(family.severity, ConstantFamily):
+            return None
+        table = CompoundTable(family, self._tabulate, TableAccuracy(0.0, False), self._host)
+        are_few = table.is_discrete and table.atoms.masses.shape[1] <= _FEW_ATOMS
+        return with_tables(family, lambda _: table) if are_few else None
+
+    def _tabulate(self, family: CompoundFamily, is_for_layer: bool = True) -> CompoundTable:
+        quadrature, tolerance = self._quadrature, self._table_tolerance
+        accuracy = TableAccuracy(tolerance, is_for_layer, states=self._conditioning.states)
+        if not quadrature.is_tilted:
+            accuracy = accuracy._replace(frequency=quadrature.frequency)
+            # In a short book the atoms at a layer's ends show in the sum, and must not be moved.
+            if not is_for_layer or quadrature.risks >= FEW_RISKS:
+                shift = tolerance * min(_SHIFT_SHARE / math.sqrt(quadrature.risks), 1)
+                accuracy = accuracy._replace(shift=shift)
+        self._tables.append(CompoundTable(family, self._tabulate, accuracy, self._host))
+        return self._tables[-1]
+
+    def _for_tables(self, quadrature: Quadrature, least_probability: float) -> Quadrature:
+        """No rule can be more exact than the table that it reads."""
+        tolerance = max(self._table_tolerance, NOISE / least_probability)
+        return replace(
+            quadrature, tolerance=tolerance, least_probability=least_probability, noise=NOISE
+        )
+
+    def _fitted(self, rows: IntArray, family: Family) -> Iterator[Fitted]:
+        earlier, quadrature = len(self._tables), self._quadrature
+        conditioning = UNCONDITIONAL if self._is_independent else self._conditioning.take(rows)
+        tabulated = with_tables(family, self._tabulate)
+        if tables := self._tables[earlier:]:
+            quadrature = self._for_tables(quadrature, LEAST_LAYER_TAIL)
+        for rule in fit_rules(tabulated, conditioning, quadrature):
+            shifts = np.zeros(family.size) + sum(table.shifts for table in tables)
+            if tables:
+                rule = rule._replace(misfits=np.maximum(rule.misfits, NOISE))
+            risks = _some(family, rule.rows), _some(tabulated, rule.rows)
+            means = conditioning.mean_of(rule.means)
+            yield Fitted(rows[rule.rows], *risks, rule, means, shifts[rule.rows])
+
+    def _compound_rows(self, rows: IntArray, family: CompoundFamily) -> Iterator[CompoundRows]:
+        quadrature, earlier = self._quadrature, len(self._tables)
+        severity = with_tables(family.severity, self._tabulate)
+        claims = max(float(np.max(family.count.mean())), 1.0)
+        for_claim = replace(
+            quadrature,
+            least_probability=quadrature.least_probability / claims,
+            reach=quadrature.reach + float(family.rough_quantiles(0.5).max()),
+            risks=math.ceil(quadrature.risks * claims),
+        )
+        if inner_tables := self._tables[earlier:]:
+            for_claim = self._for_tables(for_claim, LEAST_LAYER_TAIL)
+        for_states = replace(
+            self._for_tables(quadrature, 1.0),
+            least_probability=_LEAST_IN_OTHER_STATES / self._conditioning.states,
+            noise=quadrature.tolerance**2,
+            is_left_tail=False,
+        )
+        for claim in fit_rules(severity, UNCONDITIONAL, for_claim):
+            sums, conditioning = (
+                _some(family, claim.rows),
+                self._conditioning.take(rows[claim.rows]),
+            )
+            table, other_states = self._tabulate(sums, is_for_layer=False), None
+            if not self._is_independent:
+                (other_states,) = fit_rules(table.tabulated, AllButLast(conditioning), for_states)
+            if inner_tables or (other_states and quadrature.is_left_tail):
+                claim = claim._replace(misfits=np.maximum(claim.misfits, NOISE / claims))
+            parts = conditioning, table, claim, other_states, inner_tables
+            yield CompoundRows(rows[claim.rows], *parts)
+
+
+def _some(family: SomeFamily, rows: IntArray) -> SomeFamily:
+    return family if len(rows) == family.size else family.take(rows)

@@ -1,0 +1,195 @@
+"""The transforms of all of a book's rows, in each hidden state.
+
+The rows come in blocks, so that a book of any length needs little memory and threads can share it.
+A block that does not fit in the cache is fitted again when it is next needed.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+from fastfgm_kernels.arrays import DeviceArray, FloatArray, IntArray
+from fastfgm_kernels.lazy import cached_property
+from fastfgm_kernels.measures import Arguments
+from fastfgm_kernels.protocol import Backend
+from fastfgm_kernels.threads import keep_freed_memory
+
+from .... import progress
+from ....copulas.conditioning import Conditioning
+from ....dispatch import Dispatcher
+from ....families.base import Family
+from ....families.compound import CompoundFamily
+from ....families.pooled import PooledFamily
+from ....families.table import table_length
+from ....settings import Settings
+from ... import costs
+from ...book import Book
+from ..memory import Cache, MemoryBudget
+from .block import TABLE_SLACK, Block, BlockBuilder
+from .protocol import Cost, Integrand, RowMoments
+from .rule import Quadrature
+
+T = TypeVar("T")
+
+# More states are narrower, so a density's rule grows a little faster than their
+# number.
+_GROWTH_WITH_STATES = 1.25
+
+
+class Centres(NamedTuple):
+    """The amount that each row is measured from, which keeps the transforms in range."""
+
+    by_row: FloatArray | None
+    """None stands for the rows' means."""
+    key: float
+    """Equal for equal centres."""
+
+
+AT_MEANS = Centres(None, math.inf)
+
+
+class RowLaws(NamedTuple):
+    """All that the rows' transforms depend on, besides the book."""
+
+    conditioning: Conditioning
+    is_independent: bool
+    """If so, each row needs only its own law, which then stands for every state."""
+    quadrature: Quadrature
+
+
+class _Facts(NamedTuple):
+    """What is kept of all blocks, even of those that are not kept themselves."""
+
+    moments: RowMoments
+    cost: Cost
+    reads_tables: bool
+
+
+class BookTransforms:
+    """The scenarios of a sweep over copulas share one of these."""
+
+    def __init__(self, book: Book, laws: RowLaws, dispatcher: Dispatcher, cache: Cache) -> None:
+        self.book, self._laws, self._cache = book, laws, cache
+        self.conditioning, self.quadrature = laws.conditioning, laws.quadrature
+        self._host, self.memory = dispatcher.host, MemoryBudget.of(book, dispatcher.settings)
+        self.members = _divided(book, laws, self.memory, dispatcher.settings)
+        """The rows of each block, in the order of their first risks."""
+
+    def block(self, number: int) -> Block:
+        key = self._laws, number
+        if not isinstance(block := self._cache.get(key), Block):
+            block = BlockBuilder(*self._laws, self._host).build(self.book, self.members[number])
+            is_quick = block.cost.points < costs.POINTS_OF_A_QUICK_ROW * len(block.rows)
+            capacity = costs.QUICK_BLOCKS_BYTES if is_quick and not block.has_tables else math.inf
+            self._cache.keep(key, block, block.cost.nbytes, capacity)
+        return block
+
+    def each_block(self, function: Callable[[Block], T]) -> list[T]:
+        step = progress.stage(f"preparing {self.book.d:,} risks", len(self.members))
+
+        def of_block(number: int) -> T:
+            result = function(self.block(number))
+            step()
+            return result
+
+        return self._host.map(of_block, range(len(self.members)))
+
+    def by_row(self, function: Callable[[Block], FloatArray]) -> FloatArray:
+        out = np.empty(len(self.book.repeats))
+        for rows, values in self.each_block(lambda block: (block.rows, function(block))):
+            out[rows] = values
+        return out
+
+    @cached_property
+    def _facts(self) -> _Facts:
+        means, cut_off, misfits, shifts = np.zeros((4, len(self.book.repeats)))
+        gaps = np.zeros((len(means), self.conditioning.states))
+        moments = RowMoments(means, cut_off, gaps, misfits, shifts)
+
+        def record(block: Block) -> tuple[Cost, bool]:
+            for whole, part in zip(moments, block.moments, strict=True):
+                whole[block.rows] = part
+            return block.cost, any(kind.reads_tables for kind in block.kinds)
+
+        each_cost, reads_tables = zip(*self.each_block(record), strict=True)
+        return _Facts(moments, Cost.total(each_cost), any(reads_tables))
+
+    @property
+    def moments(self) -> RowMoments:
+        return self._facts.moments
+
+    @property
+    def cost(self) -> Cost:
+        return self._facts.cost
+
+    @property
+    def reads_tables(self) -> bool:
+        return self._facts.reads_tables
+
+    @cached_property
+    def variances(self) -> FloatArray:
+        return self.by_row(Block.variances)
+
+    @property
+    def tolerance(self) -> float:
+        """The relative error of the risks' tails."""
+        return self.quadrature.tolerance * (TABLE_SLACK if self.reads_tables else 1)
+
+    def factors(
+        self, backend: Backend, block: Block, s: Arguments, centres: Centres, integrand: Integrand
+    ) -> DeviceArray:
+        """(rows, states, F): the block's transforms, as a contraction takes them."""
+        key = self._laws, int(block.rows[0]), s, centres.key, integrand, backend.name
+        if (factors := self._cache.get(key)) is None:
+            amounts = block.moments.means if centres.by_row is None else centres.by_row[block.rows]
+            with np.errstate(all="ignore"):  # A transform that overflows just gives no bound.
+                factors = block.transforms(backend, s, amounts, integrand)
+            if self._laws.is_independent:
+                factors = backend.xp.concatenate([factors] * self.conditioning.states, axis=1)
+            if self.book.is_in_sweep:
+                self._cache.keep(key, factors, factors.nbytes)
+        return factors
+
+
+def _listed_points(family: Family) -> int:
+    """How many amounts or events each row lists, in itself or in its claims."""
+    if isinstance(family, PooledFamily):
+        return len(family.weights)
+    if isinstance(family, CompoundFamily):
+        return _listed_points(family.severity)
+    return table_length(family) or sum(map(_listed_points, family.parts))
+
+
+def _expected_points(book: Book, laws: RowLaws) -> FloatArray:
+    """The size of each row's rule, before it is fitted. The usual sizes are those of two states."""
+    points, more_states = np.empty(len(book.repeats)), max(laws.conditioning.states / 2, 1)
+    for rows, family in book.groups:
+        traits = family.traits
+        usual = costs.POINTS_OF_A_COMPOUND if traits.holds_compounds else costs.POINTS_OF_A_RISK
+        growth = more_states ** (1 if traits.lists_all_mass else _GROWTH_WITH_STATES)
+        points[rows] = max(usual, _listed_points(family)) * growth
+    return points * (costs.TAIL_POINTS if laws.quadrature.is_tilted else 1)
+
+
+def _divided(book: Book, laws: RowLaws, memory: MemoryBudget, settings: Settings) -> list[IntArray]:
+    """The rows in blocks of equal work, which fit in the memory and give each thread some."""
+    points, states = _expected_points(book, laws), laws.conditioning.states
+    advice = "give a span"
+    if states > 2:  # The memory budget has allowed for two.
+        what, advice = f"a book of {len(points):,} different risks", "lower the copula's order"
+        settings.reserve(costs.STATE_BYTES * states * len(points), what, advice)
+    settings.reserve(costs.FITTING_POINT_BYTES / 4 * points.max(), "one risk's table", advice)
+    totals = np.cumsum(points[book.order])
+    size = min(
+        costs.BLOCK_POINTS,
+        memory.fitting / (settings.threads * costs.FITTING_POINT_BYTES),
+        max(totals[-1] / settings.threads, costs.LEAST_BLOCK_POINTS),
+    )
+    count = math.ceil(totals[-1] / size)
+    ends = np.searchsorted(totals, totals[-1] * np.arange(1, count) / count, "right")
+    members = [rows for rows in np.split(book.order, ends) if len(rows)]
+    is_large = len(members) > 2 or points.max() > costs.LEAST_BLOCK_POINTS
+    if is_large and settings.memory_limit > costs.AMPLE_MEMORY:
+        keep_freed_memory()
+    return members

@@ -1,0 +1,385 @@
+"""The survival functions of compound risks, each inverted on scales of its own.
+
+The transform of a random sum is its count's generating function P at the transform ψ of one claim.
+Its law in a hidden state, and a layer on it, need its cdf too. Split a claim into its atoms and the
+rest, ψ = A + C. Then
+
+    P(ψ) = P(A) + P'(A) C + R.
+
+The first term holds the sum's atoms, and the second, with one claim off the atoms, holds its kinks.
+Both are known without inversion. Only R is inverted, and it is smooth.
+
+R is inverted by a Fourier series (`numerics.series`) for each row and each power of four in the
+amount, since a heavy tail has features at every scale. An FFT samples each series densely, and a
+value is interpolated from those samples.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import scipy.fft
+from fastfgm_kernels.arrays import TINY, BoolArray, ComplexArray, FloatArray, IntArray
+from fastfgm_kernels.cpu.series import STENCIL, interpolate
+from fastfgm_kernels.lazy import cached_property
+from fastfgm_kernels.measures import Measures, Placement
+from fastfgm_kernels.protocol import Backend
+from fastfgm_kernels.threads import slices
+
+from ....copulas.conditioning import UNCONDITIONAL
+from ....families.base import Family
+from ....families.compound import CompoundFamily
+from ....families.records import AtomList
+from ....numerics.queries import Kind
+from ....numerics.series import FILTER_GAP, Contour, filters, kernel
+from ....numerics.tolerances import HUGE_ROOT, SAME_AMOUNT
+from ... import costs
+from ..atoms.compound_atoms import (
+    CompoundAtoms,
+    coefficients,
+    compound_atoms,
+    only_amount,
+    zero_and_rest,
+)
+from .fitting import limited_means
+from .panel_rules import panel_rule
+from .rule import Quadrature, measures_of_atoms
+from .tabulated import SumTable, with_tables
+
+NOISE = 2e-11
+"""The round-off in a table's probabilities: that of a transform, undamped by exp(25 / 2.5)."""
+
+LEAST_LAYER_TAIL = 1e-3
+"""The least probability that keeps a table's relative tolerance, where a layer is on the sum."""
+
+_SCALE_RATIO = 4.0  # One series serves the amounts from a quarter of its scale up to its scale.
+_CONTOUR = Contour(damping=10.0, period=2.5)  # In units of the scale. It aliases by exp(-25).
+_SERVED = 1 / _SCALE_RATIO / _CONTOUR.period, 1 / _CONTOUR.period  # As parts of the period.
+_SCALES = 2048  # That is more than double precision has, so a row and a scale make one number.
+_FIRST_TERMS = 128  # Enough for most smooth claims.
+_OVERSAMPLING = 8  # Samples a term, which is thirteen to the wavelength at which the filter falls.
+# A series stops once it, or one for each row, has this many terms, unless it is still far off.
+_DEAR_SERIES, _DEAR_TERMS, _FAR_OFF = 2**16, 2**22, 1e-4
+_MOST_TERMS = 2**20  # Enough for the narrow peak of a billion claims.
+_RULE_SHARE = 1 / 30  # Of the tolerance, for a rule that the table rests on.
+_UNSEEN_SHARE = 1 / 100  # Of the tolerance. So little mass is not worth a series.
+_LEAST_CLAIM_TAIL = 1e-6  # The thinnest tail of a claim that keeps its relative accuracy.
+_CLAIM_FREQUENCY = 1e6  # Over a claim's median, it is past the last of any series that is made.
+_NEGLIGIBLE_TERM = 1e-22  # A million claims of such terms are still round-off.
+_SEEN_PART = 0.7  # Of the sum's last frequency. Its filter passes nothing beyond that.
+_SAME_ATOM = (
+    SAME_AMOUNT / 5
+)  # It is well inside the distance at which a panel stops before an atom.
+
+
+class _OneClaim(NamedTuple):
+    """P'(A): C(0) masses[row, k] is the chance of one claim off the atoms and k at `steps`."""
+
+    steps: FloatArray
+    masses: FloatArray
+
+
+class _Measures(NamedTuple):
+    """The measures whose transforms are ψ, A, P(A) and P'(A)."""
+
+    claim: Measures
+    claim_atoms: Measures
+    atoms: Measures
+    one_claim: Measures
+
+
+class TableAccuracy(NamedTuple):
+    """What a table must get right.
+
+    A series is long enough once its error is under `tolerance`, on average over its scale. It may
+    stop sooner if it passes all that the sum's own series can see: its errors then swing too fast
+    to matter, and move mass by about error × (error + 1 / terms).
+    """
+
+    tolerance: float
+    is_for_layer: bool
+    """If so, `tolerance` is relative to the tail probability, down to LEAST_LAYER_TAIL."""
+    frequency: float = math.inf
+    """The last of the sum's series."""
+    shift: float = 0.0
+    """How far mass may be moved by stopping sooner, as a part of the scale."""
+    states: int = 1
+    """The copula's. Its last state needs no table, and the others' tails are this much lighter."""
+
+
+class CompoundTable:
+    """A `SumTable`. The series of a row and a scale is made when it is first needed."""
+
+    def __init__(
+        self,
+        family: CompoundFamily,
+        tabulate: Callable[[CompoundFamily], SumTable],
+        accuracy: TableAccuracy,
+        host: Backend,
+    ) -> None:
+        """`tabulate` is for any random sums that lie within the claims."""
+        self.family, self.count = family, family.count
+        self.severity = with_tables(family.severity, tabulate)
+        self.accuracy, self.host = accuracy, host
+        self.shifts = np.zeros(family.size)
+        """For each row, about how far the errors so far move its mass: ∫ |error|."""
+        self.forget()
+
+    def forget(self) -> None:
+        """Drop the series, which take far more memory than a rule. They are made again at need."""
+        vars(self).pop("_measures", None)
+        self._keys: IntArray = np.zeros(0, np.int64)
+        self._firsts: IntArray = np.zeros(0, np.int64)
+        """For each key, where in `_samples` the amount 0 would lie."""
+        self._rates: FloatArray = np.zeros(0)
+        """For each key, the samples in one period."""
+        self._samples: list[FloatArray] = []
+        self._sampled = 0
+
+    @property
+    def tabulated(self) -> Family:
+        """The random sums as a family that reads this table."""
+        return with_tables(self.family, lambda _: self)
+
+    @cached_property
+    def claim_atoms(self) -> AtomList:
+        return self.severity.atoms().for_rows(self.severity.size)
+
+    @cached_property
+    def _atoms(self) -> CompoundAtoms:
+        return compound_atoms(self.count, self.claim_atoms)
+
+    @property
+    def atoms(self) -> AtomList:
+        return self._atoms.table
+
+    def heaviest_atoms(self, most: int) -> AtomList:
+        """`atoms`, or a longer list if they are fewer than `most` and not all that there are."""
+        if self.lists_all_atoms or most <= 2 * self.atoms.masses.shape[1]:
+            return self.atoms
+        return compound_atoms(self.count, self.claim_atoms, most).table
+
+    @property
+    def lists_all_atoms(self) -> bool:
+        return self._atoms.complete
+
+    @property
+    def is_discrete(self) -> bool:
+        return self.severity.traits.is_discrete and self._atoms.complete
+
+    @property
+    def nbytes(self) -> int:
+        measures = self._measures if self._samples else ()
+        return sum(part.nbytes for part in (*self._samples, *measures))
+
+    @cached_property
+    def _continuous_mass(self) -> FloatArray:
+        """C(0)."""
+        rest: FloatArray = np.maximum(1 - self.claim_atoms.masses.sum(axis=1), 0)
+        return rest * (not self.severity.traits.is_discrete)
+
+    @cached_property
+    def _one_claim(self) -> _OneClaim:
+        """All of P'(A) where the one atom above 0 is a limit. Otherwise only its term at 0."""
+        split, limits = zero_and_rest(self.claim_atoms), only_amount(self.claim_atoms)
+        steps = np.full(len(split), math.inf)
+        if limits is not None and limits.any() and self.atoms.masses.any():
+            capped = (limits > 0) & (limits >= self.severity.highs * (1 - SAME_AMOUNT))
+            split[~capped, 1] = 0.0
+            found = coefficients(self.count.pgf_slope, split, 4 * self.atoms.masses.shape[1])
+            if found is not None:
+                return _OneClaim(np.where(capped, limits, steps), found)
+        return _OneClaim(steps, self.count.pgf_slope(split[:, :1] - 1 + 0j).real)
+
+    @cached_property
+    def _rest_mass(self) -> FloatArray:
+        """R(0)."""
+        single = self._one_claim.masses.sum(axis=1) * self._continuous_mass
+        return np.asarray(1 - self.atoms.masses.sum(axis=1) - single)
+
+    @cached_property
+    def _measures(self) -> _Measures:
+        smallest = float(np.min(self.severity.rough_quantiles(0.5), initial=HUGE_ROOT)) or 1.0
+        quadrature = Quadrature(
+            self.accuracy.tolerance * _RULE_SHARE,
+            least_probability=_LEAST_CLAIM_TAIL,
+            frequency=_CLAIM_FREQUENCY / smallest,
+            reach=HUGE_ROOT,
+            risks=self.family.size,
+        )
+        if self.severity.traits.is_discrete:
+            claim = measures_of_atoms(self.claim_atoms)
+        else:
+            caps = np.full(self.family.size, quadrature.reach)
+            claim = panel_rule(self.severity, UNCONDITIONAL, quadrature, caps).measures
+        steps, masses = self._one_claim
+        beside = np.outer(np.where(steps < math.inf, steps, 0.0), np.arange(masses.shape[1]) * 1.0)
+        parts = self.claim_atoms, self.atoms, AtomList(beside, masses)
+        claim = claim._replace(totals=np.ones_like(claim.totals))
+        return _Measures(claim, *map(measures_of_atoms, parts))
+
+    def _rest_transform(
+        self, rows: IntArray, scales: FloatArray, start: int, stop: int
+    ) -> ComplexArray:
+        """R at s_j for j from `start` to `stop`, with amounts in units of each row's scale."""
+        s = _CONTOUR.arguments(start, stop)
+        placement = Placement(rows, np.zeros(len(rows)), 1 / scales, negligible=_NEGLIGIBLE_TERM)
+        claim, claim_atoms, atoms, one_claim = self._measures
+
+        def of(measures: Measures, less: float = 0.0) -> ComplexArray:
+            return np.asarray(
+                self.host.transforms(measures, placement._replace(less=less), s)[:, 0]
+            )
+
+        less_one = of(claim, 1.0)
+        rest = self.count.take(rows).pgf(less_one) - of(atoms)
+        if not self.severity.traits.is_discrete:
+            rest -= of(one_claim) * (less_one - of(claim_atoms, 1.0))
+        return rest
+
+    def _invert(self, keys: IntArray, known: ComplexArray | None = None) -> None:
+        """Make the series of these rows and scales, doubling the terms of those that need more."""
+        have = 0 if known is None else known.shape[1]
+        terms, most_at_once = (
+            2 * have or _FIRST_TERMS,
+            self.host.block_bytes // (2 * costs.SERIES_TERM_BYTES),
+        )
+        s = _CONTOUR.arguments(0, terms).values
+        weights = filters(terms, _CONTOUR) * kernel(Kind.ABOVE, s) / _CONTOUR.period
+        for part in slices(len(keys), min(most_at_once, costs.TABLE_TERMS_AT_ONCE) // terms):
+            rows, scales = self._decode(keys[part])
+            transform = self._rest_transform(rows, scales, have, terms)
+            transform = transform if known is None else np.hstack([known[part], transform])
+            served = np.arange(*(int(terms * end) for end in _SERVED))
+            envelope = np.abs(scipy.fft.ifft(transform * weights[1], norm="forward")[:, served])
+            undamping = np.exp(_CONTOUR.damping * _CONTOUR.period * served / terms)
+            errors = envelope @ undamping / len(served)
+            samples, first = self._sample(rows, transform * weights[0])
+            tails = samples[:, samples.shape[1] // 3]  # That is about half of the scale.
+            tails = np.abs(tails + self._known_tail(rows, scales[:, None] / 2)[:, 0])
+            done, shifts = self._judge(errors, tails, scales, terms)
+            done |= terms >= min(_MOST_TERMS, 2 * most_at_once)
+            np.add.at(self.shifts, rows[done], shifts[done])
+            self._keep(keys[part][done], samples[done], first, _OVERSAMPLING * terms)
+            if not done.all():
+                self._invert(keys[part][~done], transform[~done])
+
+    def _judge(
+        self, errors: FloatArray, tails: FloatArray, scales: FloatArray, terms: int
+    ) -> tuple[BoolArray, FloatArray]:
+        """Which series are long enough, and how far the error of each moves mass."""
+        tolerance, is_for_layer, frequency, shift, states = self.accuracy
+        allowed = tolerance * (np.maximum(tails, LEAST_LAYER_TAIL) if is_for_layer else 1)
+        unseen = _CONTOUR.frequency(FILTER_GAP[0] * terms) >= _SEEN_PART * frequency * scales
+        moved = np.where(unseen, errors * (errors + 1 / terms), errors)
+        moved *= 1 if is_for_layer else np.minimum(states * tails, 1)
+        dear = terms * self.family.size >= _DEAR_TERMS or terms >= _DEAR_SERIES
+        done = (errors <= np.maximum(allowed, NOISE)) | (unseen & (moved <= shift))
+        return done | (dear & (errors < _FAR_OFF)), moved * scales
+
+    def _sample(self, rows: IntArray, series: ComplexArray) -> tuple[FloatArray, int]:
+        """The tail of R at even steps over each scale, and the step that the samples start at."""
+        length = _OVERSAMPLING * series.shape[1]
+        first, last = int(length * _SERVED[0]) - STENCIL, int(length * _SERVED[1]) + STENCIL
+        series[:, 1:] /= 2  # A real inverse FFT adds the conjugates itself.
+        sums = scipy.fft.irfft(series, length, norm="forward")[:, first:last]
+        x = np.arange(first, last) * (_CONTOUR.period / length)
+        offsets = np.outer(self._rest_mass[rows], _CONTOUR.offset(Kind.ABOVE, x))
+        return sums * np.exp(_CONTOUR.damping * x) + offsets, first
+
+    def _keep(self, keys: IntArray, samples: FloatArray, first: int, rate: int) -> None:
+        firsts = self._sampled + np.arange(len(keys)) * samples.shape[1] - first
+        self._keys, self._firsts = np.append(self._keys, keys), np.append(self._firsts, firsts)
+        self._rates = np.append(self._rates, np.full(len(keys), float(rate)))
+        self._samples.append(samples.ravel())
+        self._sampled += samples.size
+
+    @staticmethod
+    def _decode(keys: IntArray) -> tuple[IntArray, FloatArray]:
+        return keys // _SCALES, _SCALE_RATIO ** (keys % _SCALES - _SCALES // 2)
+
+    def _rest_tail(self, rows: IntArray, x: FloatArray) -> FloatArray:
+        """For flat arrays of rows and of amounts above 0."""
+        levels = np.ceil(np.log(x) / math.log(_SCALE_RATIO)).astype(np.int64)
+        keys = rows * _SCALES + levels + _SCALES // 2
+        distinct = np.unique(keys[np.append(True, keys[1:] != keys[:-1])])
+        if len(missing := np.setdiff1d(distinct, self._keys, assume_unique=True)):
+            self._invert(missing)
+            order = np.argsort(self._keys)
+            self._keys, self._firsts = self._keys[order], self._firsts[order]
+            self._rates, self._samples = self._rates[order], [np.concatenate(self._samples)]
+        at = np.searchsorted(self._keys, keys)
+        steps = self._rates / (self._decode(self._keys)[1] * _CONTOUR.period)
+        return interpolate(self._samples[0], self._firsts[at], x * steps[at])
+
+    @cached_property
+    def _atom_tails(self) -> tuple[FloatArray, FloatArray]:
+        """For the sums and for one claim: the mass of the atoms from each column on."""
+        sums, claims = (
+            np.pad(np.cumsum(atoms.masses[:, ::-1], axis=1)[:, ::-1], ((0, 0), (0, 1)))
+            for atoms in (self.atoms, self.claim_atoms)
+        )
+        return sums, claims
+
+    def _continuous_tail(self, rows: IntArray, x: FloatArray) -> FloatArray:
+        """The mass of one claim's continuous part above x."""
+        atoms = _tail_of(self.claim_atoms.amounts, self._atom_tails[1], rows, x)
+        return np.maximum(self.severity.take(rows).sf(x) - atoms, 0)
+
+    def _known_tail(self, rows: IntArray, x: FloatArray) -> FloatArray:
+        """The mass of P(A) + P'(A) C above x."""
+        tail = _tail_of(self.atoms.amounts, self._atom_tails[0], rows, x)
+        if self.severity.traits.is_discrete:
+            return tail
+        steps, masses = self._one_claim
+        whole = np.floor(x * (1 + _SAME_ATOM) / steps[rows, None])
+        part = np.maximum(x - whole * np.where(steps < math.inf, steps, 0)[rows, None], 0)
+        k = np.minimum(whole, masses.shape[1]).astype(np.int64)
+        masses = np.pad(masses, ((0, 0), (0, 2)))
+        later = np.cumsum(masses[:, ::-1], axis=1)[:, ::-1] * self._continuous_mass[:, None]
+        partial = masses[rows[:, None], k] * self._continuous_tail(rows, part)
+        return np.asarray(tail + partial + later[rows[:, None], k + 1])
+
+    def _rest_below(self, rows: IntArray, x: FloatArray) -> FloatArray:
+        """A bound on the mass of R up to x, in which no claim can be above x."""
+        small = self.count.take(rows).pgf(0j - self.severity.take(rows).sf(x)).real
+        known = 1 - self._rest_mass[rows, None] - self._known_tail(rows, x)
+        return np.asarray(small - known)
+
+    def sf(self, rows: IntArray, x: FloatArray) -> FloatArray:
+        tail = self._known_tail(rows, x)
+        if self.is_discrete:
+            return tail
+        low, high = (end[rows, None] for end in (self.family.lows, self.family.highs))
+        rest = np.where(x < high, self._rest_mass[rows, None], 0.0)
+        # Series are needed only for intervals of amounts that R reaches into.
+        reached = (
+            self._rest_below(rows, x.max(axis=1, keepdims=True))
+            > self.accuracy.tolerance * _UNSEEN_SHARE
+        )
+        wanted = reached & (x > low) & (x < high) & (rest > NOISE)
+        if wanted.any():
+            owners = np.broadcast_to(rows[:, None], x.shape)[wanted]
+            found = self._rest_tail(owners, x[wanted])
+            rest[wanted] = np.where(found > NOISE, found, 0.0)
+        return np.clip(tail + rest, 0, 1)
+
+    def limited_means(self, rows: IntArray, limits: FloatArray) -> FloatArray:
+        frequency = 1 / max(float(limits.max()), TINY)
+        tolerance = self.accuracy.tolerance * _RULE_SHARE
+        quadrature = Quadrature(tolerance, NOISE, frequency, reach=0.0, risks=1)
+        return limited_means(self.tabulated.take(rows), quadrature, limits)
+
+
+def _tail_of(amounts: FloatArray, tails: FloatArray, rows: IntArray, x: FloatArray) -> FloatArray:
+    """The mass of each row's atoms above x, by one bisection for all rows."""
+    x, width = x * (1 + _SAME_ATOM), amounts.shape[1]
+    if len(amounts) == 1:
+        return np.asarray(tails[0, np.searchsorted(amounts[0], x, "right")])
+    passed, step = np.zeros(x.shape, np.int64), 1 << max(width.bit_length() - 1, 0)
+    while step and width:
+        ahead = np.minimum(passed + step, width)
+        passed = np.where(amounts[rows[:, None], ahead - 1] <= x, ahead, passed)
+        step //= 2
+    return tails[rows[:, None], passed]

@@ -1,0 +1,174 @@
+"""What every kind of row gives the inversion. A new kind is one more subclass of `Rows`."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+from fastfgm_kernels.arrays import DeviceArray, FloatArray, IntArray
+from fastfgm_kernels.measures import (
+    GRIDDED_PANELS,
+    GRIDDED_POINTS,
+    GRIDDED_STATES,
+    NODES,
+    Arguments,
+    Measures,
+)
+from fastfgm_kernels.protocol import Backend
+
+from ....copulas.conditioning import last_from_others
+from ....families.base import Family
+from ...discretization import moments
+from ..atoms.components import Components
+from .rule import Rule
+
+_MANY_POINTS = 200  # In a row. Its sum needs a long series, which takes them by matrix products.
+
+
+class RowMoments(NamedTuple):
+    """One value for each row, but for `state_gaps`."""
+
+    means: FloatArray
+    """Of the capped risk, as its transform has it."""
+    cut_off_means: FloatArray
+    """The rest of the true mean."""
+    state_gaps: FloatArray
+    """(rows, states): the mean in each state less the risk's, or 0 if the risks are independent."""
+    misfits: FloatArray
+    """The error in a probability that could not be brought within the tolerance."""
+    shifts: FloatArray
+    """About how far the errors of a compound risk's table move its mass."""
+
+    @classmethod
+    def joined(cls, parts: Iterable["RowMoments"]) -> "RowMoments":
+        return cls(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+class Claims(NamedTuple):
+    """The single losses that some rows are made of."""
+
+    rows: IntArray
+    measures: Measures
+    atoms: Measures | None
+    counts: FloatArray | None
+    """The mean number of them in each row, if it is a random sum."""
+
+
+class Cost(NamedTuple):
+    """The work of a transform, counted in points, and the memory that the rows take."""
+
+    points: int
+    """For one frequency."""
+    atom_points: int
+    """The same, for the transform of the atoms alone."""
+    nufft_points: int
+    """Each of these is worked on once for a run of frequencies, however long."""
+    nbytes: int
+
+    @classmethod
+    def of_rules(cls, rules: list[Rule]) -> "Cost":
+        return cls(
+            sum(_points(rule.measures) for rule in rules),
+            sum(_points(rule.atoms) for rule in rules if rule.atoms),
+            sum(nufft_points(rule.measures) for rule in rules),
+            sum(2 * rule.measures.nbytes for rule in rules),
+        )
+
+    @classmethod
+    def total(cls, parts: Iterable["Cost"]) -> "Cost":
+        return cls(*map(sum, zip(*parts, strict=True)))
+
+
+class Integrand(NamedTuple):
+    """Which transform is wanted. The plain one is E[exp(-s (X - centre))]."""
+
+    atoms_only: bool = False
+    """Whether it is over the outcomes in which the risk is on an atom."""
+    is_weighted: bool = False
+    """Whether it has a further factor X, as a share needs."""
+
+
+class Rows(ABC):
+    """Some of a book's rows, all of one kind. Every array follows the order of `rows`."""
+
+    rows: IntArray
+    moments: RowMoments
+    cost: Cost
+
+    @abstractmethod
+    def transforms(
+        self,
+        backend: Backend,
+        s: Arguments,
+        centres: FloatArray,
+        integrand: Integrand,
+        negligible: float,
+    ) -> DeviceArray:
+        """(rows, states, F). Terms of a modulus under `negligible` may be left out."""
+
+    @abstractmethod
+    def variances(self) -> FloatArray:
+        """Of the risks themselves, with no cap."""
+
+    @abstractmethod
+    def lowest_masses(self) -> FloatArray:
+        """The probability of each row's least value."""
+
+    @abstractmethod
+    def claims(self) -> Claims:
+        """For the error models, and to find the lattice of the sum's atoms."""
+
+    @abstractmethod
+    def components(self, most_atoms: int) -> Components:
+        """The rows' atoms, for enumeration. A row with endless atoms gives about that many."""
+
+    @property
+    def has_endless_atoms(self) -> bool:
+        """Whether `components` would give more atoms if it were allowed more."""
+        return False
+
+    @property
+    def reads_tables(self) -> bool:
+        """Whether its transforms rest on the table of a random sum, and so on that one's error."""
+        return False
+
+
+def state_gaps(chances: FloatArray, means: FloatArray, in_other_states: FloatArray) -> FloatArray:
+    """(rows, states), from the true means and those in all states but the last, if there are any.
+
+    What a cap cuts off a mean is put down to the last state, which has the heaviest tail.
+    """
+    gaps = np.zeros((len(chances), len(means)))
+    gaps[: len(in_other_states)] = in_other_states - means
+    gaps[-1] = last_from_others(chances, 0.0, gaps[:-1])
+    return gaps.T
+
+
+def true_variances(rule: Rule, family: Family) -> FloatArray:
+    """Those of the rule, or of the risks themselves where the rule's caps hide them."""
+    variances = rule.variances.copy()
+    if len(unknown := np.flatnonzero(np.isnan(variances))):
+        rest = family.take(unknown)
+        if rest.traits.holds_compounds or rest.size == 1:
+            variances[unknown] = [moments.variance(risk) for risk in rest.rows()]
+        else:
+            variances[unknown] = moments.second_moments(rest).variances
+    return variances
+
+
+def nufft_points(measures: Measures) -> int:
+    return measures.terms * measures.states * measures.is_gridded
+
+
+def _points(measures: Measures) -> int:
+    """The work of one frequency, which depends on the kernel that the CPU picks."""
+    has_panels = bool(len(measures.panel_radii))
+    if measures.is_gridded or (measures.states <= GRIDDED_STATES and not has_panels):
+        points = np.minimum(np.diff(measures.point_starts), GRIDDED_POINTS)
+        panels = np.minimum(np.diff(measures.panel_starts), GRIDDED_PANELS)
+        return int((points + NODES * panels).sum()) * measures.states
+    if measures.states <= 2 or len(measures.points) < _MANY_POINTS * measures.rows:
+        return measures.terms * measures.states
+    # Among many states, each of many points has mass in only a few.
+    of_points = int(np.count_nonzero(measures.point_masses)) // 2 + len(measures.points)
+    return of_points + measures.panel_masses.size
