@@ -137,9 +137,18 @@ class Balanced(Form):
         pairs, _, angles, weights = self._quadrature(backend, pairs, 0)
         return (backend.products(pairs, self.repeats, angles) * weights).sum(axis=0)
 
-    def tangents(self, backend: Backend, pairs: DeviceArray, slopes: DeviceArray) -> DeviceArray:
+    def _of_distinct_rows(self, backend: Backend, pairs: DeviceArray) -> DeviceArray:
         pairs, factors, angles, weights = self._quadrature(backend, pairs, 1)
-        slopes = self._own(backend, slopes)
-        slopes = slopes if factors is None else slopes * factors
-        found = backend.products_tangents(pairs, slopes, self.repeats, angles, weights)
-        return found[backend.upload(np.searchsorted(self.distinct, self.rows))]
+        cotangents = backend.products_cotangents(pairs, self.repeats, angles, weights)
+        return cotangents if factors is None else cotangents * factors
+
+    def _for_each_risk(self, backend: Backend, of_rows: DeviceArray) -> DeviceArray:
+        return of_rows[backend.upload(np.searchsorted(self.distinct, self.rows))]
+
+    def cotangents(self, backend: Backend, pairs: DeviceArray) -> DeviceArray:
+        return self._for_each_risk(backend, self._of_distinct_rows(backend, pairs))
+
+    def tangents(self, backend: Backend, pairs: DeviceArray, others: DeviceArray) -> DeviceArray:
+        """Once for each row, which may stand for many risks."""
+        of_rows = backend.along(self._of_distinct_rows(backend, pairs), others, self.distinct)
+        return self._for_each_risk(backend, of_rows)

@@ -1,9 +1,12 @@
 """Contractions: E_I of the product over risks k of the factor of rank I_k, for each structure.
 
 That is the right side of the paper's Theorem 3. It is a multilinear *form*, hence the name.
-A form is bound to `rows`, which names the row of the factors that each of its risks uses. It is
-linear in each risk's factors, and `tangents` gives its value with those of each in turn replaced by
-`slopes`. No form divides by a transform, since transforms have zeros.
+A form is bound to `rows`, which names the row of the factors that each of its risks uses. No
+form divides by a transform, since transforms have zeros.
+
+Its reverse pass gives the *cotangents*: its derivatives by each risk's factors. A form is linear in
+those, so the cotangents against any other factors give its exact value with that one risk replaced.
+A share replaces a risk's factors by those of X exp(-s X), and dropping a risk replaces them by 1.
 
 A form whose argument is called `pairs` takes two ranks, a minimum m and a maximum M. `Lowered` lets
 it stand among forms of more.
@@ -32,6 +35,7 @@ _FEWEST_COLUMNS = 32  # in a matrix product, for BLAS to reach its speed
 
 
 class Form(ABC):
+    rows: IntArray
     work: float
     """About how many complex multiplications `value` takes for each frequency."""
     steps = 1
@@ -39,13 +43,15 @@ class Form(ABC):
 
     @abstractmethod
     def value(self, backend: Backend, factors: DeviceArray, /) -> DeviceArray:
-        """(F,): the contraction of (rows, ranks, F) `factors`."""
+        """(F,): the contraction of (rows, states, F) `factors`."""
 
     @abstractmethod
-    def tangents(
-        self, backend: Backend, factors: DeviceArray, slopes: DeviceArray, /
-    ) -> DeviceArray:
-        """(risks, F): the contraction with each risk's factors in turn replaced by its slopes."""
+    def cotangents(self, backend: Backend, factors: DeviceArray, /) -> DeviceArray:
+        """(risks, states, F): the derivative of `value` by each risk's own factors."""
+
+    def tangents(self, backend: Backend, factors: DeviceArray, others: DeviceArray) -> DeviceArray:
+        """(risks, F): the contraction with each risk's factors in turn replaced by `others`."""
+        return backend.along(self.cotangents(backend, factors), others, self.rows)
 
 
 class Chain(Form):
@@ -79,8 +85,8 @@ class Chain(Form):
         """The contraction, from the transfer matrices of all stretches in order."""
         return reduce(cls.join, matrices).sum(axis=(0, 1)) / 2
 
-    def tangents(self, backend: Backend, pairs: DeviceArray, slopes: DeviceArray) -> DeviceArray:
-        return backend.chain_tangents(pairs, slopes, self.rows, self.stay)
+    def cotangents(self, backend: Backend, pairs: DeviceArray) -> DeviceArray:
+        return backend.chain_cotangents(pairs, self.rows, self.stay)
 
 
 def depths(parent: IntArray) -> IntArray:
@@ -95,7 +101,7 @@ class Branches(Form):
     """A Markov tree of that `order`. `nodes` holds each risk's node."""
 
     def __init__(self, forest: Forest, nodes: IntArray, order: int) -> None:
-        self.forest, self.nodes = forest, nodes
+        self.forest, self.nodes, self.rows = forest, nodes, forest.rows[nodes]
         self.work = 4.0 * order * len(forest.rows)
         self.steps = int(depths(forest.parent).max()) + 1
 
@@ -112,8 +118,15 @@ class Branches(Form):
     def value(self, backend: Backend, factors: DeviceArray) -> DeviceArray:
         return backend.tree(factors, self.forest)
 
-    def tangents(self, backend: Backend, factors: DeviceArray, slopes: DeviceArray) -> DeviceArray:
-        return backend.tree_tangents(factors, slopes, self.forest)[backend.resident(self.nodes)]
+    def cotangents(self, backend: Backend, factors: DeviceArray) -> DeviceArray:
+        return backend.tree_cotangents(factors, self.forest)[backend.resident(self.nodes)]
+
+    def tangents(self, backend: Backend, factors: DeviceArray, others: DeviceArray) -> DeviceArray:
+        """Once for each node, which may stand for many risks. A hidden one's is not used."""
+        of_nodes = backend.tree_cotangents(factors, self.forest)
+        return backend.along(of_nodes, others, self.forest.rows.clip(0))[
+            backend.resident(self.nodes)
+        ]
 
 
 class Picked(Form):
@@ -121,34 +134,36 @@ class Picked(Form):
 
     def __init__(self, picks: Picks) -> None:
         self.picks, self.work = picks, 2.0 * (picks.choices.size + len(picks.ranks))
+        self.rows = picks.rows[picks.choices[0]]
 
     def value(self, backend: Backend, factors: DeviceArray) -> DeviceArray:
         return backend.picked(factors, self.picks)
 
-    def tangents(self, backend: Backend, factors: DeviceArray, slopes: DeviceArray) -> DeviceArray:
-        return backend.picked_tangents(factors, slopes, self.picks)
+    def cotangents(self, backend: Backend, factors: DeviceArray) -> DeviceArray:
+        return backend.picked_cotangents(factors, self.picks)
 
 
 class Lowered(Form):
     """A form of fewer ranks, each of which is a mixture of the factors' ranks.
 
-    `mixing` is (fewer, ranks). The inner form is bound to places in `rows`.
+    `mixing` is (fewer, ranks). The inner form is bound to places in `used`.
     """
 
-    def __init__(self, rows: IntArray, mixing: FloatArray, inner: Form) -> None:
-        self.rows, self.mixing, self.inner = rows, mixing, inner
-        self.work, self.steps = inner.work + mixing.size * len(rows) / 2, inner.steps
+    def __init__(self, used: IntArray, mixing: FloatArray, inner: Form) -> None:
+        self.used, self.mixing, self.inner, self.rows = used, mixing, inner, used[inner.rows]
+        self.work, self.steps = inner.work + mixing.size * len(used) / 2, inner.steps
 
     def _mixed(self, backend: Backend, factors: DeviceArray) -> DeviceArray:
-        own = backend.xp.ascontiguousarray(factors[backend.resident(self.rows)])
-        return (backend.resident(self.mixing) @ own.view(float)).view(complex)
+        used = backend.xp.ascontiguousarray(factors[backend.resident(self.used)])
+        return (backend.resident(self.mixing) @ used.view(float)).view(complex)
 
     def value(self, backend: Backend, factors: DeviceArray) -> DeviceArray:
         return self.inner.value(backend, self._mixed(backend, factors))
 
-    def tangents(self, backend: Backend, factors: DeviceArray, slopes: DeviceArray) -> DeviceArray:
-        mixed = self._mixed(backend, factors), self._mixed(backend, slopes)
-        return self.inner.tangents(backend, *mixed)
+    def cotangents(self, backend: Backend, factors: DeviceArray) -> DeviceArray:
+        inner = self.inner.cotangents(backend, self._mixed(backend, factors))
+        as_reals = backend.xp.ascontiguousarray(inner).view(float)
+        return (backend.resident(self.mixing).T @ as_reals).view(complex)
 
 
 class Counts(Form):
@@ -165,14 +180,15 @@ class Counts(Form):
             slack = np.sqrt(d / 4 * (_LOG_NEGLIGIBLE_COUNTS + np.log(d)))
             low = np.maximum(low, np.floor(k * (least / d) - slack))
             high = np.minimum(high, np.ceil(k * (most / d) + slack))
+        self.rows = rows
         self.recursion = rows, np.stack([low, high], axis=1).astype(np.int64), law
         self.work, self.steps = 2.0 * (high - low + 1).sum(), d
 
     def value(self, backend: Backend, pairs: DeviceArray) -> DeviceArray:
         return backend.counts(pairs, *self.recursion)
 
-    def tangents(self, backend: Backend, pairs: DeviceArray, slopes: DeviceArray) -> DeviceArray:
-        return backend.counts_tangents(pairs, slopes, *self.recursion)
+    def cotangents(self, backend: Backend, pairs: DeviceArray) -> DeviceArray:
+        return backend.counts_cotangents(pairs, *self.recursion)
 
 
 class Terms(Form):
@@ -180,13 +196,14 @@ class Terms(Form):
 
     def __init__(self, rows: IntArray, vectors: BoolArray, weights: FloatArray) -> None:
         bits = np.ascontiguousarray(np.packbits(vectors, axis=1, bitorder="little").T)
+        self.rows = rows
         self.terms, self.work = (rows, bits, weights), bits.size + 8.0 * len(rows)
 
     def value(self, backend: Backend, pairs: DeviceArray) -> DeviceArray:
         return backend.terms(pairs, *self.terms)
 
-    def tangents(self, backend: Backend, pairs: DeviceArray, slopes: DeviceArray) -> DeviceArray:
-        return backend.terms_tangents(pairs, slopes, *self.terms)
+    def cotangents(self, backend: Backend, pairs: DeviceArray) -> DeviceArray:
+        return backend.terms_cotangents(pairs, *self.terms)
 
 
 class Dense(Form):
@@ -194,7 +211,7 @@ class Dense(Form):
 
     def __init__(self, rows: IntArray, table: FloatArray) -> None:
         half = len(rows) // 2
-        self.halves = rows[:half], rows[half:]
+        self.rows, self.halves = rows, (rows[:half], rows[half:])
         self.matrix = table.reshape(2**half, -1)
         self.work = table.size / _BLAS_SPEEDUP + 8.0 * self.matrix.shape[1]
 
@@ -221,7 +238,7 @@ class Dense(Form):
         found = backend.map(work, self._parts(backend, pairs.shape[2]))
         return found[0] if len(found) == 1 else backend.xp.concatenate(found)
 
-    def tangents(self, backend: Backend, pairs: DeviceArray, slopes: DeviceArray) -> DeviceArray:
+    def cotangents(self, backend: Backend, pairs: DeviceArray) -> DeviceArray:
         xp, matrix = backend.xp, backend.resident(self.matrix)
 
         def work(part: slice) -> DeviceArray:
@@ -231,12 +248,11 @@ class Dense(Form):
                 back = (weights @ levels[1 - side][-1].view(float)).view(complex)
                 for i, row in reversed(list(enumerate(self.halves[side].tolist()))):
                     back = back.reshape(2**i, 2, -1)
-                    replaced = (back * slopes[row, :, part]).sum(axis=1)
-                    found.append((replaced * levels[side][i]).sum(axis=0))
+                    found.append((back * levels[side][i][:, None]).sum(axis=0))
                     back = (back * pairs[row, :, part]).sum(axis=1)
             return xp.stack(found[::-1])
 
-        return xp.concatenate(backend.map(work, self._parts(backend, pairs.shape[2])), axis=1)
+        return xp.concatenate(backend.map(work, self._parts(backend, pairs.shape[2])), axis=2)
 
 
 def weighted_vectors(rows: IntArray, vectors: BoolArray, weights: FloatArray) -> Form:
@@ -253,17 +269,20 @@ class Centred(Form):
     """Another form, applied to (m + M) / 2 and (m - M) / 2. Its weights are then the θ."""
 
     def __init__(self, rows: IntArray, inner: Form) -> None:
+        """The inner form is bound to the places 0, 1, 2 and so on."""
         self.rows, self.inner, self.work = rows, inner, inner.work + 4 * len(rows)
 
-    def _turn(self, backend: Backend, pairs: DeviceArray) -> DeviceArray:
-        own = pairs[backend.resident(self.rows)]
-        return backend.xp.stack([own[:, 0] + own[:, 1], own[:, 0] - own[:, 1]], axis=1) / 2
+    @staticmethod
+    def _turned(backend: Backend, pairs: DeviceArray) -> DeviceArray:
+        """The matrix of this map is symmetric, so it serves the reverse pass too."""
+        return backend.xp.stack([pairs[:, 0] + pairs[:, 1], pairs[:, 0] - pairs[:, 1]], axis=1) / 2
 
     def value(self, backend: Backend, pairs: DeviceArray) -> DeviceArray:
-        return self.inner.value(backend, self._turn(backend, pairs))
+        return self.inner.value(backend, self._turned(backend, pairs[backend.resident(self.rows)]))
 
-    def tangents(self, backend: Backend, pairs: DeviceArray, slopes: DeviceArray) -> DeviceArray:
-        return self.inner.tangents(backend, self._turn(backend, pairs), self._turn(backend, slopes))
+    def cotangents(self, backend: Backend, pairs: DeviceArray) -> DeviceArray:
+        turned = self._turned(backend, pairs[backend.resident(self.rows)])
+        return self._turned(backend, self.inner.cotangents(backend, turned))
 
 
 class Product(Form):
@@ -271,20 +290,21 @@ class Product(Form):
 
     def __init__(self, groups: Sequence[Form], members: Sequence[IntArray]) -> None:
         self.groups, self.place = groups, np.argsort(np.concatenate(members))
+        self.rows = np.concatenate([group.rows for group in groups])[self.place]
         self.work = sum(group.work for group in groups)
         self.steps = sum(group.steps for group in groups)
 
     def value(self, backend: Backend, factors: DeviceArray) -> DeviceArray:
         return reduce(mul, (group.value(backend, factors) for group in self.groups))
 
-    def tangents(self, backend: Backend, factors: DeviceArray, slopes: DeviceArray) -> DeviceArray:
+    def cotangents(self, backend: Backend, factors: DeviceArray) -> DeviceArray:
         values = [group.value(backend, factors) for group in self.groups]
         heads = [1.0]
         for value in values[:-1]:
             heads.append(heads[-1] * value)
         found, tail = [], 1.0
         for group, head, value in reversed(list(zip(self.groups, heads, values, strict=True))):
-            found.append(group.tangents(backend, factors, slopes) * (head * tail))
+            found.append(group.cotangents(backend, factors) * (head * tail))
             tail = tail * value
         return backend.xp.concatenate(found[::-1])[backend.resident(self.place)]
 
@@ -299,13 +319,14 @@ class ByFunction(Form):
     def value(self, backend: Backend, pairs: DeviceArray) -> DeviceArray:
         return backend.upload(self.function(backend.download(pairs)[self.rows]))
 
-    def tangents(self, backend: Backend, pairs: DeviceArray, slopes: DeviceArray) -> DeviceArray:
-        pairs, slopes = backend.download(pairs), backend.download(slopes)
-        out = np.empty((len(self.rows), pairs.shape[2]), complex)
-        for k, row in enumerate(self.rows.tolist()):
+    def cotangents(self, backend: Backend, pairs: DeviceArray) -> DeviceArray:
+        """Each is the function's value with a unit vector in place of that risk's pair."""
+        pairs = backend.download(pairs)
+        out = np.empty((len(self.rows), *pairs.shape[1:]), complex)
+        for k, state in np.ndindex(out.shape[:2]):
             factors = pairs[self.rows]
-            factors[k] = slopes[row]
-            out[k] = self.function(factors)
+            factors[k] = np.eye(2)[state, :, None]
+            out[k, state] = self.function(factors)
         return backend.upload(out)
 
 
@@ -314,14 +335,15 @@ class Sum(Form):
 
     def __init__(self, forms: Sequence[Form], weights: FloatArray) -> None:
         self.parts = [(w, form) for w, form in zip(weights.tolist(), forms, strict=True) if w]
+        self.rows = forms[0].rows
         self.work = sum(form.work for _, form in self.parts)
         self.steps = sum(form.steps for _, form in self.parts)
 
     def value(self, backend: Backend, factors: DeviceArray) -> DeviceArray:
         return reduce(add, (w * form.value(backend, factors) for w, form in self.parts))
 
-    def tangents(self, backend: Backend, factors: DeviceArray, slopes: DeviceArray) -> DeviceArray:
-        return reduce(add, (w * form.tangents(backend, factors, slopes) for w, form in self.parts))
+    def cotangents(self, backend: Backend, factors: DeviceArray) -> DeviceArray:
+        return reduce(add, (w * form.cotangents(backend, factors) for w, form in self.parts))
 
 
 def values_of(forms: Sequence[Form], backend: Backend, factors: DeviceArray) -> DeviceArray:

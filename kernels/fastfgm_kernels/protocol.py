@@ -1,15 +1,16 @@
 """What a back end provides. Everything above it is written once, against `xp`.
 
-Shapes: `factors` is complex (rows, ranks, F), the transforms of each distinct risk's order
-statistics at F frequencies. It is called `pairs` where there must be two: a minimum and a maximum.
-`slopes` has the same shape. A `*_tangents` method returns, for each risk, the contraction with that
-risk's factors replaced by its slopes. Index and weight vectors are host arrays.
+Shapes: `factors` is complex (rows, states, F), the transforms of each distinct risk in each
+hidden state at F frequencies. It is called `pairs` where there must be two states: a minimum and a
+maximum. A `*_cotangents` method is the reverse pass of a contraction. It returns (risks, states,
+F): the derivative by each risk's own factors. Index and weight vectors are host arrays.
 """
 
 from collections.abc import Callable, Sequence
 from types import ModuleType
 from typing import Any, NamedTuple, Protocol, TypeVar
 
+import numpy as np
 from numpy.typing import NDArray
 
 from .arrays import ByteArray, DeviceArray, FloatArray, IntArray
@@ -59,6 +60,10 @@ class Picks(NamedTuple):
     """(terms, risks)"""
     weights: FloatArray
     """(terms,)"""
+
+    def first_blends(self) -> IntArray:
+        """Each risk has blends of its own, which run from its entry here up to the next."""
+        return np.append(self.choices.min(axis=0), len(self.rows))
 
 
 class Backend(Protocol):
@@ -125,10 +130,9 @@ class Backend(Protocol):
     ) -> DeviceArray:
         """(len(stays), F): the contraction of a whole chain, for each `stay`."""
 
-    def chain_tangents(
+    def chain_cotangents(
         self,
         pairs: DeviceArray,
-        slopes: DeviceArray,
         rows: IntArray,
         stay: float,
         ends: DeviceArray | None = None,
@@ -140,40 +144,34 @@ class Backend(Protocol):
     def tree(self, factors: DeviceArray, forest: Forest) -> DeviceArray:
         """The contraction over a Markov tree."""
 
-    def tree_tangents(
-        self, factors: DeviceArray, slopes: DeviceArray, forest: Forest
-    ) -> DeviceArray:
-        """(nodes, F), for one copy of each node."""
+    def tree_cotangents(self, factors: DeviceArray, forest: Forest) -> DeviceArray:
+        """(nodes, states, F), for one copy of each node."""
 
     def picked(self, factors: DeviceArray, picks: Picks) -> DeviceArray:
         """The weighted sum of the terms' products."""
 
-    def picked_tangents(
-        self, factors: DeviceArray, slopes: DeviceArray, picks: Picks
-    ) -> DeviceArray: ...
+    def picked_cotangents(self, factors: DeviceArray, picks: Picks) -> DeviceArray: ...
 
     def products(self, pairs: DeviceArray, repeats: IntArray, angles: FloatArray) -> DeviceArray:
         """prod_k ((m_k e^(-ia) + M_k e^(ia)) / 2) ** repeats_k for each angle a: (angles, F)."""
 
-    def products_tangents(
+    def products_cotangents(
         self,
         pairs: DeviceArray,
-        slopes: DeviceArray,
         repeats: IntArray,
         angles: FloatArray,
         weights: DeviceArray,
     ) -> DeviceArray:
-        """Tangents, for one copy of each row, of the products summed with (angles, F) weights."""
+        """For one copy of each row, those of the products summed with (angles, F) weights."""
 
     def counts(
         self, pairs: DeviceArray, rows: IntArray, band: IntArray, law: FloatArray
     ) -> DeviceArray:
         """The exchangeable contraction; after k risks, band[k, 0]..band[k, 1] ones are kept."""
 
-    def counts_tangents(
+    def counts_cotangents(
         self,
         pairs: DeviceArray,
-        slopes: DeviceArray,
         rows: IntArray,
         band: IntArray,
         law: FloatArray,
@@ -184,14 +182,18 @@ class Backend(Protocol):
     ) -> DeviceArray:
         """A weighted sum of products; bit k % 8 of bits[k // 8, term] picks risk k's state."""
 
-    def terms_tangents(
+    def terms_cotangents(
         self,
         pairs: DeviceArray,
-        slopes: DeviceArray,
         rows: IntArray,
         bits: ByteArray,
         weights: FloatArray,
     ) -> DeviceArray: ...
+
+    def along(
+        self, cotangents: DeviceArray, directions: DeviceArray, rows: IntArray
+    ) -> DeviceArray:
+        """(risks, F): the sum over the states of cotangents[k] × directions[rows[k]]."""
 
     def poisson_average(
         self, values: FloatArray, first: int, right: float, means: FloatArray

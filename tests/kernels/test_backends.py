@@ -39,10 +39,15 @@ def check(backend, form, definition, d, columns, order=2):
         backend.download(bound.value(backend, on_device[0])), definition(pairs[rows]), rtol=1e-12
     )
     tangents = backend.download(bound.tangents(backend, *on_device))
+    cotangents = backend.download(bound.cotangents(backend, on_device[0]))
     for k in {0, d // 2, d - 1, min(16, d - 1)}:
         replaced = pairs[rows]
         replaced[k] = slopes[rows[k]]
         assert_allclose(tangents[k], definition(replaced), rtol=1e-12)
+        replaced[k] = 1  # The risk is dropped.
+        assert_allclose(cotangents[k].sum(axis=0), definition(replaced), rtol=1e-12)
+        replaced[k, 1:] = 0
+        assert_allclose(cotangents[k, 0], definition(replaced), rtol=1e-12, atol=1e-15)
 
 
 @pytest.mark.parametrize(("d", "columns"), [(1, 1), (2, 3), (9, 131)])
@@ -262,7 +267,8 @@ def test_tangents_of_a_stretch_of_a_longer_chain(backend, d):
     (pairs, slopes), ends = values(rng, 2, d, 2, 5), values(rng, 2, 2, 5)
     step = np.array([[stay, 1 - stay], [1 - stay, stay]])
     on_device = backend.upload(pairs), backend.upload(slopes)
-    found = backend.chain_tangents(*on_device, np.arange(d), stay, backend.upload(ends))
+    cotangents = backend.chain_cotangents(on_device[0], np.arange(d), stay, backend.upload(ends))
+    found = backend.along(cotangents, on_device[1], np.arange(d))
     for k in {0, d // 2, d - 1}:
         message = ends[0] / 2
         for i in range(d):

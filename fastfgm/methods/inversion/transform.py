@@ -74,7 +74,7 @@ class SumTransform:
                 for run in self._matrix_runs(s):
                     out += self._allocate_along(backend, s[run], centres, weights[:, run], plain)
                 return out
-            runs = self._runs(backend, s, self.book.d, copies=3)
+            runs = self._runs(backend, s, self.book.d, copies=4)
             step = progress.stage("sharing among the risks", len(runs))
             for run in runs:
                 factors = self._all_factors(backend, s[run], centres, plain)
@@ -227,10 +227,11 @@ class SumTransform:
                 factors = self.risks.factors(backend, block, s[run], centres, integrand)
                 slopes = self.risks.factors(backend, block, s[run], centres, weighted)
                 ends = backend.upload(np.ascontiguousarray(messages[number][:, :, run]))
-                tangents = backend.chain_tangents(factors, slopes, rows, chain.stay, ends)
+                cotangents = backend.chain_cotangents(factors, rows, chain.stay, ends)
+                tangents = backend.along(cotangents, slopes, rows)
                 return backend.download(backend.upload(weights[:, run]) @ tangents.T)
 
-            runs = self._runs(backend, s, len(rows), copies=3)
+            runs = self._runs(backend, s, len(rows), copies=4)
             total = np.zeros((len(weights), len(rows)), complex)
             for group in slices(len(runs), 4 * backend.workers):  # So few results are held at once.
                 total += sum(backend.map(of_run, runs[group]))

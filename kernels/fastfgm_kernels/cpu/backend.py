@@ -27,7 +27,8 @@ from . import (
     terms,
     trees,
 )
-from .picks import picked, picked_tangents
+from .directions import along
+from .picks import picked, picked_cotangents
 from .rows import summed_differences
 
 Result = TypeVar("Result", FloatArray, ComplexArray)
@@ -204,17 +205,16 @@ class CpuBackend:
             return of_some(slice(None))
         return np.concatenate(self.map(of_some, slices(len(stays), len(_EITHER_RANK))))
 
-    def chain_tangents(
+    def chain_cotangents(
         self,
         pairs: ComplexArray,
-        slopes: ComplexArray,
         rows: IntArray,
         stay: float,
         ends: ComplexArray | None = None,
     ) -> ComplexArray:
         ends = np.ones((2, 2, pairs.shape[2]), complex) if ends is None else ends
-        d, args = len(rows), (pairs, slopes, rows, stay, np.ascontiguousarray(ends))
-        return self._run(markov.chain_tangents, _like(pairs, d), 16 * d, *args, scratch=32 * d)
+        d, args = len(rows), (pairs, rows, stay, np.ascontiguousarray(ends))
+        return self._run(markov.chain_cotangents, _like(pairs, d, 2), 16 * d, *args, scratch=32 * d)
 
     def tree(self, factors: ComplexArray, forest: Forest) -> ComplexArray:
         slots, order = trees.reused_slots(forest.parent), factors.shape[1]
@@ -222,39 +222,38 @@ class CpuBackend:
         args = factors, forest, slots
         return self._run(trees.tree, _like(factors), work, *args, scratch=_TREE_COPIES * scratch)
 
-    def tree_tangents(
-        self, factors: ComplexArray, slopes: ComplexArray, forest: Forest
-    ) -> ComplexArray:
-        out, size = _like(factors, len(forest.rows)), len(forest.rows) * factors.shape[1]
-        args, scratch = (factors, slopes, forest), 2 * COMPLEX_BYTES * size
-        return self._run(trees.tree_tangents, out, 12 * size, *args, scratch=scratch)
+    def tree_cotangents(self, factors: ComplexArray, forest: Forest) -> ComplexArray:
+        out, size = (
+            _like(factors, len(forest.rows), factors.shape[1]),
+            len(forest.rows) * factors.shape[1],
+        )
+        args, scratch = (factors, forest), 2 * COMPLEX_BYTES * size
+        return self._run(trees.tree_cotangents, out, 12 * size, *args, scratch=scratch)
 
     def picked(self, factors: ComplexArray, picks: Picks) -> ComplexArray:
         work = picks.choices.size + len(picks.ranks)
         return self._run(picked, _like(factors), work, factors, picks)
 
-    def picked_tangents(
-        self, factors: ComplexArray, slopes: ComplexArray, picks: Picks
-    ) -> ComplexArray:
-        out, work = _like(factors, picks.choices.shape[1]), 4 * picks.choices.size
-        return self._run(picked_tangents, out, work + 2 * len(picks.ranks), factors, slopes, picks)
+    def picked_cotangents(self, factors: ComplexArray, picks: Picks) -> ComplexArray:
+        out = _like(factors, picks.choices.shape[1], factors.shape[1])
+        work = 3 * picks.choices.size + 2 * len(picks.ranks)
+        return self._run(picked_cotangents, out, work, factors, picks, picks.first_blends())
 
     def products(self, pairs: ComplexArray, repeats: IntArray, angles: FloatArray) -> ComplexArray:
         out, work = _like(pairs, len(angles)), len(pairs) * len(angles)
         args = pairs, repeats, np.cos(angles), np.sin(angles)
         return self._run(products.products, out, work, *args, scratch=512 * len(angles))
 
-    def products_tangents(
+    def products_cotangents(
         self,
         pairs: ComplexArray,
-        slopes: ComplexArray,
         repeats: IntArray,
         angles: FloatArray,
         weights: ComplexArray,
     ) -> ComplexArray:
-        out, work = _like(pairs, len(pairs)), 4 * len(pairs) * len(angles)
-        args = pairs, slopes, repeats, np.cos(angles), np.sin(angles), weights
-        return self._run(products.products_tangents, out, work, *args)
+        out, work = _like(pairs, len(pairs), 2), 4 * len(pairs) * len(angles)
+        args = pairs, repeats, np.cos(angles), np.sin(angles), weights
+        return self._run(products.products_cotangents, out, work, *args)
 
     def counts(
         self, pairs: ComplexArray, rows: IntArray, band: IntArray, law: FloatArray
@@ -262,16 +261,15 @@ class CpuBackend:
         work = 2 * (np.diff(band).sum() + len(band))
         return self._run(counts.counts, _like(pairs), work, pairs, rows, band, law)
 
-    def counts_tangents(
+    def counts_cotangents(
         self,
         pairs: ComplexArray,
-        slopes: ComplexArray,
         rows: IntArray,
         band: IntArray,
         law: FloatArray,
     ) -> ComplexArray:
-        out, work = _like(pairs, len(rows)), 10 * (np.diff(band).sum() + len(band))
-        return self._run(counts.counts_tangents, out, work, pairs, slopes, rows, band, law)
+        out, work = _like(pairs, len(rows), 2), 10 * (np.diff(band).sum() + len(band))
+        return self._run(counts.counts_cotangents, out, work, pairs, rows, band, law)
 
     def terms(
         self, pairs: ComplexArray, rows: IntArray, bits: ByteArray, weights: FloatArray
@@ -279,18 +277,25 @@ class CpuBackend:
         work = bits.size + 8 * len(rows)
         return self._run(terms.terms, _like(pairs), work, pairs, rows, bits, weights)
 
-    def terms_tangents(
+    def terms_cotangents(
         self,
         pairs: ComplexArray,
-        slopes: ComplexArray,
         rows: IntArray,
         bits: ByteArray,
         weights: FloatArray,
     ) -> ComplexArray:
         d = len(rows)
-        args = pairs, slopes, rows, bits, weights
+        args = pairs, rows, bits, weights
         work = 4 * d * len(weights)
-        return self._run(terms.terms_tangents, _like(pairs, d), work, *args, scratch=96 * d)
+        return self._run(terms.terms_cotangents, _like(pairs, d, 2), work, *args, scratch=96 * d)
+
+    def along(
+        self, cotangents: ComplexArray, directions: ComplexArray, rows: IntArray
+    ) -> ComplexArray:
+        out, work = _like(directions, len(rows)), len(rows) * directions.shape[1]
+        return self._run(
+            along, out, work, *map(np.ascontiguousarray, (cotangents, directions)), rows
+        )
 
     def poisson_average(
         self, values: FloatArray, first: int, right: float, means: FloatArray

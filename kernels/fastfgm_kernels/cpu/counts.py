@@ -51,9 +51,8 @@ def counts(
 
 
 @reducing_kernel
-def counts_tangents(
+def counts_cotangents(
     pairs: ComplexArray,
-    slopes: ComplexArray,
     rows: IntArray,
     band: IntArray,
     law: FloatArray,
@@ -83,7 +82,7 @@ def counts_tangents(
                 _copy(states[last - first], saved[stage + 1])
                 continue
             for k in range(last, first, -1):
-                old, pair, slope = states[k - first - 1], pairs[rows[k - 1]], slopes[rows[k - 1]]
+                old, pair = states[k - first - 1], pairs[rows[k - 1]]
                 by_low = by_high = 0j
                 a, b = band[k, 0], band[k, 1]
                 if a:
@@ -95,7 +94,7 @@ def counts_tangents(
                     back[j] = flat * pair[0, f]
                     if j:
                         back[j - 1] += up * pair[1, f]
-                out[k - 1, f] = by_low * slope[0, f] + by_high * slope[1, f]
+                out[k - 1, 0, f], out[k - 1, 1, f] = by_low, by_high
 
 
 @kernel

@@ -123,7 +123,6 @@ def _pass_on(
 @strict_inner_kernel
 def _meet(
     pairs: ComplexArray,
-    slopes: ComplexArray,
     rows: IntArray,
     stay: float,
     lefts: FloatArray,
@@ -135,19 +134,17 @@ def _meet(
     for k in range(1, len(rows)):
         _pass_on(lefts[k - 1], pairs[rows[k - 1]], lo, stay, lefts[k])
     for k in range(len(rows) - 1, -1, -1):
-        left, right, result = lefts[k], rights[k % 2], out[k, lo:]
-        low, high = slopes[rows[k], 0, lo:], slopes[rows[k], 1, lo:]
+        left, right, low, high = lefts[k], rights[k % 2], out[k, 0, lo:], out[k, 1, lo:]
         for f in range(left.shape[1]):
-            x = complex(left[0, f], left[1, f]) * complex(right[0, f], right[1, f])
-            y = complex(left[2, f], left[3, f]) * complex(right[2, f], right[3, f])
-            result[f] = x * low[f] + y * high[f]
+            low[f] = complex(left[0, f], left[1, f]) * complex(right[0, f], right[1, f])
+        for f in range(left.shape[1]):
+            high[f] = complex(left[2, f], left[3, f]) * complex(right[2, f], right[3, f])
         _pass_on(right, pairs[rows[k]], lo, stay, rights[1 - k % 2])
 
 
 @kernel
-def chain_tangents(
+def chain_cotangents(
     pairs: ComplexArray,
-    slopes: ComplexArray,
     rows: IntArray,
     stay: float,
     ends: ComplexArray,
@@ -155,7 +152,7 @@ def chain_tangents(
     lo: int,
     hi: int,
 ) -> None:
-    """out[k] is the chain's contraction with risk k's pair replaced by its slopes."""
+    """By the forward-backward algorithm."""
     d, n = len(rows), hi - lo
     lefts, rights = np.empty((d, 4, n)), np.zeros((2, 4, n))
     for f in range(n):
@@ -165,4 +162,4 @@ def chain_tangents(
         for f in range(n):
             rights[(d - 1) % 2, 2 * state, f] = ends[1, state, lo + f].real
             rights[(d - 1) % 2, 2 * state + 1, f] = ends[1, state, lo + f].imag
-    _meet(pairs, slopes, rows, stay, lefts, rights, out, lo)
+    _meet(pairs, rows, stay, lefts, rights, out, lo)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..arrays import ComplexArray, FloatArray
+from ..arrays import ComplexArray, FloatArray, IntArray
 from ..protocol import Picks
 from .jit import kernel, strict_inner_kernel
 
@@ -55,22 +55,21 @@ def picked(factors: ComplexArray, picks: Picks, out: ComplexArray, lo: int, hi: 
 
 
 @kernel
-def picked_tangents(
-    factors: ComplexArray, slopes: ComplexArray, picks: Picks, out: ComplexArray, lo: int, hi: int
+def picked_cotangents(
+    factors: ComplexArray, picks: Picks, firsts: IntArray, out: ComplexArray, lo: int, hi: int
 ) -> None:
-    """For each term, the product of the risks before k meets that of the risks after it."""
+    """For each term, the product of the risks before k meets that of the risks after it.
+
+    That gives each blend's cotangent, which is then shared among its ranks.
+    """
     choices, d = picks.choices, picks.choices.shape[1]
-    blends, of_slopes = (
-        np.empty((len(picks.rows), 2 * LANES)),
-        np.empty((len(picks.rows), 2 * LANES)),
-    )
-    heads, totals, product = np.empty((d, 2 * LANES)), np.empty((d, 2 * LANES)), np.empty(2 * LANES)
+    blends, totals = np.empty((len(picks.rows), 2 * LANES)), np.empty((len(picks.rows), 2 * LANES))
+    heads, product = np.empty((d, 2 * LANES)), np.empty(2 * LANES)
     for start in range(lo, hi, LANES):
         n = min(LANES, hi - start)
         _blend(factors, picks, start, n, blends)
-        _blend(slopes, picks, start, n, of_slopes)
-        for k in range(d):
-            _start(totals[k], 0.0)
+        for blend in range(len(totals)):
+            _start(totals[blend], 0.0)
         for term in range(len(choices)):
             _start(product, picks.weights[term])
             for k in range(d):
@@ -79,12 +78,18 @@ def picked_tangents(
                 _multiply(product, blends[choices[term, k]])
             _start(product, 1.0)
             for k in range(d - 1, -1, -1):
-                head = heads[k]
+                head, total = heads[k], totals[choices[term, k]]
                 _multiply(head, product)
-                _multiply(head, of_slopes[choices[term, k]])
                 _multiply(product, blends[choices[term, k]])
                 for f in range(2 * LANES):
-                    totals[k, f] += head[f]
+                    total[f] += head[f]
         for k in range(d):
-            for f in range(n):
-                out[k, start + f] = complex(totals[k, f], totals[k, LANES + f])
+            for rank in range(out.shape[1]):
+                for f in range(n):
+                    out[k, rank, start + f] = 0
+            for blend in range(firsts[k], firsts[k + 1]):
+                total = totals[blend]
+                for i in range(picks.starts[blend], picks.starts[blend + 1]):
+                    result, share = out[k, picks.ranks[i], start:], picks.shares[i]
+                    for f in range(n):
+                        result[f] += complex(share * total[f], share * total[LANES + f])

@@ -62,9 +62,8 @@ def products(
 
 
 @reducing_kernel
-def products_tangents(
+def products_cotangents(
     pairs: ComplexArray,
-    slopes: ComplexArray,
     repeats: IntArray,
     cos: FloatArray,
     sin: FloatArray,
@@ -103,5 +102,5 @@ def products_tangents(
                 re[j], im[j] = re[j] * x - im[j] * y, re[j] * y + im[j] * x
             if repeats[k] != 1:
                 _scale(re, im, a, b, cos, sin, repeats[k] - 1)
-            a, b = _blend(slopes[k], f)
-            out[k, f] = a * complex(cos_re, cos_im) + b * complex(sin_re, sin_im)
+            by_cos, by_sin = 0.5 * complex(cos_re, cos_im), 0.5j * complex(sin_re, sin_im)
+            out[k, 0, f], out[k, 1, f] = by_cos - by_sin, by_cos + by_sin

@@ -61,9 +61,8 @@ def _multiply(target: FloatArray, i: int, factor: FloatArray, j: int, n: int) ->
 
 
 @kernel
-def terms_tangents(
+def terms_cotangents(
     pairs: ComplexArray,
-    slopes: ComplexArray,
     rows: IntArray,
     bits: ByteArray,
     weights: FloatArray,
@@ -74,7 +73,7 @@ def terms_tangents(
     """For each term, the product of the risks before k meets that of the risks after it."""
     d, n = len(rows), hi - lo
     heads, running = np.empty((d, n), np.complex128), np.empty(n, np.complex128)
-    out[:, lo:hi] = 0
+    out[:, :, lo:hi] = 0
     for term in range(len(weights)):
         running[:] = weights[term]
         for k in range(d):
@@ -85,8 +84,7 @@ def terms_tangents(
         running[:] = 1
         for k in range(d - 1, -1, -1):
             state = (bits[k // 8, term] >> (k % 8)) & 1
-            value, slope = pairs[rows[k], state, lo:hi], slopes[rows[k], state, lo:hi]
-            total = out[k, lo:hi]
+            value, total = pairs[rows[k], state, lo:hi], out[k, state, lo:hi]
             for f in range(n):
-                total[f] += heads[k, f] * running[f] * slope[f]
+                total[f] += heads[k, f] * running[f]
                 running[f] *= value[f]

@@ -128,8 +128,8 @@ def tree(
 
 
 @kernel
-def tree_tangents(
-    factors: ComplexArray, slopes: ComplexArray, forest: Forest, out: ComplexArray, lo: int, hi: int
+def tree_cotangents(
+    factors: ComplexArray, forest: Forest, out: ComplexArray, lo: int, hi: int
 ) -> None:
     """Messages go to the root and back, so that each node meets the product of all the others."""
     (rows, parent, alpha, repeats), ranks, n = forest, factors.shape[1], hi - lo
@@ -147,10 +147,7 @@ def tree_tangents(
         _cross_edge(own, alpha[k], mean)
         _multiply(above, sent[k], 0, repeats[k])
     for k in range(len(rows)):
-        result = out[k, lo:]
-        for f in range(n):
-            result[f] = 0
-        for r in range(ranks if rows[k] >= 0 else 0):
-            rest, slope = others[k, r], slopes[rows[k], r, lo:]
+        for r in range(ranks):
+            rest, result = others[k, r], out[k, r, lo:]
             for f in range(n):
-                result[f] += rest[f] * slope[f]
+                result[f] = rest[f]

@@ -204,10 +204,9 @@ class CudaBackend:
         matrices = [self.chain(pairs, rows, repeats, stay) for stay in stays.tolist()]
         return self.xp.stack(matrices).sum(axis=(1, 2)) / 2
 
-    def chain_tangents(
+    def chain_cotangents(
         self,
         pairs: DeviceArray,
-        slopes: DeviceArray,
         rows: IntArray,
         stay: float,
         ends: DeviceArray | None = None,
@@ -215,11 +214,11 @@ class CudaBackend:
         d, columns = len(rows), pairs.shape[2]
         ends = self.xp.ones((2, 2, columns), complex) if ends is None else ends
         matrices = self._segments(pairs, rows, np.ones(d, int), stay)
-        count, out = len(matrices), self._empty(d, columns)
+        count, out = len(matrices), self._empty(d, 2, columns)
         borders = self._empty(count, 2, columns), self._empty(count, 2, columns)
         self._launch("markov.chain_borders", columns, matrices, count, ends, *borders)
-        arguments = pairs, slopes, rows, d, columns, stay, *borders, self._empty(d, 2, columns), out
-        self._launch("markov.chain_tangents", count * columns, *arguments)
+        arguments = pairs, rows, d, columns, stay, *borders, out
+        self._launch("markov.chain_cotangents", count * columns, *arguments)
         return out
 
     def _collect(self, factors: DeviceArray, forest: Forest) -> _Collected:
@@ -240,16 +239,13 @@ class CudaBackend:
     def tree(self, factors: DeviceArray, forest: Forest) -> DeviceArray:
         return self._collect(factors, forest).sent[0].sum(axis=0) / factors.shape[1]
 
-    def tree_tangents(
-        self, factors: DeviceArray, slopes: DeviceArray, forest: Forest
-    ) -> DeviceArray:
+    def tree_cotangents(self, factors: DeviceArray, forest: Forest) -> DeviceArray:
         levels, tree, sent, others = self._collect(factors, forest)
-        (d, order, columns), slopes = sent.shape, self.xp.ascontiguousarray(slopes)
-        out = self._empty(d, columns)
+        _, order, columns = sent.shape
         for level in levels:
-            arguments = level, *tree, slopes, order, columns, sent, others, out
+            arguments = level, *tree, order, columns, sent, others
             self._launch("trees.tree_spread", len(level) * columns, *arguments)
-        return out
+        return others
 
     def _blends(self, factors: DeviceArray, picks: Picks) -> DeviceArray:
         (_, order, columns), out = factors.shape, self._empty(len(picks.rows), factors.shape[2])
@@ -268,19 +264,25 @@ class CudaBackend:
         self._launch("picks.picked", out.size, *arguments)
         return out.sum(axis=0)
 
-    def picked_tangents(
-        self, factors: DeviceArray, slopes: DeviceArray, picks: Picks
-    ) -> DeviceArray:
-        (count, d), columns = picks.choices.shape, factors.shape[2]
-        shape = d, self._groups(picks, PAIR_BYTES * d * columns), columns
-        out, terms = (
-            self.xp.zeros(shape, complex),
+    def picked_cotangents(self, factors: DeviceArray, picks: Picks) -> DeviceArray:
+        (count, d), (_, order, columns) = picks.choices.shape, factors.shape
+        groups = self._groups(picks, COMPLEX_BYTES * (d + len(picks.rows)) * columns)
+        of_blends = self.xp.zeros((len(picks.rows), groups, columns), complex)
+        terms, heads = (
             map(self.resident, (picks.choices, picks.weights)),
+            self._empty(d, groups, columns),
         )
-        blends = self._blends(factors, picks), self._blends(slopes, picks)
-        arguments = *blends, *terms, count, d, columns, self._empty(*shape), out
-        self._launch("picks.picked_tangents", out.size // d, *arguments)
-        return out.sum(axis=1)
+        arguments = self._blends(factors, picks), *terms, count, d, columns, heads, of_blends
+        self._launch("picks.picked_cotangents", groups * columns, *arguments)
+        out = self.xp.zeros((d, order, columns), complex)
+        blends = (
+            picks.first_blends(),
+            *map(self.resident, (picks.starts, picks.ranks, picks.shares)),
+        )
+        self._launch(
+            "picks.unblend", d * columns, of_blends.sum(axis=1), order, columns, *blends, out
+        )
+        return out
 
     def _products(
         self, pairs: DeviceArray, rows: IntArray, repeats: IntArray, terms: ByteArray | FloatArray
@@ -297,21 +299,20 @@ class CudaBackend:
             self._launch("products.product_segments", found.size, *arguments, found)
             yield _Products(part, arguments, found)
 
-    def _product_tangents(
-        self, batches: Iterator[_Products], slopes: DeviceArray, d: int, weights: DeviceArray
+    def _product_cotangents(
+        self, batches: Iterator[_Products], d: int, weights: DeviceArray
     ) -> DeviceArray:
-        columns = slopes.shape[2]
-        out, scratch = self.xp.zeros((d, columns), complex), self._empty(d, columns)
+        columns = weights.shape[1]
+        out, scratch = self.xp.zeros((d, 2, columns), complex), self._empty(d, columns)
         for part, arguments, found in batches:
             others = self._empty(*found.shape)
             self._launch(
                 "products.product_others", found[0].size, found, weights[part], len(found), others
             )
             self._launch(
-                "products.product_tangents",
+                "products.product_cotangents",
                 len(found) * columns,
                 *arguments,
-                slopes,
                 others,
                 scratch,
                 out,
@@ -322,16 +323,15 @@ class CudaBackend:
         batches = self._products(pairs, np.arange(len(repeats)), repeats, angles)
         return self.xp.concatenate([found.prod(axis=0) for _, _, found in batches])
 
-    def products_tangents(
+    def products_cotangents(
         self,
         pairs: DeviceArray,
-        slopes: DeviceArray,
         repeats: IntArray,
         angles: FloatArray,
         weights: DeviceArray,
     ) -> DeviceArray:
         batches = self._products(pairs, np.arange(len(repeats)), repeats, angles)
-        return self._product_tangents(batches, slopes, len(repeats), weights)
+        return self._product_cotangents(batches, len(repeats), weights)
 
     def terms(
         self, pairs: DeviceArray, rows: IntArray, bits: ByteArray, weights: FloatArray
@@ -340,10 +340,9 @@ class CudaBackend:
         on_device = self.upload(weights + 0j)
         return sum(on_device[part] @ found.prod(axis=0) for part, _, found in batches)
 
-    def terms_tangents(
+    def terms_cotangents(
         self,
         pairs: DeviceArray,
-        slopes: DeviceArray,
         rows: IntArray,
         bits: ByteArray,
         weights: FloatArray,
@@ -352,7 +351,7 @@ class CudaBackend:
         spread = self.xp.broadcast_to(
             self.upload(weights[:, None] + 0j), (len(weights), pairs.shape[2])
         )
-        return self._product_tangents(batches, slopes, len(rows), spread)
+        return self._product_cotangents(batches, len(rows), spread)
 
     def _states(self, pairs: DeviceArray, rows: IntArray, band: IntArray) -> Iterator[DeviceArray]:
         columns, limits = pairs.shape[2], self.resident(band)
@@ -372,15 +371,14 @@ class CudaBackend:
             last = state
         return self.upload(law[band[-1, 0] : band[-1, 1] + 1] + 0j) @ last
 
-    def counts_tangents(
+    def counts_cotangents(
         self,
         pairs: DeviceArray,
-        slopes: DeviceArray,
         rows: IntArray,
         band: IntArray,
         law: FloatArray,
     ) -> DeviceArray:
-        out, limits = self._empty(len(rows), pairs.shape[2]), self.resident(band)
+        out, limits = self._empty(len(rows), 2, pairs.shape[2]), self.resident(band)
         last = self.upload(law[band[-1, 0] : band[-1, 1] + 1, None])
         cells = int(np.diff(band).sum()) + len(band)
         for part in slices(pairs.shape[2], self.block_bytes // (COMPLEX_BYTES * cells)):
@@ -389,9 +387,26 @@ class CudaBackend:
             for k, row in reversed(list(enumerate(rows.tolist(), 1))):
                 state = states.pop()
                 newer, back = back, self._empty(*state.shape)
-                own = pairs[row, :, part], slopes[row, :, part], state.shape[1]
-                self._launch("counts.counts_back", state.size, limits, k, *own, newer, state, back)
-                out[k - 1, part] = state.sum(axis=0)
+                parts = self._empty(2, *state.shape)
+                arguments = (
+                    limits,
+                    k,
+                    pairs[row, :, part],
+                    state.shape[1],
+                    newer,
+                    state,
+                    parts,
+                    back,
+                )
+                self._launch("counts.counts_back", state.size, *arguments)
+                out[k - 1, :, part] = parts.sum(axis=1)
+        return out
+
+    def along(
+        self, cotangents: DeviceArray, directions: DeviceArray, rows: IntArray
+    ) -> DeviceArray:
+        (_, states, columns), out = directions.shape, self._empty(len(rows), directions.shape[2])
+        self._launch("products.along", out.size, cotangents, directions, rows, states, columns, out)
         return out
 
     def poisson_average(

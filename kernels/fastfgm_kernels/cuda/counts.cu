@@ -12,13 +12,14 @@ KERNEL counts_step(i64 n, const i64* band, i64 k, const double2* pair, i64 F, co
              + (double)j / k * entry(old, band, k - 1, j - 1, f, F) * pair[F + f];
 }
 
-// The step's reverse. Each entry of the older state becomes its part of risk k's tangent.
-KERNEL counts_back(i64 n, const i64* band, i64 k, const double2* pair, const double2* slope, i64 F,
-                   const double2* back, double2* state, double2* out) {
+// The step's reverse. `parts` gets what each entry of the older state adds to risk k's two cotangents.
+KERNEL counts_back(i64 n, const i64* band, i64 k, const double2* pair, i64 F,
+                   const double2* back, const double2* state, double2* parts, double2* out) {
     THREAD(t);
     const i64 j = band[2 * k - 2] + t / F, f = t % F;
     const Pair weights = {(double)(k - j) / k * entry(back, band, k, j, f, F),
                           (double)(j + 1) / k * entry(back, band, k, j + 1, f, F)};
     out[t] = dot(weights, load(pair, 0, f, F));
-    state[t] = state[t] * dot(weights, load(slope, 0, f, F));
+    parts[t] = state[t] * weights.low;
+    parts[n + t] = state[t] * weights.high;
 }

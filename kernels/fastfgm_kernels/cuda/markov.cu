@@ -54,18 +54,18 @@ KERNEL chain_borders(i64 n, const double2* matrices, i64 count, const double2* e
     }
 }
 
-KERNEL chain_tangents(i64 n, const double2* pairs, const double2* slopes, const i64* rows, i64 d, i64 F,
-                      double stay, const double2* heads, const double2* tails, double2* scratch, double2* out) {
+KERNEL chain_cotangents(i64 n, const double2* pairs, const i64* rows, i64 d, i64 F, double stay,
+                        const double2* heads, const double2* tails, double2* out) {
     THREAD(t);
     const i64 segment = t / F, f = t % F, first = segment * SEGMENT, end = lesser(first + SEGMENT, d);
     Pair head = load(heads, segment, f, F), tail = load(tails, segment, f, F);
     for (i64 k = first; k < end; ++k) {
         head = mix(head, stay);
-        store(scratch, k, f, F, head * load(slopes, rows[k], f, F));
+        store(out, k, f, F, head);
         head = head * load(pairs, rows[k], f, F);
     }
     for (i64 k = end - 1; k >= first; --k) {
-        out[k * F + f] = dot(load(scratch, k, f, F), tail);
+        store(out, k, f, F, load(out, k, f, F) * tail);
         tail = mix(tail * load(pairs, rows[k], f, F), stay);
     }
 }

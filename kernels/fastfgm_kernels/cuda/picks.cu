@@ -23,9 +23,9 @@ KERNEL picked(i64 n, const double2* blends, const i64* choices, const double* we
     out[t] = total;
 }
 
-// `heads` and `out` are (d, groups, F), and `out` starts at 0.
-KERNEL picked_tangents(i64 n, const double2* blends, const double2* slopes, const i64* choices,
-                       const double* weights, i64 terms, i64 d, i64 F, double2* heads, double2* out) {
+// Each blend's cotangent. `heads` is (d, groups, F). `out` is (blends, groups, F), and starts at 0.
+KERNEL picked_cotangents(i64 n, const double2* blends, const i64* choices, const double* weights,
+                         i64 terms, i64 d, i64 F, double2* heads, double2* out) {
     THREAD(t);
     const i64 groups = n / F, f = t % F;
     for (i64 term = t / F; term < terms; term += groups) {
@@ -36,9 +36,21 @@ KERNEL picked_tangents(i64 n, const double2* blends, const double2* slopes, cons
         }
         product = real(1);
         for (i64 k = d - 1; k >= 0; --k) {
-            const i64 at = choices[term * d + k] * F + f;
-            out[k * n + t] = out[k * n + t] + heads[k * n + t] * product * slopes[at];
-            product = product * blends[at];
+            const i64 chosen = choices[term * d + k];
+            out[chosen * n + t] = out[chosen * n + t] + heads[k * n + t] * product;
+            product = product * blends[chosen * F + f];
         }
     }
+}
+
+// The reverse of `blend`, with one thread for each risk and frequency. `out` starts at 0.
+KERNEL unblend(i64 n, const double2* of_blends, i64 K, i64 F, const i64* firsts, const i64* starts,
+               const i64* ranks, const double* shares, double2* out) {
+    THREAD(t);
+    const i64 k = t / F, f = t % F;
+    for (i64 chosen = firsts[k]; chosen < firsts[k + 1]; ++chosen)
+        for (i64 i = starts[chosen]; i < starts[chosen + 1]; ++i) {
+            double2& result = out[(k * K + ranks[i]) * F + f];
+            result = result + shares[i] * of_blends[chosen * F + f];
+        }
 }

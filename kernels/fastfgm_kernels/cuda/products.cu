@@ -49,24 +49,39 @@ KERNEL product_others(i64 n, const double2* parts, const double2* weights, i64 s
     }
 }
 
-// Adds to out[k][f] the sum with one copy of risk k replaced by its slopes.
-KERNEL product_tangents(i64 n, const unsigned char* bits, const double2* blends, i64 count, i64 picks,
-                        const double2* pairs, const i64* rows, const i64* repeats, i64 d, i64 F,
-                        const double2* slopes, const double2* others, double2* scratch, double2* out) {
+// Adds to `out` the derivatives of the sum by the pair of one copy of each risk.
+KERNEL product_cotangents(i64 n, const unsigned char* bits, const double2* blends, i64 count, i64 picks,
+                          const double2* pairs, const i64* rows, const i64* repeats, i64 d, i64 F,
+                          const double2* others, double2* scratch, double2* out) {
     THREAD(t);
     const Terms terms = {bits, blends, count, picks};
+    const Pair only_low = {real(1), real(0)}, only_high = {real(0), real(1)};
     const i64 segment = t / F, f = t % F, first = segment * SEGMENT, end = lesser(first + SEGMENT, d);
     for (i64 i = 0; i < count; ++i) {
         double2 head = others[(segment * count + i) * F + f], tail = real(1);
         for (i64 k = first; k < end; ++k) {
-            const double2 own = terms.factor(load(pairs, rows[k], f, F), k, i);
-            head = head * power(own, repeats[k] - 1);
-            scratch[k * F + f] = head * terms.factor(load(slopes, rows[k], f, F), k, i);
-            head = head * own;
+            const double2 factor = terms.factor(load(pairs, rows[k], f, F), k, i);
+            head = head * power(factor, repeats[k] - 1);
+            scratch[k * F + f] = head;
+            head = head * factor;
         }
         for (i64 k = end - 1; k >= first; --k) {
-            out[k * F + f] = out[k * F + f] + scratch[k * F + f] * tail;
+            const double2 rest = scratch[k * F + f] * tail;
+            const Pair so_far = load(out, k, f, F);
+            store(out, k, f, F, {so_far.low + rest * terms.factor(only_low, k, i),
+                                 so_far.high + rest * terms.factor(only_high, k, i)});
             tail = tail * power(terms.factor(load(pairs, rows[k], f, F), k, i), repeats[k]);
         }
     }
+}
+
+// out[k] is the sum over K states of cotangents[k] times directions[rows[k]].
+KERNEL along(i64 n, const double2* cotangents, const double2* directions, const i64* rows, i64 K, i64 F,
+             double2* out) {
+    THREAD(t);
+    const i64 k = t / F, f = t % F;
+    double2 total = real(0);
+    for (i64 state = 0; state < K; ++state)
+        total = total + cotangents[(k * K + state) * F + f] * directions[(rows[k] * K + state) * F + f];
+    out[t] = total;
 }

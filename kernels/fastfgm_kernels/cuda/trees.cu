@@ -48,14 +48,14 @@ KERNEL tree_collect(i64 n, const i64* nodes, const i64* starts, const i64* child
     if (k) cross_edge(by_rank(sent, k, K, f, F), K, alpha[k]);
 }
 
-// Turns others[child] into the product of everything outside the child's subtree.
+// Turns others[child] into the product of everything outside the child's subtree, and others[k] into
+// node k's cotangent.
 KERNEL tree_spread(i64 n, const i64* nodes, const i64* starts, const i64* children, const i64* rows,
-                   const double* alpha, const i64* repeats, const double2* slopes, i64 K, i64 F,
-                   const double2* sent, double2* others, double2* out) {
+                   const double* alpha, const i64* repeats, i64 K, i64 F,
+                   const double2* sent, double2* others) {
     THREAD(t);
     const i64 k = nodes[t / F], f = t % F;
     if (k) cross_edge(by_rank(others, k, K, f, F), K, alpha[k]);
-    double2 total = real(0);
     for (i64 r = 0; r < K; ++r) {
         double2 rest = k ? by_rank(others, k, K, f, F)[r] : real(1.0 / K);
         for (i64 i = starts[k + 1] - 1; i >= starts[k]; --i) {
@@ -65,7 +65,6 @@ KERNEL tree_spread(i64 n, const i64* nodes, const i64* starts, const i64* childr
             outside = outside * rest;
             rest = rest * message;
         }
-        if (rows[k] >= 0) total = total + rest * by_rank(slopes, rows[k], K, f, F)[r];
+        by_rank(others, k, K, f, F)[r] = rest;
     }
-    out[k * F + f] = total;
 }

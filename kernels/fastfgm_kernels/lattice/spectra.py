@@ -184,7 +184,7 @@ class Spectra:
         duals = backend.fft.rfft(backend.upload(weights), n=self.length).conj() / self.length
         uncounted = np.ones(self.length // 2 + 1, bool)
         out = xp.zeros((len(weights), d))
-        for frequencies, route in self._blocks(self._row_bytes * (2 * len(self._rows) + d)):
+        for frequencies, route in self._blocks(self._row_bytes * (2 * len(self._rows) + 2 * d)):
             if self.factors is not None and np.array_equal(frequencies, self.frequencies):
                 factors = self.factors
             else:
