@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test quick lint bench bench-pytest
+.PHONY: demo test quick answers lint docs bench bench-pytest
 
 demo: $(VENV)/.installed
 	$(BIN)/fastfgm run examples/book.csv --copula markov:0.5 --level 0.99 --level 0.995
@@ -13,11 +13,17 @@ test: $(VENV)/.dev
 quick: $(VENV)/.dev
 	$(BIN)/python -m pytest -n auto --quick -q
 
+answers: $(VENV)/.dev
+	$(BIN)/python -m pytest -n auto --store-answers -q
+
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: $(VENV)/.dev
+	$(BIN)/mkdocs build
 
 # Where these two are set, they hold OpenBLAS to slower code than it would pick.
 TIMED = env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(BIN)/python

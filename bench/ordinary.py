@@ -89,6 +89,8 @@ class Ordinary:
         return f"{kind}, {self.d:,}" + ", EPD" * (self.copula == "epd")
 
 
+# The answers came with the definitions of these workloads, from a computation outside fastfgm whose
+# code is not kept here. The tests check that of the loans against a list of all their outcomes.
 ORDINARY = (
     Ordinary(lognormals, 10, 11_482_667.95, 12_771_059.66, 100),
     Ordinary(lognormals, 1000, 606_270_277.9, 611_702_159.7, 2000),

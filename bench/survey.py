@@ -57,11 +57,20 @@ class Result(NamedTuple):
         return self.is_right and not self.warnings
 
 
-def check(book: Generated, sizes: Sequence[int], is_priced: bool = False) -> Result:
-    """The reference takes each number of cells in turn, until it is sure and agrees.
+class Answer(NamedTuple):
+    """What the product makes of a book."""
 
-    If `is_priced`, a distortion price and its shares take the place of TVaR and its shares.
-    """
+    measures: np.ndarray
+    """VaR, TVaR and the first share, less the rows' shifts, which the reference leaves out."""
+    units: np.ndarray
+    """What the error of each is relative to."""
+    seconds: float
+    warnings: list[str]
+    violations: list[str]
+
+
+def answer_of(book: Generated, is_priced: bool = False) -> Answer:
+    """If `is_priced`, a distortion price and its shares take the place of TVaR and its shares."""
     start = time.perf_counter()
     with collected_warnings() as warnings:
         total = book.portfolio().aggregate()
@@ -70,27 +79,41 @@ def check(book: Generated, sizes: Sequence[int], is_priced: bool = False) -> Res
             tvar, shares = total.distorted_mean(g), total.distortion_allocation(g)
         else:
             tvar, shares = total.tvar(book.level), total.tvar_allocation(book.level)
-        found = np.array([var, tvar, shares[0]])
-    seconds, d = time.perf_counter() - start, len(book.frame)
-    broken = []
-    if d <= _MOST_ROWS_FOR_RULES:
+    seconds, broken = time.perf_counter() - start, []
+    if len(book.frame) <= _MOST_ROWS_FOR_RULES:
         broken = violations(book.portfolio().aggregate(rtol=_RULES_RTOL), _RULES_RTOL)
     units = np.abs([var or tvar, tvar, tvar]).clip(max(law_of(total).unit, 1e-300))
     shifts = np.array([kind.shift for kind in book.kinds])[book.kind_of_row]
-    found = found - [shifts.sum(), shifts.sum(), shifts[0]]
-    var, tvar, _ = found = np.where(np.abs(found) > _SAME_SUM * np.abs(shifts).sum(), found, 0.0)
-    claims = sum(kind.claims for kind in book.kinds)
-    rough = claims * d / len(book.kinds) < 400
+    measures = np.array([var, tvar, shares[0]]) - [shifts.sum(), shifts.sum(), shifts[0]]
+    measures = np.where(np.abs(measures) > _SAME_SUM * np.abs(shifts).sum(), measures, 0.0)
+    return Answer(measures, units, seconds, warnings, broken)
+
+
+def by_reference(book: Generated, answer: Answer, cells: int, is_priced: bool) -> np.ndarray:
+    """(2, 3): the measures and their doubts. The answer only sets the lattice's reach."""
+    var, tvar, _ = answer.measures
+    top = 1.02 * var or (tvar or 1.0) / 1000
+    parts = book.kinds, book.kind_of_row, book.contraction, book.level, top, book.unit
+    return np.array(reference.measures(*parts, cells, book.order, is_priced))
+
+
+def judged(book: Generated, answer: Answer, referenced: np.ndarray) -> Result:
+    (expected, doubts), (measures, units, *rest) = referenced, answer
+    doubts = doubts + _ROUND_OFF * np.maximum(units, measures[0]) / (1 - book.level)
+    errors, doubts = (
+        reference.Measures(*(row / units)) for row in (abs(measures - expected), doubts)
+    )
+    return Result(str(book), len(book.frame), *rest, errors, doubts)
+
+
+def check(book: Generated, sizes: Sequence[int], is_priced: bool = False) -> Result:
+    """The reference takes each number of cells in turn, until it is sure and agrees."""
+    answer, d = answer_of(book, is_priced), len(book.frame)
+    is_rough = sum(kind.claims for kind in book.kinds) * d / len(book.kinds) < 400
     for cells in sizes:
-        top = 1.02 * var or (tvar or 1.0) / 1000
-        parts = book.kinds, book.kind_of_row, book.contraction, book.level, top, book.unit
-        expected, doubts = map(np.array, reference.measures(*parts, cells, book.order, is_priced))
-        errors = reference.Measures(*(np.abs(found - expected) / units))
-        doubts = reference.Measures(
-            *((doubts + _ROUND_OFF * np.maximum(units, var) / (1 - book.level)) / units)
-        )
-        result = Result(str(book), d, seconds, warnings, broken, errors, doubts)
-        if (result.is_right and max(doubts) < RTOL) or (rough and 8 * d * cells > _MOST_WORK):
+        result = judged(book, answer, by_reference(book, answer, cells, is_priced))
+        is_settled = result.is_right and max(result.doubts) < RTOL
+        if is_settled or (is_rough and 8 * d * cells > _MOST_WORK):
             break
     return result
 

@@ -19,17 +19,35 @@ Distortion: TypeAlias = Callable[[FloatArray], FloatArray]
 
 
 def wang(shift: float) -> Distortion:
-    """Φ(Φ⁻¹(u) + shift). It prices a normal loss at its mean plus `shift` standard deviations."""
+    """Φ(Φ⁻¹(u) + shift). It prices a normal loss at its mean plus `shift` standard deviations.
+
+    Examples:
+        >>> total = fgm.Portfolio([stats.norm(10, 2)]).aggregate()
+        >>> round(total.distorted_mean(fgm.distortions.wang(0.5)), 4)
+        11.0
+    """
     return partial(_wang, checks.number(shift, "shift"))
 
 
 def proportional_hazard(power: float) -> Distortion:
-    """u ** power. A power under 1 loads the price."""
+    """u ** power. A power under 1 loads the price.
+
+    Examples:
+        >>> total = fgm.Portfolio([fgm.Exponential(1)]).aggregate()
+        >>> round(total.distorted_mean(fgm.distortions.proportional_hazard(0.5)), 4)
+        2.0
+    """
     return partial(_proportional_hazard, checks.positive(power, "power"))
 
 
 def dual_power(power: float) -> Distortion:
-    """1 - (1 - u) ** power: the mean of the largest of that many copies of the loss."""
+    """1 - (1 - u) ** power: the mean of the largest of that many copies of the loss.
+
+    Examples:
+        >>> total = fgm.Portfolio([fgm.Exponential(1)]).aggregate()
+        >>> round(total.distorted_mean(fgm.distortions.dual_power(2)), 4)
+        1.5
+    """
     return partial(_dual_power, checks.positive(power, "power"))
 
 

@@ -11,7 +11,13 @@ _listener: ContextVar[Callable[[str], None] | None] = ContextVar("listener", def
 
 
 class InputError(ValueError):
-    """An argument or a file is not valid. The message gives the cause and the way out."""
+    """An argument or a file is not valid. The message gives the cause and the way out.
+
+    Examples:
+        >>> fgm.Gamma(shape=-1, scale=4)
+        Traceback (most recent call last):
+        fastfgm.errors.InputError: shape must be above 0, not ...
+    """
 
 
 ITEM = "\n  - "
@@ -23,23 +29,61 @@ def itemized(title: str, items: Iterable[str]) -> str:
 
 
 class LimitError(ValueError):
-    """The input is valid, but the answer is beyond the memory limit or double precision."""
+    """The input is valid, but the answer is beyond the memory limit or double precision.
+
+    Examples:
+        >>> fgm.Portfolio([fgm.Gamma(2.5, 4)] * 2).aggregate(span=1e-9)
+        Traceback (most recent call last):
+        fastfgm.errors.LimitError: a grid of span 1e-09 needs about 7.67 TiB, over ...
+    """
 
 
 class BackendError(RuntimeError):
-    """The GPU back end was asked for and cannot run."""
+    """The GPU back end was asked for and cannot run.
+
+    Examples:
+        >>> try:
+        ...     total = fgm.Portfolio([fgm.Gamma(2.5, 4)]).aggregate(backend="gpu")
+        ... except fgm.BackendError:
+        ...     total = fgm.Portfolio([fgm.Gamma(2.5, 4)]).aggregate(backend="cpu")
+    """
 
 
 class AccuracyWarning(UserWarning):
-    """A result misses its promised accuracy. The message gives the accuracy reached."""
+    """A result misses its promised accuracy. The message gives the accuracy reached.
+
+    Examples:
+        >>> import warnings
+        >>> with warnings.catch_warnings(record=True, action="always") as caught:
+        ...     total = fgm.Portfolio([fgm.Gamma(2.5, 4)] * 2).aggregate(span=20)
+        >>> caught[0].category.__name__
+        'AccuracyWarning'
+    """
 
 
 class FitWarning(UserWarning):
-    """The evidence asks for more dependence than the fitted copula has."""
+    """The evidence asks for more dependence than the fitted copula has.
+
+    Examples:
+        >>> import warnings
+        >>> with warnings.catch_warnings(record=True, action="always") as caught:
+        ...     copula = fgm.match_spearman([[1, 0.8], [0.8, 1]])
+        >>> caught[0].category.__name__
+        'FitWarning'
+    """
 
 
 class InputWarning(UserWarning):
-    """Part of a file or table was left out, or read in a way that the user should know of."""
+    """Part of a file or table was left out, or read in a way that the user should know of.
+
+    Examples:
+        >>> import warnings
+        >>> history = pd.DataFrame({"fire": [3, 9, 4], "Premium": [10, 11, 13]})
+        >>> with warnings.catch_warnings(record=True, action="always") as caught:
+        ...     portfolio = fgm.Portfolio.from_losses(history)
+        >>> caught[0].category.__name__, portfolio.names
+        ('InputWarning', ['fire'])
+    """
 
 
 @contextmanager

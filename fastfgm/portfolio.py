@@ -52,6 +52,12 @@ class Portfolio:
 
     A risk is a `Risk` or a SciPy distribution, and a gain is negative. The default copula is
     independence.
+
+    Examples:
+        >>> risks = {"fire": fgm.Gamma(2.5, 4), "motor": fgm.Lognormal(2, 0.5)}
+        >>> portfolio = fgm.Portfolio(risks, fgm.EPD(2))
+        >>> portfolio.names
+        ['fire', 'motor']
     """
 
     def __init__(
@@ -94,7 +100,12 @@ class Portfolio:
     def from_pmfs(
         cls, pmfs: ArrayLike, copula: Copula | None = None, span: float = 1.0
     ) -> "Portfolio":
-        """Lattice risks from a (d, width) array, where pmfs[k, j] is P(X_k = j * span)."""
+        """Lattice risks from a (d, width) array, where pmfs[k, j] is P(X_k = j * span).
+
+        Examples:
+            >>> fgm.Portfolio.from_pmfs([[0.5, 0.5], [0.9, 0.1]], span=100).mean()
+            60.0
+        """
         book = pmf_book(pmfs, checks.positive(span, "span"))
         return object.__new__(cls)._join(book, range(book.d), copula)
 
@@ -123,6 +134,10 @@ class Portfolio:
         `where` keeps the rows that have some values, `set` adds constant columns, and `unit` gives
         columns their units. Loan tapes, and the tables of Oasis and CLIMADA, are known by their
         headings. docs/files.md gives the formats.
+
+        Examples:
+            >>> fgm.Portfolio.from_file("examples/book.csv", "markov:0.5").names
+            ['Property', 'Motor', 'Liability', 'Marine']
         """
         rows = {"skip_rows": skip_rows, "keep_rows": keep_rows, "where": where}
         values = {"set": set, "unit": unit, "blanks": blanks}
@@ -145,7 +160,13 @@ class Portfolio:
         unit: Mapping[str, str | int] | None = None,
         blanks: str | None = None,
     ) -> "Portfolio":
-        """As `from_file`, for a DataFrame. Its rows go by their labels in the index."""
+        """As `from_file`, for a DataFrame. Its rows go by their labels in the index.
+
+        Examples:
+            >>> frame = pd.DataFrame({"distribution": "gamma", "mean": [10, 20], "cv": 0.5})
+            >>> fgm.Portfolio.from_frame(frame, "epd").mean()
+            30.0
+        """
         rows = {"skip_rows": skip_rows, "keep_rows": keep_rows, "where": where}
         values = {"set": set, "unit": unit, "blanks": blanks}
         choices = Choices.checked(False, map=map, ignore=ignore, **rows, **values)
@@ -180,6 +201,11 @@ class Portfolio:
         `weight` is a column of their probabilities. With copula="fit", an FGM copula is fitted to
         the same history, and with "bernstein" it keeps its own ranks. The other arguments are those
         of `from_file`.
+
+        Examples:
+            >>> history = pd.DataFrame({"fire": [3, 9, 4, 12], "flood": [0, 7, 0, 1]})
+            >>> fgm.Portfolio.from_losses(history).mean()
+            9.0
         """
         listing = {
             "by": by,
@@ -196,7 +222,12 @@ class Portfolio:
         return portfolio_of(load_losses(losses, choices), copula, order, cls)
 
     def with_copula(self, copula: Copula) -> "Portfolio":
-        """The same risks under another copula. Nothing is copied."""
+        """The same risks under another copula. Nothing is copied.
+
+        Examples:
+            >>> portfolio.with_copula(fgm.END(2))
+            <Portfolio of 2 risks under END(d=2)>
+        """
         return object.__new__(type(self))._join(self._book, self._names, copula)
 
     @property
@@ -255,6 +286,12 @@ class Portfolio:
         default), "unbiased", "upper" (mass moves down, so the cdf lies above) or "lower".
 
         `backend` is "auto", "cpu" or "gpu". `memory_limit` is in bytes, or text such as "8GB".
+
+        Examples:
+            >>> round(portfolio.aggregate().tvar(0.99), 2)
+            49.71
+            >>> round(portfolio.aggregate(span=0.25).tvar(0.99), 2)
+            49.71
         """
         settings = Settings.resolve(backend, threads, memory_limit)
         grid, book = checked_grid(span, discretization, rtol, effort), self._book
@@ -276,6 +313,10 @@ class Portfolio:
         """Low and high values that enclose the true sum's measures.
 
         They lie about one span apart for each risk, and for each claim of a compound risk.
+
+        Examples:
+            >>> np.round(portfolio.bounds(span=0.01).tvar(0.99), 2)
+            array([49.7 , 49.72])
         """
         span, book = checks.positive(span, "span"), self._book
         dispatcher = Dispatcher(Settings.resolve(backend, threads, memory_limit))
@@ -312,21 +353,41 @@ class Portfolio:
         return self._book.second_moments(self._rank_law.order)
 
     def mean(self) -> float:
-        """E[S], which may be `inf`."""
+        """E[S], which may be `inf`.
+
+        Examples:
+            >>> round(portfolio.mean(), 3)
+            18.373
+        """
         if self._book.left_tail_index <= 1:
             return self.moment(1)
         return self._book.total(self._by_rules.means() if self._by_rules else self._book.means)
 
     def variance(self) -> float:
-        """The variance of the sum, which may be `inf`."""
+        """The variance of the sum, which may be `inf`.
+
+        Examples:
+            >>> round(portfolio.variance(), 3)
+            75.623
+        """
         return sum_variance(self._contraction, self._second_moments)
 
     def std(self) -> float:
-        """The standard deviation of the sum, which may be `inf`."""
+        """The standard deviation of the sum, which may be `inf`.
+
+        Examples:
+            >>> round(portfolio.std(), 3)
+            8.696
+        """
         return math.sqrt(self.variance())
 
     def moment(self, m: int, central: bool = False) -> float:
-        """E[S ** m], or E[(S - E S) ** m] if `central`. One that does not exist is `inf`."""
+        """E[S ** m], or E[(S - E S) ** m] if `central`. One that does not exist is `inf`.
+
+        Examples:
+            >>> round(portfolio.moment(3, central=True), 1)
+            652.4
+        """
         m = checks.whole(m, "m", 0)
         checks.number(m, "m", 0, _HIGHEST_MOMENT)
         indices = self._book.left_tail_index, self._book.tail_index
@@ -351,15 +412,31 @@ class Portfolio:
         return float(self.moment(m, central=True) / variance ** (m / 2))
 
     def skewness(self) -> float:
-        """The third central moment of the sum over std ** 3."""
+        """The third central moment of the sum over std ** 3.
+
+        Examples:
+            >>> round(portfolio.skewness(), 3)
+            0.992
+        """
         return self._standardized(3, "skewness")
 
     def kurtosis(self, excess: bool = True) -> float:
-        """The fourth central moment over std ** 4, less 3 unless `excess` is false, as in SciPy."""
+        """The fourth central moment over std ** 4, less 3 unless `excess` is false, as in SciPy.
+
+        Examples:
+            >>> round(portfolio.kurtosis(), 3)
+            1.263
+        """
         return self._standardized(4, "kurtosis") - 3 * excess
 
     def covariance(self) -> FloatArray:
-        """The (d, d) covariance matrix of the risks."""
+        """The (d, d) covariance matrix of the risks.
+
+        Examples:
+            >>> portfolio.covariance().round(2)
+            array([[40.  ,  7.86],
+                   [ 7.86, 19.91]])
+        """
         if min(self._book.left_tail_index, self._book.tail_index) <= 1:
             raise InputError("covariances are undefined, since a risk's mean is infinite")
         reserve_matrix(self.d)
@@ -369,14 +446,24 @@ class Portfolio:
         return matrix
 
     def laplace(self, t: ArrayLike) -> Values:
-        """The Laplace transform E[exp(-t S)], for t ≥ 0."""
+        """The Laplace transform E[exp(-t S)], for t ≥ 0.
+
+        Examples:
+            >>> round(portfolio.laplace(0.1), 4)
+            0.2134
+        """
         given = checks.numbers(t, "t")
         if given.size and not 0 <= given.min() <= given.max() < math.inf:
             raise InputError("t must be finite and at least 0")
         return checks.shaped(sum_laplace(self._book, self._contraction, given.ravel()), given)
 
     def sample(self, n: int, rng: np.random.Generator | int | None = None) -> FloatArray:
-        """An (n, d) array of draws of the risks. `rng` is a NumPy generator or a seed."""
+        """An (n, d) array of draws of the risks. `rng` is a NumPy generator or a seed.
+
+        Examples:
+            >>> portfolio.sample(1000, rng=1).shape
+            (1000, 2)
+        """
         n, rng = sample_size(n, self.d), np.random.default_rng(rng)
         return sampling.draw(self._book, self._rank_law, n, rng)
 

@@ -11,6 +11,11 @@ class Sum(BuiltInRisk, families=(TotalFamily,)):
     """The total of a portfolio: a book to put under a treaty, or one unit of a group.
 
     Each use of it in another portfolio is a risk of its own, with the same distribution.
+
+    Examples:
+        >>> book = fgm.Portfolio([fgm.Exponential(1), fgm.Exponential(1)])
+        >>> round(fgm.Layer(fgm.Sum(book), deductible=3, limit=2).mean(), 4)
+        0.2018
     """
 
     def __init__(self, portfolio: Portfolio) -> None:

@@ -8,6 +8,7 @@ import emulator
 import fake_cupy
 import pytest
 from fastfgm_kernels.cuda import device
+from stored import Stored
 
 from fastfgm import dispatch
 
@@ -20,9 +21,16 @@ def pytest_addoption(parser):
         action="store_true",
         help=f"run at most {QUICK_CASES} cases of each test, and none that is marked slow",
     )
+    parser.addoption(
+        "--store-answers",
+        action="store_true",
+        help="run only the tests that have stored answers, and work those out again",
+    )
 
 
 def pytest_collection_modifyitems(config, items):
+    if config.getoption("--store-answers"):
+        items[:] = [item for item in items if "stored" in item.fixturenames]
     if not config.getoption("--quick"):
         return
     cases = collections.defaultdict(list)
@@ -53,6 +61,11 @@ def default_settings(monkeypatch):
     for name in ("BACKEND", "THREADS", "MEMORY_LIMIT", "GPU_THRESHOLD"):
         monkeypatch.delenv(f"FASTFGM_{name}", raising=False)
     dispatch.history.forget()
+
+
+@pytest.fixture
+def stored(request):
+    return Stored(request)
 
 
 @pytest.fixture

@@ -3,6 +3,10 @@
 from fastfgm.copulas.base import rank_law_of
 from fastfgm.dispatch import Dispatcher
 from fastfgm.methods import choose
+from fastfgm.methods.contraction import Contraction
+from fastfgm.methods.inversion.plan import Region
+from fastfgm.methods.inversion.planner import Planner
+from fastfgm.methods.inversion.problem import Problem
 from fastfgm.methods.law import Method
 from fastfgm.portfolio import book_of
 from fastfgm.results.distribution import Distribution
@@ -17,3 +21,11 @@ def by_method(portfolio, method, rtol=1e-6, effort=1, **settings):
 
 def by_inversion(portfolio, rtol=1e-6, **settings):
     return by_method(portfolio, Method.INVERSION, rtol, **settings)
+
+
+def first_plan(portfolio, x, rtol=1e-6):
+    """The inversion's problem, and its first plan for that amount in the body of the sum."""
+    book, dispatcher = book_of(portfolio), Dispatcher(Settings.resolve())
+    law = rank_law_of(portfolio.copula)
+    problem = Problem(book, Contraction(law, book.rows, book.repeats, dispatcher.host), dispatcher)
+    return problem, Planner(problem, rtol, effort=1).first_plan(x, Region.BODY)

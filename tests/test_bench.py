@@ -2,6 +2,8 @@
 
 import pytest
 
+from bench import calibrate
+from bench.calibrate import CONSTANTS
 from bench.workloads import WORKLOADS, on_gpu, peers
 
 
@@ -17,3 +19,10 @@ def test_both_sides_agree(workload, request):
     for own in comparisons:
         own.check(own.ours(), own.other())
         assert own.other_seconds is None or own.other_seconds() > 0
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("constant", CONSTANTS, ids=lambda constant: constant.name)
+def test_each_cost_can_be_measured(constant, monkeypatch):
+    monkeypatch.setattr(calibrate, "TURNS", 1)
+    assert getattr(constant.module, constant.name) > 0 and constant.measure() > 0

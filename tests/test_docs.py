@@ -1,5 +1,6 @@
 """The manual's code runs and prints what it says, and the examples and the wheel work."""
 
+import doctest
 import inspect
 import os
 import pkgutil
@@ -13,12 +14,15 @@ import zipfile
 from pathlib import Path
 
 import matplotlib
+import numpy as np
+import pandas as pd
 import pytest
+from scipy import stats
 
 import fastfgm as fgm
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def blocks(page, language):
@@ -30,24 +34,27 @@ def test_each_page(page, cli, capsys, tmp_path, monkeypatch):
     matplotlib.use("agg")
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     monkeypatch.chdir(tmp_path)
-    names = {}
+    names, text = {}, page.read_text("utf-8")
     for code in blocks(page, "python"):
         exec(code, names)
         promised = re.findall(r"^(?:print\(.*\)  )?# (.*)", code, re.M)
         assert capsys.readouterr().out.splitlines() == promised
     for line in "".join(blocks(page, "sh")).splitlines():
         if line.startswith("fastfgm "):
-            assert cli(*shlex.split(line)[1:])[0] == 0, line
+            status, out, _ = cli(*shlex.split(line)[1:])
+            shown = re.search(rf"{re.escape(line)}\n```\n\n```text\n(.*?)```", text, re.S)
+            assert status == 0, line
+            assert not shown or set(shown[1].splitlines()) <= set(out.splitlines()), line
     for model in blocks(page, "toml"):
         Path("model.toml").write_text(model)
         assert cli("run", "model.toml")[0] == 0
-    for target in re.findall(r"\]\(([^)#]+)", page.read_text("utf-8")):
+    for target in re.findall(r"\]\(([^)#]+)", text):
         assert (page.parent / target).exists(), target
 
 
-@pytest.mark.parametrize("page", ["architecture.md", "method.md"])
+@pytest.mark.parametrize("page", ["architecture.md", "method.md", "inversion.md"])
 def test_the_code_that_a_page_names_exists(page):
-    text = (ROOT / "docs" / page).read_text("utf-8")
+    text = (ROOT / "docs" / "developers" / page).read_text("utf-8")
     names = re.findall(r"`([a-z_]+(?:\.\w+){2,})`", text)
     files = re.findall(r"`(\w+/[\w/]+\.py)`", text)
     assert len(names + files) > 15
@@ -78,6 +85,36 @@ def test_everything_public_has_a_docstring():
         if inspect.isclass(public) and not issubclass(public, Exception):
             members = [own for key, own in inspect.getmembers(public) if not key.startswith("_")]
         assert public.__doc__ and all(map(inspect.getdoc, members)), name
+
+
+def documented(public):
+    """A public object, and then its own public functions and methods."""
+    if inspect.ismodule(public):
+        return [getattr(public, name) for name in public.__all__]
+    members = (getattr(public, name) for name in vars(public) if not name.startswith("_"))
+    return [public, *filter(inspect.isroutine, (m for m in members if callable(m)))]
+
+
+@pytest.mark.parametrize("name", fgm.__all__)
+def test_everything_public_is_in_the_reference_with_an_example_that_runs(name, monkeypatch):
+    matplotlib.use("agg")
+    monkeypatch.chdir(ROOT)
+    assert f"::: fastfgm.{name}\n" in (ROOT / "docs" / "api.md").read_text("utf-8")
+    names = {"fgm": fgm, "np": np, "pd": pd, "stats": stats}
+    runner = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS)
+    for member in documented(getattr(fgm, name)):
+        test = doctest.DocTestParser().get_doctest(member.__doc__, names, name, None, 0)
+        assert test.examples, member
+        assert not runner.run(test, clear_globs=False).failed, member
+        names = test.globs
+
+
+@pytest.mark.slow
+def test_the_site_builds_with_no_broken_link(tmp_path):
+    build = [sys.executable, "-m", "mkdocs", "build", "--site-dir", tmp_path]
+    done = subprocess.run(build, cwd=ROOT, capture_output=True, text=True)
+    assert not done.returncode, done.stderr
+    assert "Euler share of TVaR" in (tmp_path / "api.html").read_text("utf-8")
 
 
 @pytest.mark.slow

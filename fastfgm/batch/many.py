@@ -43,6 +43,12 @@ def aggregate_many(
     are used. Neighbouring portfolios with the same risks share the work on those risks. If a Dask
     cluster can do no work for `wait` seconds, the scenarios that are left fail. The other
     arguments are those of `Portfolio.aggregate`.
+
+    Examples:
+        >>> book = fgm.Portfolio([fgm.Gamma(2.5, 4), fgm.Lognormal(2, 0.5)])
+        >>> scenarios = {alpha: book.with_copula(fgm.Markov(2, alpha)) for alpha in (0, 1)}
+        >>> fgm.aggregate_many(scenarios, levels=[0.99])["tvar"].round(2).tolist()
+        [47.29, 49.71]
     """
     import pandas as pd
 

@@ -16,6 +16,7 @@ from ..options import DEFAULT_RTOL, DISCRETIZATIONS
 from ..readers import cells
 from ..readers.choices import CHOICE_NAMES, Choices
 from ..readers.model import Model, load_book, load_events, load_losses
+from ..reports import terminal
 from ..reports.output import Destination, Format
 from ..settings import BACKENDS
 
@@ -83,6 +84,11 @@ def _pair_option(name: str, example: str, text: str) -> _Decorator:
     )
 
 
+def _show_steps(context: click.Context, _option: click.Parameter, is_wanted: bool) -> None:
+    if is_wanted:
+        context.with_resource(terminal.showing_steps())
+
+
 def _options(*options: _Decorator) -> _Decorator:
     def apply(command: _Command) -> _Command:
         for option in reversed(options):
@@ -123,6 +129,14 @@ common_options = _options(
         "--backend", type=click.Choice(BACKENDS, False), default="auto", help="Where to compute."
     ),
     click.option("--memory-limit", metavar="SIZE", help="Refuse work past this.  [default: 4GiB]"),
+    click.option(
+        "--verbose",
+        "-v",
+        is_flag=True,
+        expose_value=False,
+        callback=_show_steps,
+        help="Show the method and each of its steps, on standard error.",
+    ),
     _with_levels,
 )
 _reading_options = _options(

@@ -66,7 +66,12 @@ class TableLaw(RankLaw):
 
 
 class Atoms(BuiltInCopula):
-    """I is vectors[i], a row of d zeros and ones, with probability probabilities[i]."""
+    """I is vectors[i], a row of d zeros and ones, with probability probabilities[i].
+
+    Examples:
+        >>> fgm.Atoms([[0, 0, 1], [1, 1, 0]], [0.5, 0.5]).theta([0, 2])
+        -1.0
+    """
 
     def __init__(self, vectors: ArrayLike, probabilities: ArrayLike) -> None:
         given = checks.amounts(vectors, "vectors", 2)
@@ -89,7 +94,12 @@ def _margins(flat: FloatArray, d: int) -> FloatArray:
 
 
 class Table(BuiltInCopula):
-    """The whole law of I: pmf[i_0, ..., i_(d-1)] is P(I = i), so the shape is (2,) * d."""
+    """The whole law of I: pmf[i_0, ..., i_(d-1)] is P(I = i), so the shape is (2,) * d.
+
+    Examples:
+        >>> round(fgm.Table([[0.4, 0.1], [0.1, 0.4]]).theta([0, 1]), 6)
+        0.6
+    """
 
     def __init__(self, pmf: ArrayLike) -> None:
         shape = getattr(pmf, "shape", None) or checks.numbers(pmf, "pmf").shape

@@ -33,6 +33,11 @@ class Copula:
 
     For an FGM copula of your own, write a subclass with a method `expectation(self, factors)`. It
     takes a complex (d, 2, n) array, and returns the n values of E ∏ factors[k, I_k].
+
+    Examples:
+        >>> copula = fgm.Markov(3, 0.6)
+        >>> isinstance(copula, fgm.Copula), copula.d
+        (True, 3)
     """
 
     def __init__(self, d: int) -> None:
@@ -69,25 +74,45 @@ class Copula:
         return np.maximum(out, 0)
 
     def cdf(self, u: ArrayLike) -> Values:
-        """C(u), with the d coordinates on the last axis."""
+        """C(u), with the d coordinates on the last axis.
+
+        Examples:
+            >>> round(copula.cdf([0.5, 0.5, 1]), 4)
+            0.2875
+        """
         points = self._points(u)
         values = self._expect(points, partial(rank_cdfs, order=order_of(self)))  # Theorem 1
         return checks.shaped(np.minimum(values, 1), points[..., 0])
 
     def pdf(self, u: ArrayLike) -> Values:
-        """The copula's density, with the d coordinates on the last axis."""
+        """The copula's density, with the d coordinates on the last axis.
+
+        Examples:
+            >>> round(copula.pdf([0.9, 0.9, 0.5]), 4)
+            1.384
+        """
         points = self._points(u)
         values = self._expect(points, lambda v: rank_densities(v, 1 - v, order_of(self)))
         return checks.shaped(values, points[..., 0])
 
     def theta(self, subset: Iterable[int]) -> float:
-        """θ_A = E ∏ (1 - 2 I_k) over the risks k in `subset`, counted from 0."""
+        """θ_A = E ∏ (1 - 2 I_k) over the risks k in `subset`, counted from 0.
+
+        Examples:
+            >>> round(copula.theta([0, 2]), 4)
+            0.36
+        """
         if order_of(self) != FGM:
             raise InputError("only a copula of order 2 has θ; use spearman() or kendall()")
         return subset_theta(rank_law_of(self), np.array(checks.subset(subset, self.d)))
 
     def spearman(self) -> FloatArray:
-        """The (d, d) matrix of Spearman's ρ. At order 2 it is θ / 3 for each pair."""
+        """The (d, d) matrix of Spearman's ρ. At order 2 it is θ / 3 for each pair.
+
+        Examples:
+            >>> copula.spearman()[0].round(3)
+            array([1.  , 0.2 , 0.12])
+        """
         law = rank_law_of(self)
         reserve_matrix(law.d)
         # The mean level of each rank, less 1/2. A level's own variance is 1/12.
@@ -101,14 +126,24 @@ class Copula:
         return matrix
 
     def kendall(self) -> FloatArray:
-        """The (d, d) matrix of Kendall's τ. At order 2 it is 2 θ / 9 for each pair."""
+        """The (d, d) matrix of Kendall's τ. At order 2 it is 2 θ / 9 for each pair.
+
+        Examples:
+            >>> copula.kendall()[0].round(3)
+            array([1.   , 0.133, 0.08 ])
+        """
         reserve_matrix(self.d)
         matrix = rank_law_of(self).kendalls()
         np.fill_diagonal(matrix, 1.0)
         return matrix
 
     def sample(self, n: int, rng: np.random.Generator | int | None = None) -> FloatArray:
-        """An (n, d) array of draws. `rng` is a NumPy generator or a seed."""
+        """An (n, d) array of draws. `rng` is a NumPy generator or a seed.
+
+        Examples:
+            >>> copula.sample(1000, rng=1).shape
+            (1000, 3)
+        """
         n, rng = sample_size(n, self.d), np.random.default_rng(rng)
         ranks, order = rank_law_of(self).draw(n, rng), order_of(self)
         if order > FGM:

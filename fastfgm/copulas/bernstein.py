@@ -145,6 +145,10 @@ class Bernstein(BuiltInCopula):
 
     Risk k is the copy of rank I_k among `order` independent copies, and must take each rank equally
     often. By default the rows are equally likely. At order 2 this is an FGM copula.
+
+    Examples:
+        >>> fgm.Bernstein([[0, 0], [1, 2], [2, 1]], order=3).spearman()[0].round(3)
+        array([1.  , 0.25])
     """
 
     def __init__(
@@ -173,6 +177,10 @@ class Bernstein(BuiltInCopula):
         A loss covers the levels from F(x-) to F(x), and picks each of `order` equal bins of levels
         by its overlap, so ties are spread. The default order is n, up to 256. A low one thins the
         joint tail.
+
+        Examples:
+            >>> fgm.Bernstein.from_losses([[3, 1], [9, 7], [4, 2], [12, 5]]).order
+            4
         """
         values = checks.numbers(losses, "losses")
         if values.ndim != 2 or len(values) < 2 or not values.size:

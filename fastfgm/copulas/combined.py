@@ -141,7 +141,12 @@ def _laws(copulas: Iterable[Copula], hint: str = "") -> tuple[RankLaw, ...]:
 
 
 class Blocks(BuiltInCopula):
-    """Independent groups of consecutive risks, each with its own copula."""
+    """Independent groups of consecutive risks, each with its own copula.
+
+    Examples:
+        >>> fgm.Blocks([fgm.EPD(2), fgm.END(2)]).spearman()[0].round(3)
+        array([1.   , 0.333, 0.   , 0.   ])
+    """
 
     def __init__(self, copulas: Iterable[Copula]) -> None:
         parts = _laws(copulas)
@@ -149,7 +154,12 @@ class Blocks(BuiltInCopula):
 
 
 class Mixture(BuiltInCopula):
-    """copulas[i] with probability weights[i]. For a mixture of risks, see `RiskMixture`."""
+    """copulas[i] with probability weights[i]. For a mixture of risks, see `RiskMixture`.
+
+    Examples:
+        >>> round(fgm.Mixture([fgm.EPD(2), fgm.Independence(2)], [0.3, 0.7]).theta([0, 1]), 6)
+        0.3
+    """
 
     def __init__(self, copulas: Iterable[Copula], weights: ArrayLike) -> None:
         parts = _laws(copulas, "; to mix risks, use RiskMixture")

@@ -86,6 +86,10 @@ class END(_Counted):
     """Extreme negative dependence: half of the risks, picked at random, take the maximum.
 
     It gives the safest sum of all exchangeable FGM copulas, though not of all FGM copulas.
+
+    Examples:
+        >>> fgm.END(4).spearman()[0].round(3)
+        array([ 1.   , -0.111, -0.111, -0.111])
     """
 
     def __init__(self, d: int) -> None:
@@ -100,6 +104,10 @@ class Exchangeable(_Counted):
     """An exchangeable copula: count_pmf[n] is the probability that n of the d risks are maxima.
 
     The mean of that count must be d / 2.
+
+    Examples:
+        >>> round(fgm.Exchangeable([0.4, 0.2, 0.4]).theta([0, 1]), 6)
+        0.6
     """
 
     def __init__(self, count_pmf: ArrayLike) -> None:
@@ -120,7 +128,12 @@ class Exchangeable(_Counted):
 
     @classmethod
     def from_theta(cls, d: int, theta: Mapping[int, float]) -> "Exchangeable":
-        """The copula with θ = theta[k] for every subset of size k, and 0 for sizes left out."""
+        """The copula with θ = theta[k] for every subset of size k, and 0 for sizes left out.
+
+        Examples:
+            >>> fgm.Exchangeable.from_theta(2, {2: 0.6}).count_pmf.round(3)
+            array([0.4, 0.2, 0.4])
+        """
         d = checks.whole(d, "d")
         if not isinstance(theta, Mapping):
             raise InputError("theta must map subset sizes to values, such as {2: 0.1}")

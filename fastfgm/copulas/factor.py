@@ -39,6 +39,10 @@ class Factor(BuiltInCopula):
 
     A negative loading copies the opposite rank. Two risks have Spearman's ρ equal to the product of
     their loadings times (order - 1) / (order + 1).
+
+    Examples:
+        >>> fgm.Factor([0.9, 0.5, -0.5], order=4).spearman()[0].round(3)
+        array([ 1.  ,  0.27, -0.27])
     """
 
     def __init__(self, loadings: ArrayLike, order: int = 2) -> None:

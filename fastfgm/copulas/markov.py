@@ -60,7 +60,12 @@ ONE_RISK = ChainLaw(1, 0.0)
 
 
 class Independence(BuiltInCopula):
-    """`d` independent risks."""
+    """`d` independent risks.
+
+    Examples:
+        >>> fgm.Independence(2).cdf([0.5, 0.5])
+        0.25
+    """
 
     def __init__(self, d: int) -> None:
         super().__init__(ChainLaw(checks.whole(d, "d"), 0.0))
@@ -70,6 +75,10 @@ class EPD(BuiltInCopula):
     """Extreme positive dependence: all risks take the same rank (the paper's Theorem 6).
 
     No copula of that order gives a riskier sum. Spearman's ρ is (order - 1) / (order + 1).
+
+    Examples:
+        >>> fgm.EPD(2, order=9).spearman()[0].round(3)
+        array([1. , 0.8])
     """
 
     def __init__(self, d: int, order: int = 2) -> None:
@@ -81,6 +90,10 @@ class Markov(BuiltInCopula):
 
     A negative alpha copies the opposite rank. Risks i and j have Spearman's ρ = alpha ** |i - j|
     times (order - 1) / (order + 1).
+
+    Examples:
+        >>> fgm.Markov(4, alpha=0.6).spearman()[0].round(3)
+        array([1.   , 0.2  , 0.12 , 0.072])
     """
 
     def __init__(self, d: int, alpha: float, order: int = 2) -> None:

@@ -167,6 +167,10 @@ class Natural(BuiltInCopula):
 
     `theta` is a dict such as {(0, 1): 0.5, (0, 1, 2): 0.1}, where other subsets have θ = 0, or all
     2^d - d - 1 values ordered as in R's `fgmCopula`: by subset size, then lexicographically.
+
+    Examples:
+        >>> fgm.Natural(3, {(0, 1): 0.6, (0, 1, 2): 0.3}).spearman()[0].round(3)
+        array([1. , 0.2, 0. ])
     """
 
     def __init__(self, d: int, theta: Mapping[tuple[int, ...], float] | ArrayLike) -> None:

@@ -82,6 +82,10 @@ class Tree(BuiltInCopula):
     Two risks have the product of the θ on the path between them, or 0 if there is no path.
     At any order, θ is the chance that a risk copies its neighbour's rank, or minus the chance that
     it takes the opposite one. Spearman's ρ is θ times (order - 1) / (order + 1).
+
+    Examples:
+        >>> fgm.Tree(3, {(0, 1): 0.9, (0, 2): 0.3}).spearman()[1].round(3)
+        array([0.3 , 1.  , 0.09])
     """
 
     def __init__(self, d: int, edges: Mapping[tuple[int, int], float], order: int = 2) -> None:

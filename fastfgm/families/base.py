@@ -110,9 +110,9 @@ class Family(Columns):
             return self.rough_isf(1 - q)
         return self.support().low if self.lows.min() > -math.inf else self.ppf(np.atleast_2d(q))
 
-    def extent(self, floor: float) -> Interval:
-        """Amounts with at most `floor` of the mass below and above them."""
-        q = np.array([[floor]])
+    def extent(self, least_mass: float) -> Interval:
+        """Amounts with at most `least_mass` of the mass below and above them."""
+        q = np.array([[least_mass]])
         with np.errstate(over="ignore"):
             return Interval(self.ppf(q), self.isf(q))
 

@@ -37,7 +37,7 @@ class BetaFamily(Family):
     def support(self) -> Interval:
         return Interval(0.0, self.scale)
 
-    def extent(self, floor: float) -> Interval:
+    def extent(self, least_mass: float) -> Interval:
         return self.support()
 
     def mean(self) -> Column:

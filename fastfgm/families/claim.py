@@ -52,8 +52,8 @@ class ClaimFamily(Wrapper):
     def support(self) -> Interval:
         return Interval(0.0, self.inner.support().high)
 
-    def extent(self, floor: float) -> Interval:
-        return Interval(0.0, self.inner.extent(floor).high)
+    def extent(self, least_mass: float) -> Interval:
+        return Interval(0.0, self.inner.extent(least_mass).high)
 
     def atoms(self, high: float = math.inf) -> AtomList:
         claim, chance = self.inner.atoms(high), self.per_row(self.chance)[:, None]

@@ -58,21 +58,21 @@ class CompoundFamily(Family):
     def support(self) -> Interval:
         return self.support_given(self.severity.support())
 
-    def extent(self, floor: float) -> Interval:
+    def extent(self, least_mass: float) -> Interval:
         """By Chernoff's bound, once the claims past their own extent b have been set aside.
 
         A claim up to b with mean m has E[exp(t X)] ≤ 1 + (exp(t b) - 1) m / b, by convexity.
         """
         (low, high), claims, claim = self.support(), self.count.mean(), self.severity
-        largest = claim.per_row(claim.extent(floor / 2 / max(float(np.max(claims)), 1)).high)[
+        largest = claim.per_row(claim.extent(least_mass / 2 / max(float(np.max(claims)), 1)).high)[
             :, None
         ]
-        if not 0 < floor < 1 or not np.all((largest > 0) & (largest < math.inf)):
+        if not 0 < least_mass < 1 or not np.all((largest > 0) & (largest < math.inf)):
             return Interval(low, high)
         is_quick = claim.traits.has_quick_mean and not claim.traits.holds_compounds
         fullness = np.minimum(self._claim_mean / largest, 1) if is_quick else 1.0
         growth = self.count.log_mgf(np.log1p(fullness * np.expm1(_TILTS) + 0 * largest))
-        far = largest * ((growth - math.log(floor / 2)) / _TILTS).min(axis=1, keepdims=True)
+        far = largest * ((growth - math.log(least_mass / 2)) / _TILTS).min(axis=1, keepdims=True)
         return Interval(low, np.minimum(far if self.size > 1 else far.item(), high))
 
     def tail_index(self) -> Column:

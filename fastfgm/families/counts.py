@@ -36,7 +36,7 @@ def _log_of_none(chance: FloatArray) -> FloatArray:
         return np.asarray(np.maximum(np.log1p(-chance), _LOG_OF_ZERO))
 
 
-def _floored(logs: ComplexArray) -> ComplexArray:
+def _finite(logs: ComplexArray) -> ComplexArray:
     logs = np.asarray(logs, complex)
     logs.real = np.maximum(logs.real, _LOG_OF_ZERO)
     return logs
@@ -45,13 +45,13 @@ def _floored(logs: ComplexArray) -> ComplexArray:
 @np.errstate(divide="ignore")
 def log_one_plus(u: ComplexArray) -> ComplexArray:
     """log(1 + u), which is finite at u = -1."""
-    return _floored(special.log1p(u))
+    return _finite(special.log1p(u))
 
 
 @np.errstate(divide="ignore")
 def finite_log(z: ComplexArray | FloatArray) -> ComplexArray:
     """log z, which is finite at 0."""
-    return _floored(np.log(z + 0j))
+    return _finite(np.log(z + 0j))
 
 
 class Count(Columns, ABC):

@@ -15,7 +15,7 @@ from .records import Interval, RawMoments
 _HOST = CpuBackend(workers=1, block_bytes=64 << 20)  # its caller may be one of several threads
 _TRAITS = Traits(is_unimodal=False)
 _SPARE_EVENTS = 2000  # past twice the last shape and this many more, the tail has underflowed
-_MOMENTS_FLOOR = 1e-60  # of the minimum's weights; no moment of a usual order can feel less
+_LEAST_WEIGHT = 1e-60  # of the minimum's weights; no moment of a usual order can feel less
 
 
 @columns
@@ -49,9 +49,9 @@ class MixedErlangFamily(Family):
     def pdf(self, x: FloatArray) -> FloatArray:
         return self._average(self.rate * self.weights, 0.0, x)
 
-    def extent(self, floor: float) -> Interval:
+    def extent(self, least_mass: float) -> Interval:
         first, last = np.flatnonzero(self.weights)[[0, -1]] + 1
-        low, high = special.gammaincinv(first, floor), special.gammainccinv(last, floor)
+        low, high = special.gammaincinv(first, least_mass), special.gammainccinv(last, least_mass)
         return Interval(low / self.rate, high / self.rate)
 
     def mean(self) -> Column:
@@ -66,7 +66,7 @@ class MixedErlangFamily(Family):
             shapes = stages.first + np.arange(len(stages.weights))[:, None]
             return (stages.weights @ special.poch(shapes, j)) / rate**j
 
-        minimum = rank_stages(self.weights, _MOMENTS_FLOOR)[0]
+        minimum = rank_stages(self.weights, _LEAST_WEIGHT)[0]
         return RawMoments(of(Stages(self.weights, 1), self.rate), of(minimum, 2 * self.rate))
 
     def draw(self, n: int, rng: np.random.Generator) -> FloatArray:

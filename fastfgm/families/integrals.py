@@ -15,8 +15,8 @@ from .records import Interval
 _BULK_TAIL = 1e-3  # the quantile that sets the scale of the first interval
 _FIRST_INTERVALS = 16  # into which that scale is cut
 _LEFT_INTERVALS = 7  # 1 + 2 + 4: three doublings from the mean down to the lower end
-_RIGHT_FLOOR = 1e-150  # the mass left out on the right, which a high power of x may multiply
-_LEFT_FLOOR = 1e-40  # and on the left, where nothing does
+_RIGHT_MASS = 1e-150  # the mass left out on the right, which a high power of x may multiply
+_LEFT_MASS = 1e-40  # and on the left, where nothing does
 # A heavy tail is followed for this many decades, over the order, and is then a power law.
 _DECADES, _MOST_DECADES = 120, 60
 
@@ -29,7 +29,7 @@ class Distributions(Protocol):
     def cdf(self, x: FloatArray) -> FloatArray: ...
     def sf(self, x: FloatArray) -> FloatArray: ...
     def support(self) -> Interval: ...
-    def extent(self, floor: float) -> Interval: ...
+    def extent(self, least_mass: float) -> Interval: ...
     def rough_isf(self, q: Column) -> Column: ...
     def ppf(self, q: FloatArray) -> FloatArray: ...
 
@@ -54,8 +54,8 @@ class _Mirror(NamedTuple):
     def support(self) -> Interval:
         return self.of.support().mirrored()
 
-    def extent(self, floor: float) -> Interval:
-        return self.of.extent(floor).mirrored()
+    def extent(self, least_mass: float) -> Interval:
+        return self.of.extent(least_mass).mirrored()
 
     def rough_isf(self, q: Column) -> Column:
         return -self.of.ppf(np.atleast_2d(q))
@@ -77,7 +77,7 @@ def _over_tail(
         low = family.per_row(family.rough_isf(0.5))
     bulk = family.per_row(family.rough_isf(_BULK_TAIL)) - low
     scale = np.maximum(bulk, _BULK_TAIL * np.abs(start)) / _FIRST_INTERVALS
-    far = family.per_row(family.extent(_RIGHT_FLOOR).high)
+    far = family.per_row(family.extent(_RIGHT_MASS).high)
     scale = np.where(scale > 0, scale, np.minimum(np.abs(far), 1.0))
     followed = (np.abs(start) + scale) * 10.0 ** min(_DECADES / order, _MOST_DECADES)
     end = np.maximum(np.minimum(far, np.where(high < math.inf, high, followed)), start)
@@ -115,7 +115,7 @@ def rank_moments(family: Distributions, mean: FloatArray, m: int, order: int = F
     if np.min(family.support().low) == -math.inf:
         below = _over_tail(_Mirror(family), lambda rows, x, cdf: integrand(rows, -x, cdf), -mean, m)
     else:
-        low = np.minimum(family.per_row(family.extent(_LEFT_FLOOR).low), mean)
+        low = np.minimum(family.per_row(family.extent(_LEFT_MASS).low), mean)
         below = integrate_outward(
             lambda rows, x: integrand(rows, x, family.take(rows).cdf(x)),
             start=mean,

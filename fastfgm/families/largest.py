@@ -55,9 +55,9 @@ class LargestClaimFamily(Wrapper):
         (low, high), (fewest, most, _) = self.inner.support(), self.count.ends()
         return Interval(low if fewest else 0.0, high if most else 0.0)
 
-    def extent(self, floor: float) -> Interval:
+    def extent(self, least_mass: float) -> Interval:
         claims = max(float(self.count.mean()), 1.0)
-        return Interval(self.support().low, self.inner.extent(floor / claims).high)
+        return Interval(self.support().low, self.inner.extent(least_mass / claims).high)
 
     def tail_index(self) -> Column:
         return self.inner.tail_index() if self.count.ends().most else math.inf

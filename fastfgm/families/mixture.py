@@ -63,8 +63,8 @@ class MixtureFamily(Family):
     def support(self) -> Interval:
         return self._hull([part.support() for part in self.components])
 
-    def extent(self, floor: float) -> Interval:
-        return self._hull([part.extent(floor) for part in self.components])
+    def extent(self, least_mass: float) -> Interval:
+        return self._hull([part.extent(least_mass) for part in self.components])
 
     def rough_isf(self, q: Column) -> Column:
         pairs, tail = zip(self.weights, self.components, strict=True), float(np.max(q))

@@ -69,9 +69,11 @@ class OrderFamily(Wrapper):
     def rough_ppf(self, q: Column) -> Column:
         return self.inner.rough_ppf(np.sqrt(q) if self.is_maximum else q / 2)
 
-    def extent(self, floor: float) -> Interval:
-        low, high = self.inner.extent(floor / 2)
-        return Interval(low, high if self.is_maximum else self.inner.extent(math.sqrt(floor)).high)
+    def extent(self, least_mass: float) -> Interval:
+        low, high = self.inner.extent(least_mass / 2)
+        return Interval(
+            low, high if self.is_maximum else self.inner.extent(math.sqrt(least_mass)).high
+        )
 
     def support(self) -> Interval:
         return self.inner.support()

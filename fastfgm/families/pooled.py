@@ -246,8 +246,8 @@ class PooledFamily(Family):
     def support(self) -> Interval:
         return Interval(0.0, float(self.rows_of.highs.max()))
 
-    def extent(self, floor: float) -> Interval:
-        return Interval(0.0, float(np.max(self.rows_of.extent(floor).high)))
+    def extent(self, least_mass: float) -> Interval:
+        return Interval(0.0, float(np.max(self.rows_of.extent(least_mass).high)))
 
     def mean(self) -> float:
         return float(self.weights @ self.rows_of.means())

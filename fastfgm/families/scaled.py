@@ -58,8 +58,8 @@ class NegatedFamily(Wrapper):
     def support(self) -> Interval:
         return self.inner.support().mirrored()
 
-    def extent(self, floor: float) -> Interval:
-        return self.inner.extent(floor).mirrored()
+    def extent(self, least_mass: float) -> Interval:
+        return self.inner.extent(least_mass).mirrored()
 
     def tail_index(self) -> Column:
         return self.inner.left_tail_index()
@@ -120,19 +120,19 @@ class ScaledFamily(PiecewiseFamily):
 
 
 @columns
-class FlooredFamily(PiecewiseFamily):
-    """max(X - floor, 0): the form in which the methods sum a risk that can be negative."""
+class TruncatedFamily(PiecewiseFamily):
+    """max(X - point, 0): the form in which the methods sum a risk that can be negative."""
 
-    floor: Column
+    point: Column
 
     @cached_property
     def pieces(self) -> list[Piece]:
-        floor = self.floor
-        return [Piece(-math.inf, floor, 0.0, 0.0, 0.0), Piece(floor, math.inf, floor, 0.0, 1.0)]
+        point = self.point
+        return [Piece(-math.inf, point, 0.0, 0.0, 0.0), Piece(point, math.inf, point, 0.0, 1.0)]
 
     @cached_property
     def traits(self) -> Traits:
-        """The floor lies so low that its atom is in no outcome that matters."""
+        """The truncation point lies so low that its atom is in no outcome that matters."""
         return self.inner_traits(adds_atoms=False)
 
     def mean_claims(self) -> Column:

@@ -92,9 +92,9 @@ class ScipyContinuous(ScipyFamily):
         x = self._own_inverse("isf", q, self.sf)
         return super().isf(q) if x is None else x
 
-    def extent(self, floor: float) -> Interval:
+    def extent(self, least_mass: float) -> Interval:
         """The left is trimmed only if the bulk lies further from the lower end than it is wide."""
-        (low, high), q = self.support(), np.array([[floor]])
+        (low, high), q = self.support(), np.array([[least_mass]])
         bulk = self.call("ppf", np.array([[0.01, 0.99]]))
         if np.min((bulk[:, :1] - low) / (bulk[:, 1:] - bulk[:, :1])) > 1:
             low = self.ppf(q)

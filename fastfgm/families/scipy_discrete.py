@@ -21,7 +21,7 @@ from .scipy_base import ScipyObject
 
 _TRAITS = Traits(has_atoms=True, is_discrete=True, is_table=True)
 _MOST_ATOMS = 2**22  # listed when all are asked for: 32 MiB for each array
-_LISTED_FLOOR = DEEPEST / 1e10  # so that a lattice's deepest cut falls within the list
+_UNLISTED_MASS = DEEPEST / 1e10  # so that a lattice's deepest cut falls within the list
 _LARGEST_POINT = 1e18  # SciPy turns its argument into a 64-bit integer
 _LAST_WHOLE = 2.0**52  # from here on, halving an interval of floats need not give a whole number
 _PROBE_STEPS = np.unique(np.ceil(2.0 ** np.arange(0, 62, 1 / 8)))  # a tenth apart, up to that point
@@ -70,9 +70,9 @@ class DiscreteObject(ScipyObject):
         tails = _TAIL_SAFETY * masses * (np.abs(points - median) + 1)
         return _Probes(points, tails, int((left > low).sum()))
 
-    def extent(self, floor: float) -> Interval:
+    def extent(self, least_mass: float) -> Interval:
         points, tails, median_at = self._probes
-        heavy = np.append(np.flatnonzero(tails > floor), median_at)
+        heavy = np.append(np.flatnonzero(tails > least_mass), median_at)
         low, high = np.append(self.lows, points), np.append(points, self.highs)
         return Interval(low[heavy.min()], high[heavy.max() + 1])
 
@@ -104,7 +104,7 @@ class DiscreteObject(ScipyObject):
         return super().draw(n, rng)
 
     def atoms(self, high: float = math.inf) -> AtomList:
-        low, end = map(float, self.extent(_LISTED_FLOOR))
+        low, end = map(float, self.extent(_UNLISTED_MASS))
         last = min(end, low + _MOST_ATOMS if high == math.inf else max(high, low) + 1)
         points = low + np.arange(math.floor(last - low) + 2.0)
         masses = np.array(self.checked("pmf", points))

@@ -69,7 +69,7 @@ class TableFamily(Family):
     def support(self) -> Interval:
         return self.extent(0.0)
 
-    def extent(self, floor: float) -> Interval:
+    def extent(self, least_mass: float) -> Interval:
         return Interval(self.amounts[self.used.first, None], self.amounts[self.used.last, None])
 
     @cached_property

@@ -65,8 +65,8 @@ class RisingFunction(Wrapper):
     def support(self) -> Interval:
         return Interval(*map(self.paid, self.inner.support()))
 
-    def extent(self, floor: float) -> Interval:
-        return Interval(*map(self.paid, self.inner.extent(floor)))
+    def extent(self, least_mass: float) -> Interval:
+        return Interval(*map(self.paid, self.inner.extent(least_mass)))
 
     def draw(self, n: int, rng: np.random.Generator) -> FloatArray:
         return self.paid(self.inner.draw(n, rng))

@@ -127,10 +127,10 @@ def _markov(z: FloatArray) -> Copula:
     from scipy.optimize import minimize_scalar
 
     def loss(alpha: float) -> float:
-        lean, total = np.zeros(len(z)), 0.0  # E[1 - 2 I_k], given the losses before k
+        mean_sign, total = np.zeros(len(z)), 0.0  # E[1 - 2 I_k], given the losses before k
         for column in z.T:
-            factor = 1 + lean * column
-            lean, total = alpha * (lean + column) / factor, total - np.log(factor).sum()
+            factor = 1 + mean_sign * column
+            mean_sign, total = alpha * (mean_sign + column) / factor, total - np.log(factor).sum()
         return total
 
     start = min(
@@ -209,6 +209,11 @@ def fit_copula(losses: ArrayLike, family: str = "auto") -> Copula:
 
     `family` is "general" (a `Table`), "tree", "markov" or "exchangeable". "auto" takes the general
     one up to d = 6 and a tree above. A `FitWarning` names pairs that ask for more than it gives.
+
+    Examples:
+        >>> history = fgm.Markov(4, 0.5).sample(20_000, rng=1)
+        >>> round(fgm.fit_copula(history, "markov").alpha, 1)
+        0.5
     """
     checks.choice(family, "family", ["auto", *_FITS])
     values = checks.numbers(losses, "losses")

@@ -131,6 +131,10 @@ def match_spearman(matrix: ArrayLike, order: int = 2) -> Copula:
 
     Where that misses a correlation, a `FitWarning` names the pair. A DataFrame's labels are
     matched to the names of a portfolio's risks.
+
+    Examples:
+        >>> round(fgm.match_spearman([[1, 0.2], [0.2, 1]]).theta([0, 1]), 6)
+        0.6
     """
     asked = checks.numbers(matrix, "the Spearman matrix")
     if asked.ndim != 2 or len(asked) != asked.shape[1] or not asked.size:

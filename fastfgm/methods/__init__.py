@@ -8,12 +8,13 @@
     outcomes    a few discrete risks, outcome by outcome
 
 `signed` puts any of them to work on risks that can be negative, and `single` answers for one risk
-that is built on a portfolio's total. `together` takes many scenarios of a batch at once, and
+that is built on a portfolio's total. `batched` takes many scenarios of a batch at once, and
 `moments` needs no distribution of the sum. They know nothing of one another, and share:
 
     convolution      sums of risks that take whole values, by FFT
-    sketch           rough guesses for planning
-    floors           risks that can be negative, as ones that cannot
+    costs            every constant of time or size that they plan by
+    rough_scales     rough guesses for planning
+    truncation       risks that can be negative, as ones that cannot
     book             the distinct risks, by family
     contraction      the copula, bound to a book's rows
     discretization   one family on a lattice

@@ -20,7 +20,7 @@ from .discretization import moments
 
 T = TypeVar("T")
 
-_FEW_RISKS = 100  # up to here, a dict finds the distinct ones sooner than NumPy does
+_FEW_RISKS = 100  # Up to so many, a dict finds the distinct risks sooner than NumPy does.
 
 
 class Group(NamedTuple):
@@ -79,7 +79,8 @@ class Book:
         run_starts = np.flatnonzero(np.frombuffer(is_new, bool))
         ids = np.array([id(risks[k]) for k in run_starts.tolist()], np.int64)
         _, first_runs, object_of_run = np.unique(ids, True, return_inverse=True)
-        in_order = np.argsort(first_runs)  # so that no result depends on where objects lie
+        # No result may depend on where the objects lie in memory.
+        in_order = np.argsort(first_runs)
         singles = (as_family(risks[k]) for k in run_starts[first_runs[in_order]].tolist())
         row_of_object = np.empty(len(in_order), np.int64)
         with collector_paused():
@@ -116,7 +117,8 @@ class Book:
             and isinstance(theirs, TableFamily)
             and ours.masses[0, -1] != theirs.masses[0, -1]
         ):
-            return False  # most tables that differ show it at a glance
+            # Most tables that differ do so in this entry, which spares the full comparison.
+            return False
         return np.array_equal(self.rows, other.rows) and list(self.families) == list(other.families)
 
     # Its rows
@@ -130,16 +132,16 @@ class Book:
     def groups(self) -> list[Group]:
         """Each family with its rows."""
         pairs = zip(self.firsts.tolist(), self.families, strict=False)
-        return [Group(np.arange(first, first + own.size), own) for first, own in pairs]
+        return [Group(np.arange(first, first + family.size), family) for first, family in pairs]
 
     def groups_of(self, rows: IntArray) -> Iterator[Group]:
         """As `groups`, for some of the rows."""
         rows = np.sort(rows)
         bounds = np.searchsorted(rows, self.firsts)
         for number in np.flatnonzero(bounds[1:] > bounds[:-1]).tolist():
-            own, family = rows[bounds[number] : bounds[number + 1]], self.families[number]
-            is_whole = len(own) == family.size
-            yield Group(own, family if is_whole else family.take(own - self.firsts[number]))
+            chosen, family = rows[bounds[number] : bounds[number + 1]], self.families[number]
+            is_whole = len(chosen) == family.size
+            yield Group(chosen, family if is_whole else family.take(chosen - self.firsts[number]))
 
     @cached_property
     def order(self) -> IntArray:
@@ -152,9 +154,9 @@ class Book:
     def unstacked(self) -> list[Family]:
         """The families, with each random sum alone, as it must be to be tabulated or drawn."""
         return [
-            own
+            unstacked
             for family in self.families
-            for own in (family.rows() if family.traits.holds_compounds else [family])
+            for unstacked in (family.rows() if family.traits.holds_compounds else [family])
         ]
 
     # Facts about them
@@ -238,8 +240,8 @@ class Book:
         """A small result that a method works out from the book, found once."""
         if key not in self._facts:
             self._facts[key] = find()
-        found: T = self._facts[key]
-        return found
+        fact: T = self._facts[key]
+        return fact
 
     def for_sweep(self) -> "Book":
         """A copy that keeps the work done on its risks, for the other scenarios of a batch."""
@@ -257,8 +259,8 @@ class Book:
             return make()
         if key not in self._shared:
             self._shared[key] = make()
-        found: T = self._shared[key]
-        return found
+        kept: T = self._shared[key]
+        return kept
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_shared": None}
@@ -283,4 +285,4 @@ def _stacked(singles: Iterator[Family]) -> tuple[list[Family], IntArray]:
         places.append(place)
     firsts = list(itertools.accumulate(map(len, members), initial=0))
     rows = np.array([firsts[number] + i for number, i in places])
-    return [own[0].stack(own) for own in members], rows
+    return [alike[0].stack(alike) for alike in members], rows

@@ -1,4 +1,9 @@
-"""The expectation over I of a product that takes one factor a risk (the paper's Theorem 3)."""
+"""The expectation over the hidden states of a product that takes one factor a risk.
+
+That is E ∏ factors[k, I_k], the right side of the paper's Theorem 3. With the risks' transforms as
+factors it is the sum's transform. A copula gives it as a `Form`, which this binds to a book. Real
+factors may be far out of range, as for a Chernoff bound, so they can also be given as logarithms.
+"""
 
 from collections.abc import Sequence
 from functools import reduce
@@ -13,12 +18,11 @@ from fastfgm_kernels.threads import slices
 
 from ..copulas.conditioning import Conditioning
 from ..copulas.rank_law import RankLaw
+from . import costs
 
-CACHED_ROWS = 4000
-"""Whose factors at a few tilts stay in a core's cache."""
-
-_SAFE = 1e200  # a product between 1 / this and this has not overflowed on the way
-_MOST_RESCALINGS = 14  # halvings, which place the scale to within 1e-4 of the gap between ranks
+_SAFE = 1e200  # A product between 1 / this and this has not overflowed on the way.
+# So many bisections place the scale to within 1e-4 of the gap between the ranks.
+_MOST_RESCALINGS = 14
 
 
 class LogExpectation(NamedTuple):
@@ -70,20 +74,20 @@ class Contraction:
         """
         (least, gap), columns = _least_and_gap(logs), logs.shape[2]
         low, high, pending = np.zeros(columns), np.ones(columns), np.arange(columns)
-        found = LogExpectation(np.full(columns, np.nan), np.empty(least.shape))
+        result = LogExpectation(np.full(columns, np.nan), np.empty(least.shape))
         for _ in range(_MOST_RESCALINGS):
             middle = (low + high)[pending] / 2
-            found.log_scales[:, pending] = scales = least[:, pending] + middle * gap[:, pending]
+            result.log_scales[:, pending] = scales = least[:, pending] + middle * gap[:, pending]
             with np.errstate(over="ignore"):
                 values = self.expect(np.exp(logs[:, :, pending] - scales[:, None])).real
             small = values < 1 / _SAFE
             fine = ~small & (values < _SAFE)
-            found.logs[pending[fine]] = np.log(values[fine]) + self.repeats @ scales[:, fine]
+            result.logs[pending[fine]] = np.log(values[fine]) + self.repeats @ scales[:, fine]
             high[pending[small]], low[pending[~small]] = middle[small], middle[~small]
             pending = pending[~fine]
             if not len(pending):
                 break
-        return found
+        return result
 
 
 def _least_and_gap(logs: FloatArray) -> tuple[FloatArray, FloatArray]:
@@ -100,20 +104,22 @@ def log_expectations(
 
     def fill(rows: slice) -> FloatArray:
         """Each row is divided by the geometric mean of its ranks' factors."""
-        own = logs[rows].take(columns, axis=2)
-        scales = reduce(np.add, own.swapaxes(0, 1)) / own.shape[1]
-        own -= scales[:, None]
+        of_rows = logs[rows].take(columns, axis=2)
+        scales = reduce(np.add, of_rows.swapaxes(0, 1)) / of_rows.shape[1]
+        of_rows -= scales[:, None]
         with np.errstate(over="ignore"):
-            factors[rows] = np.exp(own, out=own)
+            factors[rows] = np.exp(of_rows, out=of_rows)
         return np.asarray(first.repeats[rows] @ scales)
 
-    log_scale = sum(first.host.map(fill, slices(len(logs), CACHED_ROWS)))
+    log_scale = sum(first.host.map(fill, slices(len(logs), costs.CACHED_ROWS)))
     with np.errstate(all="ignore"):
-        values = values_of([own.exact for own in contractions], first.host, factors).real
-        found: FloatArray = np.log(values) + log_scale
+        values = values_of(
+            [contraction.exact for contraction in contractions], first.host, factors
+        ).real
+        results: FloatArray = np.log(values) + log_scale
     out_of_range = ~((values > 1 / _SAFE) & (values < _SAFE))
     for i in np.flatnonzero(out_of_range.any(axis=1)).tolist():
-        found[i, out_of_range[i]] = (
+        results[i, out_of_range[i]] = (
             contractions[i].log_expect(logs[:, :, columns[out_of_range[i]]]).logs
         )
-    return found
+    return results

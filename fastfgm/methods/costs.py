@@ -5,6 +5,7 @@ answer's accuracy rests on them, so they need only be right to a factor of two o
 
 Times are nanoseconds on one core. `python -m bench.calibrate` measures each of the first group
 again, and the bytes of the second. The others are policies, which follow from those.
+The kernels have their own in `fastfgm_kernels.costs`.
 """
 
 # Measured times
@@ -30,6 +31,9 @@ LATTICE_CELL = 15.0
 LATTICE_COMPOUND = 1e6
 """Compounding one risk on a lattice."""
 
+ERLANG_TERM = 8.0
+"""One term of a negative binomial law, when a mixed Erlang risk is taken to a higher rate."""
+
 # Measured sizes, in bytes
 
 SERIES_TERM_BYTES = 400
@@ -51,6 +55,22 @@ DEAREST_ERLANG_WEIGHTS = 4e9
 
 MOST_ERLANG_ROWS = 2000
 """Each has its weights worked out in turn, in Python."""
+
+ERLANG_RISK_CELL = 4 / 3 * LATTICE_CELL
+"""One number of stages of one risk. It is a lattice's cell, whose two ranks come ready made."""
+
+ERLANG_SUM_CELL = 10 * ERLANG_RISK_CELL
+"""One number of stages of the sum, which also has its inverse FFT and its running sums."""
+
+MOST_LISTED_NUMBERS = 5e7
+"""In a list of all outcomes. So many take about a second, and 400 MB."""
+
+LISTED_FACTOR_WORK, MOST_LISTED_WORK = 20, 2e10
+"""In multiplications: fetching one factor of one outcome, and the five seconds that all may take.
+"""
+
+DEAR_CELLS = 2**22
+"""So many take a tenth of a second. With more, a first lattice serves only levels up to 0.995."""
 
 SUM_AS_ROWS = 8
 """On a lattice, the sum's own transform and running sums cost as much as this many risks."""
@@ -110,6 +130,24 @@ BLOCK_FACTORS_BYTES = 4 << 20
 TABLE_TERMS_AT_ONCE = 2**15
 """Of the series of several compound risks together, so that they stay in a core's cache."""
 
+CACHED_ROWS = 4000
+"""The factors of so many rows at a few real arguments stay in a core's cache."""
+
+CACHED_CELLS, CACHED_TILED_CELLS = 30_000, 150_000
+"""So many are discretized at once, where each needs its cdf and where only a few in a tile do."""
+
+CELLS_WORTH_THREADS = 30_000
+"""Discretizing fewer is not worth waking a thread for."""
+
+LISTED_STATES_AT_ONCE = 40_000
+"""The factors of so many outcomes times states take 640 kB for each risk."""
+
+DRAWS_AT_ONCE = 1_000_000
+"""So many draws of each of two copies take 16 MB."""
+
+SPECTRA_WORTH_FREEING = 32 << 20
+"""The risks' spectra on a lattice are freed above this size, since shares can make them again."""
+
 AMPLE_MEMORY = 512 << 20
 """Above this limit, the allocator may hold on to freed memory, which saves page faults."""
 
@@ -135,3 +173,49 @@ SHARING_BYTES = 128.0
 
 GPU_POINT_BYTES, GPU_BLOCK_LAUNCHES = 12, 25
 """What a GPU is sent for each point (a mass and half of an amount), and its launches a block."""
+
+GPU_LATTICE_LAUNCHES = 100
+"""The kernel launches and copies that a lattice's transform usually takes on a GPU."""
+
+# The same on a lattice, for each cell
+
+SPECTRUM_CELL_BYTES, KEPT_CELL_BYTES = 96, 48
+"""Of the sum, while its spectrum is made, and afterwards with its running sums."""
+
+TRANSFORMED_RANK_BYTES = 20
+"""For each rank past two, of a row that a thread is transforming."""
+
+TILTED_CELL_BYTES = 32
+"""For each rank of a tilted risk: a log, a tilted mass and their spectrum."""
+
+TABLE_CELL_BYTES = 24
+"""A risk's mass is kept with an amount and a running sum, or with those of two ranks."""
+
+DISCRETIZING_CELL_BYTES, DISCRETIZED_CLAIM_BYTES = 160, 200
+"""Of the widest row, and of a random sum's claim, while its cdf is evaluated."""
+
+DISCRETIZED_RANK_BYTES = 32
+"""Each rank of a row in hand has its mass, and the differences of that."""
+
+COMPOUND_CELL_BYTES, COMPOUND_CLAIM_BYTES = 128.0, 64.0
+"""Of a random sum and of its claim, during their FFTs."""
+
+COMPOUND_TABLE_BYTES, MOMENT_TABLE_BYTES = 400, 1024
+"""Of a random sum's table, whose FFT can be several times as long. Moments need a longer tail."""
+
+LISTED_NUMBER_BYTES = 16
+"""Each number of a list of outcomes is held twice while they are sorted."""
+
+# The same for the scenarios of a batch that are taken together
+
+SHORT_PMF_CELL_BYTES = 64
+"""For a row at one cell: two ranks on a circle twice as wide, and a copy of them."""
+
+EXTRAPOLATED_CELL_BYTES = 256
+"""The same for a smooth risk on three lattices, which makes several copies."""
+
+SMOOTH_ROW_BYTES = 4096
+"""For a smooth risk, if its moments need quadrature."""
+
+FORM_RISK_BYTES = 64
+"""For each risk, the indices that a copula's two forms hold."""

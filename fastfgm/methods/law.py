@@ -91,7 +91,7 @@ class Law(ABC):
 
     # The defaults below suit a continuous sum of the risks as they were given.
 
-    def first_look(self, levels: FloatArray) -> TailMeasures | None:
+    def fast_path(self, levels: FloatArray) -> TailMeasures | None:
         """VaR and TVaR together, if there is a short way to them that surely meets `target`."""
         return None
 

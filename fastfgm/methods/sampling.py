@@ -7,9 +7,8 @@ from fastfgm_kernels.threads import slices
 from ..copulas.rank_law import RankLaw, Ranks
 from ..families.base import Family
 from ..numerics.order_statistics import FGM
+from . import costs
 from .book import Book
-
-_DRAWS_AT_ONCE = 1_000_000  # of each of two copies, in 16 MB
 
 
 def draw(book: Book, rank_law: RankLaw, n: int, rng: np.random.Generator) -> FloatArray:
@@ -19,10 +18,10 @@ def draw(book: Book, rank_law: RankLaw, n: int, rng: np.random.Generator) -> Flo
     family_of = np.searchsorted(firsts, book.rows, side="right") - 1
     members = np.split(np.argsort(family_of, kind="stable"), np.cumsum(np.bincount(family_of)))
     for family, first, risks in zip(book.unstacked, firsts, members, strict=False):
-        for part in slices(len(risks), _DRAWS_AT_ONCE // max(n, 1)):
-            own = risks[part]
-            rows = family.take(book.rows[own] - first)
-            out[:, own] = _of_ranks(rows, ranks[:, own].T, rank_law.order, rng).T
+        for part in slices(len(risks), costs.DRAWS_AT_ONCE // max(n, 1)):
+            chosen = risks[part]
+            rows = family.take(book.rows[chosen] - first)
+            out[:, chosen] = _of_ranks(rows, ranks[:, chosen].T, rank_law.order, rng).T
     return out
 
 
@@ -32,12 +31,12 @@ def _of_ranks(family: Family, ranks: Ranks, order: int, rng: np.random.Generator
         return family.isf(rng.beta(order - ranks, ranks + 1))
     out, rows = np.empty(ranks.shape), len(ranks)
     for part in slices(
-        ranks.shape[1], out.size if order == FGM else _DRAWS_AT_ONCE // (order * rows)
+        ranks.shape[1], out.size if order == FGM else costs.DRAWS_AT_ONCE // (order * rows)
     ):
-        own = ranks[:, None, part].astype(np.int64)
-        copies = family.draw(order * own.size // family.size, rng).reshape(rows, order, -1)
+        of_part = ranks[:, None, part].astype(np.int64)
+        copies = family.draw(order * of_part.size // family.size, rng).reshape(rows, order, -1)
         if order == FGM:
-            out[:, part] = np.where(own[:, 0], copies.max(axis=1), copies.min(axis=1))
+            out[:, part] = np.where(of_part[:, 0], copies.max(axis=1), copies.min(axis=1))
         else:
-            out[:, part] = np.take_along_axis(np.sort(copies, axis=1), own, axis=1)[:, 0]
+            out[:, part] = np.take_along_axis(np.sort(copies, axis=1), of_part, axis=1)[:, 0]
     return out

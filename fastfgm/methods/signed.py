@@ -1,6 +1,9 @@
-"""The law of a sum that can be negative, from that of its risks above their floors.
+"""The law of a sum that can be negative, by truncating its risks' left tails.
 
-Any method may sum those. If the floors cost a query too much, it is asked again with deeper ones.
+The methods take only risks of 0 or more. So each risk X is replaced by max(X - c, 0) for a
+truncation point c (see `truncation`), any method sums those, and Σ c is added back. The error of
+truncation is estimated for each query. If it is too large, the query is asked again at a later
+*stage*, whose points lie deeper.
 """
 
 import copy
@@ -20,61 +23,67 @@ from ..numerics.queries import Allocation, DistortionRange, DistortionShares, Es
 from ..numerics.tolerances import SAME_AMOUNT, VANISHING
 from .book import Book
 from .discretization import moments
-from .floors import Floors, Scales
 from .law import Law, Sizes, Slack
+from .truncation import Scales, Truncation
 
 Solver: TypeAlias = Callable[[Book, RankLaw, Dispatcher], Law]
 
-_MOST_STAGES = 16  # the last has floors a billion times as deep as the first
-_FLOOR_SHARE = 0.01  # of a query's tolerance, or of its method's own error if that is larger
-_ROUGH = 0.5  # the relative tolerance of a probability that only enters an error estimate
-_LEVER = 4.0  # in depths: about the mean distance under a floor, down to a tail index of 1.25
+_MOST_STAGES = 16  # The last stage truncates a billion times as far down as the first.
+# Truncation may use this part of a query's tolerance, or of its method's own error if that is
+# larger.
+_TRUNCATION_SHARE = 0.01
+_ROUGH = 0.5  # A probability that only enters an error estimate needs no finer relative tolerance.
+# Under a truncation point, a risk lies on average within this many times that point's depth, for
+# any tail index down to 1.25.
+_LEVER = 4.0
 
 
 class _Attempt(NamedTuple):
     excess: FloatArray
-    """The error that the floors leave in each answer, over what is allowed."""
+    """The error that truncation leaves in each answer, over what is allowed."""
     status: Status
 
 
 class _Stage(NamedTuple):
-    floors: Floors
+    truncation: Truncation
     law: Law
 
     def raised(self, x: FloatArray) -> FloatArray:
-        """As amounts of the floored sum. Round-off must not move its two ends."""
-        found, high = x - self.floors.total, self.law.support[1]
-        found = np.where(np.abs(found - high) <= self.law.origin.round_off, high, found)
-        return np.where(np.abs(found) <= SAME_AMOUNT * -self.floors.total, 0.0, found)
+        """As amounts of the truncated sum. Round-off must not move its two ends."""
+        amounts, high = x - self.truncation.total, self.law.support[1]
+        amounts = np.where(np.abs(amounts - high) <= self.law.origin.round_off, high, amounts)
+        return np.where(np.abs(amounts) <= SAME_AMOUNT * -self.truncation.total, 0.0, amounts)
 
     def lowered(self, x: FloatArray) -> FloatArray:
         """The way back. Round-off must not move 0."""
-        found = x + self.floors.total
-        return np.where(np.abs(found) <= SAME_AMOUNT * -self.floors.total, 0.0, found)
+        amounts = x + self.truncation.total
+        return np.where(np.abs(amounts) <= SAME_AMOUNT * -self.truncation.total, 0.0, amounts)
 
     @property
     def lever(self) -> float:
-        """By about how much the sum is too high, where the floors have moved it."""
-        return _LEVER * self.floors.deepest or 1.0
+        """By about how much the sum is too high, where truncation has moved it."""
+        return _LEVER * self.truncation.deepest or 1.0
 
     def shares(
         self, kind: Kind, x: FloatArray, tails: FloatArray | None
     ) -> tuple[Allocation, FloatArray]:
-        """Those of the floored risks, and the chance of their event.
+        """Those of the truncated risks, and the chance of their event.
 
-        Most of each share is its floor times that chance. So the chance is read from the shares'
-        own total where it can be, and its error then cancels when the floors are taken off.
+        Most of each share is its truncation point times that chance. So the chance is read from the
+        shares' own total where it can be, and its error then cancels when the points are taken off.
         """
         law, raised = self.law, self.raised(x)
-        found = Allocation(np.zeros((len(x), law.book.d)), np.zeros(len(x)))
+        shares = Allocation(np.zeros((len(x), law.book.d)), np.zeros(len(x)))
         if tails is not None:
-            found = law.tail_shares(tails, raised.clip(0))
+            shares = law.tail_shares(tails, raised.clip(0))
         elif (inside := raised >= law.support[0] if kind is Kind.ABOVE else raised > 0).any():
-            found.shares[inside], found.error[inside], status = law.allocation(kind, raised[inside])
-            found = found._replace(status=status)
+            shares.shares[inside], shares.error[inside], status = law.allocation(
+                kind, raised[inside]
+            )
+            shares = shares._replace(status=status)
         if kind is Kind.ABOVE and tails is None and not inside.all():
-            found.shares[~inside] = law.means()[law.book.rows]
-        chance = found.shares.sum(axis=1)
+            shares.shares[~inside] = law.means()[law.book.rows]
+        chance = shares.shares.sum(axis=1)
         is_read = raised > (law.origin.unit if kind is Kind.ABOVE else 0)
         is_read &= (chance < math.inf) & (raised >= law.support[0])
         if kind is Kind.ABOVE and is_read.any():
@@ -84,26 +93,33 @@ class _Stage(NamedTuple):
             chance[~is_read] = tails[~is_read]
         elif not is_read.all():
             chance[~is_read] = law.curve(kind, raised[~is_read], law.target).value
-        return found, chance
+        return shares, chance
 
     def doubt(self, x: FloatArray, allowed: FloatArray) -> FloatArray:
-        """About the chance that the floors put the sum above x, worked out as far as need be.
+        """About the chance that truncation puts the sum above x, worked out as far as need be.
 
         One risk's value can make an event of the others up to `order` times as likely.
         """
-        floors, order = self.floors, self.law.rank_law.order
-        if not floors.is_cut.any():
+        truncation, order = self.truncation, self.law.rank_law.order
+        if not truncation.is_cut.any():
             return np.zeros(len(x))
         made_up: FloatArray = np.ones(len(x))
-        raised = self.raised(x) + floors.depth
-        if floors.is_cut.sum() == floors.is_deep.sum() and raised.min() >= self.law.support[1]:
+        raised = self.raised(x) + truncation.depth
+        if (
+            truncation.is_cut.sum() == truncation.is_deep.sum()
+            and raised.min() >= self.law.support[1]
+        ):
             return np.zeros(len(x))
-        with collected_warnings():  # a random sum's tail is needed only roughly
-            light, deep = floors.masses[~floors.is_deep].sum(), floors.masses[floors.is_deep].sum()
+        # A random sum's tail is needed only roughly, so its warnings are dropped.
+        with collected_warnings():
+            light, deep = (
+                truncation.masses[~truncation.is_deep].sum(),
+                truncation.masses[truncation.is_deep].sum(),
+            )
         if (matters := deep > allowed).any():
             slack = allowed[matters] / (4 * order * deep)
-            found = self.law.curve(Kind.ABOVE, raised[matters], _ROUGH, slack)
-            made_up[matters] = np.minimum(2 * order * (found.value + found.error), 1)
+            above = self.law.curve(Kind.ABOVE, raised[matters], _ROUGH, slack)
+            made_up[matters] = np.minimum(2 * order * (above.value + above.error), 1)
         return np.asarray(light + deep * made_up)
 
 
@@ -132,18 +148,19 @@ class SignedLaw(Law):
 
     def _stage(self, number: int) -> _Stage:
         if number not in self._stages:
-            floors = Floors(self.book, self._scales, number, self._given_span)
-            law = self._solve(floors.book, self.rank_law, self.dispatcher)
-            kept = {0: self._stages[0]} if number else {}  # so that memory stays bounded
-            self._stages = {**kept, number: _Stage(floors, law)}
+            truncation = Truncation(self.book, self._scales, number, self._given_span)
+            law = self._solve(truncation.book, self.rank_law, self.dispatcher)
+            # Only the first stage and the latest are kept, so that memory stays bounded.
+            kept = {0: self._stages[0]} if number else {}
+            self._stages = {**kept, number: _Stage(truncation, law)}
         return self._stages[number]
 
     def __getstate__(self) -> dict[str, object]:
         return {**vars(self), "_stages": {}}
 
     def loosened(self, rtol: float) -> "SignedLaw":
-        loose, (floors, law) = copy.copy(self), self._stage(0)
-        loose._stages = {0: _Stage(floors, law.loosened(rtol))}
+        loose, (truncation, law) = copy.copy(self), self._stage(0)
+        loose._stages = {0: _Stage(truncation, law.loosened(rtol))}
         loose.rtol = loose._stage(0).law.rtol
         return loose
 
@@ -163,26 +180,30 @@ class SignedLaw(Law):
         return low if self.book.support[0] > -math.inf else -math.inf, high
 
     def highs(self) -> FloatArray:
-        floors, law = self._stage(0)
-        return law.highs() + floors.amounts
+        truncation, law = self._stage(0)
+        return law.highs() + truncation.amounts
 
-    def _moments(self, found: SecondMoments, means_only: bool) -> SecondMoments:
-        """From those of the floored risks. A cut row has its own, plus what discretizing adds."""
-        floors, order = self._stage(0).floors, self.rank_law.order
-        found = SecondMoments(found.means + floors.amounts, *(own.copy() for own in found[1:]))
-        cut = np.flatnonzero(floors.is_cut)
-        pairs = zip(self.book.groups_of(cut), floors.book.groups_of(cut), strict=True)
-        for (rows, family), (_, floored) in pairs:
+    def _moments(self, result: SecondMoments, means_only: bool) -> SecondMoments:
+        """From those of the truncated risks. A cut row has its own, plus what discretizing adds."""
+        truncation, order = self._stage(0).truncation, self.rank_law.order
+        result = SecondMoments(
+            result.means + truncation.amounts, *(column.copy() for column in result[1:])
+        )
+        cut = np.flatnonzero(truncation.is_cut)
+        pairs = zip(self.book.groups_of(cut), truncation.book.groups_of(cut), strict=True)
+        for (rows, family), (_, truncated) in pairs:
             true = moments.second_moments(family, means_only, order)
             if self._given_span:
-                before = moments.second_moments(floored, means_only, order)
-                before.means[:] += floors.amounts[rows]
+                before = moments.second_moments(truncated, means_only, order)
+                before.means[:] += truncation.amounts[rows]
                 with np.errstate(invalid="ignore"):
-                    moves = (np.nan_to_num(a[rows] - b) for a, b in zip(found, before, strict=True))
+                    moves = (
+                        np.nan_to_num(a[rows] - b) for a, b in zip(result, before, strict=True)
+                    )
                     true = SecondMoments(*map(np.add, true, moves))
-            for whole, part in zip(found, true, strict=True):
+            for whole, part in zip(result, true, strict=True):
                 whole[rows] = part
-        return found
+        return result
 
     def means(self) -> FloatArray:
         return self._means.copy()
@@ -198,16 +219,16 @@ class SignedLaw(Law):
 
     def atoms(self) -> AtomList | None:
         stage = self._stage(0)
-        found = None if stage.floors.is_deep.any() else stage.law.atoms()
-        return found and AtomList(stage.lowered(found.amounts), found.masses)
+        atoms = None if stage.truncation.is_deep.any() else stage.law.atoms()
+        return atoms and AtomList(stage.lowered(atoms.amounts), atoms.masses)
 
     def standalone_tvars(self, level: float, var: float) -> FloatArray | None:
-        floors, law = self._stage(0)
-        found = law.standalone_tvars(level, var - floors.total)
-        return None if found is None else found + floors.amounts
+        truncation, law = self._stage(0)
+        tvars = law.standalone_tvars(level, var - truncation.total)
+        return None if tvars is None else tvars + truncation.amounts
 
     def _deepened(self, attempt: Callable[[_Stage, BoolArray], _Attempt], count: int) -> Status:
-        """`attempt` answers the chosen queries with one stage's floors."""
+        """`attempt` answers the chosen queries with one stage's truncation points."""
         pending, worst = np.ones(count, bool), Status.MET
         for number in range(_MOST_STAGES):
             if pending.any():
@@ -221,7 +242,7 @@ class SignedLaw(Law):
         def attempt(stage: _Stage, at: BoolArray) -> _Attempt:
             value, error, status = stage.law.curve(kind, stage.raised(x[at]), rtol, slack[at])
             wanted = np.maximum(rtol * value, slack[at])
-            allowed = np.maximum(_FLOOR_SHARE * np.maximum(wanted, error), VANISHING)
+            allowed = np.maximum(_TRUNCATION_SHARE * np.maximum(wanted, error), VANISHING)
             lever = {Kind.EXCESS: stage.lever, Kind.DENSITY: 1 / self.unit}.get(kind, 1.0)
             doubt = lever * stage.doubt(x[at], allowed / lever)
             out.value[at], out.error[at] = value, error + doubt
@@ -234,7 +255,7 @@ class SignedLaw(Law):
 
         def attempt(stage: _Stage, at: BoolArray) -> _Attempt:
             raised, error, status = stage.law.quantile(side, p[at])
-            value, allowed = stage.lowered(raised), _FLOOR_SHARE * self.rtol * p[at]
+            value, allowed = stage.lowered(raised), _TRUNCATION_SHARE * self.rtol * p[at]
             doubt = stage.doubt(value, allowed)
             out.value[at] = value
             out.error[at] = error + doubt / p[at] * np.maximum(np.abs(value), self.unit)
@@ -259,20 +280,22 @@ class SignedLaw(Law):
 
     @property
     def has_distortion_shares(self) -> bool:
-        """Only where no risk is cut at its floor, so that the floors just move the shares."""
-        floors, law = self._stage(0)
-        return law.has_distortion_shares and not floors.is_cut.any()
+        """Only where no risk is cut at its truncation point, so that the points just move the
+        shares.
+        """
+        truncation, law = self._stage(0)
+        return law.has_distortion_shares and not truncation.is_cut.any()
 
     def distortion_shares(self, whole: DistortionRange) -> DistortionShares:
         stage = self._stage(0)
         low, far, high = stage.raised(np.array([whole.low, whole.far, whole.high])).tolist()
-        found = stage.law.distortion_shares(whole._replace(low=low, far=far, high=high))
-        floors = stage.floors.amounts[self.book.rows]
-        return found._replace(shares=found.shares + found.chance * floors)
+        raised = stage.law.distortion_shares(whole._replace(low=low, far=far, high=high))
+        points = stage.truncation.amounts[self.book.rows]
+        return raised._replace(shares=raised.shares + raised.chance * points)
 
     def tail_shares(self, tail: FloatArray, var: FloatArray) -> Allocation:
         (shares, error, status), chance = self._allocated(Kind.ABOVE, var, tail)
-        ratio = tail / chance  # two routes must agree on it
+        ratio = tail / chance  # The chance was read from the shares, and must agree with the tail.
         return Allocation(shares * ratio[:, None], np.maximum(error, np.abs(ratio - 1) / 2), status)
 
     def _allocated(
@@ -287,11 +310,11 @@ class SignedLaw(Law):
             (shares, error, status), chance = stage.shares(
                 kind, x[at], None if tails is None else tails[at]
             )
-            out.shares[at] = shares + np.outer(chance, stage.floors.amounts[self.book.rows])
+            out.shares[at] = shares + np.outer(chance, stage.truncation.amounts[self.book.rows])
             chances[at] = chance
             size = np.maximum(np.abs(out.shares[at].sum(axis=1)), chance * self.unit).clip(TINY)
             lever = stage.lever / (self.unit if is_density else 1)
-            allowed = np.maximum(_FLOOR_SHARE * self.rtol * size / lever, VANISHING)
+            allowed = np.maximum(_TRUNCATION_SHARE * self.rtol * size / lever, VANISHING)
             doubt = stage.doubt(x[at], allowed)
             with np.errstate(invalid="ignore", over="ignore"):
                 magnified = np.fmax(shares.sum(axis=1) / size, 1)

@@ -17,8 +17,9 @@ from .law import Law, Method, Sizes, Slack
 TOTALS_RTOL = 1e-7
 """To which a total answers, or else warns: a tenth of the default, as its layers are smaller."""
 
-_UNDER_AN_ATOM = 1e-8  # relatively: clear of the slack within which any method sees one
-_FAINT = 1e-6  # of the cdf: a smaller rise over that distance may be a density's
+_UNDER_AN_ATOM = 1e-8  # Relatively, this is past the slack within which any method sees an atom.
+# If the cdf rises by a smaller part of itself over that distance, it may be a density's doing.
+_FAINT = 1e-6
 
 
 class SingleLaw(Law):
@@ -46,16 +47,18 @@ class SingleLaw(Law):
         risk = self._risk
         match kind:
             case Kind.BELOW:
-                found = at_any_amount(risk, risk.cdf, x[None], 0.0, 1.0)
+                values = at_any_amount(risk, risk.cdf, x[None], 0.0, 1.0)
             case Kind.ABOVE:
-                found = at_any_amount(risk, risk.sf, x[None], 1.0, 0.0)
+                values = at_any_amount(risk, risk.sf, x[None], 1.0, 0.0)
             case Kind.DENSITY:
-                found = at_any_amount(risk, risk.pdf, x[None], 0.0, 0.0)
+                values = at_any_amount(risk, risk.pdf, x[None], 0.0, 0.0)
             case Kind.MASS:
-                found = self._masses(x)
+                values = self._masses(x)
             case _:
-                found = np.ravel([excess_over_any_amount(risk, own) for own in x.reshape(-1, 1, 1)])
-        return found.ravel()
+                values = np.ravel(
+                    [excess_over_any_amount(risk, amount) for amount in x.reshape(-1, 1, 1)]
+                )
+        return values.ravel()
 
     def _masses(self, x: FloatArray) -> FloatArray:
         before = x - _UNDER_AN_ATOM * np.maximum(np.abs(x), self.unit) - TINY

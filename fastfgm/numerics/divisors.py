@@ -1,4 +1,9 @@
-"""The greatest common divisor of amounts that are exact only to round-off."""
+"""The greatest common divisor of amounts that are exact only to round-off.
+
+Atoms at 0.1 and 0.3 lie on a lattice of span 0.1, though no float divides both. Euclid's algorithm
+would end at round-off. So the amounts are tried as short decimals, and then each ratio is replaced
+by the simplest fraction near it. A span is accepted only if chance is unlikely to explain it.
+"""
 
 import math
 from fractions import Fraction
@@ -9,9 +14,10 @@ from fastfgm_kernels.arrays import FloatArray
 from .decimals import MOST_DIGITS
 from .tolerances import SAME_LOSS
 
-_SLACK = 4 * SAME_LOSS  # scaling an amount rounds it a few more times
-_MOST_SPANS = 1e9  # in the largest amount; any more, and a chance match becomes likely
-_LARGEST_DENOMINATOR = 100_000  # of one step's fraction, for the same reason
+_SLACK = 4 * SAME_LOSS  # Scaling an amount rounds it a few more times.
+_MOST_SPANS = 1e9  # With more spans in the largest amount, a chance match becomes likely.
+# The fraction that stands for one ratio is bounded for the same reason.
+_LARGEST_DENOMINATOR = 100_000
 
 
 def common_span(amounts: FloatArray) -> float | None:

@@ -1,4 +1,9 @@
-"""Arithmetic on moments. Entry j on the last axis is of order j."""
+"""Conversions between moments about different centres, and between moments and cumulants.
+
+A change of centre is the binomial theorem, E[(X + c)^n] = Σ C(n, j) c^(n - j) E[X^j]. Moments and
+cumulants follow from each other by the recursion m_n = Σ C(n - 1, j - 1) κ_j m_(n - j).
+Entry j on the last axis is of order j.
+"""
 
 import math
 

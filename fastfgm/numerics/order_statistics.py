@@ -18,7 +18,7 @@ from . import special
 FGM = 2
 """The order of an FGM copula. Its formulas have closed forms, which are several times as fast."""
 
-_CACHED_MASSES = 60_000  # taken at once, so that their powers stay in a core's cache
+_CACHED_MASSES = 60_000  # So many are taken at once, so that their powers stay in a core's cache.
 
 
 def both_copies(p: FloatArray) -> FloatArray:
@@ -46,8 +46,8 @@ def rank_cdfs(cdf: FloatArray, order: int, axis: int = 0) -> FloatArray:
     if order == FGM:
         return np.stack([either_copy(cdf), both_copies(cdf)], axis=axis)
     flat = cdf.reshape(1, -1)
-    found = rank_masses(flat, np.zeros(flat.shape), 1 - flat, order).clip(max=1)
-    return np.moveaxis(found.reshape(order, *cdf.shape), 0, axis)
+    cdfs = rank_masses(flat, np.zeros(flat.shape), 1 - flat, order).clip(max=1)
+    return np.moveaxis(cdfs.reshape(order, *cdf.shape), 0, axis)
 
 
 def rank_sfs(sf: FloatArray, order: int, axis: int = 0) -> FloatArray:
@@ -100,7 +100,7 @@ def rank_mixing(fewer: int, order: int) -> FloatArray:
     So each rank of a lower order is that mixture of the ranks of a higher one.
     """
     r, s = np.arange(fewer)[:, None], np.arange(order)
-    under, over = s - r, order - fewer - (s - r)  # the added copies on each side
+    under, over = s - r, order - fewer - (s - r)  # These count the added copies on each side.
     logs = special.gammaln(s + 1) + special.gammaln(order - s)
     logs = (
         logs - special.gammaln(np.maximum(under + 1, 0)) - special.gammaln(np.maximum(over + 1, 0))

@@ -24,9 +24,8 @@ _JUST_BEFORE = 1 - 8e-15  # It is clear of the few ulps within which an amount c
 _ROUND_OFF = 1e-14  # Round-off alone puts this part of the values in the last coefficients.
 _SLOW_WAVE = 4.0  # Under this frequency × half-width, only a panel's low moments matter.
 _NARROW_RANGE = 1e3  # If a panel's values span less, splitting it cannot lessen their round-off.
-_SEEN_SPREAD = (
-    16.0  # Over the frequency, this is about the sum's spread, which a shift is judged by.
-)
+# Over the frequency, this is about the sum's spread, which a shift is judged by.
+_SEEN_SPREAD = 16.0
 _END_SPLIT = 1 / 8  # A singularity at the end of the support is closed in on at this rate.
 _NARROWEST = 1e-12  # At this relative width, the nodes can hardly be told apart.
 _MOST_ROUNDS = 400  # That is enough for _END_SPLIT to cross the range of double precision.

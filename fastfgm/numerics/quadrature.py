@@ -1,6 +1,8 @@
-"""Adaptive quadrature of many functions at once.
+"""Adaptive Gauss-Lobatto quadrature of many functions at once.
 
 SciPy's routines take one integrand and one interval at a time, and a book has millions of cells.
+Here each interval gets Lobatto's rule of five points. Its difference from Simpson's rule, and a
+null rule of odd order, estimate the error. The intervals that fail are split together.
 """
 
 import math
@@ -14,21 +16,26 @@ Integrand: TypeAlias = Callable[[IntArray, FloatArray], FloatArray]
 """Maps K row numbers and (K, m) points to (components, K, m) values."""
 
 _SIDE = math.sqrt(3 / 7)
-_END = 1 - 1e-11  # keeps the outer nodes clear of an atom at an interval's end
+_END = 1 - 1e-11  # This keeps the outer nodes clear of an atom at an interval's end.
 _NODES = (1 + np.array([-_END, -_SIDE, 0, _SIDE, _END])) / 2
 _LOBATTO = np.array([9, 49, 64, 49, 9]) / 180
 _SIMPSON = np.array([1, 0, 4, 0, 1]) / 6
-_ODD_NULL = np.array([-1, 1 / _SIDE, 0, -1 / _SIDE, 1])  # sees jumps that the even rules agree on
+# This null rule sees the jumps that the two even rules agree on.
+_ODD_NULL = np.array([-1, 1 / _SIDE, 0, -1 / _SIDE, 1])
 _RULES = np.stack([_LOBATTO, _LOBATTO - _SIMPSON, _ODD_NULL])
-_ODD_WEIGHT = 50  # times rtol, so that a jump fails the odd rule and a smooth cubic passes
+# The odd rule's tolerance is so many times rtol, so that a jump fails it and a smooth cubic passes.
+_ODD_WEIGHT = 50
 
-_SPLIT = 8  # parts of a rough interval; few rounds of many points suit NumPy
-_MOST_ROUNDS = 120  # 8 ** 120 is 1e108, enough to close in on a singularity at 0
-_MOST_GROWTH, _SPARE_INTERVALS = 16, 400_000  # a function that needs more is taken to be noise
-_NARROWEST = 1e-290  # its parts' nodes would be subnormal
-_PLACE_ROUND_OFF = 1e-15  # of a node's position, relatively
-_VALUE_ROUND_OFF = 1e-14  # of a value or a sum, relatively
-_WIDEST_RANGE = 1e200  # of a length over its first interval, which takes 664 doublings
+# A rough interval is cut into so many parts, since few rounds of many points suit NumPy.
+_SPLIT = 8
+_MOST_ROUNDS = 120  # 8 ** 120 is 1e108, which is enough to close in on a singularity at 0.
+# A function that needs this many times its first intervals, and so many more, is taken to be noise.
+_MOST_GROWTH, _SPARE_INTERVALS = 16, 400_000
+_NARROWEST = 1e-290  # The nodes of a narrower interval's parts would be subnormal.
+_PLACE_ROUND_OFF = 1e-15  # This is the relative round-off in a node's position.
+_VALUE_ROUND_OFF = 1e-14  # This is that in a value or a sum.
+# A length may be so many times its first interval, which takes 664 doublings.
+_WIDEST_RANGE = 1e200
 
 
 def integrate(
@@ -39,7 +46,7 @@ def integrate(
     owner: IntArray,
     *,
     rtol: float = 1e-6,
-    floor: float = 0.0,
+    atol: float = 0.0,
 ) -> FloatArray:
     """(components, owners): integrals over intervals by Lobatto's rule, summed by `owner`.
 
@@ -57,7 +64,7 @@ def integrate(
         change = np.abs(values[..., 4] - values[..., 2]) + np.abs(values[..., 2] - values[..., 0])
         error = np.maximum(np.abs(even), (_ODD_WEIGHT * rtol) * np.abs(odd))
         allowed = change * (rtol + _PLACE_ROUND_OFF * np.abs(left) / width)
-        parts, rough = mean * width, error > allowed + _VALUE_ROUND_OFF * np.abs(mean) + floor
+        parts, rough = mean * width, error > allowed + _VALUE_ROUND_OFF * np.abs(mean) + atol
         if rough.any():
             rough &= error * width > _VALUE_ROUND_OFF * np.abs(total + by_owner(parts))[:, owner]
         rough = rough.any(axis=0) & (width > _NARROWEST)

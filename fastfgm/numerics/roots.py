@@ -1,4 +1,8 @@
-"""Inverting monotone functions."""
+"""The least x at which a rising test first holds, for many tests at once.
+
+That is how a quantile is found from a cdf alone. A cdf may jump or be flat, which defeats Newton's
+method and the secant, so the root is found by bisection over the floats themselves.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -8,7 +12,7 @@ from fastfgm_kernels.arrays import BoolArray, FloatArray, IntArray
 
 from .tolerances import HUGE
 
-_LEAST_STEP = 0.1  # of the distance so far
+_LEAST_STEP = 0.1  # A step is at least this part of the distance so far.
 
 
 def first_true(
@@ -19,7 +23,7 @@ def first_true(
     Floats of one sign are ordered as their bit patterns are, so bisecting those ends in 64 steps at
     any scale.
     """
-    if (low < 0).any():  # the test at 0 tells which sign to search
+    if (low < 0).any():  # The test at 0 tells on which side of it to search.
         with np.errstate(all="ignore"):
             is_negative = (low < 0) & ((high <= 0) | test(np.zeros(low.shape)))
         low = np.where(is_negative, np.maximum(low, -HUGE), np.maximum(low, 0))

@@ -21,8 +21,8 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from fastfgm_kernels.arrays import ComplexArray, FloatArray, IntArray
-from fastfgm_kernels.cpu import gridding
-from fastfgm_kernels.cpu.gridding import GriddedSeries
+from fastfgm_kernels.cpu import nufft
+from fastfgm_kernels.cpu.nufft import NufftSeries
 from fastfgm_kernels.cpu.series import crossings, fourier_sums, gaussian_step
 from fastfgm_kernels.measures import Arguments
 
@@ -45,9 +45,8 @@ GAP_TO_ERROR = 5.0
 _BERNOULLI = 1 / 30240, -1 / 720, 1 / 12, 1  # Of (z / 2) coth(z / 2), in powers of z².
 _SHORT_STEP = 0.05  # For a smaller z, those four terms are right to round-off.
 _KINDS_KEPT = 4  # A quantile reads a tail and a density, each perhaps at a kink.
-_GRIDS_KEPT = (
-    6  # A price reads a density, and two kinds with their gaps. Each takes 32 bytes a term.
-)
+# A price reads a density, and two kinds with their gaps. Each takes 32 bytes a term.
+_GRIDS_KEPT = 6
 _LONG_SERIES = 1024  # With fewer terms, thousands of amounts are summed in a millisecond.
 _WORTH_A_GRID = 400  # At so many amounts, summing each term has cost as much as a non-uniform FFT.
 
@@ -191,7 +190,7 @@ class Series:
         self._noise: dict[Kind, tuple[float, float]] = {}
         self._keeps_grids = keeps_grids
         self._amounts_read = Counter[_Curve]()
-        self._grids: dict[_Curve, GriddedSeries] = {}
+        self._grids: dict[_Curve, NufftSeries] = {}
 
     def __len__(self) -> int:
         return len(self.transform)
@@ -274,14 +273,14 @@ class Series:
         wanted = [(kind, at_kink, is_gap) for is_gap in (False, True)[: 1 + with_gap]]
         return np.stack([self._grid(one).at(turns) for one in wanted])
 
-    def _grid(self, curve: _Curve) -> GriddedSeries:
+    def _grid(self, curve: _Curve) -> NufftSeries:
         if (grid := self._grids.get(curve)) is None:
             if len(self._grids) == _GRIDS_KEPT:
                 self._amounts_read.clear()
                 self._grids.clear()
             kind, at_kink, is_gap = curve
             real, imaginary = self._prepare(kind, at_kink)[0, int(is_gap)]
-            make = GriddedSeries.of_band if is_gap else GriddedSeries.real_part
+            make = NufftSeries.of_band if is_gap else NufftSeries.real_part
             grid = make(real + 1j * imaginary)
             if self._keeps_grids:
                 self._grids[curve] = grid
@@ -299,7 +298,7 @@ class Series:
         waves, steps = np.zeros(len(self), complex), Arguments(0j, 2j * math.pi, len(self))
         for at, part in self._stencil(kind, x):
             turns = (at - self.origin) / self.contour.period
-            waves += gridding.transform(-turns, weights * part * self.undamping(at), steps)
+            waves += nufft.transform(-turns, weights * part * self.undamping(at), steps)
         return self._weights(kind, at_kink=False) * waves
 
     def functional(self, kind: Kind, x: FloatArray, at_kink: bool = False) -> ComplexArray:

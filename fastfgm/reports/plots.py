@@ -91,7 +91,12 @@ def _last_mark(total: Distribution, level: float) -> float:
 
 
 def distribution(total: Distribution, level: float = 0.99, ax: "Axes | None" = None) -> "Axes":
-    """The distribution of the sum, with VaR and TVaR marked."""
+    """The distribution of the sum, with VaR and TVaR marked.
+
+    Examples:
+        >>> total = fgm.Portfolio([fgm.Gamma(2.5, 4)] * 2).aggregate()
+        >>> axes = fgm.plot.distribution(total, level=0.995)
+    """
     law = law_of(total).loosened(VISIBLE)
     edges = _edges(law, tail=0.01, bins=120, at_least=_last_mark(total, level))
     first = 1.0 if edges[0] <= law.support[0] else _sf(law, edges[:1])
@@ -103,7 +108,11 @@ def distribution(total: Distribution, level: float = 0.99, ax: "Axes | None" = N
 
 
 def tail(total: Distribution, level: float = 0.99, ax: "Axes | None" = None) -> "Axes":
-    """The chance of exceeding each amount, on a log scale."""
+    """The chance of exceeding each amount, on a log scale.
+
+    Examples:
+        >>> axes = fgm.plot.tail(fgm.Portfolio([fgm.Gamma(2.5, 4)] * 2).aggregate())
+    """
     law = law_of(total).loosened(VISIBLE)
     thinnest = max(min(1e-4, (1 - level) / 20), _THINNEST_TAIL)  # four decades, and past the level
     x = _edges(law, thinnest, bins=200, at_least=_last_mark(total, level))
@@ -115,7 +124,11 @@ def tail(total: Distribution, level: float = 0.99, ax: "Axes | None" = None) -> 
 
 
 def bounds(enclosure: Bounds, ax: "Axes | None" = None) -> "Axes":
-    """The band, from `Portfolio.bounds`, that the true cdf lies in."""
+    """The band, from `Portfolio.bounds`, that the true cdf lies in.
+
+    Examples:
+        >>> axes = fgm.plot.bounds(fgm.Portfolio([fgm.Gamma(2.5, 4)] * 2).bounds(span=1))
+    """
     with collected_warnings():  # This level only sets the range of the axis.
         law, (_, top) = smaller_law_of(enclosure), enclosure.value_at_risk(0.995)
     x = np.linspace(max(_edges(law, tail=0.005, bins=1)[0], law.support[0]), top, num=800)
@@ -129,7 +142,13 @@ def bounds(enclosure: Bounds, ax: "Axes | None" = None) -> "Axes":
 
 
 def dependence(totals: Mapping[Any, Distribution], ax: "Axes | None" = None) -> "Axes":
-    """The tails of one book under several copulas, given as a dict of label -> result."""
+    """The tails of one book under several copulas, given as a dict of label -> result.
+
+    Examples:
+        >>> book = fgm.Portfolio([fgm.Gamma(2.5, 4)] * 2)
+        >>> totals = {"none": book.aggregate(), "EPD": book.with_copula(fgm.EPD(2)).aggregate()}
+        >>> axes = fgm.plot.dependence(totals)
+    """
     if not isinstance(totals, Mapping) or not totals:
         raise InputError("totals must be a dict such as {'EPD': result, 'END': result}")
     ax, lines = _axes(ax, "total loss", "probability of exceeding it"), []
@@ -146,7 +165,12 @@ def dependence(totals: Mapping[Any, Distribution], ax: "Axes | None" = None) -> 
 def allocation(
     total: Distribution, level: float = 0.99, ax: "Axes | None" = None, top: int = 12
 ) -> "Axes":
-    """The `top` largest shares of TVaR, beside those risks' stand-alone TVaR."""
+    """The `top` largest shares of TVaR, beside those risks' stand-alone TVaR.
+
+    Examples:
+        >>> book = fgm.Portfolio.from_file("examples/book.csv")
+        >>> axes = fgm.plot.allocation(book.aggregate(), level=0.995)
+    """
     summary = summary_of(total, level)
     names, shares = summary.names, summary.allocated_tvar
     shown = largest(shares, checks.whole(top, "top"))
@@ -166,7 +190,12 @@ def allocation(
 
 
 def conditional_means(total: Distribution, ax: "Axes | None" = None, top: int = 8) -> "Axes":
-    """What each of the `top` largest risks pays, on average, of a total in each narrow band."""
+    """What each of the `top` largest risks pays, on average, of a total in each narrow band.
+
+    Examples:
+        >>> book = fgm.Portfolio.from_file("examples/book.csv")
+        >>> axes = fgm.plot.conditional_means(book.aggregate())
+    """
     law = law_of(total).loosened(VISIBLE)
     edges, (low, high) = _edges(law, tail=2e-3, bins=30), law.support
     edges[0] -= _LINE_SLACK * (edges[1] - edges[0])  # so that an atom there is in the first band

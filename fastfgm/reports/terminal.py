@@ -1,5 +1,6 @@
 """What the command shows on standard error while it works."""
 
+import logging
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -62,3 +63,22 @@ def compile_notice() -> Iterator[None]:
 
     with event.install_listener("numba:compile", Listener()):
         yield
+
+
+class _Saying(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        say(record.getMessage())
+
+
+@contextmanager
+def showing_steps() -> Iterator[None]:
+    """Say all that goes to the logger "fastfgm": the choice of a method, and each step of it."""
+    logger, handler = logging.getLogger("fastfgm"), _Saying()
+    earlier_level = logger.level
+    logger.addHandler(handler)
+    logger.setLevel(logging.DEBUG)
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(earlier_level)

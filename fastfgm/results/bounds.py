@@ -24,6 +24,9 @@ class Bounds:
     """What `Portfolio.bounds` returns. Each query gives (low, high), with the true value between.
 
     The bounds are widened by their estimated round-off.
+
+    Examples:
+        >>> bounds = fgm.Portfolio([fgm.Gamma(2.5, 4)] * 2, fgm.EPD(2)).bounds(span=0.1)
     """
 
     def __init__(self, smaller: Law, larger: Law, shift: float = 0.0) -> None:
@@ -47,15 +50,30 @@ class Bounds:
         return bound(*low, -1), bound(*high, 1)
 
     def cdf(self, x: ArrayLike) -> tuple[Values, Values]:
-        """Bounds on P(S ≤ x)."""
+        """Bounds on P(S ≤ x).
+
+        Examples:
+            >>> np.round(bounds.cdf(30), 4)
+            array([0.8351, 0.8389])
+        """
         return self._curve(Kind.BELOW, x)
 
     def sf(self, x: ArrayLike) -> tuple[Values, Values]:
-        """Bounds on P(S > x)."""
+        """Bounds on P(S > x).
+
+        Examples:
+            >>> np.round(bounds.sf(30), 4)
+            array([0.1611, 0.1649])
+        """
         return self._curve(Kind.ABOVE, x)
 
     def stop_loss(self, retention: ArrayLike) -> tuple[Values, Values]:
-        """Bounds on E[(S - retention)+]."""
+        """Bounds on E[(S - retention)+].
+
+        Examples:
+            >>> np.round(bounds.stop_loss(30), 4)
+            array([1.1818, 1.2146])
+        """
         return self._curve(Kind.EXCESS, retention)
 
     def _of_both(
@@ -67,13 +85,23 @@ class Bounds:
         return low, high + self._shift
 
     def value_at_risk(self, level: ArrayLike) -> tuple[Values, Values]:
-        """Bounds on VaR."""
+        """Bounds on VaR.
+
+        Examples:
+            >>> np.round(bounds.value_at_risk(0.99), 2)
+            array([49.1, 49.3])
+        """
         given = checks.levels(level)
         low, high = self._of_both(Queries.value_at_risk, given)
         return checks.shaped(low, given), checks.shaped(high, given)
 
     def tvar(self, level: ArrayLike) -> tuple[Values, Values]:
-        """Bounds on TVaR."""
+        """Bounds on TVaR.
+
+        Examples:
+            >>> np.round(bounds.tvar(0.99), 2)
+            array([54.79, 54.99])
+        """
         given = checks.levels(level)
         low, high = self._of_both(Queries.tvar, given)
         low, high = _widened(low, self._smaller, -1), _widened(high, self._larger, 1)

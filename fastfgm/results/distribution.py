@@ -49,6 +49,12 @@ class Distribution:
 
     Queries take a scalar or an array. Each is right to the accuracy in docs/accuracy.md, or gives
     an `AccuracyWarning` with the accuracy reached. Allocations have the risks on their last axis.
+
+    Examples:
+        >>> risks = {"fire": fgm.Gamma(2.5, 4), "motor": fgm.Lognormal(2, 0.5)}
+        >>> total = fgm.Portfolio(risks, fgm.EPD(2)).aggregate()
+        >>> total.diagnostics["method"]
+        'inversion'
     """
 
     def __init__(
@@ -112,45 +118,95 @@ class Distribution:
         return checks.shaped(self._queries.curve(kind, given.ravel()), given)
 
     def cdf(self, x: ArrayLike) -> Values:
-        """P(S ≤ x)."""
+        """P(S ≤ x).
+
+        Examples:
+            >>> total.cdf([10, 30]).round(4)
+            array([0.1596, 0.8962])
+        """
         return self._curve(Kind.BELOW, x)
 
     def sf(self, x: ArrayLike) -> Values:
-        """P(S > x)."""
+        """P(S > x).
+
+        Examples:
+            >>> f"{total.sf(200):.3e}"
+            '6.113e-11'
+        """
         return self._curve(Kind.ABOVE, x)
 
     def pmf(self, x: ArrayLike) -> Values:
-        """P(S = x). It is 0 everywhere if the sum is continuous: see `pdf`."""
+        """P(S = x). It is 0 everywhere if the sum is continuous: see `pdf`.
+
+        Examples:
+            >>> round(fgm.Portfolio([stats.bernoulli(0.1)] * 2).aggregate().pmf(1), 4)
+            0.18
+        """
         return self._curve(Kind.MASS, x)
 
     def pdf(self, x: ArrayLike) -> Values:
-        """The density of the sum, apart from any atoms."""
+        """The density of the sum, apart from any atoms.
+
+        Examples:
+            >>> round(total.pdf(20), 4)
+            0.0379
+        """
         return self._curve(Kind.DENSITY, x)
 
     def stop_loss(self, retention: ArrayLike) -> Values:
-        """E[(S - retention)+]."""
+        """E[(S - retention)+].
+
+        Examples:
+            >>> round(total.stop_loss(30), 4)
+            0.6448
+        """
         return self._curve(Kind.EXCESS, retention, "retention")
 
     def ppf(self, q: ArrayLike) -> Values:
-        """The lowest x with cdf(x) ≥ q. At 0 and 1, the ends of the support."""
+        """The lowest x with cdf(x) ≥ q. At 0 and 1, the ends of the support.
+
+        Examples:
+            >>> total.ppf([0, 0.5, 1]).round(2)
+            array([ 0.  , 16.77,   inf])
+        """
         given = checks.levels(q, "q")
         return checks.shaped(self._queries.value_at_risk(given.ravel()), given)
 
     def isf(self, q: ArrayLike) -> Values:
-        """The lowest x with sf(x) ≤ q. Use it for tails too thin to write as 1 - q."""
+        """The lowest x with sf(x) ≤ q. Use it for tails too thin to write as 1 - q.
+
+        Examples:
+            >>> round(total.isf(1e-6), 2)
+            98.21
+        """
         given = checks.levels(q, "q")
         return checks.shaped(self._queries.isf(given.ravel()), given)
 
     def mean(self) -> float:
-        """E[S], which may be `inf`. Given a span, it is that of the discretized risks."""
+        """E[S], which may be `inf`. Given a span, it is that of the discretized risks.
+
+        Examples:
+            >>> round(total.mean(), 3)
+            18.373
+        """
         return self._queries.mean()
 
     def variance(self) -> float:
-        """The variance, which may be `inf`."""
+        """The variance, which may be `inf`.
+
+        Examples:
+            >>> round(total.variance(), 3)
+            75.623
+        """
         return self._queries.variance()
 
     def std(self) -> float:
-        """The standard deviation, which may be `inf`."""
+        """The standard deviation, which may be `inf`.
+
+        Examples:
+            >>> round(total.std(), 3)
+            8.696
+        """
         return math.sqrt(self.variance())
 
     def _levels(self, level: ArrayLike) -> FloatArray:
@@ -159,17 +215,32 @@ class Distribution:
         return given
 
     def value_at_risk(self, level: ArrayLike) -> Values:
-        """The lowest x with cdf(x) ≥ level."""
+        """The lowest x with cdf(x) ≥ level.
+
+        Examples:
+            >>> total.value_at_risk([0.99, 0.995]).round(2)
+            array([44.19, 48.05])
+        """
         given = self._levels(level)
         return checks.shaped(self._queries.value_at_risk(given.ravel()), given)
 
     def tvar(self, level: ArrayLike) -> Values:
-        """The mean of VaR over the levels above `level`, so an atom at VaR counts in part."""
+        """The mean of VaR over the levels above `level`, so an atom at VaR counts in part.
+
+        Examples:
+            >>> round(total.tvar(0.99), 2)
+            49.71
+        """
         given = self._levels(level)
         return checks.shaped(self._queries.tvar(given.ravel()), given)
 
     def tvar_allocation(self, level: ArrayLike) -> Values:
-        """Each risk's Euler share of TVaR. The shares add up to it."""
+        """Each risk's Euler share of TVaR. The shares add up to it.
+
+        Examples:
+            >>> total.tvar_allocation(0.99).round(2)
+            array([29.55, 20.16])
+        """
         given = self._levels(level)
         return checks.shaped(allocations.tvar_allocation(self._queries, given.ravel()), given)
 
@@ -178,17 +249,31 @@ class Distribution:
 
         Raises `InputError` if the sum cannot be s, and `LimitError` if the probability of s is
         lost in round-off.
+
+        Examples:
+            >>> total.conditional_means(40).round(2)
+            array([23.9, 16.1])
         """
         given = checks.numbers(s, "s")
         return checks.shaped(allocations.conditional_means(self._queries, given.ravel()), given)
 
     def expected_allocation(self, s: ArrayLike) -> Values:
-        """E[X_k; S = s]. Where the sum is continuous, this is a density in s."""
+        """E[X_k; S = s]. Where the sum is continuous, this is a density in s.
+
+        Examples:
+            >>> total.expected_allocation(40).round(4)
+            array([0.0856, 0.0576])
+        """
         given = checks.numbers(s, "s")
         return checks.shaped(allocations.expected_allocation(self._queries, given.ravel()), given)
 
     def tail_allocation(self, s: ArrayLike) -> Values:
-        """E[X_k; S > s]."""
+        """E[X_k; S > s].
+
+        Examples:
+            >>> total.tail_allocation(40).round(3)
+            array([0.567, 0.383])
+        """
         given = checks.numbers(s, "s")
         return checks.shaped(allocations.tail_allocation(self._queries, given.ravel()), given)
 
@@ -197,11 +282,20 @@ class Distribution:
 
         That is any function that rises from 0 at 0 to 1 at 1, such as `distortions.wang(0.5)`.
         The price is `inf` if the tail is too heavy for it.
+
+        Examples:
+            >>> round(total.distorted_mean(fgm.distortions.wang(0.5)), 2)
+            22.96
         """
-        return prices.distorted_mean(self._queries, CheckedDistortion(distortion))
+        return float(prices.distorted_mean(self._queries, CheckedDistortion(distortion)))
 
     def distortion_allocation(self, distortion: Distortion) -> FloatArray:
-        """Each risk's Euler share of `distorted_mean`. The shares add up to it."""
+        """Each risk's Euler share of `distorted_mean`. The shares add up to it.
+
+        Examples:
+            >>> total.distortion_allocation(fgm.distortions.wang(0.5)).round(2)
+            array([12.9 , 10.06])
+        """
         return prices.distortion_allocation(self._queries, CheckedDistortion(distortion))
 
     def convex_order(self, other: "Distribution") -> str:
@@ -209,13 +303,22 @@ class Distribution:
 
         "smaller" means the same mean and no larger stop-loss premium at any retention, so no
         larger TVaR at any level. Retentions are checked between the quantiles 1e-7 and 1 - 1e-7.
+
+        Examples:
+            >>> total.convex_order(fgm.Portfolio(risks).aggregate())
+            'larger'
         """
         if not isinstance(other, Distribution):
             raise InputError("compare with another result of aggregate()")
         return convex_order(self._queries, other._queries)
 
     def summary(self, level: float = 0.99) -> "pd.DataFrame":
-        """A row for each risk: mean, stand-alone TVaR, allocated share, diversification benefit."""
+        """A row for each risk: mean, stand-alone TVaR, allocated share, diversification benefit.
+
+        Examples:
+            >>> total.summary(0.99)["standalone_tvar"].round(2).to_dict()
+            {'fire': 34.91, 'motor': 28.38}
+        """
         return summary_of(self, level).frame()
 
     def __repr__(self) -> str:

@@ -20,8 +20,8 @@ from .queries import Queries
 _MOST_WORK, _MOST_SHARING = 4e9, 1e9
 _MOST_PANELS, _MOST_ROUNDS = 4096, 48
 _BODY_TAIL = 1e-6  # the body's series have an absolute error, which a thinner tail would show
-_MOST_FAR_TERMS = 128  # past the body; a tail that needs more is rough, and is weighed with it
-_WIDE_PANEL = 1e-4  # of the range so far: the blur of a series of some 100,000 terms
+_MOST_FAR_TERMS = 128  # past the body; a tail that needs more is rough, and is allocated with it
+_WIDE_PANEL = 1e-4  # of the range so far: the resolution of a series of some 100,000 terms
 _BODY_PART = 0.9  # of the tolerance; its error and that of the far tail add as squares
 _SHARES_AT_ONCE = 2**21  # amounts times risks: 16 MiB
 
@@ -108,7 +108,8 @@ def _term_by_term(law: Law, rule: PriceRule, allowed: float) -> Estimate:
 def _clear_edge(rule: PriceRule, is_allowed: BoolArray) -> int:
     """The last such amount that lies between two wide panels, or 0 if none does.
 
-    Panels close in on a heavy atom, and a range that ended beside one would cut its blur in two.
+    Panels close in on a heavy atom, and a range that ended beside one would cut its smoothed step
+    in two.
     """
     edges = rule.amounts[::FINEST]
     widths, inner = np.diff(edges), edges[1:-1]

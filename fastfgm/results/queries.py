@@ -46,7 +46,7 @@ class Queries:
         self.worst = law.round_off
         """The largest estimated relative error of any VaR or TVaR so far."""
         self._recent: dict[tuple[str, bytes], _Recalled] = {}
-        self._looked: tuple[bytes, TailMeasures | None] = b"", None
+        self._fast_result: tuple[bytes, TailMeasures | None] = b"", None
         self._variance: float | None = None
 
     def mean(self) -> float:
@@ -145,17 +145,17 @@ class Queries:
                 status = max(status, found.status)
         return Estimate(value, error, status)
 
-    def _first_look(self, level: FloatArray) -> TailMeasures | None:
-        key, found = self._looked
+    def _fast_path(self, level: FloatArray) -> TailMeasures | None:
+        key, found = self._fast_result
         if key != level.tobytes():
-            found = None if any(self.law.noise) else self.law.first_look(level)
-            self._looked = level.tobytes(), found
+            found = None if any(self.law.noise) else self.law.fast_path(level)
+            self._fast_result = level.tobytes(), found
         if found:
             self.worst = max(self.worst, found.error)
         return found
 
     def value_at_risk(self, level: FloatArray) -> FloatArray:
-        if found := self._first_look(level):
+        if found := self._fast_path(level):
             return found.value_at_risk.copy()
         return self._recalled("value_at_risk", level, lambda: self._quantiles(level, level <= 0.5))
 
@@ -163,7 +163,7 @@ class Queries:
         return self._recalled("isf", q, lambda: self._quantiles(q, q > 0.5))
 
     def tvar(self, level: FloatArray) -> FloatArray:
-        if found := self._first_look(level):
+        if found := self._fast_path(level):
             return found.tvar.copy()
         var = self.value_at_risk(level)
         if self.law.book.tail_index <= 1:

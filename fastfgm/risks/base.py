@@ -29,6 +29,11 @@ class Risk:
 
     For a risk of your own, write a frozen dataclass with methods `cdf` and `sf` that take arrays.
     As a subclass of this one it gets all the other methods.
+
+    Examples:
+        >>> risk = fgm.Exponential(rate=0.5)
+        >>> isinstance(risk, fgm.Risk)
+        True
     """
 
     def __setattr__(self, name: str, value: object) -> None:
@@ -45,47 +50,92 @@ class Risk:
         return f"{type(self).__name__}({shown})"
 
     def cdf(self, x: ArrayLike) -> Values:
-        """P(X ≤ x)."""
+        """P(X ≤ x).
+
+        Examples:
+            >>> round(risk.cdf(2), 4)
+            0.6321
+        """
         family = family_of(self).direct()
         return _at_amounts(family, family.cdf, x, below=0.0, above=1.0)
 
     def sf(self, x: ArrayLike) -> Values:
-        """P(X > x)."""
+        """P(X > x).
+
+        Examples:
+            >>> round(risk.sf(2), 4)
+            0.3679
+        """
         family = family_of(self).direct()
         return _at_amounts(family, family.sf, x, below=1.0, above=0.0)
 
     def pdf(self, x: ArrayLike) -> Values:
-        """The density, of a continuous risk."""
+        """The density, of a continuous risk.
+
+        Examples:
+            >>> round(risk.pdf(2), 4)
+            0.1839
+        """
         family = family_of(self).direct()
         return _at_amounts(family, family.pdf, x, below=0.0, above=0.0)
 
     def ppf(self, q: ArrayLike) -> Values:
-        """The lowest x with cdf(x) ≥ q. At 0 and 1, the ends of the support."""
+        """The lowest x with cdf(x) ≥ q. At 0 and 1, the ends of the support.
+
+        Examples:
+            >>> round(risk.ppf(0.5), 4)
+            1.3863
+        """
         family = family_of(self).direct()
         return _at_levels(family.ppf, q, *family.support())
 
     def isf(self, q: ArrayLike) -> Values:
-        """The lowest x with sf(x) ≤ q."""
+        """The lowest x with sf(x) ≤ q.
+
+        Examples:
+            >>> round(risk.isf(1e-20), 2)
+            92.1
+        """
         family = family_of(self).direct()
         return _at_levels(family.isf, q, *reversed(family.support()))
 
     def mean(self) -> float:
-        """E[X], which may be `inf`."""
+        """E[X], which may be `inf`.
+
+        Examples:
+            >>> risk.mean()
+            2.0
+        """
         family = family_of(self).direct()
         if family.is_signed and (missing := _missing_moment(family, 1)):
             return missing
         return float(moments.means(family)[0])
 
     def variance(self) -> float:
-        """The variance, which may be `inf`."""
+        """The variance, which may be `inf`.
+
+        Examples:
+            >>> round(risk.variance(), 6)
+            4.0
+        """
         return moments.variance(family_of(self))
 
     def std(self) -> float:
-        """The standard deviation, which may be `inf`."""
+        """The standard deviation, which may be `inf`.
+
+        Examples:
+            >>> round(risk.std(), 6)
+            2.0
+        """
         return math.sqrt(self.variance())
 
     def moment(self, m: int) -> float:
-        """E[X ** m], which may be `inf`."""
+        """E[X ** m], which may be `inf`.
+
+        Examples:
+            >>> round(risk.moment(3), 6)
+            48.0
+        """
         m, family = checks.whole(m, "m", 0), family_of(self)
         if missing := _missing_moment(family, m):
             return missing
@@ -94,15 +144,30 @@ class Risk:
         )
 
     def sample(self, n: int, rng: np.random.Generator | int | None = None) -> FloatArray:
-        """n independent draws. `rng` is a NumPy generator or a seed."""
+        """n independent draws. `rng` is a NumPy generator or a seed.
+
+        Examples:
+            >>> risk.sample(1000, rng=1).shape
+            (1000,)
+        """
         return family_of(self).draw(checks.whole(n, "n", 0), np.random.default_rng(rng)).ravel()
 
     def minimum(self) -> "Risk":
-        """The smaller of two independent copies, as a risk."""
+        """The smaller of two independent copies, as a risk.
+
+        Examples:
+            >>> round(risk.minimum().mean(), 6)
+            1.0
+        """
         return risk_of(OrderFamily(family_of(self).simplified(), is_maximum=False))
 
     def maximum(self) -> "Risk":
-        """The larger of two independent copies, as a risk."""
+        """The larger of two independent copies, as a risk.
+
+        Examples:
+            >>> round(risk.maximum().mean(), 6)
+            3.0
+        """
         return risk_of(OrderFamily(family_of(self).simplified(), is_maximum=True))
 
 

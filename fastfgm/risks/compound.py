@@ -68,6 +68,11 @@ class Compound(BuiltInRisk, families=(SolvedCompounds,)):
     `frequency` is any risk on 0, 1, 2, ..., such as a `Compound`, a `RiskMixture` or a
     `ZeroModified`. `scipy.stats.poisson`, `nbinom`, `binom` and `bernoulli` have closed forms. On a
     lattice, `severity` is discretized and then compounded.
+
+    Examples:
+        >>> claims = fgm.Compound(stats.poisson(3), fgm.Exponential(rate=0.01))
+        >>> claims.mean()
+        300.0
     """
 
     def __init__(self, frequency: RiskLike, severity: RiskLike) -> None:
@@ -96,11 +101,20 @@ class Compound(BuiltInRisk, families=(SolvedCompounds,)):
 
         An event's loss is its mean, unless it has a standard deviation. It is then beta on
         (0, exposure), or gamma if there is no exposure.
+
+        Examples:
+            >>> fgm.Compound.from_events(rates=[0.1, 0.05], means=[100, 200]).mean()
+            20.0
         """
         rate, loss = pooled_events(rates, means, sds, exposures)
         return cls(Poisson(rate), risk_of(loss))
 
     def largest_claim(self) -> Risk:
-        """The largest of the claims, or 0 if there is none. Its `sf` is the occurrence curve."""
+        """The largest of the claims, or 0 if there is none. Its `sf` is the occurrence curve.
+
+        Examples:
+            >>> round(claims.largest_claim().sf(500), 4)
+            0.02
+        """
         family = cast(CompoundFamily, family_of(self))
         return risk_of(LargestClaimFamily(family.severity, family.count))

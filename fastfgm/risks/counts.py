@@ -32,6 +32,10 @@ class ZeroModified(BuiltInRisk, families=(CountTable,)):
     """The count that is 0 with `zero_probability`, and otherwise as `count` is when above 0.
 
     A `zero_probability` of 0 truncates the count.
+
+    Examples:
+        >>> round(fgm.ZeroModified(stats.poisson(2), zero_probability=0).mean(), 4)
+        2.313
     """
 
     def __init__(self, count: RiskLike, zero_probability: float) -> None:

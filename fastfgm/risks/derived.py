@@ -51,6 +51,10 @@ class Layer(_Treaty, families=(LayerFamily, FranchiseFamily)):
     `limit` is the layer's width. As a `Compound`'s severity it applies to each claim; around a
     `Compound` or a `Sum` it applies to the total. With `franchise`, a loss above the deductible is
     paid from the ground up, to at most `limit`.
+
+    Examples:
+        >>> fgm.Layer(fgm.Empirical([50, 150, 900]), deductible=100, limit=250).mean()
+        100.0
     """
 
     def __init__(
@@ -78,7 +82,12 @@ class Layer(_Treaty, families=(LayerFamily, FranchiseFamily)):
 
 
 class Net(_Treaty, families=(NetFamily,)):
-    """X less `Layer(X, deductible, limit, share)`: what is kept once that layer is ceded."""
+    """X less `Layer(X, deductible, limit, share)`: what is kept once that layer is ceded.
+
+    Examples:
+        >>> fgm.Net(fgm.Empirical([50, 150, 1000]), deductible=100, limit=250).mean()
+        300.0
+    """
 
     def __init__(
         self, risk: RiskLike, deductible: float = 0.0, limit: float = math.inf, share: float = 1.0
@@ -90,6 +99,10 @@ class Scaled(BuiltInRisk, families=(ScaledFamily, NegatedFamily)):
     """factor * X + shift, with any signs. Claims less a premium are `Scaled(claims, 1, -premium)`.
 
     A copula joins the scaled risks, so a negative factor does not reverse the dependence.
+
+    Examples:
+        >>> fgm.Scaled(fgm.Exponential(rate=0.01), factor=0.5, shift=-80).mean()
+        -30.0
     """
 
     def __init__(self, risk: RiskLike, factor: float = 1.0, shift: float = 0.0) -> None:
@@ -103,7 +116,12 @@ class Scaled(BuiltInRisk, families=(ScaledFamily, NegatedFamily)):
 
 
 class RiskMixture(BuiltInRisk, families=(MixtureFamily,)):
-    """risks[i] with probability weights[i]."""
+    """risks[i] with probability weights[i].
+
+    Examples:
+        >>> fgm.RiskMixture([fgm.Exponential(1), fgm.Exponential(0.01)], [0.9, 0.1]).mean()
+        10.9
+    """
 
     weights = Parameter[tuple[float, ...]]()
 

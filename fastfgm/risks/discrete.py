@@ -13,7 +13,12 @@ from .base import BuiltInRisk, Parameter, family_of
 
 
 class Discrete(BuiltInRisk, families=(DiscreteFamily,)):
-    """A lattice risk: pmf[j] is the probability of a loss of j * span."""
+    """A lattice risk: pmf[j] is the probability of a loss of j * span.
+
+    Examples:
+        >>> fgm.Discrete([0.5, 0.3, 0.2], span=100).mean()
+        70.0
+    """
 
     span = Parameter[float]()
 
@@ -28,7 +33,12 @@ class Discrete(BuiltInRisk, families=(DiscreteFamily,)):
 
 
 class Empirical(BuiltInRisk, families=(EmpiricalFamily, HistoryFamily, ConstantFamily)):
-    """The distribution that gives each observed loss the same probability. A gain is negative."""
+    """The distribution that gives each observed loss the same probability. A gain is negative.
+
+    Examples:
+        >>> fgm.Empirical([120, 80, -20, 300]).cdf(100)
+        0.5
+    """
 
     def __init__(self, losses: ArrayLike) -> None:
         given = checks.amounts(losses, "losses", signed=True)

@@ -37,7 +37,12 @@ def _squared_cv(mean: float, variance: float) -> float:
 
 
 class Exponential(BuiltInRisk, families=(ExponentialFamily,)):
-    """The exponential distribution with mean 1 / rate."""
+    """The exponential distribution with mean 1 / rate.
+
+    Examples:
+        >>> fgm.Exponential(rate=0.01).mean()
+        100.0
+    """
 
     rate = Parameter[float]()
 
@@ -46,7 +51,12 @@ class Exponential(BuiltInRisk, families=(ExponentialFamily,)):
 
 
 class Gamma(BuiltInRisk, families=(GammaFamily,)):
-    """The gamma distribution with mean shape * scale. A whole shape makes it an Erlang."""
+    """The gamma distribution with mean shape * scale. A whole shape makes it an Erlang.
+
+    Examples:
+        >>> fgm.Gamma(shape=2.5, scale=4).mean()
+        10.0
+    """
 
     shape = Parameter[float]()
     scale = Parameter[float]()
@@ -58,7 +68,12 @@ class Gamma(BuiltInRisk, families=(GammaFamily,)):
 
     @classmethod
     def from_moments(cls, mean: float, variance: float) -> "Gamma":
-        """The gamma distribution with this mean and variance."""
+        """The gamma distribution with this mean and variance.
+
+        Examples:
+            >>> fgm.Gamma.from_moments(mean=10, variance=40)
+            Gamma(shape=2.5, scale=4.0)
+        """
         mean = checks.positive(mean, "mean")
         ratio = _squared_cv(mean, variance)
         shape = 1 / ratio
@@ -67,7 +82,12 @@ class Gamma(BuiltInRisk, families=(GammaFamily,)):
 
 
 class Weibull(BuiltInRisk, families=(WeibullFamily,)):
-    """The distribution with survival function exp(-(x / scale) ** shape)."""
+    """The distribution with survival function exp(-(x / scale) ** shape).
+
+    Examples:
+        >>> round(fgm.Weibull(shape=0.5, scale=10).mean(), 6)
+        20.0
+    """
 
     shape = Parameter[float]()
     scale = Parameter[float]()
@@ -78,7 +98,12 @@ class Weibull(BuiltInRisk, families=(WeibullFamily,)):
 
     @classmethod
     def from_moments(cls, mean: float, variance: float) -> "Weibull":
-        """The Weibull distribution with this mean and variance."""
+        """The Weibull distribution with this mean and variance.
+
+        Examples:
+            >>> round(fgm.Weibull.from_moments(mean=20, variance=2000).shape, 6)
+            0.5
+        """
         from scipy.optimize import brentq
 
         mean = checks.positive(mean, "mean")
@@ -94,7 +119,12 @@ class Weibull(BuiltInRisk, families=(WeibullFamily,)):
 
 
 class Lognormal(BuiltInRisk, families=(LognormalFamily,)):
-    """exp(Z), where Z is normal with mean `mu` and standard deviation `sigma`."""
+    """exp(Z), where Z is normal with mean `mu` and standard deviation `sigma`.
+
+    Examples:
+        >>> round(fgm.Lognormal(mu=2, sigma=0.5).mean(), 3)
+        8.373
+    """
 
     mu = Parameter[float]()
     sigma = Parameter[float]()
@@ -108,14 +138,24 @@ class Lognormal(BuiltInRisk, families=(LognormalFamily,)):
 
     @classmethod
     def from_moments(cls, mean: float, variance: float) -> "Lognormal":
-        """The lognormal distribution with this mean and variance."""
+        """The lognormal distribution with this mean and variance.
+
+        Examples:
+            >>> round(fgm.Lognormal.from_moments(mean=10, variance=100).sigma, 4)
+            0.8326
+        """
         mean = checks.positive(mean, "mean")
         spread = math.log1p(_squared_cv(mean, variance))
         return cls(math.log(mean) - spread / 2, math.sqrt(spread))
 
     @classmethod
     def from_quantiles(cls, quantiles: Mapping[float, float]) -> "Lognormal":
-        """The one with two given quantiles, as in {0.05: low, 0.95: high}."""
+        """The one with two given quantiles, as in {0.05: low, 0.95: high}.
+
+        Examples:
+            >>> round(fgm.Lognormal.from_quantiles({0.5: 40, 0.99: 1500}).mean(), 2)
+            134.62
+        """
         if not isinstance(quantiles, Mapping) or len(quantiles) != 2:
             raise InputError("quantiles must pair two levels with amounts: {0.05: low, 0.95: high}")
         (first, low), (second, high) = sorted(
@@ -139,6 +179,10 @@ class ParetoIV(BuiltInRisk, families=(ParetoIVFamily,)):
 
     gamma = 1 gives the Lomax, alpha = 1 the log-logistic, mu = 0 the Burr XII, and gamma = 1 with
     mu = sigma the classical Pareto. Moments exist below the order alpha / gamma.
+
+    Examples:
+        >>> fgm.ParetoIV(alpha=1.5, sigma=10).variance()
+        inf
     """
 
     alpha = Parameter[float]()
@@ -157,7 +201,13 @@ class ParetoIV(BuiltInRisk, families=(ParetoIVFamily,)):
 
 
 class MixedErlang(BuiltInRisk, families=(MixedErlangFamily,)):
-    """A mixture of Erlang distributions with one rate, where weights[0] weighs shape 1."""
+    """A mixture of Erlang distributions with one rate, where weights[0] weighs shape 1.
+
+    Examples:
+        >>> risk = fgm.MixedErlang([0.5, 0.5], rate=0.1)
+        >>> risk.mean()
+        15.0
+    """
 
     weights = Parameter[FloatArray]()
     rate = Parameter[float]()
@@ -170,9 +220,19 @@ class MixedErlang(BuiltInRisk, families=(MixedErlangFamily,)):
         return MixedErlang(rank_stages(self.weights, DEEPEST)[rank].from_one(), 2 * self.rate)
 
     def minimum(self) -> "MixedErlang":
-        """The smaller of two independent copies: a mixed Erlang at twice the rate."""
+        """The smaller of two independent copies: a mixed Erlang at twice the rate.
+
+        Examples:
+            >>> risk.minimum().weights.round(3)
+            array([0.5  , 0.375, 0.125])
+        """
         return self._of_rank(0)
 
     def maximum(self) -> "MixedErlang":
-        """The larger of two independent copies: a mixed Erlang at twice the rate."""
+        """The larger of two independent copies: a mixed Erlang at twice the rate.
+
+        Examples:
+            >>> risk.maximum().rate
+            0.2
+        """
         return self._of_rank(1)

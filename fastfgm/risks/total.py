@@ -146,12 +146,12 @@ class TotalFamily(Family):
     def support(self) -> Interval:
         return Interval(*self.total.book.support)
 
-    def extent(self, floor: float) -> Interval:
+    def extent(self, least_mass: float) -> Interval:
         if self._listed:
-            return self._listed.extent(floor)
+            return self._listed.extent(least_mass)
         if self.is_direct:  # its method would be asked for quantiles far past what it promises
             return self.support()
-        return Interval(self.rough_ppf(floor), self.rough_isf(floor))
+        return Interval(self.rough_ppf(least_mass), self.rough_isf(least_mass))
 
     def _rough(self, kind: Kind, q: Column) -> Column:
         if self.is_direct or self._listed:

@@ -19,14 +19,15 @@ from .forms import Form
 from .protocol import Backend
 from .threads import slices
 
-_NEGLIGIBLE = 44.0  # minus the log of what may be left out: 1e-19
-_STIRLING_FROM = 500  # where two terms of Stirling's series are right to round-off
-_USUAL_ANGLES = 48.0  # about as many as are left, in a long book
-_FEW_ANGLES = 32  # cheaper to evaluate than to rule out
-_LEAST_MODULUS = 1e-150  # stands in for 0, and its square is still a normal float
-_SADDLE_STEPS = 60  # at most; bisection alone crosses double precision in as many
-_NEAR_SADDLE = 0.25  # standard deviations of the count; any nearer gains no digit
-_LEAST_VARIANCE = 1e-9  # keeps Newton's step finite where the count is certain
+_NEGLIGIBLE = 44.0  # Terms under exp(-44), or 1e-19, may be left out.
+_STIRLING_FROM = 500  # From here, two terms of Stirling's series are right to round-off.
+_USUAL_ANGLES = 48.0  # About so many angles are left in a long book.
+_FEW_ANGLES = 32  # So few angles are cheaper to evaluate than to rule out.
+_LEAST_MODULUS = 1e-150  # This stands in for 0, and its square is still a normal float.
+_SADDLE_STEPS = 60  # Bisection alone crosses double precision in so many steps.
+# Within so many standard deviations of the count, a nearer saddle gains no digit.
+_NEAR_SADDLE = 0.25
+_LEAST_VARIANCE = 1e-9  # This keeps Newton's step finite where the count is certain.
 
 
 class _Saddle(NamedTuple):
@@ -83,9 +84,9 @@ class Balanced(Form):
         low, high = np.minimum(gaps.min(axis=0), 0), np.maximum(gaps.max(axis=0), 0)
         shift = weights @ gaps / (self.d + self.d % 2)
         for _ in range(_SADDLE_STEPS):
-            lean = np.tanh(gaps - shift)
-            excess = weights @ lean - self.d % 2 * np.tanh(shift)
-            curve = self.d - weights @ lean**2 + _LEAST_VARIANCE
+            mean_signs = np.tanh(gaps - shift)
+            excess = weights @ mean_signs - self.d % 2 * np.tanh(shift)
+            curve = self.d - weights @ mean_signs**2 + _LEAST_VARIANCE
             moving = np.abs(excess) > _NEAR_SADDLE * np.maximum(np.sqrt(curve), 1)
             if not moving.any():
                 break
@@ -106,14 +107,17 @@ class Balanced(Form):
 
         def sums(part: slice) -> DeviceArray:
             """Over those rows: the squares of re and im for each rank, and then conj(m) M."""
-            own = pairs[part]
-            flat, cross = own.view(float).reshape(len(own), -1), own[:, 0].conj() * own[:, 1]
+            of_part = pairs[part]
+            flat, cross = (
+                of_part.view(float).reshape(len(of_part), -1),
+                of_part[:, 0].conj() * of_part[:, 1],
+            )
             terms = (flat * flat, cross.view(float))
             return backend.xp.concatenate([repeats[part] @ term for term in terms])
 
         parts = slices(len(pairs), backend.chunk_bytes // (4 * PAIR_BYTES * columns))
-        found = backend.download(reduce(add, backend.map(sums, parts))).reshape(3, columns, 2)
-        squares, cross = found[:2].sum(axis=(0, 2)), found[2].view(complex)[:, 0]
+        totals = backend.download(reduce(add, backend.map(sums, parts))).reshape(3, columns, 2)
+        squares, cross = totals[:2].sum(axis=(0, 2)), totals[2].view(complex)[:, 0]
         turned = np.exp(2j * self.angles)[:, None] * cross
         left = self.d - spare
         mean_square = (squares + 2 * turned.real) / (4 * left)

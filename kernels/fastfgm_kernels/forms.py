@@ -19,6 +19,7 @@ from operator import add, mul
 
 import numpy as np
 
+from . import costs
 from .arrays import COMPLEX_BYTES, BoolArray, ComplexArray, DeviceArray, FloatArray, IntArray
 from .protocol import Backend, Forest, Picks
 from .threads import slices
@@ -26,12 +27,10 @@ from .threads import slices
 LONGEST_PLAIN_RUN = 32
 """A longer run of identical risks in a chain is taken by repeated squaring."""
 
-_LOG_NEGLIGIBLE_COUNTS = 47.0  # minus the log of 1e-20, halved for the two sides
-_MOST_DENSE = 24  # risks whose table of 2 ** d weights takes 128 MiB
-_BLAS_SPEEDUP = 8  # of a matrix product over a loop, for each multiplication
-_WORTH_THREADS = 200_000  # multiplications in a matrix product
-_UNKNOWN_WORK = 50.0  # for each risk: a guess at a few passes in NumPy
-_FEWEST_COLUMNS = 32  # in a matrix product, for BLAS to reach its speed
+# The counts that are left out on each side have a chance under exp(-47), which is half of 1e-20.
+_LOG_NEGLIGIBLE_COUNTS = 47.0
+_MOST_DENSE = 24  # With so many risks, a table of 2 ** d weights takes 128 MiB.
+_FEWEST_COLUMNS = 32  # A matrix product needs so many columns for BLAS to reach its speed.
 
 
 class Form(ABC):
@@ -60,7 +59,7 @@ class Chain(Form):
     def __init__(self, rows: IntArray, correlation: float) -> None:
         self.rows, self.stay = rows, (1 + correlation) / 2
         self.is_exchangeable = correlation in (0, 1)
-        if self.is_exchangeable:  # order is immaterial, so all identical risks make one run
+        if self.is_exchangeable:  # The order does not matter, so all identical risks make one run.
             tally = np.bincount(rows)
             (self.runs,) = tally.nonzero()
             self.repeats = tally[self.runs]
@@ -213,7 +212,7 @@ class Dense(Form):
         half = len(rows) // 2
         self.rows, self.halves = rows, (rows[:half], rows[half:])
         self.matrix = table.reshape(2**half, -1)
-        self.work = table.size / _BLAS_SPEEDUP + 8.0 * self.matrix.shape[1]
+        self.work = table.size / costs.BLAS_SPEEDUP + 8.0 * self.matrix.shape[1]
 
     @staticmethod
     def _expand(backend: Backend, pairs: DeviceArray, rows: IntArray) -> list[DeviceArray]:
@@ -225,7 +224,7 @@ class Dense(Form):
 
     def _parts(self, backend: Backend, columns: int) -> list[slice]:
         size = 2 * backend.chunk_bytes // (COMPLEX_BYTES * self.matrix.shape[1])
-        workers = backend.workers if columns * self.matrix.size > _WORTH_THREADS else 1
+        workers = backend.workers if columns * self.matrix.size > costs.PRODUCT_WORTH_THREADS else 1
         return slices(columns, max(_FEWEST_COLUMNS, min(size, -(-columns // workers))))
 
     def value(self, backend: Backend, pairs: DeviceArray) -> DeviceArray:
@@ -235,22 +234,22 @@ class Dense(Form):
             left, right = (self._expand(backend, pairs[:, :, part], h)[-1] for h in self.halves)
             return (left * (matrix @ right.view(float)).view(complex)).sum(axis=0)
 
-        found = backend.map(work, self._parts(backend, pairs.shape[2]))
-        return found[0] if len(found) == 1 else backend.xp.concatenate(found)
+        values = backend.map(work, self._parts(backend, pairs.shape[2]))
+        return values[0] if len(values) == 1 else backend.xp.concatenate(values)
 
     def cotangents(self, backend: Backend, pairs: DeviceArray) -> DeviceArray:
         xp, matrix = backend.xp, backend.resident(self.matrix)
 
         def work(part: slice) -> DeviceArray:
             levels = [self._expand(backend, pairs[:, :, part], rows) for rows in self.halves]
-            found = []
+            cotangents = []
             for side, weights in ((1, matrix.T), (0, matrix)):
                 back = (weights @ levels[1 - side][-1].view(float)).view(complex)
                 for i, row in reversed(list(enumerate(self.halves[side].tolist()))):
                     back = back.reshape(2**i, 2, -1)
-                    found.append((back * levels[side][i][:, None]).sum(axis=0))
+                    cotangents.append((back * levels[side][i][:, None]).sum(axis=0))
                     back = (back * pairs[row, :, part]).sum(axis=1)
-            return xp.stack(found[::-1])
+            return xp.stack(cotangents[::-1])
 
         return xp.concatenate(backend.map(work, self._parts(backend, pairs.shape[2])), axis=2)
 
@@ -258,8 +257,9 @@ class Dense(Form):
 def weighted_vectors(rows: IntArray, vectors: BoolArray, weights: FloatArray) -> Form:
     """`Terms` or `Dense`, whichever is estimated to be cheaper."""
     d = len(rows)
-    by_terms = len(weights) * (d // 8 + 2)  # one multiplication for each byte of a vector
-    if d > _MOST_DENSE or by_terms < 2**d / _BLAS_SPEEDUP + 2 ** (d / 2 + 4):
+    # `Terms` takes one multiplication for each byte of a vector.
+    by_terms = len(weights) * (d // 8 + 2)
+    if d > _MOST_DENSE or by_terms < 2**d / costs.BLAS_SPEEDUP + 2 ** (d / 2 + 4):
         return Terms(rows, vectors, weights)
     codes = vectors.astype(np.int64) @ (1 << np.arange(d - 1, -1, -1))
     return Dense(rows, np.bincount(codes, weights, 2**d).astype(float))
@@ -302,11 +302,11 @@ class Product(Form):
         heads = [1.0]
         for value in values[:-1]:
             heads.append(heads[-1] * value)
-        found, tail = [], 1.0
+        by_group, tail = [], 1.0
         for group, head, value in reversed(list(zip(self.groups, heads, values, strict=True))):
-            found.append(group.cotangents(backend, factors) * (head * tail))
+            by_group.append(group.cotangents(backend, factors) * (head * tail))
             tail = tail * value
-        return backend.xp.concatenate(found[::-1])[backend.resident(self.place)]
+        return backend.xp.concatenate(by_group[::-1])[backend.resident(self.place)]
 
 
 class ByFunction(Form):
@@ -314,7 +314,7 @@ class ByFunction(Form):
 
     def __init__(self, rows: IntArray, function: Callable[[ComplexArray], ComplexArray]) -> None:
         self.rows, self.function = rows, function
-        self.work = _UNKNOWN_WORK * len(rows)
+        self.work = costs.CUSTOM_FORM_WORK * len(rows)
 
     def value(self, backend: Backend, pairs: DeviceArray) -> DeviceArray:
         return backend.upload(self.function(backend.download(pairs)[self.rows]))
@@ -357,6 +357,6 @@ def values_of(forms: Sequence[Form], backend: Backend, factors: DeviceArray) -> 
             out[i] = form.value(backend, factors)
     for chains in alike.values():
         first, stays = chains[min(chains)], np.array([chain.stay for chain in chains.values()])
-        found = backend.chain_values(factors, first.runs, first.repeats, stays)
-        out[backend.upload(np.array(list(chains)))] = found
+        of_chains = backend.chain_values(factors, first.runs, first.repeats, stays)
+        out[backend.upload(np.array(list(chains)))] = of_chains
     return out

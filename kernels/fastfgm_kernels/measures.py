@@ -25,13 +25,13 @@ BY_PARTS_FROM = 5.0
 Up to here Gauss's rule is exact to round-off. Below here the terms by parts would cancel.
 """
 
-GRIDDED_POINTS = 256
+NUFFT_POINTS = 256
 """On the CPU, a long run of frequencies costs no more for a row of more points than this."""
 
-GRIDDED_PANELS = 192
+NUFFT_PANELS = 192
 """Nor for a row of more panels than this, since most of them are then narrow."""
 
-GRIDDED_STATES = 4
+NUFFT_STATES = 4
 """That holds up to this many states. With more, each point has mass under only a few of them."""
 
 TO_LEGENDRE: FloatArray = np.ascontiguousarray(
@@ -120,10 +120,10 @@ class Measures(NamedTuple):
         return sum(array.nbytes for array in self)
 
     @property
-    def is_gridded(self) -> bool:
+    def uses_nufft(self) -> bool:
         """Whether its rows are so long, on average, that the CPU takes them by FFTs."""
-        share = len(self.points) / GRIDDED_POINTS + len(self.panel_radii) / GRIDDED_PANELS
-        return share >= self.rows and self.states <= GRIDDED_STATES
+        share = len(self.points) / NUFFT_POINTS + len(self.panel_radii) / NUFFT_PANELS
+        return share >= self.rows and self.states <= NUFFT_STATES
 
     @property
     def terms(self) -> int:
@@ -145,8 +145,8 @@ class Arguments:
     @property
     def values(self) -> ComplexArray:
         j = np.arange(self.count)
-        found = self.first * 2.0**j if self.step is None else self.first + j * self.step
-        return found.astype(complex, copy=False)
+        arguments = self.first * 2.0**j if self.step is None else self.first + j * self.step
+        return arguments.astype(complex, copy=False)
 
     def __getitem__(self, part: slice) -> "Arguments":
         start, stop, _ = part.indices(self.count)

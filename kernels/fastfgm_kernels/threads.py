@@ -19,8 +19,10 @@ from .protocol import R, T
 if TYPE_CHECKING:
     from threadpoolctl import ThreadpoolController
 
-_MOST_THREADS = 256  # more than any machine in view has cores; they start only on demand
-_LARGEST_REUSED = 31 << 20  # just under the most that glibc's threshold adapts to
+# This is more than any machine in view has cores. Threads start only on demand.
+_MOST_THREADS = 256
+# This is just under the largest size that glibc's mmap threshold adapts to.
+_LARGEST_REUSED = 31 << 20
 
 
 class _Shared:

@@ -12,8 +12,9 @@ from .lattice import nodes
 from .measures import GAUSS_WEIGHTS, Arguments, Measures, Placement
 from .protocol import Backend, Forest, Picks
 
-_DENSE_RISKS, _VECTORS = 10, 16  # of a full table, and in a list of atoms
-_PANELS = 4  # of each risk
+# The trials take a full table of so many risks, and a list of so many atoms.
+_DENSE_RISKS, _VECTORS = 10, 16
+_PANELS = 4  # Each risk has so many panels.
 
 
 class Trial(NamedTuple):

@@ -137,7 +137,7 @@ def test_a_stop_loss_on_two_exponentials(cli, tmp_path):
     arguments = "run", tmp_path / "unit.csv", "--stop-loss", "2 xs 3"
     found = json.loads(cli(*arguments, "--format", "json")[1])["stop_loss"]
     assert found["ceded"]["mean"] == pytest.approx(5 * math.exp(-3) - 7 * math.exp(-5))
-    assert found["net"]["levels"][0]["value_at_risk"] == pytest.approx(4.638352)
+    assert found["net"]["levels"][0]["value_at_risk"] == pytest.approx(stats.gamma(2).ppf(0.99) - 2)
     assert "stop loss 2 xs 3" in cli(*arguments)[1]
 
 

@@ -7,7 +7,7 @@ import pytest
 import reference
 import reference_ranks as ranks
 from fastfgm_kernels.cpu.backend import CpuBackend
-from fastfgm_kernels.cpu.gridding import GriddedSeries
+from fastfgm_kernels.cpu.nufft import NufftSeries
 from fastfgm_kernels.cuda.backend import CudaBackend
 from fastfgm_kernels.lattice import nodes
 from fastfgm_kernels.measures import GAUSS_NODES, GAUSS_WEIGHTS, Arguments, Measures, Placement
@@ -232,15 +232,15 @@ def test_transforms_of_hundreds_of_panels_beside_points(backend, weighted):
 
 
 @pytest.mark.parametrize("terms", [1, 37, 5000])
-def test_a_gridded_series_is_its_sum_term_by_term(terms):
+def test_a_nufft_series_is_its_sum_term_by_term(terms):
     rng = np.random.default_rng(terms)
     c, turns = (
         values(rng, terms) / np.arange(1, terms + 1),
         np.append(rng.uniform(-2, 2, 50) / 3, 0.5),
     )
     expected = np.exp(2j * np.pi * (np.outer(turns.astype(np.longdouble), range(terms)) % 1)) @ c
-    assert_allclose(GriddedSeries.real_part(c).at(turns).real, expected.real, rtol=0, atol=1e-13)
-    assert_allclose(GriddedSeries.of_band(c).at(turns), expected, rtol=0, atol=1e-11)
+    assert_allclose(NufftSeries.real_part(c).at(turns).real, expected.real, rtol=0, atol=1e-13)
+    assert_allclose(NufftSeries.of_band(c).at(turns), expected, rtol=0, atol=1e-11)
 
 
 def test_a_transform_less_one_keeps_its_digits(backend):

@@ -192,17 +192,22 @@ def test_claims_that_are_nearly_sure_keep_their_digits_in_both_tails(name, shape
 
 
 @pytest.mark.parametrize(
-    ("count", "scale", "level", "var", "tvar"),
+    ("count", "chances", "scale", "level"),
     [
-        (stats.binom(2, 1), 0.5, 0.99, 222.911083, 223.527460),
-        (fgm.ZeroModified(stats.poisson(1), 0), 10, 0.05, 110.730450, None),
+        (stats.binom(2, 1), [0, 0, 1], 0.5, 0.99),
+        (fgm.ZeroModified(stats.poisson(1), 0), [0, *stats.poisson(1).pmf(range(1, 20))], 10, 0.05),
     ],
 )
-def test_a_count_that_is_never_zero(count, scale, level, var, tvar):
+def test_a_count_that_is_never_zero(count, chances, scale, level):
+    """Of n claims, a binomial number k are the larger."""
+    n, k = np.tril_indices(len(chances))
+    masses = np.array(chances)[n] / sum(chances) * stats.binom(n, 0.5).pmf(k)
+    sums, rest, biased = 100 * n + 10 * k, stats.gamma(2.5, 0, scale), stats.gamma(3.5, 0, scale)
+    var = optimize.brentq(lambda x: masses @ rest.cdf(x - sums) - level, 0, 1e4)
+    tvar = masses @ (sums * rest.sf(var - sums) + rest.mean() * biased.sf(var - sums)) / (1 - level)
     claims = fgm.Compound(count, fgm.Empirical([100, 110]))
     total = fgm.Portfolio([claims, fgm.Gamma(2.5, scale)]).aggregate()
-    assert total.value_at_risk(level) == pytest.approx(var, rel=1e-6)
-    assert tvar is None or total.tvar(level) == pytest.approx(tvar, rel=1e-6)
+    assert (total.value_at_risk(level), total.tvar(level)) == pytest.approx((var, tvar), rel=1e-6)
 
 
 def test_sure_claims_far_from_zero_need_only_a_short_lattice():

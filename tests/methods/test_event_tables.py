@@ -48,12 +48,14 @@ def on_every_unit(rates, amounts, perils, top):
     ("seed", "count", "frequency", "digits"),
     [(0, 100, 5, 9), (1, 15, 2.5, 9), (2, 3000, 3, 9), (3, 600, 0.5, 9), (4, 300, 2, 2)],
 )
-def test_var_and_shares_match_a_lattice_of_every_unit(seed, count, frequency, digits):
+def test_var_and_shares_match_a_lattice_of_every_unit(seed, count, frequency, digits, stored):
     rates, amounts, perils = table(seed, count, frequency, digits)
     risks = [fgm.Compound.from_events(rates[perils == k], amounts[perils == k]) for k in range(3)]
     total = fgm.Portfolio(risks).aggregate()
     found = total.value_at_risk(LEVELS)
-    var, shares = on_every_unit(rates, amounts, perils, int(1.01 * found[-1]))
+    top = int(1.01 * found[-1])
+    known = stored(lambda: np.column_stack(on_every_unit(rates, amounts, perils, top)))
+    var, shares = known[:, 0], known[:, 1:]
     assert_allclose(found, var, rtol=1e-6)
     errors = np.abs(total.tvar_allocation(LEVELS) - shares).max(axis=1)
     assert (errors <= 1e-6 * shares.sum(axis=1)).all()

@@ -1,5 +1,6 @@
 """Sums on no lattice, and bounds."""
 
+import functools
 import math
 
 import numpy as np
@@ -74,23 +75,28 @@ def pair_book(rng):
         for seed in range(n)
     ],
 )
-def test_the_reported_error_covers_the_true_one(make, seed):
+def test_the_reported_error_covers_the_true_one(make, seed, stored):
     rng = np.random.default_rng(seed)
     portfolio, truth = make(rng)
     level, rtol = rng.choice([0.1, 0.5, 0.9, 0.99, 0.995, 0.9999]), rng.choice([1e-4, 1e-6, 1e-6])
     total = portfolio.aggregate(rtol=rtol)
     found = np.array([total.value_at_risk(level), total.tvar(level)])
-    error = np.abs(found / truth(level, found[0]) - 1).max()
+    true = functools.partial(truth, level, found[0])
+    error = np.abs(found / (stored(true) if make is pair_book else true()) - 1).max()
     assert error <= total.diagnostics["error_estimate"] <= rtol
 
 
 def test_a_continuous_pair():
     total = fgm.Portfolio(lognormals(20, 50), fgm.Natural(2, [0.5])).aggregate(rtol=1e-10)
-    assert total.cdf(30) == pytest.approx(0.881695286492, abs=1e-10)
-    assert total.value_at_risk(0.99) == pytest.approx(49.22164718, abs=1e-8)
+    pair = [stats.lognorm(math.sqrt(math.log(r)), scale=10 / math.sqrt(r)) for r in (1.2, 1.5)]
+    assert total.sf(30) == pytest.approx(reference.pair_sf(*pair, 0.5, 30), abs=1e-10)
+    assert reference.pair_sf(*pair, 0.5, total.value_at_risk(0.99)) == pytest.approx(
+        0.01, abs=1e-11
+    )
 
 
 def test_the_papers_lognormals_undiscretized():
+    """The values were computed outside fastfgm. They lie between the paper's printed bounds."""
     total = fgm.Portfolio(lognormals(20, 50, 100), fgm.Markov(3, 0.5)).aggregate()
     levels = [0.9, 0.99, 0.999]
     assert_allclose(total.value_at_risk(levels), [47.412887, 77.698199, 119.596050], rtol=1e-6)
@@ -129,13 +135,13 @@ def test_queries_agree_with_the_exact_erlang_sum():
 
 
 @pytest.mark.slow
-def test_lomax_with_alpha_near_one():
+def test_lomax_with_alpha_near_one(stored):
     one, two = stats.lomax(1.2), stats.lomax(1.2, scale=3)
     total = fgm.Portfolio([one, two], fgm.EPD(2)).aggregate()
     var = total.value_at_risk(0.995)
     assert reference.pair_sf(one, two, 1, var) == pytest.approx(0.005, rel=1e-6)
     assert total.tvar(0.995) == pytest.approx(
-        reference.pair_tvar(one, two, 1, 0.995, var), rel=1e-6
+        stored(lambda: reference.pair_tvar(one, two, 1, 0.995, var)), rel=1e-6
     )
 
     def kept(x):  # x f(x) P(Y ≤ var - x | X = x)

@@ -114,12 +114,17 @@ def shared_rank_pmf(cdf, count, order, length):
 
 
 @pytest.mark.parametrize(("count", "order"), [(400, 8), (400, 100), (30, 200)])
-def test_the_modes_of_a_shared_rank_are_not_smoothed_over(count, order):
+def test_the_modes_of_a_shared_rank_are_not_smoothed_over(count, order, stored):
     risk, span = stats.gamma(9), 0.01
-    pmf = shared_rank_pmf(risk.cdf((np.arange(6000) + 0.5) * span), count, order, 2600 * count)
-    cells = np.searchsorted(np.cumsum(pmf), np.array([0.3, 0.55, 0.8, 0.93]) + 0.37 / order)
+
+    def on_a_lattice():
+        pmf = shared_rank_pmf(risk.cdf((np.arange(6000) + 0.5) * span), count, order, 2600 * count)
+        cells = np.searchsorted(np.cumsum(pmf), np.array([0.3, 0.55, 0.8, 0.93]) + 0.37 / order)
+        return cells, np.cumsum(pmf)[cells]
+
+    cells, below = stored(on_a_lattice)
     total = fgm.Portfolio([risk] * count, fgm.EPD(count, order)).aggregate()
-    assert_allclose(total.cdf((cells + 0.5) * span), np.cumsum(pmf)[cells], atol=4e-6)
+    assert_allclose(total.cdf((cells + 0.5) * span), below, atol=4e-6)
 
 
 @pytest.mark.parametrize("mean_count", [0.3, 12])

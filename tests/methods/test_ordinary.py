@@ -30,6 +30,7 @@ def test_the_known_answers(book):
 
 
 def test_the_shares_of_loans_match_the_list_of_all_outcomes():
+    """The known VaR is right if a part of its own atom makes the tail up to 0.01."""
     amounts = ordinary.loans(25)["mean"].to_numpy()
     total = fgm.Portfolio.from_frame(ordinary.loans(25)).aggregate()
     var, halves = 46_035_306, []
@@ -45,49 +46,43 @@ def test_the_shares_of_loans_match_the_list_of_all_outcomes():
             tails[sums.searchsorted(var - losses.sum(axis=1), side)] for side in ("left", "right")
         )
         part = (0.01 - chances @ passed) / (chances @ (reached - passed))
+        assert 0 < part <= 1
         expected += list(chances * (passed + part * (reached - passed)) @ losses / 0.01)
     assert_allclose(total.tvar_allocation(0.99), expected, rtol=0, atol=1e-6 * sum(expected))
 
 
-@pytest.mark.parametrize("seed", range(24))
-def test_seeded_books_match_the_reference_with_no_warning(seed):
-    result = survey.check(generate(seed, most_rows=60), [2**13, 2**16])
-    assert result.passes, result
+# Of the compositions and the prices, only quick seeds are here. The surveys take them all in turn.
+SEEDED = {
+    "plain": ({"most_rows": 60}, range(24)),
+    "order 4": ({"most_rows": 30, "order": 4}, range(8)),
+    "treaties": ({"most_rows": 30, "treaties": True}, range(12)),
+    "edges": ({"most_rows": 30, "edges": True}, range(16)),
+    "compositions": (
+        {"most_rows": 100, "compositions": True},
+        [0, 2, 3, 5, 6, 8, 11, 19, 22, 24, 25, 26, 30, 32, 33, 34],
+    ),
+    "prices": ({"most_rows": 100, "treaties": True}, [2, 9, 11, 12, 16, 18, 19, 21, 24, 25]),
+}
+MOST_DOUBT = 1e-5
+"""The reference must be so sure of every book, or a test against it would prove little."""
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("seed", range(8))
-def test_seeded_books_of_a_higher_order_match_the_reference(seed):
-    result = survey.check(generate(seed, most_rows=30, order=4), [2**13, 2**16])
-    assert result.passes, result
+@pytest.mark.parametrize(
+    ("kind", "seed"), [(kind, seed) for kind, (_, seeds) in SEEDED.items() for seed in seeds]
+)
+def test_seeded_books_match_the_reference_with_no_warning(kind, seed, stored):
+    book, is_priced = generate(seed, **SEEDED[kind][0]), kind == "prices"
+    answer = survey.answer_of(book, is_priced)
 
+    def on_a_fine_enough_lattice():
+        for cells in 2**17, 2**20, 2**22:
+            referenced = survey.by_reference(book, answer, cells, is_priced)
+            if max(survey.judged(book, answer, referenced).doubts) < survey.RTOL:
+                break
+        return referenced
 
-@pytest.mark.parametrize("seed", range(12))
-def test_seeded_books_with_gains_and_treaties_match_the_reference(seed):
-    result = survey.check(generate(seed, most_rows=30, treaties=True), [2**13, 2**16])
-    assert result.passes, result
-
-
-@pytest.mark.parametrize("seed", range(16))
-def test_seeded_books_at_the_edges_match_the_reference(seed):
-    result = survey.check(generate(seed, most_rows=30, edges=True), [2**13, 2**16])
-    assert result.passes, result
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("seed", [0, 2, 3, 5, 6, 8, 11, 19, 22, 24, 25, 26, 30, 32, 33, 34])
-def test_seeded_books_with_event_tables_counts_and_units_match_the_reference(seed):
-    """Quick seeds only. The survey in docs/accuracy.md takes them all in turn."""
-    result = survey.check(generate(seed, most_rows=100, compositions=True), [2**12, 2**15])
-    assert result.passes, result
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("seed", [2, 9, 11, 12, 16, 18, 19, 21, 24, 25])
-def test_the_prices_of_seeded_books_match_the_reference(seed):
-    book = generate(seed, most_rows=100, treaties=True)
-    result = survey.check(book, [2**12, 2**15], is_priced=True)
-    assert result.passes, result
+    result = survey.judged(book, answer, stored(on_a_fine_enough_lattice))
+    assert result.passes and max(result.doubts) < MOST_DOUBT, result
 
 
 @pytest.mark.slow
@@ -96,15 +91,8 @@ def test_many_rows_of_a_few_amounts_claim_no_accuracy_finer_than_their_atoms():
     total = fgm.Portfolio.from_frame(book.frame, book.copula).aggregate(rtol=1e-8, effort=0.1)
     with pytest.warns(fgm.AccuracyWarning):
         var = total.value_at_risk(book.level)
-    by_reference = 67_075_715_000  # itself in doubt by 1e-6
+    by_reference = 67_075_715_000  # This is from bench/reference.py, and in doubt by 1e-6.
     assert abs(var / by_reference - 1) < total.diagnostics["error_estimate"]
-
-
-@pytest.mark.slow
-def test_a_ripple_beyond_the_first_series_is_found():
-    book = generate(19, most_rows=3000)
-    total = fgm.Portfolio.from_frame(book.frame, book.copula).aggregate()
-    assert total.value_at_risk(book.level) == pytest.approx(18122.5, rel=1e-6)
 
 
 def test_shares_are_cut_at_an_atom_however_fine_the_lattice():

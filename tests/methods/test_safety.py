@@ -16,6 +16,7 @@ HEAVY = fgm.Compound(stats.poisson(100), fgm.Lognormal(0, 2))
 
 
 def test_work_stops_at_the_budget_and_effort_buys_more():
+    """The VaR is from the list of all outcomes, in test_ordinary.py."""
     portfolio = fgm.Portfolio.from_frame(ordinary.loans(25))
     total = portfolio.aggregate(effort=2e-4)
     with pytest.warns(fgm.AccuracyWarning, match=r"may be off by .* raise effort \(--effort\)"):

@@ -5,9 +5,10 @@ import math
 import numpy as np
 import pytest
 import reference
+from fastfgm_kernels import costs
 from fastfgm_kernels.cpu.backend import CpuBackend
 from fastfgm_kernels.cpu.nodes import band_limit
-from fastfgm_kernels.lattice import nodes, pruning, routes, spectra, stretches
+from fastfgm_kernels.lattice import nodes, routes, spectra, stretches
 from numpy.testing import assert_allclose
 from scipy import stats
 
@@ -31,11 +32,11 @@ def measures(pmf, levels):
 
 @pytest.mark.parametrize("width", [7, 60, 2500])
 @pytest.mark.parametrize("name", reference.STRUCTURES)
-def test_a_first_look_matches_direct_convolution(name, width):
+def test_a_fast_path_matches_direct_convolution(name, width):
     rng = np.random.default_rng(width)
     copula, law = reference.structure(name, 5, rng)
     pmfs = rng.dirichlet(np.ones(width), 5) if width < 100 else book(5, width)
-    found = law_of(fgm.Portfolio.from_pmfs(pmfs, copula, span=0.5).aggregate()).first_look(LEVELS)
+    found = law_of(fgm.Portfolio.from_pmfs(pmfs, copula, span=0.5).aggregate()).fast_path(LEVELS)
     var, tvar = measures(reference.total(list(pmfs), law), LEVELS)
     assert found.value_at_risk.tolist() == (var / 2).tolist()
     assert_allclose(found.tvar, tvar / 2, rtol=found.error)
@@ -45,7 +46,7 @@ def test_a_first_look_matches_direct_convolution(name, width):
 @pytest.mark.parametrize("level", [0, 0.25, 0.75, 0.9, 1])
 def test_a_level_on_the_top_of_an_atom_is_left_to_the_general_way(level):
     total = fgm.Portfolio.from_pmfs([[0.5, 0.5]] * 2).aggregate()
-    assert law_of(total).first_look(np.array([level], float)) is None
+    assert law_of(total).fast_path(np.array([level], float)) is None
     assert total.value_at_risk(level) == {0: 0, 0.25: 0, 0.75: 1}.get(level, 2)
 
 
@@ -214,7 +215,7 @@ def test_stretches_on_short_circles_give_the_chain(start, monkeypatch):
 
     monkeypatch.setattr(spectra, "plan_stretches", planned)
     monkeypatch.setattr(routes.Router, "beats_fft", lambda *_, **__: False)
-    monkeypatch.setattr(pruning, "_CHEAP_TO_KEEP", 0)
+    monkeypatch.setattr(costs, "CHEAP_TO_KEEP", 0)
     known = baselines.expert(pmfs, 0.5, 2**15)
     total = fgm.Portfolio.from_pmfs(pmfs, fgm.Markov(600, 0.5)).aggregate()
     cells = np.flatnonzero(known > 1e-7)

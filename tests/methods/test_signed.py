@@ -72,10 +72,13 @@ def test_two_standard_normals():
     portfolio = fgm.Portfolio([stats.norm(), stats.norm()], fgm.EPD(2))
     total = portfolio.aggregate()
     assert_allclose([portfolio.variance(), total.variance()], 2 + 2 / math.pi, rtol=1e-12)
-    assert_allclose([total.value_at_risk(0.99), total.tvar(0.99)], [3.58957355, 4.0544124], 1e-7)
+    pair = stats.norm(), stats.norm(), 1.0, total.value_at_risk(0.99)
+    tvar = 2 * over_first(*pair, np.array) / 0.01
+    assert over_first(*pair, np.ones_like) == pytest.approx(0.01, rel=5e-7)
+    assert total.tvar(0.99) == pytest.approx(tvar, rel=1e-7)
     assert total.value_at_risk(0.5) == pytest.approx(0, abs=1e-7)
     assert (total.mean(), total.ppf(0), total.ppf(1)) == (0, -math.inf, math.inf)
-    assert pickle.loads(pickle.dumps(total)).tvar(0.99) == pytest.approx(4.0544124)
+    assert pickle.loads(pickle.dumps(total)).tvar(0.99) == pytest.approx(tvar)
 
 
 @pytest.mark.parametrize("d", [1, 3, pytest.param(2000, marks=pytest.mark.slow)])

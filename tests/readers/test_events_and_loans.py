@@ -24,6 +24,7 @@ MELT = "EventId,SummaryId,SampleType,EventRate,MeanLoss,SDLoss,MaxLoss\n"
     ],
 )
 def test_known_tables(command, name, options, figures):
+    """The mean, VaR and TVaR came with these invented tables, from outside fastfgm."""
     found = command.run(name, f"{options} --level 0.99")
     assert found.figures == pytest.approx(figures, rel=1e-6) and not found.notices
 

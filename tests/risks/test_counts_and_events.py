@@ -53,7 +53,9 @@ def test_a_count_of_gamma_claims_matches_the_series(name):
 def test_a_poisson_number_of_poisson_counts():
     count = fgm.Compound(stats.poisson(10), stats.poisson(4))
     total = fgm.Compound(count, fgm.Discrete([0, 0.75, 0.25], span=5))
-    assert total.sf(400) == pytest.approx(0.0546165, abs=5e-8)
+    n, streams = np.arange(400), np.arange(80)
+    chances = stats.poisson(4 * streams).pmf(n[:, None]) @ stats.poisson(10).pmf(streams)
+    assert total.sf(400) == pytest.approx(chances @ stats.binom(n, 0.25).sf(80 - n), abs=5e-8)
 
 
 def test_two_fixed_events():

@@ -1,5 +1,6 @@
 """Net sides, franchises, changes of scale, and a portfolio as a risk."""
 
+import functools
 import math
 import pickle
 
@@ -50,7 +51,8 @@ GROUND_UP = {
 }
 
 
-def expectation(function, pdf, at_zero):
+@functools.cache
+def rule_for(pdf):
     """Gauss's rule between the terms' knots, in √|x| so that a root at 0 is smooth."""
     knots = np.sqrt([0, 1, 2, 3, 4, 5, 8, 15, 30, 70])
     nodes, weights = np.polynomial.legendre.leggauss(40)
@@ -59,7 +61,12 @@ def expectation(function, pdf, at_zero):
         np.append(roots**2, -(roots**2)),
         np.tile(np.outer(np.diff(knots), weights).ravel() * roots, 2),
     )
-    return masses * [pdf(own) for own in x] @ function(x) + at_zero * function(np.zeros(1))[0]
+    return x, masses * [pdf(amount) for amount in x]
+
+
+def expectation(function, pdf, at_zero):
+    x, masses = rule_for(pdf)
+    return masses @ function(x) + at_zero * function(np.zeros(1))[0]
 
 
 @pytest.mark.parametrize("ground_up", GROUND_UP)
@@ -105,7 +112,9 @@ def test_a_stop_loss_on_two_exponentials():
     book = fgm.Sum(fgm.Portfolio([fgm.Exponential(1)] * 2))
     assert fgm.Layer(book, 3, 2).mean() == pytest.approx(5 * math.exp(-3) - 7 * math.exp(-5))
     net = pickle.loads(pickle.dumps(fgm.Portfolio([fgm.Net(book, 3, 2)]))).aggregate()
-    assert net.value_at_risk([0.9, 0.99]) == pytest.approx([3, 4.638352], rel=1e-7)
+    assert net.value_at_risk([0.9, 0.99]) == pytest.approx(
+        [3, stats.gamma(2).ppf(0.99) - 2], rel=1e-7
+    )
     gross = stats.gamma(2)
     assert net.pmf(3) == pytest.approx(gross.cdf(5) - gross.cdf(3))
     assert net.tvar(0.99) == pytest.approx(gross.expect(lb=gross.ppf(0.99)) / 0.01 - 2)

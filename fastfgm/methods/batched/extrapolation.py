@@ -29,6 +29,7 @@ from ...families.lognormal import LognormalFamily
 from ...families.pareto import ParetoIVFamily
 from ...families.weibull import WeibullFamily
 from ...numerics.queries import Estimate, TailMeasures
+from .. import costs
 from ..book import Book
 from ..contraction import Contraction
 from ..inversion.planner import BODY_TAIL
@@ -44,11 +45,9 @@ _CELLS_A_RISE = 5.0  # At least, while a risk's cdf goes from 0.1 to 0.5, so tha
 _REACH = 1.6  # Past the mean, in root sums of squares of the risks' own reaches.
 _DAMPING = 9.0  # Over half of the circle. Then exp(-18) of a tail wraps, and round-off grows by e⁹.
 _IRREDUCIBLE = 3e-8  # Those two can leave this relative error at the highest level.
-_SHIFT_SAFETY = (
-    4.0  # A minimum has twice the density near the lower end, and twice the error there.
-)
+# A minimum has twice the density near the lower end, and twice the error there.
+_SHIFT_SAFETY = 4.0
 _GAIN = 16.0  # Halving the span can be counted on to cut the error by no more than this.
-_CELL_BYTES = 256  # For a row at a cell: two ranks on a circle twice as long, in several copies.
 
 
 def is_small_and_smooth(book: Book) -> bool:
@@ -71,20 +70,25 @@ class SmoothBooks:
         if len(books) == 1:
             return cls(books[0], books[0].families, 1)
         kinds = zip(*(book.families for book in books), strict=True)
-        families = [own[0].stack([row for each in own for row in each.rows()]) for own in kinds]
+        families = [
+            alike[0].stack([row for each in alike for row in each.rows()]) for alike in kinds
+        ]
         return cls(books[0], families, len(books))
 
     def take(self, books: IntArray) -> "SmoothBooks":
         if len(books) == self.count:
             return self
-        rows = (np.arange(own.size).reshape(self.count, -1)[books] for own in self.families)
-        families = [own.take(at.ravel()) for own, at in zip(self.families, rows, strict=True)]
+        rows = (np.arange(family.size).reshape(self.count, -1)[books] for family in self.families)
+        families = [family.take(at.ravel()) for family, at in zip(self.families, rows, strict=True)]
         return SmoothBooks(self.like, families, len(books))
 
     def gather(self, values: Callable[[Family], FloatArray]) -> FloatArray:
         """(books, rows, m), from each family's (n, m) values."""
-        found = [own.reshape(self.count, -1, own.shape[1]) for own in map(values, self.families)]
-        return found[0] if len(found) == 1 else np.concatenate(found, axis=1)
+        by_book = [
+            columns.reshape(self.count, -1, columns.shape[1])
+            for columns in map(values, self.families)
+        ]
+        return by_book[0] if len(by_book) == 1 else np.concatenate(by_book, axis=1)
 
     def amounts(self, family: Family, distances: FloatArray) -> FloatArray:
         """(n, m), at each book's (books, m) distances from the lower end of its risks."""
@@ -177,7 +181,9 @@ def _on_cells(
     sf = books.gather(lambda family: family.sf(books.amounts(family, edges)))
     excess = books.gather(lambda family: family.excess(books.amounts(family, edges[:, -1:])))
     lattices = [_Lattice(sf[:, :, ::k], k * spans, excess[:, :, 0], host) for k in _STRIDES]
-    spectra = contraction.form.value(host, np.concatenate([own.pairs for own in lattices], axis=2))
+    spectra = contraction.form.value(
+        host, np.concatenate([lattice.pairs for lattice in lattices], axis=2)
+    )
     by_span = []
     for lattice in lattices:
         count = lattice.pairs.shape[2]
@@ -196,22 +202,24 @@ def extrapolated_measures(
     books: SmoothBooks, levels: FloatArray, rtol: float, contraction: Contraction
 ) -> list[TailMeasures | None]:
     """For each book, if all its levels meet `rtol`. All have the same copula."""
-    found: list[TailMeasures | None] = [None] * books.count
+    results: list[TailMeasures | None] = [None] * books.count
     if not (len(levels) and rtol > 2 * _IRREDUCIBLE and levels.min() >= 0.5):
-        return found
+        return results
     if (tail := 1 - float(levels.max())) < BODY_TAIL / 2:
-        return found
+        return results
     (tops, wanted), rows, host = _plan(books, tail), len(books.like.repeats), contraction.host
-    most = min(_MOST_CELLS, host.block_bytes / _CELL_BYTES) / rows
+    most = min(_MOST_CELLS, host.block_bytes / costs.EXTRAPOLATED_CELL_BYTES) / rows
     while (cells := np.fmin.reduce(wanted)) <= most:
         due = np.flatnonzero(wanted == cells)
-        for part in slices(len(due), 2 * host.chunk_bytes / (_CELL_BYTES * rows * cells)):
-            own = due[part]
-            tried = _on_cells(books.take(own), tops[own], int(cells), levels, contraction)
-            for i, measures in zip(own.tolist(), tried, strict=True):
+        for part in slices(
+            len(due), 2 * host.chunk_bytes / (costs.EXTRAPOLATED_CELL_BYTES * rows * cells)
+        ):
+            chosen = due[part]
+            tried = _on_cells(books.take(chosen), tops[chosen], int(cells), levels, contraction)
+            for i, measures in zip(chosen.tolist(), tried, strict=True):
                 excess, wanted[i] = measures.error / rtol, math.inf
                 if excess <= 1:
-                    found[i] = measures
+                    results[i] = measures
                 elif excess < math.inf:
                     wanted[i] = cells * 2 ** math.ceil(math.log(excess, _GAIN))
-    return found
+    return results

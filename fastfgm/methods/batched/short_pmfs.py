@@ -14,7 +14,7 @@ from scipy import fft
 from ...copulas.rank_law import RankLaw
 from ...families.table import DiscreteFamily
 from ..book import Book
-from ..convolution.first_look import Sums, transform_ulps
+from ..convolution.fast_path import Sums, transform_ulps
 from ..discretization.grid import Grid
 
 _MOST_RISKS = 64  # Their matrix of θ is still quick to make.

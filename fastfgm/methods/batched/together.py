@@ -19,10 +19,10 @@ from ...dispatch import Dispatcher
 from ...families.base import Family
 from ...families.table import DiscreteFamily
 from ...numerics.queries import TailMeasures
-from .. import choose
+from .. import choose, costs
 from ..book import Book
 from ..contraction import Contraction
-from ..convolution.first_look import first_look
+from ..convolution.fast_path import fast_path
 from ..convolution.sweep import swept_sums
 from ..discretization import moments
 from ..discretization.grid import Grid
@@ -33,10 +33,6 @@ from ..lattice.risks import discretized
 from ..moments.sum_moments import sum_variance
 from .extrapolation import SmoothBooks, extrapolated_measures, is_small_and_smooth
 from .short_pmfs import short_pmfs, short_sums, stacked_masses
-
-_CELL_BYTES = 64  # for a row at a cell of the circle: two ranks, twice as wide, and a copy
-_ROW_BYTES = 4096  # for a smooth risk, should its moments need quadrature
-_FORM_BYTES = 64  # for each risk: the indices that a copula's two forms hold
 
 
 class Problem(NamedTuple):
@@ -65,21 +61,23 @@ def solve_together(
     dispatcher: Dispatcher,
 ) -> dict[int, Figures]:
     """For those that it can, by their places. As many go at a time as the memory limit allows."""
-    uses, groups = Counter(id(own.book) for own in problems), defaultdict(list)
-    found: dict[int, Figures] = {}
+    uses, groups = Counter(id(problem.book) for problem in problems), defaultdict(list)
+    figures_by_place: dict[int, Figures] = {}
     for i, problem in enumerate(problems):
         groups[_group_of(problem, grid, uses[id(problem.book)] > 1)].append(i)
     for group, members in groups.items():
         for part in slices(len(members), dispatcher.host.block_bytes // group.bytes_each):
-            own = [problems[i] for i in members[part]]
+            at_once = [problems[i] for i in members[part]]
             if group.way is _Way.SHORT_BOOKS:
-                figures = _of_short_books(own, levels, dispatcher)
+                figures = _of_short_books(at_once, levels, dispatcher)
             elif group.way is _Way.SMOOTH_BOOKS:
-                figures = _of_smooth_books(own, levels, rtol, dispatcher)
+                figures = _of_smooth_books(at_once, levels, rtol, dispatcher)
             else:
-                figures = _of_sweep(own, levels, grid, rtol, dispatcher)
-            found.update((i, each) for i, each in zip(members[part], figures, strict=True) if each)
-    return found
+                figures = _of_sweep(at_once, levels, grid, rtol, dispatcher)
+            figures_by_place.update(
+                (i, each) for i, each in zip(members[part], figures, strict=True) if each
+            )
+    return figures_by_place
 
 
 class _Way(Enum):
@@ -98,17 +96,21 @@ class _Group(NamedTuple):
 def _group_of(problem: Problem, grid: Grid | None, is_swept: bool) -> _Group:
     book, rank_law = problem
     if not rank_law.conditioning(book.rows).is_min_and_max:  # The short ways work on pairs.
-        return _Group(_Way.SWEEP, (id(book), rank_law.order), _FORM_BYTES * book.d)
+        return _Group(_Way.SWEEP, (id(book), rank_law.order), costs.FORM_RISK_BYTES * book.d)
     if pmfs := short_pmfs(book, grid):
-        width = 1 << pmfs.masses.shape[1].bit_length()  # so widths within a factor of 2 go together
+        width = 1 << pmfs.masses.shape[1].bit_length()  # Widths within a factor of 2 go together.
         shape = rank_law, book.rows.tobytes(), pmfs.span
-        return _Group(_Way.SHORT_BOOKS, shape, _CELL_BYTES * book.d * pmfs.size * width)
-    if grid is None and not is_swept and is_small_and_smooth(book) and not choose.is_erlang(book):
-        kinds = tuple((type(own), own.size) for own in book.families)
         return _Group(
-            _Way.SMOOTH_BOOKS, (rank_law, book.rows.tobytes(), kinds), _ROW_BYTES * book.d
+            _Way.SHORT_BOOKS, shape, costs.SHORT_PMF_CELL_BYTES * book.d * pmfs.size * width
         )
-    return _Group(_Way.SWEEP, id(book), _FORM_BYTES * book.d)
+    if grid is None and not is_swept and is_small_and_smooth(book) and not choose.is_erlang(book):
+        kinds = tuple((type(family), family.size) for family in book.families)
+        return _Group(
+            _Way.SMOOTH_BOOKS,
+            (rank_law, book.rows.tobytes(), kinds),
+            costs.SMOOTH_ROW_BYTES * book.d,
+        )
+    return _Group(_Way.SWEEP, id(book), costs.FORM_RISK_BYTES * book.d)
 
 
 def _of_sweep(
@@ -127,7 +129,9 @@ def _of_sweep(
     if lattice := grid or choose.cheap_lattice(book):
         return _of_lattice_sweep(book, contractions, levels, lattice, dispatcher)
     if can_sweep(book, levels):
-        lead = min(contractions, key=lambda own: own.is_independent)  # it needs both ranks' rules
+        # The leading copula must be a dependent one if there is any, since it fits the rules of
+        # both ranks.
+        lead = min(contractions, key=lambda contraction: contraction.is_independent)
         law = choose.solve(book, lead.rank_law, dispatcher, rtol)
         if isinstance(law, InversionLaw):
             return _of_smooth_sweep(law, contractions, levels)
@@ -138,18 +142,18 @@ def _of_short_books(
     problems: Sequence[Problem], levels: FloatArray, dispatcher: Dispatcher
 ) -> list[Figures | None]:
     book, rank_law = problems[0]
-    families = [pmfs for own in problems if (pmfs := short_pmfs(own.book))]
+    families = [pmfs for problem in problems if (pmfs := short_pmfs(problem.book))]
     stacked = DiscreteFamily(stacked_masses(families), families[0].span)
     sums = short_sums(stacked.masses, book, rank_law, dispatcher.host)
     by_book = _moment_columns(stacked).reshape(len(problems), len(book.repeats), -1)
-    return _with_moments(first_look(sums, levels, stacked.span), by_book, problems[0])
+    return _with_moments(fast_path(sums, levels, stacked.span), by_book, problems[0])
 
 
 def _of_smooth_books(
     problems: Sequence[Problem], levels: FloatArray, rtol: float, dispatcher: Dispatcher
 ) -> list[Figures | None]:
     book, rank_law = problems[0]
-    books = SmoothBooks.of([own.book for own in problems])
+    books = SmoothBooks.of([problem.book for problem in problems])
     contraction = Contraction(rank_law, book.rows, book.repeats, dispatcher.host)
     measures = extrapolated_measures(books, levels, rtol, contraction)
     return _with_moments(measures, books.gather(_moment_columns), problems[0])
@@ -168,8 +172,8 @@ def _with_moments(
     means, variances, gaps = by_book.transpose(2, 0, 1)[:, :, like.book.rows]
     covariances = (gaps @ np.triu(like.rank_law.pair_thetas(), 1) * gaps).sum(axis=1)
     variance = np.maximum(variances.sum(axis=1) + 2 * covariances, 0)
-    found = zip(measures, means.sum(axis=1).tolist(), variance.tolist(), strict=True)
-    return [own and Figures(own, *rest) for own, *rest in found]
+    by_book_measures = zip(measures, means.sum(axis=1).tolist(), variance.tolist(), strict=True)
+    return [tail and Figures(tail, *rest) for tail, *rest in by_book_measures]
 
 
 def _of_lattice_sweep(
@@ -181,19 +185,21 @@ def _of_lattice_sweep(
 ) -> list[Figures | None]:
     risks = discretized(book, grid, contractions[0].order, dispatcher.settings)
     mean, of_rows = book.total(risks.means * grid.span), risks.second_moments.scaled(grid.span)
-    found: list[Figures | None] = [None] * len(contractions)
+    figures: list[Figures | None] = [None] * len(contractions)
     for members, sums in swept_sums(risks, contractions, dispatcher):
-        for i, measures in zip(members, first_look(sums, levels, grid.span), strict=True):
-            found[i] = measures and Figures(measures, mean, sum_variance(contractions[i], of_rows))
-    return found
+        for i, measures in zip(members, fast_path(sums, levels, grid.span), strict=True):
+            figures[i] = measures and Figures(
+                measures, mean, sum_variance(contractions[i], of_rows)
+            )
+    return figures
 
 
 def _of_smooth_sweep(
     lead: InversionLaw, contractions: list[Contraction], levels: FloatArray
 ) -> list[Figures | None]:
-    found = swept_measures(lead, contractions, levels)
+    by_copula = swept_measures(lead, contractions, levels)
     mean, of_rows = lead.book.total(lead.means()), lead.second_moments()
     return [
         measures and Figures(measures, mean, sum_variance(contraction, of_rows))
-        for measures, contraction in zip(found, contractions, strict=True)
+        for measures, contraction in zip(by_copula, contractions, strict=True)
     ]

@@ -16,13 +16,19 @@ from fastfgm_kernels.threads import slices
 from ...dispatch import Dispatcher
 from ...numerics.order_statistics import FGM
 from ...numerics.tolerances import DEEPEST, UNSEEN_MASS
-from ..contraction import CACHED_ROWS, Contraction, log_expectations
+from .. import costs
+from ..contraction import Contraction, log_expectations
 from .cut_pmfs import CutPmfs
 
-_DEPTH = 41.0  # minus the log of the mass that a range may leave out: 2e-18
-_FEW_CELLS, _SHORT_REACH = 20_000, 64  # under either, the whole reach costs less than the bounds
-_WORTH_STEEPER = 0.1  # of the range: what the last doubling must have gained for more to be tried
-_NEAR_BEST = 0.24, 2.1  # FGM moves the best tilt by a doubling or two at most
+_DEPTH = 41.0  # A range may leave out exp(-41) of the mass, which is 2e-18.
+# With fewer cells in all, or a shorter reach, transforming the whole reach costs less than finding
+# the bounds.
+_FEW_CELLS, _SHORT_REACH = 20_000, 64
+# Steeper tilts are tried if the last doubling shortened the range by this part.
+_WORTH_STEEPER = 0.1
+# FGM dependence moves the best tilt by a doubling or two at most, so only tilts within these ratios
+# of it are contracted.
+_NEAR_BEST = 0.24, 2.1
 # The chance that the other risks add less than is counted on, for far tails and for the body.
 _DEEP_SHORTFALL, _SHORTFALL = 1e-13, 1e-6
 
@@ -59,16 +65,18 @@ def _ranges(
     lows = np.minimum(np.maximum(np.floor(ends[:, down].max(axis=1)), 0), pmfs.reach)
     highs = np.maximum(np.minimum(np.ceil(ends[:, ~down].min(axis=1)), pmfs.reach), lows)
     added, leak = np.zeros(len(contractions)), 0.0
-    if pmfs.exact_to < math.inf:  # with one risk past its cut, the others still add this much
-        shortfall = _DEEP_SHORTFALL if pmfs.floor <= DEEPEST else _SHORTFALL
+    # If one risk is past its cut, the others all but surely add something more. So the sum's pmf is
+    # right for that much further than the cut.
+    if pmfs.exact_to < math.inf:
+        shortfall = _DEEP_SHORTFALL if pmfs.least_mass <= DEEPEST else _SHORTFALL
         chance = min(shortfall, UNSEEN_MASS / pmfs.lost)
         of_others = growth[:, down] - logs.min(axis=0).min(axis=0)[down]
         # They may be past their own cuts too, and `growth` lacks that mass.
         of_others -= pmfs.repeats @ np.log(np.maximum(1 - pmfs.beyond.max(axis=1), TINY))
         added = np.floor(((of_others - math.log(chance)) / tilts[down]).max(axis=1)).clip(0)
         leak = pmfs.order * pmfs.lost * chance
-    found = zip(lows.tolist(), highs.tolist(), (pmfs.exact_to + added).tolist(), strict=True)
-    return [SumRange(*own, leak) for own in found]
+    by_copula = zip(lows.tolist(), highs.tolist(), (pmfs.exact_to + added).tolist(), strict=True)
+    return [SumRange(*ends_of_one, leak) for ends_of_one in by_copula]
 
 
 def _under_any_copula(logs: FloatArray, repeats: IntArray, host: Backend) -> FloatArray:
@@ -77,7 +85,7 @@ def _under_any_copula(logs: FloatArray, repeats: IntArray, host: Backend) -> Flo
     def of_rows(rows: slice) -> FloatArray:
         return np.asarray(repeats[rows] @ reduce(np.maximum, logs[rows].swapaxes(0, 1)))
 
-    return reduce(np.add, host.map(of_rows, slices(len(logs), CACHED_ROWS)))
+    return reduce(np.add, host.map(of_rows, slices(len(logs), costs.CACHED_ROWS)))
 
 
 def _growth(

@@ -12,16 +12,18 @@ from fastfgm_kernels.protocol import Backend
 
 from ...dispatch import Job
 from ...numerics.order_statistics import FGM, rank_sfs
+from .. import costs
 from ..discretization.cells import CellMasses, width_class
 from .transforms import PmfTransforms
 
 SMALL_LOSS = 1e-8
 """If less mass is cut, the sum of the rows' losses is right to round-off."""
 
-_TAIL_SAFETY = 10  # on the mean of what is cut, were the tail a pure power law
-_FREQUENCY_CELLS = 20  # a row's spectrum costs about this many cells for each root of the reach
-_USUAL_LAUNCHES = 100  # of kernels and copies, for a transform on a GPU
-_LARGE_PART = 12_000  # cells, which are enough for a matrix of their own and not worth a copy
+_TAIL_SAFETY = 10  # A safety factor on the mean that is cut off, which is found as for a power law.
+# A row's spectrum costs as much as this many cells, times the square root of the sum's reach.
+_FREQUENCY_CELLS = 20
+# A part with so many cells keeps its own matrix, since a copy would cost more.
+_LARGE_PART = 12_000
 
 
 class Part(NamedTuple):
@@ -35,13 +37,18 @@ def job_cells(cells: int, rows: int, reach: float) -> float:
 
 
 class CutPmfs:
-    """A row counts as *cut* if more than its `floor` of mass lies past its last cell."""
+    """A row counts as *cut* if more than `least_mass` lies past its last cell."""
 
     def __init__(
-        self, parts: Iterable[Part], repeats: IntArray, floor: float, error: float, order: int = FGM
+        self,
+        parts: Iterable[Part],
+        repeats: IntArray,
+        least_mass: float,
+        error: float,
+        order: int = FGM,
     ) -> None:
         """`error` is what noise in the masses can add to a probability."""
-        self.repeats, self.floor, self.order = repeats, floor, order
+        self.repeats, self.least_mass, self.order = repeats, least_mass, order
         self.beyond = np.empty((len(repeats), order))
         """The mass past each row's last cell, for each rank."""
         start, width = np.empty((2, len(repeats)))
@@ -58,11 +65,11 @@ class CutPmfs:
         self.reach = float(repeats @ (width - 1))
         """How far past `offset` the sum of the cut rows can be."""
         lost = self.beyond.mean(axis=1)
-        is_cut = lost > 2 * floor
+        is_cut = lost > 2 * least_mass
         self.lost = float(repeats @ lost)
         """About the probability that some risk is past its last cell."""
         self.error = error + 2 * float(repeats @ (lost * ~is_cut))
-        """What noise and the floor can add to any probability."""
+        """What noise and the uncut rows' lost tails can add to any probability."""
         self.exact_to = self.offset + width[is_cut].min() - 1 if is_cut.any() else math.inf
         """No cut changes the sum's pmf up to this cell."""
         self.is_shared = False
@@ -82,7 +89,7 @@ class CutPmfs:
         def estimate() -> Job:
             cells = self.pmfs.cells
             size = job_cells(cells, len(self.repeats), self.reach)
-            launches = _USUAL_LAUNCHES + sum(form.steps for form in forms)
+            launches = costs.GPU_LATTICE_LAUNCHES + sum(form.steps for form in forms)
             work = self.on(backend).work(least, sum(form.work for form in forms))
             return Job(work, FLOAT_BYTES * (cells + least), launches, size)
 
@@ -105,13 +112,15 @@ class CutPmfs:
 def _joined(parts: list[Part]) -> PmfMatrix:
     """The parts are taken out of the list, so that each is freed once it is copied."""
     rows = np.concatenate([part.rows for part in parts])
-    beyond = np.concatenate([cells.beyond.reshape(len(own), -1)[:, 0] for own, cells in parts])
+    beyond = np.concatenate(
+        [cells.beyond.reshape(len(part_rows), -1)[:, 0] for part_rows, cells in parts]
+    )
     if len(parts) == 1:
         return PmfMatrix(np.ascontiguousarray(parts[0].cells.masses), beyond, rows)
     width = max(part.cells.masses.shape[-1] for part in parts)
     masses, end = np.zeros((len(rows), *parts[0].cells.masses.shape[1:-1], width)), len(rows)
     while parts:
-        own = parts.pop().cells.masses
-        masses[end - len(own) : end, ..., : own.shape[-1]] = own
-        end -= len(own)
+        of_part = parts.pop().cells.masses
+        masses[end - len(of_part) : end, ..., : of_part.shape[-1]] = of_part
+        end -= len(of_part)
     return PmfMatrix(masses, beyond, rows)

@@ -1,4 +1,8 @@
-"""Quantiles of a lattice sum: the first cells with BELOW ≥ p, or with ABOVE ≤ p."""
+"""Quantiles of a lattice sum: the first cells with P(S ≤ j) ≥ p, or with P(S > j) ≤ p.
+
+Each is a binary search in a running sum of the pmf. It is exact unless round-off could move the
+running sum across p. The search is then repeated on a pmf that is tilted toward that cell.
+"""
 
 import math
 from typing import NamedTuple
@@ -12,13 +16,16 @@ from ..law import is_complement
 from .sum import LatticeSum
 from .sum_pmf import SumPmf
 
-_HARMLESS_CUT = 1e-15  # a cut of less mass moves no quantile that the plain pmf can see
-_LEVEL_FUZZ = 1e-3  # of a tail that was given as such: the most that a tie may be off
-_CLEAR_JUMP = 0.01  # of an atom's mass: a level this near its top, and within round-off, is on it
-_SURE_TIE = 1e-4  # of the level: noise under this lets such a tie stand as certain
+_HARMLESS_CUT = 1e-15  # Cutting off less mass moves no quantile that the plain pmf can see.
+# Where the user gave a tail and not a level, a tie may be off by this part of that tail at most.
+_LEVEL_FUZZ = 1e-3
+# A level is on the top of an atom if it is within round-off, and within this part of the atom's
+# mass.
+_CLEAR_JUMP = 0.01
+_SURE_TIE = 1e-4  # Such a tie is taken as certain if the noise is under this part of the level.
 # Times the plain pmf's drift: the thinnest tail that it is trusted to start from.
 _CLEAR_OF_DRIFT = 1e3
-_MOST_STEPS = 60  # doublings and halvings, in search of one quantile
+_MOST_STEPS = 60  # The search for one quantile takes at most so many doublings and halvings.
 
 
 class _Found(NamedTuple):
@@ -33,20 +40,20 @@ def quantiles(total: LatticeSum, side: Kind, p: FloatArray, rtol: float) -> Esti
     """The errors are in cells."""
     _widen_to_hold(total, side, p)
     rtol = total.attainable(rtol)
-    found = _search(total, side, p, rtol)
-    pending = found.in_doubt.copy()
+    best = _search(total, side, p, rtol)
+    pending = best.in_doubt.copy()
     while pending.any():
         level = p[pending].max()
         _pursue(total, side, level, rtol)
-        found = _search(total, side, p, rtol)
-        pending &= found.in_doubt & (p < level)
-    off, doubt = np.zeros(len(p)), found.in_doubt
+        best = _search(total, side, p, rtol)
+        pending &= best.in_doubt & (p < level)
+    off, doubt = np.zeros(len(p)), best.in_doubt
     if doubt.any():
-        levels, noise = p[doubt], found.noise[doubt]
+        levels, noise = p[doubt], best.noise[doubt]
         one, other = (_search(total, side, levels + sign * noise, rtol).cells for sign in (-1, 1))
         off[doubt] = np.where(noise < levels, np.abs(other - one), math.inf)
     low, high = total.ends
-    return Estimate(np.minimum(np.maximum(found.cells, low), high), off)
+    return Estimate(np.minimum(np.maximum(best.cells, low), high), off)
 
 
 def _widen_to_hold(total: LatticeSum, side: Kind, p: FloatArray) -> None:
@@ -54,7 +61,9 @@ def _widen_to_hold(total: LatticeSum, side: Kind, p: FloatArray) -> None:
     while plain.valid_to < math.inf and plain.risks.lost > _HARMLESS_CUT:
         if (reach := float(plain.search(side, p).max())) <= plain.valid_to:
             return
-        is_past_end = reach >= plain.first + plain.size  # then nothing says how far it is
+        # If the quantile is past the pmf's end, nothing says how far out it is, so the cut is
+        # doubled.
+        is_past_end = reach >= plain.first + plain.size
         plain = total.plain(plain.valid_to + total.cut if is_past_end else reach)
 
 
@@ -63,10 +72,10 @@ def _search(total: LatticeSum, side: Kind, p: FloatArray, rtol: float) -> _Found
     best = _Found(np.zeros(len(p)), np.full(len(p), math.inf), np.ones(len(p), bool))
     for pmf in total.pmfs:
         if pmf.serves(side):
-            found = _search_one(total, pmf, side, p, rtol)
-            better = found.noise < best.noise
+            candidate = _search_one(total, pmf, side, p, rtol)
+            better = candidate.noise < best.noise
             best = _Found(
-                *(np.where(better, new, old) for new, old in zip(found, best, strict=True))
+                *(np.where(better, new, old) for new, old in zip(candidate, best, strict=True))
             )
     return best
 
@@ -74,7 +83,8 @@ def _search(total: LatticeSum, side: Kind, p: FloatArray, rtol: float) -> _Found
 def _search_one(total: LatticeSum, pmf: SumPmf, side: Kind, p: FloatArray, rtol: float) -> _Found:
     sign, cells = (1 if side is Kind.BELOW else -1), pmf.search(side, p)
     noise = pmf.errors(side, cells)
-    if pmf.tilt:  # the cell before has a say too, and its error can be far larger
+    # The quantile also depends on the cell before, whose error can be far larger under a tilt.
+    if pmf.tilt:
         earlier = pmf.errors(side, cells - 1)
         unsure = np.abs(pmf.values(side, cells - 1) - p) <= earlier
         noise = np.where(unsure, np.maximum(noise, earlier), noise)

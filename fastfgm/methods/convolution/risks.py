@@ -17,13 +17,13 @@ class LatticeRisks(ABC):
 
     def __init__(self, book: Book) -> None:
         self.book = book
-        self.floor = UNSEEN_MASS / book.d
+        self.least_mass = UNSEEN_MASS / book.d
         """The mass that each risk may lose, for queries in the body of the sum."""
         self._shared: dict[tuple[float, float], CutPmfs] = {}
 
     @abstractmethod
-    def build(self, cut: float, floor: float, held: float) -> CutPmfs:
-        """Rows of `cut` cells, or fewer if all but `floor` of their mass is in.
+    def build(self, cut: float, least_mass: float, held: float) -> CutPmfs:
+        """Rows of `cut` cells, or fewer if all but `least_mass` of their mass is in.
 
         They must fit in the memory limit beside `held` bytes.
         """
@@ -44,12 +44,12 @@ class LatticeRisks(ABC):
         """A width that probably serves ordinary queries."""
         return math.inf
 
-    def pmfs(self, cut: float, floor: float, held: float) -> CutPmfs:
+    def pmfs(self, cut: float, least_mass: float, held: float) -> CutPmfs:
         """`build`, but a sweep keeps the last two for the body of the sum."""
-        pmfs = self._shared.get((cut, floor)) or self.build(cut, floor, held)
-        if self.book.is_in_sweep and floor > DEEPEST:
+        pmfs = self._shared.get((cut, least_mass)) or self.build(cut, least_mass, held)
+        if self.book.is_in_sweep and least_mass > DEEPEST:
             pmfs.is_shared = True
-            self._shared = {(cut, floor): pmfs, **dict(list(self._shared.items())[:1])}
+            self._shared = {(cut, least_mass): pmfs, **dict(list(self._shared.items())[:1])}
         return pmfs
 
     def __getstate__(self) -> dict[str, Any]:

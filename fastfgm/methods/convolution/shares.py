@@ -11,12 +11,13 @@ import numpy as np
 from fastfgm_kernels.arrays import TINY, FloatArray
 
 from ...numerics.queries import Allocation, Kind
-from .first_look import MEAN_ULPS
+from .fast_path import MEAN_ULPS
 from .sum import GOOD_ENOUGH, LatticeSum
 from .sum_pmf import SumPmf
 
-_LARGEST_LOSS, _LARGEST_ERROR = 1e250, 1e280  # finite stand-ins, so that a weight of 0 gives 0
-_SLACK_SHARE = 0.01  # of the tolerance, for each cell's probability
+# These stand in for infinity, so that a weight of 0 gives 0 and not NaN.
+_LARGEST_LOSS, _LARGEST_ERROR = 1e250, 1e280
+_SLACK_SHARE = 0.01  # Each cell's probability may use up this part of the tolerance.
 
 
 def allocate(
@@ -83,14 +84,16 @@ class _Queries:
         risks, errors = self._total.risks, np.vstack([self._errors, self._from_left])
         best, shares = errors.argmin(axis=0), np.empty((len(self._first), risks.book.d))
         for number in np.unique(best):
-            own, from_left = best == number, number == len(self._pmfs)
+            is_served, from_left = best == number, number == len(self._pmfs)
             pmf, kind = (self._plain, Kind.BELOW) if from_left else (self._pmfs[number], self._kind)
-            weights = self._weights[own]
-            found = self._total.dispatcher.run(
-                partial(pmf.allocate, kind, self._first[own], weights)
+            weights = self._weights[is_served]
+            served_shares = self._total.dispatcher.run(
+                partial(pmf.allocate, kind, self._first[is_served], weights)
             )
             if from_left:
-                found = np.outer(weights.sum(axis=1), risks.means[risks.book.rows]) - found
-            shares[own] = found
+                served_shares = (
+                    np.outer(weights.sum(axis=1), risks.means[risks.book.rows]) - served_shares
+                )
+            shares[is_served] = served_shares
         error = errors.min(axis=0)
         return Allocation(shares, error / np.maximum(self._sizes, TINY * np.maximum(error, 1)))

@@ -1,4 +1,9 @@
-"""The sum of lattice risks. It adds pmfs as queries need them."""
+"""The law of a sum of lattice risks, by FFT convolution with exponential tilting.
+
+An FFT gives the whole pmf with an absolute error near 1e-16, which leaves a far tail no digits.
+Weighting each outcome by exp(t j) moves the bulk of the law out to that tail, where the same error
+is small. So a sum is held as one plain pmf, and as many tilted ones as its queries have needed.
+"""
 
 import math
 import threading
@@ -13,11 +18,12 @@ from ...dispatch import Dispatcher
 from ...errors import LimitError
 from ...numerics.queries import Estimate, Kind, TailMeasures
 from ...numerics.tolerances import DEEPEST, HUGE, VANISHING
+from .. import costs
 from ..contraction import Contraction
 from ..law import Sizes, Slack
 from .chernoff import SumRange
 from .cut_pmfs import CutPmfs
-from .first_look import DRIFT_SAFETY, MEAN_ULPS, first_look, sums_of
+from .fast_path import DRIFT_SAFETY, MEAN_ULPS, fast_path, sums_of
 from .risks import LatticeRisks
 from .sum_pmf import SumPmf
 from .tilting import Tilter
@@ -25,15 +31,17 @@ from .tilting import Tilter
 GOOD_ENOUGH = 1e-12
 """A premium this exact, relatively, is not worth finding again from the left."""
 
-_KEPT_SHARE = 0.75  # of the memory limit; the rest is for blocks of spectra
-_TILTER_BYTES = 32  # for each cell and rank of a risk: a log, a tilted mass, and their spectrum
+_KEPT_SHARE = 0.75  # The pmfs may take this part of the memory limit. The rest is for spectra.
 
 # A wider pmf leaves room, so that the next query need not widen it again.
 _FIRST_ROOM, _SPARE_CELLS, _LATER_ROOM, _LEAST_GROWTH = 1.5, 16, 1.1, 0.25
-_RIGHT_ROOM, _LEFT_ROOM = 2, 1.25  # likewise for a tilted pmf, beside its target
-_ONE_SD = np.array([0.16, 0.5, 0.84])  # levels a standard deviation apart, for a normal law
-_FIRST_EXPONENT = 100  # of the first tilt that is tried, over the widest row
-_MOST_TILTS = 60  # for one query; each gains some five decades
+# The risks of a tilted pmf are likewise cut this many times further out than its target.
+_RIGHT_ROOM, _LEFT_ROOM = 2, 1.25
+# For a normal law, these levels are a standard deviation apart.
+_ONE_SD = np.array([0.16, 0.5, 0.84])
+# The first tilt that is tried, times the widest row's width, is no more than this.
+_FIRST_EXPONENT = 100
+_MOST_TILTS = 60  # One query adds no more. Each gains some five decades of the tail.
 
 
 class LatticeSum:
@@ -91,7 +99,7 @@ class LatticeSum:
         return SumPmf(risks, self._contraction, self.dispatcher, self._reserve, tilting)
 
     def _make_plain(self, cut: float) -> None:
-        pmf = self._convolve(self.risks.pmfs(cut, self.risks.floor, self._kept_bytes()))
+        pmf = self._convolve(self.risks.pmfs(cut, self.risks.least_mass, self._kept_bytes()))
         self.cut, self.pmfs = cut, [pmf, *self.pmfs[1:]]
 
     def plain(self, reach: float | None = None) -> SumPmf:
@@ -115,7 +123,7 @@ class LatticeSum:
             else:
                 cut = _LEFT_ROOM * (target - self.ends[0]) + _SPARE_CELLS // 4
             risks = self.risks.pmfs(math.ceil(cut), DEEPEST, self._kept_bytes())
-            self._reserve(_TILTER_BYTES * risks.order * risks.pmfs.cells)
+            self._reserve(costs.TILTED_CELL_BYTES * risks.order * risks.pmfs.cells)
             self._tilter = Tilter(risks, self._contraction)
         return self._tilter
 
@@ -126,7 +134,8 @@ class LatticeSum:
                 return False
             plain = self.plain()
             lower, median, upper = plain.search(Kind.BELOW, plain.total * _ONE_SD)
-            guess = (target - median or -1) / max((upper - lower) / 2, 0.5) ** 2  # for a normal sum
+            # This is the tilt that would centre a normal sum on the target.
+            guess = (target - median or -1) / max((upper - lower) / 2, 0.5) ** 2
             self._tried.append((target, target))
             try:
                 tilter = self._tilter_to(target, target > median)
@@ -142,12 +151,12 @@ class LatticeSum:
 
     # Values at cells
 
-    def first_look(self, levels: FloatArray, span: float) -> TailMeasures | None:
+    def fast_path(self, levels: FloatArray, span: float) -> TailMeasures | None:
         plain = self.plain()
         low = plain.first - plain.risks.offset
         cells = SumRange(low, low + plain.size - 1, plain.valid_to, plain.leak)
         sums = sums_of(self.risks, plain.risks, [cells], plain.spectrum[None], plain.length)
-        return first_look(sums, levels, span)[0]
+        return fast_path(sums, levels, span)[0]
 
     def lost_mean(self, pmf: SumPmf) -> float:
         """About the most that E[S] loses when a pmf leaves out what lies beyond its rows."""
@@ -192,16 +201,16 @@ class LatticeSum:
 
     def _refined(self, kind: Kind, j: FloatArray, rtol: float, atol: Slack) -> Estimate:
         plain = self.plain(j.max())
-        found, rtol = self._best(kind, j), self.attainable(min(rtol, HUGE))
+        best, rtol = self._best(kind, j), self.attainable(min(rtol, HUGE))
         atol = np.maximum(atol, VANISHING if plain.risks.error else LEAST_MASS)
         # A premium goes into a TVaR, so it is taken to well within the slack.
         if (
             kind is Kind.EXCESS
-            and (found.error > np.maximum(GOOD_ENOUGH * found.value, atol / 100)).any()
+            and (best.error > np.maximum(GOOD_ENOUGH * best.value, atol / 100)).any()
         ):
-            found = _better(found, self._excess_from_left(plain, j))
+            best = _better(best, self._excess_from_left(plain, j))
         for _ in range(_MOST_TILTS if rtol < 1 else 0):
-            wanted = j[found.error > np.maximum(rtol * found.value, atol)]
+            wanted = j[best.error > np.maximum(rtol * best.value, atol)]
             for low, high in self._tried if len(wanted) else ():
                 wanted = wanted[(wanted < low) | (wanted > high)]
             if not len(wanted):
@@ -209,9 +218,9 @@ class LatticeSum:
             median = plain.search(Kind.BELOW, np.array(plain.total / 2))
             nearest = wanted[np.abs(wanted - median).argmin()]
             if self.tilt_to(nearest + (kind in (Kind.ABOVE, Kind.EXCESS))):
-                found = _better(found, self._best(kind, j))
+                best = _better(best, self._best(kind, j))
             self._tried.append((nearest, nearest))
-        value, error, _ = found
+        value, error, _ = best
         return Estimate(np.where(value > error / 2, value, 0.0), np.maximum(error, -value))
 
 

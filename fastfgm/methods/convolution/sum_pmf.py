@@ -1,4 +1,9 @@
-"""The sum's pmf from one inverse FFT, tilted or not, and the error of all that is read from it."""
+"""The sum's pmf from one inverse FFT, tilted or not, and the error of all that is read from it.
+
+With φ the sum's transform at the L-th roots of unity, the inverse FFT gives the pmf wrapped round a
+circle of L cells. Chernoff's bounds choose L so that next to nothing wraps. Under a tilt t, the
+true mass at cell j is the tilted one times E[exp(t S)] exp(-t j), and so is its error.
+"""
 
 import math
 from collections.abc import Callable
@@ -17,21 +22,20 @@ from ...dispatch import Dispatcher
 from ...numerics.order_statistics import FGM
 from ...numerics.queries import Kind
 from ...numerics.tolerances import EPSILON, LARGEST_EXPONENT, UNSEEN_MASS
+from .. import costs
 from ..contraction import Contraction
 from .chernoff import sum_ranges
 from .cut_pmfs import SMALL_LOSS, CutPmfs
-from .first_look import transform_ulps
+from .fast_path import transform_ulps
 from .tilting import Tilter
 
-_BUILDING_BYTES, _KEPT_BYTES = 96, 48  # for each cell: with its spectrum, and with its running sums
-_RANK_BYTES = 20  # and for each further rank of a row that a thread is transforming
-_WORTH_FREEING = 32 << 20  # bytes of the risks' spectra, which shares can make again
-_PRUNING_NOISE = 1e-19  # what the dropped frequencies leave in a mass
-_LEAST_EXPONENT = -740.0  # exp() of it is subnormal, but not 0
-_FEW_CELLS = 5000  # BLAS wakes no thread for fewer
-_BLOCK = 4096  # cells that are summed together in search of the median
-_BULK = 0.01, 0.99  # between these levels a tilted pmf has all but two of its digits
-_MANY_REPEATS = 100  # risks beyond twice the rows, from which shares repay a sharper pruning
+_PRUNING_NOISE = 1e-19  # The frequencies that were dropped leave this much error in a mass.
+_LEAST_EXPONENT = -740.0  # Its exponential is subnormal, but not 0.
+_FEW_CELLS = 5000  # BLAS wakes no thread for fewer.
+_BLOCK = 4096  # So many cells are summed together in the search for the median.
+_BULK = 0.01, 0.99  # Between these levels a tilted pmf has all but two of its digits.
+# With this many more risks than twice the rows, shares repay a sharper pruning of the frequencies.
+_MANY_REPEATS = 100
 
 
 class _RunningSums(NamedTuple):
@@ -68,8 +72,10 @@ class SumPmf:
         pmf_bytes = (
             COMPLEX_BYTES * risks.order if tilting else FLOAT_BYTES
         ) * self._summed.pmfs.cells
-        rank_bytes = _RANK_BYTES * (risks.order - FGM) * dispatcher.settings.threads
-        reserve((_BUILDING_BYTES + rank_bytes) * (cells.high - cells.low) + pmf_bytes)
+        rank_bytes = (
+            costs.TRANSFORMED_RANK_BYTES * (risks.order - FGM) * dispatcher.settings.threads
+        )
+        reserve((costs.SPECTRUM_CELL_BYTES + rank_bytes) * (cells.high - cells.low) + pmf_bytes)
         self.first, self.size = self._summed.offset + cells.low, int(cells.high - cells.low) + 1
         job = self._summed.job(dispatcher.backend, self.size, [self._form])
         is_short = self._summed.pmfs.cells + self.size < _FEW_CELLS
@@ -85,7 +91,9 @@ class SumPmf:
     def _transform(self, backend: Backend) -> tuple[Spectra, ComplexArray]:
         spectra = self._summed.on(backend).spectra(self.size, self._form)
         (spectrum,) = spectra.contract([self._form], self._gains)
-        is_large = spectra.factors is not None and spectra.factors.nbytes > _WORTH_FREEING
+        is_large = (
+            spectra.factors is not None and spectra.factors.nbytes > costs.SPECTRA_WORTH_FREEING
+        )
         if is_large and not self._summed.is_shared:
             spectra.factors = None
         return spectra, spectrum
@@ -105,7 +113,7 @@ class SumPmf:
     def nbytes(self) -> int:
         """With the running sums that queries will add, and the risks' pmfs."""
         pmf_bytes = FLOAT_BYTES * (self.risks.order if self.tilt else 1) * self._summed.pmfs.cells
-        return _KEPT_BYTES * self.length + pmf_bytes + self._spectra_bytes
+        return costs.KEPT_CELL_BYTES * self.length + pmf_bytes + self._spectra_bytes
 
     @cached_property
     def _noise(self) -> float:
@@ -207,7 +215,9 @@ class SumPmf:
         error += self.drift * self._untilting(j + (self.tilt > 0))
         if kind is Kind.ABOVE:
             error += self._missing_error
-        elif kind is Kind.EXCESS:  # it sums the tails of the cells to come, which a tilt damps
+        # A premium adds up the tails at all later cells, and so their errors. A tilt damps the
+        # later ones.
+        elif kind is Kind.EXCESS:
             cells = np.maximum(self.first + self.size - j, 1) / 2
             error *= np.minimum(cells, 1 + 1 / self.tilt) if self.tilt else cells
         elif kind is Kind.SHORTFALL:

@@ -13,19 +13,20 @@ from ...dispatch import Dispatcher
 from ..contraction import Contraction
 from .chernoff import SumRange, sum_ranges
 from .cut_pmfs import CutPmfs
-from .first_look import Sums, sums_of
+from .fast_path import Sums, sums_of
 from .risks import LatticeRisks
 
-_ONE_CIRCLE = 1.5  # sums within this factor in width share a circle, and so the risks' transforms
+# Sums whose widths are within this factor share a circle, and so the risks' transforms.
+_ONE_CIRCLE = 1.5
 
 
 def swept_sums(
     risks: LatticeRisks, contractions: Sequence[Contraction], dispatcher: Dispatcher
 ) -> Iterator[tuple[list[int], Sums]]:
     """Groups of the copulas, by number, each with its sums. One too wide for memory is left out."""
-    pmfs = risks.pmfs(risks.first_cut(), risks.floor, held=0)
+    pmfs = risks.pmfs(risks.first_cut(), risks.least_mass, held=0)
     ranges = sum_ranges(dispatcher, pmfs, contractions)
-    sizes = np.array([int(own.high - own.low) + 1 for own in ranges])
+    sizes = np.array([int(cells.high - cells.low) + 1 for cells in ranges])
     pending = np.argsort(sizes, kind="stable")
     while len(pending):
         count = int(np.searchsorted(sizes[pending], _ONE_CIRCLE * sizes[pending[0]], "right"))

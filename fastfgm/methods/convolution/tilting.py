@@ -14,10 +14,11 @@ from ..contraction import Contraction
 from ..discretization.cells import CellMasses
 from .cut_pmfs import CutPmfs, Part
 
-_LOG_OF_ZERO = -1e9  # no tilt can raise it to anything, and it is finite
-_LEAST_GAIN = 0.05  # in the log of Chernoff's bound, for a doubling of the tilt to be worth another
-_STEEPEST = 400.0  # beside exp(-400), each cell outweighs all before it
-_TILT_RTOL = 1e-3  # the bound is flat at its best tilt
+_LOG_OF_ZERO = -1e9  # It is finite, and yet no tilt can raise it to anything.
+# The tilt is doubled again while the log of Chernoff's bound falls by this much.
+_LEAST_GAIN = 0.05
+_STEEPEST = 400.0  # Under a steeper tilt, each cell would outweigh all before it together.
+_TILT_RTOL = 1e-3  # The bound is flat at its best tilt, so that need not be found closely.
 
 
 class Tilted(NamedTuple):
@@ -46,16 +47,16 @@ class Tilter:
 
     def _rows(self, tilt: float) -> tuple[list[FloatArray], FloatArray]:
         """Each matrix's tilted pmfs, and the (rows, ranks) logs of what each was divided by."""
-        found, log_mgfs = [], np.empty((len(self.pmfs.repeats), self.pmfs.order))
+        tilted, log_mgfs = [], np.empty((len(self.pmfs.repeats), self.pmfs.order))
         for matrix, logs in zip(self.pmfs.pmfs.matrices, self._log_masses, strict=True):
             terms = logs + tilt * np.arange(logs.shape[2])
             largest = terms.max(axis=2, keepdims=True)
             terms -= largest
             np.exp(np.maximum(terms, -LARGEST_EXPONENT, out=terms), out=terms)
             total = terms.sum(axis=2, keepdims=True)
-            found.append(np.divide(terms, total, out=terms))
+            tilted.append(np.divide(terms, total, out=terms))
             log_mgfs[matrix.rows] = (largest + np.log(total))[:, :, 0]
-        return found, np.maximum(log_mgfs, log_mgfs.max(axis=1, keepdims=True) - LARGEST_EXPONENT)
+        return tilted, np.maximum(log_mgfs, log_mgfs.max(axis=1, keepdims=True) - LARGEST_EXPONENT)
 
     def toward(self, target: float, guess: float) -> float:
         """The tilt that puts the sum's mean near `target`. `guess` has its sign and rough size."""
@@ -69,7 +70,9 @@ class Tilter:
         while bounds[-1] < bounds[-2] - _LEAST_GAIN and abs(tilts[-1]) < _STEEPEST:
             tilts.append(2 * tilts[-1])
             bounds.append(log_bound(tilts[-1]))
-        if bounds[-1] < bounds[-2]:  # an end of the support, which holds nearly all the mass now
+        # The bound is still falling, so the target is an end of the support, which now holds nearly
+        # all the mass.
+        if bounds[-1] < bounds[-2]:
             return tilts[-1]
         bracket, options = sorted((tilts[-3], tilts[-1])), {"xatol": _TILT_RTOL * abs(tilts[-1])}
         return float(
@@ -85,8 +88,13 @@ class Tilter:
         if not (np.isfinite(growth) and np.isfinite(gains).all()):
             raise FloatingPointError("the tilt is beyond double precision")
         parts = [
-            Part(matrix.rows, CellMasses(own, np.zeros(own.shape[:2]), pmfs.start[matrix.rows]))
-            for matrix, own in zip(pmfs.matrices, masses, strict=True)
+            Part(
+                matrix.rows,
+                CellMasses(
+                    tilted_masses, np.zeros(tilted_masses.shape[:2]), pmfs.start[matrix.rows]
+                ),
+            )
+            for matrix, tilted_masses in zip(pmfs.matrices, masses, strict=True)
         ]
-        tilted = CutPmfs(parts, repeats, floor=0.0, error=0.0, order=pmfs.order)
+        tilted = CutPmfs(parts, repeats, least_mass=0.0, error=0.0, order=pmfs.order)
         return Tilted(tilt, tilted, gains, float(growth))

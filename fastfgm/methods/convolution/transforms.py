@@ -1,4 +1,8 @@
-"""The transforms of a book's pmfs on one back end. They need no copula, so a sweep shares them."""
+"""The moment generating functions and Fourier transforms of a book's pmfs, on one back end.
+
+Both are Σ p_j z^j for each row and rank: at z = exp(t) for Chernoff's bounds, and on the unit
+circle for the convolution. They need no copula, so a sweep over copulas shares them.
+"""
 
 import math
 from functools import reduce
@@ -18,19 +22,31 @@ from fastfgm_kernels.lattice.transforms import direct, fast_length
 from fastfgm_kernels.lazy import cached_property
 from fastfgm_kernels.protocol import Backend
 
-_LARGEST_EXPONENT = 640.0  # exp() overflows at 709, and a pmf's own sum needs little room
-_GENTLEST = 8.0  # over the sum's widest possible spread; the best tilt is 9 over the true one
-_STEEPER_DOWN = np.array([8, 4, 2])  # a negative tilt cannot overflow, so that side goes further
-_MOST_GROWTH = 20.01  # the log of the growth over a tile at which nodes still give a bound's digits
+from .. import costs
 
-_FEWEST_BANDED = 8  # risks; the heights of fewer rule out nothing, since each gives only 1 / ω
-_LOOSEST_BAND = 2.5  # times that of a normal sum; for smooth pmfs the heights give about 1.7
-_DEAR_FORM = 100  # multiplications a row, from which a few frequencies less repay a look at each
-_MULTIPLICATION_COST = 0.5  # nanoseconds, for a complex one in a contraction
+_LARGEST_EXPONENT = 640.0  # exp() overflows at 709, and summing over a pmf needs little room.
+# The gentlest tilt, times the sum's widest possible spread. The best tilt is about 9 over the true
+# spread.
+_GENTLEST = 8.0
+# A negative tilt cannot overflow, so it goes on to these multiples.
+_STEEPER_DOWN = np.array([8, 4, 2])
+# The nodes give a bound enough digits while exp(t j) grows by exp(20) at most over a tile.
+_MOST_GROWTH = 20.01
 
-_MANY_ROWS = 16  # with more, leaving one out of the pruning bound costs next to nothing
-_LONGEST_REUSE = 2.2  # times the length needed; a longer transform costs more than a new one
-_MOST_KEPT = 9  # lengths, which cover a sweep from END to EPD
+# The bound from one pmf's differences falls only as 1 / ω, so fewer risks rule out no frequency.
+_FEWEST_BANDED = 8
+# The limit on the frequencies counts as tight within this factor of a normal sum's. Smooth pmfs
+# give about 1.7.
+_LOOSEST_BAND = 2.5
+# A form with so many multiplications a row is worth testing each frequency for, to drop a few more.
+_DEAR_FORM = 100
+
+# With more rows, leaving one out of the pruning bound, as shares must, costs next to nothing.
+_MANY_ROWS = 16
+# A kept transform is used if it is at most this many times too long. Past that, a new one is
+# quicker.
+_LONGEST_REUSE = 2.2
+_MOST_KEPT = 9  # So many lengths cover a sweep from END to EPD.
 
 
 class Mgfs(NamedTuple):
@@ -112,8 +128,8 @@ class PmfTransforms:
         """About the nanoseconds on one core for `spectra`, and that much more at each frequency."""
         length, rows = fast_length(least), np.arange(len(self._pmfs))
         frequencies = np.arange(self._band.count(length))
-        cost = min(Router(self._on_device, length).costs(rows, frequencies).values())
-        return self._pmfs.order * len(rows) * cost + _MULTIPLICATION_COST * multiplications * len(
+        cost = min(Router(self._on_device, length).times(rows, frequencies).values())
+        return self._pmfs.order * len(rows) * cost + costs.MULTIPLICATION * multiplications * len(
             frequencies
         )
 
@@ -124,7 +140,7 @@ class PmfTransforms:
             if least <= length <= _LONGEST_REUSE * least and kept.serves_shares >= for_shares:
                 return kept
         if any(length < least for length in self._spectra):
-            least = least * 7 // 5  # the scenarios are growing, so leave room for the next ones
+            least = least * 7 // 5  # The scenarios are growing, so room is left for the next ones.
         length, band = fast_length(least), self._band
         if form.work > _DEAR_FORM * len(self._pmfs):
             band = band._replace(is_tight=False)

@@ -1,7 +1,7 @@
 """The masses of a family's cells, for a family that holds no random sum.
 
-A row starts where its mass does, and ends where all but `floor` of it is in, or sooner if it is
-cut. The mass past its end is returned beside it, never dropped.
+A row starts where its mass does, and ends where all but `least_mass` of it is in, or sooner if it
+is cut. The mass past its end is returned beside it, never dropped.
 """
 
 import math
@@ -15,21 +15,24 @@ from fastfgm_kernels.threads import slices
 from ...families.base import Family
 from ...families.table import DiscreteFamily
 from ...numerics.quadrature import integrate
+from .. import costs
 from .grid import NUDGE, Discretization, Grid, move
 from .smooth import SHORTEST_ROW, masses_by_tiles
 
-_SHORT_ROW = 64  # cells; padding a row to this length costs less than a matrix of its own
-_CACHED_CELLS, _TILED_CELLS = 30_000, 150_000  # at once, with a cdf for each and for a few
-_SPARE_CELLS = 4096  # of padding, that are not worth a copy of a table to save
+_SHORT_ROW = 64  # Padding a row to so many cells costs less than giving it a matrix of its own.
+_SPARE_CELLS = 4096  # A table is not copied to save fewer cells of padding.
 
-_FEW_ATOMS = 4  # with more, the survival function is seldom smooth over six cells
-_STRAIGHT = 1e-6  # of a cell's mass: the higher differences under which six edges give its average
-_ROUND_OFF = 1e-14  # in the survival function, relatively
-_AVERAGE_RTOL = 1e-5  # for Simpson's rule, which leaves Lobatto's right to some ten digits
-_AVERAGE_FLOOR = 1e4  # times the floor; closer to it, a cell's own digits cannot matter
+_FEW_ATOMS = 4  # With more atoms, the survival function is seldom smooth over six cells.
+# Six edges give a cell's average if their higher differences are under this part of its mass.
+_STRAIGHT = 1e-6
+_ROUND_OFF = 1e-14  # This is the relative round-off in a survival function.
+# It is the tolerance of Simpson's rule, which leaves Lobatto's right to some ten digits.
+_AVERAGE_RTOL = 1e-5
+# Within this factor of the least probability, a cell's own digits cannot matter.
+_AVERAGE_ATOL = 1e4
 
-_SAME_END = 1e-13  # an atom this near an end of the support, relatively, is at it
-_JUST_INSIDE = 1e-10  # moves an end off a cell's edge by more than `NUDGE`
+_SAME_END = 1e-13  # An atom this near an end of the support, relatively, is at that end.
+_JUST_INSIDE = 1e-10  # This moves an end off a cell's edge by more than `NUDGE`.
 
 
 class CellMasses(NamedTuple):
@@ -58,9 +61,9 @@ def width_class(width: FloatArray | float) -> FloatArray:
 class Discretizer:
     """A family on a grid. It knows each row's `start` and `width` before it allocates a cell."""
 
-    def __init__(self, family: Family, grid: Grid, floor: float) -> None:
-        self.family, self.grid, self.floor = family, grid, floor
-        low, high = map(family.per_row, family.extent(floor))
+    def __init__(self, family: Family, grid: Grid, least_mass: float) -> None:
+        self.family, self.grid, self.least_mass = family, grid, least_mass
+        low, high = map(family.per_row, family.extent(least_mass))
         self.start = np.maximum(np.floor(low / grid.span * (1 + NUDGE)), 0)
         with np.errstate(over="ignore"):
             self.width = np.maximum(np.ceil(high / grid.span * (1 - NUDGE)) - self.start, 0) + 1
@@ -83,10 +86,10 @@ class Discretizer:
         """Cache-sized sets of rows of similar width, each with that width, of `cut` at most."""
         width = np.minimum(self.width, cut)
         classes = width_class(width)
-        for own in np.unique(classes):
-            rows = np.flatnonzero(classes == own)
+        for of_class in np.unique(classes):
+            rows = np.flatnonzero(classes == of_class)
             widest = int(width[rows].max())
-            at_once = _TILED_CELLS if self._is_tiled(widest) else _CACHED_CELLS
+            at_once = costs.CACHED_TILED_CELLS if self._is_tiled(widest) else costs.CACHED_CELLS
             for part in slices(len(rows), at_once // widest):
                 yield rows[part], widest
 
@@ -109,7 +112,7 @@ class Discretizer:
             return _binned(family, self.grid, start, width)
         if rule is Discretization.UNBIASED:
             left_edges = (start[:, None] + np.arange(width)) * span
-            cdf, sf = _cell_averages(family, left_edges, span, self.floor)
+            cdf, sf = _cell_averages(family, left_edges, span, self.least_mass)
         elif self._is_tiled(width):
             masses = masses_by_tiles(family, start + rule.edge, span, width)
             beyond = family.sf((start[:, None] + (width - 1 + rule.edge)) * span)
@@ -131,12 +134,13 @@ def _pmfs_on(family: Family, span: float) -> DiscreteFamily | None:
 def _binned(family: Family, grid: Grid, start: FloatArray, width: int) -> CellMasses:
     amounts, masses = family.atoms(float((start.max() + width + 1) * grid.span))
     cells, masses = move(amounts / grid.span, masses, grid.rule)
-    bins = np.clip(cells - start[:, None], 0, width).astype(np.int64)  # the last takes all beyond
+    # The last bin takes all the mass beyond the row.
+    bins = np.clip(cells - start[:, None], 0, width).astype(np.int64)
     bins += (width + 1) * np.arange(len(start))[:, None]
     weights = np.broadcast_to(masses, bins.shape).ravel()
-    found = np.asarray(np.bincount(bins.ravel(), weights, len(start) * (width + 1)), float)
-    found = found.reshape(len(start), -1)
-    return CellMasses(found[:, :-1], found[:, -1], start)
+    binned = np.asarray(np.bincount(bins.ravel(), weights, len(start) * (width + 1)), float)
+    binned = binned.reshape(len(start), -1)
+    return CellMasses(binned[:, :-1], binned[:, -1], start)
 
 
 def _differences(cdf: FloatArray, sf: FloatArray) -> FloatArray:
@@ -149,7 +153,7 @@ def _differences(cdf: FloatArray, sf: FloatArray) -> FloatArray:
 
 
 def _cell_averages(
-    family: Family, left_edges: FloatArray, span: float, floor: float
+    family: Family, left_edges: FloatArray, span: float, least_mass: float
 ) -> tuple[FloatArray, FloatArray]:
     """The averages between each two cells of the cdf, up to the median at least, and of the sf."""
     n, width = left_edges.shape
@@ -176,7 +180,7 @@ def _cell_averages(
     cells = np.flatnonzero(rough)
     intervals = left_edges[rough], np.full(len(cells), span), np.arange(len(cells))
     sums = integrate(
-        smaller_side, cells, *intervals, rtol=_AVERAGE_RTOL, floor=_AVERAGE_FLOOR * floor
+        smaller_side, cells, *intervals, rtol=_AVERAGE_RTOL, atol=_AVERAGE_ATOL * least_mass
     )
     averages[rough] = sums[0] / span
     split = int(np.count_nonzero(is_left.any(axis=0))) + 1
@@ -191,7 +195,8 @@ def plain_cell_range(family: Family, grid: Grid) -> CellRange:
     is_bounded = family.highs < math.inf
     low = family.lows[:, None] / span
     high = np.where(is_bounded, family.highs, family.lows)[:, None] / span
-    if not family.traits.is_discrete:  # an end that holds no atom is not itself taken
+    # An end of the support that holds no atom is never taken, so its cell may be empty.
+    if not family.traits.is_discrete:
         amounts, masses = family.atoms(0.0)
 
         def holds_atom(end: FloatArray) -> BoolArray:

@@ -15,32 +15,38 @@ from fastfgm_kernels.arrays import FloatArray
 
 from ...families.counts import Count
 from ...numerics.tolerances import LARGEST_EXPONENT
+from .. import costs
 
 Reserve: TypeAlias = Callable[[float, str], None]
 """Refuses that many bytes, for that purpose, if they are past the memory limit."""
 
-_DEPTH = 42.0  # minus the log of the mass that a range may leave out: 6e-19
-_BINS_AN_E_FOLD = 500  # claims are gathered in bins 0.2% wide for the bounds
-_LADDER = 2.0 ** np.arange(-30, 10, 0.5)  # tilts times the largest claim, for up to 1e18 claims
-_LARGEST_LOG = 500.0  # of a claim's mgf; a count's own would overflow beyond
-_CELL_BYTES, _CLAIM_BYTES = 128.0, 64.0  # held for each cell of the sum, and of the claim
-_FFT_NOISE = 4e-16  # of the transform's mean modulus
+_DEPTH = 42.0  # A range may leave out exp(-42) of the mass, which is 6e-19.
+_BINS_AN_E_FOLD = 500  # For the bounds, claims are gathered in bins that are 0.2% wide.
+# The tilts that are tried, times the largest claim. They serve up to 1e18 claims.
+_LADDER = 2.0 ** np.arange(-30, 10, 0.5)
+_LARGEST_LOG = 500.0  # If the log of a claim's mgf were larger, the count's would overflow.
+_FFT_NOISE = 4e-16  # The round-off in a mass, over the mean modulus of the transform.
 
-_ABSOLUTE_FLOOR = 1e-20  # a floor from here up is met by the plain transform
+_PLAIN_MASS = 1e-20  # The plain transform serves probabilities down to this, with no tilt.
 # The estimate of the noise is a typical value. Masses this far under it are dropped, and the error
 # that is reported is this many times it.
 _DROPPED_UNDER, _NOISE_SAFETY = 50, 20
-_HARMLESS = 1e-9  # an error this small beside the mass from there outward is not reported
+# An error is not reported if it is under this part of the mass from its cell outward.
+_HARMLESS = 1e-9
 
 _LEAST_DECAY = 3.0
 """The log of how far a tilted tail must still fall over the cells that are wanted.
 
 A negative binomial count has a pole. Nearer to it the range grows without end, for no gain.
 """
-_STRIDE = 2.5  # in the root of minus the log probability: 3.5 standard deviations between tilts
-_GENTLEST, _STEEPEST = 1e-9, 700.0  # tilts, the first over the largest claim
-_BISECTIONS = 24  # of the log of a tilt, which leave it right to 1e-5
-_DIFFERENCE_STEP = 1e-7  # about the root of round-off, for the slope of the count's log mgf
+# The step between tilts, in the square root of minus the log probability. It is 3.5 standard
+# deviations.
+_STRIDE = 2.5
+# The range of the tilts. The first is divided by the largest claim.
+_GENTLEST, _STEEPEST = 1e-9, 700.0
+_BISECTIONS = 24  # So many bisections of the log of a tilt leave it right to 1e-5.
+# The step for the slope of the count's log mgf is about the square root of round-off.
+_DIFFERENCE_STEP = 1e-7
 
 
 class CompoundPmf(NamedTuple):
@@ -99,7 +105,10 @@ class _RandomSum:
         log_scale, (low, high) = float(self.count.log_mgf(s)), self._range(s, claim)
         if low > self.top:
             return _Tilted(tilt, CompoundPmf(low, np.zeros(0), 0.0), log_scale)
-        reserve(_CELL_BYTES * (high - low) + _CLAIM_BYTES * len(claim), "a compound risk")
+        reserve(
+            costs.COMPOUND_CELL_BYTES * (high - low) + costs.COMPOUND_CLAIM_BYTES * len(claim),
+            "a compound risk",
+        )
         length = scipy.fft.next_fast_len(high - low + 1, real=True)
         # Summing by parts gives the claim's transform less 1 to full relative accuracy.
         # The survival function is 1 up to the least claim, and whole turns of that add nothing.
@@ -124,20 +133,20 @@ class _RandomSum:
         s = logs.max() + math.log(weights.sum())
         if abs(s) > _LARGEST_LOG or (tilt > 0 and self._is_near_pole(tilt)):
             return math.inf
-        before, own, after = self.count.log_mgf(s + _DIFFERENCE_STEP * np.array([-1, 0, 1]))
+        before, log_mgf, after = self.count.log_mgf(s + _DIFFERENCE_STEP * np.array([-1, 0, 1]))
         if after == math.inf:
             return math.inf
         mean = (after - before) / (2 * _DIFFERENCE_STEP) * (weights @ self.cells) / weights.sum()
-        return float(tilt * mean - own) if mean < 2 * self.top + 2 else math.inf
+        return float(tilt * mean - log_mgf) if mean < 2 * self.top + 2 else math.inf
 
     def tail(self, sign: int, depth: float, reserve: Reserve) -> list[_Tilted]:
         """Tilted pmfs, each further into one tail than the last, down to exp(-depth)."""
-        found: list[_Tilted] = []
+        steps: list[_Tilted] = []
         size, reached = _GENTLEST / (self.cells[-1] + 1), 0.0
 
         def beside_those(more: float, what: str) -> None:
             """Room is left for as many from the other tail, and for their union."""
-            reserve(3 * sum(own.masses.pmf.nbytes for own in found) + more, what)
+            reserve(3 * sum(step.masses.pmf.nbytes for step in steps) + more, what)
 
         while reached < depth:
             goal, near, far = (math.sqrt(reached) + _STRIDE) ** 2, size, _STEEPEST
@@ -150,14 +159,14 @@ class _RandomSum:
             if self._depth(sign * near) < reached + 1 and not reaches_further:
                 break
             size, reached = near, max(self._depth(sign * near), 0.0)
-            found.append(self.tilted(sign * size, beside_those))
-        return found
+            steps.append(self.tilted(sign * size, beside_those))
+        return steps
 
 
 def compound_pmf(
-    count: Count, claim: FloatArray, start: int, top: int, floor: float, reserve: Reserve
+    count: Count, claim: FloatArray, start: int, top: int, least_mass: float, reserve: Reserve
 ) -> CompoundPmf:
-    """The sum of `count` claims, right up to cell `top` for probabilities down to `floor`.
+    """The sum of `count` claims, right up to cell `top` for probabilities down to `least_mass`.
 
     `claim` is the pmf from cell `start` on. It may lack the mass above `top`.
     """
@@ -169,21 +178,23 @@ def compound_pmf(
         logs = np.log(claim[used[0] : used[-1] + 1])
     total = _RandomSum(count, start + np.arange(used[0], used[-1] + 1.0), logs, top)
     plain = total.tilted(0.0, reserve)
-    if floor >= _ABSOLUTE_FLOOR:
+    if least_mass >= _PLAIN_MASS:
         first, pmf, noise = plain.masses
         pmf = np.where(pmf > noise / _DROPPED_UNDER, pmf, 0) * math.exp(plain.log_scale)
         return CompoundPmf(first, pmf, _NOISE_SAFETY * noise)
-    tails = [own for sign in (-1, 1) for own in total.tail(sign, -math.log(floor), reserve)]
+    tails = [step for sign in (-1, 1) for step in total.tail(sign, -math.log(least_mass), reserve)]
     return _best_of([plain, *tails], top)
 
 
-def _best_of(found: list[_Tilted], top: int) -> CompoundPmf:
+def _best_of(candidates: list[_Tilted], top: int) -> CompoundPmf:
     """Each mass from the tilt that has it with the least error."""
-    found = [own for own in found if len(own.masses.pmf)] or found
-    low = min(own.masses.first for own in found)
-    out = np.zeros(max(own.masses.first + len(own.masses.pmf) for own in found) - low)
+    candidates = [candidate for candidate in candidates if len(candidate.masses.pmf)] or candidates
+    low = min(candidate.masses.first for candidate in candidates)
+    out = np.zeros(
+        max(candidate.masses.first + len(candidate.masses.pmf) for candidate in candidates) - low
+    )
     errors = np.full(len(out), math.inf)
-    for tilt, (first, pmf, noise), log_scale in found:
+    for tilt, (first, pmf, noise), log_scale in candidates:
         cells = np.arange(first, first + len(pmf))
         factor = np.exp(np.minimum(log_scale - tilt * cells, LARGEST_EXPONENT))
         better = noise * factor < errors[cells - low]

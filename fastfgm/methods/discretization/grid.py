@@ -11,7 +11,7 @@ from ...families.records import AtomList
 NUDGE = 1e-12
 """An amount this near a cell's edge, relatively, is on it: 0.3 / 0.1 is not quite 3."""
 
-_TIE = 1e-15  # an amount halfway between two cells goes up, whatever its round-off
+_TIE = 1e-15  # An amount halfway between two cells goes up, whatever its round-off.
 
 
 class Discretization(StrEnum):

@@ -31,19 +31,25 @@ from ...numerics.moments import shift_moments, to_cumulants, to_moments
 from ...numerics.order_statistics import FGM
 from ...numerics.tolerances import UNSEEN_MASS
 from ...settings import Settings
+from .. import costs
 from . import summed_moments
 from .compounds import TableSpec, tabulated
 from .grid import NUDGE, Discretization, Grid
 
-_BULK_TAIL, _FAR_TAIL, _END_TAIL = 1e-3, 1e-12, 1e-16  # the quantiles that size a table
-_LEAST_REACH, _MOST_REACH = 8, 64  # of a table, in bulks; a matching tail stands for the rest
-_BULK_CELLS = 2**14  # the error goes as the span squared, and as its fourth power once extrapolated
-_CLAIM_CELLS = 32  # in a typical claim at least, if the table's length allows
-_MOST_CELLS = 2**20  # in a table: about a tenth of a second
-_TYPICAL_TAIL = 0.3  # the quantile that stands for a claim's size
-_CELL_BYTES = 1024  # a random sum's range can be several times as long as its table
-_INTEGRALS = 8000  # taken at once, which bounds the memory of their quadrature
-_RICHARDSON = 4 / 3, -1 / 3  # for a span and its double, when the error goes as the square
+# A table is sized by the quantiles at these tails.
+_BULK_TAIL, _FAR_TAIL, _END_TAIL = 1e-3, 1e-12, 1e-16
+# A table reaches between these multiples of the bulk's quantile. A few atoms with the right moments
+# stand for the rest.
+_LEAST_REACH, _MOST_REACH = 8, 64
+# The error goes as the span squared, and as its fourth power once it is extrapolated. So this gives
+# some ten digits.
+_BULK_CELLS = 2**14
+_CLAIM_CELLS = 32  # A typical claim has at least so many cells, if the table's length allows.
+_MOST_CELLS = 2**20  # A table of so many cells takes about a tenth of a second.
+_TYPICAL_TAIL = 0.3  # The quantile at this tail stands for a claim's size.
+_INTEGRALS = 8000  # So many are taken at once, which bounds the memory of their quadrature.
+# These weights on a span and its double remove an error that goes as the span squared.
+_RICHARDSON = 4 / 3, -1 / 3
 
 
 class WeightedTable(NamedTuple):
@@ -65,7 +71,8 @@ def extrapolating_tables(risk: Family, m: int) -> list[WeightedTable]:
     weights: tuple[float, ...] = _RICHARDSON
     if step and risk.traits.is_discrete and high < 2 * _MOST_CELLS * step:
         span, weights = step, (1.0,)
-    elif step and step > 2 * span:  # so that the atoms fall on both lattices
+    # The span is made to divide the risk's own, so that its atoms fall on both lattices.
+    elif step and step > 2 * span:
         span = step / 2 ** math.ceil(math.log2(step / span))
     cumulants = partial(_lattice_cumulants, m) if m else None
     grids = (Grid(span * 2**i, Discretization.UNBIASED) for i in range(len(weights)))
@@ -87,14 +94,15 @@ class _TableMoments(NamedTuple):
     by_rank: FloatArray
 
 
-@lru_cache(maxsize=256)  # nested sums ask for the same ones again at each span
+@lru_cache(maxsize=256)  # Nested sums ask for the same moments again at each span.
 def _table_moments(risk: Family, m: int, order: int = FGM) -> _TableMoments:
     if risk.moment_indices[0] <= 1:
         return _TableMoments(math.inf, np.full((1, order, m + 1), math.inf))
     tables = extrapolating_tables(risk, m)
     mean = sum(weight * table.means()[0] for weight, table in tables)
     shifted = (
-        w * shift_moments(rank_moments(own, m, order), own.means()[0] - mean) for w, own in tables
+        w * shift_moments(rank_moments(table, m, order), table.means()[0] - mean)
+        for w, table in tables
     )
     return _TableMoments(mean, np.asarray(sum(shifted)))
 
@@ -132,10 +140,10 @@ def _lower_rank_moments(family: Family, m: int, order: int) -> FloatArray:
     if family.traits.lists_all_mass:
         return order_statistics.rank_moments(*family.atoms(), mean[:, None], m, order)
     parts = (
-        np.arange(own.start, own.stop) for own in slices(family.size, _INTEGRALS // (m * order))
+        np.arange(part.start, part.stop) for part in slices(family.size, _INTEGRALS // (m * order))
     )
     return np.concatenate(
-        [integrals.rank_moments(family.take(own), mean[own], m, order) for own in parts]
+        [integrals.rank_moments(family.take(rows), mean[rows], m, order) for rows in parts]
     )
 
 
@@ -146,11 +154,14 @@ def rank_moments(family: Family, m: int, order: int = FGM) -> FloatArray:
     if isinstance(family, ScaledFamily):
         powers = family.per_row(family.factor)[:, None, None] ** np.arange(m + 1)
         return np.asarray(rank_moments(family.inner, m, order) * powers)
-    if order > FGM:  # a risk is an even mixture of its ranks, which gives the top one
-        found = _lower_rank_moments(family, m, order)
+    # A risk is the even mixture of its ranks, so the top rank follows from the others.
+    if order > FGM:
+        by_rank = _lower_rank_moments(family, m, order)
         with np.errstate(invalid="ignore"):
-            found[:, -1] = order * rank_moments(family, m).mean(axis=1) - found[:, :-1].sum(axis=1)
-        return found
+            by_rank[:, -1] = order * rank_moments(family, m).mean(axis=1) - by_rank[:, :-1].sum(
+                axis=1
+            )
+        return by_rank
     if not family.traits.holds_compounds:
         return family.rank_moments(m)
     if family.size > 1:
@@ -161,7 +172,8 @@ def rank_moments(family: Family, m: int, order: int = FGM) -> FloatArray:
             return np.stack([minimum, 2 * central_moments(family, m) - minimum], axis=1)
         case ClaimFamily(inner):
             return family.rank_moments_given(means(inner)[:, None], rank_moments(inner, m))
-        case OrderFamily(inner) if inner.moment_indices[0] < math.inf:  # no table holds its tail
+        # No table reaches far enough into such a heavy tail.
+        case OrderFamily(inner) if inner.moment_indices[0] < math.inf:
             return integrals.rank_moments(family, means(family), m)
         case _:
             return _table_moments(family, m).by_rank
@@ -195,18 +207,18 @@ def _cumulants(risk: Family, m: int) -> FloatArray:
 
 def second_moments(family: Family, means_only: bool = False, order: int = FGM) -> SecondMoments:
     """With `means_only`, the other two are left at 0."""
-    found = SecondMoments(means(family), np.zeros(family.size), np.zeros((family.size, order)))
+    result = SecondMoments(means(family), np.zeros(family.size), np.zeros((family.size, order)))
     if means_only:
-        return found
+        return result
     index = family.moment_indices
-    found.variances[:] = math.inf
+    result.variances[:] = math.inf
     if len(rows := np.flatnonzero(index > 1)):
-        own = family.take(rows) if len(rows) < family.size else family
-        moments = rank_moments(own, 2)
-        found.variances[rows] = np.where(index[rows] > 2, moments[:, :, 2].mean(axis=1), math.inf)
-        firsts = (moments if order == FGM else rank_moments(own, 1, order))[:, :, 1]
-        found.gaps[rows] = firsts - firsts.mean(axis=1, keepdims=True)
-    return found
+        with_means = family.take(rows) if len(rows) < family.size else family
+        moments = rank_moments(with_means, 2)
+        result.variances[rows] = np.where(index[rows] > 2, moments[:, :, 2].mean(axis=1), math.inf)
+        firsts = (moments if order == FGM else rank_moments(with_means, 1, order))[:, :, 1]
+        result.gaps[rows] = firsts - firsts.mean(axis=1, keepdims=True)
+    return result
 
 
 def variance(risk: Family) -> float:
@@ -259,17 +271,19 @@ def lattice_moments(
     index = family.tail_indices
     if family.traits.holds_compounds:
         reach = max(family.rough_quantiles(_FAR_TAIL)[0], 4 * family.rough_quantiles(_BULK_TAIL)[0])
-        cells = min(_MOST_CELLS, (settings or Settings.resolve()).memory_limit // _CELL_BYTES)
+        cells = min(
+            _MOST_CELLS, (settings or Settings.resolve()).memory_limit // costs.MOMENT_TABLE_BYTES
+        )
         cumulants = partial(_lattice_cumulants, 1 if means_only else 2)
         spec = TableSpec(grid, min(reach, cells * grid.span), UNSEEN_MASS, cumulants, settings)
         family = tabulated(family, spec)
     with np.errstate(invalid="ignore", over="ignore"):
         if family.traits.is_discrete:
             true = second_moments(family, means_only, order).scaled(1 / grid.span)
-            found = summed_moments.of_atoms(family, grid, true)
+            moved = summed_moments.of_atoms(family, grid, true)
         else:
-            found = summed_moments.of_density(family, grid, means_only, order)
-    return found._replace(
-        means=np.where(index > 1, found.means, math.inf),
-        variances=np.where(index > 2, found.variances, math.inf),
+            moved = summed_moments.of_density(family, grid, means_only, order)
+    return moved._replace(
+        means=np.where(index > 1, moved.means, math.inf),
+        variances=np.where(index > 2, moved.variances, math.inf),
     )

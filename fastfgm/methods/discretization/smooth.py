@@ -15,11 +15,17 @@ from numpy.polynomial import chebyshev
 from ...families.base import Family
 
 _DEGREE = 16
-_SHORTEST_TILE, _LONGEST_TILE = 64, 1024  # cells: four to a value, and what fits in the cache
-_TILES_A_ROW = 32  # at least; the first few lie too near the start to pass
-_WATCHED = 3  # last coefficients, since symmetry or chance can make one or two vanish
-_ROUND_OFF = 4e-15  # of the smaller tail: coefficients under this are the function's own noise
-_STEEPEST = 100.0  # the most that a tail may fall over a tile, for its last cells to keep digits
+# The shortest tile has four cells for each value of the cdf, and the longest still fits in the
+# cache.
+_SHORTEST_TILE, _LONGEST_TILE = 64, 1024
+# A row has at least so many tiles, since its first few lie too near its start to pass the check.
+_TILES_A_ROW = 32
+# So many last coefficients are checked, since symmetry or chance can make one or two vanish.
+_WATCHED = 3
+# Coefficients under this part of the smaller tail are the function's own round-off.
+_ROUND_OFF = 4e-15
+# If a tail falls by a larger factor over a tile, its last cells lose their digits.
+_STEEPEST = 100.0
 
 SHORTEST_ROW = _SHORTEST_TILE * _TILES_A_ROW // 2
 """In cells. A shorter one would gain nothing."""

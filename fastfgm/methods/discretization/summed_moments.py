@@ -1,4 +1,8 @@
-"""Moments of a discretized family that holds no random sum. They are in cells, with whole tails."""
+"""The moments of a discretized family that holds no random sum, in cells and with whole tails.
+
+They are sums over all cells, such as E[X] = Σ P(X > j), and a heavy tail has too many cells to add.
+So the first cells are added, and the Euler-Maclaurin formula turns the rest into an integral.
+"""
 
 import math
 
@@ -22,12 +26,16 @@ from .grid import NUDGE, Discretization, Grid, move
 # Cells that are summed past the last kink. The Euler-Maclaurin formula's error falls as their sixth
 # power, so a family of many rows can do with fewer.
 _SMOOTH_CELLS, _SMOOTH_CELLS_OF_MANY, _MANY_ROWS = 4096, 512, 64
-_MOST_CELLS = 2**23  # up to the last kink: 64 MiB for each array
-_RANK_CELLS = 2**20  # whose survival functions by rank are held at once, in 8 MiB
-_STENCIL = 4  # cells in the formula's third difference
-_GAUSS_POINTS = 0.5 - 12**-0.5, 0.5 + 12**-0.5  # two points that give a cell's average
-_TAIL_FLOOR, _LONGEST_TAIL = 1e-150, 1e40  # a tail is integrated to here, and is then a power law
-_FIRST_INTERVALS = 16  # in the summed cells' width, for that integral
+# At most so many cells are summed up to the last kink, in 64 MiB for each array.
+_MOST_CELLS = 2**23
+_RANK_CELLS = 2**20  # The survival functions by rank of so many cells are held at once, in 8 MiB.
+_STENCIL = 4  # The formula's third difference takes four cells.
+_GAUSS_POINTS = 0.5 - 12**-0.5, 0.5 + 12**-0.5  # Gauss's rule of two points gives a cell's average.
+# A tail is integrated to this probability or this many times its start, and is then taken as a
+# power law.
+_THINNEST_TAIL, _LONGEST_TAIL = 1e-150, 1e40
+# The first interval of that integral is the width of the summed cells over this.
+_FIRST_INTERVALS = 16
 
 
 def of_atoms(family: Family, grid: Grid, true: SecondMoments) -> SecondMoments:
@@ -36,7 +44,7 @@ def of_atoms(family: Family, grid: Grid, true: SecondMoments) -> SecondMoments:
     before = AtomList(amounts / grid.span, masses)
     moved = move(*before, grid.rule)
     by_size = np.argsort(moved.amounts, axis=1, kind="stable")
-    after = AtomList(*(np.take_along_axis(own, by_size, 1) for own in moved))
+    after = AtomList(*(np.take_along_axis(column, by_size, 1) for column in moved))
 
     def moment(atoms: AtomList, j: int) -> FloatArray:
         return np.asarray(((atoms.amounts - true.means[:, None]) ** j * atoms.masses).sum(axis=1))
@@ -76,7 +84,8 @@ def last_kinks(family: Family) -> FloatArray:
         for piece in family.pieces[1:]:
             knots = np.maximum(knots, piece.start + np.abs(piece.start) * NUDGE)
         return family.per_row(family.paid(knots))
-    if isinstance(family, NegatedFamily):  # a risk with no lower end has its kinks above 0
+    # A negated risk with no upper end has all of its kinks at or under 0.
+    if isinstance(family, NegatedFamily):
         return np.where(family.highs < math.inf, family.highs, 0.0)
     if isinstance(family, ClaimFamily | OrderFamily):
         return family.per_row(last_kinks(family.inner))
@@ -98,7 +107,8 @@ def _of_rows(
     masses, beyond, start = cells.masses(rows, width)
     sf = np.pad(np.cumsum(masses[:, :0:-1], axis=1)[:, ::-1], ((0, 0), (0, 1))) + beyond[:, None]
     offsets = _GAUSS_POINTS if rule is Discretization.UNBIASED else (rule.edge,)
-    border = start + width - 2.5  # halfway between the last cell that is summed and the next
+    # The border is halfway between the last cell that is summed and the next.
+    border = start + width - 2.5
 
     past_border = sum(family.excess(((border + c) * span)[:, None])[:, 0] for c in offsets)
     from_start = _sum_to_border(sf) + past_border / (span * len(offsets))
@@ -107,13 +117,13 @@ def _of_rows(
         return SecondMoments(means, np.zeros(len(rows)), np.zeros((len(rows), order)))
 
     def far_terms(at: IntArray, j: FloatArray) -> FloatArray:
-        own = family.take(at)
-        tail = sum(own.sf((j + c) * span) for c in offsets) / len(offsets)
+        chosen = family.take(at)
+        tail = sum(chosen.sf((j + c) * span) for c in offsets) / len(offsets)
         return np.stack(
             [(2 * (j - means[at, None]) + 1) * tail, *rank_sfs(np.asarray(tail), order)]
         )
 
-    end = family.per_row(family.extent(_TAIL_FLOOR).high) / span
+    end = family.per_row(family.extent(_THINNEST_TAIL).high) / span
     end, scale = (
         np.clip(end, border, _LONGEST_TAIL * border),
         np.full(len(rows), width / _FIRST_INTERVALS),

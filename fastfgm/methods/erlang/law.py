@@ -18,21 +18,26 @@ from ..convolution.sum import LatticeSum
 from ..law import Law, Method, Sizes, Slack
 from .stages import ErlangStages
 
-_TARGET = 5e-11  # half of the promise, since a quantile takes two values
-_DEVIATIONS, _SPARE_COUNTS = 24, 120  # around a Poisson mean, these hold all but 1e-125
-_MOST_COUNTS = 2e6  # held at once
+_TARGET = 5e-11  # This is half of the promise, since a quantile takes two values.
+# So many standard deviations and further counts about a Poisson mean hold all but 1e-125 of its
+# mass.
+_DEVIATIONS, _SPARE_COUNTS = 24, 120
+_MOST_COUNTS = 2e6  # At most so many counts are held at once.
 # Chernoff's bound at half the lowest rate is 2 ** stages × exp(-x / 2). These put it under 1e-300.
 _FAR_EVENTS, _FAR_EVENTS_A_STAGE = 1400, 2.8
 
-_MOST_ROUNDS = 16  # of refining; each reaches six decades further down
+_MOST_ROUNDS = 16  # Each round of refining reaches six decades further down a tail.
 _ROUND_REACH = 1e-6
 
-_FIRST_GUESS_TAIL = 1e-12  # the thinnest that the plain pmf can place
-_NEAREST = 1e-305  # the lower end of a quantile's first bracket
-_MOST_STEPS = 200  # of Newton's method or bisection; a bisection may move by a factor of 4 only
-_LONGEST_STEPS = -50, 0.7  # in log x; a left tail is a power law, but a right one falls too fast
-_SLOPE_RTOL, _SLOPE_SLACK = 1e-3, 1e-6  # the density only steers the steps
-_LAST_STEP = 1e-13  # relatively; Newton's next would be under round-off
+_FIRST_GUESS_TAIL = 1e-12  # This is the thinnest tail that the plain pmf can place.
+_NEAREST = 1e-305  # This is the lower end of a quantile's first bracket.
+# There must be many steps, since a bisection may move by no more than a factor of 4.
+_MOST_STEPS = 200
+# The bounds on a Newton step in log x. A left tail is a power law, but a right one falls too fast
+# for a long step.
+_LONGEST_STEPS = -50, 0.7
+_SLOPE_RTOL, _SLOPE_SLACK = 1e-3, 1e-6  # The density only steers the steps, so it may be rough.
+_LAST_STEP = 1e-13  # After a relative step this small, Newton's next would be under round-off.
 
 
 def _poisson_range(low: FloatArray, high: FloatArray) -> tuple[FloatArray, FloatArray]:
@@ -83,7 +88,7 @@ class ErlangLaw(Law):
             low, high = (self._average(kind, half, rtol, atol) for half in np.array_split(means, 2))
             return Estimate(np.append(low.value, high.value), np.append(low.error, high.error))
         counts = np.arange(float(first), float(last) + 1)
-        if kind is Kind.DENSITY:  # the next event must end the last stage
+        if kind is Kind.DENSITY:  # The sum is at x if the next event ends its last stage.
             kind, counts = Kind.MASS, counts + 1
 
         def average(table: FloatArray) -> FloatArray:
@@ -119,8 +124,10 @@ class ErlangLaw(Law):
             self.rate * x[order].clip(0, self._far),
             np.broadcast_to(atol, x.shape)[order],
         )
-        found = self._refined(kind, means, rtol, slack / unit)
-        value, error = (part[np.argsort(order)] * unit for part in (found.value, found.error))
+        in_stages = self._refined(kind, means, rtol, slack / unit)
+        value, error = (
+            part[np.argsort(order)] * unit for part in (in_stages.value, in_stages.error)
+        )
         value = np.where(value > error / 2, value, 0.0)
         if kind is Kind.EXCESS:
             return Estimate(value - np.minimum(x, 0), error)
@@ -136,19 +143,21 @@ class ErlangLaw(Law):
         low, high = np.full(len(p), _NEAREST), np.full(len(p), self._far)
         error, at = np.full(len(p), math.inf), np.arange(len(p))
         for _ in range(_MOST_STEPS):
-            own, goal = x[at], p[at]
-            tail, noise, _ = self.curve(side, own, self.rtol, self.target * goal)
-            density = self.curve(Kind.DENSITY, own, _SLOPE_RTOL, _SLOPE_SLACK * goal / own).value
+            guess, goal = x[at], p[at]
+            tail, noise, _ = self.curve(side, guess, self.rtol, self.target * goal)
+            density = self.curve(
+                Kind.DENSITY, guess, _SLOPE_RTOL, _SLOPE_SLACK * goal / guess
+            ).value
             short = sign * (tail - goal) < 0
-            low[at], high[at] = np.where(short, own, low[at]), np.where(short, high[at], own)
+            low[at], high[at] = np.where(short, guess, low[at]), np.where(short, high[at], guess)
             with np.errstate(all="ignore"):
-                step = sign * np.log(goal / tail) * tail / (density * own)
-                newton, error[at] = own * np.exp(np.clip(step, *_LONGEST_STEPS)), noise / density
+                step = sign * np.log(goal / tail) * tail / (density * guess)
+                newton, error[at] = guess * np.exp(np.clip(step, *_LONGEST_STEPS)), noise / density
             inside = (newton >= low[at]) & (newton <= high[at])
-            middle = np.clip(np.sqrt(low[at]) * np.sqrt(high[at]), own / 4, 2 * own)
+            middle = np.clip(np.sqrt(low[at]) * np.sqrt(high[at]), guess / 4, 2 * guess)
             is_root = np.abs(tail - goal) <= noise
-            x[at] = np.where(is_root, own, np.where(inside, newton, middle))
-            at = at[~is_root & (np.abs(x[at] - own) > _LAST_STEP * own)]
+            x[at] = np.where(is_root, guess, np.where(inside, newton, middle))
+            at = at[~is_root & (np.abs(x[at] - guess) > _LAST_STEP * guess)]
             if not len(at):
                 break
         return Estimate(x, np.fmin(error, x))

@@ -1,6 +1,5 @@
 """The exact sum of risks on one lattice, whether they were given so or discretized.
 
-short        the same for a few short pmfs, with no planning
 law          queries in the user's units, passed on in cells to `methods.convolution`
 support      which cells the sum can take
 risks        the book, discretized

@@ -19,17 +19,17 @@ from ...families.layer import LayerFamily
 from ..book import Book
 from ..discretization.grid import Discretization, Grid
 from ..discretization.moments import lattice_moments, second_moments
-from ..floors import Floors, Scales
 from ..rough_scales import rough_scales_of
+from ..truncation import Scales, Truncation
 
 TOLERATED = 0.005
 """The part of itself by which a high quantile may move with no warning."""
 
-_TAIL, _SCORE = 0.005, 2.6  # the quantile that is watched, and its normal score
-_CELLS = 256  # a claim of more spans than this moves by under 0.2% of itself, and is left out
-_SAMPLE = 32  # rows that stand for a family, drawn in proportion to their claims
-_AT_ONCE = 16  # rows, whose quadrature takes about 5 MB
-_HALVINGS = 24  # tried in search of a span that is fine enough
+_TAIL, _SCORE = 0.005, 2.6  # The quantile at this tail is watched, and that is its normal score.
+_CELLS = 256  # A claim of more spans than this moves by under 0.2% of itself, and is left out.
+_SAMPLE = 32  # So many rows stand for a family. They are drawn in proportion to their claims.
+_AT_ONCE = 16  # The quadrature of so many rows takes about 5 MB.
+_HALVINGS = 24  # The span is halved up to so many times in search of one that is fine enough.
 
 
 class Movement(NamedTuple):
@@ -56,7 +56,8 @@ def _changes(family: Family, grid: Grid) -> _Changes:
         true, moved = second_moments(capped), lattice_moments(capped, grid).scaled(grid.span)
         return _Changes(true.means, moved.means - true.means, moved.variances - true.variances)
     total = np.zeros((len(_Changes._fields), family.size))
-    for compound in compounds_in(family):  # a layer moves no more than what is under it
+    # A layer moves no more than the random sum under it does.
+    for compound in compounds_in(family):
         claims, spread = np.ravel(compound.count.mean()), np.ravel(compound.count.variance())
         mean, shift, widening = _changes(compound.severity, grid)
         widening = claims * widening + spread * shift * (2 * mean + shift)
@@ -82,13 +83,13 @@ def _total_changes(book: Book, grid: Grid) -> tuple[float, float]:
 
 
 def movement(book: Book, grid: Grid) -> Movement:
-    floor = 0.0
+    lowest = 0.0
     if book.is_signed:
-        floors = Floors(book, Scales.of(book), 0, grid.span)
-        book, floor = floors.book, floors.total
+        truncation = Truncation(book, Scales.of(book), 0, grid.span)
+        book, lowest = truncation.book, truncation.total
     scales = rough_scales_of(book)
     spread = math.hypot(scales.spread, scales.largest_loss(_TAIL) / _SCORE)
-    quantile = max(abs(floor + book.total(scales.lows) + scales.typical + _SCORE * spread), spread)
+    quantile = max(abs(lowest + book.total(scales.lows) + scales.typical + _SCORE * spread), spread)
 
     def given(shift: float, widening: float) -> Movement:
         wider = math.sqrt(max(spread**2 + widening, 0)) - spread
@@ -111,7 +112,7 @@ def _complaint(book: Book, grid: Grid) -> str | None:
     if moved.quantile <= TOLERATED:
         return None
     finer = (float(f"{span / 2**k:.1g}") for k in range(1, _HALVINGS))
-    fine = next((own for own in finer if is_fine(book, Grid(own, rule))), None)
+    fine = next((candidate for candidate in finer if is_fine(book, Grid(candidate, rule))), None)
     mean = f"the mean by {moved.mean:+.3g} and " if rule is Discretization.ROUNDING else ""
     way_out = f", or use one of {fine:g} or less" if fine else ""
     return (

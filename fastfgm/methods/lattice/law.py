@@ -1,4 +1,8 @@
-"""The law of a sum of risks on one lattice."""
+"""The law of a sum of risks on one lattice, in the user's units.
+
+An amount x is the cell x / span, up to round-off. The cdf is constant between two cells, and the
+stop-loss premium is straight there. The sum itself is in `methods.convolution`.
+"""
 
 import numpy as np
 from fastfgm_kernels.arrays import TINY, BoolArray, FloatArray
@@ -10,7 +14,7 @@ from ...families.records import AtomList, SecondMoments
 from ...numerics.queries import Allocation, Estimate, Kind, TailMeasures
 from ...numerics.tolerances import HUGE_ROOT, SAME_LOSS, UNSEEN_MASS
 from ..book import Book
-from ..convolution.first_look import TARGET
+from ..convolution.fast_path import TARGET
 from ..convolution.quantiles import quantiles
 from ..convolution.shares import allocate
 from ..convolution.sum import LatticeSum
@@ -19,10 +23,11 @@ from ..law import Law, Method, Sizes, Slack
 from .risks import discretized
 from .support import possible
 
-_LAST_CELL = 2.0**50  # further out, an amount's round-off is a large part of a cell
-_ON_A_CELL = 1e-9  # cells; an amount this near one is it, as when the user adds up many spans
-_MOST_ATOMS = 2**22  # that are listed: 32 MiB for each array
-_SURE_MASS = 10  # times its error: a mass under this may be none at all
+_LAST_CELL = 2.0**50  # Further out, an amount's round-off is a large part of a cell.
+# An amount within so many cells of a cell is on it, as when the user has added up many spans.
+_ON_A_CELL = 1e-9
+_MOST_ATOMS = 2**22  # No more atoms are listed. So many take 32 MiB for each array.
+_SURE_MASS = 10  # A mass under this many times its error may be none at all.
 
 
 class LatticeLaw(Law):
@@ -88,8 +93,8 @@ class LatticeLaw(Law):
         if (places == j).all():
             return self.sum.values(Kind.EXCESS, j, rtol, atol)
         both, slack = np.append(j, np.ceil(places)), np.tile(np.broadcast_to(atol, j.shape), 2)
-        found = self.sum.values(Kind.EXCESS, both, rtol, slack)
-        sides = (part.reshape(2, -1) for part in (found.value, found.error))
+        at_cells = self.sum.values(Kind.EXCESS, both, rtol, slack)
+        sides = (part.reshape(2, -1) for part in (at_cells.value, at_cells.error))
         value, error = (left + (places - j) * (right - left) for left, right in sides)
         return Estimate(value, error)
 
@@ -104,8 +109,8 @@ class LatticeLaw(Law):
                 value[real], error[real], _ = self.sum.values(Kind.MASS, j[real], rtol, slack)
         return Estimate(value, error)
 
-    def first_look(self, levels: FloatArray) -> TailMeasures | None:
-        return self.sum.first_look(levels, self.span)
+    def fast_path(self, levels: FloatArray) -> TailMeasures | None:
+        return self.sum.fast_path(levels, self.span)
 
     def quantile(self, side: Kind, p: FloatArray) -> Estimate:
         cells, error, _ = quantiles(self.sum, side, p, self.target)
@@ -127,13 +132,13 @@ class LatticeLaw(Law):
 
     def takes(self, x: FloatArray) -> BoolArray:
         places = self._places(x)
-        found: BoolArray = (places == np.floor(places)) & np.isfinite(x)
-        doubtful = found.copy()
-        if found.any():
-            value, error, _ = self.sum.values(Kind.MASS, places[found])
-            doubtful[found] = value <= _SURE_MASS * error
-        found[doubtful] = possible(self.sum, places[doubtful])
-        return found
+        may_take: BoolArray = (places == np.floor(places)) & np.isfinite(x)
+        doubtful = may_take.copy()
+        if may_take.any():
+            value, error, _ = self.sum.values(Kind.MASS, places[may_take])
+            doubtful[may_take] = value <= _SURE_MASS * error
+        may_take[doubtful] = possible(self.sum, places[doubtful])
+        return may_take
 
     def allocation(self, kind: Kind, x: FloatArray) -> Allocation:
         j = np.floor(self._places(x))

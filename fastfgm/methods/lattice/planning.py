@@ -12,14 +12,15 @@ from ..rough_scales import ONE_SD_TAIL
 USUAL_TAIL = 5e-4
 """A first lattice serves levels up to 1 less this, which is past 0.999."""
 
-_NO_MEAN = 8  # a risk with no mean is centred at its far quantile over this
+_NO_MEAN = 8  # A risk with no mean is centred at its far quantile divided by this.
 # A loss under `far` has a variance of centre × (far - centre) at most; this is usual.
 _RARE_SPREAD = 8
-_FEW_RISKS = 8  # with more, the largest loss lies further out than any one risk's quantile
-_LARGEST_TAILS = 3  # that loss has about this many times the tail, shared among the risks
+_FEW_RISKS = 8  # With more risks, the largest loss lies further out than any one risk's quantile.
+_LARGEST_TAILS = 3  # That loss is found at this many times the tail, shared among the risks.
 # Margins, each of which spares most books a second and wider lattice.
 _SUM_MARGIN, _RISK_MARGIN, _LARGEST_DISCOUNT = 1.1, 1.15, 1.3
-_SPREADS = 8.5  # the other risks add less than their mean by this many spreads at most: Φ is 1e-17
+# The other risks fall short of their mean by at most so many spreads, since Φ(-8.5) is 1e-17.
+_SPREADS = 8.5
 
 
 class Reach(NamedTuple):

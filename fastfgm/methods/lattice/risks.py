@@ -1,4 +1,8 @@
-"""A book, discretized on a grid."""
+"""A book discretized on a grid, as the pmfs that the convolution takes.
+
+A heavy tail cannot be laid on cells in full. But the sum up to an amount depends only on the risks
+up to that amount, so each row is cut there, and the mass past its cut is kept beside it.
+"""
 
 import math
 from typing import NamedTuple
@@ -13,6 +17,7 @@ from ...families.table import TableFamily
 from ...numerics import special
 from ...numerics.order_statistics import FGM
 from ...settings import Settings
+from .. import costs
 from ..book import Book
 from ..convolution.cut_pmfs import CutPmfs, Part
 from ..convolution.risks import LatticeRisks
@@ -29,25 +34,18 @@ from ..discretization.moments import lattice_moments
 from .coarseness import is_fine
 from .planning import USUAL_TAIL, guess_reach
 
-# Bytes for each cell.
-_COMPOUNDING_BYTES = 400  # compounding takes a range several times as long as the table
-_TABLE_BYTES = 24  # a mass that is kept, with an amount and a running sum, or with two ranks
-_WORKING_BYTES = 160  # of the widest row, while its cdf is taken
+_TILTS = 12  # A row keeps about this many values for each rank, in its mgfs and their copies.
 
-_RANK_BYTES = 32  # for each rank of a row in hand: its mass, and the differences of that
-_TILTS = 12  # a row keeps about this many values for each rank, in its mgfs and their copies
-
-_WORTH_THREADS = 30_000  # cells
-_SHORT_TABLE = 2**16  # cells; tables this short are never cut
-_FEWEST_CELLS = 256  # a first cut any shorter would save nothing
-_DEAR_CELLS = 2**22  # about a tenth of a second; past it, a first cut serves only levels to 0.995
+_SHORT_TABLE = 2**16  # A table of fewer cells is never cut.
+_FEWEST_CELLS = 256  # A shorter first cut would save nothing.
 _LIKELY_TAIL, _BODY_TAIL = 5e-3, 0.25
-_LONG_TAIL = 64  # a tail this many times the body is left until a query reaches into it
-_FIRST_WITH_NO_MEAN = 2**14  # cells; too few to take any time, and doubled as queries need
+# A tail this many times as long as the body is left out until a query reaches into it.
+_LONG_TAIL = 64
+_FIRST_WITH_NO_MEAN = 2**14  # So few cells take no time, and they are doubled as queries need.
 
 # A sharp end would keep high frequencies alive, so the last fortieth of a long row is faded out.
 _SHORTEST_FADED, _FADED_PART = 4096, 40
-_FADE_SCORE = 8.5  # the fade is a normal cdf, from 1e-17 to 1 less that
+_FADE_SCORE = 8.5  # The fade is a normal cdf over these scores, from 1e-17 to 1 less that.
 
 
 class _Job(NamedTuple):
@@ -72,19 +70,19 @@ class DiscretizedRisks(LatticeRisks):
         self.grid, self._settings, self._families = grid, settings, book.unstacked
         self._firsts = np.cumsum([0] + [family.size for family in self._families])
         self._known_starts = [
-            math.floor(own.lows[0] / grid.span) if own.traits.holds_compounds else 0.0
-            for own in self._families
+            math.floor(family.lows[0] / grid.span) if family.traits.holds_compounds else 0.0
+            for family in self._families
         ]
         """The cell at which each random sum was last seen to start."""
 
     @cached_property
     def cells(self) -> CellRange:
-        found = [cell_range(family, self.grid) for family in self._families]
-        return CellRange(*map(np.concatenate, zip(*found, strict=True)))
+        ranges = [cell_range(family, self.grid) for family in self._families]
+        return CellRange(*map(np.concatenate, zip(*ranges, strict=True)))
 
     def _moments(self, means_only: bool) -> SecondMoments:
         how = self.grid, means_only, self._settings, FGM if means_only else self._order
-        return SecondMoments.joined([lattice_moments(own, *how) for own in self._families])
+        return SecondMoments.joined([lattice_moments(family, *how) for family in self._families])
 
     @cached_property
     def means(self) -> FloatArray:
@@ -98,15 +96,17 @@ class DiscretizedRisks(LatticeRisks):
         book, span = self.book, self.grid.span
         longest = _SHORT_TABLE * span
         if all(
-            isinstance(own, TableFamily) and own.amounts[-1] < longest for own in self._families
+            isinstance(family, TableFamily) and family.amounts[-1] < longest
+            for family in self._families
         ):
             return math.inf
         cut = guess_reach(book, USUAL_TAIL).of_risk / span
-        if cut * len(book.repeats) > _DEAR_CELLS:
+        if cut * len(book.repeats) > costs.DEAR_CELLS:
             cut = min(cut, guess_reach(book, _LIKELY_TAIL).of_risk / span)
             if cut > _LONG_TAIL * (body := guess_reach(book, _BODY_TAIL).of_risk / span):
                 cut = body
-            if book.tail_index <= 1:  # such a sum has no one scale, so the query sets it
+            # A sum with no mean has no one scale, so the first query sets it.
+            if book.tail_index <= 1:
                 cut = min(cut, _FIRST_WITH_NO_MEAN)
         return max(math.ceil(cut), _FEWEST_CELLS)
 
@@ -127,45 +127,47 @@ class DiscretizedRisks(LatticeRisks):
 
     def _reserve(self, size: float) -> None:
         limit = self._settings.memory_limit
-        if not size <= limit:  # the span that is offered leaves room for the sum's own grid
+        if not size <= limit:  # The span that is offered must leave room for the sum's own grid.
             advice = self.advice(4 * size / limit)
             self._settings.reserve(size, f"a grid of span {self.grid.span:g}", advice)
 
-    def _compounded(self, number: int, cut: float, floor: float, held: float) -> Discretizer:
+    def _compounded(self, number: int, cut: float, least_mass: float, held: float) -> Discretizer:
         """A risk that holds random sums. It is cut by the length of their tables."""
         risk, span = self._families[number], self.grid.span
-        end = min(float(risk.highs[0]), float(np.max(discretized_extent(risk, span, floor).high)))
+        end = min(
+            float(risk.highs[0]), float(np.max(discretized_extent(risk, span, least_mass).high))
+        )
         high = min(end + span, (cut + self._known_starts[number]) * span)
-        self._reserve(held + _COMPOUNDING_BYTES * min(high / span, cut))
-        spec = TableSpec(self.grid, high, floor, settings=self._settings, held=held)
-        cells = Discretizer(tabulated(risk, spec), self.grid, floor)
+        self._reserve(held + costs.COMPOUND_TABLE_BYTES * min(high / span, cut))
+        spec = TableSpec(self.grid, high, least_mass, settings=self._settings, held=held)
+        cells = Discretizer(tabulated(risk, spec), self.grid, least_mass)
         cells.cap(math.ceil(high / span) + 1 if high < end else math.inf)
         self._known_starts[number] = max(self._known_starts[number], float(cells.start[0]))
         return cells
 
-    def build(self, cut: float, floor: float, held: float) -> CutPmfs:
+    def build(self, cut: float, least_mass: float, held: float) -> CutPmfs:
         discretizers = []
         for number, family in enumerate(self._families):
             if family.traits.holds_compounds:
-                discretizers.append(self._compounded(number, cut, floor, held))
-                held += _TABLE_BYTES * discretizers[-1].width.sum()
+                discretizers.append(self._compounded(number, cut, least_mass, held))
+                held += costs.TABLE_CELL_BYTES * discretizers[-1].width.sum()
             else:
-                discretizers.append(Discretizer(family, self.grid, floor))
+                discretizers.append(Discretizer(family, self.grid, least_mass))
         parts, faded_cells = self._parts(discretizers, cut, held)
         if self._order > FGM:
             widest = max(part.cells.masses.shape[-1] for part in parts)
             self._reserve(
                 held
-                + _RANK_BYTES
+                + costs.DISCRETIZED_RANK_BYTES
                 * self._order
                 * (widest * self._settings.threads + _TILTS * len(self.book.repeats))
             )
         errors = [
-            table_noise(cells.family) + floor * (not isinstance(family, TableFamily))
+            table_noise(cells.family) + least_mass * (not isinstance(family, TableFamily))
             for cells, family in zip(discretizers, self._families, strict=True)
         ]
         risks = np.add.reduceat(self.book.repeats, self._firsts[:-1])
-        pmfs = CutPmfs(parts, self.book.repeats, floor, float(risks @ errors), self._order)
+        pmfs = CutPmfs(parts, self.book.repeats, least_mass, float(risks @ errors), self._order)
         pmfs.exact_to -= faded_cells
         return pmfs
 
@@ -181,7 +183,9 @@ class DiscretizedRisks(LatticeRisks):
             own_cut = math.inf if family.traits.holds_compounds else cut
             widths = np.minimum(cells.width, own_cut)
             total, widest = total + widths.sum(), max(widest, widths.max())
-            self._reserve(held + _TABLE_BYTES * total + _WORKING_BYTES * widest)
+            self._reserve(
+                held + costs.TABLE_CELL_BYTES * total + costs.DISCRETIZING_CELL_BYTES * widest
+            )
             jobs += [_Job(first, cells, *group) for group in cells.groups(own_cut)]
         is_smooth = not any(cells.family.traits.is_discrete for cells in discretizers)
         fade = int(cut) // _FADED_PART if is_smooth and _SHORTEST_FADED < cut <= widest else 0
@@ -191,7 +195,7 @@ class DiscretizedRisks(LatticeRisks):
             is_faded = fade and job.width == cut
             return Part(job.first_row + job.rows, _faded(masses, fade) if is_faded else masses)
 
-        threads = self._settings.threads if total > _WORTH_THREADS else 1
+        threads = self._settings.threads if total > costs.CELLS_WORTH_THREADS else 1
         return parts + parallel_map(run, jobs, threads), fade
 
 

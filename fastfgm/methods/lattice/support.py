@@ -10,7 +10,7 @@ from fastfgm_kernels.arrays import BoolArray, FloatArray
 
 from ..convolution.sum import LatticeSum
 
-_MOST_CELLS = 2**24  # any cell further out is taken to be possible
+_MOST_CELLS = 2**24  # Any cell further out is taken to be possible.
 
 
 def _added(left: FloatArray, right: FloatArray, size: int) -> FloatArray:
@@ -39,19 +39,21 @@ def possible(total: LatticeSum, j: FloatArray) -> BoolArray:
         return inside
     risks, (firsts, lasts) = total.plain().risks, total.risks.cells
     size = int(min(j[inside].max() - low, _MOST_CELLS)) + 1
-    reached: FloatArray = np.ones(1)  # the sums of the rows that have gaps
-    gapless = 0.0  # the reach of the others
+    reached: FloatArray = np.ones(1)  # This is the set of sums of the rows that have gaps.
+    gapless = 0.0  # The other rows add any number of cells up to this.
     for matrix in risks.pmfs.matrices:
         held = matrix.masses > 0
         has_gaps = (held[:, 1:] > held[:, :-1]).sum(axis=1) + held[:, 0] > 1
         plain = matrix.rows[~has_gaps]
         gapless += float((risks.repeats[plain] * (lasts - firsts)[plain]).sum())
-        for row, own in zip(matrix.rows[has_gaps], held[has_gaps], strict=True):
+        for row, has_mass in zip(matrix.rows[has_gaps], held[has_gaps], strict=True):
             # Cells outside the tabulated ones are taken to be possible.
-            start, (first, last) = risks.pmfs.start[row], np.flatnonzero(own)[[0, -1]]
+            start, (first, last) = risks.pmfs.start[row], np.flatnonzero(has_mass)[[0, -1]]
             before = int(min(start + first - firsts[row], size))
             after = int(min(lasts[row] - start - last, size))
-            cells = np.pad(1.0 * own[first : last + 1], (before, after), constant_values=1)[:size]
+            cells = np.pad(1.0 * has_mass[first : last + 1], (before, after), constant_values=1)[
+                :size
+            ]
             reached = _with_copies(reached, cells, int(risks.repeats[row]), size)
     ways = np.append(0.0, np.cumsum(reached))
     upper, lower = (np.clip(j - low - less, 0, len(reached)).astype(int) for less in (-1, gapless))

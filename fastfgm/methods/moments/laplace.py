@@ -16,10 +16,12 @@ from ..book import Book
 from ..contraction import Contraction
 from ..discretization.moments import extrapolating_tables
 
-_MOST_ARGUMENTS, _MOST_VALUES = 16, 200_000  # taken at once, for each row and in all
-_BULK_TAIL, _FIRST_INTERVALS = 0.01, 64  # the first interval is this part of the bulk, or of 1 / t
-_LEFT_FLOOR = 1e-120  # the mass left out under a risk that has no lower end
-_UNDERFLOW = 745.0  # exp() of minus this is 0
+# So many arguments are taken at once, and so many values of all rows.
+_MOST_ARGUMENTS, _MOST_VALUES = 16, 200_000
+# The first interval is this part of the quantile at that tail, or of 1 / t if that is less.
+_BULK_TAIL, _FIRST_INTERVALS = 0.01, 64
+_LEFT_MASS = 1e-120  # This much mass is left out under a risk that has no lower end.
+_UNDERFLOW = 745.0  # exp(-745) is 0.
 
 
 def sum_laplace(book: Book, contraction: Contraction, t: FloatArray) -> FloatArray:
@@ -44,7 +46,7 @@ def _rank_transforms(family: Family, t: FloatArray, order: int) -> FloatArray:
         )
     if family.traits.is_discrete:
         amounts, masses = rank_atoms(family, order)
-        each = [(masses * np.exp(-own * amounts)[:, None]).sum(axis=2) for own in t]
+        each = [(masses * np.exp(-argument * amounts)[:, None]).sum(axis=2) for argument in t]
         return np.stack(each, axis=2)
     out = np.ones((family.size, order, len(t)))
     start = family.rough_quantiles(0.5) if family.is_signed else family.lows
@@ -56,9 +58,9 @@ def _rank_transforms(family: Family, t: FloatArray, order: int) -> FloatArray:
 
 def _refuse_divergence(family: Family, t: float) -> None:
     """The integrand must have died away by the end of the left tail."""
-    ends = family.per_row(family.extent(_LEFT_FLOOR).low)[family.lows == -math.inf]
+    ends = family.per_row(family.extent(_LEFT_MASS).low)[family.lows == -math.inf]
     medians = family.rough_quantiles(0.5)[family.lows == -math.inf]
-    if t and (t * (medians - ends) + math.log(_LEFT_FLOOR) > math.log(EPSILON)).any():
+    if t and (t * (medians - ends) + math.log(_LEFT_MASS) > math.log(EPSILON)).any():
         raise LimitError(
             f"a left tail is so long that E[exp(-t S)] at t = {t:g} is infinite or out of reach; "
             "use a smaller t, or cap the gain"
@@ -74,8 +76,8 @@ def _integrated(
         return np.asarray(t * np.exp(-t * x) * rank_cdfs(family.take(rows).cdf(x), order))
 
     scale, finite = np.minimum(bulk, 1 / t) / _FIRST_INTERVALS, np.zeros(len(start), bool)
-    found = integrate_outward(integrand, start, start + _UNDERFLOW / t, scale, finite)
+    integral = integrate_outward(integrand, start, start + _UNDERFLOW / t, scale, finite)
     if family.is_signed:
-        low = family.per_row(family.extent(_LEFT_FLOOR).low)
-        found += integrate_outward(integrand, start, np.minimum(low, start), scale, finite)
-    return found
+        low = family.per_row(family.extent(_LEFT_MASS).low)
+        integral += integrate_outward(integrand, start, np.minimum(low, start), scale, finite)
+    return integral

@@ -19,9 +19,11 @@ from ...numerics.moments import shift_moments
 from ...numerics.order_statistics import FGM
 from ..contraction import Contraction
 
-_NODES_AN_ORDER = 8  # on a half circle; the first term to alias is then of 17 times the order
-_HEADROOM = 4  # over exp(m / 2), which a normal sum's series reaches on the best circle
-_FAR_OVER = 1e6  # a series this much larger than exp(m) has its radius cut faster
+# With so many nodes on a half circle, the first term to alias has 17 times the order.
+_NODES_AN_ORDER = 8
+# On the best circle a normal sum's series reaches exp(m / 2). This many times that is accepted.
+_HEADROOM = 4
+_FAR_OVER = 1e6  # A series this many times larger than exp(m) has its radius cut faster.
 _SHRINK, _FAST_SHRINK = 1.5, 4
 
 
@@ -39,7 +41,8 @@ def central_moment(contraction: Contraction, rank_moments: FloatArray, m: int) -
     if (radius := _radius(contraction, series)) is None:
         return 0.0
     count = _NODES_AN_ORDER * m
-    angles = np.pi * (np.arange(count) + 0.5) / count  # the other half circle is the conjugate
+    # The other half of the circle gives the conjugates.
+    angles = np.pi * (np.arange(count) + 0.5) / count
     values = _on_circle(contraction, series, radius, angles)
     return float((values * np.exp(-1j * m * angles)).real.mean() * np.prod(j[1:] / radius))
 
@@ -51,13 +54,13 @@ def _on_circle(
     rows, order, terms = series.shape
     j = np.arange(terms)
     powers = np.exp(1j * j[:, None] * angles)
-    half_powers = radius ** (j / 2)  # the whole ones could overflow by themselves
+    half_powers = radius ** (j / 2)  # The whole powers could overflow by themselves.
     scaled = (series * half_powers * half_powers).reshape(-1, terms)
-    found = []
+    values = []
     for part in slices(len(angles), contraction.host.block_bytes // (order * PAIR_BYTES * rows)):
         factors = (scaled @ powers[:, part].view(float)).view(complex)
-        found.append(contraction.expect(factors.reshape(rows, order, -1)))
-    return np.concatenate(found)
+        values.append(contraction.expect(factors.reshape(rows, order, -1)))
+    return np.concatenate(values)
 
 
 def _radius(contraction: Contraction, series: FloatArray) -> float | None:

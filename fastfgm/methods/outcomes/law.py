@@ -1,6 +1,7 @@
-"""The law of a sum from a list of all its outcomes.
+"""The law of a sum of a few discrete risks, by enumerating all of its outcomes.
 
-An outcome's probability is the contraction of its risks' masses under each rank.
+The outcome (x_1, ..., x_d) has the probability E ∏ P(X_k = x_k | I_k), which is the contraction of
+its risks' masses in each state. Every query is then a running sum over the sorted outcomes.
 """
 
 import math
@@ -17,19 +18,18 @@ from ...families.records import AtomList
 from ...numerics.order_statistics import FGM
 from ...numerics.queries import Allocation, Estimate, Kind
 from ...numerics.tolerances import HUGE, SAME_AMOUNT
+from .. import costs
 from ..book import Book
 from ..law import Law, Method, Sizes, Slack, is_complement
 
-_MOST_RISKS = 24  # with two values each, they are past the limit below already
-_MOST_NUMBERS = 5e7  # in all: about a second, and 400 MB
-_NUMBERS_AN_OUTCOME = 8  # besides each risk's loss: its sum, its mass and their running sums
-_NUMBER_BYTES = 16  # each is held twice while the outcomes are sorted
-_RANKS_AT_ONCE = 40_000  # outcomes times ranks, whose factors take 640 kB for each risk
-_FACTOR_WORK, _MOST_WORK = 20, 2e10  # multiplications: to fetch a factor, and in all (five seconds)
+_MOST_RISKS = 24  # With two values each, more risks are past the limit on the numbers held.
+# Besides each risk's loss, an outcome has its sum, its mass and their running sums.
+_NUMBERS_AN_OUTCOME = 8
 
-_MASS_ROUND_OFF = 1e-15  # of one outcome's probability, relatively
-_SUM_ROUND_OFF = 1e-14  # of a running sum of them
-_TIE, _LEVEL_ULP = 1e-13, 1e-16  # a level this near the top of an atom, relatively or not, is on it
+_MASS_ROUND_OFF = 1e-15  # This is the relative round-off in one outcome's probability.
+_SUM_ROUND_OFF = 1e-14  # This is that in a running sum of them.
+# A level this near the top of an atom, relatively or absolutely, is on it.
+_TIE, _LEVEL_ULP = 1e-13, 1e-16
 
 
 def _atoms(book: Book, order: int) -> list[RankAtoms]:
@@ -43,17 +43,19 @@ def _atoms(book: Book, order: int) -> list[RankAtoms]:
 
 
 def can_list(book: Book, rank_law: RankLaw, memory_limit: int) -> bool:
-    if book.d > _MOST_RISKS or not all(own.traits.lists_all_mass for own in book.families):
+    if book.d > _MOST_RISKS or not all(family.traits.lists_all_mass for family in book.families):
         return False
     if book.highs.max() == math.inf:
         return False
-    outcomes = math.prod(len(own.amounts) for own in _atoms(book, FGM))
-    if rank_law.order > FGM and outcomes < _MOST_NUMBERS:
-        work = _FACTOR_WORK * rank_law.order * book.d + rank_law.form(book.rows, True).work
-        if outcomes * work > _MOST_WORK:
+    outcomes = math.prod(len(risk.amounts) for risk in _atoms(book, FGM))
+    if rank_law.order > FGM and outcomes < costs.MOST_LISTED_NUMBERS:
+        work = (
+            costs.LISTED_FACTOR_WORK * rank_law.order * book.d + rank_law.form(book.rows, True).work
+        )
+        if outcomes * work > costs.MOST_LISTED_WORK:
             return False
     return outcomes * (book.d + _NUMBERS_AN_OUTCOME) <= min(
-        _MOST_NUMBERS, memory_limit / _NUMBER_BYTES
+        costs.MOST_LISTED_NUMBERS, memory_limit / costs.LISTED_NUMBER_BYTES
     )
 
 
@@ -85,13 +87,13 @@ class ListedLaw(Law):
     def _outcomes(self) -> tuple[FloatArray, FloatArray]:
         """The (d, n) losses of all outcomes, and their probabilities."""
         atoms, form = _atoms(self.book, self.contraction.order), self.contraction.by_position
-        shape = [len(own.amounts) for own in atoms]
+        shape = [len(risk.amounts) for risk in atoms]
         losses, chances = np.empty((len(atoms), math.prod(shape))), np.empty(math.prod(shape))
-        for part in slices(len(chances), _RANKS_AT_ONCE // self.contraction.order):
+        for part in slices(len(chances), costs.LISTED_STATES_AT_ONCE // self.contraction.order):
             places = np.unravel_index(np.arange(part.start, part.stop), shape)
             picks = list(zip(atoms, places, strict=True))
-            losses[:, part] = [own.amounts[at] for own, at in picks]
-            factors = np.array([own.masses[:, at] for own, at in picks], complex, order="C")
+            losses[:, part] = [risk.amounts[at] for risk, at in picks]
+            factors = np.array([risk.masses[:, at] for risk, at in picks], complex, order="C")
             with np.errstate(all="ignore"):
                 chances[part] = form.value(self.dispatcher.host, factors).real
         return losses, chances

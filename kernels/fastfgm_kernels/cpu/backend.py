@@ -8,6 +8,7 @@ import numpy as np
 import scipy.fft
 from numpy.typing import NDArray
 
+from .. import costs
 from ..arrays import COMPLEX_BYTES, ByteArray, ComplexArray, FloatArray, IntArray
 from ..measures import Arguments, Measures, Placement
 from ..protocol import Forest, Picks, R, T, Tiling
@@ -33,16 +34,14 @@ from .rows import summed_differences
 
 Result = TypeVar("Result", FloatArray, ComplexArray)
 
-_CORE_CACHE = 2 << 20  # bytes, on a usual server
-_CHUNKS_A_BLOCK = 8  # at least, so that several threads' chunks fit in one block
-_FEWEST_COLUMNS = 8  # in a call, to fill a vector register
-_WORTH_A_THREAD = 150_000  # complex multiplications, which outlast the waking of a thread
-_LONGEST_CALL = 200_000_000  # likewise; a kernel cannot be interrupted
-_TREE_COPIES = (
-    32  # of a tree's messages that must fit in a chunk, so that they stay in the first cache
-)
-_POISSON_WORK = 100  # for each standard deviation of the count, of which a sum takes some twenty
-_CACHED_RESULTS = 2**15  # transforms, which fill a quarter of a core's cache
+# A block holds at least so many chunks, so that several threads can each have one.
+_CHUNKS_A_BLOCK = 8
+_FEWEST_COLUMNS = 8  # A call needs so many columns to fill a vector register.
+# So many of a tree's messages must fit in a chunk, so that they stay in the first-level cache.
+_TREE_COPIES = 32
+# This is the work for each standard deviation of the count, of which a sum takes some twenty.
+_POISSON_WORK = 100
+_CACHED_RESULTS = 2**15  # So many transforms fill a quarter of a core's cache.
 
 # Messages that start a chain. Eight of the second kind fill half of the first-level cache.
 _EACH_RANK, _EITHER_RANK = np.eye(2), np.full((8, 2), 0.5)
@@ -56,7 +55,7 @@ class CpuBackend:
     def __init__(self, workers: int, block_bytes: int) -> None:
         self.workers = workers
         self.block_bytes = block_bytes
-        self.chunk_bytes = min(block_bytes // _CHUNKS_A_BLOCK, _CORE_CACHE)
+        self.chunk_bytes = min(block_bytes // _CHUNKS_A_BLOCK, costs.CORE_CACHE)
 
     def upload(self, array: NDArray[Any]) -> NDArray[Any]:
         return array
@@ -81,7 +80,7 @@ class CpuBackend:
         One column takes about `work` complex multiplications and `scratch` bytes.
         """
         columns = out.shape[-1]
-        is_short = work * columns < _WORTH_A_THREAD
+        is_short = work * columns < costs.WORTH_A_THREAD
         if is_short and columns * scratch <= self.chunk_bytes:
             kernel(*args, out, 0, columns)
             return out
@@ -89,7 +88,7 @@ class CpuBackend:
         size = min(
             size, max(_FEWEST_COLUMNS, self.chunk_bytes // scratch), self.block_bytes // scratch
         )
-        size = min(size, int(_LONGEST_CALL / work))
+        size = min(size, int(costs.LONGEST_CALL / work))
         self.map(lambda part: kernel(*args, out, part.start, part.stop), slices(columns, size))
         return out
 
@@ -117,8 +116,8 @@ class CpuBackend:
         return out, heights
 
     def summed_differences(self, masses: FloatArray) -> FloatArray:
-        found = summed_differences(np.ascontiguousarray(masses).reshape(-1, masses.shape[2]))
-        return found.reshape(*masses.shape[:2], found.shape[1])
+        sums = summed_differences(np.ascontiguousarray(masses).reshape(-1, masses.shape[2]))
+        return sums.reshape(*masses.shape[:2], sums.shape[1])
 
     def transforms(
         self, measures: Measures, placement: Placement, s: Arguments, weighted: bool = False
@@ -159,14 +158,14 @@ class CpuBackend:
         values = s.values
 
         def work(job: tuple[slice, slice]) -> None:
-            own, columns = job
+            of_rows, columns = job
             waves = laplace.waves_for(values[columns], s.step, negligible)
             scratch = laplace.scratch_for(measures.states, len(waves.s))
             # A few rows at a time, so that their results are still in the cache when added to.
             for part in slices(
-                own.stop - own.start, _CACHED_RESULTS // (measures.states * len(waves.s))
+                of_rows.stop - of_rows.start, _CACHED_RESULTS // (measures.states * len(waves.s))
             ):
-                part = slice(own.start + part.start, own.start + part.stop)
+                part = slice(of_rows.start + part.start, of_rows.start + part.stop)
                 moments = np.empty((part.stop - part.start, measures.states, laplace.ORDERS))
                 where = rows[part], centres[part], scales[part], float(less), weighted
                 orders = laplace.transforms(
@@ -177,12 +176,15 @@ class CpuBackend:
 
         row_work = (measures.terms / max(measures.rows, 1) + 1) * min(s.count, series.CHUNK)
         row_work *= max(measures.states / 2, 1)
-        shares = self.workers if row_work * len(rows) > _WORTH_A_THREAD else 1
-        height = min(-(-len(rows) // shares), _LONGEST_CALL / row_work)
+        shares = self.workers if row_work * len(rows) > costs.WORTH_A_THREAD else 1
+        height = min(-(-len(rows) // shares), costs.LONGEST_CALL / row_work)
         chunks = slices(s.count, series.CHUNK)
         if len(chunks) >= 2 * self.workers:
-            height = _LONGEST_CALL / row_work
-        self.map(work, [(own, columns) for columns in chunks for own in slices(len(rows), height)])
+            height = costs.LONGEST_CALL / row_work
+        self.map(
+            work,
+            [(some_rows, columns) for columns in chunks for some_rows in slices(len(rows), height)],
+        )
 
     def chain(
         self, pairs: ComplexArray, rows: IntArray, repeats: IntArray, stay: float
@@ -194,10 +196,13 @@ class CpuBackend:
         self, pairs: ComplexArray, rows: IntArray, repeats: IntArray, stays: FloatArray
     ) -> ComplexArray:
         def of_some(part: slice) -> ComplexArray:
-            own = stays[part]
-            args = pairs, rows, repeats, _EITHER_RANK, own
+            some_stays = stays[part]
+            args = pairs, rows, repeats, _EITHER_RANK, some_stays
             ends = self._run(
-                markov.chain, _like(pairs, len(own), 2), 2 * len(rows) * len(own), *args
+                markov.chain,
+                _like(pairs, len(some_stays), 2),
+                2 * len(rows) * len(some_stays),
+                *args,
             )
             return ends[:, 0] + ends[:, 1]
 

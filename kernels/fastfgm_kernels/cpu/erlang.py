@@ -9,7 +9,8 @@ import numpy as np
 from ..arrays import TINY, FloatArray
 from .jit import kernel
 
-_NEGLIGIBLE = 1e-19  # of the mode's weight; all further terms together are under round-off
+# Past a term with this part of the mode's weight, all further terms together are under round-off.
+_NEGLIGIBLE = 1e-19
 
 
 @kernel
@@ -50,23 +51,23 @@ def spread_shapes(
     first: int,
     success: float,
     factor: FloatArray,
-    floor: float,
+    least_mass: float,
     out: FloatArray,
     start: int,
 ) -> None:
     """out[a + i - start] += weights[a - first] NB(i; a, success) factor[i - first + 1].
 
     NB(i; a, p) is the chance of i failures before success number a. `factor` is held at its end
-    values. Terms under `floor` are left out, and those off the ends of `out` go to its ends.
+    values. Terms under `least_mass` are left out, and those off the ends of `out` go to its ends.
     """
     failure = 1 - success
     terms = np.zeros(len(out))
     for index in range(len(weights)):
-        if weights[index] <= floor:
+        if weights[index] <= least_mass:
             continue
         shape = first + index
         mode = int((shape - 1) * failure / success)
-        least = floor / weights[index]
+        least = least_mass / weights[index]
         mass, low, high = 0.0, len(out), -1
         for direction in (1, -1):
             i = mode if direction > 0 else mode - 1

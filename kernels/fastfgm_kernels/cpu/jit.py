@@ -20,7 +20,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 _FUSED = frozenset({"contract"})
 _REORDERED = _FUSED | {"reassoc"}
-_DIGEST_DIGITS = 12  # 48 bits tell any two releases apart, and keep paths short enough for Windows
+_DIGEST_DIGITS = 12  # 48 bits tell any two releases apart, and keep paths short enough for Windows.
 
 # A child that was forked in the middle of a compilation would wait forever for the compiler's lock,
 # which is held by a thread that the child does not have. So a fork waits for the compiler.
@@ -74,7 +74,7 @@ def reducing_kernel(function: F) -> F:
     return _compile(function, _REORDERED, counts_references=True, is_inner=False)
 
 
-def lean_kernel(function: F) -> F:
+def allocation_free_kernel(function: F) -> F:
     """As `kernel`, for a function that allocates nothing.
 
     Numba then counts no references to array views, which in a short loop cost more than the sums.
@@ -83,7 +83,9 @@ def lean_kernel(function: F) -> F:
 
 
 def inner_kernel(function: F) -> F:
-    """As `lean_kernel`, with sums reordered, for a function that only other kernels may call."""
+    """As `allocation_free_kernel`, with sums reordered, for a function that only other kernels may
+    call.
+    """
     return _compile(function, _REORDERED, counts_references=False, is_inner=True)
 
 

@@ -17,14 +17,15 @@ import numpy as np
 
 from ..arrays import ComplexArray, FloatArray, IntArray
 from ..measures import BY_PARTS_FROM, END_DERIVATIVES, GAUSS_NODES, NODES, TO_LEGENDRE, Measures
-from .jit import inner_kernel, lean_kernel, reducing_kernel, strict_inner_kernel
+from .jit import allocation_free_kernel, inner_kernel, reducing_kernel, strict_inner_kernel
 from .series import fill_wave
 
-_NEAR = 3.0  # the largest |s y| for the power series, whose terms then cancel by e³ at most
-ORDERS = 32  # 3 ** 32 / 32! is 7e-21
-_SPENT = 1e-17  # a moment this small, beside the first, ends the series
-_BATCH = 256  # terms that are sorted into near and far at once
-_LANES = 8  # loops over terms run to a multiple of this, so that they have no scalar remainder
+# The power series serves |s y| up to this, where its terms cancel by a factor of e³ at most.
+_NEAR = 3.0
+ORDERS = 32  # The first term left out is 3 ** 32 / 32!, or 7e-21.
+_SPENT = 1e-17  # A moment under this part of the first ends the series.
+_BATCH = 256  # So many terms are sorted into near and far at once.
+_LANES = 8  # Loops over terms run to a multiple of this, so that they have no scalar remainder.
 
 
 class Waves(NamedTuple):
@@ -74,8 +75,8 @@ def power_series(moments: FloatArray, orders: int, waves: Waves) -> ComplexArray
     """The near terms less their mass, for all rows by one product with moments 1 to `orders`."""
     powers = np.cumprod(-waves.s / waves.sizes[-1] / np.arange(1, orders + 1)[:, None], axis=0)
     flat = moments.reshape(-1, ORDERS)[:, 1 : orders + 1]
-    found: ComplexArray = (flat @ powers.view(float)).view(complex)
-    return found.reshape(*moments.shape[:2], -1)
+    series: ComplexArray = (flat @ powers.view(float)).view(complex)
+    return series.reshape(*moments.shape[:2], -1)
 
 
 def scratch_for(ranks: int, count: int) -> Scratch:
@@ -228,7 +229,8 @@ def _take_by_parts(waves: Waves, scratch: Scratch, at: int, middle: float, radiu
     count, ranks = len(waves.s), len(scratch.masses)
     if waves.sizes[-1] * radius <= BY_PARTS_FROM:
         return count
-    slow, fast = 0, count - 1  # by bisection, since Numba is slow to compile its own
+    # This is a bisection, written out since Numba is slow to compile `searchsorted`.
+    slow, fast = 0, count - 1
     while slow < fast:
         halfway = (slow + fast) // 2
         if waves.sizes[halfway] * radius < BY_PARTS_FROM:
@@ -261,18 +263,18 @@ def _load_points(
     """Put that many points' masses at the front of the batch."""
     amounts = measures.points[first:]
     for r in range(len(scratch.masses)):
-        own, new = measures.point_masses[r, first:], scratch.masses[r]
+        given, new = measures.point_masses[r, first:], scratch.masses[r]
         for i in range(count):
-            new[i] = own[i] * amounts[i] if weighted else own[i]
+            new[i] = given[i] * amounts[i] if weighted else given[i]
 
 
 @strict_inner_kernel
 def _load_panel(measures: Measures, panel: int, at: int, weighted: bool, scratch: Scratch) -> None:
     middle, radius = measures.panel_middles[panel], measures.panel_radii[panel]
     for r in range(len(scratch.masses)):
-        own, new = measures.panel_masses[r, panel], scratch.masses[r, at:]
+        given, new = measures.panel_masses[r, panel], scratch.masses[r, at:]
         for n in range(NODES):
-            new[n] = own[n] * (middle + radius * GAUSS_NODES[n]) if weighted else own[n]
+            new[n] = given[n] * (middle + radius * GAUSS_NODES[n]) if weighted else given[n]
 
 
 @strict_inner_kernel
@@ -307,7 +309,7 @@ def _take_row(
         _take_far(waves, scratch, _keep_far(waves, scratch, count))
 
 
-@lean_kernel
+@allocation_free_kernel
 def transforms(
     measures: Measures,
     rows: IntArray,
@@ -358,7 +360,7 @@ def means_and_variances(measures: Measures) -> FloatArray:
     for r in range(ranks):
         for row in range(rows):
             mean = 0.0
-            for _ in range(2):  # the second round is about the mean, so that nothing cancels
+            for _ in range(2):  # The second round is about the mean, so that nothing cancels.
                 first = second = 0.0
                 for i in range(measures.point_starts[row], measures.point_starts[row + 1]):
                     y, mass = measures.points[i] - mean, measures.point_masses[r, i]

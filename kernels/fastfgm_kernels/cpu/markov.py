@@ -9,8 +9,10 @@ from ..arrays import TINY, ComplexArray, FloatArray, IntArray
 from ..forms import LONGEST_PLAIN_RUN
 from .jit import kernel, strict_inner_kernel
 
-LANES = 64  # frequencies taken together; a message then fills 2 KiB of first-level cache
-_FLUSH_EVERY = 32  # risks; subnormals are slow, and can linger for ever
+# So many frequencies are taken together. A message then fills 2 KiB of the first-level cache.
+LANES = 64
+# Tiny values are set to 0 after so many risks, since subnormals are slow and can linger for ever.
+_FLUSH_EVERY = 32
 
 
 @strict_inner_kernel

@@ -13,8 +13,9 @@ from numpy.polynomial import legendre
 from ..arrays import BoolArray, FloatArray
 from ..measures import BY_PARTS_FROM, GAUSS_NODES, GAUSS_WEIGHTS, NODES, TO_LEGENDRE, Measures
 
-_WAVES_A_PIECE = 96  # gridding one piece takes as long as that many waves do by parts
-_MOST_HALVINGS = 10  # of a panel; its points then take 256 kB
+# One piece costs the non-uniform FFT as much as integrating so many waves by parts.
+_WAVES_A_PIECE = 96
+_MOST_HALVINGS = 10  # A panel is halved no more often. Its points then take 256 kB.
 
 
 class Split(NamedTuple):
@@ -44,11 +45,11 @@ def split(measures: Measures, frequency: float, waves: int) -> Split:
     owners = [np.repeat(rows, np.diff(measures.point_starts))]
     points, masses = [measures.points], [measures.point_masses]
     for level in np.unique(halvings[is_narrow]).tolist():
-        own, (nodes, matrix) = halvings == level, _pieces(int(level))
-        owners.append(np.repeat(of_panel[own], len(nodes)))
-        offsets = np.outer(measures.panel_radii[own], nodes)
-        points.append((measures.panel_middles[own, None] + offsets).ravel())
-        masses.append((measures.panel_masses[:, own] @ matrix).reshape(measures.states, -1))
+        is_at_level, (nodes, matrix) = halvings == level, _pieces(int(level))
+        owners.append(np.repeat(of_panel[is_at_level], len(nodes)))
+        offsets = np.outer(measures.panel_radii[is_at_level], nodes)
+        points.append((measures.panel_middles[is_at_level, None] + offsets).ravel())
+        masses.append((measures.panel_masses[:, is_at_level] @ matrix).reshape(measures.states, -1))
     of_point = np.concatenate(owners)
     order = np.argsort(of_point, kind="stable")
     starts = np.append(0, np.cumsum(np.bincount(of_point, minlength=measures.rows)))
@@ -62,7 +63,9 @@ def _only_panels(measures: Measures, chosen: BoolArray) -> Measures:
     owners = np.repeat(np.arange(measures.rows), np.diff(measures.panel_starts))[chosen]
     masses = np.ascontiguousarray(measures.panel_masses[:, chosen])
     return Measures(
-        totals=np.array([np.bincount(owners, own, measures.rows) for own in masses.sum(2)], float),
+        totals=np.array(
+            [np.bincount(owners, in_state, measures.rows) for in_state in masses.sum(2)], float
+        ),
         point_starts=np.zeros_like(measures.point_starts),
         points=np.zeros(0),
         point_masses=np.zeros((measures.states, 0)),

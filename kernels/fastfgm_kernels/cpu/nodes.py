@@ -11,10 +11,13 @@ import numpy as np
 from ..arrays import LEAST_MASS, FloatArray, IntArray
 from .jit import inner_kernel, kernel, strict_inner_kernel
 
-_RUN = 256  # cells that are summed apart and then carried, so round-off does not grow with width
-_CLASSES_AN_OCTAVE, _OCTAVES = 32, 40  # of heights, which are rounded up by 2% at most
-_HALVINGS = 12  # of the logarithm of the band's limit, which is then known to 1%
-_NARROWEST_BAND = 1e-14  # radians from one cell to the next; no transform is that long
+# So many cells are summed apart and then carried, so that round-off does not grow with the width.
+_RUN = 256
+# Heights are put in classes of this fineness and range, which rounds them up by 2% at most.
+_CLASSES_AN_OCTAVE, _OCTAVES = 32, 40
+_HALVINGS = 12  # So many bisections of its logarithm give the highest frequency to 1%.
+# No transform is long enough to resolve fewer radians from one cell to the next.
+_NARROWEST_BAND = 1e-14
 
 
 @strict_inner_kernel
@@ -22,13 +25,13 @@ def _mass_before(p: FloatArray, out: FloatArray) -> None:
     """For a length that 4 divides. Four cells make one step, since each step waits for the last."""
     carried = lost = 0.0
     for start in range(0, len(p), _RUN):
-        own, before, run = p[start:], out[start:], lost
+        cells, before, run = p[start:], out[start:], lost
         for step in range(min(_RUN, len(p) - start) // 4):
             j = 4 * step
-            two, base = own[j] + own[j + 1], carried + run
-            before[j], before[j + 1] = base, base + own[j]
-            before[j + 2], before[j + 3] = base + two, base + (two + own[j + 2])
-            run += two + (own[j + 2] + own[j + 3])
+            two, base = cells[j] + cells[j + 1], carried + run
+            before[j], before[j + 1] = base, base + cells[j]
+            before[j + 2], before[j + 3] = base + two, base + (two + cells[j + 2])
+            run += two + (cells[j + 2] + cells[j + 3])
         lost = run - ((carried + run) - carried)
         carried += run
 

@@ -1,11 +1,16 @@
-"""Pmfs of the minimum and the maximum of two independent copies."""
+"""Pmfs of the minimum and the maximum of two independent copies.
+
+They are p (2 P(X > j) + p) and p (2 P(X < j) + p). Each running sum is taken from its own end, so
+that both tails keep their digits.
+"""
 
 import numpy as np
 
 from ..arrays import LEAST_MASS, FloatArray, IntArray
 from .jit import kernel, strict_inner_kernel
 
-_RUN = 256  # cells that are summed apart and then carried, so round-off does not grow with width
+# So many cells are summed apart and then carried, so that round-off does not grow with the width.
+_RUN = 256
 
 
 @strict_inner_kernel
@@ -17,7 +22,7 @@ def _sum_sides(p: FloatArray, beyond: float, before: FloatArray, after: FloatArr
     for start in range(0, len(p), _RUN):
         left, right = lost_below, lost_above
         for signed in range(start, min(start + _RUN, len(p))):
-            j = np.uint64(signed)  # unsigned indices need no check for wrapping
+            j = np.uint64(signed)  # Numba does not check an unsigned index for wrapping round.
             before[j] = below + left
             left += p[j]
             after[last - j] = above + right

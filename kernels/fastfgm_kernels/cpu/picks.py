@@ -6,21 +6,22 @@ from ..arrays import ComplexArray, FloatArray, IntArray
 from ..protocol import Picks
 from .jit import kernel, strict_inner_kernel
 
-LANES = 16  # frequencies taken together, so that a history's thousand blends fit a core's cache
+# So many frequencies are taken together, so that a history's thousand blends fit in a core's cache.
+LANES = 16
 
 
 @strict_inner_kernel
 def _blend(factors: ComplexArray, picks: Picks, start: int, n: int, out: FloatArray) -> None:
     """Each blend at n frequencies: LANES real parts, and then as many imaginary ones."""
     for blend in range(len(out)):
-        own = out[blend]
+        blended = out[blend]
         for f in range(2 * LANES):
-            own[f] = 0.0
+            blended[f] = 0.0
         for i in range(picks.starts[blend], picks.starts[blend + 1]):
             values, share = factors[picks.rows[blend], picks.ranks[i], start:], picks.shares[i]
             for f in range(n):
-                own[f] += share * values[f].real
-                own[LANES + f] += share * values[f].imag
+                blended[f] += share * values[f].real
+                blended[LANES + f] += share * values[f].imag
 
 
 @strict_inner_kernel

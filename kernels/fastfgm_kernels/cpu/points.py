@@ -2,7 +2,7 @@
 
 With j = a × side + b, exp(-s_j y) is one factor in a times one in b. So the sum over a row's points
 is the product of two thin matrices, and BLAS takes it several times as fast as a loop would.
-A row of hundreds of points goes through `gridding` instead.
+A row of hundreds of points goes through `nufft` instead.
 """
 
 import math
@@ -10,27 +10,29 @@ import math
 import numpy as np
 
 from ..arrays import ComplexArray, IntArray
-from ..measures import GRIDDED_POINTS, GRIDDED_STATES, Arguments, Measures, Placement
+from ..measures import NUFFT_POINTS, NUFFT_STATES, Arguments, Measures, Placement
 from ..threads import slices
-from . import gridding
+from . import nufft
 
-_LONG_RUN = 1024  # frequencies, from which the two factors cost little beside their product
-_FAR_OUT = 256  # steps from s = 0, past which a transform is no longer close to 1
-_POINTS_A_RUN, _WAVES_A_RUN = 96, 256  # their waves fill a quarter of a core's cache
-_CACHED = 2**16  # entries in a factor or a product, so that they stay in a core's cache
+_LONG_RUN = 1024  # With so many frequencies, the two factors cost little beside their product.
+_FAR_OUT = 256  # So many steps from s = 0, a transform is no longer close to 1.
+# The waves of so many points fill a quarter of a core's cache.
+_POINTS_A_RUN, _WAVES_A_RUN = 96, 256
+_CACHED = 2**16  # A factor or a product of so many entries stays in a core's cache.
 
 
 def first_suited(measures: Measures, s: Arguments) -> int:
     """The place in `s` from which this file takes over, or its length if it never does.
 
     Near s = 0 the other kernel is needed, since it keeps the digits of the transform less 1.
-    It also takes all of any rows that have panels, unless they are long enough for gridding.
+    It also takes all of any rows that have panels, unless they are long enough for a non-uniform
+    FFT.
     """
-    is_gridded = bool(s.step and not s.step.real and measures.is_gridded)
-    if not s.step or (len(measures.panel_radii) and not is_gridded):
+    uses_nufft = bool(s.step and not s.step.real and measures.uses_nufft)
+    if not s.step or (len(measures.panel_radii) and not uses_nufft):
         return s.count
     first = 0 if abs(s.first) >= abs(s.step) * _FAR_OUT else _FAR_OUT
-    return first if s.count - first >= (_FAR_OUT if is_gridded else _LONG_RUN) else s.count
+    return first if s.count - first >= (_FAR_OUT if uses_nufft else _LONG_RUN) else s.count
 
 
 def groups(measures: Measures, placement: Placement, count: int) -> list[IntArray]:
@@ -38,9 +40,9 @@ def groups(measures: Measures, placement: Placement, count: int) -> list[IntArra
     points = np.diff(measures.point_starts)[placement.rows]
     order, each = np.argsort(points, kind="stable"), _CACHED / max(measures.states / 2, 1)
     return [
-        own[part]
-        for own in np.split(order, np.flatnonzero(np.diff(points[order])) + 1)
-        for part in slices(len(own), each / max(count, points[own[0]] * math.sqrt(count)))
+        group[part]
+        for group in np.split(order, np.flatnonzero(np.diff(points[order])) + 1)
+        for part in slices(len(group), each / max(count, points[group[0]] * math.sqrt(count)))
     ]
 
 
@@ -59,8 +61,8 @@ def _of_many_ranks(
     first, last = measures.point_starts[placement.rows[result] :][:2]
     out = np.full((measures.states, s.count), -placement.less, complex)
     for part in slices(last - first, _POINTS_A_RUN):
-        own = slice(first + part.start, first + part.stop)
-        amounts, masses = measures.points[own], measures.point_masses[:, own]
+        points_at = slice(first + part.start, first + part.stop)
+        amounts, masses = measures.points[points_at], measures.point_masses[:, points_at]
         if not len(held := np.flatnonzero(masses.any(axis=1))):
             continue
         ranks = slice(held[0], held[-1] + 1)
@@ -73,15 +75,15 @@ def _of_many_ranks(
     return out
 
 
-def _gridded(
+def _by_nufft(
     measures: Measures, placement: Placement, s: Arguments, weighted: bool, result: int
 ) -> ComplexArray:
     """(ranks, F)."""
-    own = slice(*measures.point_starts[placement.rows[result] :][:2])
-    amounts = measures.points[own]
+    points = slice(*measures.point_starts[placement.rows[result] :][:2])
+    amounts = measures.points[points]
     y = (amounts - placement.centres[result]) * placement.scales[result]
-    masses = measures.point_masses[:, own] * (amounts if weighted else 1)
-    return np.stack([gridding.transform(y, rank, s) for rank in masses]) - placement.less
+    masses = measures.point_masses[:, points] * (amounts if weighted else 1)
+    return np.stack([nufft.transform(y, rank, s) for rank in masses]) - placement.less
 
 
 def transforms(
@@ -89,18 +91,18 @@ def transforms(
 ) -> ComplexArray:
     """(len(group), ranks, F), for one of the `groups`."""
     assert s.step is not None
-    if measures.states > GRIDDED_STATES:
+    if measures.states > NUFFT_STATES:
         return np.stack([_of_many_ranks(measures, placement, s, weighted, i) for i in group])
     rows, side = placement.rows[group], math.isqrt(s.count - 1) + 1
     starts = measures.point_starts[rows]
-    if measures.point_starts[rows[0] + 1] - starts[0] >= GRIDDED_POINTS and not s.step.real:
-        return np.stack([_gridded(measures, placement, s, weighted, i) for i in group])
+    if measures.point_starts[rows[0] + 1] - starts[0] >= NUFFT_POINTS and not s.step.real:
+        return np.stack([_by_nufft(measures, placement, s, weighted, i) for i in group])
     out = np.full((len(rows), measures.states * side, side), -placement.less, complex)
     for part in slices(measures.point_starts[rows[0] + 1] - starts[0], _CACHED // side):
-        own = starts[:, None] + np.arange(part.start, part.stop)
-        amounts = measures.points[own]
+        places = starts[:, None] + np.arange(part.start, part.stop)
+        amounts = measures.points[places]
         y = (amounts - placement.centres[group, None]) * placement.scales[group, None]
-        masses = measures.point_masses[:, own] * (amounts if weighted else 1)
+        masses = measures.point_masses[:, places] * (amounts if weighted else 1)
         coarse = _powers(np.exp(-s.first * y), np.exp(-s.step * side * y), side)
         fine = _powers(np.ones(y.shape, complex), np.exp(-s.step * y), side)
         left = masses.swapaxes(0, 1)[:, :, None] * coarse[:, None]

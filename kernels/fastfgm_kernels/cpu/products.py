@@ -82,7 +82,7 @@ def products_cotangents(
             re[j], im[j] = 1.0, 0.0
         for k in range(rows):
             a, b = _blend(pairs[k], f)
-            if repeats[k] != 1:  # every copy but the one that is replaced
+            if repeats[k] != 1:  # Every copy multiplies in, but for the one that is replaced.
                 _scale(head_re[k], head_im[k], a, b, cos, sin, repeats[k] - 1)
             for j in range(count):
                 x, y = a.real * cos[j] + b.real * sin[j], a.imag * cos[j] + b.imag * sin[j]

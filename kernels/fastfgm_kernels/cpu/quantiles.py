@@ -16,8 +16,8 @@ from .jit import inner_kernel, kernel
 FFT_ULPS = 3
 """Of its largest value: what an FFT of any length in use can lose."""
 
-_RUN = 32  # powers of z that are found by multiplying, each of which can add an ulp
-_CLEAR = 4.0  # times its error: how far a level must be from either end of the cdf's jump
+_RUN = 32  # At most so many powers of z are found by multiplying, since each can add an ulp.
+_CLEAR = 4.0  # A level must be this many times its error from either end of the cdf's jump.
 
 
 @kernel
@@ -71,9 +71,10 @@ def tail_measures(
         np.empty((2, count)),
     )
     for f in range(1, count):
-        summing[f] = complex(-0.5, -0.5 / math.tan(math.pi * f / length))  # 1 / (z - 1)
+        summing[f] = complex(-0.5, -0.5 / math.tan(math.pi * f / length))  # This is 1 / (z - 1).
     for b in range(len(spectra)):
-        for f in range(count):  # each stands for its mirror too, unless it is its own
+        # Each frequency stands for its mirror image too, unless it is its own.
+        for f in range(count):
             term = spectra[b, f] * summing[f] * ((1 if 2 * f == length else 2) / length)
             once[0, f], once[1, f] = term.real, term.imag
             twice[0, f], twice[1, f] = (term * summing[f]).real, (term * summing[f]).imag

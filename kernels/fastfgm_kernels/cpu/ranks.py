@@ -17,8 +17,8 @@ import numpy as np
 from ..arrays import LEAST_MASS, TINY, FloatArray
 from .jit import kernel, strict_inner_kernel
 
-_LARGEST_LOG = 700.0  # stands in for the log of p over a side that has no mass
-_TILE = 64  # cells whose masses are turned from by cell to by rank together
+_LARGEST_LOG = 700.0  # This stands in for the log of p over a side that has no mass.
+_TILE = 64  # The masses of so many cells are transposed together, from by cell to by rank.
 
 
 @strict_inner_kernel
@@ -78,7 +78,7 @@ def rank_masses(masses: FloatArray, below: FloatArray, above: FloatArray, out: F
     order, width = out.shape[1], out.shape[2]
     steps, upper, tile = np.empty(order), np.empty(order), np.empty((_TILE, order))
     for j in range(order):
-        steps[j] = (order - j) / (j + 1)  # C(K, j + 1) / C(K, j)
+        steps[j] = (order - j) / (j + 1)  # This is C(K, j + 1) / C(K, j).
     for i in range(len(masses)):
         for first in range(0, width, _TILE):
             count = min(_TILE, width - first)

@@ -14,10 +14,11 @@ CHUNK = 512
 STENCIL = 12
 """Samples in one interpolation. At 13 to a wavelength it is right to 1e-8 of the wave."""
 
-_SCANNED = 32  # steps across a window, in search of a crossing
-_CHORD_STEPS = 12  # each gains a digit or more, where the slope changes by a tenth over a step
-_STEP_ENDS = 6.5  # erfc is 4e-20 there
-_LAST_TERM = 1e-18  # of a series whose sum is added to a number of about 1
+_SCANNED = 32  # A range is scanned in so many steps, in search of a crossing.
+# Each step gains a digit or more, where the slope changes by a tenth over a scanned step.
+_CHORD_STEPS = 12
+_STEP_ENDS = 6.5  # erfc is 4e-20 there.
+_LAST_TERM = 1e-18  # The series ends at this term, since its sum is added to a number of about 1.
 _BARYCENTRIC = np.array([(-1.0) ** k * math.comb(STENCIL - 1, k) for k in range(STENCIL)])
 
 
@@ -106,19 +107,19 @@ def crossings(
     """
     out, wave = np.empty(len(levels)), np.empty((2, CHUNK))
     for i in range(len(levels)):
-        own, step = coefficients[series[i], 0], (last - first) / _SCANNED
+        of_series, step = coefficients[series[i], 0], (last - first) / _SCANNED
         scanned, short = 0, 0.0
-        past = sign * (_undamped(own, first, growth, wave) - levels[i])
+        past = sign * (_undamped(of_series, first, growth, wave) - levels[i])
         while not past >= 0 and scanned < _SCANNED:
             scanned, short = scanned + 1, past
-            past = sign * (_undamped(own, first + scanned * step, growth, wave) - levels[i])
+            past = sign * (_undamped(of_series, first + scanned * step, growth, wave) - levels[i])
         if not short < 0 <= past:
             out[i] = min(scanned, 1)
             continue
         left, right = first + (scanned - 1) * step, first + scanned * step
         for _ in range(math.ceil(math.log2(max(step / straight, 1.0)))):
             middle = (left + right) / 2
-            gap = sign * (_undamped(own, middle, growth, wave) - levels[i])
+            gap = sign * (_undamped(of_series, middle, growth, wave) - levels[i])
             if gap >= 0:
                 right, past = middle, gap
             else:
@@ -132,7 +133,8 @@ def _between(samples: FloatArray, first: int, place: float) -> float:
     whole = math.floor(place)
     offset, near = place - whole, samples[first + whole - STENCIL // 2 + 1 :]
     top = bottom = 0.0
-    for k in range(STENCIL):  # the barycentric formula, kept off its poles by a hair
+    # This is the barycentric formula, with the point kept just off its poles.
+    for k in range(STENCIL):
         weight = _BARYCENTRIC[k] / (offset + (STENCIL // 2 - 1 - k) + 1e-200)
         top += weight * near[k]
         bottom += weight
@@ -158,7 +160,7 @@ def smooth_quantiles(cdfs: FloatArray, levels: FloatArray) -> tuple[FloatArray, 
     areas, running = np.full(places.shape, math.nan), np.empty(cdfs.shape[1])
     for b in range(len(cdfs)):
         cdf, total = cdfs[b], 0.0
-        for j in range(len(cdf)):  # running[j] is the area up to j + 1/2, by the midpoint rule
+        for j in range(len(cdf)):  # By the midpoint rule, running[j] is the area up to j + 1/2.
             total += cdf[j]
             running[j] = total
         for i in range(len(levels)):

@@ -1,11 +1,15 @@
-"""A weighted sum of products, each of which picks one of the two states of every risk."""
+"""The contraction over a list of Bernoulli vectors: Σ_t w_t ∏_k pairs[k, vectors[t, k]].
+
+All the products of each group of up to eight risks are tabulated first, so a term takes one
+multiplication for each group. This is the method of four Russians.
+"""
 
 import numpy as np
 
 from ..arrays import ByteArray, ComplexArray, FloatArray, IntArray
 from .jit import kernel
 
-LANES = 16  # frequencies taken together; a table of 256 products of them fills 64 KiB
+LANES = 16  # So many frequencies are taken together. A table of 256 products of them fills 64 KiB.
 
 # A table for a group of g risks costs 2 ** g products, which takes this many terms to repay.
 _TERMS_FOR_EIGHT, _TERMS_FOR_FOUR = 200, 8
@@ -21,7 +25,6 @@ def terms(
     lo: int,
     hi: int,
 ) -> None:
-    """Products over a few risks are tabulated, so a term costs one multiplication per group."""
     d, count = len(rows), len(weights)
     group = 8 if count > _TERMS_FOR_EIGHT else 4 if count > _TERMS_FOR_FOUR else 2
     table, running = np.zeros((2**group, 2 * LANES)), np.empty((count, 2 * LANES))

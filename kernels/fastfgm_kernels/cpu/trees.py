@@ -9,7 +9,8 @@ from ..arrays import TINY, ComplexArray, IntArray
 from ..protocol import Forest
 from .jit import kernel, strict_inner_kernel
 
-_FLUSH_EVERY = 32  # nodes; subnormals are slow, and can linger for ever
+# Tiny values are set to 0 after so many nodes, since subnormals are slow and can linger for ever.
+_FLUSH_EVERY = 32
 
 
 @strict_inner_kernel
@@ -20,13 +21,13 @@ def _cross_edge(message: ComplexArray, alpha: float, mean: ComplexArray) -> None
     for f in range(n):
         mean[f] = 0
     for r in range(ranks):
-        own = message[r]
+        of_rank = message[r]
         for f in range(n):
-            mean[f] += complex(share * own[f].real, share * own[f].imag)
+            mean[f] += complex(share * of_rank[f].real, share * of_rank[f].imag)
     for r in range(ranks):
-        own = message[r]
+        of_rank = message[r]
         for f in range(n):
-            own[f] = complex(keep * own[f].real, keep * own[f].imag) + mean[f]
+            of_rank[f] = complex(keep * of_rank[f].real, keep * of_rank[f].imag) + mean[f]
     for r in range(ranks // 2 if alpha < 0 else 0):
         low, high = message[r], message[ranks - 1 - r]
         for f in range(n):
@@ -37,15 +38,15 @@ def _cross_edge(message: ComplexArray, alpha: float, mean: ComplexArray) -> None
 def _multiply(target: ComplexArray, by: ComplexArray, first: int, power: int) -> None:
     """By that power of the columns of `by` from `first`."""
     for r in range(len(target)):
-        own, other = target[r], by[r, first:]
+        product, other = target[r], by[r, first:]
         if power == 1:
-            for f in range(len(own)):
-                own[f] *= other[f]
+            for f in range(len(product)):
+                product[f] *= other[f]
             continue
-        for f in range(len(own)):
+        for f in range(len(product)):
             base, count = other[f], power
             while count:
-                own[f] *= base if count & 1 else 1
+                product[f] *= base if count & 1 else 1
                 count >>= 1
                 base *= base if count else 1
 
@@ -98,16 +99,16 @@ def _collect(
             if not is_open[node]:
                 _fill(held[slots[node]], 1.0)
                 is_open[node] = True
-        own, above = held[slots[k]], held[slots[parent[k]]]
+        message, above = held[slots[k]], held[slots[parent[k]]]
         if rows[k] >= 0:
-            _multiply(own, factors[rows[k]], lo, 1)
+            _multiply(message, factors[rows[k]], lo, 1)
         if k == 0:
             return
-        _cross_edge(own, alpha[k], mean)
+        _cross_edge(message, alpha[k], mean)
         if len(before):
             _fill(before[k], 1.0)
             _multiply(before[k], above, 0, 1)
-        _multiply(above, own, 0, repeats[k])
+        _multiply(above, message, 0, repeats[k])
         if k % _FLUSH_EVERY == 0:
             _flush(above)
 
@@ -138,13 +139,13 @@ def tree_cotangents(
     _collect(factors, forest, np.arange(len(rows)), sent, others, lo)
     _fill(others[0], 1 / ranks)
     for k in range(1, len(rows)):
-        own, above = others[k], others[parent[k]]
-        _multiply(own, above, 0, 1)
+        outside, above = others[k], others[parent[k]]
+        _multiply(outside, above, 0, 1)
         if rows[parent[k]] >= 0:
-            _multiply(own, factors[rows[parent[k]]], lo, 1)
-        if repeats[k] > 1:  # every copy but the one that is replaced
-            _multiply(own, sent[k], 0, repeats[k] - 1)
-        _cross_edge(own, alpha[k], mean)
+            _multiply(outside, factors[rows[parent[k]]], lo, 1)
+        if repeats[k] > 1:  # Every copy multiplies in, but for the one that is replaced.
+            _multiply(outside, sent[k], 0, repeats[k] - 1)
+        _cross_edge(outside, alpha[k], mean)
         _multiply(above, sent[k], 0, repeats[k])
     for k in range(len(rows)):
         for r in range(ranks):

@@ -23,11 +23,12 @@ from ..protocol import DIFFERENCES, Forest, Picks, R, T, Tiling
 from ..threads import slices
 from .device import OPTIONS, SOURCES, Broken, cause_of, open_cupy, source
 
-_BLOCK = 128  # threads in a block: four warps, which suits kernels that use many registers
-_SHRINK = 8  # each fall back to smaller pieces divides their size by this
-_MOST_RESIDENT = 256 << 20  # bytes, whose originals are held on the host too
+_BLOCK = 128  # A block of threads is four warps, which suits kernels that use many registers.
+_SHRINK = 8  # Each time that memory runs out, the pieces of work are made this many times smaller.
+# At most so many bytes are kept on the device, and their originals on the host.
+_MOST_RESIDENT = 256 << 20
 _PANEL_TABLES = np.vstack([GAUSS_NODES, TO_LEGENDRE, END_DERIVATIVES])
-_SEGMENT, _TILE = 16, 256  # as in the kernels
+_SEGMENT, _TILE = 16, 256  # These must equal the same constants in the kernels.
 
 
 class _Resident(NamedTuple):
@@ -66,7 +67,7 @@ class CudaBackend:
     def __init__(self) -> None:
         self.xp = xp = open_cupy()
         self.fft = xp.fft
-        try:  # CuPy finds its libraries late, so each is tried now
+        try:  # CuPy loads its libraries on first use, so each is tried now.
             self._modules = {
                 name: xp.RawModule(code=source(name), options=OPTIONS) for name in SOURCES
             }
@@ -89,12 +90,12 @@ class CudaBackend:
         return np.asarray(self.xp.asnumpy(array))
 
     def resident(self, array: NDArray[Any]) -> DeviceArray:
-        if (found := self._residents.get(id(array))) is None:
+        if (resident := self._residents.get(id(array))) is None:
             if self._resident_bytes + array.nbytes > min(self.block_bytes, _MOST_RESIDENT):
                 self._residents, self._resident_bytes = {}, 0
-            found = self._residents[id(array)] = _Resident(array, self.upload(array))
+            resident = self._residents[id(array)] = _Resident(array, self.upload(array))
             self._resident_bytes += array.nbytes
-        return found.copy
+        return resident.copy
 
     def shrink(self) -> None:
         self._residents, self._resident_bytes = {}, 0
@@ -112,15 +113,19 @@ class CudaBackend:
         Outputs are always fresh or whole rows, so they are contiguous and are not copied.
         """
         ready: list[Any] = []
-        for own in (threads, *arguments):
-            if isinstance(own, int | np.integer):
-                ready.append(np.int64(own))
-            elif isinstance(own, float):
-                ready.append(np.float64(own))
-            elif isinstance(own, np.ndarray):
-                ready.append(self.upload(own.astype(np.int64) if own.dtype.kind == "i" else own))
+        for argument in (threads, *arguments):
+            if isinstance(argument, int | np.integer):
+                ready.append(np.int64(argument))
+            elif isinstance(argument, float):
+                ready.append(np.float64(argument))
+            elif isinstance(argument, np.ndarray):
+                ready.append(
+                    self.upload(
+                        argument.astype(np.int64) if argument.dtype.kind == "i" else argument
+                    )
+                )
             else:
-                ready.append(self.xp.ascontiguousarray(own))
+                ready.append(self.xp.ascontiguousarray(argument))
         if threads:
             module, kernel = name.split(".")
             grid = (-(-int(threads) // _BLOCK),)
@@ -228,7 +233,7 @@ class CudaBackend:
         levels = [by_depth[first:end] for first, end in itertools.pairwise([0, *ends])]
         starts = np.append(0, np.cumsum(np.bincount(parent[1:], minlength=d)))
         children = np.argsort(parent[1:], kind="stable") + 1
-        tree = [self.upload(own) for own in (starts, children, rows, alpha, repeats)]
+        tree = [self.upload(array) for array in (starts, children, rows, alpha, repeats)]
         factors = self.xp.ascontiguousarray(factors)
         sent, others = self._empty(d, order, columns), self._empty(d, order, columns)
         for level in reversed(levels):
@@ -295,23 +300,28 @@ class CudaBackend:
             blends = np.zeros(1, complex) if picks else np.exp(terms[part, None] * [-1j, 1j]) / 2
             count = part.stop - part.start
             arguments = bits, self.upload(blends), count, int(picks), pairs, *risks, d, columns
-            found = self._empty(segments, count, columns)
-            self._launch("products.product_segments", found.size, *arguments, found)
-            yield _Products(part, arguments, found)
+            products = self._empty(segments, count, columns)
+            self._launch("products.product_segments", products.size, *arguments, products)
+            yield _Products(part, arguments, products)
 
     def _product_cotangents(
         self, batches: Iterator[_Products], d: int, weights: DeviceArray
     ) -> DeviceArray:
         columns = weights.shape[1]
         out, scratch = self.xp.zeros((d, 2, columns), complex), self._empty(d, columns)
-        for part, arguments, found in batches:
-            others = self._empty(*found.shape)
+        for part, arguments, products in batches:
+            others = self._empty(*products.shape)
             self._launch(
-                "products.product_others", found[0].size, found, weights[part], len(found), others
+                "products.product_others",
+                products[0].size,
+                products,
+                weights[part],
+                len(products),
+                others,
             )
             self._launch(
                 "products.product_cotangents",
-                len(found) * columns,
+                len(products) * columns,
                 *arguments,
                 others,
                 scratch,
@@ -321,7 +331,7 @@ class CudaBackend:
 
     def products(self, pairs: DeviceArray, repeats: IntArray, angles: FloatArray) -> DeviceArray:
         batches = self._products(pairs, np.arange(len(repeats)), repeats, angles)
-        return self.xp.concatenate([found.prod(axis=0) for _, _, found in batches])
+        return self.xp.concatenate([products.prod(axis=0) for _, _, products in batches])
 
     def products_cotangents(
         self,
@@ -338,7 +348,7 @@ class CudaBackend:
     ) -> DeviceArray:
         batches = self._products(pairs, rows, np.ones(len(rows), int), bits)
         on_device = self.upload(weights + 0j)
-        return sum(on_device[part] @ found.prod(axis=0) for part, _, found in batches)
+        return sum(on_device[part] @ products.prod(axis=0) for part, _, products in batches)
 
     def terms_cotangents(
         self,

@@ -5,9 +5,9 @@ from typing import Any
 
 SOURCES = ("orders", "markov", "trees", "picks", "products", "counts", "erlang", "laplace")
 OPTIONS = ("--std=c++17",)
-_NO_DEVICE = 100  # cudaErrorNoDevice
+_NO_DEVICE = 100  # This is the status cudaErrorNoDevice.
 _NO_MEMORY_CODES = "ALLOC_FAILED", "cudaErrorMemoryAllocation", "CUDA_ERROR_OUT_OF_MEMORY"
-_LONGEST_CAUSE = 200  # characters of CuPy's own message that an error repeats
+_LONGEST_CAUSE = 200  # An error repeats at most so many characters of CuPy's own message.
 
 
 class Unavailable(Exception):
@@ -35,7 +35,7 @@ def cause_of(error: Exception) -> str:
 
 def source(name: str) -> str:
     folder = Path(__file__).parent
-    return "".join((folder / f"{own}.cu").read_text("utf-8") for own in ("common", name))
+    return "".join((folder / f"{stem}.cu").read_text("utf-8") for stem in ("common", name))
 
 
 def open_cupy() -> Any:
@@ -69,9 +69,9 @@ def open_cupy() -> Any:
 
 def devices() -> list[str]:
     runtime = open_cupy().cuda.runtime
-    found = [runtime.getDeviceProperties(i) for i in range(runtime.getDeviceCount())]
+    properties = [runtime.getDeviceProperties(i) for i in range(runtime.getDeviceCount())]
     return [
-        f"{own['name'].decode()}, sm_{own['major']}{own['minor']}, "
-        f"{own['totalGlobalMem'] / 2**30:.1f} GiB"
-        for own in found
+        f"{device['name'].decode()}, sm_{device['major']}{device['minor']}, "
+        f"{device['totalGlobalMem'] / 2**30:.1f} GiB"
+        for device in properties
     ]

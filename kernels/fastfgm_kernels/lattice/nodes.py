@@ -9,12 +9,10 @@ from functools import lru_cache
 
 import numpy as np
 
+from .. import costs
 from ..arrays import FLOAT_BYTES, DeviceArray, FloatArray, IntArray
 from ..protocol import Backend, Tiling
 from .transforms import (
-    ENTRY_COST,
-    EXPONENTIAL_COST,
-    PRODUCT_COST,
     Transform,
     fft_cost,
     roots,
@@ -30,20 +28,20 @@ MOST_TURN = 14.0
 LONGEST_TILE = 1024
 """Cells, whose table of weights still fits in a core's cache."""
 
-_WIDE_ROW = 4096  # cells, from which tiles are a power of two, so that they divide an FFT's length
-_FEW_TILES = 64  # whose nodes all fit in one table of powers
-_MANY_TILES = 128  # from which spreading beats a matrix product
-_VECTOR = 8  # floats in the widest vector register, so that a loop over cells leaves no remainder
-_LONG_RUN = 50  # frequencies, whose exponentials cost more than the calls that would spare them
-_SLOWEST_TURN = 1e-9  # stands in for the angle of frequency 0
+# In a row of so many cells, a tile is a power of two, so that it divides an FFT's length.
+_WIDE_ROW = 4096
+_FEW_TILES = 64  # The nodes of so few tiles all fit in one table of powers.
+_MANY_TILES = 128  # With so many tiles, a non-uniform FFT beats a matrix product.
+# The widest vector register holds so many floats, so a loop over that multiple has no remainder.
+_VECTOR = 8
+# The exponentials of so many frequencies cost more than the calls that would spare them.
+_LONG_RUN = 50
+_SLOWEST_TURN = 1e-9  # This stands in for the angle of frequency 0.
 
 # With six grid points to the shortest wave, a Gaussian of this deviation, in points, aliases by
 # 1e-17. Dividing it out magnifies round-off by 5 at most, and it is under 1e-17 past its reach.
 _OVERSAMPLING, _GAUSSIAN_WIDTH, _GAUSSIAN_REACH = 6, 1.73, 16
-_LEAST_WEIGHT = 1e-20  # a smaller one could make a product subnormal, which is slow
-
-_GATHER_COST = 0.15  # for one cell and one node
-_NODE_COST = 3.0  # for one elementwise pass over a node's value at a frequency
+_LEAST_WEIGHT = 1e-20  # A smaller weight could make a product subnormal, which is slow.
 
 
 @lru_cache(maxsize=64)
@@ -60,10 +58,11 @@ def tiling(size: int) -> Tiling:
     weights, half = _interpolation(size)[1], (size + 1) // 2
     near, far = weights[:half, : COUNT // 2].T, weights[:half, ::-1][:, : COUNT // 2].T
     room = np.zeros(COUNT * -(-half // _VECTOR) * _VECTOR + _VECTOR)
-    first = -room.ctypes.data // FLOAT_BYTES % _VECTOR  # so that no load straddles two cache lines
+    # The array is aligned, so that no load straddles two cache lines.
+    first = -room.ctypes.data // FLOAT_BYTES % _VECTOR
     folded = room[first : first - _VECTOR].reshape(2, COUNT // 2, -1)
     folded[:, :, :half] = (near + far) / 2, (near - far) / 2
-    folded[0, :, size // 2 : half] /= 2  # a middle cell is its own mirror
+    folded[0, :, size // 2 : half] /= 2  # A middle cell is its own mirror image.
     return Tiling(weights, folded)
 
 
@@ -153,7 +152,8 @@ def _by_spreading(backend: Backend, size: int, frequencies: IntArray, length: in
     One FFT of that grid gives all the low frequencies (Dutt and Rokhlin's method).
     """
     points = _points_a_tile(size, int(frequencies[-1]) + 1, length)
-    circle, margin = length // size * points, -(-_GAUSSIAN_REACH // points)  # margin: in tiles
+    # The margin is counted in tiles.
+    circle, margin = length // size * points, -(-_GAUSSIAN_REACH // points)
     grid = np.arange(-margin * points, (margin + 1) * points)
     distances = (grid - _interpolation(size)[0][:, None] * (points / size)) / _GAUSSIAN_WIDTH
     weights = np.exp(-distances * distances / 2)
@@ -170,9 +170,10 @@ def _by_spreading(backend: Backend, size: int, frequencies: IntArray, length: in
         if not n:
             return backend.xp.empty((0, ranks, len(frequencies)), complex)
         even = backend.xp.zeros((n * ranks, (tiles + 2 * margin) * points))
-        for k in range(2 * margin + 1):  # what each tile gives to the k-th around it
-            own = held.reshape(-1, COUNT) @ spreading[:, k * points : (k + 1) * points]
-            even[:, k * points : (k + tiles) * points] += own.reshape(n * ranks, -1)
+        # Each round adds what every tile gives to the k-th tile around it.
+        for k in range(2 * margin + 1):
+            spread = held.reshape(-1, COUNT) @ spreading[:, k * points : (k + 1) * points]
+            even[:, k * points : (k + tiles) * points] += spread.reshape(n * ranks, -1)
         even = even.reshape(n, ranks, -1)
         if even.shape[2] > circle:
             even = tiled(backend, even, circle).sum(axis=2)
@@ -196,12 +197,12 @@ def _is_spread(tiles: float, size: int, length: int) -> bool:
 def exponentials(backend: Backend, size: int, width: int, tilts: FloatArray) -> Transform:
     """From masses on nodes to E[exp(t j)]."""
     steps = _interpolation(size)[0], np.arange(0, width, size)
-    return _from_tables(*(backend.upload(np.exp(own[:, None] * tilts)) for own in steps))
+    return _from_tables(*(backend.upload(np.exp(step[:, None] * tilts)) for step in steps))
 
 
 def gather_cost(width: float) -> float:
     """For one row."""
-    return _GATHER_COST * width * COUNT
+    return costs.GATHERING * width * COUNT
 
 
 def waves_cost(width: float, size: int, frequencies: int, length: int, rows: int) -> float:
@@ -209,8 +210,12 @@ def waves_cost(width: float, size: int, frequencies: int, length: int, rows: int
     tiles = max(width / size, 1)
     if _is_spread(tiles, size, length):
         points = _points_a_tile(size, frequencies, length)
-        spreading = _GATHER_COST * tiles * COUNT * (points + 2 * _GAUSSIAN_REACH)
-        return spreading + fft_cost(length // size * points) + frequencies * EXPONENTIAL_COST / rows
-    tables = ENTRY_COST * min(tiles, _FEW_TILES) * COUNT + EXPONENTIAL_COST * (tiles + COUNT)
-    each = PRODUCT_COST * tiles + _NODE_COST * (tiles > _FEW_TILES)
+        spreading = costs.GATHERING * tiles * COUNT * (points + 2 * _GAUSSIAN_REACH)
+        return (
+            spreading + fft_cost(length // size * points) + frequencies * costs.EXPONENTIAL / rows
+        )
+    tables = costs.TABLE_ENTRY * min(tiles, _FEW_TILES) * COUNT + costs.EXPONENTIAL * (
+        tiles + COUNT
+    )
+    each = costs.MATRIX_PRODUCT * tiles + costs.NODE_PASS * (tiles > _FEW_TILES)
     return frequencies * (COUNT * each + tables / rows)

@@ -7,17 +7,19 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .. import costs
 from ..arrays import FLOAT_BYTES, DeviceArray, FloatArray, IntArray
 from ..protocol import Backend
 from ..threads import slices
 from . import nodes
 from .transforms import Transform
 
-_LEAST_SAVING = 3  # cells for each node, under which gathering on nodes saves less than it costs
-_FEW_CELLS = 50_000  # these take less time to transform as they are than to gather on nodes
-_WORTH_THREADS = 80_000  # cells of one rank, whose work outlasts the waking of a thread
-_FEW_ROWS = 8  # keep higher frequencies alive than many do, so their tiles are half as long
-_TILE = 256  # cells in a tile of a wide row, so that its nodes serve frequencies up to 1 / 115
+_LEAST_SAVING = 3  # With fewer cells for each node, gathering on nodes saves less than it costs.
+_FEW_CELLS = 50_000  # So few cells take less time to transform as they are than to gather on nodes.
+# So few rows keep higher frequencies alive than many do, so their tiles are half as long.
+_FEW_ROWS = 8
+# A wide row's tiles have so many cells, so that its nodes serve frequencies up to 1 / 115.
+_TILE = 256
 
 
 @dataclass(frozen=True)
@@ -82,12 +84,14 @@ class DevicePmfs:
             pmfs.order > 2
             and FLOAT_BYTES * pmfs.order * nodes.COUNT * tiles.sum() > 2 * backend.block_bytes
         ):
-            return  # with many ranks, the nodes take more room than the pmfs did
+            return  # With many ranks, the nodes would take more room than the pmfs do.
         members: dict[int, list[PmfMatrix]] = {}
-        for matrix in pmfs.matrices:  # widths in one class differ by √2 at most
+        for matrix in pmfs.matrices:  # The widths in one class differ by a factor of √2 at most.
             members.setdefault(math.ceil(2 * math.log2(tiles[matrix.rows[0]])), []).append(matrix)
         matrices = []
-        for rows in (np.concatenate([own.rows for own in alike]) for alike in members.values()):
+        for rows in (
+            np.concatenate([matrix.rows for matrix in alike]) for alike in members.values()
+        ):
             masses = backend.xp.zeros((len(rows), pmfs.order, int(tiles[rows].max()) * nodes.COUNT))
             matrices.append(PmfMatrix(masses, np.zeros(len(rows)), rows))
         gathered, heights = Pmfs(matrices, pmfs.start, pmfs.order), np.empty(len(pmfs))
@@ -95,9 +99,9 @@ class DevicePmfs:
         def fill(job: tuple[int, slice]) -> None:
             number, part = job
             rows = pmfs.matrices[number].rows[part]
-            found, heights[rows] = self._gathered(number, part, tile)
+            on_nodes, heights[rows] = self._gathered(number, part, tile)
             first, masses = gathered.place[rows[0]], matrices[gathered.matrix_of[rows[0]]].masses
-            masses[first : first + len(rows), :, : found.shape[2]] = found
+            masses[first : first + len(rows), :, : on_nodes.shape[2]] = on_nodes
 
         jobs = [
             (number, part)
@@ -164,7 +168,9 @@ class DevicePmfs:
         def fill(places: IntArray) -> None:
             out[backend.upload(places)] = function(self.by_rank(rows[places]))
 
-        if (self.pmfs.width[rows].sum() + room * len(rows)) * self.pmfs.order > _WORTH_THREADS:
+        if (
+            self.pmfs.width[rows].sum() + room * len(rows)
+        ) * self.pmfs.order > costs.CELLS_WORTH_THREADS:
             backend.map(fill, chunks)
         else:
             for places in chunks:

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .. import costs
 from ..arrays import COMPLEX_BYTES, DeviceArray, FloatArray, IntArray
 from ..protocol import DIFFERENCES
 from ..threads import slices
@@ -20,19 +21,18 @@ NEGLIGIBLE = 1e-18
 """A transform of this modulus moves no probability by as much as its round-off."""
 
 _LOG_NEGLIGIBLE_SQUARE = 2 * np.log(NEGLIGIBLE)
-_LEAST_SQUARE = 1e-30  # of a modulus; anything less is round-off, and proves nothing
-_SUMMED_ROUND_OFF = 1e-14  # in a sum of a pmf's differences
+_LEAST_SQUARE = 1e-30  # A smaller squared modulus is round-off, and proves nothing.
+_SUMMED_ROUND_OFF = 1e-14  # This is the round-off in a sum of a pmf's differences.
 
-_SHORT_LENGTH = 4096  # an FFT this short costs less than a bound from differences
-_SMOOTH_ROWS = 48  # the widest rows, whose differences are looked at
-_SMOOTH_MARKS = 120  # frequencies at which that bound is tried: about a tenth apart
+_SHORT_LENGTH = 4096  # An FFT this short costs less than a bound from differences.
+_SMOOTH_ROWS = 48  # The differences of so many of the widest rows are used.
+_SMOOTH_MARKS = 120  # That bound is tried at so many frequencies, about a tenth apart.
 
-_LONG_LENGTH = 100_000  # from here a first batch is of two rows, not four, since each is dear
-_CHEAP_ROW = 40_000  # nanoseconds; a look at the bound costs more, so such batches grow fast
-_CHEAP_BATCH = 100  # rows in the first such batch, which is enough to drop most frequencies
-_BATCH_COST = 2e6  # nanoseconds that a batch of dearer rows takes at least
-_FEW_FREQUENCIES = 100  # not worth a last look at the bound
-_CHEAP_TO_KEEP = 16 << 20  # bytes of transforms
+# From this length the first batch has two rows and not four, since each row is dear.
+_LONG_LENGTH = 100_000
+# The first such batch has so many rows, which is enough to drop most frequencies.
+_CHEAP_BATCH = 100
+_FEW_FREQUENCIES = 100  # So few frequencies are not worth a last test of the bound.
 
 
 class Pruned(NamedTuple):
@@ -78,7 +78,7 @@ class Pruner:
         while done < len(order):
             rows = order[done : done + self._batch_size(order, done, first_size)]
             if self._row_bytes * len(self._frequencies) > 4 * self._backend.block_bytes:
-                return Pruned(self._frequencies, None)  # not even one row's ranks fit
+                return Pruned(self._frequencies, None)  # Not even one row's ranks fit in memory.
             factors = self._route(rows, self._frequencies).factors(rows)
             done, held = done + len(rows), held + factors.nbytes
             batches.append(_Batch(rows, self._frequencies, factors))
@@ -111,12 +111,12 @@ class Pruner:
         return int(dead[0]) if len(dead) else len(self._frequencies)
 
     def _batch_size(self, order: IntArray, done: int, least: int) -> int:
-        upcoming = order[done : 3 * done + 16]  # about the longest that the batch can be
-        cost = min(self._router.costs(upcoming, self._frequencies).values())
-        if cost < _CHEAP_ROW:
+        upcoming = order[done : 3 * done + 16]  # This is about the longest that the batch can be.
+        cost = min(self._router.times(upcoming, self._frequencies).values())
+        if cost < costs.CHEAP_ROW:
             size = 2 * done + _CHEAP_BATCH
         else:
-            size = max(done // 2, least, int(_BATCH_COST / cost))
+            size = max(done // 2, least, int(costs.LEAST_BATCH / cost))
         return min(
             size, max(self._backend.block_bytes // (self._row_bytes * len(self._frequencies)), 1)
         )
@@ -126,21 +126,21 @@ class Pruner:
     ) -> tuple[FloatArray, FloatArray]:
         """For each frequency, the sum and the least of the log of the largest |factor| ** 2."""
         backend, xp, (n, _, count) = self._backend, self._backend.xp, factors.shape
-        found, weights = xp.zeros((2, count)), backend.upload(repeats.astype(float))
+        log_squares, weights = xp.zeros((2, count)), backend.upload(repeats.astype(float))
 
         def of_part(part: tuple[slice, slice]) -> tuple[DeviceArray, DeviceArray]:
             rows, columns = part
-            own = factors[rows, :, columns]
-            squares = own.real * own.real + own.imag * own.imag
+            of_columns = factors[rows, :, columns]
+            squares = of_columns.real * of_columns.real + of_columns.imag * of_columns.imag
             logs = xp.log(reduce(xp.maximum, squares.transpose(1, 0, 2), _LEAST_SQUARE))
             return weights[rows] @ logs, logs.min(axis=0)
 
         cells = backend.chunk_bytes // (2 * self._row_bytes)
         parts = [(r, c) for c in slices(count, cells) for r in slices(n, cells // count)]
         for (_, columns), (summed, lowest) in zip(parts, backend.map(of_part, parts), strict=True):
-            found[0, columns] = found[0, columns] + summed
-            found[1, columns] = xp.minimum(found[1, columns], lowest)
-        total, least = backend.download(found)
+            log_squares[0, columns] = log_squares[0, columns] + summed
+            log_squares[1, columns] = xp.minimum(log_squares[1, columns], lowest)
+        total, least = backend.download(log_squares)
         return total, least
 
     def _drop_negligible(self, factors: DeviceArray, repeats: IntArray) -> None:
@@ -155,7 +155,7 @@ class Pruner:
     def _is_futile(self, order: IntArray, done: int) -> bool:
         """Whether the rows to come would save little, even were they as good as those so far."""
         all_bytes = self._row_bytes * len(order) * len(self._frequencies)
-        if all_bytes <= min(self._backend.block_bytes, _CHEAP_TO_KEEP):
+        if all_bytes <= min(self._backend.block_bytes, costs.CHEAP_TO_KEEP):
             return False
         growth = self._repeats.sum() / self._repeats[order[:done]].sum()
         left = self._log_bound * growth > _LOG_NEGLIGIBLE_SQUARE

@@ -5,12 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .. import costs
 from ..arrays import DeviceArray, IntArray
 from . import nodes, transforms
 from .pmfs import DevicePmfs
 from .transforms import Transform
-
-_READING_COST = 4.0  # of a cell, to make its masses by rank; rows that are on nodes are spared it
 
 
 class Way(Enum):
@@ -60,7 +59,7 @@ class Router:
         """How far the fastest wave turns from one cell to the next."""
         return 2 * np.pi * int(frequencies[-1]) / self.length
 
-    def costs(self, rows: IntArray, frequencies: IntArray) -> dict[Way, float]:
+    def times(self, rows: IntArray, frequencies: IntArray) -> dict[Way, float]:
         """For each way that can reach these frequencies, its cost for one pmf."""
         width, count = float(self.source.pmfs.width[rows].mean()), len(frequencies)
         angle, pmfs = self._last_angle(frequencies), self.source.pmfs.order * len(rows)
@@ -68,20 +67,20 @@ class Router:
         def from_nodes(tile: int) -> float:
             return nodes.waves_cost(width, tile, count, self.length, pmfs)
 
-        costs = {
+        times = {
             Way.FFT: transforms.fft_cost(self.length),
             Way.MATRIX_PRODUCT: transforms.direct_cost(width, count, pmfs),
         }
         if (tile := nodes.tile_size(width, angle)) >= 2 * nodes.COUNT:
-            costs[Way.NEW_NODES] = nodes.gather_cost(width) + from_nodes(tile)
+            times[Way.NEW_NODES] = nodes.gather_cost(width) + from_nodes(tile)
         if (kept := self.source.on_nodes) and angle * kept.tile <= nodes.MOST_TURN:
-            costs[Way.KEPT_NODES] = from_nodes(kept.tile) - _READING_COST * width
-        return costs
+            times[Way.KEPT_NODES] = from_nodes(kept.tile) - costs.RANK_CELL * width
+        return times
 
     def beats_fft(self, rows: IntArray, frequencies: IntArray, margin: float = 1.0) -> bool:
         """Whether another way is `margin` times as fast, so that fewer frequencies save time."""
-        costs = self.costs(rows, frequencies)
-        return costs.pop(Way.FFT) > margin * min(costs.values())
+        times = self.times(rows, frequencies)
+        return times.pop(Way.FFT) > margin * min(times.values())
 
     def by_fft(self, frequencies: IntArray) -> Route:
         transform = transforms.by_fft(self.source.backend, self.length, frequencies)
@@ -95,8 +94,8 @@ class Router:
 
     def cheapest(self, rows: IntArray, frequencies: IntArray) -> Route:
         source, backend, length = self.source, self.source.backend, self.length
-        costs = self.costs(rows, frequencies)
-        way = min(costs, key=costs.__getitem__)
+        times = self.times(rows, frequencies)
+        way = min(times, key=times.__getitem__)
         if way is Way.FFT:
             return self.by_fft(frequencies)
         width = int(source.pmfs.width[rows].max())

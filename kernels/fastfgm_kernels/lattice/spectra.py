@@ -18,11 +18,12 @@ from .stretches import LogMgfs, plan_stretches
 
 # A job under both of these takes less time than planning it would.
 _SMALL_CELLS, _SMALL_RISKS = 30_000, 500
-_SHORT_LENGTH = 512  # no route beats an FFT this short
-_FEW_FREQUENCIES = 128  # not worth a contraction of their own to prune further
-_LEAST_MODULUS = 1e-3  # moduli are raised to this, so that dividing by one loosens a bound little
-_CHUNKS_A_STRETCH = 16  # of a chain: enough to repay handing it to a thread
-_STRETCHES_A_WORKER = 4  # whose transfer matrices are held at once
+_SHORT_LENGTH = 512  # Nothing beats an FFT this short.
+# So few frequencies are not worth a contraction of their own to prune further.
+_FEW_FREQUENCIES = 128
+_LEAST_MODULUS = 1e-3  # Moduli are raised to this, so that dividing by one loosens a bound little.
+_CHUNKS_A_STRETCH = 16  # A stretch of a chain needs so many chunks to repay handing it to a thread.
+_STRETCHES_A_WORKER = 4  # The transfer matrices of so many are held at once.
 
 
 class Band(NamedTuple):
@@ -79,7 +80,8 @@ class Spectra:
     def _blocks(self, column_bytes: int) -> Iterator[tuple[IntArray, Route]]:
         """Blocks of frequencies that fit in memory. Those past length / 2 stand for mirrors."""
         size, count = max(self.backend.block_bytes // column_bytes, 1), len(self.frequencies)
-        stride = self.length & -self.length  # the largest power of two that divides it
+        # This is the largest power of two that divides the length.
+        stride = self.length & -self.length
         while stride > 1 and 2 * self.length // stride <= size:
             stride //= 2
         can_split_fft = count > size and self.length // stride <= size
@@ -138,8 +140,8 @@ class Spectra:
         out, form = np.zeros((len(forms), last + 1), complex), forms[0]
         is_one_chain = len(forms) == 1 and gains is None
         if self.factors is not None:
-            found = values_of(forms, backend, self._scaled(self.factors, gains))
-            out[:, self.frequencies] = backend.download(found)
+            contracted = values_of(forms, backend, self._scaled(self.factors, gains))
+            out[:, self.frequencies] = backend.download(contracted)
         elif is_one_chain and isinstance(form, Chain) and self._is_worth_streaming(form):
             out[0, self.frequencies] = backend.download(self._streamed(form))
         else:
@@ -148,9 +150,9 @@ class Spectra:
                 values = backend.download(values_of(forms, backend, factors))
                 if frequencies[-1] > last:
                     mirrored = frequencies > self.length // 2
-                    own = np.where(mirrored, self.length - frequencies, frequencies)
-                    values = np.where(mirrored, values.conj(), values)[:, own <= last]
-                    frequencies = own[own <= last]
+                    folded = np.where(mirrored, self.length - frequencies, frequencies)
+                    values = np.where(mirrored, values.conj(), values)[:, folded <= last]
+                    frequencies = folded[folded <= last]
                 out[:, frequencies] = values
         return out
 
@@ -193,12 +195,14 @@ class Spectra:
             tangents = form.tangents(backend, self._scaled(factors, gains), slopes)
             # A frequency and its mirror count once each, whichever of the two a block holds.
             mirrored = frequencies > self.length // 2
-            own = np.where(mirrored, self.length - frequencies, frequencies)
-            times = np.zeros(len(own))
+            folded = np.where(mirrored, self.length - frequencies, frequencies)
+            times = np.zeros(len(folded))
             for side in (~mirrored, mirrored):
-                times[side] = uncounted[own[side]] * (2.0 - (2 * own[side] % self.length == 0))
-                uncounted[own[side]] = False
-            dual = xp.take(duals, backend.upload(own), axis=1) * backend.upload(times)
+                times[side] = uncounted[folded[side]] * (
+                    2.0 - (2 * folded[side] % self.length == 0)
+                )
+                uncounted[folded[side]] = False
+            dual = xp.take(duals, backend.upload(folded), axis=1) * backend.upload(times)
             dual = xp.where(backend.upload(mirrored), dual, dual.conj())
             out += dual.view(float) @ tangents.view(float).T
         return backend.download(out)

@@ -10,15 +10,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .. import costs
 from ..arrays import DeviceArray, FloatArray, IntArray
 from ..forms import Chain
 from ..protocol import Backend
 from .transforms import Transform, fast_length, fft_cost
 
-_DEPTH = 41.0  # minus the log of the mass that all the circles together may leave out: 2e-18
-_SIZES = 16, 32, 64, 128, 256  # runs in a stretch that are tried
-_CALLS_COST = 1e5  # nanoseconds of Python for one stretch
-_LEAST_GAIN = 1.3  # over the plain way, since the costs are rough
+_DEPTH = 41.0  # All the circles together may leave out exp(-41) of the mass, which is 2e-18.
+_SIZES = 16, 32, 64, 128, 256  # A stretch is tried with each of these numbers of runs.
+# Stretches must promise to be this many times as fast, since the costs are rough.
+_LEAST_GAIN = 1.3
 
 
 class LogMgfs(NamedTuple):
@@ -55,12 +56,12 @@ def plan_stretches(chain: Chain, mgfs: LogMgfs, length: int, workers: int) -> St
     tilts, ranks, runs = mgfs.tilts, mgfs.logs.shape[1], len(chain.runs)
     by_run = mgfs.logs.max(axis=1)[chain.runs] * chain.repeats[:, None]
     best, least = None, runs * ranks * fft_cost(length) / _LEAST_GAIN
-    for size in (own for own in _SIZES if own * workers <= runs):
+    for size in (size_tried for size_tried in _SIZES if size_tried * workers <= runs):
         growth = np.add.reduceat(by_run, np.arange(0, runs, size))
         ends = (growth + _DEPTH + math.log(len(growth))) / tilts
         lows = np.floor(ends[:, tilts < 0].max(axis=1)).clip(0)
         short = fast_length(math.ceil((ends[:, tilts > 0].min(axis=1) - lows).max()) + 2)
-        moving = ranks**2 * (fft_cost(short) + fft_cost(length)) + _CALLS_COST
+        moving = ranks**2 * (fft_cost(short) + fft_cost(length)) + costs.STRETCH_CALLS
         if (cost := runs * ranks * fft_cost(short) + len(growth) * moving) < least:
             best, least = Stretches(size, short, lows.astype(np.int64)), cost
     return best

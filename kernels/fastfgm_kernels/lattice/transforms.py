@@ -6,21 +6,18 @@ from typing import TypeAlias
 
 import numpy as np
 
+from .. import costs
 from ..arrays import DeviceArray, IntArray
 from ..protocol import Backend
 
 Transform: TypeAlias = Callable[[DeviceArray], DeviceArray]
 """From (n, ranks, width) masses by rank to (n, ranks, F) values."""
 
-_TILE = 256  # cells, for which a table of a few hundred frequencies stays in a core's cache
-_LONGEST_UNTILED = 4 * _TILE  # up to here, adding up the tiles would cost more than they save
-_LENGTH_FACTORS = 4, 8, 16, 32, 36, 40, 48, 54, 64  # times a power of 2, which lets an FFT be split
-
-# Costs are nanoseconds on one core.
-_FFT_COST = 0.7  # for each cell and each halving
-PRODUCT_COST = 0.2  # for one cell at one frequency, in BLAS
-ENTRY_COST = 5.0  # for an entry of the table: one complex product
-EXPONENTIAL_COST = 50.0  # a complex one, of which the table takes 2 √width
+_TILE = 256  # For so many cells, a table of a few hundred frequencies stays in a core's cache.
+# Up to this width, adding up the tiles would cost more than they save.
+_LONGEST_UNTILED = 4 * _TILE
+# A length is one of these times a power of 2, which lets its FFT be split.
+_LENGTH_FACTORS = 4, 8, 16, 32, 36, 40, 48, 54, 64
 
 
 def fast_length(least: int) -> int:
@@ -55,7 +52,7 @@ def direct(backend: Backend, powers: Callable[[IntArray], DeviceArray], width: i
         """z ** (stride j) for j < count. Each is a product of two of only 2 √count powers."""
         side = math.isqrt(count - 1) + 1
         steps = np.arange(side) * stride
-        with np.errstate(over="ignore"):  # only in the spare rows past `count`
+        with np.errstate(over="ignore"):  # Only the spare rows past `count` can overflow.
             whole = powers(steps * side)[:, None] * powers(steps)
         return whole.reshape(side * side, -1)[:count]
 
@@ -65,9 +62,9 @@ def direct(backend: Backend, powers: Callable[[IntArray], DeviceArray], width: i
     columns = inner.shape[1]
 
     def transform(masses: DeviceArray) -> DeviceArray:
-        n, ranks, own = masses.shape
-        if own <= size:
-            flat = masses.reshape(n * ranks, own) @ inner[:own].view(float)
+        n, ranks, held_width = masses.shape
+        if held_width <= size:
+            flat = masses.reshape(n * ranks, held_width) @ inner[:held_width].view(float)
             return flat.view(inner.dtype).reshape(n, ranks, columns)
         tiles = tiled(backend, masses, size)
         flat = tiles.reshape(-1, size) @ inner.view(float)
@@ -116,10 +113,12 @@ def by_residue(backend: Backend, length: int, stride: int, residue: int, width: 
 
 def fft_cost(length: int) -> float:
     """For one row."""
-    return _FFT_COST * length * math.log2(length + 1)
+    return costs.FFT_BUTTERFLY * length * math.log2(length + 1)
 
 
 def direct_cost(width: float, frequencies: int, rows: int) -> float:
     """For one of `rows` rows of that mean width, with its share of the table."""
-    table = ENTRY_COST * min(width, _LONGEST_UNTILED) + 2 * EXPONENTIAL_COST * math.sqrt(width)
-    return frequencies * (PRODUCT_COST * width + table / rows)
+    table = costs.TABLE_ENTRY * min(width, _LONGEST_UNTILED) + 2 * costs.EXPONENTIAL * math.sqrt(
+        width
+    )
+    return frequencies * (costs.MATRIX_PRODUCT * width + table / rows)

@@ -26,9 +26,8 @@ _LOCAL_TERMS = 128  # A period of this many last wavelengths holds the atoms and
 _OUTCOMES_AT_ONCE = 2048  # Their own transforms take 4 MiB.
 _MOST_DEVIATIONS = 48  # In one outcome. With more, no outcome is likely enough to matter.
 _COST_STEP = 1.3  # The log of the factor by which each search reaches lighter outcomes.
-_FAR_FROM_SPENT = (
-    1e-3  # A search that takes less of its steps is followed by a triple step in cost.
-)
+# A search that takes less of its steps is followed by a triple step in cost.
+_FAR_FROM_SPENT = 1e-3
 
 
 class Outcomes(NamedTuple):

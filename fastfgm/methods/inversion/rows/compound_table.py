@@ -68,9 +68,8 @@ _LEAST_CLAIM_TAIL = 1e-6  # The thinnest tail of a claim that keeps its relative
 _CLAIM_FREQUENCY = 1e6  # Over a claim's median, it is past the last of any series that is made.
 _NEGLIGIBLE_TERM = 1e-22  # A million claims of such terms are still round-off.
 _SEEN_PART = 0.7  # Of the sum's last frequency. Its filter passes nothing beyond that.
-_SAME_ATOM = (
-    SAME_AMOUNT / 5
-)  # It is well inside the distance at which a panel stops before an atom.
+# It is well inside the distance at which a panel stops before an atom.
+_SAME_ATOM = SAME_AMOUNT / 5
 
 
 class _OneClaim(NamedTuple):
@@ -187,9 +186,9 @@ class CompoundTable:
         if limits is not None and limits.any() and self.atoms.masses.any():
             capped = (limits > 0) & (limits >= self.severity.highs * (1 - SAME_AMOUNT))
             split[~capped, 1] = 0.0
-            found = coefficients(self.count.pgf_slope, split, 4 * self.atoms.masses.shape[1])
-            if found is not None:
-                return _OneClaim(np.where(capped, limits, steps), found)
+            slopes = coefficients(self.count.pgf_slope, split, 4 * self.atoms.masses.shape[1])
+            if slopes is not None:
+                return _OneClaim(np.where(capped, limits, steps), slopes)
         return _OneClaim(steps, self.count.pgf_slope(split[:, :1] - 1 + 0j).real)
 
     @cached_property
@@ -361,8 +360,8 @@ class CompoundTable:
         wanted = reached & (x > low) & (x < high) & (rest > NOISE)
         if wanted.any():
             owners = np.broadcast_to(rows[:, None], x.shape)[wanted]
-            found = self._rest_tail(owners, x[wanted])
-            rest[wanted] = np.where(found > NOISE, found, 0.0)
+            of_rest = self._rest_tail(owners, x[wanted])
+            rest[wanted] = np.where(of_rest > NOISE, of_rest, 0.0)
         return np.clip(tail + rest, 0, 1)
 
     def limited_means(self, rows: IntArray, limits: FloatArray) -> FloatArray:

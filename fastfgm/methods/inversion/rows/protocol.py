@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from fastfgm_kernels.arrays import DeviceArray, FloatArray, IntArray
 from fastfgm_kernels.measures import (
-    GRIDDED_PANELS,
-    GRIDDED_POINTS,
-    GRIDDED_STATES,
     NODES,
+    NUFFT_PANELS,
+    NUFFT_POINTS,
+    NUFFT_STATES,
     Arguments,
     Measures,
 )
@@ -157,15 +157,15 @@ def true_variances(rule: Rule, family: Family) -> FloatArray:
 
 
 def nufft_points(measures: Measures) -> int:
-    return measures.terms * measures.states * measures.is_gridded
+    return measures.terms * measures.states * measures.uses_nufft
 
 
 def _points(measures: Measures) -> int:
     """The work of one frequency, which depends on the kernel that the CPU picks."""
     has_panels = bool(len(measures.panel_radii))
-    if measures.is_gridded or (measures.states <= GRIDDED_STATES and not has_panels):
-        points = np.minimum(np.diff(measures.point_starts), GRIDDED_POINTS)
-        panels = np.minimum(np.diff(measures.panel_starts), GRIDDED_PANELS)
+    if measures.uses_nufft or (measures.states <= NUFFT_STATES and not has_panels):
+        points = np.minimum(np.diff(measures.point_starts), NUFFT_POINTS)
+        panels = np.minimum(np.diff(measures.panel_starts), NUFFT_PANELS)
         return int((points + NODES * panels).sum()) * measures.states
     if measures.states <= 2 or len(measures.points) < _MANY_POINTS * measures.rows:
         return measures.terms * measures.states

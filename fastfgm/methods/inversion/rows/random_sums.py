@@ -73,7 +73,7 @@ class RandomSums:
                 is_small = np.abs(1 + less_one) < _SMALL_TRANSFORM
                 logs = np.where(is_small, finite_log(of_claim()), logs)
             logs -= np.outer(centres, s.values)
-            found = (count.pgf_slope_at_log if weighted else count.pgf_at_log)(logs, log_factor)
+            values = (count.pgf_slope_at_log if weighted else count.pgf_at_log)(logs, log_factor)
         else:
-            found = (count.pgf_slope if weighted else count.pgf)(less_one, log_factor)
-        return found * of_claim(weighted=True) if weighted else found
+            values = (count.pgf_slope if weighted else count.pgf)(less_one, log_factor)
+        return values * of_claim(weighted=True) if weighted else values

@@ -67,7 +67,7 @@ class _Tabulated(Family):
     def support(self) -> Interval:
         return self.compound.support()
 
-    def extent(self, floor: float) -> Interval:
+    def extent(self, least_mass: float) -> Interval:
         return self.compound.support()
 
     def rough_isf(self, q: Column) -> Column:

@@ -26,10 +26,12 @@ MEAN_ULPS = 8 * EPSILON
 DRIFT_SAFETY = 300
 """A tilted pmf has a value to within this many times the plain one's drift, and no better."""
 
-_LOOSEST = 1e-7  # a tenth of the relative error at which a query warns
-_RISKS_AN_ULP = 50  # round-off that does not cancel grows by about an ulp for this many risks
-_OWN_ULPS = 3  # of the FFT or the matrix product that gives a risk's transform
-_CELLS_A_TERM, _FREE_TERMS = 4, 20_000  # levels × frequencies, up to which this beats an FFT
+_LOOSEST = 1e-7  # This is a tenth of the relative error at which a query warns.
+_RISKS_AN_ULP = 50  # The round-off that does not cancel grows by about an ulp for this many risks.
+_OWN_ULPS = 3  # The round-off of the FFT or the matrix product that gives a risk's transform.
+# Reading the spectrum beats an FFT while levels × frequencies is under the cells over the first, or
+# under the second.
+_CELLS_A_TERM, _FREE_TERMS = 4, 20_000
 
 
 class Sums(NamedTuple):
@@ -63,21 +65,26 @@ def sums_of(
     risks: LatticeRisks, pmfs: CutPmfs, ranges: list[SumRange], spectra: ComplexArray, length: int
 ) -> Sums:
     """Sums of those pmfs, each with its range and its spectrum."""
-    lost_mean = pmfs.lost_mean(pmfs.offset + max(own.high for own in ranges), risks.book.tail_index)
+    lost_mean = pmfs.lost_mean(
+        pmfs.offset + max(cells.high for cells in ranges), risks.book.tail_index
+    )
     mean = None if lost_mean < EPSILON * length else risks.book.total(risks.means)
-    lows, valid_to = np.array([int(own.low) for own in ranges]), min(own.valid_to for own in ranges)
-    noise = pmfs.error + max(own.leak for own in ranges)
+    lows, valid_to = (
+        np.array([int(cells.low) for cells in ranges]),
+        min(cells.valid_to for cells in ranges),
+    )
+    noise = pmfs.error + max(cells.leak for cells in ranges)
     ulps = transform_ulps(pmfs.repeats)
     return Sums(spectra, length, lows, pmfs.offset, ulps, noise, valid_to, mean)
 
 
-def first_look(sums: Sums, levels: FloatArray, span: float) -> list[TailMeasures | None]:
+def fast_path(sums: Sums, levels: FloatArray, span: float) -> list[TailMeasures | None]:
     """For each sum, in the user's units, or None if any level is in doubt."""
     spectra, length, lows, offset, ulps, noise, valid_to, mean = sums
     if len(levels) * spectra.shape[1] > max(length / _CELLS_A_TERM, _FREE_TERMS):
         return [None] * len(lows)
     from_left, tails = mean is not None, [1 - level for level in levels.tolist()]
-    found = tail_measures(spectra, length, lows, levels, ulps, noise + UNSEEN_MASS, from_left)
+    by_sum = tail_measures(spectra, length, lows, levels, ulps, noise + UNSEEN_MASS, from_left)
 
     def measures(first: float, by_level: list[list[float]]) -> TailMeasures | None:
         vars_, tvars, worst = [], [], 0.0
@@ -97,5 +104,6 @@ def first_look(sums: Sums, levels: FloatArray, span: float) -> list[TailMeasures
         return TailMeasures(np.array(vars_), np.array(tvars), worst)
 
     return [
-        measures(offset + low, own) for low, own in zip(lows.tolist(), found.tolist(), strict=True)
+        measures(offset + low, of_sum)
+        for low, of_sum in zip(lows.tolist(), by_sum.tolist(), strict=True)
     ]

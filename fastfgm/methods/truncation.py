@@ -1,8 +1,8 @@
-"""Risks that can be negative, as ones that cannot: each is measured from a floor under it.
+"""Risks that can be negative, as ones that cannot: each is measured from a truncation point.
 
-A risk with no lower end is raised to its floor wherever it would lie under it. That changes whether
-the sum passes x only if the other risks also make up the whole depth of the floor. So the error is
-a product of two tails, and even a heavy left tail needs no very deep floor.
+A risk X becomes max(X - c, 0). If it has no lower end, that raises it to c wherever it would lie
+under c. This changes whether the sum passes x only if the other risks also make up the whole depth
+of c. So the error is a product of two tails, and even a heavy left tail needs no very deep point.
 """
 
 import math
@@ -13,7 +13,7 @@ from fastfgm_kernels.arrays import BoolArray, FloatArray
 from fastfgm_kernels.lazy import cached_property
 
 from ..families.base import Family
-from ..families.scaled import FlooredFamily
+from ..families.scaled import TruncatedFamily
 from ..numerics.tolerances import DEEPEST
 from .book import Book, Origin
 from .discretization.grid import NUDGE
@@ -22,9 +22,12 @@ from .discretization.grid import NUDGE
 _WIDTH_TAILS = 0.16, 1e-2, 1e-4, 1e-8
 # Chances of a fall and of a rise whose product is negligible, at any usual level and tolerance.
 _SPLITS = (0.5, 1e-14), (3e-7, 3e-7), (1e-14, 0.5)
-_BODY = 4.0  # spreads under the median, down to which the first floors should serve
-_FIRST_UNSEEN = 1e-22  # the mass under a light tail's first floor; each later one squares it
-_DEEPENING = 4.0  # a heavy tail's floor is this many times as deep as the one before
+# The first truncation points should serve amounts down to so many spreads under the median.
+_BODY = 4.0
+# This mass lies under a light tail's first truncation point. Each later stage squares it.
+_FIRST_UNSEEN = 1e-22
+# At each stage, a heavy tail's truncation point lies this many times further down.
+_DEEPENING = 4.0
 
 
 class Scales(NamedTuple):
@@ -35,21 +38,21 @@ class Scales(NamedTuple):
     spread: float
     """About the standard deviation of the body of the sum, were the risks independent."""
     depth: float
-    """How far under its median a risk's first floor lies, at most."""
+    """How far under its median a risk's first truncation point lies, at most."""
 
     @classmethod
     def of(cls, book: Book) -> "Scales":
         medians, widths = _upper(book, 0.5), np.zeros(len(book.repeats))
         for tail in _WIDTH_TAILS:
             if not widths[book.highs > book.lows].all():
-                found = math.sqrt(tail) * np.abs(_upper(book, tail) - _upper(book, 1 - tail))
-                widths = np.where(widths > 0, widths, found)
+                at_tail = math.sqrt(tail) * np.abs(_upper(book, tail) - _upper(book, 1 - tail))
+                widths = np.where(widths > 0, widths, at_tail)
         spread = math.sqrt(book.total(widths**2)) or abs(book.total(medians)) or 1.0
         if book.support[0] > -math.inf:
             return cls(medians, spread, math.inf)
 
         def fall(chance: float) -> float:
-            lower = book.gather(lambda own: own.per_row(own.rough_ppf(chance / book.d)))
+            lower = book.gather(lambda family: family.per_row(family.rough_ppf(chance / book.d)))
             return float((medians - lower)[book.lows == -math.inf].max())
 
         def rise(chance: float) -> float:
@@ -65,16 +68,18 @@ def _upper(book: Book, tail: float) -> FloatArray:
     return book.gather(lambda family: family.rough_quantiles(tail))
 
 
-class Floors:
-    """One floor for each row of a book. Each `stage` has deeper ones than the one before."""
+class Truncation:
+    """One truncation point for each row of a book. Each `stage` has deeper ones than the one
+    before.
+    """
 
     def __init__(self, book: Book, scales: Scales, stage: int, span: float | None) -> None:
-        """Given a `span`, the floors are multiples of it, so that discretizing is not changed."""
+        """Given a `span`, the points are multiples of it, so that discretizing is not changed."""
         self._given, self.depth = book, scales.depth * _DEEPENING**stage
         unseen = max(_FIRST_UNSEEN ** (2.0**stage), DEEPEST)
         self.amounts = np.zeros(len(book.repeats))
         self.is_deep: BoolArray = np.zeros(len(book.repeats), bool)
-        """Whether each floor is set by `depth`, and not by the end of a light tail."""
+        """Whether each point is set by `depth`, and not by the end of a light tail."""
         families: list[Family] = []
         for rows, family in book.groups:
             if family.is_signed:
@@ -82,38 +87,39 @@ class Floors:
                 if not family.traits.is_discrete or light.min() == -math.inf:
                     light = family.per_row(family.extent(unseen).low)
                 self.is_deep[rows] = (deep > light) & (family.lows == -math.inf)
-                floors = np.minimum(np.where(self.is_deep[rows], deep, light), 0)
+                points = np.minimum(np.where(self.is_deep[rows], deep, light), 0)
                 if step := span or _step_to_keep(family):
-                    floors = np.floor(floors / step * (1 - NUDGE)) * step
-                self.amounts[rows] = floors
-                column = floors[:, None] if family.size > 1 else float(floors[0])
-                family = FlooredFamily(family, column)
+                    points = np.floor(points / step * (1 - NUDGE)) * step
+                self.amounts[rows] = points
+                column = points[:, None] if family.size > 1 else float(points[0])
+                family = TruncatedFamily(family, column)
             families.append(family)
         self.book = Book(families, book.rows)
-        """The risks less their floors."""
+        """The risks less their truncation points."""
         self.total = book.total(self.amounts)
         self.book.origin = Origin(-self.total, scales.spread)
         self.is_cut: BoolArray = self.amounts > book.lows + NUDGE * np.abs(self.amounts)
-        """Whether each row can lie under its floor."""
+        """Whether each row can lie under its truncation point."""
         self.deepest = float((scales.medians - self.amounts)[self.is_cut].max(initial=0))
-        """Of those rows' floors, under its median."""
+        """The greatest distance from such a row's median down to its point."""
 
     @cached_property
     def masses(self) -> FloatArray:
         """For each row, the chance that one of its risks does."""
-        found = np.zeros(len(self.amounts))
+        chances = np.zeros(len(self.amounts))
         for rows, family in self._given.groups_of(np.flatnonzero(self.is_cut)):
-            floors = self.amounts[rows, None]
-            if family.traits.holds_compounds:  # each has its cdf from a sum of its own
-                found[rows] = [
-                    own.cdf(at[None])[0, 0] for own, at in zip(family.rows(), floors, strict=True)
+            points = self.amounts[rows, None]
+            # Each random sum gets its cdf from an inversion of its own.
+            if family.traits.holds_compounds:
+                chances[rows] = [
+                    risk.cdf(at[None])[0, 0] for risk, at in zip(family.rows(), points, strict=True)
                 ]
             else:
-                found[rows] = family.cdf(floors)[:, 0]
-        return found * self._given.repeats
+                chances[rows] = family.cdf(points)[:, 0]
+        return chances * self._given.repeats
 
 
 def _step_to_keep(family: Family) -> float | None:
-    """A floor that cuts a lattice risk must be one of its values."""
+    """A truncation point that cuts a lattice risk must be one of its values."""
     is_cut = family.traits.is_discrete and family.lows.min() == -math.inf
     return family.lattice_span() if is_cut else None

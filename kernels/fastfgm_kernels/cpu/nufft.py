@@ -15,18 +15,21 @@ from numpy.typing import NDArray
 
 from ..arrays import ComplexArray, FloatArray
 from ..measures import Arguments
-from .jit import lean_kernel
+from .jit import allocation_free_kernel
 
-_OVERSAMPLING = 2  # cells for each frequency
-_HALF_WIDTH = 17  # cells on each side of a point; the error is exp(-2π × this / 3), or 3e-16
-_VARIANCE = 2 * _HALF_WIDTH / (3 * math.pi)  # in cells²: it makes the cut-off and aliasing equal
+_OVERSAMPLING = 2  # The grid has so many cells for each frequency.
+# A point is spread over so many cells on each side. The error is exp(-2π × this / 3), or 3e-16.
+_HALF_WIDTH = 17
+# This variance, in cells², makes the errors of truncation and aliasing equal.
+_VARIANCE = 2 * _HALF_WIDTH / (3 * math.pi)
 _OFFSETS = np.arange(1 - _HALF_WIDTH, _HALF_WIDTH + 1)
 _BELL = np.exp(-(_OFFSETS**2) / (2 * _VARIANCE))
-_SCALES_KEPT = 4  # a series comes in runs of one length, and a shorter last one
-_LEAST_EXPONENT = -700.0  # exp() of less is all but 0, and arithmetic on it is slow
+# A series comes in runs of one length and a shorter last one, so a few scales are enough.
+_SCALES_KEPT = 4
+_LEAST_EXPONENT = -700.0  # The exponential of less is all but 0, and arithmetic on it is slow.
 
 
-@lean_kernel
+@allocation_free_kernel
 def _spread(
     y: FloatArray, masses: FloatArray, s: complex, turns_a_unit: float, grid: ComplexArray
 ) -> None:
@@ -77,7 +80,7 @@ def transform(y: FloatArray, masses: FloatArray, s: Arguments) -> ComplexArray:
     return out
 
 
-@lean_kernel
+@allocation_free_kernel
 def _gather(grid: FloatArray | ComplexArray, turns: FloatArray, out: ComplexArray) -> None:
     """The reverse of `_spread`. Past its end, `grid` repeats its start for one Gaussian."""
     length = len(grid) - len(_BELL)
@@ -99,7 +102,7 @@ def _gather(grid: FloatArray | ComplexArray, turns: FloatArray, out: ComplexArra
         out[p] = total * math.exp(-part * part / (2 * _VARIANCE))
 
 
-class GriddedSeries:
+class NufftSeries:
     """Σ_j c[j] exp(2πi j t), made ready to be summed at any t in a constant time."""
 
     def __init__(self, grid: FloatArray | ComplexArray, centre: int) -> None:
@@ -108,15 +111,15 @@ class GriddedSeries:
         self._centre = centre
 
     @classmethod
-    def real_part(cls, c: ComplexArray) -> "GriddedSeries":
+    def real_part(cls, c: ComplexArray) -> "NufftSeries":
         """Right to round-off."""
         length = scipy.fft.next_fast_len(max(2 * _OVERSAMPLING * len(c), len(_BELL)), real=True)
         scaled = c * _undoing(np.arange(len(c)) / length)
-        scaled[1:] /= 2  # a real inverse FFT adds the conjugates itself
+        scaled[1:] /= 2  # A real inverse FFT adds the conjugates itself.
         return cls(scipy.fft.irfft(scaled, length, norm="forward"), 0)
 
     @classmethod
-    def of_band(cls, c: ComplexArray) -> "GriddedSeries":
+    def of_band(cls, c: ComplexArray) -> "NufftSeries":
         """Complex, with a phase that is right to about len(c) ulps."""
         length = scipy.fft.next_fast_len(max(_OVERSAMPLING * len(c), len(_BELL)))
         centre, spectrum = len(c) // 2, np.zeros(length, complex)

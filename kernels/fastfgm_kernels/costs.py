@@ -1,0 +1,70 @@
+"""The constants of time and size by which the kernels choose a route and divide their work.
+
+No result depends on them, so they need only be right to a factor of two or three. Those of the
+methods are in `fastfgm.methods.costs`. Times are nanoseconds on one core, and
+`python -m bench.calibrate` measures the first group again.
+"""
+
+# Measured times
+
+FFT_BUTTERFLY = 0.7
+"""A real FFT of n cells takes n log₂ n of these."""
+
+MATRIX_PRODUCT = 0.2
+"""One cell at one frequency, in BLAS. That is two real multiplications."""
+
+TABLE_ENTRY = 5.0
+"""One entry of a table of waves, which is one complex product in NumPy."""
+
+EXPONENTIAL = 50.0
+"""One complex exponential in NumPy."""
+
+RANK_CELL = 4.0
+"""The masses of one cell's minimum and maximum. Rows that are on nodes are spared it."""
+
+# Times that follow from those
+
+GATHERING = 0.75 * MATRIX_PRODUCT
+"""Gathering one cell on one node, which is a matrix product with half of it folded away."""
+
+NODE_PASS = 0.6 * TABLE_ENTRY
+"""One elementwise pass over a node's value at a frequency."""
+
+BLAS_SPEEDUP = 8
+"""A matrix product does each multiplication this many times as fast as a loop."""
+
+CUSTOM_FORM_WORK = 50.0
+"""A user's copula is taken to cost so many multiplications a risk, as a few passes in NumPy do."""
+
+# The cost of Python's own calls
+
+STRETCH_CALLS = 1e5
+"""Those for one stretch of a chain."""
+
+CHEAP_ROW = 40_000
+"""A row that takes less time costs less than testing the pruning bound, so batches grow fast."""
+
+LEAST_BATCH = 2e6
+"""A batch of dearer rows takes at least this long between two tests of that bound."""
+
+# Threads. Waking one takes some 50 microseconds, which each of these outlasts.
+
+WORTH_A_THREAD = 150_000
+"""Complex multiplications in a kernel."""
+
+PRODUCT_WORTH_THREADS = 200_000
+"""Multiplications in a matrix product."""
+
+CELLS_WORTH_THREADS = 80_000
+"""Cells of pmfs."""
+
+LONGEST_CALL = 200_000_000
+"""A kernel cannot be interrupted, so one call makes no more multiplications than this."""
+
+# Sizes, in bytes
+
+CORE_CACHE = 2 << 20
+"""That of a usual server's core."""
+
+CHEAP_TO_KEEP = 16 << 20
+"""Transforms of no greater size are kept, whether or not they will be needed again."""
