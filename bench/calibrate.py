@@ -23,7 +23,7 @@ from fastfgm_kernels.threads import serial_blas
 from scipy import stats
 
 import fastfgm as fgm
-from fastfgm.copulas.base import rank_law_of
+from fastfgm.copulas.base import state_law_of
 from fastfgm.dispatch import Dispatcher
 from fastfgm.methods import costs
 from fastfgm.methods.contraction import Contraction
@@ -70,7 +70,7 @@ def peak_bytes(call: Callable[[], object]) -> int:
 
 def _planned(portfolio: fgm.Portfolio, terms: int) -> tuple[Problem, Plan]:
     book, dispatcher = book_of(portfolio), Dispatcher(Settings.resolve("cpu", threads=1))
-    law = rank_law_of(portfolio.copula)
+    law = state_law_of(portfolio.copula)
     problem = Problem(book, Contraction(law, book.rows, book.repeats, dispatcher.host), dispatcher)
     planner = Planner(problem, rtol=1e-6, effort=1.0)
     plan = planner.first_plan(planner.guess(Kind.ABOVE, _TAIL[0]), Region.BODY)

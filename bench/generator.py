@@ -15,7 +15,7 @@ from scipy import special, stats
 
 import fastfgm as fgm
 
-from . import composed, reference
+from . import composed, factor_states, reference
 from .edges import at_an_edge
 from .reference import Contraction, Kind, Unit
 from .treaties import varied
@@ -26,8 +26,11 @@ STRUCTURES = (
 )
 STRONGER = "markov", "factor", "tree", "epd"
 """The structures at an order above 2."""
-MOST_ROWS = {"table": 10, "exchangeable": 1000}
-"""A table has 2 ** d entries, and a general exchangeable copula takes time d ** 2."""
+MOST_ROWS = {"table": 10, "exchangeable": 1000, "t": 12}
+"""A table has 2 ** d entries, and a general exchangeable copula takes time d ** 2.
+
+The reference for a t copula has a state for each pair of nodes, and their number grows as d.
+"""
 
 _MOST_IN_A_UNIT = 6
 _NUDGE = 1e-10
@@ -46,7 +49,7 @@ class Generated:
     contraction: Contraction
     unit: float
     """What all fixed sums and limits are multiples of, or 0."""
-    order: int
+    order: reference.Order
     stand_ins: dict[int, Any]
     """Risks that take the place of all rows of some kinds, by the kinds' numbers."""
 
@@ -183,6 +186,22 @@ def _stronger(
     return fgm.Tree(d, edges, order), reference.on_tree(parents, alpha)
 
 
+def _with_factors(
+    name: str, d: int, rng: np.random.Generator
+) -> tuple[fgm.Copula, reference.States]:
+    loading, df, tau = rng.uniform(0.1, 0.85), rng.uniform(3, 15), rng.uniform(0.15, 0.6)
+    if name == "gaussian":
+        return fgm.GaussianCopula.from_loadings([loading] * d), factor_states.gaussian(loading, d)
+    if name == "t":
+        return fgm.StudentTCopula.from_loadings([loading] * d, df), factor_states.student(
+            loading, df, d
+        )
+    if name == "gumbel":
+        return fgm.GumbelCopula(d, 1 / (1 - tau)), factor_states.gumbel(1 / (1 - tau), d)
+    theta, is_flipped = 2 * tau / (1 - tau), name == "flipped-clayton"
+    return fgm.ClaytonCopula(d, theta, is_flipped), factor_states.clayton(theta, d, is_flipped)
+
+
 def _composed(
     rng: np.random.Generator, style: str, size: float, rounded: Callable[[Any], Any]
 ) -> composed.Twins:
@@ -205,14 +224,16 @@ def generate(
     treaties: bool = False,
     compositions: bool = False,
     edges: bool = False,
+    factors: bool = False,
 ) -> Generated:
     """With `treaties`, rows may also have gains, net sides, franchises and zero-modified counts.
 
     With `compositions`, up to three kinds of row give way to risks that no row can hold. With
-    `edges`, rows may have counts that are never 0, probabilities of 0 and 1, and decimal amounts.
+    `edges`, rows may have counts that are never 0, probabilities of 0 and 1, and decimal amounts. With
+    `factors`, the copula is Gaussian, t, Gumbel or Clayton.
     """
     rng = np.random.default_rng(seed)
-    structures = STRUCTURES if order == 2 else STRONGER
+    structures = factor_states.FAMILIES if factors else STRUCTURES if order == 2 else STRONGER
     structure = structures[seed % len(structures)]
     d = int((min(most_rows, MOST_ROWS.get(structure, most_rows)) + 1) ** rng.random())
     style = rng.choice(["lines", "policies", "sums", "claims", "histories", "mixed", "mixed"])
@@ -241,11 +262,16 @@ def generate(
             frame.loc[chosen, column] *= 1 - _NUDGE * rng.random(chosen.sum())
             left &= ~chosen
     level = float(f"{1 - 0.5 * 10 ** -rng.uniform(0, math.log10(5000)):.5f}")
-    copula, contraction = (
-        _structure(structure, d, rng) if order == 2 else _stronger(structure, d, order, rng)
-    )
+    states: reference.Order = order
+    if factors:
+        copula, states = _with_factors(structure, d, rng)
+        contraction = reference.given_state(states)
+    else:
+        copula, contraction = (
+            _structure(structure, d, rng) if order == 2 else _stronger(structure, d, order, rng)
+        )
     all_kinds, stand_ins = list[Kind | Unit](kinds), {}
     for number in range(min(rng.integers(1, 4), count) if compositions else 0):
         stand_ins[number], all_kinds[number] = _composed(rng, style, size, rounded)
-    parts = all_kinds, kind_of_row, contraction, unit / 2, order, stand_ins
+    parts = all_kinds, kind_of_row, contraction, unit / 2, states, stand_ins
     return Generated(seed, frame, copula, structure, level, *parts)

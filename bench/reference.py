@@ -98,6 +98,13 @@ def with_thetas(thetas: Mapping[tuple[int, ...], float]) -> Contraction:
     return contraction
 
 
+def given_state(states: "States") -> Contraction:
+    """All risks are in the same state."""
+    return lambda factors, kinds: sum(
+        chance * _powers(factors[:, j], kinds) for j, chance in enumerate(states.chances)
+    )
+
+
 def in_blocks(first: Contraction, second: Contraction, split: int) -> Contraction:
     return lambda pairs, kinds: first(pairs, kinds[:split]) * second(pairs, kinds[split:])
 
@@ -124,20 +131,38 @@ class _Law(NamedTuple):
     mean: float
 
 
-def _tails(above: Array, order: int) -> Array:
+class States(NamedTuple):
+    """Values of some common factors, given which the risks are independent."""
+
+    chances: Array
+    tails: Callable[[Array], Array]
+    """From a risk's survival function to that in each state, on a new first axis."""
+
+
+Order: TypeAlias = int | States
+"""The number of ranks, or the states that take their place."""
+
+
+def _chances(order: Order) -> Array:
+    return order.chances if isinstance(order, States) else np.full(order, 1 / order)
+
+
+def _tails(above: Array, order: Order) -> Array:
     """Each rank's survival function."""
+    if isinstance(order, States):
+        return order.tails(above)
     if order == 2:
         return np.stack([above * above, above * (2 - above)])
     return np.stack([special.betainc(order - r, r + 1, above) for r in range(order)])
 
 
-def _from_atoms(amounts: Array, masses: Array, mean: float, order: int) -> _Law:
+def _from_atoms(amounts: Array, masses: Array, mean: float, order: Order) -> _Law:
     """The amounts are sorted. Any mass that is lacking lies above them all."""
     under = np.cumsum(masses) - masses
     ranks = np.stack([masses * (2 * (1 - under) - masses), masses * (2 * under + masses)])
-    if order > 2:
+    if order != 2:
         ranks = -np.diff(_tails((1 - np.cumsum(masses)).clip(0, 1), order), prepend=1)
-    return _Law(np.stack([amounts] * order), ranks, mean)
+    return _Law(np.stack([amounts] * len(ranks)), ranks, mean)
 
 
 @dataclass(frozen=True)
@@ -170,7 +195,7 @@ class Kind:
         """The mean number."""
         return max(self.frequency, self.claim_probability)
 
-    def _claim(self, step: float, cells: int, order: int = 2) -> _Law:
+    def _claim(self, step: float, cells: int, order: Order = 2) -> _Law:
         """One claim after its terms, or none. Each cell's mass is put at the cell's own mean."""
         chance = self.claim_probability
         if self.is_discrete:
@@ -202,10 +227,10 @@ class Kind:
         masses = -np.diff(at_edges)
         inside = ((averages - at_edges[:, 1:]) / np.maximum(masses, 1e-300)).clip(0, 1)
         amounts = np.hstack(
-            [np.zeros((order, 1)), x[:-1] + inside * widths, np.full((order, 1), end)]
+            [np.zeros((len(masses), 1)), x[:-1] + inside * widths, np.full((len(masses), 1), end)]
         )
         masses = np.hstack([1 - at_edges[:, :1], masses, at_edges[:, -1:]])
-        return _Law(amounts, masses, float((amounts * masses).sum() / order))
+        return _Law(amounts, masses, float((amounts * masses).sum(axis=1) @ _chances(order)))
 
     def _count(self, z: Array) -> Array:
         return 1 + self._boost() * (self._plain_count(z) - 1)
@@ -224,7 +249,7 @@ class Kind:
         odds = self.frequency_variance / self.frequency - 1
         return (1 - odds * (z - 1)) ** (-self.frequency / odds)
 
-    def law(self, step: float, cells: int, order: int) -> _Law:
+    def law(self, step: float, cells: int, order: Order) -> _Law:
         if not self.frequency:
             return self._claim(step, cells, order)
         top = self.aggregate_deductible + self.aggregate_limit
@@ -276,7 +301,7 @@ class Unit:
     def claims(self) -> float:
         return sum(kind.claims for kind in self.kinds)
 
-    def law(self, step: float, cells: int, order: int) -> _Law:
+    def law(self, step: float, cells: int, order: Order) -> _Law:
         top = max(self.deductible, 0 if self.is_ceded else cells * step) + self.limit
         # On a lattice of its own, with about as many cells, whose step keeps round amounts round.
         step *= 2.0 ** math.floor(math.log2(top / (cells * step)))
@@ -316,11 +341,12 @@ def _lattice_sum(
     contraction: Contraction,
     step: float,
     cells: int,
-    order: int = 2,
+    order: Order = 2,
 ) -> _LatticeSum:
     length, amounts = fft.next_fast_len(_PERIOD * cells, real=True), np.arange(cells) * step
     damping = np.exp(-_DAMPING / length * np.arange(cells))
-    pairs, means = np.empty((len(kinds) + 1, order, length // 2 + 1), complex), np.empty(len(kinds))
+    pairs = np.empty((len(kinds) + 1, len(_chances(order)), length // 2 + 1), complex)
+    means = np.empty(len(kinds))
     logs = np.zeros(pairs.shape[2])
     for number, kind in enumerate(kinds):
         law = kind.law(step, cells, order)
@@ -372,7 +398,7 @@ def measures(
     top: float,
     unit: float,
     cells: int,
-    order: int = 2,
+    order: Order = 2,
     is_priced: bool = False,
 ) -> tuple[Measures, Measures]:
     """The values, and how far off they may be, from about that many cells up to `top`.

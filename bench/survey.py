@@ -31,6 +31,7 @@ _SAME_SUM = 1e-13  # what round-off leaves of the rows' shifts, once they are ta
 _MOST_WORK = 2**29  # rows × cells for the reference, where no frequency dies out
 # The rules take some forty queries, so they are checked on short books and to fewer digits.
 _MOST_ROWS_FOR_RULES, _RULES_RTOL = 1000, 1e-3
+_MOST_STATE_CELLS = 2**25  # kinds × states × cells for the reference, which then holds 1 GB
 _SIZES = 1, 10, 100, 1000, 10_000, 100_001
 
 
@@ -110,6 +111,9 @@ def check(book: Generated, sizes: Sequence[int], is_priced: bool = False) -> Res
     """The reference takes each number of cells in turn, until it is sure and agrees."""
     answer, d = answer_of(book, is_priced), len(book.frame)
     is_rough = sum(kind.claims for kind in book.kinds) * d / len(book.kinds) < 400
+    if isinstance(book.order, reference.States):
+        most = _MOST_STATE_CELLS // (len(book.order.chances) * (len(book.kinds) + 1))
+        sizes = sorted({min(cells, most) for cells in sizes})
     for cells in sizes:
         result = judged(book, answer, by_reference(book, answer, cells, is_priced))
         is_settled = result.is_right and max(result.doubts) < RTOL
@@ -172,6 +176,7 @@ def _check_seed(seed: int, cells: int, prices: bool, most_seconds: int, **choice
 @click.option("--treaties", is_flag=True, help="With gains, net sides and franchises.")
 @click.option("--compositions", is_flag=True, help="With event tables, richer counts and units.")
 @click.option("--edges", is_flag=True, help="With sure claims, certainties and decimal amounts.")
+@click.option("--factors", is_flag=True, help="Under Gaussian, t, Gumbel and Clayton copulas.")
 @click.option("--prices", is_flag=True, help="A distortion price in place of TVaR.")
 @click.option("--most-seconds", default=0, help="For a book and its reference. Not on Windows.")
 def main(books: int, first: int, **choices: Any) -> None:

@@ -9,6 +9,8 @@ from .copulas.atoms import Atoms, Table
 from .copulas.base import Copula
 from .copulas.bernstein import Bernstein
 from .copulas.combined import Blocks, Mixture
+from .copulas.common_factor.archimedean import ClaytonCopula, GumbelCopula
+from .copulas.common_factor.elliptical import GaussianCopula, StudentTCopula
 from .copulas.exchangeable import END, Exchangeable
 from .copulas.factor import Factor
 from .copulas.markov import EPD, Independence, Markov
@@ -22,7 +24,8 @@ from .errors import (
     InputWarning,
     LimitError,
 )
-from .fitting.likelihood import fit_copula
+from .fitting.comparison import compare_fits
+from .fitting.fits import fit_copula
 from .fitting.spearman import match_spearman
 from .portfolio import Portfolio
 from .results.bounds import Bounds
@@ -45,6 +48,7 @@ __all__ = [
     "Bernstein",
     "Blocks",
     "Bounds",
+    "ClaytonCopula",
     "Compound",
     "Copula",
     "Discrete",
@@ -55,6 +59,8 @@ __all__ = [
     "Factor",
     "FitWarning",
     "Gamma",
+    "GaussianCopula",
+    "GumbelCopula",
     "Independence",
     "InputError",
     "InputWarning",
@@ -71,12 +77,14 @@ __all__ = [
     "Risk",
     "RiskMixture",
     "Scaled",
+    "StudentTCopula",
     "Sum",
     "Table",
     "Tree",
     "Weibull",
     "ZeroModified",
     "aggregate_many",
+    "compare_fits",
     "distortions",
     "fit_copula",
     "match_spearman",

@@ -5,10 +5,16 @@ from typing import TypedDict
 from . import checks
 from .errors import InputError
 from .methods.discretization.grid import Discretization, Grid
+from .numerics.tolerances import DEFAULT_RTOL
 
 DISCRETIZATIONS = [rule.value for rule in Discretization]
 
-DEFAULT_RTOL = 1e-6
+
+class _UnsetRtol(float):
+    """The default tolerance, which an approximate copula may loosen. One that is given, it may not."""
+
+
+UNSET_RTOL: float = _UnsetRtol(DEFAULT_RTOL)
 
 _FINEST_RTOL, _COARSEST_RTOL = 1e-14, 0.1  # round-off, and the least that is still an answer
 
@@ -32,6 +38,11 @@ def checked_grid(
     checks.positive(effort, "effort")
     checks.number(rtol, "rtol", _FINEST_RTOL, _COARSEST_RTOL)
     return grid_of(span, discretization)
+
+
+def asked_rtol(rtol: float) -> float | None:
+    """None if the user has set none."""
+    return None if isinstance(rtol, _UnsetRtol) else rtol
 
 
 def grid_of(span: float | None, discretization: str | None) -> Grid | None:

@@ -3,6 +3,22 @@
 They need the `plot` extra.
 """
 
-from .reports.plots import allocation, bounds, conditional_means, dependence, distribution, tail
+from .reports.plots import (
+    allocation,
+    bounds,
+    conditional_means,
+    dependence,
+    distribution,
+    joint_tails,
+    tail,
+)
 
-__all__ = ["allocation", "bounds", "conditional_means", "dependence", "distribution", "tail"]
+__all__ = [
+    "allocation",
+    "bounds",
+    "conditional_means",
+    "dependence",
+    "distribution",
+    "joint_tails",
+    "tail",
+]

@@ -2,7 +2,8 @@
 
 import copy
 import math
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from functools import partial
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
@@ -13,9 +14,9 @@ from numpy.typing import ArrayLike
 
 from . import checks, dispatch
 from .checks import Values
-from .copulas.base import Copula, portfolio_under, rank_law_of, reserve_matrix, sample_size
+from .copulas.base import Copula, portfolio_under, reserve_matrix, sample_size, state_law_of
 from .copulas.labels import matched_to
-from .copulas.markov import Independence
+from .copulas.markov import ChainLaw, Independence
 from .dispatch import Dispatcher
 from .errors import InputError
 from .families.records import SecondMoments
@@ -23,19 +24,21 @@ from .methods import choose, sampling
 from .methods.book import Book
 from .methods.contraction import Contraction
 from .methods.discretization.grid import Discretization, Grid
-from .methods.discretization.moments import rank_moments
+from .methods.discretization.moments import state_moments
 from .methods.lattice.coarseness import warn_if_coarse
 from .methods.law import Law, Method
 from .methods.moments.laplace import sum_laplace
 from .methods.moments.sum_moments import central_moment, sum_variance
 from .numerics.moments import missing_moment, shift_moments
-from .options import DEFAULT_RTOL, checked_grid
+from .options import UNSET_RTOL, asked_rtol, checked_grid
 from .readers.choices import Choices
 from .readers.model import Model, load_book, load_losses
+from .readers.model_keys import TomlTable
 from .readers.names import RowNames
 from .readers.pmfs import pmf_book
 from .results.bounds import Bounds
 from .results.distribution import Distribution
+from .results.moments import expectation
 from .risks.base import Risk, risk_of
 from .risks.convert import RiskLike, as_family
 from .settings import Settings
@@ -93,7 +96,7 @@ class Portfolio:
         are_given = names.are_given if isinstance(names, RowNames) else not isinstance(names, range)
         copula = matched_to(copula, names, are_given)
         self._book, self._names, self._copula = book, names, copula
-        self._rank_law = rank_law_of(copula)
+        self._state_law = state_law_of(copula)
         return self
 
     @classmethod
@@ -262,13 +265,13 @@ class Portfolio:
 
     def __getstate__(self) -> dict[str, object]:
         """Without what was worked out from it."""
-        return {name: getattr(self, name) for name in ("_book", "_names", "_copula", "_rank_law")}
+        return {name: getattr(self, name) for name in ("_book", "_names", "_copula", "_state_law")}
 
     def aggregate(
         self,
         span: float | None = None,
         discretization: str | None = None,
-        rtol: float = DEFAULT_RTOL,
+        rtol: float = UNSET_RTOL,
         backend: str = "auto",
         *,
         threads: int | None = None,
@@ -280,7 +283,8 @@ class Portfolio:
         With no `span` it is exact if the risks share a short lattice or are all mixed Erlang, and
         otherwise comes from the sum's Laplace transform, until each query meets `rtol`. A query
         that would take more than a few seconds beyond the usual stops short and warns; `effort`
-        multiplies that budget.
+        multiplies that budget. By default `rtol` is 1e-6, or 1e-3 under a Gaussian or t copula
+        whose matrix needs quasi-random states or is singular.
 
         With a `span` it is the exact sum of the risks after `discretization`: "rounding" (the
         default), "unbiased", "upper" (mass moves down, so the cdf lies above) or "lower".
@@ -296,9 +300,13 @@ class Portfolio:
         settings = Settings.resolve(backend, threads, memory_limit)
         grid, book = checked_grid(span, discretization, rtol, effort), self._book
         if grid is None:
-            law = choose.solve(book, self._rank_law, Dispatcher(settings), rtol, effort)
+            law = choose.solve(
+                book, self._state_law, Dispatcher(settings), asked_rtol(rtol), effort
+            )
         else:
-            law = choose.on_lattice(book, self._rank_law, Dispatcher(settings), grid)
+            law = choose.on_lattice(
+                book, self._state_law, Dispatcher(settings), grid, asked_rtol(rtol), effort
+            )
             warn_if_coarse(book, grid)
         return Distribution(law, self._names, repr(self.copula), grid.rule if grid else None)
 
@@ -321,20 +329,20 @@ class Portfolio:
         span, book = checks.positive(span, "span"), self._book
         dispatcher = Dispatcher(Settings.resolve(backend, threads, memory_limit))
         smaller = choose.on_lattice(
-            book, self._rank_law, dispatcher, Grid(span, Discretization.UPPER)
+            book, self._state_law, dispatcher, Grid(span, Discretization.UPPER)
         )
         if not any(family.traits.has_atoms for family in book.families):
             # Each mass of the larger risks is just one cell higher.
             return Bounds(smaller, smaller, shift=self.d * span)
         larger = choose.on_lattice(
-            book, self._rank_law, dispatcher, Grid(span, Discretization.LOWER)
+            book, self._state_law, dispatcher, Grid(span, Discretization.LOWER)
         )
         return Bounds(smaller, larger)
 
     @cached_property
     def _contraction(self) -> Contraction:
         host = dispatch.cpu(Settings.resolve())
-        return Contraction(self._rank_law, self._book.rows, self._book.repeats, host)
+        return Contraction(self._state_law, self._book.rows, self._book.repeats, host)
 
     @cached_property
     def _by_rules(self) -> Law | None:
@@ -342,15 +350,21 @@ class Portfolio:
         if not self._book.holds_compounds:
             return None
         dispatcher = Dispatcher(Settings.resolve("cpu"))
-        return choose.solve(
-            self._book, self._rank_law, dispatcher, _MOMENTS_RTOL, method=Method.INVERSION
-        )
+        # Common factors get rules of their own for each moment, and the means need no copula.
+        law = ChainLaw(self.d, 0.0) if self._state_law.resolution else self._state_law
+        return choose.solve(self._book, law, dispatcher, _MOMENTS_RTOL, method=Method.INVERSION)
 
-    @cached_property
-    def _second_moments(self) -> SecondMoments:
-        if self._by_rules:
-            return self._by_rules.second_moments()
-        return self._book.second_moments(self._rank_law.order)
+    def _second_moments(self, contraction: Contraction) -> SecondMoments:
+        return (self._by_rules or self._book).second_moments(contraction.conditioning)
+
+    def _expectation(
+        self,
+        name: str,
+        order: int,
+        compute: Callable[[Contraction], FloatArray | float],
+        unit: float = 0.0,
+    ) -> FloatArray:
+        return expectation(self._book, self._contraction, name, order, compute, unit)
 
     def mean(self) -> float:
         """E[S], which may be `inf`.
@@ -370,7 +384,11 @@ class Portfolio:
             >>> round(portfolio.variance(), 3)
             75.623
         """
-        return sum_variance(self._contraction, self._second_moments)
+
+        def under(contraction: Contraction) -> float:
+            return sum_variance(contraction, self._second_moments(contraction))
+
+        return float(self._expectation("the variance", 2, under))
 
     def std(self) -> float:
         """The standard deviation of the sum, which may be `inf`.
@@ -397,13 +415,21 @@ class Portfolio:
             return missing
         if m < 2:
             return 1.0 if m == 0 else 0.0 if central else self.mean()
-        order = self._rank_law.order
-        by_rank = np.concatenate([rank_moments(family, m, order) for family in self._book.families])
-        if central:
-            return central_moment(self._contraction, by_rank, m)
-        centred = np.array([central_moment(self._contraction, by_rank, j) for j in range(m + 1)])
-        with np.errstate(over="ignore"):
-            return float(shift_moments(centred, self.mean())[m])
+
+        def under(contraction: Contraction) -> float:
+            families, conditioning = self._book.families, contraction.conditioning
+            by_state = np.concatenate(
+                [state_moments(family, m, conditioning) for family in families]
+            )
+            if central:
+                return central_moment(contraction, by_state, m)
+            centred = np.array([central_moment(contraction, by_state, j) for j in range(m + 1)])
+            with np.errstate(over="ignore"):
+                return float(shift_moments(centred, self.mean())[m])
+
+        # An odd moment may be 0, so its error is judged beside the standard deviation.
+        unit = self.std() ** m if m % 2 and self._state_law.resolution else 0.0
+        return float(self._expectation(f"moment {m}", m, under, unit))
 
     def _standardized(self, m: int, name: str) -> float:
         variance = self.variance()
@@ -440,10 +466,16 @@ class Portfolio:
         if min(self._book.left_tail_index, self._book.tail_index) <= 1:
             raise InputError("covariances are undefined, since a risk's mean is infinite")
         reserve_matrix(self.d)
-        _, variances, gaps = (own[self._book.rows] for own in self._second_moments)
-        matrix = self._rank_law.covariances(gaps)
-        np.fill_diagonal(matrix, variances)
-        return matrix
+
+        def under(contraction: Contraction) -> FloatArray:
+            _, variances, gaps = (
+                part[self._book.rows] for part in self._second_moments(contraction)
+            )
+            matrix = contraction.state_law.covariances(gaps)
+            np.fill_diagonal(matrix, variances)
+            return matrix
+
+        return self._expectation("a covariance", 2, under)
 
     def laplace(self, t: ArrayLike) -> Values:
         """The Laplace transform E[exp(-t S)], for t ≥ 0.
@@ -455,7 +487,8 @@ class Portfolio:
         given = checks.numbers(t, "t")
         if given.size and not 0 <= given.min() <= given.max() < math.inf:
             raise InputError("t must be finite and at least 0")
-        return checks.shaped(sum_laplace(self._book, self._contraction, given.ravel()), given)
+        values = self._expectation("laplace", 0, partial(sum_laplace, self._book, t=given.ravel()))
+        return checks.shaped(values, given)
 
     def sample(self, n: int, rng: np.random.Generator | int | None = None) -> FloatArray:
         """An (n, d) array of draws of the risks. `rng` is a NumPy generator or a seed.
@@ -465,12 +498,12 @@ class Portfolio:
             (1000, 2)
         """
         n, rng = sample_size(n, self.d), np.random.default_rng(rng)
-        return sampling.draw(self._book, self._rank_law, n, rng)
+        return sampling.draw(self._book, self._state_law, n, rng)
 
 
 def portfolio_of(
     model: Model,
-    copula: Copula | str | None,
+    copula: Copula | str | TomlTable | None,
     order: int | None = None,
     cls: type[Portfolio] = Portfolio,
 ) -> Portfolio:

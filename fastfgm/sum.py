@@ -1,6 +1,6 @@
 """A portfolio as one risk."""
 
-from .copulas.base import rank_law_of
+from .copulas.base import state_law_of
 from .errors import InputError
 from .portfolio import Portfolio, book_of
 from .risks.base import BuiltInRisk
@@ -21,5 +21,5 @@ class Sum(BuiltInRisk, families=(TotalFamily,)):
     def __init__(self, portfolio: Portfolio) -> None:
         if not isinstance(portfolio, Portfolio):
             raise InputError(f"Sum takes a Portfolio, not {type(portfolio).__name__}")
-        total = Total(book_of(portfolio), rank_law_of(portfolio.copula), repr(portfolio))
+        total = Total(book_of(portfolio), state_law_of(portfolio.copula), repr(portfolio))
         super().__init__(TotalFamily(total))

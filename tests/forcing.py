@@ -1,6 +1,6 @@
 """Sums by a method that the test names, where the default call would take another."""
 
-from fastfgm.copulas.base import rank_law_of
+from fastfgm.copulas.base import state_law_of
 from fastfgm.dispatch import Dispatcher
 from fastfgm.methods import choose
 from fastfgm.methods.contraction import Contraction
@@ -14,8 +14,8 @@ from fastfgm.settings import Settings
 
 
 def by_method(portfolio, method, rtol=1e-6, effort=1, **settings):
-    dispatcher, rank_law = Dispatcher(Settings.resolve(**settings)), rank_law_of(portfolio.copula)
-    law = choose.solve(book_of(portfolio), rank_law, dispatcher, rtol, effort, method)
+    dispatcher, state_law = Dispatcher(Settings.resolve(**settings)), state_law_of(portfolio.copula)
+    law = choose.solve(book_of(portfolio), state_law, dispatcher, rtol, effort, method)
     return Distribution(law, portfolio.names, repr(portfolio.copula), None)
 
 
@@ -26,6 +26,6 @@ def by_inversion(portfolio, rtol=1e-6, **settings):
 def first_plan(portfolio, x, rtol=1e-6):
     """The inversion's problem, and its first plan for that amount in the body of the sum."""
     book, dispatcher = book_of(portfolio), Dispatcher(Settings.resolve())
-    law = rank_law_of(portfolio.copula)
+    law = state_law_of(portfolio.copula)
     problem = Problem(book, Contraction(law, book.rows, book.repeats, dispatcher.host), dispatcher)
     return problem, Planner(problem, rtol, effort=1).first_plan(x, Region.BODY)

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from .. import checks
 from ..errors import InputError
-from ..options import DEFAULT_RTOL, Options, checked_grid
+from ..options import UNSET_RTOL, Options, checked_grid
 from ..portfolio import Portfolio
 from ..settings import Settings
 from .cluster import DEFAULT_WAIT
@@ -27,7 +27,7 @@ def aggregate_many(
     allocations: bool = False,
     span: float | None = None,
     discretization: str | None = None,
-    rtol: float = DEFAULT_RTOL,
+    rtol: float = UNSET_RTOL,
     backend: str = "auto",
     memory_limit: float | str | None = None,
     effort: float = 1.0,

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from .. import checks
 from ..copulas.markov import Independence
 from ..errors import InputError, LimitError, collected_warnings
-from ..options import Options
+from ..options import Options, asked_rtol
 from ..portfolio import Portfolio, portfolio_of
 from ..readers import cells
 from ..readers.files import digests_of_reads
@@ -109,6 +109,10 @@ class ScenarioFile:
         )
         if options["effort"] != 1:
             inputs += f" at effort {options['effort']}"
+        if (
+            asked_rtol(options["rtol"]) is not None
+        ):  # It may equal the default, and yet be stricter.
+            inputs += " as asked"
         if order is not None:
             inputs += f" at order {order}"
         digest = hashlib.sha256(inputs.encode()).hexdigest()[:_DIGEST_DIGITS]

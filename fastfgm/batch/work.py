@@ -10,15 +10,15 @@ from typing import NamedTuple, cast
 import numpy as np
 from fastfgm_kernels.threads import serial_blas
 
-from ..copulas.base import rank_law_of
+from ..copulas.base import state_law_of
 from ..dispatch import Dispatcher
 from ..errors import BackendError, collected_warnings
 from ..methods.batched.together import Figures, Problem, is_small, solve_together
 from ..methods.book import Book
-from ..options import DEFAULT_RTOL, Options, grid_of
+from ..options import UNSET_RTOL, Options, grid_of
 from ..portfolio import Portfolio, book_of, with_book
 from ..reports.measures import measures_of, shares_of
-from ..results.history_limit import beyond_history
+from ..results.level_limits import beyond_history
 from ..settings import Settings
 
 _RECENT_BOOKS = 3  # so that scenarios may take turns among a few books
@@ -126,13 +126,13 @@ class Work(NamedTuple):
             options.get("backend", "auto"), threads, options.get("memory_limit")
         )
         problems = {
-            number: Problem(book_of(portfolio), rank_law_of(portfolio.copula))
+            number: Problem(book_of(portfolio), state_law_of(portfolio.copula))
             for number, portfolio, _ in scenarios
             if type(portfolio) is Portfolio  # a subclass may aggregate in its own way
         }
         if settings.backend == "gpu":
             return
-        levels, rtol = np.array(self.levels), options.get("rtol", DEFAULT_RTOL)
+        levels, rtol = np.array(self.levels), options.get("rtol", UNSET_RTOL)
         with collected_warnings() as warnings:  # only a book that is shared gives any
             found = solve_together(
                 list(problems.values()), levels, grid, rtol, Dispatcher(settings)

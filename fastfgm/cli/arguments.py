@@ -6,16 +6,18 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import wraps
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import click
 
 from .. import checks
 from ..errors import InputError
-from ..options import DEFAULT_RTOL, DISCRETIZATIONS
+from ..options import DISCRETIZATIONS, UNSET_RTOL
 from ..readers import cells
 from ..readers.choices import CHOICE_NAMES, Choices
+from ..readers.dependence import table_of
 from ..readers.model import Model, load_book, load_events, load_losses
+from ..readers.model_keys import TomlTable
 from ..reports import terminal
 from ..reports.output import Destination, Format
 from ..settings import BACKENDS
@@ -26,8 +28,8 @@ _Decorator: TypeAlias = Callable[[_Command], _Command]
 FILE = click.Path(path_type=Path, readable=False)
 DEFAULT_LEVELS = (0.99,)
 COPULAS = (
-    "independence, epd, end, markov:ALPHA, factor[:LOADING] or, with --losses, fit[:FAMILY] or "
-    "bernstein"
+    "independence, epd, end, markov:ALPHA, factor[:LOADING], gaussian[:LOADING], t:DF[:LOADING], "
+    "gumbel:THETA, clayton:THETA, flipped-clayton:THETA or, with --losses, fit[:FAMILY] or bernstein"
 )
 
 
@@ -120,7 +122,10 @@ common_options = _options(
         help="A level as 1 in so many years, such as 200; repeat for more.",
     ),
     click.option(
-        "--rtol", default=DEFAULT_RTOL, show_default=True, help="Relative tolerance, with no span."
+        "--rtol",
+        type=float,
+        callback=lambda _context, _option, given: UNSET_RTOL if given is None else given,
+        help="Relative tolerance.  [default: 1e-6, or 1e-3 under a full correlation matrix]",
     ),
     click.option(
         "--effort", default=1.0, show_default=True, help="Multiplies the work that rtol may cost."
@@ -139,9 +144,16 @@ common_options = _options(
     ),
     _with_levels,
 )
-_reading_options = _options(
-    click.option("--losses", is_flag=True, help="FILE is a history of losses, one risk a column."),
-    click.option("--events", is_flag=True, help="FILE is an event loss table, one event a row."),
+output_options = _options(
+    click.option(
+        "--format",
+        "style",
+        type=click.Choice([style.value for style in Format], False),
+        help="[default: by the ending of --out, or else table]",
+    ),
+    click.option("--out", type=FILE, help="Write the results to this file."),
+)
+table_options = _options(
     _list_option("--columns", "A,B,C", "The columns of the history to use."),
     click.option(
         "--period", metavar="COLUMN", help="Total a listing of claims by this year or date."
@@ -169,13 +181,38 @@ _reading_options = _options(
 )
 
 
+class Correlations(NamedTuple):
+    """The options that give a copula its correlations. Each has the name of a model file's key."""
+
+    spearman: Path | None
+    correlation: Path | None
+    sector_correlation: str | None
+    nearest: bool
+
+    @property
+    def is_for_gaussian(self) -> bool:
+        """Whether any is given that only a Gaussian or t copula takes."""
+        return bool(self.correlation or self.sector_correlation is not None or self.nearest)
+
+    def table(self, copula: str) -> TomlTable:
+        """That of a Gaussian or t copula. Its files are named so that they are found from anywhere."""
+        table = table_of(copula) | {"nearest": self.nearest}
+        for key, path in ("spearman", self.spearman), ("correlation", self.correlation):
+            table |= {key: str(path.absolute())} if path else {}
+        if (given := self.sector_correlation) is not None:
+            table["sector_correlation"] = (
+                given if cells.readings(given) else str(Path(given).absolute())
+            )
+        return table
+
+
 @dataclass(frozen=True)
 class OneFile:
     """What `run` and `compare` are told of their input and their output."""
 
     file: Path
     reader: Callable[[Path, Choices], Model]
-    spearman: Path | None
+    correlations: Correlations
     order: int | None
     choices: Choices
     destination: Destination
@@ -189,7 +226,7 @@ def _gathered(command: _Command) -> _Command:
 
     @wraps(command)
     def with_one_file(*arguments: object, **options: Any) -> None:
-        file, losses, spearman = (options.pop(name) for name in ("file", "losses", "spearman"))
+        file, losses = options.pop("file"), options.pop("losses")
         chosen = {name: options.pop(name) for name in CHOICE_NAMES}
         chosen["amount"] = chosen["amount"] or None
         losses = losses or any(chosen[own] is not None for own in ("period", "periods", "weight"))
@@ -201,7 +238,7 @@ def _gathered(command: _Command) -> _Command:
         given = OneFile(
             file,
             load_losses if losses else load_events if events else load_book,
-            spearman,
+            Correlations(*map(options.pop, Correlations._fields)),
             options.pop("order"),
             Choices.checked(losses, **chosen),
             destination,
@@ -213,8 +250,19 @@ def _gathered(command: _Command) -> _Command:
 
 one_file_options = _options(
     click.argument("file", type=FILE),
-    _reading_options,
+    click.option("--losses", is_flag=True, help="FILE is a history of losses, one risk a column."),
+    click.option("--events", is_flag=True, help="FILE is an event loss table, one event a row."),
+    table_options,
     click.option("--spearman", type=FILE, help="A file of Spearman correlations to match."),
+    click.option("--correlation", type=FILE, help="A file of a Gaussian or t copula's own matrix."),
+    click.option(
+        "--sector-correlation",
+        metavar="NUMBER|FILE",
+        help="That of the factors of the book's sectors.",
+    ),
+    click.option(
+        "--nearest", is_flag=True, help="Take the nearest valid matrix, if it is not one."
+    ),
     click.option(
         "--order",
         type=int,
@@ -230,12 +278,6 @@ one_file_options = _options(
     ),
     common_options,
     click.option("--threads", type=int, help="[default: all cores]"),
-    click.option(
-        "--format",
-        "style",
-        type=click.Choice([own.value for own in Format], False),
-        help="[default: by the ending of --out, or else table]",
-    ),
-    click.option("--out", type=FILE, help="Write the results to this file."),
+    output_options,
     _gathered,
 )

@@ -13,6 +13,7 @@ from ..reports import terminal
 from ..version import __version__
 from .batch import batch
 from .compare import compare
+from .fit import fit
 from .info import info
 from .run import run
 
@@ -20,11 +21,12 @@ _BAD_INPUT, _BAD_USAGE, _INTERRUPTED = 1, 2, 130  # the last is a shell's own fo
 
 
 @click.group(
-    commands=[run, compare, batch, info], context_settings={"help_option_names": ["-h", "--help"]}
+    commands=[run, compare, fit, batch, info],
+    context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(__version__, prog_name="fastfgm")
 def command() -> None:
-    """The sum of dependent risks under an FGM copula: VaR, TVaR and each risk's share."""
+    """The sum of dependent risks under an FGM or other copula: VaR, TVaR and each risk's share."""
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

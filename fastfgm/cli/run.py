@@ -10,6 +10,7 @@ from ..errors import InputError
 from ..options import Options
 from ..portfolio import portfolio_of
 from ..readers.correlations import read_spearman
+from ..readers.dependence import takes_correlations
 from ..readers.files import paths_of_reads
 from ..readers.stop_loss import read_stop_loss
 from ..reports import terminal
@@ -46,8 +47,19 @@ def run(
     **options: Unpack[Options],
 ) -> None:
     """Aggregate FILE: a book with one risk a row (CSV, TSV, xlsx or Parquet), or a TOML model."""
-    if copula is not None and given.spearman:
-        raise InputError("give --copula or --spearman, not both")
+    correlations = given.correlations
+    if copula is None and correlations.is_for_gaussian:
+        copula = "gaussian"
+    is_elliptical = copula is not None and takes_correlations(copula)
+    if (
+        copula is not None
+        and not is_elliptical
+        and (correlations.spearman or correlations.is_for_gaussian)
+    ):
+        raise InputError(
+            f"--copula {copula} takes no correlations; give --copula or --spearman, not both, or "
+            "use --copula gaussian or --copula t:DF"
+        )
     if report and (report.suffix.lower() not in (".html", ".htm") or not report.parent.is_dir()):
         raise InputError(f"--report must name an .html file in a folder that exists, not {report}")
     terms = None if stop_loss is None else read_stop_loss(stop_loss)
@@ -55,8 +67,10 @@ def run(
         progress.stage("reading")
         with paths_of_reads() as inputs:
             model = given.load()
-            if given.spearman:
-                matched = read_spearman(given.spearman, model.names, given.order)
+            if copula is not None and is_elliptical:
+                portfolio = portfolio_of(model, correlations.table(copula), given.order)
+            elif correlations.spearman:
+                matched = read_spearman(correlations.spearman, model.names, given.order)
                 portfolio = portfolio_of(model, matched)
             else:
                 portfolio = portfolio_of(model, copula, given.order)

@@ -1,35 +1,34 @@
-"""What every copula offers its user, given the law of I."""
+"""What every copula offers its user, given the law of its hidden states."""
 
 import copy
 from collections.abc import Callable, Hashable, Iterable
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
-from fastfgm_kernels.arrays import PAIR_BYTES, FloatArray, IntArray
-from fastfgm_kernels.threads import slices
+from fastfgm_kernels.arrays import FloatArray, IntArray
 from numpy.typing import ArrayLike
 
-from .. import checks, dispatch
+from .. import checks
 from ..checks import Values
 from ..errors import InputError
-from ..numerics.order_statistics import FGM, rank_cdfs, rank_densities
+from ..numerics.order_statistics import FGM
 from ..numerics.tolerances import HUGE_ROOT
 from ..settings import Settings
 from .custom import custom_law
 from .rank_law import RankLaw
+from .state_law import StateLaw
 
-_RANK_PAIR_BYTES = (
-    96.0  # Kendall's τ, and parts of lower orders, take a dozen matrices over the ranks
-)
+# Kendall's τ, and parts of lower orders, take a dozen matrices over the ranks.
+_RANK_PAIR_BYTES = 96.0
 _NUMBER_BYTES = 24.0  # each number of a matrix or a sample is held three times on its way out
 
 
 class Copula:
-    """A copula of `d` risks: the law of a vector I of ranks, each uniform on 0..order - 1.
+    """A copula of `d` risks, which are independent given a hidden state.
 
-    Risk k is the copy of rank I_k among `order` independent copies. At order 2 that is an FGM
-    copula: the maximum of two where I_k = 1, and their minimum otherwise.
+    In most, the state is a vector I of ranks, and risk k is the copy of rank I_k among `order`
+    independent copies. At order 2 that is an FGM copula: the maximum of two where I_k = 1, and
+    their minimum otherwise. In the others the state is some common factors.
 
     For an FGM copula of your own, write a subclass with a method `expectation(self, factors)`. It
     takes a complex (d, 2, n) array, and returns the n values of E ∏ factors[k, I_k].
@@ -42,7 +41,7 @@ class Copula:
 
     def __init__(self, d: int) -> None:
         self._d = checks.whole(d, "d")
-        self._rank_law: RankLaw | None = None
+        self._state_law: StateLaw | None = None
 
     @property
     def d(self) -> int:
@@ -58,20 +57,12 @@ class Copula:
             raise InputError(f"u needs {self.d} values on its last axis, not shape {points.shape}")
         return points
 
-    def _expect(
-        self, points: FloatArray, by_rank: Callable[[FloatArray], FloatArray]
-    ) -> FloatArray:
-        """The contraction at each point. `by_rank` takes (d, n) levels to (ranks, d, n) factors."""
-        law, backend, levels = (
-            rank_law_of(self),
-            dispatch.cpu(Settings.resolve()),
-            points.reshape(-1, self.d),
-        )
-        form, out = law.form(np.arange(self.d), True), np.empty(len(levels))
-        for part in slices(len(out), backend.block_bytes // (PAIR_BYTES * law.order * self.d)):
-            factors = np.ascontiguousarray(by_rank(levels[part].T).swapaxes(0, 1), complex)
-            out[part] = form.value(backend, factors).real
-        return np.maximum(out, 0)
+    def _by_pair(self, of_law: Callable[[StateLaw], FloatArray]) -> FloatArray:
+        """A measure of dependence, which is 1 between a risk and itself."""
+        reserve_matrix(self.d)
+        matrix = of_law(state_law_of(self))
+        np.fill_diagonal(matrix, 1.0)
+        return matrix
 
     def cdf(self, u: ArrayLike) -> Values:
         """C(u), with the d coordinates on the last axis.
@@ -81,8 +72,8 @@ class Copula:
             0.2875
         """
         points = self._points(u)
-        values = self._expect(points, partial(rank_cdfs, order=order_of(self)))  # Theorem 1
-        return checks.shaped(np.minimum(values, 1), points[..., 0])
+        values = state_law_of(self).cdf(points.reshape(-1, self.d))
+        return checks.shaped(values.clip(0, 1), points[..., 0])
 
     def pdf(self, u: ArrayLike) -> Values:
         """The copula's density, with the d coordinates on the last axis.
@@ -92,8 +83,8 @@ class Copula:
             1.384
         """
         points = self._points(u)
-        values = self._expect(points, lambda v: rank_densities(v, 1 - v, order_of(self)))
-        return checks.shaped(values, points[..., 0])
+        values = state_law_of(self).pdf(points.reshape(-1, self.d))
+        return checks.shaped(values.clip(0), points[..., 0])
 
     def theta(self, subset: Iterable[int]) -> float:
         """θ_A = E ∏ (1 - 2 I_k) over the risks k in `subset`, counted from 0.
@@ -102,9 +93,9 @@ class Copula:
             >>> round(copula.theta([0, 2]), 4)
             0.36
         """
-        if order_of(self) != FGM:
+        if not isinstance(law := state_law_of(self), RankLaw) or law.order != FGM:
             raise InputError("only a copula of order 2 has θ; use spearman() or kendall()")
-        return subset_theta(rank_law_of(self), np.array(checks.subset(subset, self.d)))
+        return subset_theta(law, np.array(checks.subset(subset, self.d)))
 
     def spearman(self) -> FloatArray:
         """The (d, d) matrix of Spearman's ρ. At order 2 it is θ / 3 for each pair.
@@ -113,17 +104,7 @@ class Copula:
             >>> copula.spearman()[0].round(3)
             array([1.  , 0.2 , 0.12])
         """
-        law = rank_law_of(self)
-        reserve_matrix(law.d)
-        # The mean level of each rank, less 1/2. A level's own variance is 1/12.
-        levels = (np.arange(law.order) - (law.order - 1) / 2) / (law.order + 1)
-        matrix = (
-            law.pair_thetas() * (1 / 3)
-            if law.order == FGM
-            else 12 * law.covariances(np.tile(levels, (law.d, 1)))
-        )
-        np.fill_diagonal(matrix, 1.0)
-        return matrix
+        return self._by_pair(lambda law: law.spearmans())
 
     def kendall(self) -> FloatArray:
         """The (d, d) matrix of Kendall's τ. At order 2 it is 2 θ / 9 for each pair.
@@ -132,10 +113,20 @@ class Copula:
             >>> copula.kendall()[0].round(3)
             array([1.   , 0.133, 0.08 ])
         """
-        reserve_matrix(self.d)
-        matrix = rank_law_of(self).kendalls()
-        np.fill_diagonal(matrix, 1.0)
-        return matrix
+        return self._by_pair(lambda law: law.kendalls())
+
+    def tail_dependence(self, tail: str = "upper") -> FloatArray:
+        """The (d, d) matrix of the chance that one risk is extreme given that another is as extreme.
+
+        That is its limit far out in the "upper" or "lower" tail. It is 0 under any FGM or Gaussian
+        copula, and above 0 under a t, Gumbel or Clayton one.
+
+        Examples:
+            >>> copula.tail_dependence()[0]
+            array([1., 0., 0.])
+        """
+        is_upper = checks.choice(tail, "tail", ("upper", "lower")) == "upper"
+        return self._by_pair(lambda law: law.tail_dependences(is_upper))
 
     def sample(self, n: int, rng: np.random.Generator | int | None = None) -> FloatArray:
         """An (n, d) array of draws. `rng` is a NumPy generator or a seed.
@@ -145,33 +136,28 @@ class Copula:
             (1000, 3)
         """
         n, rng = sample_size(n, self.d), np.random.default_rng(rng)
-        ranks, order = rank_law_of(self).draw(n, rng), order_of(self)
-        if order > FGM:
-            return rng.beta(ranks + 1, order - ranks)
-        # Theorem 2. The root of a uniform is the larger of two, and 1 less that is the smaller.
-        larger = np.sqrt(rng.random((n, self.d)))
-        return np.where(ranks, larger, 1 - larger)
+        return state_law_of(self).draw_levels(n, rng)
 
 
 class BuiltInCopula(Copula):
     """One of fastfgm's own, which builds its law as it checks its arguments."""
 
-    def __init__(self, rank_law: RankLaw, source: object = None) -> None:
+    def __init__(self, law: StateLaw, source: object = None) -> None:
         """`source` is the argument with a column or an entry for each risk, which may name it."""
-        super().__init__(rank_law.d)
+        super().__init__(law.d)
         labels = None if source is None else labels_of(source)
-        self._rank_law = rank_law if labels is None else replace(rank_law, labels=labels)
+        self._state_law = law if labels is None else replace(law, labels=labels)
 
     @property
-    def order(self) -> int:
-        """The number of copies that each risk is picked from: 2 for an FGM copula."""
+    def order(self) -> int | None:
+        """The number of copies that each risk is picked from: 2 for FGM, or None for common factors."""
         return order_of(self)
 
 
-def rank_law_of(copula: Copula) -> RankLaw:
-    if copula._rank_law is None:
-        copula._rank_law = custom_law(copula, copula.d)
-    return copula._rank_law
+def state_law_of(copula: Copula) -> StateLaw:
+    if copula._state_law is None:
+        copula._state_law = custom_law(copula, copula.d)
+    return copula._state_law
 
 
 def labels_of(table: object) -> tuple[Hashable, ...] | None:
@@ -182,21 +168,27 @@ def labels_of(table: object) -> tuple[Hashable, ...] | None:
 
 
 def with_labels(copula: Copula, labels: tuple[Hashable, ...] | None) -> Copula:
-    if labels is None:
-        return copula
-    labelled = copy.copy(copula)
-    labelled._rank_law = replace(rank_law_of(copula), labels=labels)
-    return labelled
+    return with_law(copula, replace(state_law_of(copula), labels=labels)) if labels else copula
 
 
-def order_of(copula: Copula) -> int:
+def with_law(copula: Copula, law: StateLaw) -> Copula:
+    """A copy, whose law differs from its own only in what is noted on it."""
+    noted = copy.copy(copula)
+    noted._state_law = law
+    return noted
+
+
+def order_of(copula: Copula) -> int | None:
     """A user's own class has order 2, and may use the word for something else."""
-    return rank_law_of(copula).order if isinstance(copula, BuiltInCopula) else FGM
+    if not isinstance(copula, BuiltInCopula):
+        return FGM
+    law = state_law_of(copula)
+    return law.order if isinstance(law, RankLaw) else None
 
 
 def order_text(copula: Copula) -> str:
     """The end of a repr."""
-    return f", order={order_of(copula)}" if order_of(copula) != FGM else ""
+    return f", order={order_of(copula)}" if order_of(copula) not in (FGM, None) else ""
 
 
 def checked_order(order: object) -> int:

@@ -1,4 +1,4 @@
-"""Copulas made of other copulas, which may have any orders."""
+"""Copulas made of other copulas, which may have any orders or common factors."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -12,8 +12,10 @@ from numpy.typing import ArrayLike
 from .. import checks
 from ..errors import InputError
 from ..numerics.order_statistics import rank_mixing
-from .base import BuiltInCopula, Copula, rank_law_of, subset_theta
+from .base import BuiltInCopula, Copula, state_law_of, subset_theta
+from .composite import CompositeLaw
 from .rank_law import RankLaw, copying
+from .state_law import StateLaw
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,14 +132,22 @@ class MixtureLaw(RankLaw):
         return out
 
 
-def _laws(copulas: Iterable[Copula], hint: str = "") -> tuple[RankLaw, ...]:
-    """All at the highest order among them."""
+def _laws(copulas: Iterable[Copula], hint: str = "") -> list[StateLaw]:
     parts = tuple(copulas) if isinstance(copulas, Iterable) else ()
     if not parts or not all(isinstance(part, Copula) for part in parts):
         raise InputError(f"copulas must be a list of one or more copulas{hint}")
-    laws = [rank_law_of(part) for part in parts]
-    order = max(law.order for law in laws)
-    return tuple(own if own.order == order else RaisedLaw(own.d, own, order=order) for own in laws)
+    return [state_law_of(part) for part in parts]
+
+
+def _at_one_order(laws: list[StateLaw]) -> tuple[RankLaw, ...]:
+    """All at the highest order among them, or none if some have common factors."""
+    of_ranks = [law for law in laws if isinstance(law, RankLaw)]
+    if len(of_ranks) < len(laws):
+        return ()
+    order = max(law.order for law in of_ranks)
+    return tuple(
+        law if law.order == order else RaisedLaw(law.d, law, order=order) for law in of_ranks
+    )
 
 
 class Blocks(BuiltInCopula):
@@ -149,8 +159,11 @@ class Blocks(BuiltInCopula):
     """
 
     def __init__(self, copulas: Iterable[Copula]) -> None:
-        parts = _laws(copulas)
-        super().__init__(BlocksLaw(sum(part.d for part in parts), parts, order=parts[0].order))
+        laws = _laws(copulas)
+        if parts := _at_one_order(laws):
+            super().__init__(BlocksLaw(sum(part.d for part in parts), parts, order=parts[0].order))
+        else:
+            super().__init__(CompositeLaw.of_blocks(laws))
 
 
 class Mixture(BuiltInCopula):
@@ -162,11 +175,14 @@ class Mixture(BuiltInCopula):
     """
 
     def __init__(self, copulas: Iterable[Copula], weights: ArrayLike) -> None:
-        parts = _laws(copulas, "; to mix risks, use RiskMixture")
+        laws = _laws(copulas, "; to mix risks, use RiskMixture")
         shares = checks.masses(weights, "weights")
-        if len(shares) != len(parts):
-            raise InputError(f"there are {len(parts)} copulas but {len(shares)} weights")
-        sizes = sorted({part.d for part in parts})
+        if len(shares) != len(laws):
+            raise InputError(f"there are {len(laws)} copulas but {len(shares)} weights")
+        sizes = sorted({law.d for law in laws})
         if len(sizes) > 1:
             raise InputError(f"the copulas of a mixture must share one dimension, not {sizes}")
-        super().__init__(MixtureLaw(sizes[0], parts, shares, order=parts[0].order))
+        if parts := _at_one_order(laws):
+            super().__init__(MixtureLaw(sizes[0], parts, shares, order=parts[0].order))
+        else:
+            super().__init__(CompositeLaw.of_mixture(laws, shares))

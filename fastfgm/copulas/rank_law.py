@@ -1,46 +1,38 @@
-"""What a copula gives a method."""
+"""The copulas in which each risk takes one of some independent copies of itself, by its rank."""
 
 import itertools
-from abc import ABC, abstractmethod
-from collections.abc import Hashable
+from abc import abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import TypeAlias
 
 import numpy as np
-from fastfgm_kernels.arrays import BoolArray, FloatArray, IntArray
-from fastfgm_kernels.forms import Form
+from fastfgm_kernels.arrays import PAIR_BYTES, BoolArray, FloatArray, IntArray
 from fastfgm_kernels.lazy import cached_property
+from fastfgm_kernels.threads import slices
 
-from ..numerics.order_statistics import FGM, concordances
+from .. import dispatch
+from ..numerics.order_statistics import FGM, concordances, rank_cdfs, rank_densities
+from ..settings import Settings
 from .conditioning import Conditioning, OrderStatistics
+from .state_law import StateLaw
 
 Ranks: TypeAlias = BoolArray | IntArray
 """Values of I. At order 2 they may be booleans."""
 
 
 @dataclass(frozen=True, eq=False)
-class RankLaw(ABC):
+class RankLaw(StateLaw):
     """The law of I. I_k is the rank of the copy that risk k takes, and is uniform on 0..order - 1.
 
-    A sum needs `form` alone. The rest serve correlations and sampling. A law of more than two ranks
-    overrides `covariances` and `pair_law`, and is not asked for a θ.
+    A law of more than two ranks overrides `covariances` and `pair_law`, and is not asked for a θ.
     """
 
-    d: int
     order: int = field(default=FGM, kw_only=True)
-    labels: tuple[Hashable, ...] | None = field(default=None, kw_only=True)
-    """The names of its risks, if it was made from a table that had them."""
 
     def conditioning(self, rows: IntArray) -> Conditioning:
-        """The law of each of a book's rows in each state. Risk k is in the row rows[k]."""
         return OrderStatistics(self.order)
-
-    @abstractmethod
-    def form(self, rows: IntArray, exact: bool) -> Form:
-        """E ∏ factors[rows[k], I_k], as a function of the factors.
-
-        Unless `exact`, it may assume factors in the unit disc and make an absolute error of 1e-18.
-        """
 
     @abstractmethod
     def theta(self, subset: IntArray) -> float:
@@ -58,11 +50,10 @@ class RankLaw(ABC):
         """The sum of θ g_i g_j over all pairs, where there is a short way to it."""
         return None
 
-    def covariances(self, values: FloatArray) -> FloatArray:
-        """A new matrix of E[values[i, I_i] values[j, I_j]], for (d, order) values with means of 0.
+    def covariance_sum(self, values: FloatArray, rows: IntArray) -> float | None:
+        return self.pair_sum(values[rows, 1]) if self.order == FGM else None
 
-        Its diagonal does not matter.
-        """
+    def covariances(self, values: FloatArray) -> FloatArray:
         matrix = self.pair_thetas()
         matrix *= np.outer(values[:, 1], values[:, 1])
         return matrix
@@ -72,11 +63,42 @@ class RankLaw(ABC):
         return self.pair_thetas()
 
     def pair_law(self, i: int, j: int) -> FloatArray:
-        """(order, order): the joint law of two risks' ranks."""
         return copying(float(self._pair_thetas[i, j]), self.order)
 
+    def _at_levels(
+        self, levels: FloatArray, by_rank: Callable[[FloatArray], FloatArray]
+    ) -> FloatArray:
+        """The contraction at each point. `by_rank` takes (d, n) levels to (ranks, d, n) factors."""
+        backend, form = dispatch.cpu(Settings.resolve()), self.form(np.arange(self.d), True)
+        out = np.empty(len(levels))
+        for part in slices(len(out), backend.block_bytes // (PAIR_BYTES * self.order * self.d)):
+            factors = np.ascontiguousarray(by_rank(levels[part].T).swapaxes(0, 1), complex)
+            out[part] = form.value(backend, factors).real
+        return out
+
+    def cdf(self, levels: FloatArray) -> FloatArray:
+        """The paper's Theorem 1."""
+        return self._at_levels(levels, partial(rank_cdfs, order=self.order))
+
+    def pdf(self, levels: FloatArray) -> FloatArray:
+        return self._at_levels(levels, lambda u: rank_densities(u, 1 - u, self.order))
+
+    def draw_levels(self, n: int, rng: np.random.Generator) -> FloatArray:
+        ranks = self.draw(n, rng)
+        if self.order > FGM:
+            return rng.beta(ranks + 1, self.order - ranks)
+        # Theorem 2. The root of a uniform is the larger of two, and 1 less that is the smaller.
+        larger = np.sqrt(rng.random((n, self.d)))
+        return np.where(ranks, larger, 1 - larger)
+
+    def spearmans(self) -> FloatArray:
+        if self.order == FGM:
+            return self.pair_thetas() * (1 / 3)
+        # The mean level of each rank, less 1/2. A level's own variance is 1/12.
+        levels = (np.arange(self.order) - (self.order - 1) / 2) / (self.order + 1)
+        return 12 * self.covariances(np.tile(levels, (self.d, 1)))
+
     def kendalls(self) -> FloatArray:
-        """A new matrix of Kendall's τ. Its diagonal does not matter."""
         if self.order == FGM:
             return self.pair_thetas() * (2 / 9)
         matrix, signs = np.zeros((self.d, self.d)), concordances(self.order)

@@ -193,6 +193,10 @@ class Family(Columns):
             self.with_parts([own.direct() for own in self.parts]) if self.has_direct_form else self
         )
 
+    def is_approximate(self) -> bool:
+        """Whether it holds a total whose copula has approximate states."""
+        return any(part.is_approximate() for part in self.parts)
+
     def noise(self) -> Noise:
         """What the tables of such totals leave in its probabilities."""
         each = [part.noise() for part in self.parts]

@@ -121,8 +121,8 @@ class CompoundFamily(Family):
         return np.where(no_claim >= q, 0.0, super().rough_ppf(q))
 
     def noise(self) -> Noise:
-        relative, absolute = self.severity.noise()
-        return Noise(relative, absolute and absolute * max(float(np.max(self.count.mean())), 1))
+        noise, claims = self.severity.noise(), max(float(np.max(self.count.mean())), 1)
+        return noise._replace(absolute=noise.absolute and noise.absolute * claims)
 
     def cumulants_given(self, claim: FloatArray) -> FloatArray:
         """A single sum's cumulants from its claim's, by composing their power series."""

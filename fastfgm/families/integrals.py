@@ -2,15 +2,19 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple, Protocol, Self
+from functools import partial
+from typing import NamedTuple, Protocol, Self, TypeAlias
 
 import numpy as np
 from fastfgm_kernels.arrays import FloatArray, IntArray
 
-from ..numerics.order_statistics import FGM, rank_sfs
+from ..numerics.order_statistics import FGM, rank_cdfs, rank_sfs
 from ..numerics.quadrature import integrate_outward
 from .columns import Column
 from .records import Interval
+
+ByState: TypeAlias = Callable[[FloatArray], FloatArray]
+"""From a risk's own tail probabilities to those in each hidden state, on a new first axis."""
 
 _BULK_TAIL = 1e-3  # the quantile that sets the scale of the first interval
 _FIRST_INTERVALS = 16  # into which that scale is cut
@@ -99,31 +103,39 @@ def shortfall(family: Distributions, start: FloatArray) -> FloatArray:
     return excess(_Mirror(family), -start)
 
 
-def rank_moments(family: Distributions, mean: FloatArray, m: int, order: int = FGM) -> FloatArray:
-    """`Family.rank_moments`, about an (n,) mean, for any number of ranks.
+def rank_moments(family: Distributions, mean: FloatArray, m: int) -> FloatArray:
+    """`Family.rank_moments`, about an (n,) mean."""
+    tails = partial(rank_sfs, order=FGM), partial(rank_cdfs, order=FGM)
+    return state_moments(family, mean, m, *tails)
+
+
+def state_moments(
+    family: Distributions, mean: FloatArray, m: int, sfs: ByState, cdfs: ByState
+) -> FloatArray:
+    """(n, states, m + 1): the moments about an (n,) mean, in the states that have those tails.
 
     E[(Y - c) ** j] is the integral of j (x - c) ** (j - 1) times Y's sf above c, less that of the
     same times its cdf below c. Nothing large cancels.
     """
     j = np.arange(1, m + 1)[:, None, None]
 
-    def integrand(rows: IntArray, x: FloatArray, tail: FloatArray) -> FloatArray:
+    def integrand(rows: IntArray, x: FloatArray, tails: FloatArray) -> FloatArray:
         slope = j * (x - mean[rows, None]) ** (j - 1)
-        return np.asarray(slope * rank_sfs(tail, order)[:, None]).reshape(-1, *x.shape)
+        return np.asarray(slope * tails[:, None]).reshape(-1, *x.shape)
 
-    above = _over_tail(family, integrand, mean, m)
+    above = _over_tail(family, lambda rows, x, sf: integrand(rows, x, sfs(sf)), mean, m)
     if np.min(family.support().low) == -math.inf:
-        below = _over_tail(_Mirror(family), lambda rows, x, cdf: integrand(rows, -x, cdf), -mean, m)
+        mirror = _Mirror(family)
+        below = _over_tail(mirror, lambda rows, x, cdf: integrand(rows, -x, cdfs(cdf)), -mean, m)
     else:
         low = np.minimum(family.per_row(family.extent(_LEFT_MASS).low), mean)
         below = integrate_outward(
-            lambda rows, x: integrand(rows, x, family.take(rows).cdf(x)),
+            lambda rows, x: integrand(rows, x, cdfs(family.take(rows).cdf(x))),
             start=mean,
             end=low,
             scale=(mean - low) / _LEFT_INTERVALS,
             endless=np.zeros(len(mean), bool),
         )
-    out, shape = np.ones((len(mean), order, m + 1)), (order, m, -1)
-    # Below the mean the tail is the cdf, so the ranks come in reverse.
-    out[:, :, 1:] = (above.reshape(shape) - below.reshape(shape)[::-1]).transpose(2, 0, 1)
+    out = np.ones((len(mean), len(above) // m, m + 1))
+    out[:, :, 1:] = (above - below).reshape(-1, m, len(mean)).transpose(2, 0, 1)
     return out

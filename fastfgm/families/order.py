@@ -1,33 +1,16 @@
 """The minimum or the maximum of two independent copies of a risk, as a risk itself."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 from fastfgm_kernels.arrays import FloatArray
 from fastfgm_kernels.lazy import cached_property
 
 from ..numerics.order_statistics import FGM, both_copies, either_copy, rank_masses, rank_pmfs
-from .base import Family, Traits
+from .base import Traits
 from .columns import Column, Key, columns
 from .records import AtomList, Interval
 from .wrapper import Wrapper
-
-
-class RankAtoms(NamedTuple):
-    amounts: FloatArray
-    """(n, m)"""
-    masses: FloatArray
-    """(n, ranks, m)"""
-
-
-def rank_atoms(family: Family, order: int, high: float = math.inf) -> RankAtoms:
-    """A family's atoms, with their masses under each rank."""
-    amounts, masses = np.broadcast_arrays(*family.atoms(high))
-    if family.traits.is_discrete:
-        return RankAtoms(amounts, rank_pmfs(masses, order))
-    below = np.maximum(family.cdf(amounts) - masses, 0)
-    return RankAtoms(amounts, rank_masses(masses, below, family.sf(amounts), order))
 
 
 def _one_copy(either: FloatArray) -> FloatArray:
@@ -85,8 +68,11 @@ class OrderFamily(Wrapper):
         return self.inner.left_tail_index() * (2 if self.is_maximum else 1)
 
     def atoms(self, high: float = math.inf) -> AtomList:
-        amounts, masses = rank_atoms(self.inner, FGM, high)
-        return AtomList(amounts, masses[:, self.rank])
+        amounts, masses = np.broadcast_arrays(*self.inner.atoms(high))
+        if self.inner.traits.is_discrete:
+            return AtomList(amounts, rank_pmfs(masses, FGM)[:, self.rank])
+        below, above = np.maximum(self.inner.cdf(amounts) - masses, 0), self.inner.sf(amounts)
+        return AtomList(amounts, rank_masses(masses, below, above, FGM)[:, self.rank])
 
     def mean(self) -> Column:
         if self.inner.moment_indices.min() <= 1:

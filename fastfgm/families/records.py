@@ -33,6 +33,8 @@ class Noise(NamedTuple):
 
     relative: float = 0.0
     absolute: float = 0.0
+    in_amounts: float = 0.0
+    """The relative error of a quantile, if it is known. Otherwise `relative` stands for it."""
 
 
 class RawMoments(NamedTuple):
@@ -52,7 +54,7 @@ class SecondMoments(NamedTuple):
     means: FloatArray
     variances: FloatArray
     gaps: FloatArray
-    """(n, ranks): each rank's mean less the risk's. Two risks covary as their gaps do."""
+    """(n, states): the mean in each state less the risk's. Two risks covary as their gaps do."""
 
     def scaled(self, factor: float) -> "SecondMoments":
         """Those of factor × X."""

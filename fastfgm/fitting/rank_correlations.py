@@ -1,8 +1,8 @@
 """A law of many ranks with given correlations.
 
-Correlations do not fix a law, so this picks one near the Gaussian copula. It starts from a fixed,
-evenly spread sample of that copula's ranks, and reweighs the sample as little as it can, in
-relative entropy, to make the margins even and the correlations exact.
+Correlations do not fix a law, so this takes the ranks of a Gaussian copula. It starts from a fixed,
+evenly spread sample of them, whose correlations are tuned to some 1e-4. Unless the pairs are too
+many, it then reweighs the sample as little as it can, in relative entropy, to make them exact.
 """
 
 import math
@@ -21,7 +21,7 @@ _TUNING_ROUNDS = 12  # of the Gaussian's own correlations; each gains about a di
 _DEGREE = 8  # Newton's method holds this many moments of each margin, and a sweep does the rest
 _RIDGES = 1e-2, 1e-4, 1e-6, 1e-9
 """They keep the weights finite where no law has the correlations, and cost about their own size."""
-_NEWTON_STEPS = 25  # at most, for one ridge; it takes about four
+_NEWTON_STEPS = 25  # at most, for one ridge; it takes about ten
 _SETTLED = 1e-12  # in the margins and in the slope of the dual
 _SHORTEST_STEP = 1e-4  # of a line search
 _ROUND_OFF = 1e-14  # in the dual's value
@@ -29,6 +29,9 @@ _FEWEST_EFFECTIVE = (
     0.02  # of the atoms: weights any more uneven show that the target is out of reach
 )
 _FEATURE_BYTES = 24  # each is held with two scaled copies
+_MOST_REWEIGHED = 40  # risks, whose 780 pairs take a few seconds
+_RANK_BYTES = 64  # for one risk in one atom, while the sample is tuned
+_FAST_FALL = 0.25  # while each step cuts the slope to this part, the Hessian is not found again
 
 
 def _nearest_root(matrix: FloatArray) -> FloatArray:
@@ -70,18 +73,22 @@ class _Reweighing:
         """Each is to have a mean of 0."""
         self._is_correlation = np.arange(self._features.shape[1]) < len(i)
         self._multipliers = np.zeros(self._features.shape[1])
+        self._hessian: FloatArray | None = None
 
     def settle(self, ridge: float) -> bool:
         """By Newton's method on the dual. Says whether it converged."""
         features, ridges = self._features, ridge * self._is_correlation
+        earlier = math.inf
         for _ in range(_NEWTON_STEPS):
             uneven = np.abs(self._order * margins(self._ranks, self.weights, self._order) - 1).max()
             self.weights = evened(self._ranks, self.weights, self._order)
             slope = self.weights @ features + ridges * self._multipliers
             if max(uneven, np.abs(slope).max()) < _SETTLED:
                 return True
-            scaled = features * np.sqrt(self.weights)[:, None]
-            curve = scaled.T @ scaled + np.diag(ridges + _SETTLED)
+            if self._hessian is None or np.abs(slope).max() > max(_FAST_FALL * earlier, _SETTLED):
+                scaled = features * np.sqrt(self.weights)[:, None]
+                self._hessian = scaled.T @ scaled
+            curve, earlier = self._hessian + np.diag(ridges + _SETTLED), np.abs(slope).max()
             self._descend(-np.linalg.solve(curve, slope), ridges)
         return False
 
@@ -102,18 +109,32 @@ class _Reweighing:
 def with_rank_correlations(wanted: FloatArray, order: int) -> Bernstein:
     """Where that matrix is out of reach, the correlations come as near as the weights allow."""
     d = len(wanted)
-    count = max(_FEWEST_ATOMS, 2 ** math.ceil(math.log2(_ATOMS_A_MARGIN * d * order)))
-    size = _FEATURE_BYTES * count * d * (d / 2 + _DEGREE)
-    Settings.resolve().reserve(size, f"matching {d} risks at order {order}", "use a lower order")
+    count = max(
+        _FEWEST_ATOMS, 2 ** math.ceil(math.log2(_ATOMS_A_MARGIN * min(d, _MOST_REWEIGHED) * order))
+    )
+    is_reweighed = d <= _MOST_REWEIGHED
+    size = count * d * (_FEATURE_BYTES * (d / 2 + _DEGREE) if is_reweighed else _RANK_BYTES)
+    Settings.resolve().reserve(
+        size, f"matching {d} risks at order {order}", "use a lower order, or a Gaussian copula"
+    )
     sample = _gaussian_ranks(wanted.clip(-1, 1), order, count)
     ranks, counts = np.unique(sample, axis=0, return_counts=True)
-    reweighing, best = _Reweighing(ranks, counts, wanted.clip(-1, 1), order), counts / count
+    best = counts / count
+    if not is_reweighed:
+        return Bernstein(ranks, _with_even_margins(ranks, best, order), order)
+    reweighing = _Reweighing(ranks, counts, wanted.clip(-1, 1), order)
     for ridge in _RIDGES:
         with np.errstate(all="ignore"):  # a weight may vanish, and then it is not settled
             is_settled = reweighing.settle(ridge)
         if not is_settled or count * (reweighing.weights**2 / counts).sum() > 1 / _FEWEST_EFFECTIVE:
             break
         best = reweighing.weights
-    for _ in range(_NEWTON_STEPS * (best is not reweighing.weights)):
-        best = evened(ranks, best, order)
+    if best is not reweighing.weights:
+        best = _with_even_margins(ranks, best, order)
     return Bernstein(ranks, best, order)
+
+
+def _with_even_margins(ranks: IntArray, weights: FloatArray, order: int) -> FloatArray:
+    for _ in range(_NEWTON_STEPS):
+        weights = evened(ranks, weights, order)
+    return weights

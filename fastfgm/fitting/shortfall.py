@@ -6,11 +6,14 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from fastfgm_kernels.arrays import BoolArray, FloatArray, IntArray
 
+from ..copulas.common_factor.matrices import negative_eigenvalue
+from ..copulas.common_factor.student import correlation_of
 from ..errors import FitWarning, warn
 from ..numerics.order_statistics import FGM
 
 HISTORY_WAY_OUT = (
-    "To keep the history's own dependence, use --copula bernstein (Bernstein.from_losses)"
+    "`fastfgm fit` (compare_fits) shows which family suits the history, such as --copula fit:t. "
+    "To keep its own dependence, use --copula bernstein (Bernstein.from_losses)"
 )
 
 SAME_RHO = 5e-4
@@ -34,6 +37,24 @@ def _order_for(asked: FloatArray, order: int) -> int | None:
     if rho >= strongest_rho(_HIGHEST_OFFERED):
         return None
     return max(2 ** math.ceil(math.log2(_ORDER_ROOM * (1 + rho) / (1 - rho))), 2 * order)
+
+
+def _way_out(asked: FloatArray, order: int) -> str:
+    """For a matrix that a copula of that order has missed."""
+    if negative_eigenvalue(correlation_of(asked, math.inf)) is None:
+        way_out = (
+            "A Gaussian copula meets them all: add --copula gaussian (GaussianCopula.from_spearman)"
+        )
+    else:
+        way_out = (
+            "A Gaussian copula comes near: add --copula gaussian --nearest "
+            "(GaussianCopula.from_spearman with nearest=True)"
+        )
+    if higher := _order_for(asked, order):
+        return f"{way_out}. To stay with ranks, use --order {higher} (order={higher})"
+    return (
+        f"No order can give this matrix, since it is singular or not positive definite. {way_out}"
+    )
 
 
 def strongest_tree(strength: FloatArray) -> tuple[IntArray, IntArray]:
@@ -64,12 +85,7 @@ def warn_of_shortfall(
     missed = np.triu(missed, 1)
     if not missed.any():
         return
-    if seen is not None:
-        way_out = HISTORY_WAY_OUT
-    elif higher := _order_for(asked, order):
-        way_out = f"For stronger dependence, use --order {higher} (order={higher})"
-    else:
-        way_out = "No order can give this matrix, since it is singular or not positive definite"
+    way_out = _way_out(asked, order) if seen is None else HISTORY_WAY_OUT
     seen = asked if seen is None else seen
     has_ties = np.abs(seen - asked) > _SHOWN_GAP
 

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from fastfgm_kernels.arrays import FloatArray
@@ -10,7 +11,7 @@ from scipy import special
 
 from .. import checks
 from ..copulas.atoms import Table
-from ..copulas.base import Copula, checked_order, labels_of, with_labels
+from ..copulas.base import Copula, checked_order, labels_of, state_law_of, with_labels, with_law
 from ..copulas.combined import Blocks
 from ..copulas.exchangeable import Exchangeable
 from ..copulas.factor import Factor
@@ -24,7 +25,7 @@ from .rank_correlations import with_rank_correlations
 from .shortfall import SAME_RHO, strongest_rho, strongest_tree, warn_of_shortfall
 
 _MOST_GENERAL = 14  # risks, whose 8,192 sign patterns and 91 pairs take about a second
-_MOST_LISTED = 40  # risks at a higher order, whose 780 pairs take a few seconds
+_FEW_LINKED = 40  # risks at a higher order; more get a tree or a factor if that meets the matrix
 _FACTOR_ROUNDS = 20  # each gains about a digit, where one factor fits
 
 _RIDGE_RATIO = 10**0.5  # each ridge is near enough to the last for Newton's method
@@ -112,13 +113,17 @@ def _matched(thetas: FloatArray, order: int) -> Copula:
     cuts = [0, *(np.flatnonzero(reach == np.arange(d)) + 1).tolist()]
     if len(cuts) > 2:
         return Blocks([_matched(thetas[a:b, a:b], order) for a, b in itertools.pairwise(cuts)])
-    if not is_fgm and d <= _MOST_LISTED:
+    if not is_fgm and d <= _FEW_LINKED:
         return with_rank_correlations(thetas, order)
     ends = zip(*strongest_tree(np.abs(thetas)), strict=True)
     tree = Tree(d, {(int(i), int(j)): np.clip(thetas[i, j], -1, 1) for i, j in ends}, order)
     candidates = tree, _exchangeable(thetas) if is_fgm else _one_factor(thetas, order)
     asked = thetas * strongest_rho(order)
-    return min(candidates, key=lambda copula: float(np.sum((copula.spearman() - asked) ** 2)))
+    np.fill_diagonal(asked, 1.0)
+    best = min(candidates, key=lambda copula: float(np.sum((copula.spearman() - asked) ** 2)))
+    if is_fgm or np.abs(best.spearman() - asked).max() <= SAME_RHO:
+        return best
+    return with_rank_correlations(thetas, order)
 
 
 def match_spearman(matrix: ArrayLike, order: int = 2) -> Copula:
@@ -126,8 +131,10 @@ def match_spearman(matrix: ArrayLike, order: int = 2) -> Copula:
 
     None can pass (order - 1) / (order + 1). At order 2 and up to d = 14 it is the one whose I has
     the most entropy. Above that, independent runs of risks become `Blocks`, and a larger run gets a
-    `Tree` or an `Exchangeable`, whichever is nearer. At a higher order, a run of up to 40 gets a
-    `Bernstein` near the Gaussian copula, and a larger one a `Tree` or a `Factor`.
+    `Tree` or an `Exchangeable`, whichever is nearer. At a higher order, a run gets a `Bernstein`
+    whose ranks are those of a Gaussian copula, unless it has over 40 risks and a `Tree` or a `Factor`
+    meets it. Within its top rank the risks are independent, so levels above 1 - 1 / order get less
+    capital than under `GaussianCopula.from_spearman`, and warn of that.
 
     Where that misses a correlation, a `FitWarning` names the pair. A DataFrame's labels are
     matched to the names of a portfolio's risks.
@@ -165,4 +172,6 @@ def match_named(asked: FloatArray, names: Sequence[object], order: int = FGM) ->
     copula = _matched(thetas, order)
     reached = copula.spearman()
     warn_of_shortfall(asked, reached, np.abs(asked - reached) > SAME_RHO, names, order=order)
+    if order > FGM and (np.triu(reached, 1) > SAME_RHO).any():
+        return with_law(copula, replace(state_law_of(copula), matched_order=order))
     return copula

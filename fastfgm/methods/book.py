@@ -11,6 +11,7 @@ from fastfgm_kernels.arrays import FloatArray, IntArray
 from fastfgm_kernels.lazy import cached_property
 
 from ..collector import collector_paused
+from ..copulas.conditioning import Conditioning
 from ..families.base import Family
 from ..families.columns import Key
 from ..families.records import Noise, SecondMoments
@@ -165,6 +166,12 @@ class Book:
         """One value for each row."""
         return np.concatenate([values(family) for family in self.families])
 
+    def rough_quantiles(self, tail: float) -> FloatArray:
+        return self.gather(lambda family: family.rough_quantiles(tail))
+
+    def rough_left_quantiles(self, tail: float) -> FloatArray:
+        return self.gather(lambda family: family.per_row(family.rough_ppf(tail)))
+
     def total(self, values: FloatArray) -> float:
         """The sum over all risks of one value for each row."""
         return float((self.repeats * values).sum())
@@ -204,12 +211,12 @@ class Book:
     def means(self) -> FloatArray:
         return self.gather(moments.means)
 
-    def second_moments(self, order: int) -> SecondMoments:
+    def second_moments(self, conditioning: Conditioning) -> SecondMoments:
         def find() -> SecondMoments:
-            each = [moments.second_moments(family, order=order) for family in self.families]
+            each = [moments.second_moments(family, False, conditioning) for family in self.families]
             return SecondMoments.joined(each)
 
-        return self.fact((SecondMoments, order), find)
+        return self.fact((SecondMoments, conditioning), find)
 
     @cached_property
     def noise(self) -> Noise:
@@ -218,8 +225,13 @@ class Book:
         if not any(map(any, each)):
             return Noise()
         risks = np.add.reduceat(self.repeats, self.firsts[:-1])
-        relative, absolute = np.transpose(each)
-        return Noise(float(relative.max()), float(risks @ absolute))
+        relative, absolute, in_amounts = np.transpose(each)
+        return Noise(float(relative.max()), float(risks @ absolute), float(in_amounts.max()))
+
+    @cached_property
+    def is_approximate(self) -> bool:
+        """See `Family.is_approximate`."""
+        return any(family.is_approximate() for family in self.families)
 
     @cached_property
     def thinnest_tail(self) -> float:

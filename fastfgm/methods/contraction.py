@@ -17,7 +17,7 @@ from fastfgm_kernels.protocol import Backend
 from fastfgm_kernels.threads import slices
 
 from ..copulas.conditioning import Conditioning
-from ..copulas.rank_law import RankLaw
+from ..copulas.state_law import StateLaw
 from . import costs
 
 _SAFE = 1e200  # A product between 1 / this and this has not overflowed on the way.
@@ -33,30 +33,35 @@ class LogExpectation(NamedTuple):
 
 
 class Contraction:
-    """The law of I, bound to a book's rows. Factors are (rows, ranks, columns) arrays."""
+    """A copula, bound to a book's rows. Factors are (rows, states, columns) arrays."""
 
-    def __init__(self, rank_law: RankLaw, rows: IntArray, repeats: IntArray, host: Backend) -> None:
-        self.rank_law, self.rows, self.repeats, self.host = rank_law, rows, repeats, host
-        self.order = rank_law.order
+    def __init__(
+        self, state_law: StateLaw, rows: IntArray, repeats: IntArray, host: Backend
+    ) -> None:
+        self.state_law, self.rows, self.repeats, self.host = state_law, rows, repeats, host
+
+    def __reduce__(self) -> tuple[object, ...]:
+        """The forms are made again on demand."""
+        return Contraction, (self.state_law, self.rows, self.repeats, self.host)
 
     @cached_property
     def conditioning(self) -> Conditioning:
-        return self.rank_law.conditioning(self.rows)
+        return self.state_law.conditioning(self.rows)
 
     @cached_property
     def form(self) -> Form:
         """The quickest, for factors in the unit disc. Its error is absolute."""
-        return self.rank_law.form(self.rows, exact=False)
+        return self.state_law.form(self.rows, exact=False)
 
     @cached_property
     def exact(self) -> Form:
         """For factors of any size."""
-        return self.rank_law.form(self.rows, exact=True)
+        return self.state_law.form(self.rows, exact=True)
 
     @cached_property
     def by_position(self) -> Form:
         """As `exact`, with factors for each risk and not for each row."""
-        return self.rank_law.form(np.arange(len(self.rows)), exact=True)
+        return self.state_law.form(np.arange(len(self.rows)), exact=True)
 
     @property
     def is_independent(self) -> bool:

@@ -72,6 +72,9 @@ LISTED_FACTOR_WORK, MOST_LISTED_WORK = 20, 2e10
 DEAR_CELLS = 2**22
 """So many take a tenth of a second. With more, a first lattice serves only levels up to 0.995."""
 
+STATES_OF_A_DEAR_LATTICE = 4
+"""Under common factors, a lattice must be shorter than usual by the states over this."""
+
 SUM_AS_ROWS = 8
 """On a lattice, the sum's own transform and running sums cost as much as this many risks."""
 
@@ -100,6 +103,17 @@ GPU_THRESHOLD_CELL = 20.0
 
 SHORT_STAGE = 1e5
 """BLAS wakes no thread for less work, so its threads need not be held."""
+
+# Approximate copulas
+
+PICK_WORK = 3.0
+"""In multiplications: one risk's factor at one quasi-random point, which is seldom in the cache."""
+
+PICK_BYTES = 120
+"""For one risk at one such point: its mean, and its place in the forms of two laws."""
+
+MOST_REGULARIZED_STATES = 2500
+"""At an effort of 1. A risk's rule then takes some 100 MB, and its transforms a second."""
 
 # Blocks of rows
 

@@ -6,6 +6,7 @@ A law answers at valid arguments, and says how far off it may be. It neither che
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from enum import StrEnum
 from typing import NamedTuple, TypeAlias
 
@@ -13,7 +14,8 @@ import numpy as np
 from fastfgm_kernels.arrays import BoolArray, FloatArray
 from fastfgm_kernels.lazy import cached_property
 
-from ..copulas.rank_law import RankLaw
+from ..copulas.conditioning import Conditioning
+from ..copulas.state_law import StateLaw
 from ..dispatch import Dispatcher
 from ..families.records import AtomList, Noise, SecondMoments
 from ..numerics.queries import (
@@ -31,6 +33,12 @@ from .discretization.compounds import discretized_extent
 
 Slack: TypeAlias = FloatArray | float
 """An absolute error that is good enough: one for each amount, or one for all."""
+
+Measure: TypeAlias = Callable[["Law"], Estimate]
+"""Some values that are worked out from a law."""
+
+Allowed: TypeAlias = Callable[[FloatArray], FloatArray]
+"""From such values to the errors that they may have."""
 
 _CLEAR_OF_ATOMS = 1e-6  # Relatively, this is past any slack within which a method sees an atom.
 
@@ -66,10 +74,10 @@ class Law(ABC):
     unit = 0.0
     """An error is relative to this, for an amount that is nearer to 0. A signed sum has one."""
 
-    def __init__(self, book: Book, rank_law: RankLaw, dispatcher: Dispatcher) -> None:
-        self.book, self.rank_law, self.dispatcher = book, rank_law, dispatcher
+    def __init__(self, book: Book, state_law: StateLaw, dispatcher: Dispatcher) -> None:
+        self.book, self.state_law, self.dispatcher = book, state_law, dispatcher
         self.origin = book.origin
-        self.contraction = Contraction(rank_law, book.rows, book.repeats, dispatcher.host)
+        self.contraction = Contraction(state_law, book.rows, book.repeats, dispatcher.host)
 
     @abstractmethod
     def curve(self, kind: Kind, x: FloatArray, rtol: float, atol: Slack = 0.0) -> Estimate:
@@ -142,10 +150,17 @@ class Law(ABC):
         """The same law, for queries that need only that tolerance. An exact one is no quicker."""
         return self
 
+    def settled(self, measure: Measure, allowed: Allowed) -> Estimate:
+        """The measure of this law. One whose states are approximate adds their error to it."""
+        return measure(self)
+
     @property
     def noise(self) -> Noise:
-        """The error in its probabilities that comes with the risks, and is in no estimate."""
-        return self.book.noise
+        """The error that comes with the risks and the copula's states, and is in no estimate."""
+        (relative, absolute, in_amounts), states = self.book.noise, self.state_law.resolution
+        if states is None:
+            return self.book.noise
+        return Noise(relative + states.relative, absolute + states.absolute, in_amounts)
 
     @property
     def support(self) -> tuple[float, float]:
@@ -180,8 +195,9 @@ class Law(ABC):
         """Each row's."""
         return self.book.means
 
-    def second_moments(self) -> SecondMoments:
-        return self.book.second_moments(self.rank_law.order)
+    def second_moments(self, conditioning: Conditioning) -> SecondMoments:
+        """Each row's, in the states of its own copula at any resolution."""
+        return self.book.second_moments(conditioning)
 
 
 def is_complement(p: FloatArray) -> BoolArray:

@@ -3,7 +3,6 @@
 import math
 
 import numpy as np
-from fastfgm_kernels.arrays import FloatArray
 
 from ..numerics.tolerances import DEEPEST
 from .book import Book
@@ -19,9 +18,11 @@ class RoughScales:
 
     def __init__(self, book: Book) -> None:
         self.book = book
-        self.lows, self.medians = book.lows, self._quantiles(0.5)
+        self.lows, self.medians = book.lows, self.book.rough_quantiles(0.5)
         chance, size = np.minimum(book.claims, 1), np.maximum(self.medians - self.lows, 0)
-        spreads = np.hypot(self._quantiles(ONE_SD_TAIL) - self.medians, np.sqrt(1 - chance) * size)
+        spreads = np.hypot(
+            self.book.rough_quantiles(ONE_SD_TAIL) - self.medians, np.sqrt(1 - chance) * size
+        )
         spreads *= np.sqrt(chance)
         self.typical = book.total(chance * size)
         """A sum in the body of the law, less the lowest."""
@@ -29,9 +30,6 @@ class RoughScales:
         self.spread = unit * math.sqrt(book.total((spreads / unit) ** 2)) or unit
         """The standard deviation of the body, were the risks independent."""
         self._jumps: dict[int, float] = {}
-
-    def _quantiles(self, tail: float) -> FloatArray:
-        return self.book.gather(lambda family: family.rough_quantiles(tail))
 
     def largest_loss(self, tail: float) -> float:
         """How far above its median one risk or another is, with about that probability.
@@ -41,8 +39,10 @@ class RoughScales:
         key = math.floor(2 * math.log10(tail))  # Half decades are near enough.
         if key not in self._jumps:
             tail, d = max(10 ** (key / 2), DEEPEST), self.book.d
-            near = np.maximum(self._quantiles(tail) - self.medians, 0)
-            far = float((self._quantiles(tail / d) - self.medians).max()) if d > 1 else 0.0
+            near = np.maximum(self.book.rough_quantiles(tail) - self.medians, 0)
+            far = (
+                float((self.book.rough_quantiles(tail / d) - self.medians).max()) if d > 1 else 0.0
+            )
             jump = longest = float(near.max())
             if far > longest * (1 + _SAME_QUANTILE) > 0:
                 power = math.log(d) / math.log(far / longest)

@@ -15,10 +15,11 @@ import numpy as np
 from fastfgm_kernels.arrays import TINY, BoolArray, FloatArray
 from fastfgm_kernels.lazy import cached_property
 
-from ..copulas.rank_law import RankLaw
+from ..copulas.conditioning import MIN_AND_MAX, Conditioning
+from ..copulas.state_law import StateLaw
 from ..dispatch import Dispatcher
 from ..errors import InputError, collected_warnings
-from ..families.records import AtomList, SecondMoments
+from ..families.records import AtomList, Noise, SecondMoments
 from ..numerics.queries import Allocation, DistortionRange, DistortionShares, Estimate, Kind, Status
 from ..numerics.tolerances import SAME_AMOUNT, VANISHING
 from .book import Book
@@ -26,7 +27,7 @@ from .discretization import moments
 from .law import Law, Sizes, Slack
 from .truncation import Scales, Truncation
 
-Solver: TypeAlias = Callable[[Book, RankLaw, Dispatcher], Law]
+Solver: TypeAlias = Callable[[Book, StateLaw, Dispatcher], Law]
 
 _MOST_STAGES = 16  # The last stage truncates a billion times as far down as the first.
 # Truncation may use this part of a query's tolerance, or of its method's own error if that is
@@ -98,9 +99,9 @@ class _Stage(NamedTuple):
     def doubt(self, x: FloatArray, allowed: FloatArray) -> FloatArray:
         """About the chance that truncation puts the sum above x, worked out as far as need be.
 
-        One risk's value can make an event of the others up to `order` times as likely.
+        One risk's value can make an event of the others up to `lift` times as likely.
         """
-        truncation, order = self.truncation, self.law.rank_law.order
+        truncation, lift = self.truncation, self.law.contraction.conditioning.greatest_lift
         if not truncation.is_cut.any():
             return np.zeros(len(x))
         made_up: FloatArray = np.ones(len(x))
@@ -116,10 +117,10 @@ class _Stage(NamedTuple):
                 truncation.masses[~truncation.is_deep].sum(),
                 truncation.masses[truncation.is_deep].sum(),
             )
-        if (matters := deep > allowed).any():
-            slack = allowed[matters] / (4 * order * deep)
+        if (matters := deep > allowed).any() and lift < math.inf:
+            slack = allowed[matters] / (4 * lift * deep)
             above = self.law.curve(Kind.ABOVE, raised[matters], _ROUGH, slack)
-            made_up[matters] = np.minimum(2 * order * (above.value + above.error), 1)
+            made_up[matters] = np.minimum(2 * lift * (above.value + above.error), 1)
         return np.asarray(light + deep * made_up)
 
 
@@ -127,7 +128,7 @@ class SignedLaw(Law):
     def __init__(
         self,
         book: Book,
-        rank_law: RankLaw,
+        state_law: StateLaw,
         dispatcher: Dispatcher,
         solve: Solver,
         span: float | None = None,
@@ -138,7 +139,7 @@ class SignedLaw(Law):
                 "a risk's left tail is so heavy that its mean gain is infinite, and such a sum "
                 "cannot be taken; cap the gain, as in Scaled(Layer(gain, limit=...), -1)"
             )
-        super().__init__(book, rank_law, dispatcher)
+        super().__init__(book, state_law, dispatcher)
         self._solve, self._given_span, self._scales = solve, span, Scales.of(book)
         self._stages: dict[int, _Stage] = {}
         first = self._stage(0).law
@@ -146,10 +147,17 @@ class SignedLaw(Law):
         self.span, self.note = first.span, first.note
         self.round_off, self.unit = first.round_off, self._scales.spread
 
+    def _truncation(self, number: int) -> Truncation:
+        truncation = Truncation(self.book, self._scales, number, self._given_span)
+        if self.book.is_in_sweep:
+            truncation.book = truncation.book.for_sweep()
+        return truncation
+
     def _stage(self, number: int) -> _Stage:
         if number not in self._stages:
-            truncation = Truncation(self.book, self._scales, number, self._given_span)
-            law = self._solve(truncation.book, self.rank_law, self.dispatcher)
+            key = Truncation, number, self._given_span
+            truncation = self.book.shared(key, lambda: self._truncation(number))
+            law = self._solve(truncation.book, self.state_law, self.dispatcher)
             # Only the first stage and the latest are kept, so that memory stays bounded.
             kept = {0: self._stages[0]} if number else {}
             self._stages = {**kept, number: _Stage(truncation, law)}
@@ -172,6 +180,10 @@ class SignedLaw(Law):
         return self._stage(0).law.target
 
     @property
+    def noise(self) -> Noise:
+        return self._stage(0).law.noise
+
+    @property
     def support(self) -> tuple[float, float]:
         if self._given_span is None:
             return self.book.support
@@ -183,18 +195,20 @@ class SignedLaw(Law):
         truncation, law = self._stage(0)
         return law.highs() + truncation.amounts
 
-    def _moments(self, result: SecondMoments, means_only: bool) -> SecondMoments:
+    def _moments(
+        self, result: SecondMoments, means_only: bool, conditioning: Conditioning
+    ) -> SecondMoments:
         """From those of the truncated risks. A cut row has its own, plus what discretizing adds."""
-        truncation, order = self._stage(0).truncation, self.rank_law.order
+        truncation = self._stage(0).truncation
         result = SecondMoments(
             result.means + truncation.amounts, *(column.copy() for column in result[1:])
         )
         cut = np.flatnonzero(truncation.is_cut)
         pairs = zip(self.book.groups_of(cut), truncation.book.groups_of(cut), strict=True)
         for (rows, family), (_, truncated) in pairs:
-            true = moments.second_moments(family, means_only, order)
+            true = moments.second_moments(family, means_only, conditioning)
             if self._given_span:
-                before = moments.second_moments(truncated, means_only, order)
+                before = moments.second_moments(truncated, means_only, conditioning)
                 before.means[:] += truncation.amounts[rows]
                 with np.errstate(invalid="ignore"):
                     moves = (
@@ -211,11 +225,11 @@ class SignedLaw(Law):
     @cached_property
     def _means(self) -> FloatArray:
         means = self._stage(0).law.means()
-        nothing = np.zeros(len(means)), np.zeros((len(means), self.rank_law.order))
-        return self._moments(SecondMoments(means, *nothing), means_only=True).means
+        nothing = np.zeros(len(means)), np.zeros((len(means), MIN_AND_MAX.states))
+        return self._moments(SecondMoments(means, *nothing), True, MIN_AND_MAX).means
 
-    def second_moments(self) -> SecondMoments:
-        return self._moments(self._stage(0).law.second_moments(), means_only=False)
+    def second_moments(self, conditioning: Conditioning) -> SecondMoments:
+        return self._moments(self._stage(0).law.second_moments(conditioning), False, conditioning)
 
     def atoms(self) -> AtomList | None:
         stage = self._stage(0)

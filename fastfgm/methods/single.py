@@ -6,7 +6,7 @@ Nothing is left to add up, so each query goes straight to the total's own method
 import numpy as np
 from fastfgm_kernels.arrays import TINY, BoolArray, FloatArray
 
-from ..copulas.rank_law import RankLaw
+from ..copulas.state_law import StateLaw
 from ..dispatch import Dispatcher
 from ..families.base import at_any_amount, excess_over_any_amount
 from ..families.records import Noise
@@ -27,8 +27,10 @@ class SingleLaw(Law):
     note = "the one risk is answered by its own portfolio's method"
     round_off = TOTALS_RTOL
 
-    def __init__(self, book: Book, rank_law: RankLaw, dispatcher: Dispatcher, rtol: float) -> None:
-        super().__init__(book, rank_law, dispatcher)
+    def __init__(
+        self, book: Book, state_law: StateLaw, dispatcher: Dispatcher, rtol: float
+    ) -> None:
+        super().__init__(book, state_law, dispatcher)
         self.rtol, self._risk = rtol, book.families[0].direct()
         if book.is_signed:
             self.unit = float(np.ptp(self._risk.ppf(np.array([[0.16, 0.84]])))) / 2

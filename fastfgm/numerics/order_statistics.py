@@ -79,14 +79,12 @@ def rank_pmfs(masses: FloatArray, order: int) -> FloatArray:
     return rank_masses(masses, *masses_on_each_side(masses), order)
 
 
-def rank_moments(
-    amounts: FloatArray, masses: FloatArray, centre: FloatArray, m: int, order: int = FGM
-) -> FloatArray:
-    """(rows, ranks, m + 1): moments about a (rows, 1) centre, from sorted atoms."""
+def rank_moments(amounts: FloatArray, masses: FloatArray, centre: FloatArray, m: int) -> FloatArray:
+    """(rows, 2, m + 1): those of the minimum and maximum about a (rows, 1) centre, from sorted atoms."""
     amounts, masses = np.broadcast_arrays(amounts, masses)
-    out = np.ones((len(masses), order, m + 1))
-    for part in slices(len(masses), _CACHED_MASSES // (order * masses.shape[1])):
-        weighted, offsets = rank_pmfs(masses[part], order), amounts[part] - centre[part]
+    out = np.ones((len(masses), FGM, m + 1))
+    for part in slices(len(masses), _CACHED_MASSES // (FGM * masses.shape[1])):
+        weighted, offsets = rank_pmfs(masses[part], FGM), amounts[part] - centre[part]
         for j in range(1, m + 1):
             weighted *= offsets[:, None]
             out[part, :, j] = weighted.sum(axis=2)

@@ -6,7 +6,7 @@ is needed, not its derivative, and a monotone function cannot hide a step betwee
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -95,6 +95,15 @@ class Tolerance:
     """How the states' errors count in the function's, or None if each must keep its own digits."""
 
 
+class Band(NamedTuple):
+    """A function's values in some hidden states, on the panels where it is not constant in them."""
+
+    states: slice
+    places: IntArray
+    values: FloatArray
+    """(states, places, NODES + 2)"""
+
+
 class Fit(NamedTuple):
     """Panels in order of row and place, with the function's (panels, NODES + 2) values."""
 
@@ -122,18 +131,34 @@ def _least(values: FloatArray, least: float) -> FloatArray:
     return np.maximum(np.minimum(values[..., 0], values[..., -1]), least)
 
 
+def _over_states(bands: Iterable[Band], least: FloatArray, tolerance: Tolerance) -> FloatArray:
+    """(2, panels): what the states' `_errors` come to in the function, whose least values are those."""
+    out = np.zeros((2, len(least)))
+    for states, places, values in bands:
+        errors, integral_errors = _errors(values)
+        if tolerance.weights is None:
+            scaled = errors * (least[places] / _least(values, tolerance.least_value))
+            out[:, places] += scaled.max(axis=0), integral_errors.mean(axis=0)
+        else:
+            out[:, places] += (
+                tolerance.weights[states] @ errors,
+                tolerance.weights[states] @ integral_errors,
+            )
+    return out
+
+
 def fit(
     function: Callable[[IntArray, FloatArray], FloatArray],
     panels: Panels,
     lows: FloatArray,
     tolerance: Tolerance,
-    by_state: Callable[[IntArray, FloatArray], FloatArray],
+    in_bands: Callable[[IntArray, FloatArray], Iterable[Band]],
 ) -> Fit:
     """Split `panels` until the function is fitted in each hidden state.
 
     `function` takes (k,) row numbers and (k, m) amounts to a cdf or a survival function. `lows`
-    holds the lower end of each row's support. `by_state` takes such rows and their values to
-    those in each state, on a new first axis.
+    holds the lower end of each row's support. `in_bands` takes such rows and their values to
+    those in the states.
     """
     done: list[tuple[Panels, FloatArray]] = []
     misfits, splits = np.zeros(len(lows)), np.zeros(len(lows), np.int64)
@@ -146,13 +171,8 @@ def fit(
             allowed_shift = tolerance.shift * np.minimum(
                 spreads, _SEEN_SPREAD / tolerance.frequency
             )
-        in_states, least = by_state(panels.rows, values), _least(values, tolerance.least_value)
-        errors, integral_errors = _errors(in_states)
-        if tolerance.weights is None:
-            error = (errors * (least / _least(in_states, tolerance.least_value))).max(axis=0)
-            integral_error = integral_errors.mean(axis=0)
-        else:
-            error, integral_error = tolerance.weights @ errors, tolerance.weights @ integral_errors
+        least = _least(values, tolerance.least_value)
+        error, integral_error = _over_states(in_bands(panels.rows, values), least, tolerance)
         most = np.maximum(values[:, 0], values[:, -1])
         good = error <= tolerance.relative * least
         good |= (error <= _ROUND_OFF * most) & (most <= _NARROW_RANGE * least)

@@ -4,6 +4,12 @@ import numpy as np
 from fastfgm_kernels.arrays import EPSILON as EPSILON
 from fastfgm_kernels.arrays import FloatArray
 
+DEFAULT_RTOL = 1e-6
+"""The relative error that a query is to meet, unless the user sets another."""
+
+APPROXIMATE_RTOL = 1e-3
+"""The same, under a copula whose states are quasi-random or which must be regularized."""
+
 SAME_LOSS = 2e-15
 """Two amounts this near, relatively, are one. A layer's arithmetic moves an atom by a few ulps."""
 

@@ -11,13 +11,14 @@ from . import book_rows, cells
 from .book_building import BookColumns, Coded, Named, book_of, check_size, named
 from .book_headings import UNREAD, meanings, quantity_of
 from .choices import Choices
+from .factor_columns import read_factor_columns
 from .names import row_names
 from .scales import Quantity, percent_fault, scaled_numbers, stated_power
 from .table import Table, plain_numbers
 from .total_rows import Evidence, drop_total_rows
 from .usage import listed, read_as
 
-_WORDS = "name", UNREAD, *book_rows.SWITCHES
+_WORDS = "name", book_rows.SECTOR, UNREAD, *book_rows.SWITCHES
 
 
 def _listed(table: Table, k: int) -> Coded:
@@ -130,13 +131,6 @@ def _take_counts(table: Table, numbers: dict[str, FloatArray]) -> IntArray:
     return counts.astype(np.int64)
 
 
-def report_bad_loadings(table: Table, k: int, loadings: FloatArray) -> None:
-    for row in np.flatnonzero(np.abs(loadings) > 1).tolist():
-        cause = f"a loading on the common factor must be between -1 and 1, not {loadings[row]:g}"
-        table.report_cell(row, k, cause)
-        table.faults.stop_if_many()
-
-
 def read_book(table: Table, choices: Choices) -> Named:
     if choices.blanks:
         cause = (
@@ -150,12 +144,10 @@ def read_book(table: Table, choices: Choices) -> Named:
     _drop_totals(table, places)
     columns = _columns(table, places)
     counts = _take_counts(table, columns.numbers)
-    loadings = columns.numbers.pop(book_rows.LOADING, np.zeros(0))
-    if book_rows.LOADING in places:
-        report_bad_loadings(table, places[book_rows.LOADING], loadings)
+    factors = read_factor_columns(table, places, columns.numbers)
     of_rows = row_names(table, places.get("name"), counts)
     book = book_of(table, columns, is_whole)
     if notes := [repr(table.header[k]) for k, name in enumerate(names) if name == UNREAD]:
         table.usage.leave_out(listed(notes), "as notes")
     table.record_use({k: read_as(table.header[k], name) for name, k in places.items()})
-    return named(book, of_rows, loadings, counts)
+    return named(book, of_rows, factors, counts)

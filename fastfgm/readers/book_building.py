@@ -15,6 +15,7 @@ from . import book_rows, cells
 from .book_columns import families_of
 from .book_rows import ColumnError, Terms
 from .book_terms import Policies, with_terms
+from .factor_columns import FactorColumns
 from .names import RowNames
 from .table import Table
 
@@ -31,8 +32,7 @@ class Named(NamedTuple):
 
     book: Book
     names: Sequence[str]
-    loadings: FloatArray | None
-    """One for each risk, with NaN where it has none. None if no risk has."""
+    factors: FactorColumns
 
 
 class Coded(NamedTuple):
@@ -69,17 +69,16 @@ def check_size(risks: float, source: str) -> None:
         raise LimitError(f"{source} is over the limit of {MOST_RISKS:,} risks; check its counts")
 
 
-def named(book: Book, names: RowNames, loadings: FloatArray, counts: IntArray) -> Named:
-    """From one risk and one loading for each row."""
-    by_risk = None if np.isnan(loadings).all() else np.repeat(loadings, counts)
-    return Named(book.repeated(counts), names, by_risk)
+def named(book: Book, names: RowNames, factors: FactorColumns, counts: IntArray) -> Named:
+    """From one risk for each row."""
+    return Named(book.repeated(counts), names, factors.repeated(counts))
 
 
-def named_policies(entries: Mapping[str, Policies], loadings: FloatArray, source: str) -> Named:
+def named_policies(entries: Mapping[str, Policies], factors: FactorColumns, source: str) -> Named:
     check_size(sum(policies.number for policies in entries.values()), source)
     counts = np.array([policies.number for policies in entries.values()])
     book = Book.of([policies.risk for policies in entries.values()], as_family)
-    return named(book, RowNames(list(entries), range(len(entries)), counts), loadings, counts)
+    return named(book, RowNames(list(entries), range(len(entries)), counts), factors, counts)
 
 
 def _distinct(columns: list[FloatArray]) -> tuple[IntArray, IntArray] | None:

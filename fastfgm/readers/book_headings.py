@@ -22,7 +22,7 @@ _QUANTITIES = {
         "scale loc span",
         Quantity.PARAMETER: "variance mu sigma rate",
         Quantity.COUNT: "frequency frequency_variance count",
-        Quantity.PROPORTION: "share cv loading multiplier",
+        Quantity.PROPORTION: "share cv loading asset_correlation multiplier",
     }.items()
     for name in names.split()
 }
@@ -30,7 +30,14 @@ _QUANTITIES = {
 
 def quantity_of(name: str) -> Quantity | None:
     """None unless the column holds one number a row. Shapes and probabilities are pure numbers."""
-    if name in ("name", "distribution", UNREAD, *book_rows.LISTS, *book_rows.SWITCHES):
+    if name in (
+        "name",
+        "distribution",
+        book_rows.SECTOR,
+        UNREAD,
+        *book_rows.LISTS,
+        *book_rows.SWITCHES,
+    ):
         return None
     is_quantile = book_rows.level_of(name) is not None
     return Quantity.AMOUNT if is_quantile else _QUANTITIES.get(name, Quantity.CHANCE)

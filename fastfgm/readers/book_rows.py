@@ -103,9 +103,18 @@ SWITCHES = {
 _PERCENTILE = re.compile(r"[pq][ _]?(\d{1,2}(?:[.,]\d+)?) ?%?", re.IGNORECASE)
 _ALL_PARAMETERS = [name for parameters in _PARAMETERS.values() for name in parameters]
 _COUNTS = "frequency", "frequency_variance", "claim_probability", "zero_probability"
-LOADING = "loading"
-"""The one column that is about the copula, and not about its row's risk."""
-_TERMS = *_COUNTS, *ON_EACH_CLAIM, *ON_THE_TOTAL, *SWITCHES, *SCALINGS, "count", LOADING, "notes"
+LOADING, ASSET_CORRELATION, SECTOR = OF_THE_COPULA = "loading", "asset_correlation", "sector"
+"""The columns that are about the copula, and not about their row's risk."""
+_TERMS = (
+    *_COUNTS,
+    *ON_EACH_CLAIM,
+    *ON_THE_TOTAL,
+    *SWITCHES,
+    *SCALINGS,
+    "count",
+    *OF_THE_COPULA,
+    "notes",
+)
 COLUMNS = list(dict.fromkeys(["name", "distribution", "mean", *SPREADS, *_ALL_PARAMETERS, *_TERMS]))
 _SYNONYMS = {
     "name": "line lineofbusiness lob risk riskname class segment policy policyid policyno id",
@@ -117,6 +126,8 @@ _SYNONYMS = {
     "claim_probability": "probability probabilityofclaim",
     "deductible": "excess attachment attachmentpoint",
     "count": "policies policycount numberofpolicies noofpolicies",
+    "loading": "factorloading",
+    "asset_correlation": "assetcorr",
     "notes": "note comment comments remark remarks description",
 }
 _KNOWN = {key(column): column for column in COLUMNS}

@@ -1,9 +1,10 @@
-"""A file of Spearman correlations: a square, with names above or beside it in any order."""
+"""A file of correlations: a square, with names above or beside it in any order."""
 
 from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
+from fastfgm_kernels.arrays import FloatArray
 
 from .. import checks
 from ..copulas.base import Copula
@@ -39,8 +40,8 @@ def _take_numbers_as_header(table: Table, names: Sequence[str]) -> None:
         table.keep_rows(np.arange(len(table.lines)) > 0)
 
 
-def _places(table: Table, labels: cells.Row, names: Sequence[str]) -> list[int] | None:
-    """Where each risk is among the labels. None if there are no labels."""
+def _places(table: Table, labels: cells.Row, names: Sequence[str], noun: str) -> list[int] | None:
+    """Where each name is among the labels. None if there are no labels."""
     keys, wanted = list(map(cells.key, labels)), list(map(cells.key, names))
     if sorted(keys) != sorted(wanted):  # Otherwise 1.1 and 1.10 may be two zones.
         keys, wanted = list(map(_key, labels)), list(map(_key, names))
@@ -49,22 +50,30 @@ def _places(table: Table, labels: cells.Row, names: Sequence[str]) -> list[int] 
     for name, key in zip(names, wanted, strict=True):
         if keys.count(key) != 1 or wanted.count(key) > 1:
             hint = checks.suggest(name, map(cells.text_of, labels))
-            raise table.error(None, None, f"the risk {name!r} must be named once; {hint}")
+            raise table.error(None, None, f"the {noun} {name!r} must be named once; {hint}")
     return [keys.index(key) for key in wanted]
 
 
-def read_spearman(path: Path, names: Sequence[str], order: int | None = None) -> Copula:
+def _read(path: Path, names: Sequence[str], noun: str) -> tuple[FloatArray, Table]:
     table, d = read_table(path, needs_header=False), len(names)
     _take_numbers_as_header(table, names)
     first = int(_has_row_names(table, d))
     table.labels = set(range(first))
-    if (shape := (len(table.lines), len(table.columns) - first)) != (d, d):
-        cause = f"the matrix is {shape[0]} x {shape[1]}, but there are {d} risks"
-        raise table.error(None, None, cause)
-    matrix = np.column_stack([table.numbers(k) for k in range(first, first + d)])
+    size, width = len(table.lines), len(table.columns) - first
+    # A book need not have a loan in every sector, but a risk that is missing from it is a mistake.
+    may_have_others = noun == "sector" and (first or any(table.header))
+    if size != width or size < d or (size > d and not may_have_others):
+        raise table.error(None, None, f"the matrix is {size} x {width}, but there are {d} {noun}s")
+    if noun == "sector" and not may_have_others and d > 2:
+        raise table.error(
+            None, None, "it must name the sectors, above its columns or beside its rows"
+        )
+    matrix = np.column_stack([table.numbers(k) for k in range(first, first + size)])
     table.faults.stop()
-    across = _places(table, table.header[first:], names)
-    down = _places(table, table.columns[0] if first else (), names) or across or list(range(d))
+    across = _places(table, table.header[first:], names, noun)
+    down = (
+        _places(table, table.columns[0] if first else (), names, noun) or across or list(range(d))
+    )
     matrix = matrix[np.ix_(down, across or down)]
     matrix = np.where(np.isnan(matrix), matrix.T, matrix)  # one triangle is enough
     np.fill_diagonal(matrix, np.nan_to_num(np.diag(matrix), nan=1))
@@ -72,6 +81,16 @@ def read_spearman(path: Path, names: Sequence[str], order: int | None = None) ->
         table.report(down[i], names[j], "it is empty; write 0 for no correlation")
         table.faults.stop_if_many()
     table.faults.stop()
+    return matrix, table
+
+
+def read_matrix(path: Path, names: Sequence[str], noun: str = "risk") -> FloatArray:
+    """In the order of those names, which are of risks or of sectors. Its entries are not checked."""
+    return _read(path, names, noun)[0]
+
+
+def read_spearman(path: Path, names: Sequence[str], order: int | None = None) -> Copula:
+    matrix, table = _read(path, names, "risk")
     try:
         return match_named(matrix, list(names), FGM if order is None else order)
     except InputError as error:

@@ -1,12 +1,8 @@
 """Copulas as text, such as "markov:0.5", and as tables of a model file."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from pathlib import Path
+from dataclasses import replace
 from typing import NamedTuple
-
-import numpy as np
-from fastfgm_kernels.arrays import FloatArray
 
 from .. import checks
 from ..copulas.atoms import Atoms, Table
@@ -19,53 +15,16 @@ from ..copulas.markov import EPD, Independence, Markov
 from ..copulas.natural import Natural
 from ..copulas.tree import Tree
 from ..errors import InputError
-from ..fitting.likelihood import fit_copula
+from ..fitting.fits import fit_copula
 from ..fitting.spearman import match_named
 from ..numerics.order_statistics import FGM
-from . import cells
+from . import cells, common_factors
+from .copula_tables import Context, Spec
 from .correlations import read_spearman
 from .model_keys import Toml, TomlTable, keyed, tables, take, values
 from .outcomes import History
 
 _LARGEST_SUBSET = 10_000  # that an exchangeable θ may name; each size is a key to be spelled out
-
-
-@dataclass(frozen=True)
-class Context:
-    """What a copula is being built for."""
-
-    names: Sequence[str]
-    folder: Path = Path()
-    """Where the files that it names are."""
-    history: History | None = None
-    loadings: FloatArray | None = None
-    """A book's column of them, with NaN where it is blank."""
-    order: int | None = None
-    """It replaces that of each copula which has one."""
-
-    @property
-    def d(self) -> int:
-        return len(self.names)
-
-
-class _Spec(NamedTuple):
-    """A copula's table, without its type."""
-
-    kind: str
-    keys: TomlTable
-
-    def need(self, name: str) -> Toml:
-        return take(self.keys, name, f"the {self.kind} copula")
-
-    def order(self, context: Context) -> int | None:
-        given = self.keys.get("order") if context.order is None else context.order
-        return None if given is None else checked_order(values(given))
-
-    def either(self, first: str, second: str) -> bool:
-        """Whether it is the first that is given."""
-        if len(self.keys) != 1:
-            raise InputError(f"the {self.kind} copula needs exactly one of {first} and {second}")
-        return first in self.keys
 
 
 def _subsets(given: Toml, names: Sequence[str], what: str) -> dict[Toml, float]:
@@ -89,27 +48,16 @@ def _subsets(given: Toml, names: Sequence[str], what: str) -> dict[Toml, float]:
     return found
 
 
-def _markov(spec: _Spec, context: Context) -> Copula:
+def _markov(spec: Spec, context: Context) -> Copula:
     return Markov(context.d, values(spec.need("alpha")), spec.order(context) or FGM)
 
 
-def _factor(spec: _Spec, context: Context) -> Copula:
-    if "loadings" in spec.keys:
-        loadings = checks.numbers(values(spec.need("loadings")), "loadings")
-        if loadings.ndim and loadings.shape != (context.d,):
-            raise InputError(f"give one loading for all risks, or a list of {context.d}")
-    elif context.loadings is None:
-        raise InputError(
-            "factor needs a loading, as in factor:0.5, or a column loading in the book"
-        )
-    else:
-        loadings = context.loadings
-        for k in np.flatnonzero(np.isnan(loadings))[:1].tolist():
-            raise InputError(f"{context.names[k]!r} has no loading; write 0 if it is independent")
-    return Factor(np.broadcast_to(loadings, context.d), spec.order(context) or FGM)
+def _factor(spec: Spec, context: Context) -> Copula:
+    if_missing = "factor needs a loading, as in factor:0.5, or a column loading in the book"
+    return Factor(spec.loadings(context, if_missing), spec.order(context) or FGM)
 
 
-def _bernstein(spec: _Spec, context: Context) -> Copula:
+def _bernstein(spec: Spec, context: Context) -> Copula:
     if "ranks" in spec.keys or "probabilities" in spec.keys:
         ranks, probabilities = values(spec.need("ranks")), values(spec.keys.get("probabilities"))
         own_order = spec.order(replace(context, order=None))  # the ranks mean nothing at another
@@ -119,7 +67,7 @@ def _bernstein(spec: _Spec, context: Context) -> Copula:
     return Bernstein.from_losses(context.history.even_losses(), spec.order(context))
 
 
-def _exchangeable(spec: _Spec, context: Context) -> Copula:
+def _exchangeable(spec: Spec, context: Context) -> Copula:
     if spec.either("count_pmf", "theta"):
         return Exchangeable(values(spec.need("count_pmf")))
     sizes = [str(k) for k in range(2, min(context.d, _LARGEST_SUBSET) + 1)]
@@ -127,28 +75,28 @@ def _exchangeable(spec: _Spec, context: Context) -> Copula:
     return Exchangeable.from_theta(context.d, {int(k): values(own) for k, own in thetas.items()})
 
 
-def _atoms(spec: _Spec, context: Context) -> Copula:
+def _atoms(spec: Spec, context: Context) -> Copula:
     return Atoms(values(spec.need("vectors")), values(spec.need("probabilities")))
 
 
-def _table(spec: _Spec, context: Context) -> Copula:
+def _table(spec: Spec, context: Context) -> Copula:
     pmf = checks.numbers(values(spec.need("pmf")), "pmf")
     return Table(pmf.reshape((2,) * context.d) if pmf.shape == (2**context.d,) else pmf)
 
 
-def _natural(spec: _Spec, context: Context) -> Copula:
+def _natural(spec: Spec, context: Context) -> Copula:
     if spec.either("theta", "terms"):
         return Natural(context.d, values(spec.need("theta")))
     return Natural(context.d, _subsets(spec.need("terms"), context.names, "terms"))
 
 
-def _tree(spec: _Spec, context: Context) -> Copula:
+def _tree(spec: Spec, context: Context) -> Copula:
     return Tree(
         context.d, _subsets(spec.need("edges"), context.names, "edges"), spec.order(context) or FGM
     )
 
 
-def _blocks(spec: _Spec, context: Context) -> Copula:
+def _blocks(spec: Spec, context: Context) -> Copula:
     blocks, start, history = [], 0, context.history
     for block in tables(spec.need("blocks"), "blocks"):
         end = start + checks.whole(take(block, "size", "each block"), "size")
@@ -157,20 +105,20 @@ def _blocks(spec: _Spec, context: Context) -> Copula:
         part = history and History(
             history.losses[:, start:end], history.columns[start:end], history.weights
         )
-        loadings = None if context.loadings is None else context.loadings[start:end]
-        own = replace(context, names=context.names[start:end], history=part, loadings=loadings)
+        factors = context.factors.part(slice(start, end))
+        own = replace(context, names=context.names[start:end], history=part, factors=factors)
         blocks.append(_built(block, own))
         start = end
     return Blocks(blocks)
 
 
-def _mixture(spec: _Spec, context: Context) -> Copula:
+def _mixture(spec: Spec, context: Context) -> Copula:
     parts = tables(spec.need("parts"), "parts")
     weights = [values(take(part, "weight", "each part")) for part in parts]
     return Mixture([_built(part, context) for part in parts], weights)
 
 
-def _spearman(spec: _Spec, context: Context) -> Copula:
+def _spearman(spec: Spec, context: Context) -> Copula:
     given, d, order = spec.need("matrix"), context.d, spec.order(context) or FGM
     if isinstance(given, str):
         return read_spearman(context.folder / given, context.names, order)
@@ -180,14 +128,14 @@ def _spearman(spec: _Spec, context: Context) -> Copula:
     return match_named(matrix, list(context.names), order)
 
 
-def _fit(spec: _Spec, context: Context) -> Copula:
+def _fit(spec: Spec, context: Context) -> Copula:
     if context.history is None:
         raise InputError("a copula can be fitted only to a history of losses; add --losses")
-    return fit_copula(context.history, cells.key(spec.keys.get("family", "auto")))
+    return fit_copula(context.history, _standard(spec.keys.get("family", "auto")))
 
 
 class _Type(NamedTuple):
-    build: Callable[[_Spec, Context], Copula]
+    build: Callable[[Spec, Context], Copula]
     keys: tuple[str, ...] = ()
 
 
@@ -207,45 +155,80 @@ _TYPES = {
     "mixture": _Type(_mixture, ("parts",)),
     "spearman": _Type(_spearman, ("matrix", "order")),
     "fit": _Type(_fit, ("family",)),
+    "gaussian": _Type(common_factors.elliptical, common_factors.ELLIPTICAL_KEYS),
+    "t": _Type(common_factors.elliptical, ("df", *common_factors.ELLIPTICAL_KEYS)),
+    "gumbel": _Type(common_factors.gumbel, ("theta",)),
+    "clayton": _Type(common_factors.clayton, ("theta", "flipped")),
+    "flipped-clayton": _Type(common_factors.clayton, ("theta",)),
 }
-_AS_TEXT = {
-    "independence": None,
-    "epd": None,
-    "end": None,
-    "markov": "alpha",
-    "factor": "loadings",
-    "bernstein": None,
-    "fit": "family",
+_AS_TEXT: dict[str, tuple[str, ...]] = {
+    "independence": (),
+    "epd": (),
+    "end": (),
+    "markov": ("alpha",),
+    "factor": ("loadings",),
+    "bernstein": (),
+    "fit": ("family",),
+    "gaussian": ("loadings",),
+    "t": ("df", "loadings"),
+    "gumbel": ("theta",),
+    "clayton": ("theta",),
+    "flipped-clayton": ("theta",),
 }
-"""The types that have a short form, each with the key that may follow its colon."""
+"""The types that have a short form, each with the keys that may follow it after colons."""
+
+_EXAMPLES = {"markov": "0.5", "t": "4", "gumbel": "1.5", "clayton": "1", "flipped-clayton": "1"}
+"""For the types whose first key must be given."""
+
+_SPELLINGS = {
+    "independent": "independence",
+    "normal": "gaussian",
+    "studentt": "t",
+    "flippedclayton": "flipped-clayton",
+}
 
 
-def _from_text(text: str) -> TomlTable:
-    kind, colon, argument = (part.strip() for part in text.partition(":"))
-    kind = {"independent": "independence"}.get(cells.key(kind), cells.key(kind))
-    key = _AS_TEXT[checks.choice(kind, "copula", _AS_TEXT)]
-    if kind == "markov" and not argument:
-        raise InputError("markov needs its alpha, as in markov:0.5")
-    if colon and not key:
+def _standard(name: Toml) -> str:
+    return _SPELLINGS.get(cells.key(name), cells.key(name))
+
+
+def table_of(text: str) -> TomlTable:
+    """A copula's short form as its table."""
+    name, *arguments = (part.strip() for part in text.split(":"))
+    keys = _AS_TEXT[kind := checks.choice(_standard(name), "copula", _AS_TEXT)]
+    if kind in _EXAMPLES and not any(arguments[:1]):
+        raise InputError(f"{kind} needs its {keys[0]}, as in {kind}:{_EXAMPLES[kind]}")
+    if arguments and not keys:
         more = ", with --order for its order" if "order" in _TYPES[kind].keys else ""
         raise InputError(f"{kind} takes no parameter; write just {kind}{more}")
-    return {"type": kind, key: argument} if key and argument else {"type": kind}
+    if len(arguments) > len(keys):
+        raise InputError(
+            f"{text!r} has too many parts; write {':'.join([kind, *map(str.upper, keys)])}"
+        )
+    return {"type": kind} | {
+        key: value for key, value in zip(keys, arguments, strict=False) if value
+    }
 
 
 def takes_order(text: str) -> bool:
-    return "order" in _TYPES[_from_text(text)["type"]].keys
+    return "order" in _TYPES[table_of(text)["type"]].keys
+
+
+def takes_correlations(text: str) -> bool:
+    """Whether it names a Gaussian or t copula."""
+    return _standard(text.partition(":")[0]) in ("gaussian", "t")
 
 
 def uses_loadings(given: Toml) -> bool:
     """Whether a copula, as text or as a table, reads a book's column of them."""
-    table = _from_text(given) if isinstance(given, str) else given
+    table = table_of(given) if isinstance(given, str) else given
     if not isinstance(table, dict):
         return False
     keys = {cells.key(name): value for name, value in table.items()}
     parts = keys.get("blocks") or keys.get("parts") or []
-    return any(map(uses_loadings, parts)) or (
-        cells.key(keys["type"]) == "factor" and "loadings" not in keys
-    )
+    has_its_own = keys.keys() & {"loadings", *common_factors.MATRIX_KEYS}
+    takes_them = "loadings" in _TYPES[_standard(keys["type"])].keys
+    return any(map(uses_loadings, parts)) or (takes_them and not has_its_own)
 
 
 def copula_from(given: Copula | str | TomlTable, context: Context) -> Copula:
@@ -263,7 +246,7 @@ def _built(given: Copula | str | TomlTable, context: Context) -> Copula:
         return given
     if not isinstance(given, str | dict):
         raise InputError(f"copula must be a copula or text such as 'epd', not {given!r}")
-    table = _from_text(given) if isinstance(given, str) else dict(given)
-    kind = checks.choice(cells.key(take(table, "type", "a copula")), "copula", _TYPES)
+    table = table_of(given) if isinstance(given, str) else dict(given)
+    kind = checks.choice(_standard(take(table, "type", "a copula")), "copula", _TYPES)
     build, keys = _TYPES[kind]
-    return build(_Spec(kind, keyed(table, keys or ("type",), f"the {kind} copula")), context)
+    return build(Spec(kind, keyed(table, keys or ("type",), f"the {kind} copula")), context)

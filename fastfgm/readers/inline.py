@@ -15,6 +15,7 @@ from .book_building import Named, named_policies
 from .book_rows import ColumnError
 from .book_terms import Policies, with_terms
 from .choices import CHOICE_NAMES
+from .factor_columns import FactorColumns, sector_labels
 from .model_keys import Toml, TomlTable, keyed, tables, take, values
 from .scales import percent_fault
 
@@ -59,8 +60,8 @@ def _policies(given: TomlTable, summed: Summing) -> Policies:
     quantiles = [key for key in given if book_rows.level_of(key) is not None]
     row = keyed(given, [*own, *book_rows.COLUMNS[2:], *quantiles], f"the {name} distribution")
     row.pop("notes", None)
-    if book_rows.LOADING in row:
-        raise ColumnError(book_rows.LOADING, "a risk within another cannot have one")
+    for column in row.keys() & book_rows.OF_THE_COPULA:
+        raise ColumnError(column, "a risk within another cannot have one")
     risk = None
     if name == "sum":
         risk = summed({key: row.pop(key) for key in MODEL_KEYS if key in row})
@@ -75,24 +76,38 @@ def _policies(given: TomlTable, summed: Summing) -> Policies:
     return with_terms(risk, terms)
 
 
+def _take_optional(risk: TomlTable, name: str) -> Toml:
+    keys = [key for key in risk if book_rows.column_named(key) == name]
+    return risk.pop(keys[0]) if keys else None
+
+
 def _take_loading(risk: TomlTable) -> float:
-    if not any(cells.key(key) == book_rows.LOADING for key in risk):
-        return math.nan
-    return checks.number(values(take(risk, book_rows.LOADING, "it")), book_rows.LOADING, -1, 1)
+    loading, square = (_take_optional(risk, name) for name in book_rows.OF_THE_COPULA[:2])
+    if square is None:
+        return math.nan if loading is None else checks.number(values(loading), "loading", -1, 1)
+    if loading is not None:
+        raise ColumnError(
+            book_rows.ASSET_CORRELATION, "it is the square of the loading, so give only one"
+        )
+    return math.sqrt(checks.number(values(square), book_rows.ASSET_CORRELATION, 0, 1))
 
 
 def inline_book(given: Toml, source: str, summed: Summing) -> Named:
     entries: dict[str, Policies] = {}
-    loadings = []
+    loadings, sectors, is_gaussian = [], [], False
     for number, item in enumerate(tables(given, f"{source}: risks"), 1):
         named = any(cells.key(key) == "name" for key in item)
         name = cells.text_of(take(item, "name", "a risk") if named else "") or f"risk {number}"
         try:
             if name in entries:
                 raise ColumnError("name", "another risk has it too; names must differ")
+            is_gaussian |= book_rows.ASSET_CORRELATION in map(book_rows.column_named, item)
             loadings.append(_take_loading(item))
+            sector = _take_optional(item, book_rows.SECTOR)
+            sectors.append("" if sector is None else str(sector))
             entries[name] = _policies(item, summed)
         except InputError as error:
             key = f", key {error.column!r}" if isinstance(error, ColumnError) else ""
             raise InputError(f"{source}, risk {number} ({name}){key}: {error}") from None
-    return named_policies(entries, np.array(loadings), source)
+    factors = FactorColumns.of(np.array(loadings), sector_labels(sectors), is_gaussian)
+    return named_policies(entries, factors, source)

@@ -6,9 +6,10 @@ import numpy as np
 from fastfgm_kernels.arrays import FloatArray
 
 from ..numerics.decimals import nearest_decimal
-from .book import report_bad_loadings
 from .book_building import BookColumns, Coded, Named, book_of, named
+from .book_rows import ASSET_CORRELATION, LOADING, SECTOR
 from .choices import Choices
+from .factor_columns import read_factor_columns
 from .headings import Vocabulary, places_of
 from .kinds import LOAN_HEADINGS
 from .names import row_names
@@ -20,14 +21,21 @@ from .usage import read_as
 _NAMES = "name obligor obligorid borrower borrowerid counterparty loanid loan id facilityid number"
 _VOCABULARY = Vocabulary(
     "a loan tape",
-    {"name": tuple(_NAMES.split()), **LOAN_HEADINGS, "loading": ("loading",)},
+    {
+        "name": tuple(_NAMES.split()),
+        **LOAN_HEADINGS,
+        LOADING: ("factorloading",),
+        ASSET_CORRELATION: ("assetcorr", "correlation", "rho", "rsquared", "rsq", "r2"),
+        SECTOR: (),
+    },
     by_preference={"name", "ead"},
 )
 _QUANTITIES = {
     "ead": Quantity.AMOUNT,
     "pd": Quantity.CHANCE,
     "lgd": Quantity.PROPORTION,
-    "loading": Quantity.PROPORTION,
+    LOADING: Quantity.PROPORTION,
+    ASSET_CORRELATION: Quantity.PROPORTION,
 }
 _SAME_BORROWER = (
     "one borrower's loans default together, so add up their rows, or name other borrowers apart"
@@ -44,7 +52,7 @@ def _report_out_of_range(table: Table, k: int, values: FloatArray) -> None:
 
 def _numbers(table: Table, places: Mapping[str, int], blanks: str | None) -> dict[str, FloatArray]:
     scaled = scaled_numbers(
-        table, {k: _QUANTITIES[own] for own, k in places.items() if own != "name"}
+        table, {k: _QUANTITIES[own] for own, k in places.items() if own in _QUANTITIES}
     )
     found = {name: scaled[k] for name, k in places.items() if k in scaled}
     if blanks:
@@ -53,8 +61,6 @@ def _numbers(table: Table, places: Mapping[str, int], blanks: str | None) -> dic
     table.report_cells(~is_amount, places["ead"], "it must be a number of 0 or more")
     for name in found.keys() & {"pd", "lgd"}:
         _report_out_of_range(table, places[name], found[name])
-    if "loading" in found:
-        report_bad_loadings(table, places["loading"], found["loading"])
     return found
 
 
@@ -66,14 +72,17 @@ def read_loans(table: Table, choices: Choices) -> Named:
             "one, as with --set LGD=45%"
         )
         table.report(None, "LGD", cause)
-    table.labels = set(range(len(table.header))) - {k for own, k in places.items() if own != "name"}
+    table.labels = set(range(len(table.header))) - {
+        k for own, k in places.items() if own in _QUANTITIES
+    }
     exposures, chances = (table.numbers(places[own]) for own in ("ead", "pd"))
     labels = [places["name"]] if "name" in places else sorted(table.labels)[:1]
     drop_total_rows(table, Evidence(labels, [exposures[:, None]], np.isnan(chances)))
     numbers, counts = _numbers(table, places, choices.blanks), np.ones(len(table.lines), np.int64)
+    factors = read_factor_columns(table, places, numbers, is_of_loans=True)
     names = row_names(table, places.get("name"), counts, _SAME_BORROWER)
     table.record_use({k: read_as(table.header[k], name) for name, k in places.items()})
     losses = numbers["ead"] * numbers["lgd"]
     terms = {"mean": nearest_decimal(losses, losses), "claim_probability": numbers["pd"]}
     book = book_of(table, BookColumns(Coded(["constant"], counts - 1), terms, {}, {}))
-    return named(book, names, numbers.get("loading", np.zeros(0)), counts)
+    return named(book, names, factors, counts)

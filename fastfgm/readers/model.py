@@ -7,10 +7,8 @@ from os import PathLike
 from pathlib import Path
 from typing import NamedTuple
 
-from fastfgm_kernels.arrays import FloatArray
-
 from .. import checks
-from ..copulas.base import Copula, portfolio_under, rank_law_of
+from ..copulas.base import Copula, portfolio_under, state_law_of
 from ..errors import InputError, InputWarning, warn
 from ..methods.book import Book
 from ..risks.base import Risk, risk_of
@@ -20,8 +18,10 @@ from ..risks.discrete import history_column
 from ..risks.total import Total, TotalFamily
 from .book import read_book
 from .choices import CHOICE_NAMES, NO_CHOICES, Choices
-from .dependence import Context, copula_from, uses_loadings
+from .copula_tables import Context
+from .dependence import copula_from, uses_loadings
 from .events import read_events
+from .factor_columns import NO_FACTORS, FactorColumns
 from .files import decode, read_bytes
 from .history import read_history
 from .inline import MODEL_KEYS, SOURCES, inline_book
@@ -40,7 +40,7 @@ MODEL_VERSION = 1
 class Model(NamedTuple):
     book: Book
     names: Sequence[str]
-    loadings: FloatArray | None = None
+    factors: FactorColumns = NO_FACTORS
     usage: Usage | None = None
     """What was used of a table, if the risks came from one."""
     history: History | None = None
@@ -50,12 +50,20 @@ class Model(NamedTuple):
     events: Mapping[str, Compound] | None = None
     """The risks of an event loss table."""
 
-    def copula(self, given: Copula | str | None = None, order: int | None = None) -> Copula:
-        """The one given, or else the file's own, or that of its loadings, or independence."""
-        context = Context(self.names, self.path.parent, self.history, self.loadings, order)
+    @property
+    def default_copula(self) -> str:
+        """That of its loadings, or else independence."""
+        if self.factors.loadings is None:
+            return "independence"
+        return "gaussian" if self.factors.is_gaussian else "factor"
+
+    def copula(
+        self, given: Copula | str | TomlTable | None = None, order: int | None = None
+    ) -> Copula:
+        """The one given, or else the file's own, or the default."""
+        context = Context(self.names, self.path.parent, self.history, self.factors, order)
         if given is not None or self.stated is None:
-            default = "independence" if self.loadings is None else "factor"
-            return copula_from(default if given is None else given, context)
+            return copula_from(self.default_copula if given is None else given, context)
         try:
             copula = copula_from(self.stated, context)
             if copula.d != self.book.d:
@@ -64,11 +72,12 @@ class Model(NamedTuple):
             raise InputError(f"{self.path.name}, copula: {error}") from None
         return copula
 
-    def warn_of_unused_loadings(self, given: str | None) -> None:
+    def warn_of_unused_loadings(self, given: str | TomlTable | None) -> None:
         """For a copula that has been built from the same argument."""
         chosen = self.stated if given is None else given
-        if self.loadings is not None and chosen is not None and not uses_loadings(chosen):
-            warn("the book's loadings are not used; for those, use --copula factor", InputWarning)
+        if self.factors.loadings is not None and chosen is not None and not uses_loadings(chosen):
+            way_out = f"for those, use --copula {self.default_copula}"
+            warn(f"the book's loadings are not used; {way_out}", InputWarning)
 
 
 def load_losses(source: Source, choices: Choices) -> Model:
@@ -82,7 +91,9 @@ def _of_losses(table: Table, choices: Choices) -> Model:
     history = (read_listing if is_listing else read_history)(table, choices)
     tail = history.thinnest_tail
     columns = [history_column(own, history.weights, tail) for own in history.losses.T]
-    return Model(Book.of(columns, lambda own: own), history.columns, None, table.usage, history)
+    return Model(
+        Book.of(columns, lambda own: own), history.columns, NO_FACTORS, table.usage, history
+    )
 
 
 def load_book(source: Source, choices: Choices = NO_CHOICES) -> Model:
@@ -125,7 +136,7 @@ def load_events(source: Source, choices: Choices) -> Model:
 def _of_events(table: Table, choices: Choices) -> Model:
     risks = read_events(table, choices)
     book = Book.of(list(risks.values()), as_family)
-    return Model(book, list(risks), None, table.usage, events=risks)
+    return Model(book, list(risks), NO_FACTORS, table.usage, events=risks)
 
 
 def _load_model(path: Path, within: tuple[Path, ...] = ()) -> Model:
@@ -178,4 +189,4 @@ def _summed(spec: TomlTable, path: Path, within: tuple[Path, ...]) -> Risk:
     model = _model_of(spec, path, within)
     copula = model.copula()
     model.warn_of_unused_loadings(None)
-    return risk_of(TotalFamily(Total(model.book, rank_law_of(copula), portfolio_under(copula))))
+    return risk_of(TotalFamily(Total(model.book, state_law_of(copula), portfolio_under(copula))))

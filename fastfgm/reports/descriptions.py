@@ -6,8 +6,11 @@ from ..copulas.atoms import Atoms, Table
 from ..copulas.base import Copula, order_of
 from ..copulas.bernstein import Bernstein
 from ..copulas.combined import Blocks, Mixture
+from ..copulas.common_factor.archimedean import ClaytonCopula, GumbelCopula
+from ..copulas.common_factor.elliptical import GaussianCopula, StudentTCopula, shape_of
 from ..copulas.exchangeable import END, Exchangeable
 from ..copulas.factor import Factor
+from ..copulas.labels import Reordered
 from ..copulas.markov import EPD, Independence, Markov
 from ..copulas.tree import Tree
 from ..families.base import Family
@@ -41,7 +44,7 @@ _BY_MOMENTS = {
 }
 _COPULAS: dict[type[Copula], str] = {
     Independence: "independence",
-    EPD: "the strongest positive dependence (EPD)",
+    EPD: "the strongest positive dependence of its order (EPD)",
     END: "the strongest negative dependence that treats all risks alike (END)",
     Exchangeable: "exchangeable: all pairs alike",
     Factor: "one common driver",
@@ -55,18 +58,40 @@ _COPULAS: dict[type[Copula], str] = {
 
 
 def of_copula(copula: Copula) -> str:
+    if isinstance(copula, Reordered):
+        return of_copula(copula.original)
     text = _COPULAS.get(type(copula), f"{type(copula).__name__.lower()} parameters")
-    if isinstance(copula, Markov):
-        text = f"a Markov chain in the order of the rows, with α = {copula.alpha:g}"
-    return text if order_of(copula) == FGM else f"{text}, at order {order_of(copula)}"
+    match copula:
+        case Markov():
+            text = f"a Markov chain in the order of the rows, with α = {copula.alpha:g}"
+        case GaussianCopula():
+            return f"a Gaussian copula of {shape_of(copula)}"
+        case StudentTCopula():
+            return f"a t copula of {shape_of(copula)}, with {copula.df:.3g} degrees of freedom"
+        case GumbelCopula():
+            return f"a Gumbel copula with θ = {copula.theta:.4g}"
+        case ClaytonCopula():
+            return f"a {'flipped ' * copula.flipped}Clayton copula with θ = {copula.theta:.4g}"
+    return text if order_of(copula) in (FGM, None) else f"{text}, at order {order_of(copula)}"
 
 
 def of_limits(copula: Copula) -> str:
-    """What no copula of its order can show."""
-    if (order := order_of(copula)) == FGM:
+    """What no copula of its kind can show."""
+    if isinstance(copula, Reordered):
+        return of_limits(copula.original)
+    if isinstance(copula, GaussianCopula) or (
+        isinstance(copula, ClaytonCopula) and not copula.flipped
+    ):
+        return (
+            "This copula has no upper tail dependence: the more extreme a loss, the more seldom "
+            "others come with it. A t or Gumbel copula with the same correlations gives more capital."
+        )
+    if (order := order_of(copula)) is None:
+        return "Capital at a high level depends on the copula's tail, of which data tell little."
+    if order == FGM:
         return (
             "FGM copulas give weak dependence only: Spearman's ρ stays within ±1/3, and there is "
-            "no tail dependence. For stronger dependence, raise the copula's order."
+            "no tail dependence. For stronger dependence, use a Gaussian, t or Gumbel copula."
         )
     return (
         f"At order {order}, Spearman's ρ stays within ±{strongest_rho(order):.3f}. Far beyond the "

@@ -1,19 +1,24 @@
 """The figures that a command or a batch gives for one aggregation."""
 
+import math
 from collections.abc import Hashable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from fastfgm_kernels.arrays import FloatArray, IntArray
 
+from ..dispatch import Dispatcher
 from ..numerics.tolerances import SAME_AMOUNT
-from ..portfolio import Portfolio
+from ..options import Options, asked_rtol
+from ..portfolio import Portfolio, book_of
 from ..readers.outcomes import History
 from ..readers.stop_loss import StopLoss
 from ..readers.usage import Usage
-from ..results.distribution import Diagnostics, Distribution
+from ..results.distribution import Diagnostics, Distribution, law_of
+from ..results.standalone import standalone
 from ..results.summary import by_name
 from ..risks.compound import Compound
+from ..settings import Settings
 
 
 class Shares(NamedTuple):
@@ -92,6 +97,25 @@ def measures_of(total: Distribution, levels: Sequence[float]) -> Measures:
     """The diagnostics are read last, so that they cover these queries."""
     rows = map(Level, levels, total.value_at_risk(levels).tolist(), total.tvar(levels).tolist())
     return Measures(total.mean(), total.std(), total.diagnostics, list(rows))
+
+
+def comonotonic_measures(
+    portfolio: Portfolio, independent: Measures, levels: Sequence[float], options: Options
+) -> Measures:
+    """Those of risks that all take the same level, which are the sums of the risks' own.
+
+    The standard deviation is no such sum, and is left undefined.
+    """
+    settings = Settings.resolve(options["backend"], options["threads"], options["memory_limit"])
+    book, dispatcher, rtol = book_of(portfolio), Dispatcher(settings), asked_rtol(options["rtol"])
+    means = (
+        law_of(portfolio.aggregate(backend="cpu")).means() if book.holds_compounds else book.means
+    )
+    each = (standalone(book, means, level, dispatcher, rtol) for level in levels)
+    rows = [Level(level, *map(book.total, own)) for level, own in zip(levels, each, strict=True)]
+    diagnostics = independent.diagnostics.copy()
+    diagnostics.update({"note": "each risk is taken alone", "span": None, "discretization": None})
+    return Measures(book.total(means), math.nan, diagnostics, rows)
 
 
 def largest(shares: FloatArray, count: int) -> IntArray:

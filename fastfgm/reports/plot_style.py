@@ -19,7 +19,7 @@ VISIBLE = 2e-3
 INK, LINE, FILL, FAINT = "#1c2430", "#566578", "#9fb0c3", "#c9ced6"
 """For all that is not a risk: marks, lines, areas, and what stands behind."""
 
-_PALETTE = [
+PALETTE = [
     *("#2f6fb7", "#e8851c", "#2e9a55", "#cf3b3b", "#8a5cc2", "#8c5a44"),
     *("#d668b0", "#a6a821", "#1fb0c0", "#f0c030", "#14476b", "#7fc97a"),
 ]
@@ -33,17 +33,17 @@ _colours: WeakKeyDictionary[Distribution, dict[Hashable, str]] = WeakKeyDictiona
 def risk_colours(total: Distribution) -> dict[Hashable, str]:
     """They depend on the result alone, so that all its plots agree. Small risks may have none."""
     if total not in _colours:
-        _colours[total] = dict(zip(_coloured_names(total), _PALETTE, strict=False))
+        _colours[total] = dict(zip(_coloured_names(total), PALETTE, strict=False))
     return _colours[total]
 
 
 def _coloured_names(total: Distribution) -> list[Hashable]:
     names = list(dict.fromkeys(total.names))
-    if len(names) > len(_PALETTE):
+    if len(names) > len(PALETTE):
         law = law_of(total).loosened(VISIBLE)
         var = law.quantile(Kind.ABOVE, _RANKING_TAIL).value
         names, (shares,) = by_name(total.names, law.tail_shares(_RANKING_TAIL, var).shares)
-        names = [names[k] for k in largest(shares, len(_PALETTE))]
+        names = [names[k] for k in largest(shares, len(PALETTE))]
     return names
 
 

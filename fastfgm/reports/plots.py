@@ -1,14 +1,16 @@
 """The plots of `fastfgm.plot`. A picture needs few digits, so they ask the law directly."""
 
 import itertools
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from fastfgm_kernels.arrays import FloatArray
+from numpy.typing import ArrayLike
 
 from .. import checks
 from ..errors import InputError, collected_warnings
+from ..fitting.comparison import Comparison
 from ..methods.law import Law
 from ..numerics.queries import Kind
 from ..results.bounds import Bounds, smaller_law_of
@@ -16,7 +18,7 @@ from ..results.display import amount
 from ..results.distribution import Distribution, law_of, summary_of
 from ..results.summary import by_name
 from .measures import largest
-from .plot_style import FAINT, FILL, INK, LINE, VISIBLE, fonts_for, label, risk_colours
+from .plot_style import FAINT, FILL, INK, LINE, PALETTE, VISIBLE, fonts_for, label, risk_colours
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -31,6 +33,12 @@ _HIGHEST_LEVEL = 1 - 1e-9  # that can be marked
 _LEFT_TAIL = 1e-3  # where an axis starts
 _NEAR_START = 0.2  # of an axis; it starts at the lowest sum if that is this near
 _MARGIN = 0.03  # of an axis, past the last mark
+_FEWEST_IN_TAIL, _THICKEST_LAST_TAIL = (
+    10,
+    0.25,
+)  # A joint tail is drawn until so few rows are in it.
+_TAIL_POINTS = 25
+_LEVEL_TICKS = 0.5, 0.75, 0.9, 0.95, 0.99, 0.999, 0.9999
 _DASHES = "-", "--", ":", "-.", (0, (6, 1, 1, 1, 1, 1))  # for copulas, since colours are for risks
 
 
@@ -159,6 +167,37 @@ def dependence(totals: Mapping[Any, Distribution], ax: "Axes | None" = None) -> 
             x, np.ma.masked_less_equal(_sf(law, x), 0), color=LINE, linestyle=dashes
         )
     _name_lines(ax, lines, totals, are_risks=False)
+    return ax
+
+
+def joint_tails(
+    losses: ArrayLike, families: Sequence[str] | None = None, ax: "Axes | None" = None
+) -> "Axes":
+    """How often large losses come together in a history, and under each family that is fitted to it.
+
+    The arguments are those of `compare_fits`.
+
+    Examples:
+        >>> axes = fgm.plot.joint_tails(fgm.GumbelCopula(3, 2).sample(1000, rng=1))
+    """
+    return draw_joint_tails(Comparison(losses, families), ax)
+
+
+def draw_joint_tails(comparison: Comparison, ax: "Axes | None") -> "Axes":
+    thinnest = min(_FEWEST_IN_TAIL / comparison.rows, _THICKEST_LAST_TAIL)
+    tails = np.geomspace(0.5, max(thinnest, 1 / comparison.rows), _TAIL_POINTS)
+    _, observed, by_family = comparison.joint_tails(1 - tails)
+    ax = _axes(ax, "level", "chance that a second risk is above it too")
+    for (name, chances), colour, dashes in zip(
+        by_family.items(), PALETTE, itertools.cycle(_DASHES)
+    ):
+        ax.plot(1 - tails, chances, color=colour, linestyle=dashes, label=name)
+    ax.plot(1 - tails, observed, "o", color=INK, markersize=4, label="observed")
+    ax.set(xscale="logit", ylim=(0, None))
+    ax.set_xticks([level for level in _LEVEL_TICKS if level <= 1 - tails[-1]])
+    ax.xaxis.set_major_formatter(lambda level, _: f"{level:g}")
+    ax.minorticks_off()
+    ax.legend(loc="upper left", bbox_to_anchor=(1, 1))
     return ax
 
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..readers.usage import Usage
+from ..readers.usage import Usage, listed
 from ..results.display import amount
 from ..results.distribution import Diagnostics
 from .measures import Level, Measures, Run, Shares, Sides, largest
@@ -46,7 +46,7 @@ def _of_input(usage: Usage | None, observed: list[Level] | None) -> dict[str, ob
     return found | ({"observed": [own._asdict() for own in observed]} if observed else {})
 
 
-def _notes(lines: Iterable[str], warnings: Iterable[str]) -> Table:
+def notes_table(lines: Iterable[str], warnings: Iterable[str]) -> Table:
     return Table(
         "Notes", ["notes"], [[own] for own in (*lines, *(f"warning: {w}" for w in warnings))]
     )
@@ -173,7 +173,7 @@ def of_run(run: Run, warnings: list[str]) -> Results:
             for own, row in zip(levels, rows, strict=True)
         ]
         capital = Table(name, [*header, "mean", "standard deviation"], rows)
-        notes = _notes([title, *usage, method], warnings)
+        notes = notes_table([title, *usage, method], warnings)
         return [
             capital,
             _shares_table(shares, levels, math.inf),
@@ -219,30 +219,63 @@ def _comparison_table(lines: Sequence[_Line], observed: list[Level] | None) -> T
     return Table("Results", header, sorted(rows, key=lambda row: float(str(row[1]))))
 
 
+class Alternatives(NamedTuple):
+    """What a comparison adds to the copulas that the user named."""
+
+    evidence: str
+    """The name of what gave the other families their rank correlations."""
+    families: dict[str, Measures]
+    left_out: list[str]
+    """The families that the book is too long for."""
+    comonotonic: Measures
+
+    def sentences(self) -> list[str]:
+        lines = ["epd is the worst FGM case; no dependence has a higher TVaR than comonotonic"]
+        if self.families:
+            lines.append(
+                f"the rank correlations of {self.evidence} are given to {listed(list(self.families))}"
+            )
+        if self.left_out:
+            lines.append(
+                f"the book is too long to add {listed(self.left_out)} unasked; use --copula"
+            )
+        return lines
+
+
 def of_comparison(
     results: Mapping[str, Measures],
+    alternatives: Alternatives,
     used: Usage | None,
     observed: list[Level] | None,
     warnings: list[str],
 ) -> Results:
     """`results` has the measures under each copula, one of which is "independence"."""
     bases, usage = results["independence"].levels, used.sentences() if used else []
+    added = alternatives.families | {"comonotonic": alternatives.comonotonic}
     lines = [
         _Line(name, measures, level, _Effect.of(level, base))
-        for name, measures in results.items()
+        for name, measures in (*results.items(), *added.items())
         for level, base in zip(measures.levels, bases, strict=True)
     ]
-    table = _comparison_table(lines, observed)
+    table, notes = _comparison_table(lines, observed), alternatives.sentences()
     mean = f"mean {amount(lines[0].measures.mean)}; effects are relative to independence"
-    diagnostics = (measures.diagnostics for measures in results.values())
+    diagnostics = (line.measures.diagnostics for line in lines)
     method = _method(max(diagnostics, key=lambda own: own["error_estimate"]), bool(observed))
 
+    def each_as_json(by_name: Mapping[str, Measures]) -> list[dict[str, object]]:
+        return [
+            {
+                "copula": name,
+                **_as_json(
+                    measures, (line.effect._asdict() for line in lines if line.copula == name)
+                ),
+            }
+            for name, measures in by_name.items()
+        ]
+
     def as_json() -> dict[str, object]:
-        copulas = []
-        for name, measures in results.items():
-            effects = (line.effect._asdict() for line in lines if line.copula == name)
-            copulas.append({"copula": name, **_as_json(measures, effects)})
-        return {"copulas": copulas, **_of_input(used, observed)}
+        further = {"alternatives": each_as_json(added), "rank_correlations": alternatives.evidence}
+        return {"copulas": each_as_json(results), **further, **_of_input(used, observed)}
 
     def flat() -> Table:
         header = ["copula", *Level._fields, *_Effect._fields, *_COMMON_COLUMNS]
@@ -251,6 +284,6 @@ def of_comparison(
         )
 
     def sheets() -> list[Table]:
-        return [table, _notes([*usage, mean, method], warnings)]
+        return [table, notes_table([*usage, mean, *notes, method], warnings)]
 
-    return Results(lambda: [*usage, mean, table, method], as_json, flat, sheets, usage)
+    return Results(lambda: [*usage, mean, table, *notes, method], as_json, flat, sheets, usage)

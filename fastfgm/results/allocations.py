@@ -28,8 +28,15 @@ def conditional_means(queries: Queries, x: FloatArray) -> FloatArray:
             f"the sum cannot take the value {x[impossible][0]:.12g}, so nothing can be "
             f"conditioned on it; choose {choice} from {low:.12g} to {high:.12g}"
         )
-    means, error, _ = law.conditional_means(x)
-    if (lost := ~(error <= max(law.target, _CONDITIONAL_RTOL))).any():
+    means, error, status = law.conditional_means(x)
+    if (
+        law.state_law.is_approximate and (error < 1).all()
+    ):  # Its error may miss, and still be small.
+        sizes = np.maximum(np.abs(x), law.unit)
+        queries.warn_of_misses(
+            "the total of conditional_means", x, Estimate(sizes, error * sizes, status)
+        )
+    elif (lost := ~(error <= max(law.target, _CONDITIONAL_RTOL))).any():
         raise _too_unlikely(x[lost][0])
     return means
 

@@ -14,7 +14,7 @@ from .. import checks
 from ..checks import Values
 from ..methods.law import Law
 from ..numerics.queries import Kind
-from .history_limit import warn_if_beyond_history
+from .level_limits import warn_if_beyond_history
 from .queries import Queries
 
 _ERROR_SAFETY = 2  # on an estimated error, since a bound must hold

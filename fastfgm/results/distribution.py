@@ -21,7 +21,7 @@ from . import allocations, prices
 from .convex_order import convex_order
 from .display import notebook_html
 from .distortion import CheckedDistortion
-from .history_limit import warn_if_beyond_history
+from .level_limits import warn_if_beyond_history, warn_if_beyond_order
 from .queries import Queries
 from .summary import Summary, summarize
 
@@ -212,6 +212,7 @@ class Distribution:
     def _levels(self, level: ArrayLike) -> FloatArray:
         given = checks.levels(level)
         warn_if_beyond_history(self._law.book, given.ravel().tolist())
+        warn_if_beyond_order(self._law.state_law, given.ravel().tolist())
         return given
 
     def value_at_risk(self, level: ArrayLike) -> Values:

@@ -280,7 +280,9 @@ class Panels:
         if last := float(excess[-1] + x[-1] * above[-1]):
             weights[-1] += (over.g(above[-1:])[0] * x[-1] + over.tail.integral) / last
         sizes = np.abs(weights) * (np.abs(excess + x * above) + over.law.unit * above)
-        noise = over.law.noise.relative * abs(price) + self._error_of_noise()
+        noise = (over.law.noise.in_amounts or over.law.noise.relative) * abs(
+            price
+        ) + self._error_of_noise()
         error = self.errors.sum() + self.error_of_tails + of_premiums + over.tail.error + noise
         return PriceRule(price, error, x, weights, first_slope, sizes, above, self.above.status)
 

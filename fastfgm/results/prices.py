@@ -1,6 +1,7 @@
 """The price of a sum under a distortion, and its Euler shares."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 from fastfgm_kernels.arrays import TINY, BoolArray, FloatArray
@@ -76,15 +77,24 @@ def _infinite_price(law: Law, g: CheckedDistortion) -> float | None:
     return math.inf if up else -math.inf if down else None
 
 
-def _checked_rule(queries: Queries, g: CheckedDistortion, most_work: float) -> PriceRule:
-    rule, law = _rule(queries, g, most_work), queries.law
-    found = Estimate(np.array([rule.price]), np.array([rule.error]), rule.status)
-    queries.warn_of_misses("distorted_mean", None, found, law.rtol * law.unit)
-    return rule
+def _settled(queries: Queries, measure: Callable[[Queries], Estimate]) -> Estimate:
+    """Values whose first is a price, with a warning if that misses the tolerance."""
+    law = queries.law
+    values, errors, status = law.settled(
+        lambda part: measure(queries if part is law else Queries(part)),
+        lambda value: np.full(len(value), law.rtol * max(abs(value[0]), law.unit)),
+    )
+    price = Estimate(values[:1], errors[:1], status)
+    queries.warn_of_misses("distorted_mean", None, price, law.rtol * law.unit)
+    return Estimate(values, errors, status)
 
 
 def distorted_mean(queries: Queries, g: CheckedDistortion) -> float:
-    return _infinite_price(queries.law, g) or _checked_rule(queries, g, _MOST_WORK).price
+    def price(of: Queries) -> Estimate:
+        rule = _rule(of, g, _MOST_WORK)
+        return Estimate(np.array([rule.price]), np.array([rule.error]), rule.status)
+
+    return _infinite_price(queries.law, g) or float(_settled(queries, price).value[0])
 
 
 def _term_by_term(law: Law, rule: PriceRule, allowed: float) -> Estimate:
@@ -143,20 +153,24 @@ def _shares(law: Law, g: CheckedDistortion, rule: PriceRule, size: float) -> Est
     return Estimate(of_far.value + in_range.shares + of_step.value, np.array(error), status)
 
 
-def distortion_allocation(queries: Queries, g: CheckedDistortion) -> FloatArray:
+def _price_and_shares(queries: Queries, g: CheckedDistortion) -> Estimate:
     law = queries.law
-    if _infinite_price(law, g):
+    rule = _rule(
+        queries, g, _MOST_WORK if law.has_distortion_shares else _MOST_SHARING / law.book.d
+    )
+    shares, error, status = _shares(law, g, rule, max(abs(rule.price), law.unit, TINY))
+    shares = shares + rule.of_means * law.means()[law.book.rows]
+    errors = np.append(rule.error, np.full(law.book.d, error))
+    return Estimate(np.append(rule.price, shares), errors, max(status, rule.status))
+
+
+def distortion_allocation(queries: Queries, g: CheckedDistortion) -> FloatArray:
+    if _infinite_price(queries.law, g):
         raise InputError(
             "the price is infinite, so it has no shares; "
             "use a milder distortion, or cap the heavy risks with a Layer"
         )
-    rule = _checked_rule(
-        queries, g, _MOST_WORK if law.has_distortion_shares else _MOST_SHARING / law.book.d
-    )
-    size = max(abs(rule.price), law.unit, TINY)
-    shares, error, status = _shares(law, g, rule, size)
-    shares = shares + rule.of_means * law.means()[law.book.rows]
-    whole = Allocation(shares[None], error[None] / size, status)
-    return np.asarray(
-        reconciled(queries, "distortion_allocation", None, whole, np.array([rule.price]))[0]
-    )
+    values, errors, status = _settled(queries, lambda of: _price_and_shares(of, g))
+    size = max(abs(values[0]), queries.law.unit, TINY)
+    whole = Allocation(values[None, 1:], errors[1:].max(keepdims=True) / size, status)
+    return np.asarray(reconciled(queries, "distortion_allocation", None, whole, values[:1])[0])

@@ -8,10 +8,12 @@ import numpy as np
 from fastfgm_kernels.arrays import TINY, BoolArray, FloatArray
 
 from ..errors import AccuracyWarning, warn
+from ..methods.contraction import Contraction
 from ..methods.law import Law, Slack
 from ..methods.moments.sum_moments import sum_variance
 from ..numerics.queries import Estimate, Kind, Status, TailMeasures
 from ..numerics.tolerances import VANISHING
+from .moments import expectation
 
 _UNREPORTED = 10 * VANISHING  # No method pursues a smaller error.
 _MOST_RECALLED = 8  # That is a VaR and a TVaR for each of a few sets of levels.
@@ -19,6 +21,13 @@ _MOST_RECALLED = 8  # That is a VaR and a TVaR for each of a few sets of levels.
 _USUAL_REMEDY = "round-off or the memory limit allows no better"
 _REMEDY_FOR_TOTALS = (
     "a Sum among the risks is tabulated no closer, as it has many steps or this is far out"
+)
+_REMEDY_FOR_FACTORS = (
+    "the copula's factors are followed far enough for probabilities down to 1e-9; "
+    "a smaller rtol (--rtol) follows them further"
+)
+_REMEDY_FOR_TABLES = (
+    "under this copula a compound risk is read from a table, whose probabilities are good to 2e-11"
 )
 _REMEDIES = {
     Status.OVER_BUDGET: (
@@ -54,13 +63,23 @@ class Queries:
 
     def variance(self) -> float:
         if self._variance is None:
-            self._variance = sum_variance(self.law.contraction, self.law.second_moments())
+            law = self.law
+
+            def under(contraction: Contraction) -> float:
+                return sum_variance(contraction, law.second_moments(contraction.conditioning))
+
+            self._variance = float(expectation(law.book, law.contraction, "the variance", 2, under))
         return self._variance
 
     def _remedy(self, status: Status) -> str:
+        book = self.law.book
+        if status not in _REMEDIES and self.law.state_law.resolution and not book.is_approximate:
+            return _REMEDY_FOR_TABLES if book.holds_compounds else _REMEDY_FOR_FACTORS
         if status not in _REMEDIES:
             return _REMEDY_FOR_TOTALS if any(self.law.noise) else _USUAL_REMEDY
-        return _REMEDIES[status] + (_ON_A_LATTICE if self.law.book.is_discrete else "")
+        if self.law.state_law.is_approximate:
+            return _REMEDIES[status]
+        return _REMEDIES[status] + (_ON_A_LATTICE if book.is_discrete else "")
 
     def warn_of_misses(
         self, name: str, at: FloatArray | None, found: Estimate, atol: Slack = 0.0
@@ -79,11 +98,14 @@ class Queries:
             AccuracyWarning,
         )
 
-    def _with_noise(self, found: Estimate, scale: FloatArray | float) -> Estimate:
+    def _with_noise(
+        self, found: Estimate, scale: FloatArray | float, of_amounts: bool = False
+    ) -> Estimate:
         """`scale` is what an error in a probability is multiplied by, in these values."""
-        relative, absolute = self.law.noise
-        if not (relative or absolute):
+        relative, absolute, in_amounts = noise = self.law.noise
+        if not any(noise):
             return found
+        relative = in_amounts if of_amounts and in_amounts else relative
         return found._replace(error=found.error + relative * np.abs(found.value) + absolute * scale)
 
     def beyond_extent(self, x: FloatArray) -> tuple[BoolArray, BoolArray]:
@@ -141,7 +163,7 @@ class Queries:
             if chosen.any():
                 found = self.law.quantile(side, tail[chosen])
                 scale = np.maximum(np.abs(found.value), self.law.unit) / tail[chosen]
-                value[chosen], error[chosen], _ = self._with_noise(found, scale)
+                value[chosen], error[chosen], _ = self._with_noise(found, scale, True)
                 status = max(status, found.status)
         return Estimate(value, error, status)
 
@@ -184,6 +206,7 @@ class Queries:
             )
             excess = law.curve(Kind.EXCESS, var, rtol, law.target * size * tail)
             value[inner] = np.minimum(var + np.maximum(excess.value, 0) / tail, law.support[1])
-            error[inner] = self._with_noise(excess, size).error / tail
+            error[inner] = self._with_noise(excess, size, True).error / tail
+            error[inner] += law.noise.in_amounts * size
             return Estimate(value, error, excess.status)
         return Estimate(value, error)

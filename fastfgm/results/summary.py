@@ -6,20 +6,13 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from fastfgm_kernels.arrays import FloatArray
 
-from ..copulas.markov import ONE_RISK
-from ..dispatch import Dispatcher
 from ..errors import InputError
-from ..families.base import Family
-from ..methods.book import Book
-from ..methods.choose import solve
-from ..methods.inversion.standalone import standalone_tvars
 from .allocations import tvar_allocation
 from .queries import Queries
+from .standalone import standalone
 
 if TYPE_CHECKING:
     import pandas as pd
-
-_FEW_SUMS = 100  # compound risks that are worth solving one by one, each with its error checked
 
 
 class Summary(NamedTuple):
@@ -52,27 +45,14 @@ def by_name(names: Sequence[Hashable], values: FloatArray) -> tuple[list[Hashabl
     return list(place), np.apply_along_axis(lambda row: np.bincount(owner, row), -1, values)
 
 
-def alone(risk: Family, dispatcher: Dispatcher, rtol: float) -> Queries:
-    """A single risk as a sum in itself."""
-    return Queries(solve(Book.of_family(risk.simplified()), ONE_RISK, dispatcher, rtol))
-
-
 def _standalone_tvars(queries: Queries, level: float) -> FloatArray:
     """Each row's own TVaR, on the same lattice as the sum if that has one."""
-    law, levels = queries.law, np.array([level])
-    if (found := law.standalone_tvars(level, queries.value_at_risk(levels)[0])) is not None:
-        return found
-    out, means, settings = np.empty(len(law.book.repeats)), law.means(), law.dispatcher.settings
-    for rows, family in law.book.groups:
-        if not family.traits.holds_compounds:
-            var = family.isf(np.full((family.size, 1), 1 - level))
-            out[rows] = family.per_row(var + family.excess(var) / (1 - level))
-        elif family.size > _FEW_SUMS and not family.is_signed:
-            out[rows] = standalone_tvars(family, means[rows], level, law.dispatcher.host)
-        else:
-            each = (alone(risk, Dispatcher(settings), law.rtol) for risk in family.rows())
-            out[rows] = [own.tvar(levels)[0] for own in each]
-    return out
+    law = queries.law
+    if (
+        tvars := law.standalone_tvars(level, queries.value_at_risk(np.array([level]))[0])
+    ) is not None:
+        return tvars
+    return standalone(law.book, law.means(), level, law.dispatcher, law.rtol).tvar
 
 
 def summarize(queries: Queries, names: Sequence[Hashable], level: float) -> Summary:

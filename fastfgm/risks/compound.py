@@ -15,7 +15,7 @@ from ..families.counts import Poisson
 from ..families.largest import LargestClaimFamily
 from ..numerics.queries import Kind
 from ..results.queries import Queries
-from ..results.summary import alone
+from ..results.standalone import alone
 from ..settings import Settings
 from .base import BuiltInRisk, Risk, family_of, risk_of
 from .convert import RiskLike, as_family

@@ -8,7 +8,7 @@ from fastfgm_kernels.arrays import FloatArray
 from fastfgm_kernels.lazy import cached_property
 from fastfgm_kernels.threads import slices
 
-from ..copulas.rank_law import RankLaw
+from ..copulas.state_law import StateLaw
 from ..dispatch import Dispatcher
 from ..errors import InputError, LimitError
 from ..families.base import Family, Traits, at_any_amount
@@ -19,13 +19,16 @@ from ..methods import choose, sampling
 from ..methods.book import Book
 from ..methods.discretization.grid import Discretization, Grid
 from ..methods.law import Law
+from ..methods.replicated import ReplicatedLaw
 from ..methods.single import TOTALS_RTOL
 from ..numerics.queries import Kind
+from ..numerics.tolerances import APPROXIMATE_RTOL
 from ..results.queries import Queries
 from ..results.survival_table import SurvivalTable
 from ..settings import Settings
 
 _TABLE_RTOL = 1e-8  # a hundredth of a portfolio's, since several such totals may be added up
+_APPROXIMATE_RTOL = APPROXIMATE_RTOL / 2  # The other half is for the portfolio that it is in.
 _TABLE_EFFORT = 0.2  # for each of its many series; the last digits at a kink would cost the most
 _LIST_NOISE = 1e-13  # in the running sums of a lattice
 _MOST_CELLS = 2**16  # in a standard deviation of a total that is worth listing on its lattice
@@ -35,23 +38,44 @@ _DRAWS_AT_ONCE = 2**21  # of single risks: 16 MiB
 class Total:
     """All that has been worked out of one sum. Its risks share it, so it is done once."""
 
-    def __init__(self, book: Book, rank_law: RankLaw, description: str) -> None:
-        self.book, self.rank_law, self.description = book, rank_law, description
+    def __init__(self, book: Book, state_law: StateLaw, description: str) -> None:
+        self.book, self.state_law, self.description = book, state_law, description
 
     def __reduce__(self) -> tuple[object, ...]:
-        return Total, (self.book, self.rank_law, self.description)
+        return Total, (self.book, self.state_law, self.description)
+
+    @cached_property
+    def _frozen(self) -> tuple[Law, Noise] | None:
+        """Approximate states are fixed once, so that all values of the cdf fit together."""
+        if not self.state_law.is_approximate:
+            return None
+        dispatcher = Dispatcher(Settings.resolve())
+        law = choose.solve(self.book, self.state_law, dispatcher, _APPROXIMATE_RTOL)
+        assert isinstance(law, ReplicatedLaw)
+        return law.frozen()
+
+    @property
+    def noise(self) -> Noise:
+        """That which comes with its risks, and with approximate states."""
+        of_states = self._frozen[1] if self._frozen else Noise()
+        return Noise(*np.add(self.book.noise, of_states).tolist())
 
     @cached_property
     def law(self) -> Law:
         """For a table."""
+        if self._frozen:
+            return self._frozen[0]
         dispatcher = Dispatcher(Settings.resolve())
-        return choose.solve(self.book, self.rank_law, dispatcher, _TABLE_RTOL, _TABLE_EFFORT)
+        return choose.solve(self.book, self.state_law, dispatcher, _TABLE_RTOL, _TABLE_EFFORT)
 
     @cached_property
     def queries(self) -> Queries:
         """For single values."""
+        if self._frozen:
+            return Queries(self._frozen[0])
         dispatcher = Dispatcher(Settings.resolve())
-        return Queries(choose.solve(self.book, self.rank_law, dispatcher, TOTALS_RTOL))
+        rtol = None if self.book.is_approximate else TOTALS_RTOL
+        return Queries(choose.solve(self.book, self.state_law, dispatcher, rtol))
 
     @cached_property
     def mean(self) -> float:
@@ -66,7 +90,7 @@ class Total:
             grid = Grid(span, Discretization.ROUNDING)
             try:
                 atoms = choose.on_lattice(
-                    self.book, self.rank_law, self.law.dispatcher, grid
+                    self.book, self.state_law, self.law.dispatcher, grid
                 ).atoms()
             except LimitError:
                 return None
@@ -104,8 +128,11 @@ class TotalFamily(Family):
     def thinnest_tail(self) -> float:
         return self.total.book.thinnest_tail
 
+    def is_approximate(self) -> bool:
+        return self.total.state_law.is_approximate or self.total.book.is_approximate
+
     def noise(self) -> Noise:
-        within = self.total.book.noise
+        within = self.total.noise
         if self.is_direct:
             return within
         own = Noise(absolute=_LIST_NOISE) if self._listed else self.total.table.noise
@@ -194,7 +221,7 @@ class TotalFamily(Family):
     def draw(self, n: int, rng: np.random.Generator) -> FloatArray:
         book, out = self.total.book, np.empty((1, n))
         for part in slices(n, _DRAWS_AT_ONCE // book.d):
-            draws = sampling.draw(book, self.total.rank_law, part.stop - part.start, rng)
+            draws = sampling.draw(book, self.total.state_law, part.stop - part.start, rng)
             out[0, part] = draws.sum(axis=1)
         return out
 

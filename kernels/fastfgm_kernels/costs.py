@@ -33,6 +33,15 @@ NODE_PASS = 0.6 * TABLE_ENTRY
 BLAS_SPEEDUP = 8
 """A matrix product does each multiplication this many times as fast as a loop."""
 
+MIXING_SPEEDUP = 2.5
+"""A small real matrix times complex factors is this many times as fast as a loop."""
+
+ARRAY_PRODUCT = 3.0
+"""An elementwise product in NumPy costs so many multiplications in a kernel."""
+
+USUAL_RULES = 3
+"""An integral over common factors usually converges by this rule of its sequence."""
+
 CUSTOM_FORM_WORK = 50.0
 """A user's copula is taken to cost so many multiplications a risk, as a few passes in NumPy do."""
 
@@ -55,6 +64,9 @@ WORTH_A_THREAD = 150_000
 PRODUCT_WORTH_THREADS = 200_000
 """Multiplications in a matrix product."""
 
+WORTH_THREADS_IN_PYTHON = 3_000_000
+"""Multiplications in a run of NumPy's calls, between which the threads wait for one another."""
+
 CELLS_WORTH_THREADS = 80_000
 """Cells of pmfs."""
 
@@ -68,3 +80,6 @@ CORE_CACHE = 2 << 20
 
 CHEAP_TO_KEEP = 16 << 20
 """Transforms of no greater size are kept, whether or not they will be needed again."""
+
+KEPT_MIXING_BYTES = 16 << 20
+"""Of the weights of one `Mixing`. Any more are worked out again each time."""

@@ -165,6 +165,25 @@ class Lowered(Form):
         return (backend.resident(self.mixing).T @ as_reals).view(complex)
 
 
+class Selected(Form):
+    """A form of some of the factors' rows and states. It is bound to places in `used`."""
+
+    def __init__(self, used: IntArray, states: slice, inner: Form) -> None:
+        self.used, self.states, self.inner, self.rows = used, states, inner, used[inner.rows]
+        self.work, self.steps = inner.work, inner.steps
+
+    def selected(self, backend: Backend, factors: DeviceArray) -> DeviceArray:
+        return backend.xp.ascontiguousarray(factors[:, self.states][backend.resident(self.used)])
+
+    def value(self, backend: Backend, factors: DeviceArray) -> DeviceArray:
+        return self.inner.value(backend, self.selected(backend, factors))
+
+    def cotangents(self, backend: Backend, factors: DeviceArray) -> DeviceArray:
+        out = backend.xp.zeros((len(self.rows), *factors.shape[1:]), complex)
+        out[:, self.states] = self.inner.cotangents(backend, self.selected(backend, factors))
+        return out
+
+
 class Counts(Form):
     """Any exchangeable law, given the law of its number of ones.
 

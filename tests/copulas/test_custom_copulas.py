@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import fastfgm as fgm
-from fastfgm.copulas.base import rank_law_of
+from fastfgm.copulas.base import state_law_of
 
 VECTORS = np.array([[0, 0, 0, 1], [0, 1, 1, 1], [1, 0, 1, 0], [1, 1, 0, 0]])
 KNOWN = fgm.Atoms(VECTORS, [0.25] * 4)
@@ -24,7 +24,7 @@ class Released(fgm.Copula):
     """With the four methods that the manual of release 0.1.0 named."""
 
     def _form(self, rows, exact):
-        return rank_law_of(KNOWN).form(rows, exact)
+        return state_law_of(KNOWN).form(rows, exact)
 
     def _theta(self, subset):
         return KNOWN.theta(subset)

@@ -14,7 +14,7 @@ from fastfgm_kernels.measures import GAUSS_NODES, GAUSS_WEIGHTS, Arguments, Meas
 from numpy.testing import assert_allclose
 from scipy import special, stats
 
-from fastfgm.copulas.base import rank_law_of
+from fastfgm.copulas.base import state_law_of
 
 
 @pytest.fixture(params=["cpu", "gpu"])
@@ -58,7 +58,7 @@ def test_small_contractions_match_enumeration(backend, name, d, columns):
     def enumerated(pairs):
         return sum(p * pairs[np.arange(d), v].prod(axis=0) for v, p in law.items())
 
-    check(backend, lambda rows: rank_law_of(copula).form(rows, False), enumerated, d, columns)
+    check(backend, lambda rows: state_law_of(copula).form(rows, False), enumerated, d, columns)
 
 
 @pytest.mark.parametrize("exact", [False, True])
@@ -106,7 +106,7 @@ def test_long_contractions_match_plain_recursions(backend, d, exact):
     ]:
         check(
             backend,
-            lambda rows, copula=copula: rank_law_of(copula).form(rows, exact),
+            lambda rows, copula=copula: state_law_of(copula).form(rows, exact),
             definition,
             d,
             19,
@@ -130,7 +130,7 @@ def test_contractions_of_many_ranks_match_enumeration(backend, name, d, columns,
     def enumerated(factors):
         return sum(law[v] * factors[np.arange(d), v].prod(axis=0) for v in np.ndindex(law.shape))
 
-    form = rank_law_of(copula).form
+    form = state_law_of(copula).form
     check(backend, lambda rows: form(rows, False), enumerated, d, columns, order)
 
 

@@ -12,7 +12,7 @@ from scipy import integrate, stats
 
 import fastfgm as fgm
 from fastfgm.copulas.base import BuiltInCopula
-from fastfgm.copulas.conditioning import Conditioning
+from fastfgm.copulas.conditioning import FewStates
 from fastfgm.copulas.rank_law import RankLaw
 from fastfgm.methods.inversion.estimate import estimate
 from fastfgm.methods.inversion.evaluate import evaluate
@@ -91,7 +91,7 @@ CHANCES, PULLS = np.array([0.75, 0.25]), np.array([-1 / 3, 1.0])[:, None, None]
 
 
 @dataclasses.dataclass(frozen=True)
-class BadYears(Conditioning):
+class BadYears(FewStates):
     strengths: tuple
 
     @property

@@ -36,7 +36,11 @@ def test_fitted_panels_give_the_laplace_transform(shape):
     law, edges = stats.gamma(shape), np.array([0.0, 1.0, 200.0])
     first = panels.Panels(np.zeros(2, np.int64), edges[:-1], edges[1:], np.zeros(2, bool))
     tolerance = panels.Tolerance(1e-11, 1e-6, frequency=100.0, shift=1e-12, weights=np.ones(1))
-    fit = panels.fit(lambda _, x: law.sf(x), first, edges[:1], tolerance, lambda _, sf: sf[None])
+
+    def in_one_state(rows, sf):
+        return [panels.Band(slice(1), np.arange(len(rows)), sf[None])]
+
+    fit = panels.fit(lambda _, x: law.sf(x), first, edges[:1], tolerance, in_one_state)
     _, left, right, _ = fit.panels
     nodes = left[:, None] + (right - left)[:, None] * (GAUSS_NODES + 1) / 2
     transform = (panels.node_masses(-fit.values) * np.exp(-0.1 * nodes)).sum()

@@ -11,7 +11,7 @@ from fastfgm_kernels.arrays import FloatArray
 from fastfgm_kernels.protocol import Backend
 from scipy import fft
 
-from ...copulas.rank_law import RankLaw
+from ...copulas.state_law import StateLaw
 from ...families.table import DiscreteFamily
 from ..book import Book
 from ..convolution.fast_path import Sums, transform_ulps
@@ -32,7 +32,7 @@ def short_pmfs(book: Book, grid: Grid | None = None) -> DiscreteFamily | None:
     return pmfs if book.d * width <= min(_LONGEST_CIRCLE, _MOST_CELLS / rows) else None
 
 
-def short_sums(masses: FloatArray, like: Book, rank_law: RankLaw, host: Backend) -> Sums:
+def short_sums(masses: FloatArray, like: Book, state_law: StateLaw, host: Backend) -> Sums:
     """For (books × rows, width) masses. Each book has its risks in the same rows as `like`."""
     rows, count = len(like.repeats), len(masses) // len(like.repeats)
     length = fft.next_fast_len(like.d * (masses.shape[1] - 1) + 2, real=True)
@@ -40,7 +40,7 @@ def short_sums(masses: FloatArray, like: Book, rank_law: RankLaw, host: Backend)
     pairs = np.fft.rfft(by_rank, length)
     if count > 1:  # A contraction takes each frequency alone, so all books' can go as one's.
         pairs = pairs.reshape(count, rows, 2, -1).transpose(1, 2, 0, 3).reshape(rows, 2, -1)
-    form = rank_law.form(like.rows, exact=False)
+    form = state_law.form(like.rows, exact=False)
     spectra = form.value(host, np.ascontiguousarray(pairs)).reshape(count, -1)
     return Sums(spectra, length, np.zeros(count, np.int64), 0.0, transform_ulps(like.repeats))
 

@@ -15,9 +15,11 @@ from fastfgm_kernels.arrays import FloatArray
 from fastfgm_kernels.threads import slices
 
 from ...copulas.rank_law import RankLaw
+from ...copulas.state_law import StateLaw
 from ...dispatch import Dispatcher
 from ...families.base import Family
 from ...families.table import DiscreteFamily
+from ...numerics.order_statistics import FGM
 from ...numerics.queries import TailMeasures
 from .. import choose, costs
 from ..book import Book
@@ -37,7 +39,7 @@ from .short_pmfs import short_pmfs, short_sums, stacked_masses
 
 class Problem(NamedTuple):
     book: Book
-    rank_law: RankLaw
+    state_law: StateLaw
 
 
 class Figures(NamedTuple):
@@ -94,12 +96,14 @@ class _Group(NamedTuple):
 
 
 def _group_of(problem: Problem, grid: Grid | None, is_swept: bool) -> _Group:
-    book, rank_law = problem
-    if not rank_law.conditioning(book.rows).is_min_and_max:  # The short ways work on pairs.
-        return _Group(_Way.SWEEP, (id(book), rank_law.order), costs.FORM_RISK_BYTES * book.d)
+    book, state_law = problem
+    if not isinstance(state_law, RankLaw):  # Its states are its own, so it is alone in its group.
+        return _Group(_Way.SWEEP, object(), costs.FORM_RISK_BYTES * book.d)
+    if state_law.order != FGM:  # The short ways work on pairs.
+        return _Group(_Way.SWEEP, (id(book), state_law.order), costs.FORM_RISK_BYTES * book.d)
     if pmfs := short_pmfs(book, grid):
         width = 1 << pmfs.masses.shape[1].bit_length()  # Widths within a factor of 2 go together.
-        shape = rank_law, book.rows.tobytes(), pmfs.span
+        shape = state_law, book.rows.tobytes(), pmfs.span
         return _Group(
             _Way.SHORT_BOOKS, shape, costs.SHORT_PMF_CELL_BYTES * book.d * pmfs.size * width
         )
@@ -107,7 +111,7 @@ def _group_of(problem: Problem, grid: Grid | None, is_swept: bool) -> _Group:
         kinds = tuple((type(family), family.size) for family in book.families)
         return _Group(
             _Way.SMOOTH_BOOKS,
-            (rank_law, book.rows.tobytes(), kinds),
+            (state_law, book.rows.tobytes(), kinds),
             costs.SMOOTH_ROW_BYTES * book.d,
         )
     return _Group(_Way.SWEEP, id(book), costs.FORM_RISK_BYTES * book.d)
@@ -132,7 +136,7 @@ def _of_sweep(
         # The leading copula must be a dependent one if there is any, since it fits the rules of
         # both ranks.
         lead = min(contractions, key=lambda contraction: contraction.is_independent)
-        law = choose.solve(book, lead.rank_law, dispatcher, rtol)
+        law = choose.solve(book, lead.state_law, dispatcher, rtol)
         if isinstance(law, InversionLaw):
             return _of_smooth_sweep(law, contractions, levels)
     return [None] * len(contractions)
@@ -141,10 +145,10 @@ def _of_sweep(
 def _of_short_books(
     problems: Sequence[Problem], levels: FloatArray, dispatcher: Dispatcher
 ) -> list[Figures | None]:
-    book, rank_law = problems[0]
+    book, state_law = problems[0]
     families = [pmfs for problem in problems if (pmfs := short_pmfs(problem.book))]
     stacked = DiscreteFamily(stacked_masses(families), families[0].span)
-    sums = short_sums(stacked.masses, book, rank_law, dispatcher.host)
+    sums = short_sums(stacked.masses, book, state_law, dispatcher.host)
     by_book = _moment_columns(stacked).reshape(len(problems), len(book.repeats), -1)
     return _with_moments(fast_path(sums, levels, stacked.span), by_book, problems[0])
 
@@ -152,9 +156,9 @@ def _of_short_books(
 def _of_smooth_books(
     problems: Sequence[Problem], levels: FloatArray, rtol: float, dispatcher: Dispatcher
 ) -> list[Figures | None]:
-    book, rank_law = problems[0]
+    book, state_law = problems[0]
     books = SmoothBooks.of([problem.book for problem in problems])
-    contraction = Contraction(rank_law, book.rows, book.repeats, dispatcher.host)
+    contraction = Contraction(state_law, book.rows, book.repeats, dispatcher.host)
     measures = extrapolated_measures(books, levels, rtol, contraction)
     return _with_moments(measures, books.gather(_moment_columns), problems[0])
 
@@ -170,7 +174,8 @@ def _with_moments(
 ) -> list[Figures | None]:
     """`by_book` is (books, rows, 3), from `_moment_columns`."""
     means, variances, gaps = by_book.transpose(2, 0, 1)[:, :, like.book.rows]
-    covariances = (gaps @ np.triu(like.rank_law.pair_thetas(), 1) * gaps).sum(axis=1)
+    assert isinstance(like.state_law, RankLaw)
+    covariances = (gaps @ np.triu(like.state_law.pair_thetas(), 1) * gaps).sum(axis=1)
     variance = np.maximum(variances.sum(axis=1) + 2 * covariances, 0)
     by_book_measures = zip(measures, means.sum(axis=1).tolist(), variance.tolist(), strict=True)
     return [tail and Figures(tail, *rest) for tail, *rest in by_book_measures]
@@ -183,8 +188,12 @@ def _of_lattice_sweep(
     grid: Grid,
     dispatcher: Dispatcher,
 ) -> list[Figures | None]:
-    risks = discretized(book, grid, contractions[0].order, dispatcher.settings)
-    mean, of_rows = book.total(risks.means * grid.span), risks.second_moments.scaled(grid.span)
+    conditioning = contractions[0].conditioning
+    risks = discretized(book, grid, conditioning, dispatcher.settings)
+    mean, of_rows = (
+        book.total(risks.means * grid.span),
+        risks.second_moments(conditioning).scaled(grid.span),
+    )
     figures: list[Figures | None] = [None] * len(contractions)
     for members, sums in swept_sums(risks, contractions, dispatcher):
         for i, measures in zip(members, fast_path(sums, levels, grid.span), strict=True):
@@ -198,7 +207,10 @@ def _of_smooth_sweep(
     lead: InversionLaw, contractions: list[Contraction], levels: FloatArray
 ) -> list[Figures | None]:
     by_copula = swept_measures(lead, contractions, levels)
-    mean, of_rows = lead.book.total(lead.means()), lead.second_moments()
+    mean, of_rows = (
+        lead.book.total(lead.means()),
+        lead.second_moments(lead.contraction.conditioning),
+    )
     return [
         measures and Figures(measures, mean, sum_variance(contraction, of_rows))
         for measures, contraction in zip(by_copula, contractions, strict=True)

@@ -67,14 +67,14 @@ def _ranges(
     added, leak = np.zeros(len(contractions)), 0.0
     # If one risk is past its cut, the others all but surely add something more. So the sum's pmf is
     # right for that much further than the cut.
-    if pmfs.exact_to < math.inf:
+    if pmfs.exact_to < math.inf and (lift := pmfs.conditioning.greatest_lift) < math.inf:
         shortfall = _DEEP_SHORTFALL if pmfs.least_mass <= DEEPEST else _SHORTFALL
         chance = min(shortfall, UNSEEN_MASS / pmfs.lost)
         of_others = growth[:, down] - logs.min(axis=0).min(axis=0)[down]
         # They may be past their own cuts too, and `growth` lacks that mass.
         of_others -= pmfs.repeats @ np.log(np.maximum(1 - pmfs.beyond.max(axis=1), TINY))
         added = np.floor(((of_others - math.log(chance)) / tilts[down]).max(axis=1)).clip(0)
-        leak = pmfs.order * pmfs.lost * chance
+        leak = lift * pmfs.lost * chance
     by_copula = zip(lows.tolist(), highs.tolist(), (pmfs.exact_to + added).tolist(), strict=True)
     return [SumRange(*ends_of_one, leak) for ends_of_one in by_copula]
 
@@ -106,7 +106,7 @@ def _growth(
         if has_steepest or last_gains.max() < _WORTH_STEEPER * distances[best].sum():
             break
     ratio = tilts / np.where(down, *tilts[best])
-    near = np.flatnonzero((ratio > _NEAR_BEST[0]) & (ratio < _NEAR_BEST[1]) | (pmfs.order > FGM))
+    near = np.flatnonzero((ratio > _NEAR_BEST[0]) & (ratio < _NEAR_BEST[1]) | (pmfs.states > FGM))
     growth = np.tile(under_any, (len(contractions), 1))
     exact = log_expectations(contractions, logs, near)
     growth[:, near] = np.fmin(under_any[near], exact)

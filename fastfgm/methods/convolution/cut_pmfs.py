@@ -2,22 +2,22 @@
 
 import math
 from collections.abc import Callable, Hashable, Iterable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from fastfgm_kernels.arrays import FLOAT_BYTES, ComplexArray, IntArray
+from fastfgm_kernels.arrays import FLOAT_BYTES, ComplexArray, FloatArray, IntArray
 from fastfgm_kernels.forms import Form
 from fastfgm_kernels.lattice.pmfs import PmfMatrix, Pmfs
 from fastfgm_kernels.protocol import Backend
 
+from ...copulas.conditioning import MIN_AND_MAX, Conditioning, OrderStatistics
 from ...dispatch import Job
-from ...numerics.order_statistics import FGM, rank_sfs
+from ...numerics.order_statistics import masses_on_each_side
+from ...numerics.tolerances import EPSILON
 from .. import costs
 from ..discretization.cells import CellMasses, width_class
 from .transforms import PmfTransforms
-
-SMALL_LOSS = 1e-8
-"""If less mass is cut, the sum of the rows' losses is right to round-off."""
 
 _TAIL_SAFETY = 10  # A safety factor on the mean that is cut off, which is found as for a power law.
 # A row's spectrum costs as much as this many cells, times the square root of the sum's reach.
@@ -45,29 +45,39 @@ class CutPmfs:
         repeats: IntArray,
         least_mass: float,
         error: float,
-        order: int = FGM,
+        conditioning: Conditioning = MIN_AND_MAX,
     ) -> None:
         """`error` is what noise in the masses can add to a probability."""
-        self.repeats, self.least_mass, self.order = repeats, least_mass, order
-        self.beyond = np.empty((len(repeats), order))
-        """The mass past each row's last cell, for each rank."""
+        self.repeats, self.least_mass, self.conditioning = repeats, least_mass, conditioning
+        self.states = conditioning.states
+        self.beyond = np.empty((len(repeats), self.states))
+        """The mass past each row's last cell, in each state."""
         start, width = np.empty((2, len(repeats)))
         alike: dict[Hashable, list[Part]] = {}
         for part in parts:
             rows, (masses, beyond, first) = part
             start[rows], width[rows] = first, masses.shape[-1]
-            self.beyond[rows] = beyond if beyond.ndim == 2 else rank_sfs(beyond, order, axis=1)
+            self.beyond[rows] = (
+                beyond if beyond.ndim == 2 else conditioning.sfs(beyond[None])[:, 0].T
+            )
             shape = masses.ndim, float(width_class(masses.shape[-1]))
             alike.setdefault(len(alike) if masses.size > _LARGE_PART else shape, []).append(part)
-        self.pmfs = Pmfs([_joined(alike.pop(key)) for key in list(alike)], start, order)
+        by_state = (
+            None if isinstance(conditioning, OrderStatistics) else partial(_by_state, conditioning)
+        )
+        self.pmfs = Pmfs(
+            [_joined(alike.pop(key)) for key in list(alike)], start, self.states, by_state
+        )
         self.offset = float(repeats @ start)
         """The sum of the rows' first cells."""
         self.reach = float(repeats @ (width - 1))
         """How far past `offset` the sum of the cut rows can be."""
-        lost = self.beyond.mean(axis=1)
+        lost = conditioning.mean_of(self.beyond.T).clip(0)
         is_cut = lost > 2 * least_mass
         self.lost = float(repeats @ lost)
         """About the probability that some risk is past its last cell."""
+        self.overlap = self.lost and self.lost * min(conditioning.greatest_lift * self.lost, 1)
+        """The most by which that counts twice the outcomes in which several are."""
         self.error = error + 2 * float(repeats @ (lost * ~is_cut))
         """What noise and the uncut rows' lost tails can add to any probability."""
         self.exact_to = self.offset + width[is_cut].min() - 1 if is_cut.any() else math.inf
@@ -97,7 +107,7 @@ class CutPmfs:
 
     def normalized(self, spectra: ComplexArray) -> ComplexArray:
         """(sums, F) spectra, without the drift in total mass that many risks' round-off gives."""
-        return spectra if self.lost > SMALL_LOSS else spectra / (spectra[:, :1].real + self.lost)
+        return spectra if self.overlap > EPSILON else spectra / (spectra[:, :1].real + self.lost)
 
     def lost_mean(self, last_cell: float, tail_index: float) -> float:
         """About the most that E[S] loses by the cut, for a pmf of the sum that ends there."""
@@ -107,6 +117,12 @@ class CutPmfs:
         return (
             math.inf if tail_index <= 1 else _TAIL_SAFETY * self.lost * reach / (1 - 1 / tail_index)
         )
+
+
+def _by_state(conditioning: Conditioning, masses: FloatArray, beyond: FloatArray) -> FloatArray:
+    below, above = masses_on_each_side(masses)
+    by_state = conditioning.masses(masses, below, above + beyond[:, None])
+    return np.ascontiguousarray(by_state.swapaxes(0, 1))
 
 
 def _joined(parts: list[Part]) -> PmfMatrix:

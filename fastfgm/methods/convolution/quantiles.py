@@ -11,7 +11,6 @@ import numpy as np
 from fastfgm_kernels.arrays import BoolArray, FloatArray
 
 from ...numerics.queries import Estimate, Kind
-from ...numerics.tolerances import EPSILON
 from ..law import is_complement
 from .sum import LatticeSum
 from .sum_pmf import SumPmf
@@ -91,7 +90,7 @@ def _search_one(total: LatticeSum, pmf: SumPmf, side: Kind, p: FloatArray, rtol:
         noise[(cells < pmf.first) | (cells >= pmf.first + pmf.size)] = math.inf
     # A level within round-off of the top of a jump is on it, if the jump is far larger than that.
     fuzz = np.where(is_complement(p), 1, np.maximum(noise, _LEVEL_FUZZ * p))
-    fuzz = np.minimum(total.pmfs[0].drift, fuzz) + 2 * EPSILON * p
+    fuzz = np.minimum(total.pmfs[0].drift, fuzz) + total.tie * p
     early = pmf.search(side, p - sign * fuzz)
     if (early != cells).any():
         short = sign * (p - pmf.values(side, early))

@@ -13,11 +13,11 @@ import numpy as np
 from fastfgm_kernels.arrays import LEAST_MASS, FloatArray
 from fastfgm_kernels.lazy import cached_property
 
-from ...copulas.rank_law import RankLaw
+from ...copulas.state_law import StateLaw
 from ...dispatch import Dispatcher
 from ...errors import LimitError
 from ...numerics.queries import Estimate, Kind, TailMeasures
-from ...numerics.tolerances import DEEPEST, HUGE, VANISHING
+from ...numerics.tolerances import DEEPEST, EPSILON, HUGE, VANISHING
 from .. import costs
 from ..contraction import Contraction
 from ..law import Sizes, Slack
@@ -50,9 +50,11 @@ class LatticeSum:
     A tilted pmf is added where a value's error is over the relative tolerance asked for.
     """
 
-    def __init__(self, risks: LatticeRisks, rank_law: RankLaw, dispatcher: Dispatcher) -> None:
+    def __init__(self, risks: LatticeRisks, state_law: StateLaw, dispatcher: Dispatcher) -> None:
         self.risks, self.dispatcher, book = risks, dispatcher, risks.book
-        self._contraction = Contraction(rank_law, book.rows, book.repeats, dispatcher.host)
+        self._contraction = Contraction(state_law, book.rows, book.repeats, dispatcher.host)
+        self.tie = state_law.resolution.relative if state_law.resolution else 2 * EPSILON
+        """A probability and a level that are this near, relatively, cannot be told apart."""
         self.pmfs: list[SumPmf] = []
         """The plain one, and then the tilted ones. The list is replaced, never changed."""
         self.cut = 0.0
@@ -63,7 +65,7 @@ class LatticeSum:
         self._lock = threading.RLock()
 
     def __reduce__(self) -> tuple[object, ...]:
-        return LatticeSum, (self.risks, self._contraction.rank_law, self.dispatcher)
+        return LatticeSum, (self.risks, self._contraction.state_law, self.dispatcher)
 
     @cached_property
     def ends(self) -> tuple[float, float]:
@@ -123,7 +125,7 @@ class LatticeSum:
             else:
                 cut = _LEFT_ROOM * (target - self.ends[0]) + _SPARE_CELLS // 4
             risks = self.risks.pmfs(math.ceil(cut), DEEPEST, self._kept_bytes())
-            self._reserve(costs.TILTED_CELL_BYTES * risks.order * risks.pmfs.cells)
+            self._reserve(costs.TILTED_CELL_BYTES * risks.states * risks.pmfs.cells)
             self._tilter = Tilter(risks, self._contraction)
         return self._tilter
 

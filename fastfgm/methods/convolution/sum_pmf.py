@@ -25,7 +25,7 @@ from ...numerics.tolerances import EPSILON, LARGEST_EXPONENT, UNSEEN_MASS
 from .. import costs
 from ..contraction import Contraction
 from .chernoff import sum_ranges
-from .cut_pmfs import SMALL_LOSS, CutPmfs
+from .cut_pmfs import CutPmfs
 from .fast_path import transform_ulps
 from .tilting import Tilter
 
@@ -70,10 +70,10 @@ class SumPmf:
             self._form = contraction.exact
             (cells,) = sum_ranges(dispatcher, self._summed, [contraction], self._gains)
         pmf_bytes = (
-            COMPLEX_BYTES * risks.order if tilting else FLOAT_BYTES
+            COMPLEX_BYTES * risks.states if tilting else FLOAT_BYTES
         ) * self._summed.pmfs.cells
         rank_bytes = (
-            costs.TRANSFORMED_RANK_BYTES * (risks.order - FGM) * dispatcher.settings.threads
+            costs.TRANSFORMED_RANK_BYTES * (risks.states - FGM) * dispatcher.settings.threads
         )
         reserve((costs.SPECTRUM_CELL_BYTES + rank_bytes) * (cells.high - cells.low) + pmf_bytes)
         self.first, self.size = self._summed.offset + cells.low, int(cells.high - cells.low) + 1
@@ -112,7 +112,7 @@ class SumPmf:
     @property
     def nbytes(self) -> int:
         """With the running sums that queries will add, and the risks' pmfs."""
-        pmf_bytes = FLOAT_BYTES * (self.risks.order if self.tilt else 1) * self._summed.pmfs.cells
+        pmf_bytes = FLOAT_BYTES * (self.risks.states if self.tilt else 1) * self._summed.pmfs.cells
         return costs.KEPT_CELL_BYTES * self.length + pmf_bytes + self._spectra_bytes
 
     @cached_property
@@ -135,11 +135,11 @@ class SumPmf:
 
         Also gives its error.
         """
-        lost, kept = self.risks.lost, self.total
-        if lost <= SMALL_LOSS:
-            return lost, self.risks.order * lost * lost
+        risks, kept = self.risks, self.total
+        if risks.overlap <= EPSILON:
+            return risks.lost, risks.overlap
         if self.tilt:
-            kept = self._contraction.expect(1 - self.risks.beyond[:, :, None])[0].real
+            kept = self._contraction.expect(1 - risks.beyond[:, :, None])[0].real
         return max(1 - kept, 0.0), EPSILON * self._ulps
 
     # Reading it

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 from fastfgm_kernels.arrays import FloatArray
+from fastfgm_kernels.lattice.pmfs import DevicePmfs
 
 from ...numerics.tolerances import HUGE, LARGEST_EXPONENT
 from ..contraction import Contraction
@@ -36,18 +37,15 @@ class Tilter:
 
     def __init__(self, pmfs: CutPmfs, contraction: Contraction) -> None:
         self.pmfs, self._contraction = pmfs, contraction
-        self._log_masses = []
+        self._log_masses, on_host = [], DevicePmfs(pmfs.pmfs, contraction.host)
         for matrix in pmfs.pmfs.matrices:
-            masses = matrix.masses
-            if masses.ndim == 2:
-                rows = np.arange(len(masses))
-                masses = contraction.host.rank_pmfs(masses, matrix.beyond, rows, pmfs.order)
+            masses = on_host.by_rank(matrix.rows)
             zeros = np.full(masses.shape, _LOG_OF_ZERO)
             self._log_masses.append(np.log(masses, out=zeros, where=masses > 0))
 
     def _rows(self, tilt: float) -> tuple[list[FloatArray], FloatArray]:
         """Each matrix's tilted pmfs, and the (rows, ranks) logs of what each was divided by."""
-        tilted, log_mgfs = [], np.empty((len(self.pmfs.repeats), self.pmfs.order))
+        tilted, log_mgfs = [], np.empty((len(self.pmfs.repeats), self.pmfs.states))
         for matrix, logs in zip(self.pmfs.pmfs.matrices, self._log_masses, strict=True):
             terms = logs + tilt * np.arange(logs.shape[2])
             largest = terms.max(axis=2, keepdims=True)
@@ -96,5 +94,5 @@ class Tilter:
             )
             for matrix, tilted_masses in zip(pmfs.matrices, masses, strict=True)
         ]
-        tilted = CutPmfs(parts, repeats, least_mass=0.0, error=0.0, order=pmfs.order)
+        tilted = CutPmfs(parts, repeats, 0.0, error=0.0, conditioning=self.pmfs.conditioning)
         return Tilted(tilt, tilted, gains, float(growth))

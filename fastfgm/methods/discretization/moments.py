@@ -13,6 +13,7 @@ import numpy as np
 from fastfgm_kernels.arrays import FloatArray
 from fastfgm_kernels.threads import slices
 
+from ...copulas.conditioning import MIN_AND_MAX, Conditioning, OrderStatistics, last_from_others
 from ...families import integrals
 from ...families.base import Family
 from ...families.claim import ClaimFamily
@@ -26,9 +27,7 @@ from ...families.piecewise import PiecewiseFamily
 from ...families.pooled import PooledFamily
 from ...families.records import SecondMoments
 from ...families.scaled import NegatedFamily, ScaledFamily
-from ...numerics import order_statistics
 from ...numerics.moments import shift_moments, to_cumulants, to_moments
-from ...numerics.order_statistics import FGM
 from ...numerics.tolerances import UNSEEN_MASS
 from ...settings import Settings
 from .. import costs
@@ -91,17 +90,17 @@ def _claim_size(risk: Family) -> float:
 
 class _TableMoments(NamedTuple):
     mean: float
-    by_rank: FloatArray
+    by_state: FloatArray
 
 
 @lru_cache(maxsize=256)  # Nested sums ask for the same moments again at each span.
-def _table_moments(risk: Family, m: int, order: int = FGM) -> _TableMoments:
+def _table_moments(risk: Family, m: int, conditioning: Conditioning = MIN_AND_MAX) -> _TableMoments:
     if risk.moment_indices[0] <= 1:
-        return _TableMoments(math.inf, np.full((1, order, m + 1), math.inf))
+        return _TableMoments(math.inf, np.full((1, conditioning.states, m + 1), math.inf))
     tables = extrapolating_tables(risk, m)
     mean = sum(weight * table.means()[0] for weight, table in tables)
     shifted = (
-        w * shift_moments(rank_moments(table, m, order), table.means()[0] - mean)
+        w * shift_moments(state_moments(table, m, conditioning), table.means()[0] - mean)
         for w, table in tables
     )
     return _TableMoments(mean, np.asarray(sum(shifted)))
@@ -132,43 +131,60 @@ def means(family: Family) -> FloatArray:
     return family.per_row(mean)
 
 
-def _lower_rank_moments(family: Family, m: int, order: int) -> FloatArray:
-    """As `rank_moments`, but the top rank's may lack a part of a heavy tail."""
+def _direct_moments(family: Family, m: int, conditioning: Conditioning) -> FloatArray:
+    """As `state_moments`, but a state whose tail is as heavy as the risk's may lack a part of it."""
     if family.traits.holds_compounds:
-        return np.concatenate([_table_moments(risk, m, order).by_rank for risk in family.rows()])
+        each = [_table_moments(risk, m, conditioning).by_state for risk in family.rows()]
+        return np.concatenate(each)
     mean = family.means()
     if family.traits.lists_all_mass:
-        return order_statistics.rank_moments(*family.atoms(), mean[:, None], m, order)
-    parts = (
-        np.arange(part.start, part.stop) for part in slices(family.size, _INTEGRALS // (m * order))
-    )
+        return summed_moments.atom_moments(family.atoms(), mean, m, conditioning)
+    runs = slices(family.size, _INTEGRALS // (m * conditioning.states))
+    parts = (np.arange(run.start, run.stop) for run in runs)
+    tails = conditioning.sfs, conditioning.cdfs
     return np.concatenate(
-        [integrals.rank_moments(family.take(rows), mean[rows], m, order) for rows in parts]
+        [integrals.state_moments(family.take(rows), mean[rows], m, *tails) for rows in parts]
     )
 
 
-def rank_moments(family: Family, m: int, order: int = FGM) -> FloatArray:
-    """`Family.rank_moments`, for any family and any number of ranks."""
-    if isinstance(family, NegatedFamily):
-        return rank_moments(family.inner, m, order)[:, ::-1] * (-1.0) ** np.arange(m + 1)
+def state_moments(family: Family, m: int, conditioning: Conditioning) -> FloatArray:
+    """(n, states, m + 1): the moments in each state about the risk's own mean, for any family."""
+    if conditioning.is_min_and_max:
+        return rank_moments(family, m)
+    if isinstance(family, NegatedFamily) and isinstance(conditioning, OrderStatistics):
+        return _negated(state_moments(family.inner, m, conditioning))
     if isinstance(family, ScaledFamily):
-        powers = family.per_row(family.factor)[:, None, None] ** np.arange(m + 1)
-        return np.asarray(rank_moments(family.inner, m, order) * powers)
-    # A risk is the even mixture of its ranks, so the top rank follows from the others.
-    if order > FGM:
-        by_rank = _lower_rank_moments(family, m, order)
+        return _scaled(family, state_moments(family.inner, m, conditioning))
+    by_state = _direct_moments(family, m, conditioning)
+    if not conditioning.has_rare_states:
+        overall = rank_moments(family, m).mean(axis=1)
         with np.errstate(invalid="ignore"):
-            by_rank[:, -1] = order * rank_moments(family, m).mean(axis=1) - by_rank[:, :-1].sum(
-                axis=1
-            )
-        return by_rank
+            by_state[:, -1] = last_from_others(conditioning.chances, overall, by_state[:, :-1])
+    return by_state
+
+
+def _negated(by_rank: FloatArray) -> FloatArray:
+    return by_rank[:, ::-1] * (-1.0) ** np.arange(by_rank.shape[2])
+
+
+def _scaled(family: ScaledFamily, by_state: FloatArray) -> FloatArray:
+    powers = family.per_row(family.factor)[:, None, None] ** np.arange(by_state.shape[2])
+    return np.asarray(by_state * powers)
+
+
+def rank_moments(family: Family, m: int) -> FloatArray:
+    """`Family.rank_moments`, for any family."""
+    if isinstance(family, NegatedFamily):
+        return _negated(rank_moments(family.inner, m))
+    if isinstance(family, ScaledFamily):
+        return _scaled(family, rank_moments(family.inner, m))
     if not family.traits.holds_compounds:
         return family.rank_moments(m)
     if family.size > 1:
         return np.concatenate([rank_moments(risk, m) for risk in family.rows()])
     match family := family.row(0):
         case CompoundFamily():
-            minimum = _table_moments(family, m).by_rank[:, 0]
+            minimum = _table_moments(family, m).by_state[:, 0]
             return np.stack([minimum, 2 * central_moments(family, m) - minimum], axis=1)
         case ClaimFamily(inner):
             return family.rank_moments_given(means(inner)[:, None], rank_moments(inner, m))
@@ -176,7 +192,7 @@ def rank_moments(family: Family, m: int, order: int = FGM) -> FloatArray:
         case OrderFamily(inner) if inner.moment_indices[0] < math.inf:
             return integrals.rank_moments(family, means(family), m)
         case _:
-            return _table_moments(family, m).by_rank
+            return _table_moments(family, m).by_state
 
 
 def _finite_orders(risk: Family, m: int) -> int:
@@ -205,9 +221,12 @@ def _cumulants(risk: Family, m: int) -> FloatArray:
     return cumulants
 
 
-def second_moments(family: Family, means_only: bool = False, order: int = FGM) -> SecondMoments:
+def second_moments(
+    family: Family, means_only: bool = False, conditioning: Conditioning = MIN_AND_MAX
+) -> SecondMoments:
     """With `means_only`, the other two are left at 0."""
-    result = SecondMoments(means(family), np.zeros(family.size), np.zeros((family.size, order)))
+    gaps = np.zeros((family.size, conditioning.states))
+    result = SecondMoments(means(family), np.zeros(family.size), gaps)
     if means_only:
         return result
     index = family.moment_indices
@@ -216,8 +235,9 @@ def second_moments(family: Family, means_only: bool = False, order: int = FGM) -
         with_means = family.take(rows) if len(rows) < family.size else family
         moments = rank_moments(with_means, 2)
         result.variances[rows] = np.where(index[rows] > 2, moments[:, :, 2].mean(axis=1), math.inf)
-        firsts = (moments if order == FGM else rank_moments(with_means, 1, order))[:, :, 1]
-        result.gaps[rows] = firsts - firsts.mean(axis=1, keepdims=True)
+        if not conditioning.is_min_and_max:
+            moments = state_moments(with_means, 1, conditioning)
+        result.gaps[rows] = conditioning.centred(moments[:, :, 1])
     return result
 
 
@@ -262,12 +282,12 @@ def lattice_moments(
     grid: Grid,
     means_only: bool = False,
     settings: Settings | None = None,
-    order: int = FGM,
+    conditioning: Conditioning = MIN_AND_MAX,
 ) -> SecondMoments:
     """`second_moments` of the discretized risks, in cells. One that holds a sum must be alone."""
     keeps_mean = means_only and grid.rule is Discretization.UNBIASED and _keeps_mean(family)
     if keeps_mean or _is_on(family, grid.span):
-        return second_moments(family, means_only, order).scaled(1 / grid.span)
+        return second_moments(family, means_only, conditioning).scaled(1 / grid.span)
     index = family.tail_indices
     if family.traits.holds_compounds:
         reach = max(family.rough_quantiles(_FAR_TAIL)[0], 4 * family.rough_quantiles(_BULK_TAIL)[0])
@@ -279,10 +299,10 @@ def lattice_moments(
         family = tabulated(family, spec)
     with np.errstate(invalid="ignore", over="ignore"):
         if family.traits.is_discrete:
-            true = second_moments(family, means_only, order).scaled(1 / grid.span)
-            moved = summed_moments.of_atoms(family, grid, true)
+            true = second_moments(family, means_only, conditioning).scaled(1 / grid.span)
+            moved = summed_moments.of_atoms(family, grid, true, conditioning)
         else:
-            moved = summed_moments.of_density(family, grid, means_only, order)
+            moved = summed_moments.of_density(family, grid, means_only, conditioning)
     return moved._replace(
         means=np.where(index > 1, moved.means, math.inf),
         variances=np.where(index > 2, moved.variances, math.inf),

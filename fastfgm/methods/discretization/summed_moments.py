@@ -10,6 +10,7 @@ import numpy as np
 from fastfgm_kernels.arrays import FloatArray, IntArray
 from fastfgm_kernels.threads import slices
 
+from ...copulas.conditioning import Conditioning
 from ...families.base import Family
 from ...families.claim import ClaimFamily
 from ...families.layer import LayerFamily
@@ -17,7 +18,7 @@ from ...families.order import OrderFamily
 from ...families.piecewise import PiecewiseFamily
 from ...families.records import AtomList, SecondMoments
 from ...families.scaled import NegatedFamily
-from ...numerics.order_statistics import rank_moments, rank_sfs
+from ...numerics.order_statistics import masses_on_each_side
 from ...numerics.quadrature import integrate_outward
 from ...numerics.tolerances import UNSEEN_MASS
 from .cells import Discretizer
@@ -28,7 +29,7 @@ from .grid import NUDGE, Discretization, Grid, move
 _SMOOTH_CELLS, _SMOOTH_CELLS_OF_MANY, _MANY_ROWS = 4096, 512, 64
 # At most so many cells are summed up to the last kink, in 64 MiB for each array.
 _MOST_CELLS = 2**23
-_RANK_CELLS = 2**20  # The survival functions by rank of so many cells are held at once, in 8 MiB.
+_STATE_CELLS = 2**20  # So many cells times states are held at once, in 8 MiB.
 _STENCIL = 4  # The formula's third difference takes four cells.
 _GAUSS_POINTS = 0.5 - 12**-0.5, 0.5 + 12**-0.5  # Gauss's rule of two points gives a cell's average.
 # A tail is integrated to this probability or this many times its start, and is then taken as a
@@ -38,7 +39,29 @@ _THINNEST_TAIL, _LONGEST_TAIL = 1e-150, 1e40
 _FIRST_INTERVALS = 16
 
 
-def of_atoms(family: Family, grid: Grid, true: SecondMoments) -> SecondMoments:
+def atom_moments(
+    atoms: AtomList, centres: FloatArray, m: int, conditioning: Conditioning
+) -> FloatArray:
+    """(n, states, m + 1): the moments about n centres, of sorted atoms that hold all the mass."""
+    amounts, masses = atoms.for_rows(len(centres))
+    below, above = masses_on_each_side(masses)
+    out = np.zeros((len(centres), conditioning.states, m + 1))
+    cells = _STATE_CELLS // conditioning.states
+    for rows in slices(len(out), cells // masses.shape[1]):
+        for columns in slices(masses.shape[1], cells):
+            at = rows, columns
+            weighted = conditioning.masses(masses[at], below[at], above[at])
+            offsets = amounts[at] - centres[rows, None]
+            for j in range(1, m + 1):
+                weighted = weighted * offsets
+                out[rows, :, j] += weighted.sum(axis=2).T
+    out[:, :, 0] = 1.0
+    return out
+
+
+def of_atoms(
+    family: Family, grid: Grid, true: SecondMoments, conditioning: Conditioning
+) -> SecondMoments:
     """The `true` moments, in cells, plus what moving the atoms adds. Unlisted atoms count too."""
     amounts, masses = np.broadcast_arrays(*family.atoms())
     before = AtomList(amounts / grid.span, masses)
@@ -50,26 +73,28 @@ def of_atoms(family: Family, grid: Grid, true: SecondMoments) -> SecondMoments:
         return np.asarray(((atoms.amounts - true.means[:, None]) ** j * atoms.masses).sum(axis=1))
 
     shift, widening = (moment(after, j) - moment(before, j) for j in (1, 2))
-    order = true.gaps.shape[1]
-    gaps = true.gaps + (_gaps(after, order) - _gaps(before, order))
+    centres = (before.amounts * before.masses).sum(axis=1)
+    gaps_after, gaps_before = (
+        conditioning.centred(atom_moments(atoms, centres, 1, conditioning)[:, :, 1])
+        for atoms in (after, before)
+    )
+    gaps = true.gaps + (gaps_after - gaps_before)
     return SecondMoments(true.means + shift, true.variances + widening - shift**2, gaps)
 
 
-def _gaps(atoms: AtomList, order: int) -> FloatArray:
-    centres = (atoms.amounts * atoms.masses).sum(axis=1, keepdims=True)
-    firsts = rank_moments(*atoms, centres, 1, order)[:, :, 1]
-    return np.asarray(firsts - firsts.mean(axis=1, keepdims=True))
-
-
-def of_density(family: Family, grid: Grid, means_only: bool, order: int) -> SecondMoments:
+def of_density(
+    family: Family, grid: Grid, means_only: bool, conditioning: Conditioning
+) -> SecondMoments:
     """Sums over the first cells, and the Euler-Maclaurin formula for the smooth tail after."""
     cells, n = Discretizer(family, grid, UNSEEN_MASS), family.size
-    out = SecondMoments(np.empty(n), np.empty(n), np.empty((n, order)))
+    out = SecondMoments(np.empty(n), np.empty(n), np.empty((n, conditioning.states)))
     rough = (last_kinks(family) / grid.span - cells.start).clip(0, _MOST_CELLS)
     smooth = _SMOOTH_CELLS_OF_MANY if family.size > _MANY_ROWS else _SMOOTH_CELLS
     cells.width = np.minimum(cells.width + _STENCIL, np.ceil(rough) + smooth)
     for rows, width in cells.groups():
-        for whole, part in zip(out, _of_rows(cells, rows, width, means_only, order), strict=True):
+        for whole, part in zip(
+            out, _of_rows(cells, rows, width, means_only, conditioning), strict=True
+        ):
             whole[rows] = part
     return out
 
@@ -101,7 +126,7 @@ def _sum_to_border(terms: FloatArray) -> FloatArray:
 
 
 def _of_rows(
-    cells: Discretizer, rows: IntArray, width: int, means_only: bool, order: int
+    cells: Discretizer, rows: IntArray, width: int, means_only: bool, conditioning: Conditioning
 ) -> SecondMoments:
     family, (span, rule) = cells.family.take(rows), cells.grid
     masses, beyond, start = cells.masses(rows, width)
@@ -114,13 +139,13 @@ def _of_rows(
     from_start = _sum_to_border(sf) + past_border / (span * len(offsets))
     means = start + from_start
     if means_only:
-        return SecondMoments(means, np.zeros(len(rows)), np.zeros((len(rows), order)))
+        return SecondMoments(means, np.zeros(len(rows)), np.zeros((len(rows), conditioning.states)))
 
     def far_terms(at: IntArray, j: FloatArray) -> FloatArray:
         chosen = family.take(at)
         tail = sum(chosen.sf((j + c) * span) for c in offsets) / len(offsets)
         return np.stack(
-            [(2 * (j - means[at, None]) + 1) * tail, *rank_sfs(np.asarray(tail), order)]
+            [(2 * (j - means[at, None]) + 1) * tail, *conditioning.sfs(np.asarray(tail))]
         )
 
     end = family.per_row(family.extent(_THINNEST_TAIL).high) / span
@@ -136,13 +161,10 @@ def _of_rows(
     cdf = np.cumsum(masses, axis=1)
     terms = (2 * (j - from_start[:, None]) + 1) * np.where(j < centre[:, None], -cdf, sf)
     variances = (from_start - centre) ** 2 + _sum_to_border(terms) + far_variance
-    gaps = np.transpose(far_means)
-    gaps -= gaps.mean(axis=1, keepdims=True)
-    for part in slices(width, _RANK_CELLS // (order * len(rows))):
-        gaps += (rank_sfs(sf[:, part], order) - sf[:, part]).sum(axis=2).T
+    gaps = conditioning.centred(np.transpose(far_means))
+    for part in slices(width, _STATE_CELLS // (conditioning.states * len(rows))):
+        gaps += (conditioning.sfs(sf[:, part]) - sf[:, part]).sum(axis=2).T
     # The last cells are summed with the formula's own weights instead.
-    last = (rank_sfs(sf[:, -_STENCIL:], order, axis=1) - sf[:, None, -_STENCIL:]).reshape(
-        -1, _STENCIL
-    )
-    gaps += (_sum_to_border(last) - last.sum(axis=1)).reshape(gaps.shape)
+    last = (conditioning.sfs(sf[:, -_STENCIL:]) - sf[:, -_STENCIL:]).reshape(-1, _STENCIL)
+    gaps += (_sum_to_border(last) - last.sum(axis=1)).reshape(gaps.shape[::-1]).T
     return SecondMoments(means, variances, gaps)

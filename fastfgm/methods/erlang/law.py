@@ -9,7 +9,7 @@ import math
 import numpy as np
 from fastfgm_kernels.arrays import TINY, FloatArray
 
-from ...copulas.rank_law import RankLaw
+from ...copulas.state_law import StateLaw
 from ...dispatch import Dispatcher
 from ...numerics.queries import Allocation, Estimate, Kind
 from ...numerics.tolerances import VANISHING
@@ -59,9 +59,9 @@ class ErlangLaw(Law):
     method = Method.ERLANG
     rtol = 1e-8
 
-    def __init__(self, stages: ErlangStages, rank_law: RankLaw, dispatcher: Dispatcher) -> None:
-        super().__init__(stages.book, rank_law, dispatcher)
-        self.sum, self.rate = LatticeSum(stages, rank_law, dispatcher), stages.rate
+    def __init__(self, stages: ErlangStages, state_law: StateLaw, dispatcher: Dispatcher) -> None:
+        super().__init__(stages.book, state_law, dispatcher)
+        self.sum, self.rate = LatticeSum(stages, state_law, dispatcher), stages.rate
         self.round_off = self.sum.plain().least_drift
         slowest = stages.rates.min()
         slow_stages = self.book.total(stages.largest_shapes * slowest / stages.rates)

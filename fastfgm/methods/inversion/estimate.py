@@ -182,7 +182,7 @@ def _aliasing_and_quadrature(
     tail = np.abs(value if kind is side else expansion.read(side, x, with_gap=False).value)
     above = tail if side is Kind.ABOVE else 1 - tail
     left, right = _wrapped(expansion, x, above)
-    relative, absolute = pilot.risks.tolerance, pilot.absolute_error(plan.cumulants, x)
+    relative, absolute = pilot.relative_error, pilot.absolute_error(plan.cumulants, x)
     shift = np.minimum(pilot.shift, _LARGEST_SHIFT * np.abs(x - pilot.lowest))
     shift = (shift + 4 * EPSILON * x) * with_shift
     if kind is Kind.EXCESS:

@@ -5,14 +5,16 @@ It answers at the ends of the support and beyond them by itself, and gives the r
 
 import math
 import threading
+from dataclasses import replace
 
 import numpy as np
 from fastfgm_kernels.arrays import BoolArray, FloatArray
 
-from ...copulas.rank_law import RankLaw
+from ...copulas.conditioning import Conditioning
+from ...copulas.state_law import StateLaw
 from ...dispatch import Dispatcher
 from ...errors import InputError
-from ...families.records import SecondMoments
+from ...families.records import Noise, SecondMoments
 from ...numerics.queries import (
     Allocation,
     DistortionRange,
@@ -21,22 +23,25 @@ from ...numerics.queries import (
     Kind,
     Status,
 )
-from ...numerics.tolerances import SAME_AMOUNT, VANISHING
+from ...numerics.tolerances import HUGE_ROOT, SAME_AMOUNT, VANISHING
 from .. import costs
 from ..book import Book
 from ..law import Law, Method, Sizes, Slack
+from .memory import Cache
 from .pilot import Pilot
 from .problem import Problem
 from .queries.curves import CurveQuery
 from .queries.distortion import distortion_shares
 from .queries.quantiles import FARTHEST, LEAST_ERROR, QuantileQuery
 from .queries.shares import SharesQuery
+from .rows.book_transforms import BookTransforms, RowLaws
 from .solve import Query, Result, Solver
 
 _NEAREST = 1 / FARTHEST  # Frequencies go as one over the amount, so they set this limit.
 _FAINT_ATOM = 1e-7  # Times rtol. An atom is found to within this, however light it is.
 _LEVEL_ULP = 2e-16  # Taking a level from 1 can lose this much.
 _FIRST_STEP = 1e-10  # Of the spread. That is near enough to the lowest sum for the density's limit.
+_GAPS_TOLERANCE = 1e-9  # A variance is promised its digits however loose `rtol` is.
 _FLAT_DENSITY = 0.01  # A density that changes less over a decade there has a finite limit above 0.
 
 
@@ -46,24 +51,24 @@ class InversionLaw(Law):
     def __init__(
         self,
         book: Book,
-        rank_law: RankLaw,
+        state_law: StateLaw,
         dispatcher: Dispatcher,
         rtol: float,
         effort: float = 1.0,
         note: str = "",
     ) -> None:
-        super().__init__(book, rank_law, dispatcher)
+        super().__init__(book, state_law, dispatcher)
         self.rtol, self.effort, self.note = rtol, effort, note
         self._solver = Solver(Problem(book, self.contraction, dispatcher), rtol, effort)
         self._lock = threading.RLock()
 
     def __reduce__(self) -> tuple[object, ...]:
         """The expansions are made again on demand."""
-        problem = self.book, self.rank_law, self.dispatcher
+        problem = self.book, self.state_law, self.dispatcher
         return type(self), (*problem, self.rtol, self.effort, self.note)
 
     def loosened(self, rtol: float) -> "InversionLaw":
-        loose = InversionLaw(self.book, self.rank_law, self.dispatcher, max(rtol, self.rtol))
+        loose = InversionLaw(self.book, self.state_law, self.dispatcher, max(rtol, self.rtol))
         loose.effort, loose._solver, loose._lock = self.effort, self._solver, self._lock
         return loose
 
@@ -93,10 +98,28 @@ class InversionLaw(Law):
                 out[rows] = moments.means[rows] + moments.cut_off_means[rows]
         return out
 
-    def second_moments(self) -> SecondMoments:
+    def second_moments(self, conditioning: Conditioning) -> SecondMoments:
         risks = self._pilot.risks
-        means = risks.moments.means + risks.moments.cut_off_means
-        return SecondMoments(means, risks.variances, risks.moments.state_gaps)
+        means, gaps = risks.moments.means + risks.moments.cut_off_means, risks.moments.state_gaps
+        if conditioning.has_rare_states:
+            gaps = self.book.fact(
+                (InversionLaw, conditioning), lambda: self._uncapped_gaps(conditioning)
+            )
+        return SecondMoments(means, risks.variances, gaps)
+
+    def _uncapped_gaps(self, conditioning: Conditioning) -> FloatArray:
+        """Under common factors, risks that are past their caps can be so together."""
+        capped = self._pilot.quadrature
+        tolerance = min(capped.tolerance, _GAPS_TOLERANCE)
+        quadrature = replace(capped, tolerance=tolerance, reach=HUGE_ROOT)
+        laws = RowLaws(conditioning, False, quadrature)
+        risks = BookTransforms(self.book, laws, self.dispatcher, Cache(0))
+        return conditioning.centred(risks.moments.state_gaps)
+
+    @property
+    def noise(self) -> Noise:
+        """That of the copula's states is in its own estimates."""
+        return self.book.noise
 
     # Values at amounts
 

@@ -41,11 +41,11 @@ def series_work(pilot: Pilot, terms: int, atoms_only: bool = False) -> float:
 
 def first_length(problem: Problem, plan: Plan, least_terms: float = _FEWEST_TERMS) -> Plan:
     """A plan that has only its contour, with the lattice of its atoms and its first terms."""
-    pilot, states = problem.pilot(plan.quadrature), problem.contraction.conditioning.states
+    pilot, modes = problem.pilot(plan.quadrature), problem.contraction.conditioning.modes
     if pilot.may_have_atoms and _atoms_matter(pilot, plan):
         plan = _with_atoms(pilot, plan)
     # A series too short to reach the modes' frequency would see a smooth sum and report no error.
-    for_modes = min(_TERMS_A_MODE * states, _TERMS_A_WIDTH * math.sqrt(problem.book.d * states))
+    for_modes = min(_TERMS_A_MODE * modes, _TERMS_A_WIDTH * math.sqrt(problem.book.d * modes))
     # The filter is continued to complex frequencies, and with fewer terms it would swing there.
     for_filter = 2 * abs(plan.contour.damping) * plan.contour.period
     terms = power_of_two(max(least_terms, for_modes, for_filter))

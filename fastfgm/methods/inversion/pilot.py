@@ -13,6 +13,7 @@ from fastfgm_kernels.lazy import cached_property
 from fastfgm_kernels.measures import Arguments
 
 from ...copulas.conditioning import last_from_others
+from ...copulas.state_law import Resolution
 from ...numerics.divisors import common_span
 from ...numerics.series import Lattice
 from ..rough_scales import RoughScales
@@ -36,7 +37,8 @@ _CENTRING_SLACK = 100.0  # The log of how large a transform may get before its c
 # A sum counts as being in a state until it is this part of the way to the next state's mean.
 _LOW_SHARE = 0.2
 _STRAYS = 0.04  # The part of the risks that are then taken to be in any state.
-_RISE_TILTS = 8.0 * 4.0 ** np.arange(4)  # Over the highest rise, the best for d from 2 to 30,000.
+_RISE_TILTS = 8.0 * 2.0 ** np.arange(8)  # Over the highest rise, the best for d from 2 to 30,000.
+_RARER = 0.25  # Of a tail. A risk's states are followed this much further out, for a guess at it.
 
 
 class Pilot:
@@ -88,13 +90,16 @@ class Pilot:
     def shared_rise(self, tail: float) -> float:
         """Chernoff's bound on how far the states alone lift the sum's mean, with that chance."""
         gaps = np.minimum(self.risks.moments.state_gaps, self.quadrature.reach)
-        if not 0 < (most := self.book.total(gaps[:, -1])) < math.inf:
+        if self.risks.conditioning.has_rare_states:  # Far rarer states would spoil the bound.
+            limits = self.book.rough_quantiles(_RARER * tail) - self.risks.moments.means
+            gaps = np.minimum(gaps, limits.clip(0)[:, None])
+        if not 0 < (most := self.book.total(gaps.max(axis=1))) < math.inf:
             return 0.0
         t = _RISE_TILTS / most
         logs = self.transform.contraction.log_expect(gaps[:, :, None] * t).logs
         return float(np.fmin.reduce((logs - math.log(tail)) / t, initial=most))
 
-    # The errors that come with the risks' rules
+    # The errors that come with the risks' rules and the copula's states
 
     @cached_property
     def _worst_misfit(self) -> tuple[float, float]:
@@ -105,12 +110,22 @@ class Pilot:
         far_ends = self._scales.medians if self.quadrature.is_left_tail else self.book.highs
         return float(misfits.max()), float((far_ends - self.book.lows)[misfits > 0].max())
 
+    @cached_property
+    def _states_error(self) -> Resolution:
+        return self.transform.contraction.state_law.resolution or Resolution(0.0, 0.0)
+
+    @property
+    def relative_error(self) -> float:
+        """That of a tail probability, from the risks' rules and the copula's states."""
+        return self.risks.tolerance + self._states_error.relative
+
     def absolute_error(self, cumulants: Cumulants, x: FloatArray) -> FloatArray | float:
         """The error in a probability at x that is not in proportion to it.
 
         One row's error counts only in the outcomes in which the others bring the sum near x.
         """
         dropped, (misfit, width) = self.quadrature.negligible * self.book.d, self._worst_misfit
+        dropped += self._states_error.absolute
         if not misfit:
             return dropped
         if self.quadrature.is_left_tail:
@@ -155,8 +170,8 @@ class Pilot:
         """The coarsest that holds every atom of the sum. None if it has one atom at most."""
 
         def of_block(block: Block) -> tuple[float, float | None]:
-            origin, steps = 0.0, []
-            for rows, _, atoms, counts in (kind.claims() for kind in block.kinds):
+            origin, steps, chances = 0.0, [], self.risks.conditioning.chances
+            for rows, _, atoms, counts in (kind.claims(chances) for kind in block.kinds):
                 if atoms is not None and len(atoms.points):
                     firsts = atoms.points.take(atoms.point_starts[:-1], mode="clip")
                     firsts *= counts is None  # Any number of claims may add up, so these count too.
@@ -172,6 +187,8 @@ class Pilot:
     def _state_means(self) -> FloatArray:
         """The sum's mean, were all risks in each state. A heavy tail's part is left out."""
         means, gaps = self.risks.moments.means[:, None], self.risks.moments.state_gaps
+        if self.risks.conditioning.has_rare_states:
+            return np.asarray(self.mean + self.book.repeats @ gaps)
         others = np.asarray(self.book.repeats @ np.maximum(gaps[:, :-1], -means), float)
         last = last_from_others(self.risks.conditioning.chances, 0.0, others)
         return self.mean + np.append(others, last)
@@ -182,8 +199,9 @@ class Pilot:
         It errs toward the low states, which have fewer claims, and so make a rougher sum.
         """
         means, chances = self._state_means, self.risks.conditioning.chances
-        states = np.arange(len(chances))
-        state = int(np.interp(x, means, states) + 1 - _LOW_SHARE)
+        states, chances = np.arange(len(chances)), np.abs(chances)
+        by_mean = np.argsort(means, kind="stable")
+        state = by_mean[int(np.interp(x, means[by_mean], states) + 1 - _LOW_SHARE)]
         if means[state] < self.mean and np.isfinite(means).all():
             chances = _STRAYS * chances + (1 - _STRAYS) * (states == state)
         return tuple(chances.tolist())
@@ -215,7 +233,7 @@ class Pilot:
         if (weights := self._state_weights(x)) not in self._samples:
             how = self.book.repeats, self.risks.conditioning, np.array(weights)
             samples = self.risks.each_block(
-                lambda block: [sample_claims(kind.claims(), *how) for kind in block.kinds]
+                lambda block: [sample_claims(kind.claims(how[-1]), *how) for kind in block.kinds]
             )
             self._samples[weights] = pooled([sample for of_block in samples for sample in of_block])
         return self._samples[weights]

@@ -124,7 +124,9 @@ class Planner:
         # Two states lie evenly about the mean. Among more, the high ones lie further above it than
         # the low ones do below, so the left tail says too little.
         if body.risks.conditioning.states > 2 and side is Kind.ABOVE and body.mean < 2 * centre:
-            within_state = math.hypot(_WIDER * normal, jump)
+            # A basis of rare states is so narrow that next to nothing varies within one.
+            is_narrow = body.risks.conditioning.has_rare_states
+            within_state = 0.0 if is_narrow else math.hypot(_WIDER * normal, jump)
             guess = max(guess, body.mean + body.shared_rise(tail) + within_state)
         return min(guess, body.highest)
 

@@ -1,4 +1,4 @@
-"""The TVaR of each of many compound risks on its own, from their tables together.
+"""Compound risks on their own, from their tables together: their quantiles and their TVaRs.
 
     TVaR = VaR + (E[X] - E[min(X, VaR)]) / (1 - level)
 
@@ -21,14 +21,25 @@ _TOLERANCE = 1e-9  # A table's errors are divided by the tail's probability.
 _ROWS_AT_ONCE = 256  # Their tables take some tens of megabytes.
 
 
-def standalone_tvars(family: Family, means: FloatArray, level: float, host: Backend) -> FloatArray:
+def tabulated(family: Family, host: Backend) -> Family:
+    """The same risks, with a quick cdf."""
+
     def tabulate(sums: CompoundFamily) -> CompoundTable:
         return CompoundTable(sums, tabulate, TableAccuracy(_TOLERANCE, is_for_layer=True), host)
 
+    return with_tables(family, tabulate)
+
+
+def standalone_measures(
+    family: Family, means: FloatArray, level: float, host: Backend
+) -> FloatArray:
+    """(2, rows): VaR and TVaR."""
+
     def of_run(run: slice) -> FloatArray:
-        risks = with_tables(family.take(np.arange(run.start, run.stop)), tabulate)
+        risks = tabulated(family.take(np.arange(run.start, run.stop)), host)
         var = risks.per_row(risks.isf(np.full((risks.size, 1), 1 - level)))
         quadrature = Quadrature(_TOLERANCE, 1.0, 1 / (var.max() or 1), 0.0, risks=1, noise=NOISE)
-        return var + np.maximum(means[run] - limited_means(risks, quadrature, var), 0) / (1 - level)
+        excess = np.maximum(means[run] - limited_means(risks, quadrature, var), 0)
+        return np.stack([var, var + excess / (1 - level)])
 
-    return np.concatenate(host.map(of_run, slices(family.size, _ROWS_AT_ONCE)))
+    return np.hstack(host.map(of_run, slices(family.size, _ROWS_AT_ONCE)))

@@ -7,7 +7,8 @@ stop-loss premium is straight there. The sum itself is in `methods.convolution`.
 import numpy as np
 from fastfgm_kernels.arrays import TINY, BoolArray, FloatArray
 
-from ...copulas.rank_law import RankLaw
+from ...copulas.conditioning import Conditioning
+from ...copulas.state_law import StateLaw
 from ...dispatch import Dispatcher
 from ...errors import InputError, LimitError
 from ...families.records import AtomList, SecondMoments
@@ -35,11 +36,11 @@ class LatticeLaw(Law):
     rtol = 1e-6
     span: float
 
-    def __init__(self, book: Book, rank_law: RankLaw, dispatcher: Dispatcher, grid: Grid) -> None:
-        super().__init__(book, rank_law, dispatcher)
+    def __init__(self, book: Book, state_law: StateLaw, dispatcher: Dispatcher, grid: Grid) -> None:
+        super().__init__(book, state_law, dispatcher)
         self.span = grid.span
-        self._risks = discretized(book, grid, rank_law.order, dispatcher.settings)
-        self.sum = LatticeSum(self._risks, rank_law, dispatcher)
+        self._risks = discretized(book, grid, self.contraction.conditioning, dispatcher.settings)
+        self.sum = LatticeSum(self._risks, state_law, dispatcher)
         # The sum is transformed now, so that a lattice that is too large is refused at once.
         self.round_off = self.sum.plain().least_drift
         if self.sum.plain().first > _LAST_CELL:
@@ -62,8 +63,8 @@ class LatticeLaw(Law):
     def means(self) -> FloatArray:
         return self._risks.means * self.span
 
-    def second_moments(self) -> SecondMoments:
-        return self._risks.second_moments.scaled(self.span)
+    def second_moments(self, conditioning: Conditioning) -> SecondMoments:
+        return self._risks.second_moments(conditioning).scaled(self.span)
 
     def sizes(self) -> Sizes:
         return self.sum.sizes()

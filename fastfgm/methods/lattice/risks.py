@@ -12,10 +12,10 @@ from fastfgm_kernels.arrays import FloatArray, IntArray
 from fastfgm_kernels.lazy import cached_property
 from fastfgm_kernels.threads import parallel_map
 
+from ...copulas.conditioning import MIN_AND_MAX, Conditioning, OrderStatistics
 from ...families.records import SecondMoments
 from ...families.table import TableFamily
 from ...numerics import special
-from ...numerics.order_statistics import FGM
 from ...settings import Settings
 from .. import costs
 from ..book import Book
@@ -64,9 +64,11 @@ def _faded(cells: CellMasses, count: int) -> CellMasses:
 
 
 class DiscretizedRisks(LatticeRisks):
-    def __init__(self, book: Book, grid: Grid, order: int, settings: Settings) -> None:
+    def __init__(
+        self, book: Book, grid: Grid, conditioning: Conditioning, settings: Settings
+    ) -> None:
         super().__init__(book)
-        self._order = order
+        self._conditioning, self._second_moments = conditioning, dict[Conditioning, SecondMoments]()
         self.grid, self._settings, self._families = grid, settings, book.unstacked
         self._firsts = np.cumsum([0] + [family.size for family in self._families])
         self._known_starts = [
@@ -80,17 +82,18 @@ class DiscretizedRisks(LatticeRisks):
         ranges = [cell_range(family, self.grid) for family in self._families]
         return CellRange(*map(np.concatenate, zip(*ranges, strict=True)))
 
-    def _moments(self, means_only: bool) -> SecondMoments:
-        how = self.grid, means_only, self._settings, FGM if means_only else self._order
+    def _moments(self, means_only: bool, conditioning: Conditioning) -> SecondMoments:
+        how = self.grid, means_only, self._settings, conditioning
         return SecondMoments.joined([lattice_moments(family, *how) for family in self._families])
 
     @cached_property
     def means(self) -> FloatArray:
-        return self._moments(means_only=True).means
+        return self._moments(True, MIN_AND_MAX).means
 
-    @cached_property
-    def second_moments(self) -> SecondMoments:
-        return self._moments(means_only=False)
+    def second_moments(self, conditioning: Conditioning) -> SecondMoments:
+        if conditioning not in self._second_moments:
+            self._second_moments[conditioning] = self._moments(False, conditioning)
+        return self._second_moments[conditioning]
 
     def first_cut(self) -> float:
         book, span = self.book, self.grid.span
@@ -111,9 +114,11 @@ class DiscretizedRisks(LatticeRisks):
         return max(math.ceil(cut), _FEWEST_CELLS)
 
     def advice(self, excess: float) -> str:
-        return ("lower the copula's order, " if self._order > FGM else "") + self._other_span(
-            excess
+        conditioning = self._conditioning
+        has_high_order = (
+            isinstance(conditioning, OrderStatistics) and not conditioning.is_min_and_max
         )
+        return "lower the copula's order, " * has_high_order + self._other_span(excess)
 
     def _other_span(self, excess: float) -> str:
         """A span is offered only if it is fine enough for the answer to stand."""
@@ -154,12 +159,12 @@ class DiscretizedRisks(LatticeRisks):
             else:
                 discretizers.append(Discretizer(family, self.grid, least_mass))
         parts, faded_cells = self._parts(discretizers, cut, held)
-        if self._order > FGM:
+        if not self._conditioning.is_min_and_max:
             widest = max(part.cells.masses.shape[-1] for part in parts)
             self._reserve(
                 held
                 + costs.DISCRETIZED_RANK_BYTES
-                * self._order
+                * self._conditioning.states
                 * (widest * self._settings.threads + _TILTS * len(self.book.repeats))
             )
         errors = [
@@ -167,7 +172,9 @@ class DiscretizedRisks(LatticeRisks):
             for cells, family in zip(discretizers, self._families, strict=True)
         ]
         risks = np.add.reduceat(self.book.repeats, self._firsts[:-1])
-        pmfs = CutPmfs(parts, self.book.repeats, least_mass, float(risks @ errors), self._order)
+        pmfs = CutPmfs(
+            parts, self.book.repeats, least_mass, float(risks @ errors), self._conditioning
+        )
         pmfs.exact_to -= faded_cells
         return pmfs
 
@@ -199,6 +206,10 @@ class DiscretizedRisks(LatticeRisks):
         return parts + parallel_map(run, jobs, threads), fade
 
 
-def discretized(book: Book, grid: Grid, order: int, settings: Settings) -> DiscretizedRisks:
+def discretized(
+    book: Book, grid: Grid, conditioning: Conditioning, settings: Settings
+) -> DiscretizedRisks:
     """The scenarios of a sweep get the same one."""
-    return book.shared((grid, order), lambda: DiscretizedRisks(book, grid, order, settings))
+    return book.shared(
+        (grid, conditioning), lambda: DiscretizedRisks(book, grid, conditioning, settings)
+    )

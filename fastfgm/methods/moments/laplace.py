@@ -6,10 +6,10 @@ import numpy as np
 from fastfgm_kernels.arrays import FloatArray, IntArray
 from fastfgm_kernels.threads import slices
 
+from ...copulas.conditioning import Conditioning
 from ...errors import LimitError
 from ...families.base import Family
-from ...families.order import rank_atoms
-from ...numerics.order_statistics import rank_cdfs
+from ...numerics.order_statistics import masses_on_each_side
 from ...numerics.quadrature import integrate_outward
 from ...numerics.tolerances import EPSILON
 from ..book import Book
@@ -26,33 +26,39 @@ _UNDERFLOW = 745.0  # exp(-745) is 0.
 
 def sum_laplace(book: Book, contraction: Contraction, t: FloatArray) -> FloatArray:
     """E[exp(-t S)], for t ≥ 0."""
-    out, order = np.empty(len(t)), contraction.order
-    for part in slices(len(t), min(_MOST_ARGUMENTS, _MOST_VALUES // (order * len(book.repeats)))):
-        factors = np.concatenate(
-            [_rank_transforms(family, t[part], order) for family in book.unstacked]
-        )
-        out[part] = contraction.expect(factors).real.clip(0, None if book.is_signed else 1)
+    out, conditioning = np.empty(len(t)), contraction.conditioning
+    fitting = _MOST_VALUES // (conditioning.states * len(book.repeats))
+    for part in slices(len(t), min(_MOST_ARGUMENTS, fitting)):
+        each = [_state_transforms(family, t[part], conditioning) for family in book.unstacked]
+        values = contraction.expect(np.concatenate(each)).real
+        out[part] = values.clip(0, None if book.is_signed else 1)
     return out
 
 
-def _rank_transforms(family: Family, t: FloatArray, order: int) -> FloatArray:
-    """(rows, ranks, len(t))"""
+def _state_transforms(family: Family, t: FloatArray, conditioning: Conditioning) -> FloatArray:
+    """(rows, states, len(t))"""
     if family.is_signed:
         _refuse_divergence(family, float(t.max()))
     if family.traits.holds_compounds:
         tables = extrapolating_tables(family, 0)
         return np.asarray(
-            sum(weight * _rank_transforms(table, t, order) for weight, table in tables)
+            sum(weight * _state_transforms(table, t, conditioning) for weight, table in tables)
         )
     if family.traits.is_discrete:
-        amounts, masses = rank_atoms(family, order)
-        each = [(masses * np.exp(-argument * amounts)[:, None]).sum(axis=2) for argument in t]
-        return np.stack(each, axis=2)
-    out = np.ones((family.size, order, len(t)))
+        amounts, masses = family.atoms().for_rows(family.size)
+        below, above = masses_on_each_side(masses)
+        out = np.zeros((family.size, conditioning.states, len(t)))
+        for run in slices(masses.shape[1], _MOST_VALUES // (conditioning.states * family.size)):
+            by_state = conditioning.masses(masses[:, run], below[:, run], above[:, run])
+            out += by_state.swapaxes(0, 1) @ np.exp(-amounts[:, run, None] * t)
+        return out
+    out = np.ones((family.size, conditioning.states, len(t)))
     start = family.rough_quantiles(0.5) if family.is_signed else family.lows
     bulk = family.rough_quantiles(_BULK_TAIL) - start
     for i in np.flatnonzero(t):
-        out[:, :, i] = _integrated(family, t[i], start, np.where(bulk > 0, bulk, math.inf), order).T
+        out[:, :, i] = _integrated(
+            family, t[i], start, np.where(bulk > 0, bulk, math.inf), conditioning
+        ).T
     return out
 
 
@@ -68,12 +74,12 @@ def _refuse_divergence(family: Family, t: float) -> None:
 
 
 def _integrated(
-    family: Family, t: float, start: FloatArray, bulk: FloatArray, order: int
+    family: Family, t: float, start: FloatArray, bulk: FloatArray, conditioning: Conditioning
 ) -> FloatArray:
     """E[exp(-t Y)] is the integral of t exp(-t x) P(Y ≤ x), in which nothing cancels."""
 
     def integrand(rows: IntArray, x: FloatArray) -> FloatArray:
-        return np.asarray(t * np.exp(-t * x) * rank_cdfs(family.take(rows).cdf(x), order))
+        return np.asarray(t * np.exp(-t * x) * conditioning.cdfs(family.take(rows).cdf(x)))
 
     scale, finite = np.minimum(bulk, 1 / t) / _FIRST_INTERVALS, np.zeros(len(start), bool)
     integral = integrate_outward(integrand, start, start + _UNDERFLOW / t, scale, finite)

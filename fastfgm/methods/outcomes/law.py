@@ -10,12 +10,11 @@ import numpy as np
 from fastfgm_kernels.arrays import BoolArray, FloatArray, IntArray
 from fastfgm_kernels.threads import slices
 
-from ...copulas.rank_law import RankLaw
+from ...copulas.conditioning import UNCONDITIONAL, Conditioning
+from ...copulas.state_law import StateLaw
 from ...dispatch import Dispatcher
 from ...errors import InputError
-from ...families.order import RankAtoms, rank_atoms
 from ...families.records import AtomList
-from ...numerics.order_statistics import FGM
 from ...numerics.queries import Allocation, Estimate, Kind
 from ...numerics.tolerances import HUGE, SAME_AMOUNT
 from .. import costs
@@ -32,26 +31,27 @@ _SUM_ROUND_OFF = 1e-14  # This is that in a running sum of them.
 _TIE, _LEVEL_ULP = 1e-13, 1e-16
 
 
-def _atoms(book: Book, order: int) -> list[RankAtoms]:
-    """For each risk, its (m,) values and their (ranks, m) masses."""
+def _atoms(book: Book, conditioning: Conditioning) -> list[AtomList]:
+    """For each risk, its (m,) values and their (states, m) masses."""
     by_row = []
-    for family in book.families:
-        for amounts, masses in zip(*rank_atoms(family, order), strict=True):
-            used = masses.any(axis=0)
-            by_row.append(RankAtoms(amounts[used], masses[:, used]))
+    for rows, family in book.groups:
+        amounts, masses = family.atoms().for_rows(family.size)
+        by_state = conditioning.take(rows).pmfs(masses)
+        for row, used in enumerate(masses > 0):
+            by_row.append(AtomList(amounts[row, used], by_state[:, row, used]))
     return [by_row[row] for row in book.rows]
 
 
-def can_list(book: Book, rank_law: RankLaw, memory_limit: int) -> bool:
+def can_list(book: Book, state_law: StateLaw, memory_limit: int) -> bool:
     if book.d > _MOST_RISKS or not all(family.traits.lists_all_mass for family in book.families):
         return False
     if book.highs.max() == math.inf:
         return False
-    outcomes = math.prod(len(risk.amounts) for risk in _atoms(book, FGM))
-    if rank_law.order > FGM and outcomes < costs.MOST_LISTED_NUMBERS:
-        work = (
-            costs.LISTED_FACTOR_WORK * rank_law.order * book.d + rank_law.form(book.rows, True).work
-        )
+    outcomes = math.prod(len(risk.amounts) for risk in _atoms(book, UNCONDITIONAL))
+    conditioning = state_law.conditioning(book.rows)
+    if not conditioning.is_min_and_max and outcomes < costs.MOST_LISTED_NUMBERS:
+        fetching = costs.LISTED_FACTOR_WORK * conditioning.states * book.d
+        work = fetching + state_law.form(np.arange(book.d), True).work
         if outcomes * work > costs.MOST_LISTED_WORK:
             return False
     return outcomes * (book.d + _NUMBERS_AN_OUTCOME) <= min(
@@ -63,8 +63,8 @@ class ListedLaw(Law):
     method = Method.LISTED
     rtol = 1e-6
 
-    def __init__(self, book: Book, rank_law: RankLaw, dispatcher: Dispatcher) -> None:
-        super().__init__(book, rank_law, dispatcher)
+    def __init__(self, book: Book, state_law: StateLaw, dispatcher: Dispatcher) -> None:
+        super().__init__(book, state_law, dispatcher)
         losses, chances = self._outcomes()
         self.round_off = _MASS_ROUND_OFF * math.sqrt(len(chances))
         sums = losses.sum(axis=0)
@@ -86,10 +86,11 @@ class ListedLaw(Law):
 
     def _outcomes(self) -> tuple[FloatArray, FloatArray]:
         """The (d, n) losses of all outcomes, and their probabilities."""
-        atoms, form = _atoms(self.book, self.contraction.order), self.contraction.by_position
+        conditioning, form = self.contraction.conditioning, self.contraction.by_position
+        atoms = _atoms(self.book, conditioning)
         shape = [len(risk.amounts) for risk in atoms]
         losses, chances = np.empty((len(atoms), math.prod(shape))), np.empty(math.prod(shape))
-        for part in slices(len(chances), costs.LISTED_STATES_AT_ONCE // self.contraction.order):
+        for part in slices(len(chances), costs.LISTED_STATES_AT_ONCE // conditioning.states):
             places = np.unravel_index(np.arange(part.start, part.stop), shape)
             picks = list(zip(atoms, places, strict=True))
             losses[:, part] = [risk.amounts[at] for risk, at in picks]
@@ -127,7 +128,8 @@ class ListedLaw(Law):
         return Estimate(value, _SUM_ROUND_OFF * value)
 
     def quantile(self, side: Kind, p: FloatArray) -> Estimate:
-        fuzz = _TIE * p + _LEVEL_ULP * is_complement(p)
+        states = self.state_law.resolution
+        fuzz = (states.relative if states else _TIE) * p + _LEVEL_ULP * is_complement(p)
         rising, wanted = (self._below, p) if side is Kind.BELOW else (-self._above, -p)
         return Estimate(self._sums[np.searchsorted(rising[1:], wanted - fuzz)], np.zeros(len(p)))
 

@@ -101,6 +101,14 @@ def _add_scaled(total: FloatArray, weight: float, terms: FloatArray, count: int)
 
 
 @inner_kernel
+def _has_mass(masses: FloatArray, count: int) -> bool:
+    size = 0.0
+    for i in range(count):
+        size += abs(masses[i])
+    return size != 0
+
+
+@inner_kernel
 def _take_near(waves: Waves, scratch: Scratch, count: int) -> None:
     """Add the near terms' moments, in units of 1 / the last |s|, for as long as they matter."""
     places, terms, fastest = scratch.work[0], scratch.work[1], waves.sizes[-1]
@@ -158,7 +166,8 @@ def _take_far(waves: Waves, scratch: Scratch, count: int) -> None:
         y, limit, wave = scratch.places[i], int(scratch.limits[i]), scratch.wave
         fill_wave(-waves.s[0] * y, -waves.step * y, waves.doubling, limit, wave[0], wave[1])
         for r in range(len(scratch.masses)):
-            _add_scaled(scratch.sums[r], scratch.masses[r, i], wave, limit)
+            if scratch.masses[r, i]:  # Among many states, a term has mass in only a few.
+                _add_scaled(scratch.sums[r], scratch.masses[r, i], wave, limit)
 
 
 @strict_inner_kernel
@@ -244,15 +253,17 @@ def _take_by_parts(waves: Waves, scratch: Scratch, at: int, middle: float, radiu
     ):
         return slow
     for r in range(ranks):
-        _end_derivatives(scratch.masses[r, at:], scratch.ends[ranks, 0], scratch.ends[r])
+        if _has_mass(scratch.masses[r, at:], NODES):
+            _end_derivatives(scratch.masses[r, at:], scratch.ends[ranks, 0], scratch.ends[r])
     for end in range(2):
         y, wave = middle + (2 * end - 1) * radius, scratch.wave
         fill_wave(
             -waves.s[slow] * y, -waves.step * y, waves.doubling, count - slow, wave[0], wave[1]
         )
         for r in range(ranks):
-            derivatives = scratch.ends[r, end]
-            _add_end(derivatives, 1 / radius, waves.inverses, wave, scratch.sums[r], slow, count)
+            if _has_mass(scratch.masses[r, at:], NODES):
+                derivatives, sums = scratch.ends[r, end], scratch.sums[r]
+                _add_end(derivatives, 1 / radius, waves.inverses, wave, sums, slow, count)
     return slow
 
 

@@ -1,9 +1,9 @@
 """The pmfs of a book's distinct risks, held as dense matrices of rows of similar width."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -32,11 +32,22 @@ class PmfMatrix:
     """(n,): each risk's number among all the rows."""
 
 
-class Pmfs:
-    """All rows, for `order` ranks. `start` is the cell that each one's first column stands for."""
+ByState: TypeAlias = Callable[[FloatArray, FloatArray], FloatArray]
+"""From a `PmfMatrix`'s own pmfs and its mass beyond them, to (n, states, width) pmfs."""
 
-    def __init__(self, matrices: Sequence[PmfMatrix], start: FloatArray, order: int) -> None:
-        self.matrices, self.start, self.order = matrices, start, order
+
+class Pmfs:
+    """All rows, in `order` states. `start` is the cell that each one's first column stands for."""
+
+    def __init__(
+        self,
+        matrices: Sequence[PmfMatrix],
+        start: FloatArray,
+        order: int,
+        by_state: ByState | None = None,
+    ) -> None:
+        """Unless `by_state` is given, the states are ranks, whose pmfs a back end can make."""
+        self.matrices, self.start, self.order, self.by_state = matrices, start, order, by_state
         self.matrix_of: IntArray = np.empty(len(start), np.int64)
         self.place: IntArray = np.empty(len(start), np.int64)
         """Each row's place in its matrix."""
@@ -154,8 +165,11 @@ class DevicePmfs:
             return masses[
                 slice(places[0], places[-1] + 1) if is_run else self.backend.upload(places)
             ]
-        beyond = self.pmfs.matrices[number].beyond
-        return self.backend.rank_pmfs(masses, beyond, places, self.pmfs.order)
+        matrix = self.pmfs.matrices[number]
+        if self.pmfs.by_state:
+            by_state = self.pmfs.by_state(matrix.masses[places], matrix.beyond[places])
+            return self.backend.upload(by_state)
+        return self.backend.rank_pmfs(masses, matrix.beyond, places, self.pmfs.order)
 
     def apply(self, function: Transform, rows: IntArray, room: int = 0) -> DeviceArray:
         """`function` of any rows `by_rank`. It gets them in chunks, and needs `room` cells."""

@@ -103,8 +103,7 @@ def sample_claims(
     owners = np.concatenate([np.repeat(rows, count) for count in counts])
     amounts = np.concatenate([measures.points, measures.panel_middles])
     radii = np.concatenate([np.zeros(len(measures.points)), measures.panel_radii])
-    by_state = np.hstack([measures.point_masses, measures.panel_masses.sum(axis=2)])
-    masses = state_weights @ by_state if measures.states > 1 else by_state[0]
+    masses = np.append(measures.point_masses[0], measures.panel_masses[0].sum(axis=1))
     weights = 1.0 * repeats[claims.rows]
     means = np.bincount(owners, masses * amounts, len(rows))
     is_atom = (radii == 0) & (claims.atoms is not None)

@@ -102,15 +102,18 @@ class BlockBuilder:
         kinds: list[Rows] = []
         for chosen, family in book.groups_of(rows):
             if isinstance(family, CompoundFamily):
-                if (as_atoms := self._as_atoms(family)) is None:
+                if (as_atoms := self._as_atoms(family)) is not None:
+                    family = as_atoms
+                # `CompoundRows` finds its last state from the others. Where it cannot, the whole of
+                # a random sum is read from its table, as a layer on it is.
+                elif self._is_independent or not self._conditioning.has_rare_states:
                     kinds += self._compound_rows(chosen, family)
                     continue
-                family = as_atoms
             earlier = len(self._tables)
             fitted += self._fitted(chosen, family)
             layer_tables += self._tables[earlier:]
         if fitted:
-            kinds.insert(0, QuadratureRows(fitted, self._conditioning.chances, layer_tables))
+            kinds.insert(0, QuadratureRows(fitted, self._conditioning, layer_tables))
         return Block(kinds, self._tables, self._quadrature)
 
     def _as_atoms(self, family: CompoundFamily) -> Family | None:

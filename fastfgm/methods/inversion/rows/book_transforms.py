@@ -32,8 +32,7 @@ from .rule import Quadrature
 
 T = TypeVar("T")
 
-# More states are narrower, so a density's rule grows a little faster than their
-# number.
+# More ranks are narrower, so a density's rule grows a little faster than their number.
 _GROWTH_WITH_STATES = 1.25
 
 
@@ -164,10 +163,11 @@ def _listed_points(family: Family) -> int:
 def _expected_points(book: Book, laws: RowLaws) -> FloatArray:
     """The size of each row's rule, before it is fitted. The usual sizes are those of two states."""
     points, more_states = np.empty(len(book.repeats)), max(laws.conditioning.states / 2, 1)
+    power = 1 if laws.conditioning.has_rare_states else _GROWTH_WITH_STATES
     for rows, family in book.groups:
         traits = family.traits
         usual = costs.POINTS_OF_A_COMPOUND if traits.holds_compounds else costs.POINTS_OF_A_RISK
-        growth = more_states ** (1 if traits.lists_all_mass else _GROWTH_WITH_STATES)
+        growth = more_states ** (1 if traits.lists_all_mass else power)
         points[rows] = max(usual, _listed_points(family)) * growth
     return points * (costs.TAIL_POINTS if laws.quadrature.is_tilted else 1)
 
@@ -177,7 +177,8 @@ def _divided(book: Book, laws: RowLaws, memory: MemoryBudget, settings: Settings
     points, states = _expected_points(book, laws), laws.conditioning.states
     advice = "give a span"
     if states > 2:  # The memory budget has allowed for two.
-        what, advice = f"a book of {len(points):,} different risks", "lower the copula's order"
+        what = f"a book of {len(points):,} different risks in {states:,} states"
+        advice = "loosen rtol" if laws.conditioning.has_rare_states else "lower the copula's order"
         settings.reserve(costs.STATE_BYTES * states * len(points), what, advice)
     settings.reserve(costs.FITTING_POINT_BYTES / 4 * points.max(), "one risk's table", advice)
     totals = np.cumsum(points[book.order])

@@ -101,7 +101,7 @@ class CompoundRows(Rows):
         no_loss = table.severity.cdf(np.zeros((len(lows), 1)))
         return table.count.pgf_at_log(finite_log(no_loss)).real[:, 0]
 
-    def claims(self) -> Claims:
+    def claims(self, state_weights: FloatArray) -> Claims:
         return Claims(self.rows, self._claim.measures, self._claim.atoms, self._mean_counts)
 
     @cached_property

@@ -22,7 +22,6 @@ from ....numerics import special
 from .rule import Rule
 
 _STEP = 0.45  # The rule's error is then exp(-π² / step²), or 1e-21.
-_LOWEST, _HIGHEST = -7.6, 8.8  # Φ(-7.6) is 1e-14. The right tail goes further, for the mean's sake.
 _LAST_CHECKED = 6.0  # Past this score lies 1e-9 of the mass, too little for its spacing to matter.
 # The radians between two nodes there, at the fastest wave. That is 0.8 of the sum's spread.
 _MOST_TURN = 32.0
@@ -47,10 +46,7 @@ def _quantiles_at(family: Family, scores: FloatArray) -> FloatArray:
 
 def _rule(family: Family, conditioning: Conditioning, rows: IntArray, step: float) -> Rule:
     """For a family that holds just those rows."""
-    scores = np.arange(_LOWEST, _HIGHEST + step / 2, step)
-    densities = conditioning.densities(special.ndtr(scores[None]), special.ndtr(-scores[None]))
-    masses = densities * np.exp(-scores * scores / 2)
-    masses /= masses.sum(axis=2, keepdims=True)
+    scores, masses = conditioning.score_rule(step)
     amounts, states = _quantiles_at(family, scores), len(masses)
     if masses.shape[1] == 1:  # All rows have the same masses.
         means, masses = masses[:, 0] @ amounts.T, np.tile(masses[:, 0], len(rows))
@@ -74,6 +70,5 @@ def normal_score_rules(
     for count in range(_MOST_HALVINGS + 1):
         if len(rows := np.flatnonzero(halvings == count)):
             chosen = family if len(rows) == family.size else family.take(rows)
-            step = _STEP * min(0.5**count, conditioning.narrowest)
-            rules.append(_rule(chosen, conditioning.take(rows), rows, step))
+            rules.append(_rule(chosen, conditioning.take(rows), rows, _STEP * 0.5**count))
     return rules, np.flatnonzero(halvings > _MOST_HALVINGS)

@@ -6,6 +6,7 @@ What the cdf gains between two panels is a point mass.
 """
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 from fastfgm_kernels.arrays import BoolArray, FloatArray, IntArray
@@ -15,6 +16,7 @@ from ....copulas.conditioning import Conditioning
 from ....families.base import Family
 from ....families.records import AtomList
 from ....numerics import panels
+from .banded_panels import BandedPanels
 from .rule import FEW_RISKS, Caps, Quadrature, Rule, point_measures, row_starts, with_moments
 
 _OFF_ROUND = 1.13781  # Any odd number keeps the first edges clear of limits and round amounts.
@@ -46,20 +48,19 @@ def panel_rule(
         chosen = family.take(rows)
         return chosen.cdf(x) if quadrature.is_left_tail else chosen.sf(x)
 
-    def by_state(rows: IntArray, values: FloatArray) -> FloatArray:
-        chosen = conditioning.take(rows)
-        return chosen.cdfs(values) if quadrature.is_left_tail else chosen.sfs(values)
+    def in_bands(rows: IntArray, values: FloatArray) -> Iterator[panels.Band]:
+        return conditioning.take(rows).bands(values, quadrature.is_left_tail)
 
     atoms = family.atoms(float(edges[:, -1].max())).for_rows(family.size)
     tolerance = _tolerance(family, conditioning, quadrature)
-    fit = panels.fit(probabilities, _first_panels(edges, atoms), low, tolerance, by_state)
-    in_states = by_state(fit.panels.rows, fit.values)
-    measures, true_atoms = _measures(family, fit, in_states, quadrature.is_left_tail)
+    fit = panels.fit(probabilities, _first_panels(edges, atoms), low, tolerance, in_bands)
+    measures, true_atoms = _points(family, conditioning, fit, quadrature.is_left_tail)
+    measures, banded = _with_panels(measures, conditioning, fit, quadrature.is_left_tail)
     has_closed_moments = family.traits.has_quick_mean and not family.traits.has_atoms
     are_far_out = not (quadrature.is_tilted or quadrature.noise or has_closed_moments)
     is_cut &= limits is None and conditioning.is_complete
     cuts = Caps(edges[:, -1], is_cut, are_far_out)
-    return with_moments(family, conditioning, measures, true_atoms, cuts, fit.misfits)
+    return with_moments(family, conditioning, measures, true_atoms, cuts, fit.misfits, banded)
 
 
 def _tolerance(
@@ -68,12 +69,13 @@ def _tolerance(
     relative = quadrature.tolerance * (_KINK_SLACK if family.traits.has_many_kinks else 1)
     # Among many states a low one falls far faster than the risk, yet a far tail may depend on it.
     is_for_each = quadrature.is_tilted and conditioning.states > 2 and not quadrature.noise
+    is_for_each &= not conditioning.has_rare_states
     return panels.Tolerance(
         relative=relative,
         least_value=quadrature.least_probability,
         frequency=quadrature.frequency,
         shift=relative / math.sqrt(quadrature.risks),
-        weights=None if is_for_each else conditioning.chances / conditioning.chances.sum(),
+        weights=None if is_for_each else np.abs(conditioning.chances) / conditioning.chances.sum(),
     )
 
 
@@ -126,19 +128,14 @@ def _first_panels(edges: FloatArray, atoms: AtomList) -> panels.Panels:
     return panels.Panels(rows, edges[rows, left], edges[rows, left + 1], is_atom[rows, left + 1])
 
 
-def _measures(
-    family: Family, fit: panels.Fit, in_states: FloatArray, are_cdfs: bool
+def _points(
+    family: Family, conditioning: Conditioning, fit: panels.Fit, are_cdfs: bool
 ) -> tuple[Measures, Measures | None]:
-    """The panels with points for what the cdf gains between them, and the true atoms alone.
-
-    `in_states` holds the fitted function at the panels' nodes, in each state.
-    """
-    rows, left, right, ends_at_atom = fit.panels
-    # This is each state's cdf but for a constant, so it rises from `start` to `start + 1`.
-    rising, start = (in_states, 0.0) if are_cdfs else (-in_states, -1.0)
+    """Points for what the cdf gains between the panels, and the true atoms alone."""
+    rows, _, right, ends_at_atom = fit.panels
     starts = row_starts(rows, family.size)
-    following = np.roll(rising[:, :, 0], -1, axis=1)
-    following[:, starts[1:] - 1] = start + 1
+    following = np.roll(fit.values[:, 0], -1)
+    following[starts[1:] - 1] = float(are_cdfs)
     is_last = np.zeros(len(rows), bool)
     is_last[starts[1:] - 1] = True
 
@@ -146,22 +143,36 @@ def _measures(
     jumps = np.flatnonzero(ends_at_atom | is_last)
     point_rows = np.concatenate([np.arange(family.size), rows[jumps]])
     amounts = np.concatenate([family.lows, right[jumps]])
-    at_lows, at_jumps = rising[:, starts[:-1], 0] - start, (following - rising[:, :, -1])[:, jumps]
-    masses = np.hstack([at_lows, at_jumps])
+    before = np.append(np.full(family.size, float(not are_cdfs)), fit.values[jumps, -1])
+    sides = np.column_stack([before, np.append(fit.values[starts[:-1], 0], following[jumps])])
+    of_rows = conditioning.take(point_rows)
+    masses = np.diff(of_rows.cdfs(sides) if are_cdfs else -of_rows.sfs(sides))[:, :, 0]
     order = np.argsort(point_rows, kind="stable")
-    order = order[(masses[:, order] > 0).any(axis=0)]
+    order = order[masses.max(axis=0)[order] > 0]
     measures = point_measures(point_rows[order], amounts[order], masses[:, order], family.size)
-    atoms = None
-    if family.traits.has_atoms:
-        order = order[np.concatenate([np.ones(family.size, bool), ends_at_atom[jumps]])[order]]
-        atoms = point_measures(point_rows[order], amounts[order], masses[:, order], family.size)
-
-    has_mass = (fit.values[:, 0] != fit.values[:, -1]) & (right > left)
-    node_masses = panels.node_masses(rising[:, has_mass].reshape(-1, NODES + 2))
-    measures = measures._replace(
-        panel_starts=row_starts(rows[has_mass], family.size),
-        panel_middles=(left + right)[has_mass] / 2,
-        panel_radii=(right - left)[has_mass] / 2,
-        panel_masses=node_masses.reshape(len(rising), -1, NODES),
+    if not family.traits.has_atoms:
+        return measures, None
+    order = order[np.concatenate([np.ones(family.size, bool), ends_at_atom[jumps]])[order]]
+    return measures, point_measures(
+        point_rows[order], amounts[order], masses[:, order], family.size
     )
-    return measures, atoms
+
+
+def _with_panels(
+    points: Measures, conditioning: Conditioning, fit: panels.Fit, are_cdfs: bool
+) -> tuple[Measures, BandedPanels | None]:
+    """Those that have mass are added to the measures, or if some states are rare, kept beside them."""
+    has_mass = (fit.values[:, 0] != fit.values[:, -1]) & (fit.panels.right > fit.panels.left)
+    (rows, left, right, _), values = fit.panels.take(has_mass), fit.values[has_mass]
+    starts, middles, radii = row_starts(rows, points.rows), (left + right) / 2, (right - left) / 2
+    # Minus the survival function is the cdf but for a constant.
+    bands = conditioning.take(rows).bands(values, are_cdfs)
+    cdfs = (band if are_cdfs else band._replace(values=-band.values) for band in bands)
+    if conditioning.has_rare_states:
+        return points, BandedPanels.of(starts, middles, radii, cdfs)
+    (whole,) = cdfs
+    masses = panels.node_masses(whole.values.reshape(-1, NODES + 2)).reshape(
+        points.states, -1, NODES
+    )
+    placed = points._replace(panel_starts=starts, panel_middles=middles, panel_radii=radii)
+    return placed._replace(panel_masses=masses), None

@@ -33,7 +33,10 @@ class RowMoments(NamedTuple):
     cut_off_means: FloatArray
     """The rest of the true mean."""
     state_gaps: FloatArray
-    """(rows, states): the mean in each state less the risk's, or 0 if the risks are independent."""
+    """(rows, states): the mean in each state less the risk's, or 0 if the risks are independent.
+
+    If some states are rare, both are those of the capped risk.
+    """
     misfits: FloatArray
     """The error in a probability that could not be brought within the tolerance."""
     shifts: FloatArray
@@ -67,11 +70,13 @@ class Cost(NamedTuple):
 
     @classmethod
     def of_rules(cls, rules: list[Rule]) -> "Cost":
+        bands = [band.measures for rule in rules if rule.banded for band in rule.banded.bands]
+        all_measures = [rule.measures for rule in rules] + bands
         return cls(
-            sum(_points(rule.measures) for rule in rules),
+            sum(map(_points, all_measures)),
             sum(_points(rule.atoms) for rule in rules if rule.atoms),
             sum(nufft_points(rule.measures) for rule in rules),
-            sum(2 * rule.measures.nbytes for rule in rules),
+            sum(2 * measures.nbytes for measures in all_measures),
         )
 
     @classmethod
@@ -115,8 +120,11 @@ class Rows(ABC):
         """The probability of each row's least value."""
 
     @abstractmethod
-    def claims(self) -> Claims:
-        """For the error models, and to find the lattice of the sum's atoms."""
+    def claims(self, state_weights: FloatArray) -> Claims:
+        """For the error models, and to find the lattice of the sum's atoms.
+
+        Their measures have one state, as if each risk were in each with the chance that is given.
+        """
 
     @abstractmethod
     def components(self, most_atoms: int) -> Components:
@@ -167,8 +175,10 @@ def _points(measures: Measures) -> int:
         points = np.minimum(np.diff(measures.point_starts), NUFFT_POINTS)
         panels = np.minimum(np.diff(measures.panel_starts), NUFFT_PANELS)
         return int((points + NODES * panels).sum()) * measures.states
-    if measures.states <= 2 or len(measures.points) < _MANY_POINTS * measures.rows:
+    if measures.states <= 2:
         return measures.terms * measures.states
-    # Among many states, each of many points has mass in only a few.
-    of_points = int(np.count_nonzero(measures.point_masses)) // 2 + len(measures.points)
-    return of_points + measures.panel_masses.size
+    # Among many states, each point has mass in only a few.
+    of_points = int(np.count_nonzero(measures.point_masses))
+    if len(measures.points) >= _MANY_POINTS * measures.rows:
+        of_points = of_points // 2 + len(measures.points)
+    return of_points + int(np.count_nonzero(measures.panel_masses))

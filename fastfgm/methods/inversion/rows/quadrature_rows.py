@@ -13,6 +13,7 @@ from fastfgm_kernels.lazy import cached_property
 from fastfgm_kernels.measures import Arguments, Measures, Placement
 from fastfgm_kernels.protocol import Backend
 
+from ....copulas.conditioning import Conditioning
 from ....families.base import Family
 from ..atoms.components import Components
 from .compound_table import CompoundTable
@@ -38,13 +39,13 @@ class QuadratureRows(Rows):
     """The rules are joined, so that one call of a kernel takes them all."""
 
     def __init__(
-        self, fitted: Sequence[Fitted], chances: FloatArray, tables: Sequence[CompoundTable]
+        self, fitted: Sequence[Fitted], conditioning: Conditioning, tables: Sequence[CompoundTable]
     ) -> None:
-        """`chances` are those of the copula's states, and `tables` are all that the rules read."""
+        """`conditioning` is the copula's, and `tables` are all that the rules read."""
         self._fitted, self._tables = fitted, tables
         self._measures = Measures.joined([part.rule.measures for part in fitted])
         self.rows = np.concatenate([part.rows for part in fitted])
-        self.moments = RowMoments.joined(_moments(part, chances) for part in fitted)
+        self.moments = RowMoments.joined(_moments(part, conditioning) for part in fitted)
         self.cost = Cost.of_rules([part.rule for part in fitted])
 
     @cached_property
@@ -61,7 +62,13 @@ class QuadratureRows(Rows):
     ) -> DeviceArray:
         measures = self._atoms if integrand.atoms_only else self._measures
         placement = Placement.about(centres, negligible)
-        return backend.transforms(measures, placement, s, integrand.is_weighted)
+        out, first = backend.transforms(measures, placement, s, integrand.is_weighted), 0
+        for part in () if integrand.atoms_only else self._fitted:
+            rows, first = slice(first, first + len(part.rows)), first + len(part.rows)
+            for states, _, of_band in part.rule.banded.bands if part.rule.banded else ():
+                placement, so_far = Placement.about(centres[rows], negligible), out[rows, states]
+                so_far += backend.transforms(of_band, placement, s, integrand.is_weighted)
+        return out
 
     def variances(self) -> FloatArray:
         return np.concatenate([true_variances(part.rule, part.family) for part in self._fitted])
@@ -70,8 +77,11 @@ class QuadratureRows(Rows):
         families = (part.tabulated for part in self._fitted)
         return np.concatenate([family.cdf(family.lows[:, None])[:, 0] for family in families])
 
-    def claims(self) -> Claims:
-        return Claims(self.rows, self._measures, self._atoms, None)
+    def claims(self, state_weights: FloatArray) -> Claims:
+        measures = self._measures
+        if measures.states > 1:
+            measures = Measures.joined([part.rule.mixed(state_weights) for part in self._fitted])
+        return Claims(self.rows, measures, self._atoms, None)
 
     def components(self, most_atoms: int) -> Components:
         is_complete = all(table.lists_all_atoms for table in self._tables)
@@ -82,7 +92,11 @@ class QuadratureRows(Rows):
         return bool(self._tables)
 
 
-def _moments(fitted: Fitted, chances: FloatArray) -> RowMoments:
-    rule = fitted.rule
-    gaps = state_gaps(chances, fitted.means + rule.cut_off_means, rule.means[:-1])
+def _moments(fitted: Fitted, conditioning: Conditioning) -> RowMoments:
+    rule, true_means = fitted.rule, fitted.means + fitted.rule.cut_off_means
+    gaps: FloatArray
+    if conditioning.has_rare_states:
+        gaps = np.zeros((len(true_means), conditioning.states)) + (rule.means - fitted.means).T
+    else:
+        gaps = state_gaps(conditioning.chances, true_means, rule.means[:-1])
     return RowMoments(fitted.means, rule.cut_off_means, gaps, rule.misfits, fitted.shifts)

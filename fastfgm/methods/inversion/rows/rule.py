@@ -21,6 +21,7 @@ from ....copulas.conditioning import Conditioning
 from ....families.base import Family
 from ....families.records import AtomList
 from ...discretization.summed_moments import last_kinks
+from .banded_panels import BandedPanels, sums_by_row
 
 FEW_RISKS = 100
 """A book with fewer is short: its sum may be rough, and its time goes on calls, not arithmetic."""
@@ -74,6 +75,19 @@ class Rule(NamedTuple):
     """What the cap takes off each mean."""
     misfits: FloatArray
     """The error in a probability, where the tolerance could not be met."""
+    banded: BandedPanels | None = None
+    """The panels, if some states are rare. The measures then have only the points."""
+
+    def mixed(self, weights: FloatArray) -> Measures:
+        """In one state, which mixes all with those weights."""
+        measures = self.measures
+        if self.banded:
+            return self.banded.mixed(measures, weights)
+        return measures._replace(
+            totals=(weights @ measures.totals)[None],
+            point_masses=(weights @ measures.point_masses)[None],
+            panel_masses=np.tensordot(weights, measures.panel_masses, 1)[None],
+        )
 
     def atom_measures(self) -> Measures:
         """Its atoms, or empty measures for the same rows and states if it has none."""
@@ -91,8 +105,10 @@ def row_starts(rows: IntArray, size: int) -> IntArray:
 
 def point_measures(rows: IntArray, amounts: FloatArray, masses: FloatArray, size: int) -> Measures:
     """From points in order of row, with (states, points) masses."""
-    totals = np.array([np.bincount(rows, in_state, size) for in_state in masses], float)
-    return Measures.of_points(row_starts(rows, size), amounts, np.ascontiguousarray(masses), totals)
+    starts = row_starts(rows, size)
+    return Measures.of_points(
+        starts, amounts, np.ascontiguousarray(masses), sums_by_row(masses, starts)
+    )
 
 
 def measures_of_atoms(atoms: AtomList, masses: FloatArray | None = None) -> Measures:
@@ -138,12 +154,18 @@ def with_moments(
     atoms: Measures | None,
     caps: Caps,
     misfits: FloatArray,
+    banded: BandedPanels | None = None,
 ) -> Rule:
     """The rule of those measures, with what their caps leave out of the mean and the variance."""
     measures = measures._replace(totals=np.ones_like(measures.totals))
-    state_means, state_variances = means_and_variances(measures)
-    means = conditioning.mean_of(state_means)
-    variances = conditioning.mean_of(state_variances + (state_means - means) ** 2)
+    if banded:
+        measures = measures._replace(totals=1 - banded.totals(conditioning.states))
+        state_means = banded.state_means(measures)
+        (means,), (variances,) = means_and_variances(banded.mixed(measures, conditioning.chances))
+    else:
+        state_means, state_variances = means_and_variances(measures)
+        means = conditioning.mean_of(state_means)
+        variances = conditioning.mean_of(state_variances + (state_means - means) ** 2)
     cut_off_means, is_smooth = np.zeros(family.size), np.zeros(family.size, bool)
     if caps.are_far_out and caps.is_cut.any():
         is_smooth = caps.is_cut & (family.highs == math.inf) & (last_kinks(family) <= caps.amounts)
@@ -160,4 +182,4 @@ def with_moments(
         cut = family.take(rows)
         cut_off_means[rows] = cut.per_row(cut.excess(caps.amounts[rows, None]))
     every_row = np.arange(family.size)
-    return Rule(every_row, measures, atoms, state_means, variances, cut_off_means, misfits)
+    return Rule(every_row, measures, atoms, state_means, variances, cut_off_means, misfits, banded)

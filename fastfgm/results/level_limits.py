@@ -1,8 +1,13 @@
-"""A history of n years says nothing of losses that are rarer than 1 in n."""
+"""Levels that a model's evidence does not reach.
+
+A history of n years says nothing of losses that are rarer than 1 in n. Nor does a copula of the
+order n, of how such losses come together.
+"""
 
 from collections.abc import Iterable
 
-from ..errors import InputWarning, warn
+from ..copulas.state_law import StateLaw
+from ..errors import FitWarning, InputWarning, warn
 from ..methods.book import Book
 
 _ROUND_OFF = 1e-9  # So that 100 years can show the level 0.99, though 1 - 0.99 is not 0.01.
@@ -26,3 +31,16 @@ def beyond_history(book: Book, levels: Iterable[float]) -> str | None:
 def warn_if_beyond_history(book: Book, levels: Iterable[float]) -> None:
     if message := beyond_history(book, levels):
         warn(message, InputWarning)
+
+
+def warn_if_beyond_order(law: StateLaw, levels: Iterable[float]) -> None:
+    if (order := law.matched_order) is None:
+        return
+    for level in [level for level in levels if 0 < 1 - level < (1 - _ROUND_OFF) / order][:1]:
+        warn(
+            f"a copula that is matched at order {order} makes the risks independent within their "
+            f"worst 1 in {order}, so at the level {level:.10g} it gives less capital than the "
+            "Gaussian copula with the same rank correlations. For that, use --copula gaussian "
+            "(GaussianCopula.from_spearman)",
+            FitWarning,
+        )

@@ -1,0 +1,66 @@
+"""Quasi-random states for a matrix that has too many factors for a product rule.
+
+The matrix is B Bᵀ + D, with D diagonal. The residuals D are integrated exactly, and the common parts
+B z are taken at scrambled Sobol points z. The factors are rotated so that the first drives the
+total and the others come in order of their effect, since Sobol's first coordinates are the most
+even. The first is also drawn more widely and further out, with likelihood ratios as the weights,
+so that many points lie in the tail.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+from fastfgm_kernels.arrays import TINY, FloatArray
+
+from ...numerics import special
+from .normal_forms import Points
+from .structures import FullMatrix
+
+# The mean and the standard deviation that the first factor is drawn with. A fifth of the points
+# then have scores from 2 to 3.5, where capital is set, and no weight is over 2.3 times the mean.
+_SHIFT, _WIDENING = 1.0, 1.8
+_LEAST_SPREAD = 1e-3  # Of the largest. A smaller risk is ranked as if it had this size.
+_BITS = 30  # SciPy's points are multiples of 2 ** -bits, and may be 0.
+# A stratum gets points in proportion to this power of its chance, so that rare ones get more.
+_STRATUM_POWER = 0.5
+
+
+class Sampler:
+    def __init__(self, matrix: FullMatrix, spreads: FloatArray) -> None:
+        """`spreads` says how strongly the total depends on each score."""
+        common = matrix.correlations - np.diag(matrix.residuals)
+        with_total = common @ spreads
+        first = with_total / np.sqrt(max(float(spreads @ with_total), TINY))
+        if not np.all(first**2 <= np.diag(common) * (1 + _LEAST_SPREAD)):
+            first = np.zeros(
+                matrix.size
+            )  # The common parts cancel in the total, but for round-off.
+        sizes = np.maximum(np.abs(spreads), _LEAST_SPREAD * np.abs(spreads).max() or 1.0)
+        values, vectors = np.linalg.eigh((common - np.outer(first, first)) * np.outer(sizes, sizes))
+        # The signs are fixed, so that the points move little if the spreads do.
+        vectors *= np.sign(vectors[np.abs(vectors).argmax(axis=0), np.arange(matrix.size)])
+        others = vectors * np.sqrt(values.clip(0)) / sizes[:, None]
+        self._factors = np.vstack([first, others.T[::-1]])
+        """(factors, risks): Bᵀ."""
+
+    def strata(
+        self, count: int, scramble: int, chances: FloatArray
+    ) -> Iterator[tuple[int, Points]]:
+        """`count` points, each of which also picks one of some strata, which have those chances.
+
+        It gives each stratum that has any points. All their weights add up to 1.
+        """
+        from scipy.stats import qmc
+
+        has_strata = len(chances) > 1
+        engine = qmc.Sobol(len(self._factors) + has_strata, bits=_BITS, rng=scramble)
+        levels = engine.random(count) + 0.5 ** (_BITS + 1)
+        shares = chances**_STRATUM_POWER / (chances**_STRATUM_POWER).sum()
+        strata = np.searchsorted(np.cumsum(shares)[:-1], levels[:, 1])
+        scores = special.ndtri(np.delete(levels, 1, axis=1) if has_strata else levels)
+        moved = _SHIFT + _WIDENING * scores[:, 0]
+        weights = np.exp((scores[:, 0] ** 2 - moved**2) / 2) * (chances / shares)[strata]
+        scores[:, 0] = moved
+        means, weights = scores @ self._factors, weights / weights.sum()
+        for stratum in np.unique(strata).tolist():
+            yield stratum, Points(means[strata == stratum], weights[strata == stratum])

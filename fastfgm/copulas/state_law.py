@@ -1,0 +1,141 @@
+"""What a copula gives a method: the law of the hidden states, given which the risks are independent.
+
+A `RankLaw` has finitely many states, and is summed exactly. A copula with common factors has a
+continuum of them, and stands in for itself by a quadrature whose error a `Resolution` sets.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+from fastfgm_kernels.arrays import FloatArray, IntArray
+from fastfgm_kernels.forms import Form
+
+from ..numerics.tolerances import DEFAULT_RTOL
+from .conditioning import Conditioning
+
+SCRAMBLES = 8
+"""The independent sets of quasi-random states, whose spread gives the error of their union."""
+
+FIRST_WIDTH = 0.1
+"""See `Resolution.least_width`. It changes no correlation by more than about 1%."""
+
+_STATES_SHARE = 1 / 20  # Of rtol. The states' error falls so fast that a small share costs little.
+_LEAST_PROBABILITY = 1e-9  # The tolerance is promised down to this.
+_FIRST_POINTS = 1024  # All scrambles together then give a usual VaR to about 1e-3.
+
+
+class Resolution(NamedTuple):
+    """How closely a copula with common factors is to be followed."""
+
+    relative: float
+    absolute: float
+    """A probability p may be off by relative × p + absolute."""
+    least_width: float = FIRST_WIDTH
+    """If a risk is all but a function of the factors, the copula is *regularized*: it is weakened
+    until the risk's normal score has this standard deviation given them."""
+    points: int = _FIRST_POINTS
+    """The quasi-random states in each scramble."""
+    spreads: FloatArray | None = None
+    """The rough size of each risk. It turns the quasi-random states toward the total."""
+
+    @classmethod
+    def of(cls, rtol: float, least_probability: float = _LEAST_PROBABILITY) -> "Resolution":
+        return cls(_STATES_SHARE * rtol, _STATES_SHARE * rtol * least_probability)
+
+
+USUAL_RESOLUTION = Resolution.of(DEFAULT_RTOL)
+
+
+@dataclass(frozen=True, eq=False)
+class StateLaw(ABC):
+    """A sum needs `conditioning` and `form` alone. The diagonals of its matrices do not matter."""
+
+    d: int
+    labels: tuple[Hashable, ...] | None = field(default=None, kw_only=True)
+    """The names of its risks, if it was made from a table that had them."""
+    matched_order: int | None = field(default=None, kw_only=True)
+    """Its order, if it was chosen for its rank correlations alone, with no thought for its tail."""
+
+    # Sums
+
+    @abstractmethod
+    def conditioning(self, rows: IntArray) -> Conditioning:
+        """The law of each of a book's rows in each state. Risk k is in the row rows[k]."""
+
+    @abstractmethod
+    def form(self, rows: IntArray, exact: bool) -> Form:
+        """E ∏ factors[rows[k], I_k], where I_k is the state of risk k, as a function of the factors.
+
+        Unless `exact`, it may take the value at the frequency 0 to be about 1, and make an absolute
+        error that is round-off beside that.
+        """
+
+    @abstractmethod
+    def covariances(self, values: FloatArray) -> FloatArray:
+        """A new matrix of E[values[i, I_i] values[j, I_j]], for (d, states) values of mean 0."""
+
+    def covariance_sum(self, values: FloatArray, rows: IntArray) -> float | None:
+        """The sum of those over i < j, for values by row, where there is a short way to it."""
+        return None
+
+    @abstractmethod
+    def pair_law(self, i: int, j: int) -> FloatArray:
+        """(states, states): the joint law of two risks' states."""
+
+    # The copula itself
+
+    @abstractmethod
+    def cdf(self, levels: FloatArray) -> FloatArray:
+        """At (n, d) points."""
+
+    @abstractmethod
+    def pdf(self, levels: FloatArray) -> FloatArray:
+        """At (n, d) points."""
+
+    @abstractmethod
+    def spearmans(self) -> FloatArray:
+        """A new matrix of Spearman's ρ."""
+
+    @abstractmethod
+    def kendalls(self) -> FloatArray:
+        """A new matrix of Kendall's τ."""
+
+    def tail_dependences(self, is_upper: bool) -> FloatArray:
+        """A new matrix of the coefficients of tail dependence. A bounded density has none."""
+        return np.zeros((self.d, self.d))
+
+    @abstractmethod
+    def draw_levels(self, n: int, rng: np.random.Generator) -> FloatArray:
+        """(n, d) draws from the copula."""
+
+    # Quadrature of the states. The defaults suit a law that needs none.
+
+    def resolved(self, resolution: Resolution) -> "StateLaw":
+        """The same copula, with its states at that resolution."""
+        return self
+
+    @property
+    def resolution(self) -> Resolution | None:
+        """None if its sums are exact."""
+        return None
+
+    @property
+    def sampled_scores(self) -> int:
+        """How many normal scores a quasi-random state has. Only replicates show such states' error."""
+        return 0
+
+    @property
+    def is_regularized(self) -> bool:
+        """Whether it has been weakened, with an error that only a weaker one can show."""
+        return False
+
+    @property
+    def is_approximate(self) -> bool:
+        return bool(self.sampled_scores) or self.is_regularized
+
+    def replicate(self, scramble: int) -> "StateLaw":
+        """With one scramble of its quasi-random states in place of all of them."""
+        return self
