@@ -41,6 +41,10 @@ class Resolution(NamedTuple):
     spreads: FloatArray | None = None
     """The rough size of each risk. It turns the quasi-random states toward the total."""
 
+    def sizes(self, d: int) -> FloatArray:
+        """The spreads, which are all alike if they are not known."""
+        return np.ones(d) if self.spreads is None else self.spreads
+
     @classmethod
     def of(cls, rtol: float, least_probability: float = _LEAST_PROBABILITY) -> "Resolution":
         return cls(_STATES_SHARE * rtol, _STATES_SHARE * rtol * least_probability)

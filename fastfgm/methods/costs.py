@@ -106,10 +106,13 @@ SHORT_STAGE = 1e5
 
 # Approximate copulas
 
-PICK_WORK = 3.0
-"""In multiplications: one risk's factor at one quasi-random point, which is seldom in the cache."""
+REPLICATED_BUDGET = 5 * WORK_BUDGET
+"""The time that one set of quasi-random states may take at an effort of 1, on one thread."""
 
-PICK_BYTES = 120
+POINT_DRAW = 60.0
+"""Drawing one risk's mean at one quasi-random point, and its part in calibrating two laws."""
+
+POINT_BYTES = 48
 """For one risk at one such point: its mean, and its place in the forms of two laws."""
 
 MOST_REGULARIZED_STATES = 2500

@@ -12,10 +12,12 @@ Every query starts from the same points, so no answer depends on what was asked 
 import math
 import threading
 from collections.abc import Callable, Sequence
+from functools import cache, partial
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from fastfgm_kernels.arrays import TINY, BoolArray, FloatArray
+from fastfgm_kernels.costs import SPLINE_FACTOR
 
 from ..copulas.conditioning import Conditioning
 from ..copulas.state_law import SCRAMBLES, Resolution, StateLaw
@@ -33,9 +35,15 @@ Solver: TypeAlias = Callable[[Book, StateLaw, Dispatcher, float], Law]
 # error within it 99.7% of the time, which leaves room for stopping when the estimate is first small.
 _STANDARD_ERRORS = 4.5
 _METHOD_SHARE = 0.2  # Of the tolerance, for the method that sums the risks given the states.
-_LEAST_PROBABILITY = 1e-6  # No affordable number of points sees a thinner tail to three digits.
-_POINTS_GROWTH = 4  # From one stage to the next, which more than halves the error.
+# The states keep their relative accuracy down to this tail. It is still 1e-4 in a tail of 1e-5.
+_LEAST_PROBABILITY = 1e-4
+_LEAST_DOUBLINGS = 1  # Of the points, from one stage to the next. Sobol points come in powers of 2.
+_MARGIN = (
+    1.2  # An estimate from eight scrambles is rough, so a stage aims this far under its target.
+)
 _CONVERGENCE = 0.7  # The error falls as about this power of the points, where 0.5 is pure chance.
+# Of the tolerance, relative to a replicate's tail. The tails may spread by more before it is missed.
+_TAIL_SLACK = 0.5
 _KEPT_STAGES = 4  # A VaR, its TVaR and their shares seldom go through more.
 _SPREAD_TAILS = 0.005, 0.5  # A risk's size is the distance between its quantiles at these tails.
 _JUST_UNDER = 1e-9  # Relatively, this is past the slack within which any method sees an atom.
@@ -70,11 +78,18 @@ def risk_spreads(book: Book) -> FloatArray:
     return spreads / spreads.max() if spreads.max() > 0 else np.ones(book.d)
 
 
+def _excess(errors: FloatArray, allowed: FloatArray, counted: BoolArray) -> float:
+    """The largest of those that are counted, as a multiple of what is allowed."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        return float((errors / allowed).max(where=counted, initial=0.0))
+
+
 class _Stage(NamedTuple):
     resolution: Resolution
     pooled: Law
     replicates: list[Law]
-    weaker: Law | None
+    weaker: Callable[[], Law] | None
+    """It is made on demand, since a stage with too few points is left without it."""
 
 
 class _Trial(NamedTuple):
@@ -82,7 +97,7 @@ class _Trial(NamedTuple):
 
     estimate: Estimate
     sampling: FloatArray
-    bias: FloatArray
+    bias: Callable[[], FloatArray]
 
 
 class ReplicatedLaw(Law):
@@ -122,7 +137,7 @@ class ReplicatedLaw(Law):
             scrambles = range(SCRAMBLES if law.sampled_scores else 0)
             if law.is_regularized:
                 wider = resolution._replace(least_width=2 * resolution.least_width)
-                weaker = solved(self.state_law.resolved(wider))
+                weaker = cache(lambda: solved(self.state_law.resolved(wider)))
             stage = _Stage(
                 resolution, solved(law), [solved(law.replicate(r)) for r in scrambles], weaker
             )
@@ -135,24 +150,23 @@ class ReplicatedLaw(Law):
         """Or why there is no finer stage. The errors are multiples of what is allowed."""
         resolution, pooled = stage.resolution, stage.pooled
         columns = max(pooled.sizes().frequencies or pooled.sizes().grid, 1)
-        budget = self._effort * costs.WORK_BUDGET / (costs.MULTIPLICATION * columns)
+        budget = self._effort * costs.REPLICATED_BUDGET / (costs.MULTIPLICATION * columns)
         work, states = pooled.contraction.form.work, pooled.contraction.conditioning.states
         if bias > sampling:  # Half the width takes twice the states, and twice the factors' nodes.
             most_states = costs.MOST_REGULARIZED_STATES * math.sqrt(self._effort)
             if 4 * work > budget or 2 * states > most_states:
                 return Status.OVER_BUDGET
             return resolution._replace(least_width=resolution.least_width / 2)
-        picks = SCRAMBLES * resolution.points * self.state_law.sampled_scores
+        means = SCRAMBLES * resolution.points * self.state_law.sampled_scores
+        mean_work = SPLINE_FACTOR + costs.POINT_DRAW / (costs.MULTIPLICATION * columns)
         # The replicates together take as long again as the pooled law.
-        affordable = (budget / 2 - work) / (costs.PICK_WORK * picks) + 1
-        fitting = self.dispatcher.settings.memory_limit / (costs.PICK_BYTES * picks)
-        if min(affordable, fitting) < _POINTS_GROWTH:
+        affordable = (budget / 2 - work) / (mean_work * means) + 1
+        fitting = self.dispatcher.settings.memory_limit / (costs.POINT_BYTES * means)
+        if (most := min(affordable, fitting)) < 2**_LEAST_DOUBLINGS:
             return Status.OVER_BUDGET if affordable < fitting else Status.OUT_OF_MEMORY
-        needed = min(sampling, 1 / TINY**0.5) ** (1 / _CONVERGENCE)
-        steps = max(
-            math.floor(math.log(min(max(needed, 1), affordable, fitting), _POINTS_GROWTH)), 1
-        )
-        return resolution._replace(points=resolution.points * _POINTS_GROWTH**steps)
+        needed = math.log2(max(_MARGIN * min(sampling, most), 1)) / _CONVERGENCE
+        doublings = min(max(math.ceil(needed), _LEAST_DOUBLINGS), math.floor(math.log2(most)))
+        return resolution._replace(points=resolution.points * 2**doublings)
 
     def _refined(
         self, trial: Callable[[_Stage], _Trial], allowed: Allowed
@@ -160,28 +174,31 @@ class ReplicatedLaw(Law):
         with self._lock:
             stage = self._first
             while True:
-                (value, error, status), sampling, bias = trial(stage)
-                total, most = error + sampling + bias, np.maximum(allowed(value), TINY)
-                self._latest, is_reducible = stage.pooled, ~(total <= most) & (error < most)
-                if not is_reducible.any():
-                    return Estimate(value, total, status), stage
-                with np.errstate(over="ignore"):
-                    excesses = [
-                        float((part / most)[is_reducible].max()) for part in (sampling, bias)
-                    ]
-                if isinstance(finer := self._finer(stage, *excesses), Status):
-                    return Estimate(value, total, finer), stage
+                (value, error, status), sampling, find_bias = trial(stage)
+                self._latest, most = stage.pooled, np.maximum(allowed(value), TINY)
+                is_in_reach = error < most
+                of_sampling = _excess(sampling, most, is_in_reach)
+                # The bias costs another law, and is of no use while more points are surely needed.
+                finer = self._finer(stage, of_sampling, 0.0) if of_sampling > 1 else Status.MET
+                if isinstance(finer, Status):
+                    bias = find_bias()
+                    total = error + sampling + bias
+                    if (total <= most)[is_in_reach].all():
+                        return Estimate(value, total, status), stage
+                    finer = self._finer(stage, of_sampling, _excess(bias, most, is_in_reach))
+                    if isinstance(finer, Status):
+                        return Estimate(value, total, finer), stage
                 stage = self._stage(finer)
 
     def _bias(self, stage: _Stage, value: FloatArray, measure: Measure) -> FloatArray:
         if stage.weaker is None:
             return np.zeros(value.shape)
-        return regularization_error(self.book, value, measure(stage.weaker).value)
+        return regularization_error(self.book, value, measure(stage.weaker()).value)
 
     def _trial(self, stage: _Stage, measure: Measure) -> _Trial:
         estimate, each = measure(stage.pooled), [measure(law).value for law in stage.replicates]
         sampling = sampling_error(each) if each else np.zeros(estimate.value.shape)
-        return _Trial(estimate, sampling, self._bias(stage, estimate.value, measure))
+        return _Trial(estimate, sampling, partial(self._bias, stage, estimate.value, measure))
 
     def settled(self, measure: Measure, allowed: Allowed) -> Estimate:
         return self._refined(lambda stage: self._trial(stage, measure), allowed)[0]
@@ -201,13 +218,13 @@ class ReplicatedLaw(Law):
         if stage.replicates:
             x = estimate.value
             x = np.append(x, x - _JUST_UNDER * np.maximum(np.abs(x), self.unit))
-            slack = pooled.rtol * np.append(p, p)
+            slack = _TAIL_SLACK * self.rtol * np.append(p, p)
             tails = [law.curve(side, x, pooled.rtol, slack).value for law in stage.replicates]
             doubt = sampling_error(tails).reshape(2, -1).max(axis=0)
             near = np.append(p - np.minimum(doubt, p / 2), p + np.minimum(doubt, p / 2))
             moves = np.abs(pooled.quantile(side, near).value.reshape(2, -1) - estimate.value)
             sampling = moves.max(axis=0) * np.maximum(2 * doubt / p, 1)
-        bias = self._bias(stage, estimate.value, lambda law: law.quantile(side, p))
+        bias = partial(self._bias, stage, estimate.value, lambda law: law.quantile(side, p))
         return _Trial(estimate, sampling, bias)
 
     def _allowed_in_amounts(self, value: FloatArray) -> FloatArray:
@@ -259,7 +276,7 @@ class ReplicatedLaw(Law):
         (amounts, errors, _), stage = self._refined(trial, self._allowed_in_amounts)
         amounts = np.append(amounts, stage.pooled.quantile(Kind.ABOVE, _FROZEN_FAR_TAIL).value)
         tails = self._trial(stage, lambda law: law.curve(Kind.ABOVE, amounts, law.rtol))
-        of_tails = tails.estimate.error + tails.sampling + tails.bias
+        of_tails = tails.estimate.error + tails.sampling + tails.bias()
         in_amounts = errors / np.maximum(np.abs(amounts[:-1]), self.unit).clip(TINY)
         relative = float((of_tails[:-1] / _FROZEN_TAILS).max())
         return stage.pooled, Noise(relative, float(of_tails[-1]), float(in_amounts.max()))

@@ -83,3 +83,6 @@ CHEAP_TO_KEEP = 16 << 20
 
 KEPT_MIXING_BYTES = 16 << 20
 """Of the weights of one `Mixing`. Any more are worked out again each time."""
+
+SPLINE_FACTOR = 3.0
+"""In complex multiplications: one risk's spline at one point, and the product with it."""

@@ -13,6 +13,7 @@ Identical risks form a *class*, whose factor is raised to a power. The forms her
 classes, and give the cotangents of one member of each. `InChunks` binds them to the risks.
 """
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
@@ -212,6 +213,24 @@ class Remixed(Form):
         return out
 
 
+class AtPoints(Form):
+    """Sampled values of the factors. The states are a table of each risk's law by its mean.
+
+    `places` is (points, risks), and says where each point falls in the tables, which are read by
+    quadratic B-splines. The factors have one row for each risk, in order.
+    """
+
+    def __init__(self, places: FloatArray, weights: FloatArray) -> None:
+        self.places, self.weights, self.rows = places, weights, np.arange(places.shape[1])
+        self.work = costs.SPLINE_FACTOR * places.size
+
+    def value(self, backend: Backend, factors: DeviceArray) -> DeviceArray:
+        return backend.at_points(factors, self.places, self.weights)
+
+    def cotangents(self, backend: Backend, factors: DeviceArray) -> DeviceArray:
+        return backend.at_points_cotangents(factors, self.places, self.weights)
+
+
 class Calibrated(Form):
     """A form of sampled states, corrected so that each risk has exactly its own law.
 
@@ -312,7 +331,7 @@ class InChunks(Form):
             with np.errstate(all="ignore"):  # The caller sees any overflow in the values.
                 return function(part)
 
-        parts = slices(columns, size)
+        parts = slices(columns, math.ceil(columns / math.ceil(max(columns, 1) / max(int(size), 1))))
         each = backend.map(quietly, parts) if workers > 1 else list(map(quietly, parts))
         return each[0] if len(each) == 1 else backend.xp.concatenate(each, axis=-1)
 

@@ -152,6 +152,19 @@ class Backend(Protocol):
 
     def picked_cotangents(self, factors: DeviceArray, picks: Picks) -> DeviceArray: ...
 
+    def at_points(
+        self, factors: DeviceArray, places: FloatArray, weights: FloatArray
+    ) -> DeviceArray:
+        """The weighted sum over points of the product of the risks' quadratic B-splines.
+
+        The splines' coefficients are the factors. `places` is (points, risks), counted in states,
+        and keeps half a state from each end.
+        """
+
+    def at_points_cotangents(
+        self, factors: DeviceArray, places: FloatArray, weights: FloatArray
+    ) -> DeviceArray: ...
+
     def products(self, pairs: DeviceArray, repeats: IntArray, angles: FloatArray) -> DeviceArray:
         """prod_k ((m_k e^(-ia) + M_k e^(ia)) / 2) ** repeats_k for each angle a: (angles, F)."""
 

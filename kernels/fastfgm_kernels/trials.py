@@ -7,6 +7,7 @@ import numpy as np
 
 from .arrays import DeviceArray
 from .balanced import Balanced
+from .factor_forms import AtPoints
 from .forms import Branches, Chain, Counts, Dense, Form, Picked, Terms
 from .lattice import nodes
 from .measures import GAUSS_WEIGHTS, Arguments, Measures, Placement
@@ -15,6 +16,7 @@ from .protocol import Backend, Forest, Picks
 # The trials take a full table of so many risks, and a list of so many atoms.
 _DENSE_RISKS, _VECTORS = 10, 16
 _PANELS = 4  # Each risk has so many panels.
+_SPLINE_STATES = 4  # The fewest with which points can read different states.
 
 
 class Trial(NamedTuple):
@@ -39,6 +41,15 @@ def trials(risks: int, columns: int) -> Iterator[Trial]:
             return form.tangents(backend, backend.upload(pairs), backend.upload(slopes))
 
         yield from (Trial(name, value), Trial(f"{name}, shares", tangents))
+    yield from _of_splines(risks, columns, rng)
+
+
+def _of_splines(risks: int, columns: int, rng: np.random.Generator) -> Iterator[Trial]:
+    factors = np.exp(rng.normal(size=(risks, _SPLINE_STATES, 2 * columns)).view(complex) / risks)
+    places = rng.uniform(1, _SPLINE_STATES - 2, (_VECTORS, risks))
+    form = AtPoints(places, np.full(_VECTORS, 1 / _VECTORS))
+    yield Trial("sampled points", lambda on: form.value(on, on.upload(factors)))
+    yield Trial("sampled points, shares", lambda on: form.cotangents(on, on.upload(factors)))
 
 
 def _forms(d: int, rng: np.random.Generator) -> dict[str, Form]:

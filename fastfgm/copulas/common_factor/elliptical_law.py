@@ -50,7 +50,10 @@ class EllipticalLaw(StateLaw):
         )
         if self.d == 1 or (is_uncorrelated and self.df == math.inf):
             return ChainLaw(self.d, 0.0)
-        return replace(self, wanted=resolution, shared_model=None)
+        # Risks that all move together, or against each other, do so whatever the common scale is.
+        is_extreme = isinstance(self.structure, OneFactor) and not self.structure.residuals.any()
+        df = math.inf if is_extreme else self.df
+        return replace(self, df=df, wanted=resolution, shared_model=None)
 
     @property
     def resolution(self) -> Resolution:
@@ -77,8 +80,9 @@ class EllipticalLaw(StateLaw):
         if self.shared_model:
             return self.shared_model
         structure, width = self.structure, self.wanted.least_width
-        summed = structure.regularized(width) if self.is_regularized else structure
-        return EllipticalModel(summed, self.df, self.wanted)
+        if self.is_regularized:
+            structure = structure.regularized(width, self.wanted.sizes(self.d))
+        return EllipticalModel(structure, self.df, self.wanted)
 
     def replicate(self, scramble: int) -> StateLaw:
         return replace(self, scrambles=(scramble,), shared_model=self._model)

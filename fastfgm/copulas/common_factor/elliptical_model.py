@@ -22,9 +22,10 @@ from .sobol import Sampler
 from .structures import Classes, Structure
 from .student import StudentStates, scale_rule, scale_step
 
-# Under quasi-random states, the first step in log W² is that which suits so many risks. It shrinks
-# as the fourth root of the points, and each scramble has nodes of its own, so its error is seen.
-_SAMPLED_SCALE_RISKS = 6.0
+# Under quasi-random states, the first step in log W² is so many times that which is exact for so
+# many risks, which leaves less error than the points do. It shrinks as the fourth root of the
+# points, and each scramble has nodes of its own, so its error is seen.
+_SAMPLED_SCALE_STEPS, _SAMPLED_SCALE_RISKS = 2.5, 6.0
 
 
 class Stratum(NamedTuple):
@@ -50,6 +51,9 @@ class EllipticalModel:
         self._student = StudentStates(df, self.normal_grid) if df < math.inf else None
         self._strata: dict[tuple[float, float], list[Stratum]] = {}
         self._sampled: dict[int, list[_Term]] = {}
+        # These two are by the risks' classes, as bytes.
+        self._forms: dict[bytes, NormalForms] = {}
+        self._chances: dict[tuple[int, bytes], FloatArray] = {}
 
     def __reduce__(self) -> tuple[object, ...]:
         return EllipticalModel, (self.structure, self.df, self.resolution)
@@ -85,17 +89,15 @@ class EllipticalModel:
 
     @cached_property
     def _sampler(self) -> Sampler:
-        structure, spreads = self.structure, self.resolution.spreads
+        structure, spreads = self.structure, self.resolution.sizes(self.structure.size)
         assert structure.sampled is not None
-        spreads = np.ones(structure.size) if spreads is None else spreads
         return Sampler(structure.sampled, structure.sampled_spreads(spreads))
 
     def _sampled_terms(self, scramble: int) -> list[_Term]:
         if scramble not in self._sampled:
             count = self.resolution.points
-            step = (
-                self._scale_step(_SAMPLED_SCALE_RISKS) * (USUAL_RESOLUTION.points / count) ** 0.25
-            )
+            step = _SAMPLED_SCALE_STEPS * self._scale_step(_SAMPLED_SCALE_RISKS)
+            step *= (USUAL_RESOLUTION.points / count) ** 0.25
             strata = self._strata_at(step, np.random.default_rng([scramble, count]).random())
             chances = np.array([stratum.chance for stratum in strata])
             self._sampled[scramble] = [
@@ -127,18 +129,38 @@ class EllipticalModel:
         inner = refined(rule, precision, self.resolution, d, exact)
         return InChunks(inner, classes.of_risks, self._widest(forms, classes))
 
-    def _sampled_form(self, classes: Classes, exact: bool, scrambles: Sequence[int]) -> Form:
-        structure, count, terms = self.structure, len(classes.rows), self._pooled_terms(scrambles)
-        forms = NormalForms(structure, classes._replace(rows=np.arange(count)), self.accuracy)
+    def _uncalibrated(
+        self, forms: NormalForms, count: int, exact: bool, scrambles: Sequence[int]
+    ) -> Form:
+        """For factors with a row for each of `count` classes."""
+        structure, terms = self.structure, self._pooled_terms(scrambles)
 
         def rule(fineness: Fineness) -> Form:
             each = [forms.form(fineness, term.points) for term in terms]
             return _over_strata([term.stratum for term in terms], each, count)
 
-        inner = refined(rule, structure.precision, self.resolution, structure.size, exact)
-        # The derivative by a risk's factor in a state, where all factors are 1, is its chance.
-        ones = np.ones((count, self.grid.size, 1), complex)
-        sampled = inner.cotangents(dispatch.cpu(Settings.resolve()), ones)[:, :, 0].real
+        return refined(rule, structure.precision, self.resolution, structure.size, exact)
+
+    def _sampled_chances(self, forms: NormalForms, classes: Classes, scramble: int) -> FloatArray:
+        """(classes, states). Each is the derivative by that factor, where all factors are 1."""
+        key, count = (scramble, classes.of_risks.tobytes()), len(classes.rows)
+        if key not in self._chances:
+            form = self._uncalibrated(forms, count, False, [scramble])
+            ones, host = (
+                np.ones((count, self.grid.size, 1), complex),
+                dispatch.cpu(Settings.resolve()),
+            )
+            self._chances[key] = form.cotangents(host, ones)[:, :, 0].real.copy()
+        return self._chances[key]
+
+    def _sampled_form(self, classes: Classes, exact: bool, scrambles: Sequence[int]) -> Form:
+        count, key = len(classes.rows), classes.of_risks.tobytes()
+        if key not in self._forms:
+            in_order = classes._replace(rows=np.arange(count))
+            self._forms[key] = NormalForms(self.structure, in_order, self.accuracy)
+        forms = self._forms[key]
+        sampled = np.mean([self._sampled_chances(forms, classes, one) for one in scrambles], axis=0)
+        inner = self._uncalibrated(forms, count, exact, scrambles)
         calibrated = Calibrated(classes.rows, self.basis.chances - sampled, inner)
         return InChunks(calibrated, classes.of_risks, self._widest(forms, classes))
 

@@ -12,10 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 from fastfgm_kernels.arrays import FloatArray, IntArray
-from fastfgm_kernels.factor_forms import Factor, OverFactor, OverSectors, Remixed
-from fastfgm_kernels.forms import Form, Picked
+from fastfgm_kernels.factor_forms import AtPoints, Factor, OverFactor, OverSectors, Remixed
+from fastfgm_kernels.forms import Form
 from fastfgm_kernels.mixing import NODES_A_BLOCK, Band, Mixing
-from fastfgm_kernels.protocol import Picks
 
 from .basis import Accuracy, NormalGrid
 from .frailties import even_nodes
@@ -25,9 +24,11 @@ from .structures import Classes, FullMatrix, OneFactor, Sectors, Structure
 # Of the least residual variance, the part that the basis takes. A half would give the longest step.
 # This costs 6% more states, and lets those of a t copula be a fifth fewer.
 _BASIS_SHARE = 2 / 3
-# A sampled mean is rounded to a grid. Its step is the lesser of this many residual standard
-# deviations, and the root of so many ripples, which keeps the rounding's noise under the sampling's.
-_ROUNDING_STEP, _ROUNDING_RIPPLES = 1 / 3, 700.0
+# A risk's law at a sampled mean is read from a table by a quadratic B-spline. That adds a variance of
+# a quarter of the squared step, which the residuals give up, and an error of the fourth order. The
+# step is the lesser of so many residual standard deviations, and so many fourth roots of a ripple.
+_SPLINE_VARIANCE = 1 / 4
+_STEP_IN_RESIDUALS, _STEP_IN_RIPPLES = 0.8, 8.5
 _PRECISION_STEP = 1.5  # Sectors' precisions are rounded up to powers of this, to share their rules.
 
 
@@ -39,16 +40,17 @@ class Points(NamedTuple):
     weights: FloatArray
 
 
-def _rounding_step(structure: Structure, accuracy: Accuracy) -> float:
+def _table_step(structure: Structure, accuracy: Accuracy) -> float:
     if not isinstance(structure, FullMatrix):
         return 0.0
-    by_ripple = math.sqrt(_ROUNDING_RIPPLES * accuracy.ripple)
-    return min(_ROUNDING_STEP * structure.narrowest, by_ripple)
+    by_ripple = _STEP_IN_RIPPLES * math.sqrt(math.sqrt(accuracy.ripple))
+    return min(_STEP_IN_RESIDUALS * structure.narrowest, by_ripple)
 
 
 def normal_grid(structure: Structure, accuracy: Accuracy) -> NormalGrid:
     """The basis of its risks' normal scores. Its means have the variance that it leaves of 1."""
-    least = float(structure.residuals.min()) - _rounding_step(structure, accuracy) ** 2 / 12
+    of_spline = _SPLINE_VARIANCE * _table_step(structure, accuracy) ** 2
+    least = float(structure.residuals.min()) - of_spline
     step = math.sqrt(_BASIS_SHARE * (1 - _BASIS_SHARE) * least) / accuracy.kappa
     end = accuracy.last_score * math.sqrt(1 - _BASIS_SHARE * least)
     return NormalGrid.covering(-end, end, step, math.sqrt(_BASIS_SHARE * least), accuracy)
@@ -106,12 +108,11 @@ class NormalForms:
             self._among = NormalForms(among, among.classes(np.arange(among.size)), accuracy)
             self.widest = max(self.widest, self._among.widest)
         elif isinstance(structure, FullMatrix):
-            self._step = _rounding_step(structure, accuracy)
-            end = accuracy.last_score * math.sqrt(1 - structure.residuals.min())
+            self._step = _table_step(structure, accuracy)
+            end = accuracy.last_score * math.sqrt(1 - structure.residuals.min()) + 2 * self._step
             self._means = even_nodes(-end, end, self._step, 0.0)
-            # The rounding adds a variance of its own, which the residuals give up.
             variances, self._kinds = np.unique(structure.residuals, return_inverse=True)
-            variances -= self._step**2 / 12
+            variances -= _SPLINE_VARIANCE * self._step**2
             self._table = _mixing(self.grid, self._means, np.ones(len(variances)), variances)
             self.widest = max(self.widest, structure.size * len(self._means))
 
@@ -155,16 +156,6 @@ class NormalForms:
         ]
 
     def _at_points(self, points: Points) -> Form:
-        """Each risk's transform is tabulated by its mean, and each point picks one entry a risk.
-
-        The factors must have one row for each risk, in order.
-        """
-        risks, size = self._structure.size, len(self._means)
-        places = np.rint((points.means - self._means[0]) / self._step).clip(0, size - 1)
-        entries = places.astype(np.int64) + size * np.arange(risks)
-        is_used = np.zeros(risks * size, bool)
-        is_used[entries] = True
-        rows, nodes = np.divmod(np.flatnonzero(is_used), size)
-        starts, choices = np.arange(len(rows) + 1), (np.cumsum(is_used) - 1)[entries]
-        picks = Picks(rows, starts, nodes, np.ones(len(rows)), choices, points.weights)
-        return Remixed(self._table, self._kinds, Picked(picks))
+        """The factors must have one row for each risk, in order."""
+        places = ((points.means - self._means[0]) / self._step).clip(1, len(self._means) - 2)
+        return Remixed(self._table, self._kinds, AtPoints(places, points.weights))

@@ -7,6 +7,7 @@ even. The first is also drawn more widely and further out, with likelihood ratio
 so that many points lie in the tail.
 """
 
+import heapq
 from collections.abc import Iterator
 
 import numpy as np
@@ -16,13 +17,28 @@ from ...numerics import special
 from .normal_forms import Points
 from .structures import FullMatrix
 
-# The mean and the standard deviation that the first factor is drawn with. A fifth of the points
-# then have scores from 2 to 3.5, where capital is set, and no weight is over 2.3 times the mean.
-_SHIFT, _WIDENING = 1.0, 1.8
+# The mean and the standard deviation that the first factor is drawn with. A quarter of the points
+# then have scores from 2 to 3.5, where capital is set, and no weight is over 3 times the mean.
+_SHIFT, _WIDENING = 1.3, 1.7
 _LEAST_SPREAD = 1e-3  # Of the largest. A smaller risk is ranked as if it had this size.
 _BITS = 30  # SciPy's points are multiples of 2 ** -bits, and may be 0.
-# A stratum gets points in proportion to this power of its chance, so that rare ones get more.
-_STRATUM_POWER = 0.5
+# A stratum gets points in proportion to the first power of its chance, over the second of the chance
+# of all up to it. So rare ones get more, and most of all the early ones, which hold the joint tail.
+_STRATUM_POWER, _TAIL_POWER = 0.5, 0.25
+
+
+def _dyadic(shares: FloatArray) -> FloatArray:
+    """Powers of 2 that add up to 1, and are near the shares in proportion, by Huffman's method.
+
+    The Sobol points that fall in an aligned interval of such a length are evenly spread themselves.
+    """
+    out, groups = np.ones(len(shares)), [(share, [i]) for i, share in enumerate(shares.tolist())]
+    heapq.heapify(groups)
+    while len(groups) > 1:
+        (least, members), (second, others) = heapq.heappop(groups), heapq.heappop(groups)
+        out[members + others] /= 2
+        heapq.heappush(groups, (least + second, members + others))
+    return out
 
 
 class Sampler:
@@ -32,9 +48,8 @@ class Sampler:
         with_total = common @ spreads
         first = with_total / np.sqrt(max(float(spreads @ with_total), TINY))
         if not np.all(first**2 <= np.diag(common) * (1 + _LEAST_SPREAD)):
-            first = np.zeros(
-                matrix.size
-            )  # The common parts cancel in the total, but for round-off.
+            # The common parts cancel in the total, but for round-off.
+            first = np.zeros(matrix.size)
         sizes = np.maximum(np.abs(spreads), _LEAST_SPREAD * np.abs(spreads).max() or 1.0)
         values, vectors = np.linalg.eigh((common - np.outer(first, first)) * np.outer(sizes, sizes))
         # The signs are fixed, so that the points move little if the spreads do.
@@ -55,8 +70,9 @@ class Sampler:
         has_strata = len(chances) > 1
         engine = qmc.Sobol(len(self._factors) + has_strata, bits=_BITS, rng=scramble)
         levels = engine.random(count) + 0.5 ** (_BITS + 1)
-        shares = chances**_STRATUM_POWER / (chances**_STRATUM_POWER).sum()
-        strata = np.searchsorted(np.cumsum(shares)[:-1], levels[:, 1])
+        shares = _dyadic(chances**_STRATUM_POWER / np.cumsum(chances) ** _TAIL_POWER)
+        order = np.argsort(-shares, kind="stable")  # The largest come first, to align them all.
+        strata = order[np.searchsorted(np.cumsum(shares[order])[:-1], levels[:, int(has_strata)])]
         scores = special.ndtri(np.delete(levels, 1, axis=1) if has_strata else levels)
         moved = _SHIFT + _WIDENING * scores[:, 0]
         weights = np.exp((scores[:, 0] ** 2 - moved**2) / 2) * (chances / shares)[strata]

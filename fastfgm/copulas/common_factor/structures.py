@@ -17,6 +17,8 @@ from fastfgm_kernels.lazy import cached_property
 _EVEN_SHARE = 0.9
 # Residual variances are rounded down to powers of this, so that risks can share their weights.
 _RESIDUAL_RATIO = 2**0.25
+# The most variance that is added along the total's factor, which narrows a residual by a tenth.
+_MOST_RESTORED = 0.25
 _SINGULAR = 1e-12  # An eigenvalue under this is round-off.
 
 
@@ -73,8 +75,8 @@ class Structure(ABC):
         return 0.0
 
     @abstractmethod
-    def regularized(self, width: float) -> "Structure":
-        """The nearest in which no residual is much narrower than that."""
+    def regularized(self, width: float, spreads: FloatArray) -> "Structure":
+        """A near one in which no residual is much narrower than that, for risks of those sizes."""
 
     @abstractmethod
     def rescaled(self, factors: FloatArray) -> "Structure":
@@ -104,6 +106,11 @@ def _clipped(loadings: FloatArray, width: float) -> FloatArray:
 def _with_unit_diagonal(matrix: FloatArray) -> FloatArray:
     np.fill_diagonal(matrix, 1.0)
     return matrix
+
+
+def _as_correlations(covariances: FloatArray) -> FloatArray:
+    scales = np.sqrt(np.diag(covariances))
+    return covariances / np.outer(scales, scales)
 
 
 @dataclass(frozen=True, eq=False)
@@ -143,7 +150,7 @@ class OneFactor(_Loaded):
     def precision(self) -> float:
         return float(self.precisions.sum())
 
-    def regularized(self, width: float) -> "OneFactor":
+    def regularized(self, width: float, spreads: FloatArray) -> "OneFactor":
         return OneFactor(_clipped(self.loadings, width))
 
     def classes(self, rows: IntArray) -> Classes:
@@ -183,15 +190,18 @@ class Sectors(_Loaded):
     def precision(self) -> float:
         return max(float(np.bincount(self.sectors, self.precisions).max()), self.among.precision)
 
-    def regularized(self, width: float) -> "Sectors":
-        return Sectors(_clipped(self.loadings, width), self.sectors, self.among.regularized(width))
+    def _sector_spreads(self, spreads: FloatArray) -> FloatArray:
+        return np.asarray(np.bincount(self.sectors, self.loadings * spreads), float)
+
+    def regularized(self, width: float, spreads: FloatArray) -> "Sectors":
+        among = self.among.regularized(width, self._sector_spreads(spreads))
+        return Sectors(_clipped(self.loadings, width), self.sectors, among)
 
     def classes(self, rows: IntArray) -> Classes:
         return Classes.by(self.sectors, self.loadings, rows=rows)
 
     def sampled_spreads(self, spreads: FloatArray) -> FloatArray:
-        of_sectors = np.bincount(self.sectors, self.loadings * spreads)
-        return self.among.sampled_spreads(np.asarray(of_sectors, float))
+        return self.among.sampled_spreads(self._sector_spreads(spreads))
 
     def pair_sum(self, values: FloatArray, power: int) -> FloatArray:
         loaded = values * self.loadings[:, None] ** power
@@ -243,14 +253,30 @@ class FullMatrix(Structure):
     def sampled(self) -> "FullMatrix":
         return self
 
-    def regularized(self, width: float) -> "FullMatrix":
-        """Only the small eigenvalues are raised, which a total seldom depends on much."""
+    def regularized(self, width: float, spreads: FloatArray) -> "FullMatrix":
+        """The small eigenvalues are raised, which weakens the correlations a little.
+
+        That would bias the total by the square of the width. So the factor that drives the total
+        is then strengthened, until the weighted sum of the scores has its variance back.
+        """
         if self.narrowest >= width:
             return self
         values, vectors = self._spectrum
         raised = vectors * np.maximum(values, width**2) @ vectors.T
-        scales = np.sqrt(np.diag(raised))
-        return FullMatrix(raised / np.outer(scales, scales))
+        with_total = self.correlations @ spreads
+        variance = float(spreads @ with_total)
+        along_total = np.outer(with_total, with_total) / max(variance, _SINGULAR)
+
+        def surplus(added: float) -> float:
+            restored = _as_correlations(raised + added * along_total)
+            return float(spreads @ restored @ spreads) - variance
+
+        added = 0.0
+        if surplus(0.0) < 0 < surplus(_MOST_RESTORED):
+            from scipy.optimize import brentq
+
+            added = brentq(surplus, 0.0, _MOST_RESTORED)
+        return FullMatrix(_as_correlations(raised + added * along_total))
 
     def rescaled(self, factors: FloatArray) -> "FullMatrix":
         return FullMatrix(_with_unit_diagonal(self.correlations * np.outer(factors, factors)))

@@ -13,7 +13,7 @@ from functools import reduce
 
 import numpy as np
 from fastfgm_kernels import factor_forms, forms
-from fastfgm_kernels.arrays import COMPLEX_BYTES, PAIR_BYTES, ComplexArray, FloatArray, IntArray
+from fastfgm_kernels.arrays import COMPLEX_BYTES, PAIR_BYTES, ComplexArray, FloatArray
 from fastfgm_kernels.forms import Form
 from fastfgm_kernels.mixing import forward
 from fastfgm_kernels.protocol import Backend
@@ -25,6 +25,7 @@ _NODES_AN_ORDER = 8
 _HEADROOM = 4
 _FAR_OVER = 1e6  # A series this many times larger than exp(m) has its radius cut faster.
 _SHRINK, _FAST_SHRINK = 1.5, 4
+_SPLINE_DEGREE = 2  # That of `AtPoints`.
 _SERIES_COPIES = 4  # Of the series at a block of nodes, while their logarithms are taken.
 
 
@@ -109,12 +110,14 @@ def _integrals(factor: factor_forms.Factor, series: ComplexArray, host: Backend)
     return factor.weights @ _exp(logs)
 
 
-def _at_points(form: forms.Picked, series: ComplexArray) -> FloatArray:
-    """For picks of single states, as quasi-random points are."""
-    picks = form.picks
-    of_blends = _log(series.real[picks.rows, picks.ranks])
-    by_risk: IntArray = picks.choices.T
-    return picks.weights @ _exp(reduce(np.add, (of_blends[choices] for choices in by_risk)))
+def _at_points(form: factor_forms.AtPoints, series: FloatArray) -> FloatArray:
+    from scipy.interpolate import BSpline
+
+    logs = np.zeros((len(form.weights), series.shape[2]))
+    knots = np.arange(series.shape[1] + _SPLINE_DEGREE + 1) - (_SPLINE_DEGREE + 1) / 2
+    for of_risk, places in zip(series, form.places.T, strict=True):
+        logs += _log(BSpline(knots, of_risk, _SPLINE_DEGREE)(places))
+    return form.weights @ _exp(logs)
 
 
 def _until_agreed(form: factor_forms.Refined, series: ComplexArray, host: Backend) -> FloatArray:
@@ -134,8 +137,8 @@ def contracted(form: Form, series: ComplexArray, host: Backend) -> FloatArray:
         case factor_forms.OverSectors():
             totals = np.stack([_integrals(sector, series, host) for sector in form.sectors])
             return contracted(form.among, totals + 0j, host)
-        case factor_forms.Remixed(inner=forms.Picked() as at_points):
-            return _at_points(at_points, form.mixed(host, series))
+        case factor_forms.AtPoints():
+            return _at_points(form, series.real)
         case factor_forms.Remixed():
             return contracted(form.inner, form.mixed(host, series), host)
         case factor_forms.Calibrated():

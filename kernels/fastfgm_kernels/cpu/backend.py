@@ -31,6 +31,7 @@ from . import (
 from .directions import along
 from .picks import picked, picked_cotangents
 from .rows import summed_differences
+from .splines import at_points, at_points_cotangents
 
 Result = TypeVar("Result", FloatArray, ComplexArray)
 
@@ -243,6 +244,18 @@ class CpuBackend:
         out = _like(factors, picks.choices.shape[1], factors.shape[1])
         work = 3 * picks.choices.size + 2 * len(picks.ranks)
         return self._run(picked_cotangents, out, work, factors, picks, picks.first_blends())
+
+    def at_points(
+        self, factors: ComplexArray, places: FloatArray, weights: FloatArray
+    ) -> ComplexArray:
+        work = costs.SPLINE_FACTOR * places.size + factors[:, :, 0].size
+        return self._run(at_points, _like(factors), work, factors, places, weights)
+
+    def at_points_cotangents(
+        self, factors: ComplexArray, places: FloatArray, weights: FloatArray
+    ) -> ComplexArray:
+        out, work = np.empty_like(factors), 3 * costs.SPLINE_FACTOR * places.size
+        return self._run(at_points_cotangents, out, work, factors, places, weights)
 
     def products(self, pairs: ComplexArray, repeats: IntArray, angles: FloatArray) -> ComplexArray:
         out, work = _like(pairs, len(angles)), len(pairs) * len(angles)

@@ -258,20 +258,40 @@ class CudaBackend:
         self._launch("picks.blend", out.size, factors, order, columns, *blends, out)
         return out
 
-    def _groups(self, picks: Picks, group_bytes: int) -> int:
+    def _groups(self, weights: FloatArray, group_bytes: int) -> int:
         """How many threads share the terms at one frequency."""
-        return max(min(len(picks.weights) // _SEGMENT, self.chunk_bytes // group_bytes), 1)
+        return max(min(len(weights) // _SEGMENT, self.chunk_bytes // group_bytes), 1)
+
+    def at_points(
+        self, factors: DeviceArray, places: FloatArray, weights: FloatArray
+    ) -> DeviceArray:
+        (_, states, columns), points = factors.shape, map(self.resident, (places, weights))
+        out = self._empty(self._groups(weights, COMPLEX_BYTES * columns), columns)
+        arguments = factors, states, columns, *points, *places.shape, out
+        self._launch("splines.at_points", out.size, *arguments)
+        return out.sum(axis=0)
+
+    def at_points_cotangents(
+        self, factors: DeviceArray, places: FloatArray, weights: FloatArray
+    ) -> DeviceArray:
+        (d, states, columns), points = factors.shape, map(self.resident, (places, weights))
+        groups = self._groups(weights, COMPLEX_BYTES * d * (states + 1) * columns)
+        heads = self._empty(d, groups, columns)
+        out = self.xp.zeros((d, states, groups, columns), complex)
+        arguments = factors, states, columns, *points, *places.shape, heads, out
+        self._launch("splines.at_points_cotangents", groups * columns, *arguments)
+        return out.sum(axis=2)
 
     def picked(self, factors: DeviceArray, picks: Picks) -> DeviceArray:
         columns, terms = factors.shape[2], map(self.resident, (picks.choices, picks.weights))
-        out = self._empty(self._groups(picks, COMPLEX_BYTES * columns), columns)
+        out = self._empty(self._groups(picks.weights, COMPLEX_BYTES * columns), columns)
         arguments = self._blends(factors, picks), *terms, *picks.choices.shape, columns, out
         self._launch("picks.picked", out.size, *arguments)
         return out.sum(axis=0)
 
     def picked_cotangents(self, factors: DeviceArray, picks: Picks) -> DeviceArray:
         (count, d), (_, order, columns) = picks.choices.shape, factors.shape
-        groups = self._groups(picks, COMPLEX_BYTES * (d + len(picks.rows)) * columns)
+        groups = self._groups(picks.weights, COMPLEX_BYTES * (d + len(picks.rows)) * columns)
         of_blends = self.xp.zeros((len(picks.rows), groups, columns), complex)
         terms, heads = (
             map(self.resident, (picks.choices, picks.weights)),

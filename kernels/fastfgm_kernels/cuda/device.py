@@ -3,7 +3,17 @@
 from pathlib import Path
 from typing import Any
 
-SOURCES = ("orders", "markov", "trees", "picks", "products", "counts", "erlang", "laplace")
+SOURCES = (
+    "orders",
+    "markov",
+    "trees",
+    "picks",
+    "splines",
+    "products",
+    "counts",
+    "erlang",
+    "laplace",
+)
 OPTIONS = ("--std=c++17",)
 _NO_DEVICE = 100  # This is the status cudaErrorNoDevice.
 _NO_MEMORY_CODES = "ALLOC_FAILED", "cudaErrorMemoryAllocation", "CUDA_ERROR_OUT_OF_MEMORY"
