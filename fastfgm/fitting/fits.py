@@ -116,12 +116,15 @@ def _warn_of_weak_pairs(history: Losses, reached: FloatArray) -> None:
 
 
 def _warn_of_unlike_pairs(history: Losses, reached: FloatArray, family: str) -> None:
-    """An Archimedean copula gives all pairs one ρ, of 0 or more."""
+    """An Archimedean copula gives all pairs one ρ, of 0 or more.
+
+    The pairs are compared with their own mean. The fit may differ from that for the shape of its
+    tails alone, most of all where there are ties.
+    """
     asked, names = history.spearmans(), history.names
-    gaps = np.abs(asked - reached)
+    gaps = np.abs(asked - max(asked[np.triu_indices(len(names), 1)].mean(), 0))
     missed = np.triu(gaps > np.maximum(_by_chance(history.scores)[1], _LEAST_GAP), 1)
-    # A lone pair's fit may differ from its Gaussian one for the shape of its tails alone.
-    if missed.any() and (len(names) > 2 or asked[0, 1] < 0):
+    if missed.any():
         pairs = listed(
             missed, gaps, lambda i, j: f"{names[i]} and {names[j]} have {asked[i, j]:.3f}"
         )

@@ -176,7 +176,7 @@ class ReplicatedLaw(Law):
             while True:
                 (value, error, status), sampling, find_bias = trial(stage)
                 self._latest, most = stage.pooled, np.maximum(allowed(value), TINY)
-                is_in_reach = error < most
+                is_in_reach = np.broadcast_to(error < most, value.shape)
                 of_sampling = _excess(sampling, most, is_in_reach)
                 # The bias costs another law, and is of no use while more points are surely needed.
                 finer = self._finer(stage, of_sampling, 0.0) if of_sampling > 1 else Status.MET

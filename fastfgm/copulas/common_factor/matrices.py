@@ -40,7 +40,8 @@ def checked_matrix(
     }
     for rule, breaks in faults.items():
         for i, j in np.argwhere(breaks)[:1].tolist():
-            mirror = f", and {matrix[j, i]:g} the other way round" * (matrix[j, i] != matrix[i, j])
+            is_even = matrix[j, i] == matrix[i, j]
+            mirror = "" if is_even else f", and {matrix[j, i]:g} the other way round"
             raise InputError(
                 f"{name} must {rule}, but has {matrix[i, j]:g} {_pair(i, j, labels)}{mirror}"
             )
