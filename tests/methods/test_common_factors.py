@@ -236,14 +236,18 @@ def test_many_equal_loans_are_a_mixture_of_binomials(copula, states):
     assert_allclose(total.sf(counts), expected, 1e-6)
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_states():
     book = fgm.Portfolio.from_frame(ordinary.lognormals(40), fgm.GumbelCopula(40, 1.5))
-    free = book.aggregate().tvar_allocation(0.99)
-    tracemalloc.start()
-    try:
-        bounded = book.aggregate(memory_limit="48MB").tvar_allocation(0.99)
-        _, peak = tracemalloc.get_traced_memory()
-    finally:
-        tracemalloc.stop()
-    assert peak < 48e6
-    assert_allclose(bounded, free, 0, 2e-6 * free.sum())
+    book.aggregate().tvar(0.9)  # This loads the kernels.
+
+    def tvar_and_peak(limit):
+        tracemalloc.start()
+        try:
+            return book.aggregate(memory_limit=limit).tvar(0.99), tracemalloc.get_traced_memory()[1]
+        finally:
+            tracemalloc.stop()
+
+    (free, free_peak), (bounded, bounded_peak) = map(tvar_and_peak, [None, "48MB"])
+    assert bounded_peak < 48e6 < free_peak
+    assert_allclose(bounded, free, 2e-6)
