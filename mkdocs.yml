@@ -33,6 +33,7 @@ nav:
       - tasks.md
       - risks.md
       - copulas.md
+      - common-factors.md
       - files.md
       - batches.md
       - accuracy.md
@@ -43,5 +44,6 @@ nav:
       - developers/architecture.md
       - developers/method.md
       - developers/inversion.md
+      - developers/common-factors.md
       - developers/testing.md
       - developers/benchmarks.md

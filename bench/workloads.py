@@ -3,6 +3,7 @@
 A workload takes `full`, which is false for the small sizes at which CI checks that it runs.
 """
 
+from .common_factors import common_factors, factor_peers
 from .events import event_tables
 from .jobs import batches, command_line
 from .ordinary import ordinary_books, ordinary_command
@@ -27,6 +28,8 @@ WORKLOADS = (
     event_tables,
     period_tables,
     stronger,
+    common_factors,
+    factor_peers,
     fine_span,
     large_book,
     unprunable,

@@ -4,7 +4,7 @@ import pytest
 
 from bench import calibrate
 from bench.calibrate import CONSTANTS
-from bench.workloads import WORKLOADS, on_gpu, peers
+from bench.workloads import WORKLOADS, factor_peers, on_gpu, peers
 
 
 @pytest.mark.parametrize("workload", WORKLOADS)
@@ -13,7 +13,7 @@ def test_both_sides_agree(workload, request):
     if workload is on_gpu:
         request.getfixturevalue("gpu")
     comparisons = list(workload(False))
-    if workload is peers and not comparisons:
+    if workload in (peers, factor_peers) and not comparisons:
         pytest.skip("needs the peers extra")
     assert comparisons
     for own in comparisons:

@@ -61,7 +61,7 @@ def test_compare(cli, tmp_path):
     assert found["epd"]["tvar_effect"] == found["epd"]["tvar"] / found["independence"]["tvar"] - 1
     assert "Property and Motor ask for 0.500 and get 0.333" in err
     assert f"{found['epd']['tvar_effect']:+.2%}" in cli(*arguments)[1]
-    assert len(cli(*arguments, "--format", "csv")[1].splitlines()) == 6
+    assert len(cli(*arguments, "--format", "csv")[1].splitlines()) == 9
 
 
 def test_infinite_values_are_valid_json(cli, tmp_path):
