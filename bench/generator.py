@@ -229,8 +229,8 @@ def generate(
     """With `treaties`, rows may also have gains, net sides, franchises and zero-modified counts.
 
     With `compositions`, up to three kinds of row give way to risks that no row can hold. With
-    `edges`, rows may have counts that are never 0, probabilities of 0 and 1, and decimal amounts. With
-    `factors`, the copula is Gaussian, t, Gumbel or Clayton.
+    `edges`, rows may have counts that are never 0, probabilities of 0 and 1, and decimal amounts.
+    With `factors`, the copula is Gaussian, t, Gumbel or Clayton.
     """
     rng = np.random.default_rng(seed)
     structures = factor_states.FAMILIES if factors else STRUCTURES if order == 2 else STRONGER

@@ -11,7 +11,7 @@ DISCRETIZATIONS = [rule.value for rule in Discretization]
 
 
 class _UnsetRtol(float):
-    """The default tolerance, which an approximate copula may loosen. One that is given, it may not."""
+    """The default tolerance, which unlike a given one may be loosened by an approximate copula."""
 
 
 UNSET_RTOL: float = _UnsetRtol(DEFAULT_RTOL)

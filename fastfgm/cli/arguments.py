@@ -29,7 +29,8 @@ FILE = click.Path(path_type=Path, readable=False)
 DEFAULT_LEVELS = (0.99,)
 COPULAS = (
     "independence, epd, end, markov:ALPHA, factor[:LOADING], gaussian[:LOADING], t:DF[:LOADING], "
-    "gumbel:THETA, clayton:THETA, flipped-clayton:THETA or, with --losses, fit[:FAMILY] or bernstein"
+    "gumbel:THETA, clayton:THETA, flipped-clayton:THETA or, with --losses, fit[:FAMILY] or "
+    "bernstein"
 )
 
 
@@ -195,7 +196,7 @@ class Correlations(NamedTuple):
         return bool(self.correlation or self.sector_correlation is not None or self.nearest)
 
     def table(self, copula: str) -> TomlTable:
-        """That of a Gaussian or t copula. Its files are named so that they are found from anywhere."""
+        """That of a Gaussian or t copula. It names its files by their full paths."""
         table = table_of(copula) | {"nearest": self.nearest}
         for key, path in ("spearman", self.spearman), ("correlation", self.correlation):
             table |= {key: str(path.absolute())} if path else {}

@@ -116,7 +116,7 @@ class Copula:
         return self._by_pair(lambda law: law.kendalls())
 
     def tail_dependence(self, tail: str = "upper") -> FloatArray:
-        """The (d, d) matrix of the chance that one risk is extreme given that another is as extreme.
+        """The (d, d) matrix of the chance that one risk is extreme given that another is.
 
         That is its limit far out in the "upper" or "lower" tail. It is 0 under any FGM or Gaussian
         copula, and above 0 under a t, Gumbel or Clayton one.
@@ -150,7 +150,7 @@ class BuiltInCopula(Copula):
 
     @property
     def order(self) -> int | None:
-        """The number of copies that each risk is picked from: 2 for FGM, or None for common factors."""
+        """How many copies each risk is picked from: 2 for FGM, or None for common factors."""
         return order_of(self)
 
 

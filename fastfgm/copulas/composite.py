@@ -146,7 +146,7 @@ class CompositeLaw(StateLaw):
         return self._by_pair(lambda part: part.law.spearmans())
 
     def kendalls(self) -> FloatArray:
-        """τ is quadratic in the copula. What two terms add together comes from their states' laws."""
+        """τ is quadratic in the copula. Its cross terms come from the laws of the states."""
         squared = tuple(term._replace(weight=term.weight**2) for term in self.terms)
         matrix = replace(self, terms=squared)._by_pair(lambda part: part.law.kendalls())
         if len(self.terms) == 1:

@@ -77,7 +77,7 @@ class Conditioning(ABC):
 
     @property
     def greatest_lift(self) -> float:
-        """One risk's value makes no event of the other risks more than this many times as likely."""
+        """One risk's value makes no event of the others over this many times as likely."""
         return math.inf
 
     @property
@@ -96,7 +96,7 @@ class Conditioning(ABC):
         return np.where(below < above, from_left, from_right)
 
     def bands(self, values: FloatArray, are_cdfs: bool) -> Iterator[Band]:
-        """`cdfs` or `sfs` in some states at a time, leaving out any rows that are constant in those."""
+        """`cdfs` or `sfs` in some states at a time, without the rows that are constant there."""
         in_states = self.cdfs(values) if are_cdfs else self.sfs(values)
         yield Band(slice(0, self.states), np.arange(len(values)), in_states)
 
@@ -265,7 +265,8 @@ class AllButLast(Conditioning):
 class Union(Conditioning):
     """The states of several conditionings, one after another, for a copula with parts of each kind.
 
-    Each part's states make up a risk's own law, so all together do so with the parts' chances shared.
+    Each part's states make up a risk's own law, so all together do so with the parts' chances
+    shared.
     """
 
     parts: tuple[Conditioning, ...]

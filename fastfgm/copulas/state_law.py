@@ -1,4 +1,4 @@
-"""What a copula gives a method: the law of the hidden states, given which the risks are independent.
+"""What a copula gives a method: the law of the states, given which the risks are independent.
 
 A `RankLaw` has finitely many states, and is summed exactly. A copula with common factors has a
 continuum of them, and stands in for itself by a quadrature whose error a `Resolution` sets.
@@ -71,7 +71,7 @@ class StateLaw(ABC):
 
     @abstractmethod
     def form(self, rows: IntArray, exact: bool) -> Form:
-        """E ∏ factors[rows[k], I_k], where I_k is the state of risk k, as a function of the factors.
+        """E ∏ factors[rows[k], I_k], for the risks' states I_k, as a function of the factors.
 
         Unless `exact`, it may take the value at the frequency 0 to be about 1, and make an absolute
         error that is round-off beside that.
@@ -128,7 +128,7 @@ class StateLaw(ABC):
 
     @property
     def sampled_scores(self) -> int:
-        """How many normal scores a quasi-random state has. Only replicates show such states' error."""
+        """How many normal scores a quasi-random state has. Only replicates show their error."""
         return 0
 
     @property

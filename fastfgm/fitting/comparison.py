@@ -99,10 +99,10 @@ def compare_fits(
 ) -> "pd.DataFrame":
     """A row for each family that is fitted to `losses`, with the best first.
 
-    `families` are those of `fit_copula`. By default they are "fgm" and the five with common factors.
-    `log_likelihood` is summed over all pairs of columns, and is 0 under independence. `aic` charges
-    it for the `parameters`, and the lowest is the best. `joint_tail` is the chance that one of a
-    pair is above its `level` quantile given that the other is, to be set beside
+    `families` are those of `fit_copula`. By default they are "fgm" and the five with common
+    factors. `log_likelihood` is summed over all pairs of columns, and is 0 under independence.
+    `aic` charges it for the `parameters`, and the lowest is the best. `joint_tail` is the chance
+    that one of a pair is above its `level` quantile given that the other is, to be set beside
     `observed_joint_tail`. `copula` is the fit itself. `plot.joint_tails` shows all levels.
 
     Examples:

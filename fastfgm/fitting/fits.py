@@ -98,7 +98,7 @@ def _chance_for_a_pair(d: int) -> float:
 
 
 def _by_chance(z: FloatArray) -> tuple[FloatArray, FloatArray]:
-    """For each pair, the product of its scores' variances, and the gap in ρ that chance explains."""
+    """For each pair, the product of its scores' variances, and the gap in ρ due to chance."""
     (n, d), squares = z.shape, (z * z).mean(axis=0).clip(likelihood.LEAST_SPREAD)
     spread = np.outer(squares, squares)
     return spread, -special.ndtri(_chance_for_a_pair(d)) / np.sqrt(9 * n * spread)
@@ -129,7 +129,8 @@ def _warn_of_unlike_pairs(history: Losses, reached: FloatArray, family: str) -> 
             missed, gaps, lambda i, j: f"{names[i]} and {names[j]} have {asked[i, j]:.3f}"
         )
         warn(
-            f"the {family} copula gives every pair the same Spearman's ρ, here {reached[0, 1]:.3f}, "
+            f"the {family} copula gives every pair the same Spearman's ρ, here "
+            f"{reached[0, 1]:.3f}, "
             f"but {pairs}. The families t and gaussian fit each pair (--copula fit:t)",
             FitWarning,
         )
@@ -144,7 +145,8 @@ def _warn_of_joint_tails(history: Losses, fit: Fit, family: str) -> None:
         return
 
     def describe(i: int, j: int) -> str:
-        return f"{names[i]} and {names[j]} in {seen[i, j]:.0f} rows, where the fit expects {due[i, j]:.1f}"
+        pair = f"{names[i]} and {names[j]}"
+        return f"{pair} in {seen[i, j]:.0f} rows, where the fit expects {due[i, j]:.1f}"
 
     cause = (
         f"the {family} copula allows"
@@ -162,10 +164,10 @@ def _warn_of_joint_tails(history: Losses, fit: Fit, family: str) -> None:
 def fit_copula(losses: ArrayLike, family: str = "auto") -> Copula:
     """The copula most likely to have given `losses`, an (n, d) array or a DataFrame.
 
-    The FGM families are "general" (a `Table`), "tree", "markov" and "exchangeable". "auto" takes the
-    general one up to d = 6 and a tree above. The others are "gaussian", "t", "gumbel", "clayton" and
-    "flipped-clayton", and `compare_fits` helps to choose. Ties are allowed for. A `FitWarning` names
-    pairs that ask for more than the fit gives.
+    The FGM families are "general" (a `Table`), "tree", "markov" and "exchangeable". "auto" takes
+    the general one up to d = 6 and a tree above. The others are "gaussian", "t", "gumbel",
+    "clayton" and "flipped-clayton", and `compare_fits` helps to choose. Ties are allowed for. A
+    `FitWarning` names pairs that ask for more than the fit gives.
 
     Examples:
         >>> history = fgm.Markov(4, 0.5).sample(20_000, rng=1)

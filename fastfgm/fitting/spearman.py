@@ -132,9 +132,9 @@ def match_spearman(matrix: ArrayLike, order: int = 2) -> Copula:
     None can pass (order - 1) / (order + 1). At order 2 and up to d = 14 it is the one whose I has
     the most entropy. Above that, independent runs of risks become `Blocks`, and a larger run gets a
     `Tree` or an `Exchangeable`, whichever is nearer. At a higher order, a run gets a `Bernstein`
-    whose ranks are those of a Gaussian copula, unless it has over 40 risks and a `Tree` or a `Factor`
-    meets it. Within its top rank the risks are independent, so levels above 1 - 1 / order get less
-    capital than under `GaussianCopula.from_spearman`, and warn of that.
+    whose ranks are those of a Gaussian copula, unless it has over 40 risks and a `Tree` or a
+    `Factor` meets it. Within its top rank the risks are independent, so levels above 1 - 1 / order
+    get less capital than under `GaussianCopula.from_spearman`, and warn of that.
 
     Where that misses a correlation, a `FitWarning` names the pair. A DataFrame's labels are
     matched to the names of a portfolio's risks.

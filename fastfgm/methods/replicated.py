@@ -32,7 +32,8 @@ Solver: TypeAlias = Callable[[Book, StateLaw, Dispatcher, float], Law]
 """From a book, its resolved copula and a tolerance to a law."""
 
 # The stated error is this many standard errors. With eight scrambles, Student's law puts the true
-# error within it 99.7% of the time, which leaves room for stopping when the estimate is first small.
+# error within it 99.7% of the time, which leaves room for stopping when the estimate is first
+# small.
 _STANDARD_ERRORS = 4.5
 _METHOD_SHARE = 0.2  # Of the tolerance, for the method that sums the risks given the states.
 # The states keep their relative accuracy down to this tail. It is still 1e-4 in a tail of 1e-5.
@@ -42,7 +43,8 @@ _MARGIN = (
     1.2  # An estimate from eight scrambles is rough, so a stage aims this far under its target.
 )
 _CONVERGENCE = 0.7  # The error falls as about this power of the points, where 0.5 is pure chance.
-# Of the tolerance, relative to a replicate's tail. The tails may spread by more before it is missed.
+# Of the tolerance, relative to a replicate's tail. The tails may spread by more before it is
+# missed.
 _TAIL_SLACK = 0.5
 _KEPT_STAGES = 4  # A VaR, its TVaR and their shares seldom go through more.
 _SPREAD_TAILS = 0.005, 0.5  # A risk's size is the distance between its quantiles at these tails.
@@ -212,7 +214,7 @@ class ReplicatedLaw(Law):
         )
 
     def _quantile_trial(self, stage: _Stage, side: Kind, p: FloatArray) -> _Trial:
-        """The replicates' quantiles could all be on one atom, so it is their tails that are compared."""
+        """The replicates' quantiles could all be on one atom, so their tails are compared."""
         pooled, estimate = stage.pooled, stage.pooled.quantile(side, p)
         sampling: FloatArray = np.zeros(len(p))
         if stage.replicates:
@@ -239,7 +241,7 @@ class ReplicatedLaw(Law):
     def _shares(
         self, of_law: Callable[[Law], Allocation], chances: FloatArray | float
     ) -> Allocation:
-        """An error is relative to the shares' total, or to `unit` times the chance of their event."""
+        """An error is relative to the shares' total, or to `unit` times their event's chance."""
 
         def sizes(shares: FloatArray) -> FloatArray:
             totals = np.abs(np.where(np.isfinite(shares), shares, 0).sum(axis=1))
@@ -268,7 +270,7 @@ class ReplicatedLaw(Law):
         return self._shares(of_law, tail)
 
     def frozen(self) -> tuple[Law, Noise]:
-        """One law that meets the tolerance at the usual levels, with the error that it leaves out."""
+        """One law that meets the tolerance at the usual levels, and the error that it omits."""
 
         def trial(stage: _Stage) -> _Trial:
             return self._quantile_trial(stage, Kind.ABOVE, _FROZEN_TAILS)

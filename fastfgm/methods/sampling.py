@@ -65,7 +65,7 @@ def _scores_at(row: Family, amounts: FloatArray) -> FloatArray:
 def _knots(row: Family, scores: FloatArray) -> tuple[FloatArray, FloatArray]:
     """Amounts from the least loss to past the largest score, and the normal score of each."""
     low = float(np.min(row.support()[0]))
-    reach = max(float(row.rough_isf(np.array([[special.ndtr(-scores.max())]]))[0, 0]) - low, TINY)
+    reach = max(float(np.max(row.rough_isf(special.ndtr(-scores.max())))) - low, TINY)
     while _scores_at(row, np.array([low + reach]))[0] < scores.max():
         reach *= 2
     amounts = low + reach * np.append(0, np.geomspace(_FIRST_KNOT, 1, _KNOTS))

@@ -80,7 +80,7 @@ def rank_pmfs(masses: FloatArray, order: int) -> FloatArray:
 
 
 def rank_moments(amounts: FloatArray, masses: FloatArray, centre: FloatArray, m: int) -> FloatArray:
-    """(rows, 2, m + 1): those of the minimum and maximum about a (rows, 1) centre, from sorted atoms."""
+    """(rows, 2, m + 1): those of the minimum and maximum about centres, from sorted atoms."""
     amounts, masses = np.broadcast_arrays(amounts, masses)
     out = np.ones((len(masses), FGM, m + 1))
     for part in slices(len(masses), _CACHED_MASSES // (FGM * masses.shape[1])):

@@ -132,7 +132,7 @@ def _least(values: FloatArray, least: float) -> FloatArray:
 
 
 def _over_states(bands: Iterable[Band], least: FloatArray, tolerance: Tolerance) -> FloatArray:
-    """(2, panels): what the states' `_errors` come to in the function, whose least values are those."""
+    """(2, panels): what the states' `_errors` come to in a function of those least values."""
     out = np.zeros((2, len(least)))
     for states, places, values in bands:
         errors, integral_errors = _errors(values)

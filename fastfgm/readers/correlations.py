@@ -85,7 +85,7 @@ def _read(path: Path, names: Sequence[str], noun: str) -> tuple[FloatArray, Tabl
 
 
 def read_matrix(path: Path, names: Sequence[str], noun: str = "risk") -> FloatArray:
-    """In the order of those names, which are of risks or of sectors. Its entries are not checked."""
+    """In the order of those names, of risks or of sectors. Its entries are not checked."""
     return _read(path, names, noun)[0]
 
 

@@ -69,7 +69,7 @@ def read_factor_columns(
     if (squares := numbers.pop(ASSET_CORRELATION, None)) is not None:
         heading = table.header[k := places[ASSET_CORRELATION]]
         if LOADING in places:
-            cause = "it is the square of the loading, so give only one; leave the other out with --ignore"
+            cause = "it is the square of the loading, so leave one of the two out with --ignore"
             table.report(None, heading, cause)
         cause = "an asset correlation must be from 0 to 1"
         if (squares > 1).any() and np.nanmax(squares) <= 100:

@@ -84,7 +84,8 @@ def of_limits(copula: Copula) -> str:
     ):
         return (
             "This copula has no upper tail dependence: the more extreme a loss, the more seldom "
-            "others come with it. A t or Gumbel copula with the same correlations gives more capital."
+            "others come with it. A t or Gumbel copula with the same correlations gives more "
+            "capital."
         )
     if (order := order_of(copula)) is None:
         return "Capital at a high level depends on the copula's tail, of which data tell little."

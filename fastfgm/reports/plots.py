@@ -173,7 +173,7 @@ def dependence(totals: Mapping[Any, Distribution], ax: "Axes | None" = None) -> 
 def joint_tails(
     losses: ArrayLike, families: Sequence[str] | None = None, ax: "Axes | None" = None
 ) -> "Axes":
-    """How often large losses come together in a history, and under each family that is fitted to it.
+    """How often large losses come together in a history, and under each fitted family.
 
     The arguments are those of `compare_fits`.
 

@@ -233,7 +233,8 @@ class Alternatives(NamedTuple):
         lines = ["epd is the worst FGM case; no dependence has a higher TVaR than comonotonic"]
         if self.families:
             lines.append(
-                f"the rank correlations of {self.evidence} are given to {listed(list(self.families))}"
+                f"the rank correlations of {self.evidence} are given to "
+                f"{listed(list(self.families))}"
             )
         if self.left_out:
             lines.append(

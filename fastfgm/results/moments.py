@@ -55,7 +55,7 @@ def expectation(
     compute: Callable[[Contraction], FloatArray | float],
     unit: float = 0.0,
 ) -> FloatArray:
-    """What `compute` gives under the contraction's copula, for a function of that order in the risks.
+    """What `compute` gives under the contraction's copula, for a moment of that order.
 
     Its error is judged against the larger of its own size and `unit`.
     """
@@ -97,7 +97,8 @@ def expectation(
         if is_deep_enough and law.is_approximate:
             cause = "this copula's states are approximate"
         warn(
-            f"{name} may be off by {worst:.1g} of its value, which misses the tolerance of {rtol:g}; "
+            f"{name} may be off by {worst:.1g} of its value, which misses the tolerance of "
+            f"{rtol:g}; "
             f"{cause}",
             AccuracyWarning,
         )

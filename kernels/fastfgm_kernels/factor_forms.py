@@ -13,6 +13,7 @@ Identical risks form a *class*, whose factor is raised to a power. The forms her
 classes, and give the cotangents of one member of each. `InChunks` binds them to the risks.
 """
 
+import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
@@ -88,10 +89,18 @@ class Factor(NamedTuple):
     def _chunks(
         self, backend: Backend, factors: DeviceArray
     ) -> Iterator[tuple[slice, DeviceArray]]:
-        """Some classes at a time, with their factors."""
+        """Some classes at a time, with their factors.
+
+        A long run of one kind has chunks to itself, since its classes can then share their weights.
+        """
         class_bytes = COMPLEX_BYTES * NODES_A_BLOCK * factors.shape[2]
-        for part in slices(len(self.rows), backend.chunk_bytes / (2 * class_bytes)):
-            yield part, factors[backend.upload(self.rows[part])]
+        ends = np.flatnonzero(np.diff(self.kinds, prepend=-1, append=-1))
+        is_long = np.diff(ends) >= _CLASSES_A_CHUNK
+        cuts = ends[np.append(True, is_long) | np.append(is_long, True)]
+        for start, stop in itertools.pairwise(cuts.tolist()):
+            for own in slices(stop - start, backend.chunk_bytes / (2 * class_bytes)):
+                part = slice(start + own.start, min(start + own.stop, stop))
+                yield part, factors[backend.upload(self.rows[part])]
 
     def _products(self, backend: Backend, part: slice, of_part: DeviceArray) -> DeviceArray:
         """(nodes, F): the product over some classes."""

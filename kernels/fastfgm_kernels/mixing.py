@@ -33,7 +33,7 @@ FindBand: TypeAlias = Callable[[IntArray, slice], Band]
 
 
 class Mixing:
-    """A (nodes, states) matrix for each kind of risk. Its bands are worked out as they are needed."""
+    """A (nodes, states) matrix for each kind of risk. Its bands are worked out on demand."""
 
     def __init__(self, nodes: int, states: int, find_band: FindBand, band_width: float) -> None:
         """A block of nodes draws on about `band_width` states."""

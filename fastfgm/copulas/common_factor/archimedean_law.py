@@ -96,7 +96,7 @@ class ArchimedeanLaw(StateLaw):
         return self._grid_of(self._summed, self.wanted)
 
     def _given_frailty(self, risks: float, offset: float = 0.0) -> tuple[Mixing, FloatArray]:
-        """A rule over the frailty for that many risks: a risk's law at its nodes, and its weights."""
+        """The frailty's rule for that many risks: a risk's law at its nodes, and its weights."""
         grid = self._grid
         nodes, weights = self._summed.rule(risks, grid.accuracy, offset)
         find_band = partial(_gumbel_band, grid, -1.0 if self.is_flipped else 1.0, nodes)

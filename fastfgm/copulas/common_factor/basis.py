@@ -60,7 +60,7 @@ class Accuracy(NamedTuple):
 
     @property
     def kappa(self) -> float:
-        """The least standard deviation, in steps, of a normal law that the trapezoidal rule sums."""
+        """The least standard deviation, in steps, of a normal law that the rule can sum."""
         return math.sqrt(math.log(2 / self.ripple) / 2) / math.pi
 
     @property

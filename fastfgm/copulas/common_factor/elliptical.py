@@ -162,9 +162,9 @@ def shape_of(copula: _Elliptical) -> str:
 class GaussianCopula(_Elliptical):
     """The copula of normal scores that have the matrix `correlation`.
 
-    A DataFrame's labels are matched to the risks' names. A matrix of one factor, or of equal blocks,
-    is summed to the usual tolerance. Any other takes quasi-random states, and a tolerance of 1e-3.
-    A matrix that is not valid is refused, unless `nearest` allows the nearest valid one.
+    A DataFrame's labels are matched to the risks' names. A matrix of one factor, or of equal
+    blocks, is summed to the usual tolerance. Any other takes quasi-random states, and a tolerance
+    of 1e-3. A matrix that is not valid is refused, unless `nearest` allows the nearest valid one.
 
     Examples:
         >>> copula = fgm.GaussianCopula([[1, 0.5], [0.5, 1]])

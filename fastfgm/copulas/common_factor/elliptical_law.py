@@ -139,7 +139,7 @@ class EllipticalLaw(StateLaw):
         return out
 
     def _cdf_by_scipy(self, point: FloatArray) -> float:
-        """By Genz's quasi-random method, with a fixed seed, over the risks whose level is under 1."""
+        """By Genz's quasi-random method, with a fixed seed, over the levels under 1."""
         from scipy import stats
 
         risks = np.flatnonzero(point < 1)

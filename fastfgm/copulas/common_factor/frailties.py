@@ -15,7 +15,8 @@ from fastfgm_kernels.arrays import TINY, FloatArray
 from ...numerics import special
 from .basis import Accuracy
 
-# The low-pass filter of a stable law falls from 1 to 0 between the bandwidth and this many times it.
+# The low-pass filter of a stable law falls from 1 to 0 between the bandwidth and this many times
+# it.
 _STOP_BAND = 1.6
 # The tilts, over the stable law's index. The first all but levels its right tail, and the second
 # lifts its left one, so that an FFT's absolute error is a small part of each.

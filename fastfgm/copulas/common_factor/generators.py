@@ -115,7 +115,7 @@ class Clayton(Generator):
         return Rule(nodes + math.log(shape), weights)
 
     def draw(self, n: int, rng: np.random.Generator) -> FloatArray:
-        """A gamma variable of a small shape would underflow, so it is built from one of a larger."""
+        """A gamma variable of a small shape would underflow, so it is built from a larger one."""
         larger = rng.standard_gamma(1 / self.theta + 1, n)
         return np.asarray(np.log(larger) - self.theta * rng.standard_exponential(n))
 

@@ -1,4 +1,4 @@
-"""From a correlation matrix to a `Structure`: checking it, repairing it, and finding its factors."""
+"""From a correlation matrix to a `Structure`: checking, repairing and finding its factors."""
 
 import math
 from collections.abc import Hashable, Sequence
@@ -149,7 +149,7 @@ def _independent_factors(matrix: FloatArray) -> Structure | None:
 
 
 def _alike(matrix: FloatArray) -> IntArray:
-    """For each risk, the first that has a positive correlation with it and the same with all others."""
+    """For each risk, the first that is positively correlated with it and alike in all else."""
     firsts, sums = np.arange(len(matrix)), matrix.sum(axis=1)
     for i in range(len(matrix)):
         if firsts[i] == i:
@@ -179,7 +179,7 @@ def _equal_blocks(matrix: FloatArray) -> Structure | None:
 
 
 def in_sectors(loadings: FloatArray, sectors: IntArray, among: FloatArray | float) -> Structure:
-    """Risks that load on their sectors' factors, which have a valid matrix or one correlation ≥ 0."""
+    """Risks that load on their sectors' factors, given a valid matrix or one correlation ≥ 0."""
     count = int(sectors.max()) + 1
     if isinstance(among, float):
         if among == 1 or count == 1:

@@ -32,7 +32,7 @@ _VALUES_AT_ONCE = 2**22  # They take 32 MiB.
 def _terms(
     model: EllipticalModel, values: FloatArray, risks: int
 ) -> Iterator[tuple[int, FloatArray]]:
-    """Each power n, with (rows, strata) coefficients that carry the roots of the strata's chances."""
+    """Each power n, with (rows, strata) coefficients, times the roots of the strata's chances."""
     grid, strata = model.normal_grid, list(model.pair_strata())
     spread, chances = math.sqrt(1 - grid.width**2), normal_chances(grid)
     scores, sizes = grid.means / spread, values**2 @ np.abs(model.basis.chances)

@@ -24,9 +24,10 @@ from .structures import Classes, FullMatrix, OneFactor, Sectors, Structure
 # Of the least residual variance, the part that the basis takes. A half would give the longest step.
 # This costs 6% more states, and lets those of a t copula be a fifth fewer.
 _BASIS_SHARE = 2 / 3
-# A risk's law at a sampled mean is read from a table by a quadratic B-spline. That adds a variance of
-# a quarter of the squared step, which the residuals give up, and an error of the fourth order. The
-# step is the lesser of so many residual standard deviations, and so many fourth roots of a ripple.
+# A risk's law at a sampled mean is read from a table by a quadratic B-spline. That adds a variance
+# of a quarter of the squared step, which the residuals give up, and an error of the fourth order.
+# The step is the lesser of so many residual standard deviations, and so many fourth roots of a
+# ripple.
 _SPLINE_VARIANCE = 1 / 4
 _STEP_IN_RESIDUALS, _STEP_IN_RIPPLES = 0.8, 8.5
 _PRECISION_STEP = 1.5  # Sectors' precisions are rounded up to powers of this, to share their rules.

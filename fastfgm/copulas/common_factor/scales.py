@@ -67,7 +67,7 @@ def student_levels(df: float, quantiles: FloatArray) -> Levels:
 
 @dataclass(frozen=True)
 class StudentScale(Scale):
-    """asinh(t / knee), for the quantile t. Far out, a risk's law given the factors scales with t."""
+    """asinh(t / knee), for the quantile t. Far out, a risk's conditional law scales with t."""
 
     df: float
     knee: float

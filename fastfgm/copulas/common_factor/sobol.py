@@ -1,10 +1,10 @@
 """Quasi-random states for a matrix that has too many factors for a product rule.
 
-The matrix is B Bᵀ + D, with D diagonal. The residuals D are integrated exactly, and the common parts
-B z are taken at scrambled Sobol points z. The factors are rotated so that the first drives the
-total and the others come in order of their effect, since Sobol's first coordinates are the most
-even. The first is also drawn more widely and further out, with likelihood ratios as the weights,
-so that many points lie in the tail.
+The matrix is B Bᵀ + D, with D diagonal. The residuals D are integrated exactly, and the common
+parts B z are taken at scrambled Sobol points z. The factors are rotated so that the first drives
+the total and the others come in order of their effect, since Sobol's first coordinates are the most
+even. The first is also drawn more widely and further out, with likelihood ratios as the weights, so
+that many points lie in the tail.
 """
 
 import heapq
@@ -20,12 +20,14 @@ from .structures import FullMatrix
 # The mean and the standard deviation that the first factor is drawn with. A quarter of the points
 # then have scores from 2 to 3.5, where capital is set, and its weights stay under 3.
 # The next two are widened as well, since a tail that is ruled by one heavy risk lies off the first.
-# On such books that cuts the error up to tenfold. Widening more of them makes the weights too uneven.
+# On such books that cuts the error up to tenfold. Widening more of them makes the weights too
+# uneven.
 _SHIFT, _WIDENINGS = 1.3, (1.7, 1.4, 1.4)
 _LEAST_SPREAD = 1e-3  # Of the largest. A smaller risk is ranked as if it had this size.
 _BITS = 30  # SciPy's points are multiples of 2 ** -bits, and may be 0.
-# A stratum gets points in proportion to the first power of its chance, over the second of the chance
-# of all up to it. So rare ones get more, and most of all the early ones, which hold the joint tail.
+# A stratum gets points in proportion to the first power of its chance, over the second of the
+# chance of all up to it. So rare ones get more, and most of all the early ones, which hold the
+# joint tail.
 _STRATUM_POWER, _TAIL_POWER = 0.5, 0.25
 
 

@@ -110,7 +110,7 @@ def _with_unit_diagonal(matrix: FloatArray) -> FloatArray:
 
 def _as_correlations(covariances: FloatArray) -> FloatArray:
     scales = np.sqrt(np.diag(covariances))
-    return covariances / np.outer(scales, scales)
+    return np.asarray(covariances / np.outer(scales, scales))
 
 
 @dataclass(frozen=True, eq=False)

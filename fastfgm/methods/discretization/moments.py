@@ -132,7 +132,7 @@ def means(family: Family) -> FloatArray:
 
 
 def _direct_moments(family: Family, m: int, conditioning: Conditioning) -> FloatArray:
-    """As `state_moments`, but a state whose tail is as heavy as the risk's may lack a part of it."""
+    """As `state_moments`, but a state with the risk's own heavy tail may lack a part of it."""
     if family.traits.holds_compounds:
         each = [_table_moments(risk, m, conditioning).by_state for risk in family.rows()]
         return np.concatenate(each)

@@ -161,7 +161,7 @@ def _points(
 def _with_panels(
     points: Measures, conditioning: Conditioning, fit: panels.Fit, are_cdfs: bool
 ) -> tuple[Measures, BandedPanels | None]:
-    """Those that have mass are added to the measures, or if some states are rare, kept beside them."""
+    """Those with mass are added to the measures, or kept beside them if some states are rare."""
     has_mass = (fit.values[:, 0] != fit.values[:, -1]) & (fit.panels.right > fit.panels.left)
     (rows, left, right, _), values = fit.panels.take(has_mass), fit.values[has_mass]
     starts, middles, radii = row_starts(rows, points.rows), (left + right) / 2, (right - left) / 2
