@@ -216,10 +216,7 @@ def _gemact(frame: pd.DataFrame, model: _Model) -> float:
     margins = Margins(
         ["lognormal"] * d, [{"scale": math.exp(m), "shape": s} for m, s in parameters]
     )
-    if model is _GUMBEL:
-        copula = Copula("gumbel", {"par": 1.5, "dim": d})
-    else:
-        copula = Copula("t", {"corr": model.copula(d).correlation, "df": 4})
+    copula = Copula("tstudent", {"corr": model.copula(d).correlation, "df": 4})
     return _tvar_by_shares(margins.ppf(copula.model.rvs(_PEER_YEARS, 1).T))
 
 
@@ -235,8 +232,11 @@ def factor_peers(full: bool) -> Iterator[Comparison]:
     def with_shares(model: _Model) -> float:
         return _measures(frame, model.copula(len(frame)))[0].tvar_allocation(_LEVEL).sum()
 
-    for module, name, peer, least in ("pal", "PAL", _pal, 100), ("gemact", "gemact", _gemact, 0):
-        for model in (_student_model(0.5), _GUMBEL) if importlib.util.find_spec(module) else ():
+    # gemact 1.3.0 draws both parts of a Gumbel frailty from one seed, and its TVaR is 20% too low.
+    student = _student_model(0.5)
+    peers = ("PAL", _pal, [student, _GUMBEL], 100), ("gemact", _gemact, [student], 0)
+    for name, peer, models, least in peers:
+        for model in models if importlib.util.find_spec(name.lower()) else ():
             other = partial(peer, frame, model)
             yield Comparison(
                 f"lognormals, {len(frame)}, with shares, {model.name}",

@@ -4,7 +4,7 @@ No quadrature reaches a full matrix, so the books are those whose sum is known i
 normal risks under a Gaussian copula, and t risks under a t copula of the same degrees of freedom.
 The product is not told so, and takes each as it would any other SciPy law.
 
-    python -m bench.full_matrices [BOOKS]
+    python -m bench.full_matrices [BOOKS [FIRST_SEED]]
 """
 
 import sys
@@ -18,6 +18,7 @@ from scipy import stats
 import fastfgm as fgm
 
 _STUDENT_SHARE, _SINGULAR_SHARE = 0.25, 0.1
+_BOOKS_A_SHARE = 5  # Shares take most of the time, so only one book in so many has them judged.
 _LEVELS = 0.9, 0.99, 0.995, 0.999
 
 
@@ -26,7 +27,7 @@ class Outcome(NamedTuple):
     """The larger of the VaR's and the TVaR's, which is what `error_estimate` is about."""
     stated_error: float
     share_error: float
-    """The largest of the shares', relative to the TVaR."""
+    """The largest of the shares', relative to the TVaR, or NaN if they were not asked for."""
     has_warned: bool
     description: str
 
@@ -41,7 +42,7 @@ def _matrix(d: int, rng: np.random.Generator) -> np.ndarray:
     return covariances / np.sqrt(np.outer(np.diag(covariances), np.diag(covariances)))
 
 
-def judge(seed: int, most_risks: int = 30) -> Outcome:
+def judge(seed: int, most_risks: int = 30, with_shares: bool = True) -> Outcome:
     rng = np.random.default_rng(seed)
     d = round(np.exp(rng.uniform(np.log(4), np.log(most_risks))))
     matrix, scales, level = _matrix(d, rng), rng.lognormal(0, 0.7, d), rng.choice(_LEVELS)
@@ -65,16 +66,18 @@ def judge(seed: int, most_risks: int = 30) -> Outcome:
             abs(total.value_at_risk(level) / var - 1),
             abs(total.tvar(level) / shares.sum() - 1),
         ]
-        of_shares = np.abs(total.tvar_allocation(level) - shares).max() / shares.sum()
+        of_shares = np.nan
+        if with_shares:
+            of_shares = np.abs(total.tvar_allocation(level) - shares).max() / shares.sum()
     stated = total.diagnostics["error_estimate"]
     return Outcome(max(errors), stated, of_shares, bool(caught), f"{copula!r} at {level}")
 
 
-def main(books: int = 200) -> None:
+def main(books: int = 200, first: int = 0) -> None:
     outcomes = []
-    for seed in range(books):
+    for seed in range(first, first + books):
         start = time.perf_counter()
-        outcomes.append(outcome := judge(seed))
+        outcomes.append(outcome := judge(seed, with_shares=seed % _BOOKS_A_SHARE == 0))
         print(
             f"seed {seed}: {outcome.description}; {outcome.true_error:.1e} within "
             f"{outcome.stated_error:.1e}; shares {outcome.share_error:.1e}"
@@ -83,7 +86,9 @@ def main(books: int = 200) -> None:
         )
     covered = sum(outcome.true_error <= outcome.stated_error for outcome in outcomes)
     print(f"The stated error covers the true one in {covered} of {books} books.")
-    print(f"The largest error of a share is {max(own.share_error for own in outcomes):.1e}.")
+    print(
+        f"The largest error of a share is {np.nanmax([own.share_error for own in outcomes]):.1e}."
+    )
     print(f"{sum(outcome.has_warned for outcome in outcomes)} warned.")
 
 
