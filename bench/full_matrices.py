@@ -86,9 +86,8 @@ def main(books: int = 200, first: int = 0) -> None:
         )
     covered = sum(outcome.true_error <= outcome.stated_error for outcome in outcomes)
     print(f"The stated error covers the true one in {covered} of {books} books.")
-    print(
-        f"The largest error of a share is {np.nanmax([own.share_error for own in outcomes]):.1e}."
-    )
+    of_shares = np.nanmax([own.share_error for own in outcomes])
+    print(f"The largest error of a share is {of_shares:.1e}.")
     print(f"{sum(outcome.has_warned for outcome in outcomes)} warned.")
 
 

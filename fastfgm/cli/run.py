@@ -50,14 +50,11 @@ def run(
     correlations = given.correlations
     if copula is None and correlations.is_for_gaussian:
         copula = "gaussian"
-    is_elliptical = copula is not None and takes_correlations(copula)
-    if (
-        copula is not None
-        and not is_elliptical
-        and (correlations.spearman or correlations.is_for_gaussian)
-    ):
+    has_correlations = correlations.spearman or correlations.is_for_gaussian
+    if copula is not None and has_correlations and not takes_correlations(copula):
+        options = "--spearman" if correlations.spearman else "--correlation or --sector-correlation"
         raise InputError(
-            f"--copula {copula} takes no correlations; give --copula or --spearman, not both, or "
+            f"--copula {copula} takes no correlations; give --copula or {options}, not both, or "
             "use --copula gaussian or --copula t:DF"
         )
     if report and (report.suffix.lower() not in (".html", ".htm") or not report.parent.is_dir()):

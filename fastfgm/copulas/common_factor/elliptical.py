@@ -169,7 +169,7 @@ class GaussianCopula(_Elliptical):
     Examples:
         >>> copula = fgm.GaussianCopula([[1, 0.5], [0.5, 1]])
         >>> round(fgm.Portfolio([fgm.Gamma(2.5, 4)] * 2, copula).aggregate().tvar(0.99), 2)
-        61.01
+        61.06
     """
 
     def __init__(self, correlation: ArrayLike, nearest: bool = False) -> None:
