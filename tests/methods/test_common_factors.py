@@ -110,6 +110,18 @@ def test_the_far_tail_of_a_pair(name):
         assert_allclose(total.sf(s), tail, 2e-5)
 
 
+@pytest.mark.parametrize("name", PAIRS)
+def test_a_compound_is_the_mixture_that_it_equals(name):
+    """A geometric sum of exponentials is 0, or else an exponential of a larger mean."""
+    compound = fgm.Compound(stats.geom(0.25, loc=-1), fgm.Gamma(1, 1))
+    mixture = fgm.RiskMixture([fgm.Discrete([1]), fgm.Gamma(1, 4)], [0.25, 0.75])
+    found, expected = (
+        fgm.Portfolio([risk, fgm.Gamma(3, 1)], PAIRS[name][0]()).aggregate().tvar_allocation(0.995)
+        for risk in (compound, mixture)
+    )
+    assert_allclose(found, expected, 0, 1e-6 * expected.sum())
+
+
 def sample_of_every_kind(name):
     """The risks, and their losses in many years. A compound's quantiles are from its own years."""
     rng, counts = np.random.default_rng(1), stats.poisson(2)
