@@ -51,7 +51,8 @@ def run(
     if copula is None and correlations.is_for_gaussian:
         copula = "gaussian"
     has_correlations = correlations.spearman or correlations.is_for_gaussian
-    if copula is not None and has_correlations and not takes_correlations(copula):
+    is_elliptical = copula is not None and takes_correlations(copula)
+    if copula is not None and has_correlations and not is_elliptical:
         options = "--spearman" if correlations.spearman else "--correlation or --sector-correlation"
         raise InputError(
             f"--copula {copula} takes no correlations; give --copula or {options}, not both, or "
