@@ -53,9 +53,9 @@ def run(
     has_correlations = correlations.spearman or correlations.is_for_gaussian
     is_elliptical = copula is not None and takes_correlations(copula)
     if copula is not None and has_correlations and not is_elliptical:
-        options = "--spearman" if correlations.spearman else "--correlation or --sector-correlation"
+        flags = "--spearman" if correlations.spearman else "--correlation or --sector-correlation"
         raise InputError(
-            f"--copula {copula} takes no correlations; give --copula or {options}, not both, or "
+            f"--copula {copula} takes no correlations; give --copula or {flags}, not both, or "
             "use --copula gaussian or --copula t:DF"
         )
     if report and (report.suffix.lower() not in (".html", ".htm") or not report.parent.is_dir()):

@@ -32,19 +32,16 @@ Solver: TypeAlias = Callable[[Book, StateLaw, Dispatcher, float], Law]
 """From a book, its resolved copula and a tolerance to a law."""
 
 # The stated error is this many standard errors. With eight scrambles, Student's law puts the true
-# error within it 99.7% of the time, which leaves room for stopping when the estimate is first
-# small.
+# error within it 99.7% of the time, which leaves room for stopping at the first small estimate.
 _STANDARD_ERRORS = 4.5
 _METHOD_SHARE = 0.2  # Of the tolerance, for the method that sums the risks given the states.
 # The states keep their relative accuracy down to this tail. It is still 1e-4 in a tail of 1e-5.
 _LEAST_PROBABILITY = 1e-4
 _LEAST_DOUBLINGS = 1  # Of the points, from one stage to the next. Sobol points come in powers of 2.
-_MARGIN = (
-    1.2  # An estimate from eight scrambles is rough, so a stage aims this far under its target.
-)
+# An estimate from eight scrambles is rough, so a stage aims this far under its target.
+_MARGIN = 1.2
 _CONVERGENCE = 0.7  # The error falls as about this power of the points, where 0.5 is pure chance.
-# Of the tolerance, relative to a replicate's tail. The tails may spread by more before it is
-# missed.
+# Of the tolerance, relative to a replicate's tail. The tails may well spread by more than this.
 _TAIL_SLACK = 0.5
 _KEPT_STAGES = 4  # A VaR, its TVaR and their shares seldom go through more.
 _SPREAD_TAILS = 0.005, 0.5  # A risk's size is the distance between its quantiles at these tails.
