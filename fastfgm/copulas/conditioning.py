@@ -25,9 +25,8 @@ from ..numerics.panels import Band
 _WIDEST_ORDER = 3
 # Φ(-7.6) is 1e-14. The right tail goes further, for the mean's sake.
 _LOWEST_SCORE, _HIGHEST_SCORE = -7.6, 8.8
-_SCORE_STEP = (
-    0.45  # The trapezoidal rule's error for a normal law is then exp(-π² / step²), or 1e-21.
-)
+# The trapezoidal rule's error for a normal law is then exp(-π² / step²), or 1e-21.
+_SCORE_STEP = 0.45
 _CONCORDANCE_SCORES = np.linspace(-8.5, 8.5, 2**14)  # Cells so narrow leave 1e-7 in Kendall's τ.
 
 

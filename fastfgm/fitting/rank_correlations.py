@@ -25,9 +25,8 @@ _NEWTON_STEPS = 25  # at most, for one ridge; it takes about ten
 _SETTLED = 1e-12  # in the margins and in the slope of the dual
 _SHORTEST_STEP = 1e-4  # of a line search
 _ROUND_OFF = 1e-14  # in the dual's value
-_FEWEST_EFFECTIVE = (
-    0.02  # of the atoms: weights any more uneven show that the target is out of reach
-)
+# of the atoms: weights any more uneven show that the target is out of reach
+_FEWEST_EFFECTIVE = 0.02
 _FEATURE_BYTES = 24  # each is held with two scaled copies
 _MOST_REWEIGHED = 40  # risks, whose 780 pairs take a few seconds
 _RANK_BYTES = 64  # for one risk in one atom, while the sample is tuned

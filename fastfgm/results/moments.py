@@ -21,9 +21,8 @@ _TAILS = 10.0 ** -np.arange(2, 61, 2)
 _LAST_TABULATED = 1e-10  # The table of a compound risk or a `Sum` is right no further than this.
 _UNSEEN_SHARE = 1e-11  # Of a moment, in the tail that is left out.
 _SHALLOWER = 1e3  # If that tail is not so thin, its effect is judged by leaving out this much more.
-_FINER_WIDTH = (
-    0.05  # A moment is taken once, so a regularized copula starts nearer to the true one.
-)
+# A moment is taken once, so a regularized copula starts nearer to the true one.
+_FINER_WIDTH = 0.05
 _POINTS = 8192  # In each scramble. A moment takes only a few columns, so more points cost little.
 
 

@@ -12,9 +12,8 @@ from ...errors import FitWarning, InputError, warn
 from .structures import FullMatrix, OneFactor, Sectors, Structure
 
 _SAME = 1e-12  # Two correlations this near differ by round-off alone.
-_TYPED = (
-    1e-6  # A matrix that was typed or saved is symmetric, with a unit diagonal, to within this.
-)
+# A matrix that was typed or saved is symmetric, with a unit diagonal, to within this.
+_TYPED = 1e-6
 _ROUND_OFF_A_RISK = 1e-12  # In an eigenvalue, for each row of the matrix.
 _DIAGONAL_TOLERANCE = 1e-10  # The search for the nearest matrix stops when its diagonal is so near.
 
