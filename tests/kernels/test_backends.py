@@ -9,10 +9,11 @@ import reference_ranks as ranks
 from fastfgm_kernels.cpu.backend import CpuBackend
 from fastfgm_kernels.cpu.nufft import NufftSeries
 from fastfgm_kernels.cuda.backend import CudaBackend
+from fastfgm_kernels.factor_forms import AtPoints
 from fastfgm_kernels.lattice import nodes
 from fastfgm_kernels.measures import GAUSS_NODES, GAUSS_WEIGHTS, Arguments, Measures, Placement
 from numpy.testing import assert_allclose
-from scipy import special, stats
+from scipy import interpolate, special, stats
 
 from fastfgm.copulas.base import state_law_of
 
@@ -59,6 +60,19 @@ def test_small_contractions_match_enumeration(backend, name, d, columns):
         return sum(p * pairs[np.arange(d), v].prod(axis=0) for v, p in law.items())
 
     check(backend, lambda rows: state_law_of(copula).form(rows, False), enumerated, d, columns)
+
+
+@pytest.mark.parametrize(("d", "points", "columns"), [(1, 1, 1), (5, 301, 67)])
+def test_products_at_points_match_scipys_splines(backend, d, points, columns):
+    rng, states = np.random.default_rng(d), 7
+    places, weights = rng.uniform(1, states - 2, (points, d)), rng.random(points)
+    factors, form = values(rng, d, states, columns), AtPoints(places, weights)
+    bases = interpolate.BSpline(np.arange(states + 3) - 1.5, np.eye(states), 2)(places.T)
+    at_points, on_device = bases @ factors, backend.upload(factors)
+    products = weights[:, None] * at_points.prod(axis=0)
+    assert_allclose(backend.download(form.value(backend, on_device)), products.sum(axis=0), 1e-12)
+    cotangents = bases.transpose(0, 2, 1) @ (products / at_points)
+    assert_allclose(backend.download(form.cotangents(backend, on_device)), cotangents, 1e-12, 1e-15)
 
 
 @pytest.mark.parametrize("exact", [False, True])

@@ -13,6 +13,7 @@ import fake_cupy
 import numpy as np
 import pytest
 import reference
+import reference_factors
 from conftest import need, real_gpu
 from fastfgm_kernels.cuda import device
 from numpy.testing import assert_allclose
@@ -148,6 +149,8 @@ def test_the_stand_in_is_true_to_cupy_and_reaches_every_kernel(emulated, monkeyp
         same_on_both(fgm.Portfolio.from_pmfs(book(30, 300), copula))
     same_on_both(fgm.Portfolio([fgm.Exponential(1)] * 300, fgm.END(300)))
     same_on_both(fgm.Portfolio([fgm.Lognormal(0, 0.3)] * 30, fgm.END(30)), rtol=1e-4)
+    sampled = fgm.GaussianCopula(reference_factors.FULL)
+    same_on_both(fgm.Portfolio([fgm.Lognormal(0, 0.3)] * 4, sampled), rtol=1e-2)
     assert emulator.launched == {
         k for name in device.SOURCES for k in emulator.signatures(device.source(name))
     }
