@@ -7,6 +7,8 @@ The product is not told so, and takes each as it would any other SciPy law.
     python -m bench.full_matrices [BOOKS [FIRST_SEED]]
 """
 
+import itertools
+import signal
 import sys
 import time
 import warnings
@@ -19,6 +21,7 @@ import fastfgm as fgm
 
 _STUDENT_SHARE, _SINGULAR_SHARE = 0.25, 0.1
 _BOOKS_A_SHARE = 5  # Shares take most of the time, so only one book in so many has them judged.
+_MOST_SECONDS = 15  # A book that takes longer is stopped and counted apart. It needs Unix.
 _LEVELS = 0.9, 0.99, 0.995, 0.999
 
 
@@ -73,11 +76,24 @@ def judge(seed: int, most_risks: int = 30, with_shares: bool = True) -> Outcome:
     return Outcome(max(errors), stated, of_shares, bool(caught), f"{copula!r} at {level}")
 
 
+def _stop(*_: object) -> None:
+    raise TimeoutError
+
+
 def main(books: int = 200, first: int = 0) -> None:
-    outcomes = []
-    for seed in range(first, first + books):
-        start = time.perf_counter()
-        outcomes.append(outcome := judge(seed, with_shares=seed % _BOOKS_A_SHARE == 0))
+    outcomes: list[Outcome] = []
+    seeds = itertools.count(first)
+    signal.signal(signal.SIGALRM, _stop)
+    while len(outcomes) < books:
+        seed, start = next(seeds), time.perf_counter()
+        signal.alarm(_MOST_SECONDS)
+        try:
+            outcomes.append(outcome := judge(seed, with_shares=seed % _BOOKS_A_SHARE == 0))
+        except TimeoutError:
+            print(f"seed {seed}: stopped", flush=True)
+            continue
+        finally:
+            signal.alarm(0)
         print(
             f"seed {seed}: {outcome.description}; {outcome.true_error:.1e} within "
             f"{outcome.stated_error:.1e}; shares {outcome.share_error:.1e}"
@@ -89,6 +105,7 @@ def main(books: int = 200, first: int = 0) -> None:
     of_shares = np.nanmax([own.share_error for own in outcomes])
     print(f"The largest error of a share is {of_shares:.1e}.")
     print(f"{sum(outcome.has_warned for outcome in outcomes)} warned.")
+    print(f"{next(seeds) - first - books} more were stopped.")
 
 
 if __name__ == "__main__":

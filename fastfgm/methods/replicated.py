@@ -282,6 +282,11 @@ class ReplicatedLaw(Law):
 
     # What does not depend on the points
 
+    @property
+    def coarsest(self) -> Law:
+        """For guesses. Its estimates leave out the error of the states."""
+        return self._first.pooled
+
     def sizes(self) -> Sizes:
         return self._latest.sizes()
 

@@ -7,8 +7,9 @@ from fastfgm_kernels.arrays import FloatArray
 
 from ..errors import InputError
 from ..methods.law import Law
+from ..methods.replicated import ReplicatedLaw
 from ..numerics import special
-from ..numerics.queries import Kind
+from ..numerics.queries import Estimate, Kind
 from .queries import Queries
 
 _SAME_MEAN = 1e-10  # relatively: the accuracy of a mean from quadrature
@@ -16,12 +17,27 @@ _TAILS = special.expit(np.linspace(-16.1, 0, 24))  # from 1e-7 to 1/2, each abou
 _STEPS = 8  # retentions from one quantile to the next
 _MOST_CELLS = 2e6  # of a lattice on which every cell is checked
 _ROUND_OFF = 1e-13  # of the mean, in a premium
+# Approximate states see no thinner tail to three digits. Their premiums may be off by this part of
+# the tolerance times the mean, or a far one would take all the points that the budget allows.
+_LEAST_SAMPLED_TAIL, _SAMPLED_SLACK = 1e-4, 0.01
+
+
+def _quantiles(law: Law) -> FloatArray:
+    """They need no accuracy, so approximate states are not refined for them."""
+    tails = _TAILS
+    if isinstance(law, ReplicatedLaw):
+        law, tails = law.coarsest, tails[tails >= _LEAST_SAMPLED_TAIL]
+    return np.concatenate([law.quantile(side, tails).value for side in (Kind.BELOW, Kind.ABOVE)])
+
+
+def _premiums(law: Law, retentions: FloatArray, size: float) -> Estimate:
+    share = _SAMPLED_SLACK * law.rtol if isinstance(law, ReplicatedLaw) else _ROUND_OFF
+    return law.curve(Kind.EXCESS, retentions, law.rtol, share * size)
 
 
 def _retentions(laws: list[Law]) -> FloatArray:
     """Two premiums are furthest apart where the cdfs cross, so retentions follow the quantiles."""
-    sides = Kind.BELOW, Kind.ABOVE
-    knots = np.unique([law.quantile(side, _TAILS).value for law in laws for side in sides])
+    knots = np.unique(np.concatenate([_quantiles(law) for law in laws]))
     places = np.arange(_STEPS * (len(knots) - 1) + 1) / _STEPS
     retentions = np.interp(places, np.arange(len(knots)), knots)
     for span in (law.span for law in laws):  # a premium is straight between two cells
@@ -40,7 +56,7 @@ def convex_order(first: Queries, second: Queries) -> str:
         return "not ordered"
     laws, slack = [first.law, second.law], _ROUND_OFF * size
     retentions = _retentions(laws)
-    one, other = (law.curve(Kind.EXCESS, retentions, law.rtol, slack) for law in laws)
+    one, other = (_premiums(law, retentions, size) for law in laws)
     difference, noise = one.value - other.value, one.error + other.error + slack + gap
     is_above, is_below = (difference > noise).any(), (difference < -noise).any()
     if is_above:

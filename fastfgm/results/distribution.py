@@ -303,7 +303,8 @@ class Distribution:
         """How this sum stands to another: "smaller", "larger", "equal" or "not ordered".
 
         "smaller" means the same mean and no larger stop-loss premium at any retention, so no
-        larger TVaR at any level. Retentions are checked between the quantiles 1e-7 and 1 - 1e-7.
+        larger TVaR at any level. Retentions are checked between the quantiles 1e-7 and 1 - 1e-7,
+        or from 1e-4 under a copula that takes quasi-random states.
 
         Examples:
             >>> total.convex_order(fgm.Portfolio(risks).aggregate())

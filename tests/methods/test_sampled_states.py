@@ -60,3 +60,12 @@ def test_a_matrix_of_sectors():
     assert_allclose(
         total.value_at_risk(0.995), stats.norm(36, matrix.sum() ** 0.5).ppf(0.995), 1e-3
     )
+
+
+def test_the_convex_order_sees_stronger_correlations():
+    risks = [fgm.Gamma(2, size) for size in SIZES]
+    weaker, stronger = (
+        fgm.Portfolio(risks, fgm.GaussianCopula(matrix)).aggregate()
+        for matrix in (FULL, 0.7 * FULL + 0.3)
+    )
+    assert weaker.convex_order(stronger) == "smaller"
