@@ -83,12 +83,20 @@ def chance_matches(values: FloatArray) -> Iterator[Match]:
     n, sizes = len(values), np.abs(values).sum(axis=0)
 
     @cache
-    def spans() -> FloatArray:
-        return np.array([common_span(np.abs(own)) or 0.0 for own in values.T])
+    def spans(start: int, stop: int) -> FloatArray:
+        return np.array([common_span(np.abs(own)) or 0.0 for own in values[start:stop].T])
 
-    def digits(scales: FloatArray, tries: float, slack: FloatArray | float = 0.0) -> float:
-        """Of numbers that vary on those scales. Columns in proportion agree for one reason."""
-        steps = np.maximum(spans(), np.maximum(_ROUND_OFF * sizes + TINY, 2 * slack))
+    def digits(
+        scales: FloatArray,
+        tries: float,
+        slack: FloatArray | float = 0.0,
+        run: tuple[int, int] = (0, n),
+    ) -> float:
+        """Of numbers that vary on those scales. Columns in proportion agree for one reason.
+
+        Round numbers agree easily, however many digits the rows outside their `run` have.
+        """
+        steps = np.maximum(spans(*run), np.maximum(_ROUND_OFF * sizes + TINY, 2 * slack))
         each = np.unique((scales / steps).round(1)).clip(1)
         return float(np.log10(each).sum() - math.log10(tries))
 
@@ -114,7 +122,7 @@ def chance_matches(values: FloatArray) -> Iterator[Match]:
             yield Match(row % n, digits(rest.std(axis=0), _MEANS_TRIED, rounding), MEAN)
     for row, start in _runs_totalled(values.sum(axis=1)) if n <= _MOST_ROWS_FOR_RUNS else ():
         if is_sum(row, values[start:row]):
-            yield Match(row, digits(values[start:row].mean(axis=0), n), TOTAL)
+            yield Match(row, digits(values[start:row].mean(axis=0), n, run=(start, row + 1)), TOTAL)
 
 
 def _runs_totalled(amounts: FloatArray) -> Iterator[tuple[int, int]]:

@@ -1,6 +1,8 @@
 """Quotes, merged cells, units and total rows give the right result or a stop."""
 
+import numpy as np
 import openpyxl
+import pandas as pd
 import pytest
 from openpyxl.styles.numbers import FORMAT_DATE_YYYYMMDD2
 
@@ -231,3 +233,10 @@ def test_a_book_with_no_column_of_distributions(tmp_path):
     book = fgm.Portfolio.from_file(tmp_path / "b.csv", **given, set={"distribution": "lognormal"})
     claim = fgm.Lognormal.from_quantiles({0.05: 100, 0.95: 10_000})
     assert book.mean() == pytest.approx(0.1 * claim.mean())
+
+
+def test_round_policies_that_add_up_by_chance_are_kept_among_unrounded_ones():
+    means = np.random.default_rng(0).uniform(500, 9000, 200)
+    means[90:93] = 4000, 3000, 7000
+    frame = pd.DataFrame({"distribution": "gamma", "mean": means, "cv": 0.5})
+    assert fgm.Portfolio.from_frame(frame).mean() == pytest.approx(means.sum(), rel=1e-12)
