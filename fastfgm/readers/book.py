@@ -49,9 +49,13 @@ def _listed(table: Table, k: int) -> Coded:
 
 
 def _coded(column: Sequence[Hashable]) -> Coded:
+    if (
+        isinstance(column, list)
+        and column[0] is column[-1]
+        and column.count(column[0]) == len(column)
+    ):
+        return Coded(column[:1], np.zeros(len(column), np.int64))
     places = {cell: place for place, cell in enumerate(dict.fromkeys(column))}
-    if len(places) == 1:
-        return Coded(list(places), np.zeros(len(column), np.int64))
     return Coded(list(places), np.fromiter(map(places.__getitem__, column), np.int64, len(column)))
 
 

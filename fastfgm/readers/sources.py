@@ -4,7 +4,7 @@ import io
 from collections.abc import Callable, Sequence
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
@@ -88,6 +88,16 @@ def read_table(
     return table_of_rows(read_delimited(text, name), name, needs_header, text_rows)
 
 
+def _cells_of(column: "pd.Series[Any]") -> list[cells.Cell]:
+    """With None for a blank. Equal texts are one object, which is quick to make and to look up."""
+    if column.dtype == object or column.dtype.name not in ("str", "string", "category"):
+        return list(column.astype(object).where(column.notna(), None).tolist())
+    places, distinct = column.factorize()  # A blank has the place -1.
+    if len(distinct) == 1 and not places.any():
+        return list(distinct.tolist()) * len(places)
+    return list(np.array([*distinct.tolist(), None], object)[places].tolist())
+
+
 def _of_frame(frame: "pd.DataFrame", name: str) -> Table:
     if frame.empty:
         raise InputError(f"{name} is empty")
@@ -98,7 +108,7 @@ def _of_frame(frame: "pd.DataFrame", name: str) -> Table:
         if isinstance(column.dtype, np.dtype) and column.dtype.kind in "fiu":
             columns.append(column.to_numpy())
         else:
-            columns.append(column.astype(object).where(column.notna(), None).tolist())
+            columns.append(_cells_of(column))
     return Table(name, list(map(cells.text_of, frame.columns)), columns, lines)
 
 
