@@ -14,6 +14,7 @@ betaincc: RealFunction = special.betaincc
 betainccinv: RealFunction = special.betainccinv
 betaincinv: RealFunction = special.betaincinv
 betaln: RealFunction = special.betaln
+binom: RealFunction = special.binom
 expit: RealFunction = special.expit
 factorial: RealFunction = special.factorial
 gamma: RealFunction = special.gamma
