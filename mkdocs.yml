@@ -44,6 +44,7 @@ nav:
       - developers/architecture.md
       - developers/method.md
       - developers/inversion.md
+      - developers/small-rows.md
       - developers/common-factors.md
       - developers/testing.md
       - developers/benchmarks.md

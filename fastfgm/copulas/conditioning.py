@@ -135,9 +135,14 @@ class FewStates(Conditioning):
         """The width of the narrowest state's density in the normal score, over the risk's own."""
         return 1.0
 
+    @property
+    def score_step(self) -> float:
+        """The longest step of the trapezoidal rule in the normal score that suits every state."""
+        return _SCORE_STEP * self.narrowest
+
     def score_rule(self, step: float) -> ScoreRule:
         """The trapezoidal rule."""
-        step = min(step, _SCORE_STEP * self.narrowest)
+        step = min(step, self.score_step)
         scores = np.arange(_LOWEST_SCORE, _HIGHEST_SCORE + step / 2, step)
         densities = self.densities(special.ndtr(scores[None]), special.ndtr(-scores[None]))
         masses = densities * np.exp(-scores * scores / 2)

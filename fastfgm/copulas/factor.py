@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from .. import checks
 from ..errors import InputError
 from .base import BuiltInCopula, checked_order
+from .common_rank import CommonRank
 from .copying import CopyingLaw, copied
 
 
@@ -19,6 +20,9 @@ class FactorLaw(CopyingLaw):
 
     def form(self, rows: IntArray, exact: bool) -> Form:
         return Branches.star(rows, self.loadings, self.order)
+
+    def common_state(self) -> CommonRank:
+        return CommonRank(self.order, self.loadings)
 
     def theta(self, subset: IntArray) -> float:
         return 0.0 if len(subset) % 2 else float(self.loadings[subset].prod())

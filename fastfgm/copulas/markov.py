@@ -10,6 +10,7 @@ from fastfgm_kernels.protocol import Forest
 from .. import checks
 from ..numerics.order_statistics import FGM
 from .base import BuiltInCopula, checked_order, order_text
+from .common_rank import CommonRank
 from .copying import CopyingLaw, copied
 from .rank_law import Ranks
 
@@ -30,6 +31,10 @@ class ChainLaw(CopyingLaw):
             return Branches.star(rows, alpha, self.order)
         forest = Forest(rows, np.maximum(nodes - 1, 0), alpha, np.ones_like(nodes))
         return Branches(forest, nodes, self.order)
+
+    def common_state(self) -> CommonRank | None:
+        is_star = self.alpha in (0, 1)
+        return CommonRank(self.order, np.broadcast_to(self.alpha, self.d)) if is_star else None
 
     def theta(self, subset: IntArray) -> float:
         return 0.0 if len(subset) % 2 else self.alpha ** int((subset[1::2] - subset[::2]).sum())

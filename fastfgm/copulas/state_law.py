@@ -14,6 +14,7 @@ from fastfgm_kernels.arrays import FloatArray, IntArray
 from fastfgm_kernels.forms import Form
 
 from ..numerics.tolerances import DEFAULT_RTOL
+from .common_state import CommonState
 from .conditioning import Conditioning
 
 SCRAMBLES = 8
@@ -76,6 +77,10 @@ class StateLaw(ABC):
         Unless `exact`, it may take the value at the frequency 0 to be about 1, and make an absolute
         error that is round-off beside that.
         """
+
+    def common_state(self) -> CommonState | None:
+        """One state that makes all the risks independent, if it has one. Long books gain by it."""
+        return None
 
     @abstractmethod
     def covariances(self, values: FloatArray) -> FloatArray:

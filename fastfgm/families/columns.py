@@ -38,7 +38,7 @@ class Columns:
         """The number of rows."""
         return _size(self._values())
 
-    def take(self, rows: IntArray) -> Self:
+    def take(self, rows: IntArray | slice) -> Self:
         """Some rows, perhaps repeated. A single row stands for any number of them."""
         return self if self.size == 1 else type(self)(*_taken(self._values(), rows))
 
@@ -96,7 +96,7 @@ def _size(values: tuple[Any, ...]) -> int:
     return size
 
 
-def _taken(value: Any, rows: IntArray) -> Any:
+def _taken(value: Any, rows: IntArray | slice) -> Any:
     if isinstance(value, np.ndarray):
         return value[rows]
     if isinstance(value, Columns):

@@ -44,7 +44,7 @@ class TableFamily(Family):
     def size(self) -> int:
         return max(len(self.masses), 1)
 
-    def take(self, rows: IntArray) -> Self:
+    def take(self, rows: IntArray | slice) -> Self:
         return self if self.size == 1 else replace(self, masses=self.masses[rows])
 
     def row(self, row: int) -> Self:

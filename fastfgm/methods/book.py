@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 from fastfgm_kernels.arrays import FloatArray, IntArray
 from fastfgm_kernels.lazy import cached_property
+from fastfgm_kernels.threads import slices
 
 from ..collector import collector_paused
 from ..copulas.conditioning import Conditioning
@@ -143,6 +144,12 @@ class Book:
             chosen, family = rows[bounds[number] : bounds[number + 1]], self.families[number]
             is_whole = len(chosen) == family.size
             yield Group(chosen, family if is_whole else family.take(chosen - self.firsts[number]))
+
+    def pieces(self, size: int, is_wanted: Callable[[Family], bool]) -> Iterator[Group]:
+        """The groups that are wanted, in runs of that many rows at most."""
+        for rows, family in self.groups:
+            for part in slices(len(rows), size) if is_wanted(family) else ():
+                yield Group(rows[part], family.take(part))
 
     @cached_property
     def order(self) -> IntArray:

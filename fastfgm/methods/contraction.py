@@ -65,7 +65,9 @@ class Contraction:
 
     @property
     def is_independent(self) -> bool:
-        return len(self.rows) == 1 or (isinstance(self.form, Chain) and self.form.stay == 0.5)
+        if len(self.rows) == 1 or not self.conditioning.is_min_and_max:
+            return len(self.rows) == 1
+        return isinstance(self.form, Chain) and self.form.stay == 0.5
 
     def expect(self, factors: FloatArray | ComplexArray) -> ComplexArray:
         with np.errstate(all="ignore"):

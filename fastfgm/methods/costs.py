@@ -34,6 +34,9 @@ LATTICE_COMPOUND = 1e6
 ERLANG_TERM = 8.0
 """One term of a negative binomial law, when a mixed Erlang risk is taken to a higher rate."""
 
+POOLED_TERM = 25.0
+"""The transform of a pool of small rows, at one frequency and one value of the common state."""
+
 # Measured sizes, in bytes
 
 SERIES_TERM_BYTES = 400
@@ -129,6 +132,9 @@ LEAST_BLOCK_POINTS = BLOCK_POINTS / 16
 POINTS_OF_A_RISK, POINTS_OF_A_COMPOUND = 100, 500
 """The usual sizes of their quadrature rules, for planning before any is fitted."""
 
+POINTS_OF_A_SMALL_ROW = 50
+"""What a row that is taken by its moments counts for in the size of a block."""
+
 TAIL_POINTS = 8
 """A rule that follows a far tail has this many times as many points."""
 
@@ -141,7 +147,7 @@ QUICK_BLOCKS_BYTES = 64 << 20
 FACTORS_BYTES = 256 << 20
 """Of all rows' transforms at a run of frequencies. More at once would be no faster."""
 
-BLOCK_FACTORS_BYTES = 4 << 20
+BLOCK_FACTORS_BYTES = 8 << 20
 """Of one block's transforms at a run of frequencies, so that they stay in a core's cache."""
 
 TABLE_TERMS_AT_ONCE = 2**15
@@ -167,6 +173,35 @@ SPECTRA_WORTH_FREEING = 32 << 20
 
 AMPLE_MEMORY = 512 << 20
 """Above this limit, the allocator may hold on to freed memory, which saves page faults."""
+
+# Small rows
+
+FEWEST_SMALL_ROWS, FEWEST_ROWS_TO_POOL = 2000, 64
+"""A book with fewer rows has too few small ones to repay the search for them.
+
+The second is for common factors, under which a row with a rule of its own is far dearer.
+"""
+
+DEAREST_WITHOUT_MOMENTS = 10 * WORK_BUDGET
+"""At an effort of 1, the time that may go on a first series in which no row is taken as small."""
+
+SIZED_ROWS, MOMENT_ROWS = 16_384, 1024
+"""So many rows stay in a core's cache with one number each, and with a rule's few dozen points."""
+
+STATES_FOR_BLAS = 4
+"""From so many states, moments are quicker as a matrix product, if the rows share their masses."""
+
+POOLED_VALUES, FEWEST_POOLED_ROWS = 400_000, 32
+"""The cumulants and masses that are worked out at once, and the rows that fill a few vectors."""
+
+POOLED_BATCH_VALUES, POOLED_BATCH_ROWS = 4_000_000, 32_768
+"""The rows times states, and the rows, that a thread takes at once: a tenth of a second at most."""
+
+FEWEST_POOLED_COLUMNS = 16
+"""With fewer frequencies at once, interpolating the cumulants would cost more than using them."""
+
+RESULTS_A_THREAD = 8
+"""So many large results are held at once for each thread, before they are added up."""
 
 # Sizes that are counted from the arrays in the code, in bytes
 

@@ -195,6 +195,10 @@ class Law(ABC):
         """Each row's."""
         return self.book.means
 
+    def variance(self) -> float | None:
+        """The sum's, if there is a shorter way to it than `second_moments`."""
+        return None
+
     def second_moments(self, conditioning: Conditioning) -> SecondMoments:
         """Each row's, in the states of its own copula at any resolution."""
         return self.book.second_moments(conditioning)

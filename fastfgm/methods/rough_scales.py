@@ -24,6 +24,8 @@ class RoughScales:
             self.book.rough_quantiles(ONE_SD_TAIL) - self.medians, np.sqrt(1 - chance) * size
         )
         spreads *= np.sqrt(chance)
+        self.spreads = spreads
+        """Each row's own standard deviation, roughly."""
         self.typical = book.total(chance * size)
         """A sum in the body of the law, less the lowest."""
         unit = spreads.max() or self.typical or 1.0

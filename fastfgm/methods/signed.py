@@ -33,6 +33,7 @@ _MOST_STAGES = 16  # The last stage truncates a billion times as far down as the
 # Truncation may use this part of a query's tolerance, or of its method's own error if that is
 # larger.
 _TRUNCATION_SHARE = 0.01
+_PREMIUM_SHARE = 0.2  # Of the tolerance of some shares, for the premium that gives their chance.
 _ROUGH = 0.5  # A probability that only enters an error estimate needs no finer relative tolerance.
 # Under a truncation point, a risk lies on average within this many times that point's depth, for
 # any tail index down to 1.25.
@@ -88,7 +89,10 @@ class _Stage(NamedTuple):
         is_read = raised > (law.origin.unit if kind is Kind.ABOVE else 0)
         is_read &= (chance < math.inf) & (raised >= law.support[0])
         if kind is Kind.ABOVE and is_read.any():
-            chance[is_read] -= law.curve(Kind.EXCESS, raised[is_read], law.target).value
+            # The premium need be right only beside the total of the shares as the user sees them.
+            totals = chance * np.maximum(np.abs(x), law.origin.unit) / raised.clip(law.origin.unit)
+            slack = _PREMIUM_SHARE * law.target * totals[is_read]
+            chance[is_read] -= law.curve(Kind.EXCESS, raised[is_read], law.target, slack).value
         chance[is_read] /= raised[is_read]
         if tails is not None:
             chance[~is_read] = tails[~is_read]
@@ -227,6 +231,11 @@ class SignedLaw(Law):
         means = self._stage(0).law.means()
         nothing = np.zeros(len(means)), np.zeros((len(means), MIN_AND_MAX.states))
         return self._moments(SecondMoments(means, *nothing), True, MIN_AND_MAX).means
+
+    def variance(self) -> float | None:
+        """Only where the truncation points cut off no heavy tail."""
+        truncation, law = self._stage(0)
+        return None if truncation.is_deep.any() else law.variance()
 
     def second_moments(self, conditioning: Conditioning) -> SecondMoments:
         return self._moments(self._stage(0).law.second_moments(conditioning), False, conditioning)

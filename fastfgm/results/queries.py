@@ -63,6 +63,8 @@ class Queries:
 
     def variance(self) -> float:
         if self._variance is None:
+            self._variance = self.law.variance()
+        if self._variance is None:
             law = self.law
 
             def under(contraction: Contraction) -> float:

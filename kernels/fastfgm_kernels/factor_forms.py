@@ -109,20 +109,31 @@ class Factor(NamedTuple):
         each = [_product_of_powers(backend, values, self.repeats[part]) for values in at_nodes]
         return each[0] if len(each) == 1 else backend.xp.concatenate(each)
 
-    def integrals(self, backend: Backend, factors: DeviceArray) -> DeviceArray:
-        """(rules, F)"""
+    def products(self, backend: Backend, factors: DeviceArray) -> DeviceArray:
+        """(nodes, F): the product over all its classes."""
         chunks = self._chunks(backend, factors)
         total = self._products(backend, *next(chunks))
         for chunk in chunks:
             total *= self._products(backend, *chunk)
-        return (backend.resident(self.weights) @ total.view(float)).view(complex)
+        return total
+
+    def integrals(self, backend: Backend, factors: DeviceArray) -> DeviceArray:
+        """(rules, F)"""
+        products = self.products(backend, factors)
+        return (backend.resident(self.weights) @ products.view(float)).view(complex)
 
     def cotangents(self, backend: Backend, factors: DeviceArray, seeds: DeviceArray) -> DeviceArray:
         """(classes, states, F), given the (rules, F) cotangents of the integrals."""
+        as_reals = backend.xp.ascontiguousarray(seeds).view(float)
+        at_nodes = (backend.resident(self.weights).T @ as_reals).view(complex)
+        return self.product_cotangents(backend, factors, at_nodes)
+
+    def product_cotangents(
+        self, backend: Backend, factors: DeviceArray, at_nodes: DeviceArray
+    ) -> DeviceArray:
+        """The same, given the (nodes, F) cotangents of the products."""
         xp, chunks = backend.xp, list(self._chunks(backend, factors))
         out = xp.zeros((len(self.rows), *factors.shape[1:]), complex)
-        as_reals = xp.ascontiguousarray(seeds).view(float)
-        at_nodes = (backend.resident(self.weights).T @ as_reals).view(complex)
         for block in self.mixing.blocks:
             bands = [self.mixing.band(self.kinds[part], block) for part, _ in chunks]
             of_others = at_nodes[block][None]

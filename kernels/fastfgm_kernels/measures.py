@@ -148,6 +148,11 @@ class Arguments:
         arguments = self.first * 2.0**j if self.step is None else self.first + j * self.step
         return arguments.astype(complex, copy=False)
 
+    @property
+    def is_real(self) -> bool:
+        """Whether they lie along the real line, and not up a contour."""
+        return self.step is None or bool(self.step.real)
+
     def __getitem__(self, part: slice) -> "Arguments":
         start, stop, _ = part.indices(self.count)
         first = self.first * 2.0**start if self.step is None else self.first + start * self.step

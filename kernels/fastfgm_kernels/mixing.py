@@ -55,6 +55,11 @@ class Mixing:
                 self._kept_bytes += band.weights.nbytes
         return band
 
+    def applied(self, backend: Backend, factors: DeviceArray) -> DeviceArray:
+        """(risks, nodes, F), for risks that are all of the first kind."""
+        bands = (self.band(np.zeros(1, np.int64), block) for block in self.blocks)
+        return backend.xp.concatenate([forward(backend, band, factors) for band in bands], axis=1)
+
     def matrix(self) -> FloatArray:
         """The whole of the first kind's."""
         out = np.zeros((self.nodes, self.states))

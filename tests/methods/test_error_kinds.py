@@ -6,6 +6,7 @@ The true values are closed forms, or plain FFTs on a lattice that the inversion 
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.fft
 from forcing import by_inversion, first_plan
@@ -53,10 +54,21 @@ def few_unrelated_amounts():
     return compound(losses, 12, np.arange(500_000, 550_000, 125), 1024)
 
 
+def many_gammas():
+    """Their shapes differ and their scales do not, so their sum is a gamma too."""
+    shapes = np.linspace(0.03, 0.07, 2000)
+    frame = pd.DataFrame({"distribution": "gamma", "shape": shapes, "scale": 1.0})
+    x = np.linspace(110, 140, 25)
+    problem, plan = first_plan(fgm.Portfolio.from_frame(frame), x[-1])
+    quadrature = replace(plan.quadrature, moments_frequency=0.1)
+    return problem, replace(plan, quadrature=quadrature, terms=64), x, stats.gamma(100).sf(x)
+
+
 PLANS = {
     ErrorKind.TRUNCATION: lambda: gammas(terms=32),
     ErrorKind.GRAIN: few_unrelated_amounts,
     ErrorKind.RIPPLES: nearly_all_round,
+    ErrorKind.MOMENTS: many_gammas,
     ErrorKind.ALIASING: lambda: gammas(terms=2048, contour=Contour(0.2, 16.0)),
     ErrorKind.QUADRATURE: lambda: gammas(tolerance=0.01),
     ErrorKind.ROUND_OFF: lambda: gammas(terms=2048, contour=Contour(2.2, 40.0)),

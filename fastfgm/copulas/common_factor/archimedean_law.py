@@ -15,6 +15,7 @@ from fastfgm_kernels.mixing import Band, Mixing
 from ..markov import ChainLaw
 from ..state_law import FIRST_WIDTH, USUAL_RESOLUTION, Resolution, StateLaw
 from .basis import Accuracy, NormalBasis, NormalGrid, attainable
+from .common_states import FrailtyState
 from .generators import Generator
 from .refinement import MOST_EXACT_STATES, Fineness, refined
 from .scales import Mirrored, Scale
@@ -95,13 +96,17 @@ class ArchimedeanLaw(StateLaw):
     def _grid(self) -> NormalGrid:
         return self._grid_of(self._summed, self.wanted)
 
-    def _given_frailty(self, risks: float, offset: float = 0.0) -> tuple[Mixing, FloatArray]:
-        """The frailty's rule for that many risks: a risk's law at its nodes, and its weights."""
+    def _mixing_at(self, nodes: FloatArray) -> Mixing:
+        """A risk's law at some logs of the frailty."""
         grid = self._grid
-        nodes, weights = self._summed.rule(risks, grid.accuracy, offset)
         find_band = partial(_gumbel_band, grid, -1.0 if self.is_flipped else 1.0, nodes)
         band_width = min(-math.log(grid.accuracy.depth) / grid.step, grid.size / 2)
-        return Mixing(len(nodes), grid.size, find_band, band_width), weights
+        return Mixing(len(nodes), grid.size, find_band, band_width)
+
+    def _given_frailty(self, risks: float, offset: float = 0.0) -> tuple[Mixing, FloatArray]:
+        """The frailty's rule for that many risks: a risk's law at its nodes, and its weights."""
+        nodes, weights = self._summed.rule(risks, self._grid.accuracy, offset)
+        return self._mixing_at(nodes), weights
 
     @cached_property
     def _for_pairs(self) -> tuple[FloatArray, FloatArray]:
@@ -134,6 +139,12 @@ class ArchimedeanLaw(StateLaw):
 
         inner = refined(rule, self.d, self.wanted, self.d, exact)
         return InChunks(inner, classes, widest=len(used) * self._grid.size)
+
+    def common_state(self) -> FrailtyState | None:
+        if self.is_regularized:
+            return None
+        accuracy = self._grid.accuracy
+        return FrailtyState(self.d, self.generator, self.is_flipped, accuracy, self._mixing_at)
 
     def covariances(self, values: FloatArray) -> FloatArray:
         matrix, weights = self._for_pairs

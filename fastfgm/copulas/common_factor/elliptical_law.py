@@ -19,12 +19,13 @@ from ..markov import ChainLaw
 from ..state_law import FIRST_WIDTH, SCRAMBLES, USUAL_RESOLUTION, Resolution, StateLaw
 from . import mehler
 from .basis import NormalBasis, attainable
+from .common_states import EllipticalState
 from .elliptical_model import EllipticalModel
 from .frailties import Rule
 from .normal_forms import normal_chances
 from .refinement import MOST_EXACT_STATES
 from .scales import NormalScore, student_levels, student_quantiles
-from .structures import OneFactor, Structure
+from .structures import OneFactor, Sectors, Structure
 from .student import scale_rule, scale_step, spearman_of
 
 _FOR_CDF = Resolution(relative=1e-11, absolute=1e-30)  # The copula's own cdf can afford this.
@@ -92,6 +93,11 @@ class EllipticalLaw(StateLaw):
 
     def form(self, rows: IntArray, exact: bool) -> Form:
         return self._model.form(rows, exact, self.scrambles)
+
+    def common_state(self) -> EllipticalState | None:
+        if self.is_approximate or not isinstance(self.structure, OneFactor | Sectors):
+            return None
+        return EllipticalState(self._model, self.structure)
 
     def covariances(self, values: FloatArray) -> FloatArray:
         return mehler.covariances(self._model, self.structure, values)

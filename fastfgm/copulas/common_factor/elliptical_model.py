@@ -48,7 +48,7 @@ class EllipticalModel:
         self.structure, self.df, self.resolution = structure, df, resolution
         self.accuracy = Accuracy.of(resolution, structure.size)
         self.normal_grid = normal_grid(structure, self.accuracy)
-        self._student = StudentStates(df, self.normal_grid) if df < math.inf else None
+        self.student = StudentStates(df, self.normal_grid) if df < math.inf else None
         self._strata: dict[tuple[float, float], list[Stratum]] = {}
         self._sampled: dict[int, list[_Term]] = {}
         # These two are by the risks' classes, as bytes.
@@ -60,17 +60,17 @@ class EllipticalModel:
 
     @property
     def grid(self) -> NormalGrid:
-        return self._student.grid if self._student else self.normal_grid
+        return self.student.grid if self.student else self.normal_grid
 
     def _scale_step(self, risks: float) -> float:
-        return scale_step(self.df, risks, self.accuracy) if self._student else 0.0
+        return scale_step(self.df, risks, self.accuracy) if self.student else 0.0
 
     def _strata_at(self, step: float, offset: float = 0.0) -> list[Stratum]:
-        if self._student is None:
+        if self.student is None:
             return [Stratum(1.0, None)]
         if (step, offset) not in self._strata:
             scales, chances = scale_rule(self.df, step, self.accuracy.depth, offset)
-            mixings = map(self._student.given, scales.tolist())
+            mixings = map(self.student.given, scales.tolist())
             self._strata[step, offset] = list(map(Stratum, chances.tolist(), mixings))
         return self._strata[step, offset]
 
@@ -82,10 +82,10 @@ class EllipticalModel:
     @cached_property
     def basis(self) -> NormalBasis:
         chances = normal_chances(self.normal_grid)
-        if self._student is None:
+        if self.student is None:
             return NormalBasis(NormalScore(), self.normal_grid, chances)
         mixed = sum(chance * chances @ matrix for chance, matrix in self.pair_strata())
-        return NormalBasis(self._student.scale, self._student.grid, np.asarray(mixed))
+        return NormalBasis(self.student.scale, self.student.grid, np.asarray(mixed))
 
     @cached_property
     def _sampler(self) -> Sampler:
@@ -108,7 +108,7 @@ class EllipticalModel:
 
     def _pooled_terms(self, scrambles: Sequence[int]) -> list[_Term]:
         terms = [term for scramble in scrambles for term in self._sampled_terms(scramble)]
-        if self._student is None:  # All points can then pick from one table.
+        if self.student is None:  # All points can then pick from one table.
             each = (term.points for term in terms if term.points)
             terms = [_Term(terms[0].stratum, Points(*map(np.concatenate, zip(*each, strict=True))))]
         share = 1 / len(scrambles)
@@ -125,7 +125,7 @@ class EllipticalModel:
             strata = self._strata_at(self._scale_step(max(fineness.share * d, 1)), fineness.offset)
             return _over_strata(strata, [forms.form(fineness)] * len(strata), factor_rows)
 
-        precision = max(structure.precision, d / 2 if self._student else 0)
+        precision = max(structure.precision, d / 2 if self.student else 0)
         inner = refined(rule, precision, self.resolution, d, exact)
         return InChunks(inner, classes.of_risks, self._widest(forms, classes))
 

@@ -49,13 +49,18 @@ def gamma_step(shape: float, risks: float, accuracy: Accuracy) -> float:
     return 2 * math.pi / bandwidth(shape + risks, accuracy.ripple)
 
 
-def gamma_rule(shape: float, step: float, depth: float, offset: float = 0.0) -> Rule:
-    """Over log(G / shape), for G gamma with that shape and a scale of 1."""
+def gamma_ends(shape: float, depth: float) -> tuple[float, float]:
+    """The nodes of `gamma_rule` that have that chance beyond them."""
     least = float(special.gammaincinv(shape, depth))
     # A small shape takes that quantile out of the range of floats, where the cdf is a power.
     low = math.log(least) if least > TINY else (math.log(depth) + math.lgamma(shape + 1)) / shape
     high = math.log(special.gammainccinv(shape, depth))
-    nodes = even_nodes(low - math.log(shape), high - math.log(shape), step, offset)
+    return low - math.log(shape), high - math.log(shape)
+
+
+def gamma_rule(shape: float, step: float, depth: float, offset: float = 0.0) -> Rule:
+    """Over log(G / shape), for G gamma with that shape and a scale of 1."""
+    nodes = even_nodes(*gamma_ends(shape, depth), step, offset)
     weights = np.exp(shape * (nodes - np.expm1(nodes)))
     return Rule(nodes, weights / weights.sum())
 

@@ -73,7 +73,7 @@ def _band(
     return grid.normal_band(loadings[kinds, None] * nodes[block], variances[kinds, None])
 
 
-def _mixing(
+def normal_mixing(
     grid: NormalGrid, nodes: FloatArray, loadings: FloatArray, variances: FloatArray
 ) -> Mixing:
     """Normal laws with the means loading × node, and a variance for each loading."""
@@ -83,12 +83,13 @@ def _mixing(
     return Mixing(len(nodes), grid.size, find_band, (reach + drift) / grid.step)
 
 
-def _nodes(precision: float, accuracy: Accuracy, offset: float) -> FloatArray:
+def factor_nodes(precision: float, accuracy: Accuracy, offset: float) -> FloatArray:
+    """Those of the trapezoidal rule that resolves a normal peak of that precision."""
     step = 1 / (accuracy.kappa * math.sqrt(precision))
     return even_nodes(-accuracy.last_score, accuracy.last_score, step, offset)
 
 
-def _normal_weights(nodes: FloatArray, means: FloatArray, width: float, reach: float) -> FloatArray:
+def normal_weights(nodes: FloatArray, means: FloatArray, width: float, reach: float) -> FloatArray:
     """(means, nodes): the trapezoidal rule for each of some normal laws."""
     scores = (nodes - means[:, None]) / width
     weights = np.exp(-(scores**2) / 2, out=np.zeros(scores.shape), where=np.abs(scores) < reach)
@@ -114,7 +115,7 @@ class NormalForms:
             self._means = even_nodes(-end, end, self._step, 0.0)
             variances, self._kinds = np.unique(structure.residuals, return_inverse=True)
             variances -= _SPLINE_VARIANCE * self._step**2
-            self._table = _mixing(self.grid, self._means, np.ones(len(variances)), variances)
+            self._table = normal_mixing(self.grid, self._means, np.ones(len(variances)), variances)
             self.widest = max(self.widest, structure.size * len(self._means))
 
     def form(self, fineness: Fineness, points: Points | None = None) -> Form:
@@ -147,9 +148,11 @@ class NormalForms:
         steps = np.floor(np.log(precisions.max() / precisions) / math.log(_PRECISION_STEP))
         rules: dict[float, tuple[Mixing, FloatArray]] = {}
         for step in np.unique(steps).tolist():
-            nodes = _nodes(precisions.max() / _PRECISION_STEP**step, accuracy, fineness.offset)
-            mixing = _mixing(self.grid, nodes, loadings, (1 - loadings) * (1 + loadings))
-            rules[step] = mixing, _normal_weights(nodes, means, width, 2 * accuracy.reach)
+            nodes = factor_nodes(
+                precisions.max() / _PRECISION_STEP**step, accuracy, fineness.offset
+            )
+            mixing = normal_mixing(self.grid, nodes, loadings, (1 - loadings) * (1 + loadings))
+            rules[step] = mixing, normal_weights(nodes, means, width, 2 * accuracy.reach)
         members = map(slice, starts[:-1], starts[1:])
         return [
             Factor(rows[part], kinds[part], repeats[part], *rules[step])

@@ -36,6 +36,21 @@ class Fineness(NamedTuple):
     """Of its nodes, in steps."""
 
 
+def precision_of(number: int) -> float:
+    """That of a rule in a sequence that starts from the coarsest."""
+    return _FIRST_PRECISION * _GROWTH**number
+
+
+def rules_up_to(precision: float) -> int:
+    """The length of such a sequence, if its last two rules must both resolve that precision."""
+    return 2 + math.ceil(math.log(max(precision / _FIRST_PRECISION, 1), _GROWTH))
+
+
+def shifted_by(number: int) -> float:
+    """The offset of a rule's nodes, in steps."""
+    return number * _GOLDEN % 1
+
+
 def refined(
     rule: Callable[[Fineness], Form], precision: float, resolution: Resolution, d: int, exact: bool
 ) -> Form:
@@ -45,7 +60,7 @@ def refined(
         return rule(Fineness())
 
     def numbered(number: int) -> Form:
-        return rule(Fineness(_GROWTH ** (number + 1 - count), number * _GOLDEN % 1))
+        return rule(Fineness(_GROWTH ** (number + 1 - count), shifted_by(number)))
 
     tolerance = max(_AGREEMENT * resolution.relative, _ULPS_A_RISK * EPSILON * d)
     return Refined(numbered, count, tolerance, is_relative=exact)

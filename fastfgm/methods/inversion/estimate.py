@@ -17,6 +17,9 @@ NEARBY = 2.5
 
 _RESOLVED = 0.25  # In last wavelengths. The filter gap sees atoms of a coarser grain one by one.
 _GRAIN_SAFETY = 3.5  # Standard deviations, since that error is a sum of many random steps.
+# The omitted terms are read at the amount itself, but a row's far tail brings in the density from
+# further down. In the body of a normal sum, the true error is then up to twice what they show.
+_MOMENTS_SAFETY = 4.0
 _LARGEST_SHIFT = 1e-3  # Of an amount. A table's errors on longer scales do not reach down to it.
 _DERIVATIVE_LOSS = 30.0  # A panel's density is this much less exact than its cdf.
 _ALIASED_SLOPE = 10.0  # What wraps round may vary this many times as fast as the damping does.
@@ -43,6 +46,7 @@ def estimate(
             ripples(expansion, kind, x),
         )
     by_kind[ErrorKind.TRUNCATION], by_kind[ErrorKind.GRAIN], by_kind[ErrorKind.RIPPLES] = reducible
+    by_kind[ErrorKind.MOMENTS] = _moments_error(expansion, kind, x)
     by_kind[ErrorKind.ALIASING], by_kind[ErrorKind.QUADRATURE] = _aliasing_and_quadrature(
         expansion, kind, x, value, with_shift
     )
@@ -66,11 +70,26 @@ def ripples(expansion: Expansion, kind: Kind, x: FloatArray) -> FloatArray:
     if not len(x) or (model := expansion.ripples_near(x)) is None:
         return np.zeros(len(x))
     plan, clearance = expansion.plan, float(x.min()) - expansion.pilot.lowest
-    error = model.error(kind, x, plan.terms, clearance) * expansion.series[0].undamping(x)
+    if not (wavelength := model.longest_wavelength(plan.terms, clearance)):
+        return np.zeros(len(x))
+    if expansion.spectrum.for_ripples is None:
+        return _unmeasured_ripples(expansion, kind, x, wavelength)
+    error = model.error(kind, x, plan.terms, clearance, expansion.rest_near(x))
+    error *= expansion.series[0].undamping(x)
     if error.any() and kind in (Kind.BELOW, Kind.ABOVE, Kind.EXCESS):
         distance = NEARBY * plan.wavelength if kind is Kind.EXCESS else 1.0
         error = np.minimum(error, distance * _mass_not_enumerated(expansion, x))
     return error
+
+
+def _unmeasured_ripples(
+    expansion: Expansion, kind: Kind, x: FloatArray, wavelength: float
+) -> FloatArray:
+    """At worst, a ripple gathers the mass of each wavelength on one atom."""
+    masses = wavelength * _slopes(expansion, Kind.ABOVE, x)
+    if kind is Kind.DENSITY:  # Such atoms may be as narrow as any.
+        return np.where(masses > 0, math.inf, 0.0)
+    return masses * (wavelength if kind is Kind.EXCESS else 1)
 
 
 def _mass_not_enumerated(expansion: Expansion, x: FloatArray) -> FloatArray:
@@ -156,6 +175,34 @@ def _errors_in_masses(
     for correction, served in expansion.corrections_near(x):
         is_in_doubt[served] = not correction.outcomes.is_complete
     return truncation * is_in_doubt, grain * is_in_doubt, ripple * is_in_doubt
+
+
+def _moments_error(expansion: Expansion, kind: Kind, x: FloatArray) -> FloatArray:
+    """Each term that was left out of the transform is inverted as the transform itself is.
+
+    The error of the rule that gave the moments moves the sum, and so goes as the curve's slope.
+    """
+    errors, plan = np.zeros(len(x)), expansion.plan
+    if expansion.pilot.small is None:
+        return errors
+    if kind is Kind.MASS and expansion.pilot.hides_atoms:
+        return errors + 1
+    for series in expansion.omitted:
+        errors += np.abs(series.read(Kind.DENSITY if kind is Kind.MASS else kind, x, False).value)
+    errors *= _MOMENTS_SAFETY
+    if kind is Kind.MASS:
+        return errors * (plan.lattice.span if plan.lattice else 0.0)
+    if kind is not Kind.DENSITY:
+        errors += expansion.pilot.small_shift * _slopes(expansion, kind, x)
+    return errors
+
+
+def _slopes(expansion: Expansion, kind: Kind, x: FloatArray) -> FloatArray:
+    """The moduli of a curve's mean slopes, over about the shortest distance that it resolves."""
+    step = expansion.plan.wavelength / 2
+    ends = (x[:, None] + step * np.array([-0.5, 0.5])).ravel()
+    values = expansion.read_series(kind, ends, with_gap=False, at_kink=False)[0]
+    return np.abs(values[::2] - values[1::2]) / step
 
 
 # The irreducible errors

@@ -24,7 +24,8 @@ def evaluate(problem: Problem, plan: Plan, earlier: Expansion | None = None) -> 
     An `earlier` expansion only saves time, by lending the terms and the searches that it shares.
     """
     if earlier is None or not earlier.spectrum.serves(plan):
-        expansion = _series_of(problem, plan, Spectrum(problem.pilot(plan.quadrature), plan))
+        spectrum = Spectrum(problem.pilot(plan.quadrature), plan, problem.without_moments)
+        expansion = _series_of(problem, plan, spectrum)
     elif (earlier.plan.terms, earlier.plan.lattice_terms) != (plan.terms, plan.lattice_terms):
         expansion = _series_of(problem, plan, earlier.spectrum)
     else:

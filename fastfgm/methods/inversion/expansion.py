@@ -8,15 +8,17 @@ the amounts where they were enumerated.
 
 import math
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from fastfgm_kernels.arrays import BoolArray, ComplexArray, FloatArray
+from fastfgm_kernels.lazy import cached_property
 
 from ...numerics.queries import Kind
 from ...numerics.series import Reading, Series
 from ...numerics.tolerances import SAME_AMOUNT
 from .atoms.enumeration import AtomCorrection, smear
-from .errors.ripples import Ripples
+from .errors.ripples import Measure, Ripples
 from .pilot import Pilot
 from .plan import Plan
 from .spectrum import Spectrum
@@ -42,6 +44,12 @@ class Expansion:
     @property
     def series(self) -> list[Series]:
         return [series for series in (self.rest, self.on_lattice) if series is not None]
+
+    @cached_property
+    def omitted(self) -> list[Series]:
+        """Those of the terms that taking rows by their moments has left out."""
+        errors, origin = self.spectrum.errors(self.plan.terms), self.spectrum.origin
+        return [Series(self.plan.contour, origin, term) for term in errors]
 
     def read(self, kind: Kind, x: FloatArray, with_gap: bool = True) -> Reading:
         """The values at x. The filter gap comes as the sum of its parts' moduli."""
@@ -120,3 +128,7 @@ class Expansion:
 
     def ripples_near(self, x: FloatArray) -> Ripples | None:
         return self.spectrum.ripples(self.knows_atoms_near(x))
+
+    def rest_near(self, x: FloatArray) -> Measure:
+        """What those ripples are measured on."""
+        return partial(self.spectrum.rest, self.knows_atoms_near(x))

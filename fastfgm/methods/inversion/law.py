@@ -9,6 +9,8 @@ from dataclasses import replace
 
 import numpy as np
 from fastfgm_kernels.arrays import BoolArray, FloatArray
+from fastfgm_kernels.lazy import cached_property
+from fastfgm_kernels.threads import serial_blas
 
 from ...copulas.conditioning import Conditioning
 from ...copulas.state_law import StateLaw
@@ -85,6 +87,11 @@ class InversionLaw(Law):
         with self._lock:
             return self._solver.planner.body_pilot()
 
+    @cached_property
+    def _unpooled(self) -> Pilot:
+        with self._lock:
+            return self._solver.problem.unpooled(self._pilot)
+
     # Moments
 
     def means(self) -> FloatArray:
@@ -98,8 +105,12 @@ class InversionLaw(Law):
                 out[rows] = moments.means[rows] + moments.cut_off_means[rows]
         return out
 
+    def variance(self) -> float | None:
+        with self._lock, serial_blas():
+            return self._pilot.variance() if self._solver.problem.choice.state else None
+
     def second_moments(self, conditioning: Conditioning) -> SecondMoments:
-        risks = self._pilot.risks
+        risks = self._unpooled.risks
         means, gaps = risks.moments.means + risks.moments.cut_off_means, risks.moments.state_gaps
         if conditioning.has_rare_states:
             gaps = self.book.fact(
@@ -109,7 +120,7 @@ class InversionLaw(Law):
 
     def _uncapped_gaps(self, conditioning: Conditioning) -> FloatArray:
         """Under common factors, risks that are past their caps can be so together."""
-        capped = self._pilot.quadrature
+        capped = self._unpooled.quadrature
         tolerance = min(capped.tolerance, _GAPS_TOLERANCE)
         quadrature = replace(capped, tolerance=tolerance, reach=HUGE_ROOT)
         laws = RowLaws(conditioning, False, quadrature)
@@ -166,7 +177,7 @@ class InversionLaw(Law):
             return np.where(under, self.book.total(self.means()) - x, 0.0) if under.any() else 0 * x
         if kind is Kind.DENSITY:
             return np.zeros(len(x))
-        mass = is_lowest * (self._pilot.lowest_mass if is_lowest.any() else 0.0)
+        mass = is_lowest * (self._unpooled.lowest_mass if is_lowest.any() else 0.0)
         below = np.where(x >= high * (1 - SAME_AMOUNT), 1.0, mass)
         return mass if kind is Kind.MASS else below if kind is Kind.BELOW else 1 - below
 
@@ -180,12 +191,11 @@ class InversionLaw(Law):
         return near, error[0] + abs(near - far) / 4
 
     def quantile(self, side: Kind, p: FloatArray) -> Estimate:
-        (low, high), lowest_mass = self.support, self._pilot.lowest_mass
+        low, high = self.support
         value, error = np.full(len(p), low), np.zeros(len(p))
-        if side is Kind.BELOW:
-            inside = lowest_mass < p * (1 - SAME_AMOUNT)
-        else:
-            inside = 1 - lowest_mass > p + _LEVEL_ULP
+        inside = _is_past(self._pilot.bound_on_lowest_mass(), side, p)
+        if not inside.all():
+            inside = _is_past(self._unpooled.lowest_mass, side, p)
         if high == low or not inside.any():
             return Estimate(value, error)
         with self._lock:
@@ -220,7 +230,7 @@ class InversionLaw(Law):
     def allocation(self, kind: Kind, x: FloatArray) -> Allocation:
         book, out = self.book, Allocation(np.zeros((len(x), self.book.d)), np.zeros(len(x)))
         if (is_lowest := x <= self.support[0] * (1 + SAME_AMOUNT)).any():
-            at_lowest = self._pilot.lowest_mass * book.lows[book.rows]
+            at_lowest = self._unpooled.lowest_mass * book.lows[book.rows]
             above_lowest = 0.0 if kind is Kind.MASS else self.means()[book.rows] - at_lowest
             out.shares[is_lowest] = at_lowest if kind is Kind.MASS else above_lowest
         groups, status = {Kind.ABOVE: ~is_lowest}, Status.MET
@@ -255,3 +265,10 @@ class InversionLaw(Law):
     def distortion_shares(self, whole: DistortionRange) -> DistortionShares:
         with self._lock:
             return distortion_shares(self._solver, whole)
+
+
+def _is_past(lowest_mass: float, side: Kind, p: FloatArray) -> BoolArray:
+    """Whether each quantile lies above the lowest sum, if that has such a mass."""
+    if side is Kind.BELOW:
+        return lowest_mass < p * (1 - SAME_AMOUNT)
+    return 1 - lowest_mass > p + _LEVEL_ULP

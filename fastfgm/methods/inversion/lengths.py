@@ -39,17 +39,23 @@ def series_work(pilot: Pilot, terms: int, atoms_only: bool = False) -> float:
     return pilot.transform.work(terms, atoms_only) + costs.SERIES_TERM * terms
 
 
+def terms_by_moments(pilot: Pilot, plan: Plan) -> float:
+    """The most terms for which all the pilot's small rows stay small."""
+    return pilot.small.frequency / plan.contour.frequency(1) if pilot.small else math.inf
+
+
 def first_length(problem: Problem, plan: Plan, least_terms: float = _FEWEST_TERMS) -> Plan:
     """A plan that has only its contour, with the lattice of its atoms and its first terms."""
     pilot, modes = problem.pilot(plan.quadrature), problem.contraction.conditioning.modes
-    if pilot.may_have_atoms and _atoms_matter(pilot, plan):
+    if pilot.may_have_atoms and not pilot.hides_atoms and _atoms_matter(pilot, plan):
         plan = _with_atoms(pilot, plan)
     # A series too short to reach the modes' frequency would see a smooth sum and report no error.
     for_modes = min(_TERMS_A_MODE * modes, _TERMS_A_WIDTH * math.sqrt(problem.book.d * modes))
     # The filter is continued to complex frequencies, and with fewer terms it would swing there.
     for_filter = 2 * abs(plan.contour.damping) * plan.contour.period
     terms = power_of_two(max(least_terms, for_modes, for_filter))
-    while terms < costs.MOST_FREE_TERMS and series_work(pilot, 2 * terms) < costs.SERIES_OVERHEAD:
+    free = min(costs.MOST_FREE_TERMS, terms_by_moments(pilot, plan))
+    while 2 * terms <= free and series_work(pilot, 2 * terms) < costs.SERIES_OVERHEAD:
         terms *= 2
     # A short book of long tables is rough, and each step to a longer series has a fixed cost.
     fixed = costs.NUFFT_POINT * pilot.risks.cost.nufft_points * (problem.book.d < FEW_RISKS)
@@ -60,14 +66,23 @@ def first_length(problem: Problem, plan: Plan, least_terms: float = _FEWEST_TERM
 
 def with_terms(problem: Problem, plan: Plan, pilot: Pilot, terms: int) -> Plan:
     """`pilot` is that of the plan. Its searches are dropped, since they suit only its length."""
-    if (quadrature := quadrature_for(pilot, plan.contour.frequency(terms))) != plan.quadrature:
-        pilot = problem.pilot(quadrature)
-    plan = replace(plan, quadrature=quadrature, terms=terms, searches=())
+    quadrature = quadrature_for(pilot, plan.contour.frequency(terms))
+    return with_rules(problem, replace(plan, terms=terms), pilot, quadrature)
+
+
+def with_rules(problem: Problem, plan: Plan, pilot: Pilot, quadrature: Quadrature) -> Plan:
+    """The same under that quadrature. Atoms that its own pilot hid may then come to light."""
+    if quadrature != plan.quadrature:
+        hid_atoms, pilot = pilot.hides_atoms, problem.pilot(quadrature)
+        if hid_atoms and not pilot.hides_atoms and _atoms_matter(pilot, plan):
+            plan = _with_atoms(pilot, plan)
+    plan, terms = replace(plan, quadrature=pilot.quadrature, searches=()), plan.terms
     if plan.lattice is None:
         return plan
     exact = plan.nyquist_terms
     work = series_work(pilot, exact, atoms_only=not pilot.is_discrete)
     is_cheap = work <= _EXACT_FACTOR * series_work(pilot, terms) + _EXACT_WORK
+    is_cheap &= pilot.small is None  # The waves of a whole lattice are too fast for moments.
     is_taken = exact <= terms or (is_cheap and problem.memory.fits_series(exact))
     lattice_terms = exact if is_taken else terms
     return replace(plan, is_all_on_lattice=pilot.is_discrete, lattice_terms=lattice_terms)
@@ -76,6 +91,8 @@ def with_terms(problem: Problem, plan: Plan, pilot: Pilot, terms: int) -> Plan:
 def quadrature_for(pilot: Pilot, frequency: float) -> Quadrature:
     """The pilot's own, or a finer one that serves waves up to that frequency."""
     quadrature, reads_tables = pilot.quadrature, pilot.risks.reads_tables
+    if pilot.small and frequency > pilot.small.frequency:
+        quadrature = replace(quadrature, moments_frequency=frequency)
     if frequency <= quadrature.frequency or (pilot.book.is_discrete and not reads_tables):
         return quadrature  # Atoms alone serve any frequency.
     stepped = _TABLE_STEP ** math.ceil(math.log(2 * frequency, _TABLE_STEP))

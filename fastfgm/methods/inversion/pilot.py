@@ -12,7 +12,7 @@ from fastfgm_kernels.arrays import FloatArray, IntArray
 from fastfgm_kernels.lazy import cached_property
 from fastfgm_kernels.measures import Arguments
 
-from ...copulas.conditioning import last_from_others
+from ...copulas.conditioning import Conditioning, last_from_others
 from ...copulas.state_law import Resolution
 from ...numerics.divisors import common_span
 from ...numerics.series import Lattice
@@ -38,6 +38,8 @@ _CENTRING_SLACK = 100.0  # The log of how large a transform may get before its c
 _LOW_SHARE = 0.2
 _STRAYS = 0.04  # The part of the risks that are then taken to be in any state.
 _RISE_TILTS = 8.0 * 2.0 ** np.arange(8)  # Over the highest rise, the best for d from 2 to 30,000.
+_WIDER = 1.5  # About the spread of a risk in the last of many states, over its own.
+_SAMPLED_ROWS = 128  # So many stand for all the small rows, in the models of ripples and grain.
 _RARER = 0.25  # Of a tail. A risk's states are followed this much further out, for a guess at it.
 
 
@@ -45,6 +47,7 @@ class Pilot:
     def __init__(self, transform: SumTransform, scales: RoughScales) -> None:
         self.transform, self.book, self._scales = transform, transform.book, scales
         self.risks, self.quadrature = transform.risks, transform.risks.quadrature
+        self.small = self.risks.small
         self.lowest, self.highest = self.book.support
         self._deviations: dict[_StateWeights, tuple[float, Deviations | None]] = {}
         self._samples: dict[_StateWeights, ClaimSample | None] = {}
@@ -87,7 +90,20 @@ class Pilot:
         by_row = _centres_below_the_mean(self._scales, self.risks.moments.means, x)
         return Centres(by_row, x), self.book.total(by_row)
 
-    def shared_rise(self, tail: float) -> float:
+    def past_the_states(self, tail: float, normal: float, jump: float) -> float | None:
+        """A guess at the quantile of that tail, if the left tail says too little of it.
+
+        Two states lie evenly about the mean. Among more, the high ones lie further above it than
+        the low ones do below. `normal` and `jump` are the deviations of independent risks.
+        """
+        if self.risks.conditioning.states <= 2:
+            return None
+        # A basis of rare states is so narrow that next to nothing varies within one.
+        is_narrow = self.risks.conditioning.has_rare_states
+        within_state = 0.0 if is_narrow else math.hypot(_WIDER * normal, jump)
+        return self.mean + self._shared_rise(tail) + within_state
+
+    def _shared_rise(self, tail: float) -> float:
         """Chernoff's bound on how far the states alone lift the sum's mean, with that chance."""
         gaps = np.minimum(self.risks.moments.state_gaps, self.quadrature.reach)
         if self.risks.conditioning.has_rare_states:  # Far rarer states would spoil the bound.
@@ -98,6 +114,10 @@ class Pilot:
         t = _RISE_TILTS / most
         logs = self.transform.contraction.log_expect(gaps[:, :, None] * t).logs
         return float(np.fmin.reduce((logs - math.log(tail)) / t, initial=most))
+
+    def variance(self) -> float | None:
+        """The sum's own, if there is a shorter way to it than by each row's law in each state."""
+        return None
 
     # The errors that come with the risks' rules and the copula's states
 
@@ -115,6 +135,11 @@ class Pilot:
         return self.transform.contraction.state_law.resolution or Resolution(0.0, 0.0)
 
     @property
+    def neglected_states(self) -> float:
+        """The chance of any states that are left out besides."""
+        return 0.0
+
+    @property
     def relative_error(self) -> float:
         """That of a tail probability, from the risks' rules and the copula's states."""
         return self.risks.tolerance + self._states_error.relative
@@ -125,7 +150,7 @@ class Pilot:
         One row's error counts only in the outcomes in which the others bring the sum near x.
         """
         dropped, (misfit, width) = self.quadrature.negligible * self.book.d, self._worst_misfit
-        dropped += self._states_error.absolute
+        dropped += self._states_error.absolute + self.neglected_states
         if not misfit:
             return dropped
         if self.quadrature.is_left_tail:
@@ -138,12 +163,26 @@ class Pilot:
     @cached_property
     def shift(self) -> float:
         """How far the errors of compound risks' tables may move the sum. They are unrelated."""
-        return float(np.linalg.norm(self.book.repeats * self.risks.moments.shifts))
+        shifts = self.book.repeats * self.risks.moments.shifts
+        return float(np.linalg.norm(shifts * ~self.small.is_small if self.small else shifts))
+
+    @cached_property
+    def small_shift(self) -> float:
+        """The same for the rule of the small rows' moments, whose errors have known signs too."""
+        if self.small is None:
+            return 0.0
+        shifts = self.book.repeats * self.risks.moments.shifts * self.small.is_small
+        return float(np.linalg.norm(shifts) + abs(shifts.sum()))
+
+    @property
+    def factor_powers(self) -> FloatArray | IntArray:
+        """The power to which each factor of the sum's transform is raised."""
+        return self.book.repeats
 
     @cached_property
     def transform_ulps(self) -> float:
         """The round-off in the sum's transform. That of identical risks adds up."""
-        return _ULPS_OF_A_SERIES + 2 * float(np.linalg.norm(self.book.repeats))
+        return _ULPS_OF_A_SERIES + 2 * float(np.linalg.norm(self.factor_powers))
 
     # Its atoms
 
@@ -155,6 +194,14 @@ class Pilot:
     def is_discrete(self) -> bool:
         """Whether the rules are atoms alone. A cap is a point, but not an atom."""
         return self.book.is_discrete and not self.cut_off_mean
+
+    @property
+    def hides_atoms(self) -> bool:
+        """Whether the sum has atoms that are taken as too light to matter, and are not sought."""
+        return self.may_have_atoms and self.small is not None and not self.small.are_discrete
+
+    def bound_on_lowest_mass(self) -> float:
+        return self.lowest_mass
 
     @cached_property
     def lowest_mass(self) -> float:
@@ -171,7 +218,7 @@ class Pilot:
 
         def of_block(block: Block) -> tuple[float, float | None]:
             origin, steps, chances = 0.0, [], self.risks.conditioning.chances
-            for rows, _, atoms, counts in (kind.claims(chances) for kind in block.kinds):
+            for rows, _, atoms, counts in (kind.claims(chances) for kind in block.fitted):
                 if atoms is not None and len(atoms.points):
                     firsts = atoms.points.take(atoms.point_starts[:-1], mode="clip")
                     firsts *= counts is None  # Any number of claims may add up, so these count too.
@@ -179,7 +226,14 @@ class Pilot:
                     steps.append(atoms.points - np.repeat(firsts, np.diff(atoms.point_starts)))
             return origin, common_span(np.concatenate(steps)) if steps else 0.0
 
-        origins, spans = zip(*self.risks.each_block(of_block), strict=True)
+        each = self.risks.each_block(of_block)
+        for rows, family in (
+            self.book.groups_of(np.flatnonzero(self.small.is_small)) if self.small else ()
+        ):
+            (amounts, masses), lows = family.atoms().for_rows(family.size), family.lows
+            steps = (amounts - lows[:, None])[masses > 0]
+            each.append((float(self.book.repeats[rows] @ lows), common_span(steps)))
+        origins, spans = zip(*each, strict=True)
         span = None if None in spans else common_span(np.array(spans))
         return Lattice(math.fsum(origins), span) if span else None
 
@@ -193,7 +247,7 @@ class Pilot:
         last = last_from_others(self.risks.conditioning.chances, 0.0, others)
         return self.mean + np.append(others, last)
 
-    def _state_weights(self, x: float) -> _StateWeights:
+    def state_weights(self, x: float) -> _StateWeights:
         """About how likely a risk is to be in each state when the sum is x.
 
         It errs toward the low states, which have fewer claims, and so make a rougher sum.
@@ -211,14 +265,16 @@ class Pilot:
 
         The compound risks that have endless atoms offer about `most_atoms` of them in all.
         """
-        weights = self._state_weights(x)
+        if self.small:  # They have too many claims for any outcome to be likely.
+            return None
+        weights = self.state_weights(x)
         offered, known = self._deviations.get(weights, (0, None))
         if not offered or (known and most_atoms > offered):
             each = most_atoms // len(self.book.repeats)
 
             def of_block(block: Block) -> tuple[Components, bool]:
-                components = Components.joined([kind.components(each) for kind in block.kinds])
-                return components, any(kind.has_endless_atoms for kind in block.kinds)
+                components = Components.joined([kind.components(each) for kind in block.fitted])
+                return components, any(kind.has_endless_atoms for kind in block.fitted)
 
             parts, are_endless = zip(*self.risks.each_block(of_block), strict=True)
             known = find_deviations(self.book, Components.joined(parts), np.array(weights))
@@ -230,13 +286,34 @@ class Pilot:
         traits = (family.traits for family in self.book.families)
         if not any(trait.has_atoms or not trait.is_unimodal for trait in traits):
             return None
-        if (weights := self._state_weights(x)) not in self._samples:
-            how = self.book.repeats, self.risks.conditioning, np.array(weights)
-            samples = self.risks.each_block(
-                lambda block: [sample_claims(kind.claims(how[-1]), *how) for kind in block.kinds]
-            )
-            self._samples[weights] = pooled([sample for of_block in samples for sample in of_block])
+        if (weights := self.state_weights(x)) not in self._samples:
+            self._samples[weights] = pooled(self.sampled_claims(weights))
         return self._samples[weights]
+
+    def sampled_claims(self, weights: _StateWeights) -> list[ClaimSample]:
+        chances = np.array(weights)
+        return self.fitted_claims(chances) + self.small_claims(self.risks.conditioning, chances)
+
+    def fitted_claims(self, state_weights: FloatArray) -> list[ClaimSample]:
+        how = self.book.repeats, self.risks.conditioning, state_weights
+        samples = self.risks.each_block(
+            lambda block: [sample_claims(kind.claims(state_weights), *how) for kind in block.fitted]
+        )
+        return [sample for of_block in samples for sample in of_block]
+
+    def small_claims(self, laws: Conditioning, state_weights: FloatArray) -> list[ClaimSample]:
+        """A few of the small rows, picked in proportion to their claims, are fitted with rules."""
+        if self.small is None:
+            return []
+        claims = self.book.repeats * self.small.known.claims * self.small.is_small
+        totals = np.cumsum(claims)
+        marks = (np.arange(_SAMPLED_ROWS) + 0.5) / _SAMPLED_ROWS * totals[-1]
+        rows, picks = np.unique(totals.searchsorted(marks), return_counts=True)
+        repeats = np.zeros(len(claims))
+        repeats[rows] = picks * (totals[-1] / _SAMPLED_ROWS) / self.small.known.claims[rows]
+        kinds, how = self.risks.block_of(rows, laws).fitted, (repeats, laws, state_weights)
+        samples = (sample_claims(kind.claims(state_weights), *how) for kind in kinds)
+        return [one._replace(rates=0 * one.rates, shares_amounts=False) for one in samples]
 
 
 def _levelled(amounts: FloatArray, repeats: IntArray, total: float) -> FloatArray:

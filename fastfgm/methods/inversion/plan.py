@@ -18,8 +18,11 @@ class Region(IntEnum):
     """One amount in the body of a rough sum, for which a far shorter period will do."""
     BODY = 1
     """All levels up to about 0.9999."""
-    LEFT_TAIL = 2
-    RIGHT_TAIL = 3
+    LONG_PERIOD = 2
+    """The right tail of a sum with small rows, by a contour like the body's that magnifies next to
+    nothing. It is tried before the tail's own, for which every row needs a rule."""
+    LEFT_TAIL = 3
+    RIGHT_TAIL = 4
 
 
 class Search(NamedTuple):
@@ -42,6 +45,8 @@ class History(NamedTuple):
     """So many in a row have got no further."""
     heaviest_left: float = float("inf")
     """The greatest mass of an outcome that the last one missed."""
+    moments_failures: int = 0
+    """How often the error of the small rows has been too large."""
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,7 @@ from fastfgm_kernels.measures import Arguments
 
 from ...numerics.queries import Kind
 from ...numerics.tolerances import EPSILON
+from .. import costs
 from .contours import body_contour, tail_contour
 from .cumulants import Cumulants
 from .expansion import Expansion
@@ -26,11 +27,15 @@ from .rows.rule import FEW_RISKS, Quadrature
 BODY_TAIL = 1e-4
 """A plan for the body of the sum serves tails down to about this at `rtol`."""
 
+# The rule for small rows' moments is fixed, so a finer `rtol` takes none if it can afford that.
+_FINEST_BY_MOMENTS = 1e-8
+
 # How the tolerance is shared among the irreducible errors.
 _RULE_SHARE = 1e-3  # Of rtol, for each risk's rule.
 _FINEST_RULE = 3e-14  # Round-off leaves no use for a finer one.
 _ALIASING_SHARE = 0.2  # Of rtol × BODY_TAIL.
 _CLOSE_ALIASING_SHARE = 0.05  # Of rtol × the one tail that a close plan serves.
+_LONG_ALIASING = 0.05  # Of rtol. What wraps round is a part of a tail that is thinner still.
 _ROUND_OFF_SHARE = 0.1  # Of rtol × the tail.
 
 # The logs of the factors by which undamping may magnify round-off. The least holds whatever rtol
@@ -60,7 +65,6 @@ _FINE_FIRST, _FINE_STEP, _FINE_COUNT = 0.51, 1 / 12, 42
 # The first guess at a quantile.
 _THINNEST_GUESS, _THICKEST_GUESS = 1e-8, 0.1  # Rough scales are of no use outside these tails.
 _GUESS_MARGIN = 1.1  # A plan reaches far under its top and hardly past it, so the guess errs high.
-_WIDER = 1.5  # About the spread of a risk in the last of many states, over its own.
 
 
 class Planner:
@@ -69,6 +73,8 @@ class Planner:
 
     def first_plan(self, x: float, region: Region) -> Plan | None:
         """For the body or a tail. None if a tail's plan would be no better than the body's."""
+        if region is Region.LONG_PERIOD:
+            return self._long_plan(x)
         if region is not Region.BODY:
             return self._tail_plan(x, region)
         pilot = self.body_pilot(x)
@@ -106,7 +112,9 @@ class Planner:
         """The tail that x is in. A heavy one takes the mean far out, and must not take this too."""
         body = self.body_pilot()
         middle = min(body.mean, 2 * (body.lowest + self._problem.scales.typical))
-        return Region.LEFT_TAIL if x < middle else Region.RIGHT_TAIL
+        if x < middle:
+            return Region.LEFT_TAIL
+        return Region.LONG_PERIOD if body.small else Region.RIGHT_TAIL
 
     def guess(self, side: Kind, p: float) -> float:
         """An amount that is likely to be a little above that quantile.
@@ -121,13 +129,8 @@ class Planner:
         jump = scales.largest_loss(tail)
         centre = min(body.mean, body.lowest + 4 * (scales.typical + scales.spread) + jump)
         guess = centre + math.hypot(min(deviation, centre - body.lowest), jump) * _GUESS_MARGIN
-        # Two states lie evenly about the mean. Among more, the high ones lie further above it than
-        # the low ones do below, so the left tail says too little.
-        if body.risks.conditioning.states > 2 and side is Kind.ABOVE and body.mean < 2 * centre:
-            # A basis of rare states is so narrow that next to nothing varies within one.
-            is_narrow = body.risks.conditioning.has_rare_states
-            within_state = 0.0 if is_narrow else math.hypot(_WIDER * normal, jump)
-            guess = max(guess, body.mean + body.shared_rise(tail) + within_state)
+        if side is Kind.ABOVE and body.mean < 2 * centre:
+            guess = max(guess, body.past_the_states(tail, normal, jump) or guess)
         return min(guess, body.highest)
 
     def body_pilot(self, x: float = 0.0) -> Pilot:
@@ -142,13 +145,19 @@ class Planner:
         book, scales, headroom = self._problem.book, self._problem.scales, 1.0
         if book.d < FEW_RISKS:  # A compound risk's table does cost more for a longer series.
             headroom = math.sqrt(_SHORT_HEADROOM) if book.holds_compounds else _SHORT_HEADROOM
-        return Quadrature(
+        quadrature = Quadrature(
             tolerance=max(_RULE_SHARE * self._rtol, _FINEST_RULE),
             least_probability=BODY_TAIL / book.d,
             frequency=_FREQUENCY / scales.spread * headroom,
             reach=_REACH * (scales.typical + scales.spread + scales.largest_loss(10 * BODY_TAIL)),
             risks=book.d,
         )
+        if self._rtol < _FINEST_BY_MOMENTS and self._problem.choice.affords(
+            quadrature, self._effort
+        ):
+            return quadrature
+        frequency = _FREQUENCY / self._problem.choice.smooth_spread(scales)
+        return replace(quadrature, moments_frequency=frequency)
 
     def _gain(self, pilot: Pilot, tail: float) -> float:
         """The log of how far round-off may be magnified, if that tail is to meet the tolerance."""
@@ -168,13 +177,24 @@ class Planner:
         """With a positive damping, for a sum that starts at `low`. `aliasing` is over rtol."""
         cumulants, top = cumulants or pilot.cumulants, x + (x - low) * _TOP_ROOM
         contour = body_contour(cumulants, top, math.log(max(aliasing * self._rtol, EPSILON)), gain)
-        bottom = low + (top - low) / (_BODY_RANGE if region is Region.BODY else _CLOSE_RANGE)
+        bottom = low + (top - low) / (_CLOSE_RANGE if region is Region.CLOSE else _BODY_RANGE)
         return Plan(region, bottom, top, contour, cumulants, pilot.quadrature, self._effort)
+
+    def _long_plan(self, x: float) -> Plan:
+        body, region = self.body_pilot(x), Region.LONG_PERIOD
+        low = body.cumulants.lower_quantile()
+        plan = self._damped_plan(region, body, low, x, _LONG_ALIASING, _LEAST_GAIN)
+        return first_length(self._problem, plan)
 
     def _tail_plan(self, x: float, region: Region) -> Plan | None:
         body, is_left = self.body_pilot(x), region is Region.LEFT_TAIL
         distance = x - (body.lowest if is_left else body.cumulants.lower_quantile())
         if distance <= 0:
+            return None
+        with_rules = body.quadrature.without_moments()
+        if body.small and not self._problem.choice.affords(
+            with_rules, self._effort / costs.TAIL_POINTS
+        ):
             return None
         # The caps of a right tail lie just past x, so that a heavy tail has a saddle point at all.
         # They are set from guessed medians, which the means can only put right upward.
@@ -182,7 +202,7 @@ class Planner:
         reach = _CLEAR_OF_CAP * (1 + 1 / _BODY_RANGE) * distance
         reach += float((means - medians).clip(0, distance).max())
         quadrature = replace(
-            body.quadrature,
+            with_rules,
             frequency=max(body.quadrature.frequency, _SHORT_HEADROOM * _FREQUENCY / distance),
             reach=body.quadrature.reach if is_left else reach,
             is_left_tail=is_left,

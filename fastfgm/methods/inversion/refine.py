@@ -12,32 +12,51 @@ from fastfgm_kernels.arrays import FloatArray
 from ...numerics.queries import Status
 from .. import costs
 from .atoms.enumeration import smear
+from .errors.kinds import ErrorKind, Errors
 from .expansion import Expansion
-from .lengths import power_of_two, quadrature_for, series_work, with_terms
+from .lengths import (
+    power_of_two,
+    quadrature_for,
+    series_work,
+    terms_by_moments,
+    with_rules,
+    with_terms,
+)
 from .pilot import Pilot
 from .plan import History, Plan, Search
 from .problem import Problem
+from .rows.state_moments import ORDER
 
 _FAST_FALL = 16.0  # An error that falls by less in one step is not that of a smooth sum.
 _LONGEST_LEAP = 16  # The most by which a cheap series is lengthened at once.
 _MOST_AMOUNTS = 24  # For more amounts, a longer series is cheaper than a search near each.
 _USUAL_AMOUNTS = 4  # More amounts share the steps that so many would get.
 _IN_VAIN = 8  # A search that got no further is followed by one with this many times fewer steps.
+# The largest small row shrinks by this much more than its error asks for, but not past the second.
+_SMALLER, _FAR_SMALLER = 1.5, 4.0
+_MOST_MOMENTS_FAILURES = 2  # After so many, the error is not due to the rows' sizes.
 _NOISY = 100.0  # Times the rules' tolerance. That is a tenth of rtol, in a probability of any size.
 
 
-def refined(problem: Problem, expansion: Expansion, x: FloatArray, excess: float) -> Plan | Status:
-    """Or why there is no better plan. The error is up to `excess` times too large.
+def refined(
+    problem: Problem, expansion: Expansion, x: FloatArray, excesses: Errors
+) -> Plan | Status:
+    """Or why there is no better plan. `excesses` are the errors over what is allowed.
 
     `x` holds the amounts near which enumerated atoms would be of use.
     """
     plan, pilot = expansion.plan, expansion.pilot
+    excess, of_moments = float(excesses.total.max()), excesses.by_kind[ErrorKind.MOMENTS]
+    if ((of_moments > 0) & (of_moments >= excesses.reducible / 2)).any():
+        return _with_fewer_small_rows(problem, plan, pilot, float(of_moments.max()))
     if plan.is_exact:
         return Status.IRREDUCIBLE
     plan = replace(plan, history=_after_searches(expansion))
     if searches := _searches(plan, pilot, x):
         return replace(plan, searches=plan.searches + searches)
     terms = plan.terms * _growth(plan, pilot, excess)
+    while terms / 2 > plan.terms and terms > terms_by_moments(pilot, plan):
+        terms //= 2  # A leap that is too long would take rows out of their moments in vain.
     while limit := _limit_on(problem, plan, pilot, terms):
         if (terms := terms // 2) == plan.terms:
             return limit
@@ -47,6 +66,21 @@ def refined(problem: Problem, expansion: Expansion, x: FloatArray, excess: float
         return longer
     finer = pilot if longer.quadrature == plan.quadrature else problem.pilot(longer.quadrature)
     return replace(longer, searches=_searches(longer, finer, x))
+
+
+def _with_fewer_small_rows(
+    problem: Problem, plan: Plan, pilot: Pilot, excess: float
+) -> Plan | Status:
+    """Their error goes as the sixth power of their sizes. If that does not hold, none is left."""
+    assert pilot.small is not None
+    failures, frequency = plan.history.moments_failures + 1, math.inf
+    if failures <= _MOST_MOMENTS_FAILURES:
+        frequency = pilot.small.frequency * min(_SMALLER * excess ** (1 / ORDER), _FAR_SMALLER)
+    quadrature = replace(plan.quadrature, moments_frequency=frequency)
+    if not problem.choice.affords(quadrature, plan.effort):
+        return Status.OVER_BUDGET
+    plan = replace(plan, history=plan.history._replace(moments_failures=failures))
+    return with_rules(problem, plan, pilot, quadrature)
 
 
 def _growth(plan: Plan, pilot: Pilot, excess: float) -> int:
@@ -71,6 +105,9 @@ def _limit_on(problem: Problem, plan: Plan, pilot: Pilot, terms: int) -> Status 
     if not problem.memory.fits_series(terms):
         return Status.OUT_OF_MEMORY
     finer = quadrature_for(pilot, plan.contour.frequency(terms))
+    has_fewer_small_rows = finer.moments_frequency > plan.quadrature.moments_frequency
+    if has_fewer_small_rows and not problem.choice.affords(finer, plan.effort):
+        return Status.OVER_BUDGET
     if finer == plan.quadrature or not pilot.risks.reads_tables:
         return None
     # Faster waves may only show the noise in the tables of rough compound risks.
@@ -90,7 +127,8 @@ def _after_searches(expansion: Expansion) -> History:
         is_repeat = counts_repeats and outcomes.heaviest_left == heaviest_left > 0
         vain = vain + 1 if is_repeat else int(not len(outcomes.sums))
         heaviest_left = outcomes.heaviest_left
-    return History(history.excess, len(expansion.corrections), vain, heaviest_left)
+    seen = len(expansion.corrections)
+    return history._replace(searches_seen=seen, vain_searches=vain, heaviest_left=heaviest_left)
 
 
 def _searches(plan: Plan, pilot: Pilot, x: FloatArray) -> tuple[Search, ...]:

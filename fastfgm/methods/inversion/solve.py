@@ -140,9 +140,9 @@ class Solver:
             if may_close_in and self._closes_in(expansion, float(amounts.max())):
                 return
             with np.errstate(over="ignore"):
-                excess = answers.errors.total[is_left] / np.maximum(answers.allowed[is_left], TINY)
+                excesses = answers.errors.by_kind / np.maximum(answers.allowed, TINY)
             near = amounts if query.uses_enumeration else amounts[:0]
-            plan = refined(self.problem, expansion, near, float(excess.max()))
+            plan = refined(self.problem, expansion, near, Errors(excesses[:, is_left]))
             if isinstance(plan, Status):
                 progress.give_up(chosen, plan)
                 return
@@ -159,6 +159,8 @@ class Solver:
                 continue
             elif region is Region.BODY or has_moved:
                 progress.regions[k] = self.planner.tail_region(progress.amounts[k])
+            elif region is Region.LONG_PERIOD:
+                progress.regions[k] = Region.RIGHT_TAIL
             else:
                 progress.give_up(k, Status.IRREDUCIBLE)
 

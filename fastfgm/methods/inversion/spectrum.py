@@ -4,19 +4,18 @@ It depends on a plan's contour and quadrature, but not on its length or its sear
 series of the same sum takes this over, and only the new terms are computed.
 """
 
-from functools import partial
+from collections.abc import Callable
 
 import numpy as np
 from fastfgm_kernels.arrays import ComplexArray
 from fastfgm_kernels.lazy import cached_property
 
-from ...numerics.series import Contour
 from .errors.claim_sample import ClaimSample
 from .errors.grain import Grain
 from .errors.ripples import Ripples
 from .pilot import Pilot
 from .plan import Plan
-from .rows.book_transforms import Centres
+from .rows.rule import Quadrature
 from .transform import SumTransform
 
 FINEST_LATTICE = 2**40
@@ -26,12 +25,15 @@ _GRAIN_STEPS = 32  # The grain varies slowly, so it is found at this many places
 
 
 class Spectrum:
-    def __init__(self, pilot: Pilot, plan: Plan) -> None:
-        self.pilot, self._plan = pilot, plan
+    def __init__(
+        self, pilot: Pilot, plan: Plan, without_moments: Callable[[Quadrature, float], Pilot | None]
+    ) -> None:
+        self.pilot, self._plan, self._without_moments = pilot, plan, without_moments
         self.centres, self.origin = pilot.centres(plan.top, plan.contour.damping)
         """The transform is that of S less `origin`, which is the sum of the risks' centres."""
         self._runs: dict[bool, list[ComplexArray]] = {False: [], True: []}
         """As they were computed: of the whole sum (False), and of its atoms alone (True)."""
+        self._errors: list[ComplexArray] = []
         self._ripples: dict[bool, Ripples] = {}
 
     def serves(self, plan: Plan) -> bool:
@@ -48,8 +50,15 @@ class Spectrum:
         runs = self._runs[atoms_only]
         if (known := sum(map(len, runs))) < terms:
             s = self._plan.contour.arguments(known, terms)
-            runs.append(self.pilot.transform.values(s, self.centres, atoms_only))
+            values, errors = self.pilot.transform.with_errors(s, self.centres, atoms_only)
+            runs.append(values)
+            if not atoms_only:
+                self._errors.append(errors)
         return np.concatenate(runs)[:terms]
+
+    def errors(self, terms: int) -> ComplexArray:
+        """See `Transformed.errors`. The values must have been asked for."""
+        return np.concatenate(self._errors, axis=1)[:, :terms]
 
     def allocate(self, weights: ComplexArray, atoms_only: bool) -> ComplexArray:
         """As `SumTransform.allocate`, for (..., terms) weights.
@@ -58,8 +67,9 @@ class Spectrum:
         """
         flat, start, transform = weights.reshape(-1, weights.shape[-1]), 0, self.pilot.transform
         out = np.zeros((len(flat), transform.book.d), complex)
-        for run in self._runs[atoms_only]:
-            stop = min(start + len(run), flat.shape[1])
+        lengths = [len(run) for run in self._runs[atoms_only]]
+        for length in lengths if transform.keeps_runs else [sum(lengths)]:
+            stop = min(start + length, flat.shape[1])
             if flat[:, start:stop].any():
                 s = self._plan.contour.arguments(start, stop)
                 out += transform.allocate(s, self.centres, flat[:, start:stop], atoms_only)
@@ -67,6 +77,17 @@ class Spectrum:
         return out.reshape(*weights.shape[:-1], -1)
 
     # What lies past the last term
+
+    @cached_property
+    def for_ripples(self) -> SumTransform | None:
+        """Ripples are too fast for moments, so they are measured with a rule for every row.
+
+        It is None if the book is too long for that.
+        """
+        if self.pilot.small is None:
+            return self.pilot.transform
+        exact = self._without_moments(self._plan.quadrature, self._plan.effort)
+        return exact.transform if exact else None
 
     @cached_property
     def claims(self) -> ClaimSample | None:
@@ -88,26 +109,16 @@ class Spectrum:
         if (atoms_are_known and self.pilot.is_discrete) or self.claims is None:
             return None
         if atoms_are_known not in self._ripples:
-            plan, known_past = self._plan, self.atoms_known_past(atoms_are_known)
+            plan = self._plan
             last = plan.nyquist_terms if plan.is_all_on_lattice else FINEST_LATTICE
-            rest = partial(_rest, self.pilot.transform, plan.contour, self.centres, known_past)
-            self._ripples[atoms_are_known] = Ripples(
-                self.claims, plan.contour, self.origin, last, rest
-            )
+            self._ripples[atoms_are_known] = Ripples(self.claims, plan.contour, self.origin, last)
         return self._ripples[atoms_are_known]
 
-
-def _rest(
-    transform: SumTransform,
-    contour: Contour,
-    centres: Centres,
-    atoms_known_past: float,
-    start: int,
-    stop: int,
-) -> ComplexArray:
-    """The transform from one term up to another, less the atoms' part if they are known there."""
-    s = contour.arguments(start, stop)
-    values = transform.values(s, centres)
-    if stop > atoms_known_past:
-        values -= transform.values(s, centres, atoms_only=True)
-    return values
+    def rest(self, atoms_are_known: bool, start: int, stop: int) -> ComplexArray:
+        """The transform from one term up to another, less the atoms' part if they are known."""
+        s, transform = self._plan.contour.arguments(start, stop), self.for_ripples
+        assert transform is not None
+        values = transform.values(s, self.centres)
+        if stop > self.atoms_known_past(atoms_are_known):
+            values -= transform.values(s, self.centres, atoms_only=True)
+        return values

@@ -28,7 +28,7 @@ from .problem import Problem
 from .queries.roots import crossings, verified_to_tolerance
 from .rows.book_transforms import BookTransforms, Centres
 from .rows.protocol import Integrand
-from .transform import SumTransform
+from .transform import SumTransform, Transformed
 
 _MOST_TERMS = 1024  # Sums that need more differ too much to share a plan.
 
@@ -44,7 +44,7 @@ class _ManyTransforms(SumTransform):
         super().__init__(risks, contraction, dispatcher)
         self._contractions = contractions
 
-    def values(self, s: Arguments, centres: Centres, atoms_only: bool = False) -> ComplexArray:
+    def with_errors(self, s: Arguments, centres: Centres, atoms_only: bool = False) -> Transformed:
         """(F, copulas) on a contour. At real arguments, the largest under any copula."""
         forms = [copula.form if s.step else copula.exact for copula in self._contractions]
 
@@ -53,7 +53,8 @@ class _ManyTransforms(SumTransform):
             return np.hstack([backend.download(values_of(forms, backend, run)) for run in runs])
 
         values = self.run(stage, s)
-        return values.T if s.step else values.real.max(axis=0) + 0j
+        values = values.T if s.step else values.real.max(axis=0) + 0j
+        return Transformed(values, np.zeros((0, s.count), complex))
 
 
 def can_sweep(book: Book, levels: FloatArray) -> bool:

@@ -1,5 +1,6 @@
 """The steps by which a query was answered. They go to the logger "fastfgm" at the level DEBUG."""
 
+import math
 from collections import Counter
 from typing import NamedTuple
 
@@ -29,6 +30,8 @@ class Step(NamedTuple):
         series = [f"{plan.terms:,} terms", f"period {plan.contour.period:.4g}"]
         if plan.lattice:
             series.append(f"{plan.lattice_terms:,} terms for the atoms {plan.lattice.span:g} apart")
+        if plan.quadrature.moments_frequency < math.inf:
+            series.append("small rows by their moments")
         if plan.searches:
             series.append(f"atoms enumerated near {len(plan.searches)} of the amounts")
         return (

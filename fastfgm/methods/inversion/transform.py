@@ -9,9 +9,11 @@ structure needs all the risks together, and so takes a few frequencies at a time
 """
 
 from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 from fastfgm_kernels.arrays import COMPLEX_BYTES, PAIR_BYTES, ComplexArray, DeviceArray, IntArray
+from fastfgm_kernels.cpu.moments import LAST_MOMENT
 from fastfgm_kernels.forms import Chain, Form
 from fastfgm_kernels.lazy import cached_property
 from fastfgm_kernels.measures import Arguments
@@ -26,12 +28,23 @@ from .memory import Cache
 from .rows.block import Block
 from .rows.book_transforms import BookTransforms, Centres
 from .rows.protocol import Integrand
+from .rows.state_moments import ORDER
 
 _MATRICES_SHARE = 1 / 16  # Of the cache, for the transfer matrices that the shares use again.
+_TRUSTED = 0.5  # At a real argument, a series is of no use if it leaves out more of its value.
+
+
+class Transformed(NamedTuple):
+    values: ComplexArray
+    errors: ComplexArray
+    """(terms, F): the first terms that taking rows by their moments leaves out, if any are."""
 
 
 class SumTransform:
     """The risks' transforms under one copula."""
+
+    keeps_runs = True
+    """Whether `allocate` is quicker for the same arguments that `values` was given."""
 
     def __init__(
         self, risks: BookTransforms, contraction: Contraction, dispatcher: Dispatcher
@@ -48,10 +61,14 @@ class SumTransform:
 
     def values(self, s: Arguments, centres: Centres, atoms_only: bool = False) -> ComplexArray:
         """E[exp(-s (S - Σ centres))], perhaps over the outcomes in which all risks are on atoms."""
+        return self.with_errors(s, centres, atoms_only).values
+
+    def with_errors(self, s: Arguments, centres: Centres, atoms_only: bool = False) -> Transformed:
+        """A small row's factors are near 1, so its error multiplies all but the whole transform."""
         integrand = Integrand(atoms_only)
 
         def stage(backend: Backend) -> ComplexArray:
-            if chain := self._chain:
+            if chain := self.chain:
                 runs = (s[run] for run in self._matrix_runs(s))
                 matrices = (
                     self._transfer_matrices(backend, run, centres, integrand) for run in runs
@@ -60,7 +77,16 @@ class SumTransform:
             form, factors = self._form(s), self.factors_in_runs(backend, s, centres, integrand)
             return np.concatenate([backend.download(form.value(backend, run)) for run in factors])
 
-        return self.run(stage, s)
+        values, small = self.run(stage, s), self.risks.small
+        if small is None:
+            return Transformed(values, np.zeros((0, s.count), complex))
+        with np.errstate(all="ignore"):
+            powers = (-small.unit * s.values) ** np.arange(ORDER + 1, LAST_MOMENT + 1)[:, None]
+            omitted = self.risks.omitted[:, None] * powers
+            if s.is_real:  # These give Chernoff's bounds, so they must err upward.
+                relative = np.abs(omitted).sum(axis=0)
+                values = values * np.where(relative < _TRUSTED, 1 + relative, np.nan)
+            return Transformed(values, omitted * values)
 
     def allocate(
         self, s: Arguments, centres: Centres, weights: ComplexArray, atoms_only: bool = False
@@ -70,15 +96,15 @@ class SumTransform:
 
         def stage(backend: Backend) -> ComplexArray:
             out = np.zeros((len(weights), self.book.d), complex)
-            if self._chain:
+            if self.chain:
                 for run in self._matrix_runs(s):
                     out += self._allocate_along(backend, s[run], centres, weights[:, run], plain)
                 return out
-            runs = self._runs(backend, s, self.book.d, copies=4)
+            runs = self.runs(backend, s, self.book.d, copies=4)
             step = progress.stage("sharing among the risks", len(runs))
             for run in runs:
-                factors = self._all_factors(backend, s[run], centres, plain)
-                slopes = self._all_factors(backend, s[run], centres, weighted)
+                factors = self.all_factors(backend, s[run], centres, plain)
+                slopes = self.all_factors(backend, s[run], centres, weighted)
                 tangents = self._form(s).tangents(backend, factors, slopes)
                 out += backend.download(backend.upload(weights[:, run]) @ tangents.T)
                 step()
@@ -103,7 +129,7 @@ class SumTransform:
         with np.errstate(all="ignore"):
             return self.dispatcher.run(stage, job, is_short=work < costs.SHORT_STAGE)
 
-    def _runs(self, backend: Backend, s: Arguments, rows: int, copies: int) -> list[slice]:
+    def runs(self, backend: Backend, s: Arguments, rows: int, copies: int) -> list[slice]:
         """Runs of frequencies for which that many copies of that many rows' factors fit."""
         settings = self.dispatcher.settings
         column_bytes = COMPLEX_BYTES * self._states * rows * copies
@@ -111,7 +137,7 @@ class SumTransform:
         if backend is not self.dispatcher.host:
             return slices(s.count, 2 * backend.block_bytes / column_bytes)
         size = min(self.risks.memory.factors, costs.FACTORS_BYTES)
-        if self._chain:
+        if self.chain:
             size = min(size / settings.threads, copies * costs.BLOCK_FACTORS_BYTES)
         return slices(s.count, size / column_bytes)
 
@@ -119,19 +145,19 @@ class SumTransform:
 
     def _form(self, s: Arguments) -> Form:
         """Along a real line, or under a tilt, transforms differ too much in size for short cuts."""
-        is_on_contour = s.step is not None and not s.step.real
-        is_plain = is_on_contour and not self.risks.quadrature.is_tilted
+        is_plain = not s.is_real and not self.risks.quadrature.is_tilted
         return self.contraction.form if is_plain else self.contraction.exact
 
-    def _all_factors(
+    def all_factors(
         self, backend: Backend, s: Arguments, centres: Centres, integrand: Integrand
     ) -> DeviceArray:
-        out = backend.xp.empty((len(self.book.repeats), self._states, s.count), complex)
+        """Those of all the rows that are in blocks."""
+        out = backend.xp.empty((len(self.risks.rows), self._states, s.count), complex)
 
         def fill(number: int) -> None:
             block = self.risks.block(number)
             factors = self.risks.factors(backend, block, s, centres, integrand)
-            out[backend.upload(block.rows)] = factors
+            out[backend.upload(self.risks.places[block.rows])] = factors
 
         backend.map(fill, range(len(self.risks.members)))
         return out
@@ -140,16 +166,16 @@ class SumTransform:
         self, backend: Backend, s: Arguments, centres: Centres, integrand: Integrand
     ) -> Iterator[DeviceArray]:
         """Those of all rows, at as many frequencies at a time as fit."""
-        runs = self._runs(backend, s, len(self.book.repeats), copies=1)
+        runs = self.runs(backend, s, len(self.book.repeats), copies=1)
         step = progress.stage(f"transforming {self.book.d:,} risks", len(runs))
         for run in runs:
-            yield self._all_factors(backend, s[run], centres, integrand)
+            yield self.all_factors(backend, s[run], centres, integrand)
             step()
 
     # A chain, block by block
 
     @cached_property
-    def _chain(self) -> Chain | None:
+    def chain(self) -> Chain | None:
         """The copula's chain, if it meets the rows one after another."""
         form = self.contraction.form
         if not isinstance(form, Chain):
@@ -170,7 +196,7 @@ class SumTransform:
         self, backend: Backend, s: Arguments, centres: Centres, integrand: Integrand
     ) -> list[ComplexArray]:
         """(2, 2, F) for each block."""
-        key, chain, members = (s, centres.key, integrand), self._chain, self.risks.members
+        key, chain, members = (s, centres.key, integrand), self.chain, self.risks.members
         assert chain is not None
         if isinstance(known := self._matrices.get(key), list):
             return known
@@ -184,7 +210,7 @@ class SumTransform:
                 factors = self.risks.factors(backend, block, s[run], centres, integrand)
                 return backend.download(backend.chain(factors, rows, repeats, chain.stay))
 
-            runs = backend.map(of_run, self._runs(backend, s, len(rows), copies=1))
+            runs = backend.map(of_run, self.runs(backend, s, len(rows), copies=1))
             step()
             return runs[0] if len(runs) == 1 else np.concatenate(runs, axis=2)
 
@@ -213,7 +239,7 @@ class SumTransform:
         integrand: Integrand,
     ) -> ComplexArray:
         """As `allocate`, by the forward-backward algorithm within each block and between them."""
-        chain, members, repeats = self._chain, self.risks.members, self.book.repeats
+        chain, members, repeats = self.chain, self.risks.members, self.book.repeats
         assert chain is not None
         messages = self._messages(backend, s, centres, integrand)
         step = progress.stage("sharing among the risks", len(members))
@@ -231,7 +257,7 @@ class SumTransform:
                 tangents = backend.along(cotangents, slopes, rows)
                 return backend.download(backend.upload(weights[:, run]) @ tangents.T)
 
-            runs = self._runs(backend, s, len(rows), copies=4)
+            runs = self.runs(backend, s, len(rows), copies=4)
             total = np.zeros((len(weights), len(rows)), complex)
             for group in slices(len(runs), 4 * backend.workers):  # So few results are held at once.
                 total += sum(backend.map(of_run, runs[group]))

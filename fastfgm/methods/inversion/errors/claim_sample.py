@@ -64,6 +64,13 @@ class ClaimSample(NamedTuple):
     shares_amounts: bool
     """Whether most claims are of amounts that several risks have, so that outcomes coincide."""
 
+    def times(self, factor: float) -> "ClaimSample":
+        """For that many times as many claims, of which none is then of a risk that stands out."""
+        if factor == 1:
+            return self
+        scaled = self._replace(claims=factor * self.claims, mean=factor * self.mean)
+        return scaled._replace(spread_risks=[], is_spread=np.zeros_like(self.is_spread))
+
 
 def _drawn(weights: FloatArray) -> IntArray:
     """A systematic sample, so that a run repeats exactly."""
@@ -95,7 +102,10 @@ def _as_steps(
 
 
 def sample_claims(
-    claims: Claims, repeats: IntArray, conditioning: Conditioning, state_weights: FloatArray
+    claims: Claims,
+    repeats: IntArray | FloatArray,
+    conditioning: Conditioning,
+    state_weights: FloatArray,
 ) -> ClaimSample:
     """As if each risk were in each state with the chance in `state_weights`."""
     measures, rows = claims.measures, np.arange(claims.measures.rows)

@@ -1,7 +1,8 @@
 """The estimated error of some values, kind by kind.
 
-The first three kinds come of ending the series, so more terms reduce them. The other three are
-irreducible on a given contour, and only another plan can help.
+The first three kinds come of ending the series, so more terms reduce them. The fourth is reduced by
+taking fewer rows as small. The other three are irreducible on a given contour, and only another
+plan can help.
 """
 
 from enum import IntEnum
@@ -18,11 +19,13 @@ class ErrorKind(IntEnum):
     """What many light atoms may leave besides that. See `grain`."""
     RIPPLES = 2
     """What comes back at frequencies far past the last term. See `ripples`."""
-    ALIASING = 3
+    MOMENTS = 3
+    """What the series of the small rows leave out, and the table of a pool of them."""
+    ALIASING = 4
     """The mass that wraps round from other periods."""
-    QUADRATURE = 4
+    QUADRATURE = 5
     """That of the risks' rules and tables."""
-    ROUND_OFF = 5
+    ROUND_OFF = 6
     """That of the transform, as undamping magnifies it."""
 
 
@@ -57,10 +60,12 @@ class Errors(NamedTuple):
     def scaled_to(self, totals: FloatArray) -> "Errors":
         """Those totals, divided among the kinds as these errors are.
 
-        Where these show no proportions, all is put down to truncation.
+        Where these show no proportions, all is put down to truncation. An infinite total is put
+        down to the largest kind alone.
         """
         own_totals, shares = self.total, Errors.zeros(len(totals)).by_kind
         is_known = (own_totals > 0) & (own_totals < np.inf)
         np.divide(self.by_kind, own_totals, out=shares, where=is_known)
         shares[ErrorKind.TRUNCATION, ~is_known] = 1.0
+        shares *= (totals < np.inf) | (shares == shares.max(axis=0))
         return Errors(np.multiply(shares, totals, out=shares, where=shares > 0))

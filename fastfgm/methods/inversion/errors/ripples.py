@@ -10,7 +10,7 @@ frequencies, and the modulus of the short series there is the error.
 
 import math
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from fastfgm_kernels.arrays import ComplexArray, FloatArray
@@ -20,6 +20,9 @@ from fastfgm_kernels.lazy import cached_property
 from ....numerics.queries import Kind
 from ....numerics.series import FILTER_GAP, FILTER_REACH, Contour, filters, kernel
 from .claim_sample import ClaimSample, decays, round_units
+
+Measure: TypeAlias = Callable[[int, int], ComplexArray]
+"""It gives the sum's transform from one j up to another."""
 
 _DEAD = 36.0  # A decay of exp(-36) leaves nothing of a wave, with room for dependence.
 _DEPENDENCE = 0.7  # Dependence can slow the decay, so only this part of it is counted on.
@@ -53,17 +56,10 @@ class Probe(NamedTuple):
 
 
 class Ripples:
-    def __init__(
-        self,
-        claims: ClaimSample,
-        contour: Contour,
-        origin: float,
-        highest: int,
-        transform: Callable[[int, int], ComplexArray],
-    ) -> None:
-        """`transform` gives the sum's from one j up to another. No j past `highest` matters."""
+    def __init__(self, claims: ClaimSample, contour: Contour, origin: float, highest: int) -> None:
+        """No j past `highest` matters."""
         self._claims, self._contour, self._origin = claims, contour, origin
-        self._highest, self._transform = highest, transform
+        self._highest = highest
         self._powers: FloatArray = np.zeros(0)
         self._suspects: dict[tuple[int, int], _Suspects] = {}
         self._measured: dict[tuple[int, int], ComplexArray] = {}
@@ -106,28 +102,42 @@ class Ripples:
                 suspects.factors.append(math.sqrt(harmonic))
         return suspects
 
-    def probes(self, kind: Kind, terms: int, clearance: float) -> Iterator[Probe]:
-        """`clearance` is the distance down to the lowest sum, and its atom."""
+    def _suspected(self, terms: int, clearance: float) -> tuple[_Suspects, int]:
+        """With the terms that a probe needs on each side of one."""
         period = self._contour.period
         needed = FILTER_REACH * period / (2 * math.pi * max(clearance, period / _WIDEST_PROBE))
         half = min(2 ** math.ceil(math.log2(max(needed, _NARROWEST_PROBE))), _WIDEST_PROBE)
         if (terms, half) not in self._suspects:
             self._suspects[terms, half] = self._find(terms, half)
-        for j, factor in zip(*self._suspects[terms, half], strict=True):
+        return self._suspects[terms, half], half
+
+    def longest_wavelength(self, terms: int, clearance: float) -> float:
+        """Of any ripple past that many terms, or 0 if none is suspected.
+
+        `clearance` is the distance down to the lowest sum, and its atom.
+        """
+        suspects, _ = self._suspected(terms, clearance)
+        return self._contour.period / min(suspects.frequencies, default=math.inf)
+
+    def probes(self, kind: Kind, terms: int, clearance: float, rest: Measure) -> Iterator[Probe]:
+        period, (suspects, half) = self._contour.period, self._suspected(terms, clearance)
+        for j, factor in zip(*suspects, strict=True):
             width = min(half, j)  # The probe must keep clear of the transform's body, at j = 0.
             start, stop = j - width + 1, j + width
             if (j, width) not in self._measured:
-                self._measured[j, width] = self._transform(start, stop)
+                self._measured[j, width] = rest(start, stop)
             side = filters(width, self._contour)[0] / 2
             weights = np.concatenate([side[:0:-1].conj(), 2 * side[:1], side[1:]])
             weights *= kernel(kind, self._contour.arguments(start, stop).values)
             weights *= _SAFETY * factor * 2 / period
             yield Probe(start, stop, weights, self._measured[j, width])
 
-    def error(self, kind: Kind, x: FloatArray, terms: int, clearance: float) -> FloatArray:
+    def error(
+        self, kind: Kind, x: FloatArray, terms: int, clearance: float, rest: Measure
+    ) -> FloatArray:
         """The error in a value from a series of that many terms, before undamping."""
         squares, turns = np.zeros(len(x)), (x - self._origin) / self._contour.period
-        for probe in self.probes(kind, terms, clearance):
+        for probe in self.probes(kind, terms, clearance, rest):
             series = probe.weights * probe.transform
             parts = np.stack([series.real, series.imag])[None, None]
             squares += np.abs(fourier_sums(parts, 1, np.zeros(len(x), np.int64), turns)[0]) ** 2

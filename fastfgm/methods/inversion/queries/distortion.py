@@ -42,7 +42,7 @@ class _Stretch(NamedTuple):
     bottom: float
     is_last: bool
     shift: float
-    """How far the risks' tables may have moved the sum."""
+    """How far the risks' tables and rules may have moved the sum."""
 
 
 class _StretchQuery:
@@ -151,7 +151,7 @@ def _stretch(
     error = max(float(errors.max()), of_pairs) + lumping_error * is_last
     shares = values[0] + (rest.last_slope - first_slope) * _outside_the_series(expansion)
     part = DistortionShares(shares, float(weights[0] @ fine), first_slope, error)
-    return _Stretch(part, plan.bottom, is_last, expansion.pilot.shift)
+    return _Stretch(part, plan.bottom, is_last, expansion.pilot.shift + expansion.pilot.small_shift)
 
 
 def _outside_the_series(expansion: Expansion) -> FloatArray:

@@ -1,7 +1,7 @@
 """A few thousand distinct risks, sorted into kinds of row and fitted with their rules."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import TypeVar
 
@@ -11,7 +11,7 @@ from fastfgm_kernels.lazy import cached_property
 from fastfgm_kernels.measures import Arguments
 from fastfgm_kernels.protocol import Backend
 
-from ....copulas.conditioning import UNCONDITIONAL, AllButLast, Conditioning
+from ....copulas.conditioning import UNCONDITIONAL, AllButLast, Conditioning, FewStates
 from ....families.base import Family
 from ....families.compound import CompoundFamily
 from ....families.constant import ConstantFamily
@@ -19,9 +19,11 @@ from ...book import Book
 from .compound_rows import CompoundRows
 from .compound_table import LEAST_LAYER_TAIL, NOISE, CompoundTable, TableAccuracy
 from .fitting import fit_rules
-from .protocol import Cost, Integrand, RowMoments, Rows
+from .moment_rows import MomentRows
+from .protocol import Cost, FittedRows, Integrand, RowMoments, Rows
 from .quadrature_rows import Fitted, QuadratureRows
 from .rule import FEW_RISKS, Quadrature
+from .small_rows import SmallRows
 from .tabulated import with_tables
 
 SomeFamily = TypeVar("SomeFamily", bound=Family)
@@ -42,9 +44,10 @@ class Block:
     """Some rows of a book. `rows` lists them in the order of every array that the block gives."""
 
     def __init__(
-        self, kinds: list[Rows], tables: list[CompoundTable], quadrature: Quadrature
+        self, kinds: Sequence[Rows], tables: list[CompoundTable], quadrature: Quadrature
     ) -> None:
         self.kinds, self._is_tilted = kinds, quadrature.is_tilted
+        self.fitted = [kind for kind in kinds if isinstance(kind, FittedRows)]
         self.rows = np.concatenate([kind.rows for kind in kinds])
         self.moments = RowMoments.joined(kind.moments for kind in kinds)
         self.has_tables = bool(tables)
@@ -96,10 +99,16 @@ class BlockBuilder:
         usual = TABLE_SLACK * quadrature.tolerance
         self._table_tolerance = 2 * NOISE if quadrature.is_left_tail else usual
 
-    def build(self, book: Book, rows: IntArray) -> Block:
+    def build(self, book: Book, rows: IntArray, small: SmallRows | None = None) -> Block:
+        """Any rows that are `small` are taken by their moments."""
         fitted: list[Fitted] = []
         layer_tables: list[CompoundTable] = []
         kinds: list[Rows] = []
+        if small and (is_small := small.is_small[rows]).any():
+            laws = UNCONDITIONAL if self._is_independent else self._conditioning
+            assert isinstance(laws, FewStates)  # Under any other, small rows are pooled.
+            groups, rows = list(book.groups_of(rows[is_small])), rows[~is_small]
+            kinds.append(MomentRows(groups, small, laws, self._conditioning.states))
         for chosen, family in book.groups_of(rows):
             if isinstance(family, CompoundFamily):
                 if (as_atoms := self._as_atoms(family)) is not None:

@@ -27,8 +27,9 @@ from ... import costs
 from ...book import Book
 from ..memory import Cache, MemoryBudget
 from .block import TABLE_SLACK, Block, BlockBuilder
-from .protocol import Cost, Integrand, RowMoments
+from .protocol import Cost, Integrand, RowMoments, Rows
 from .rule import Quadrature
+from .small_rows import SmallRows
 
 T = TypeVar("T")
 
@@ -55,6 +56,9 @@ class RowLaws(NamedTuple):
     is_independent: bool
     """If so, each row needs only its own law, which then stands for every state."""
     quadrature: Quadrature
+    small: SmallRows | None = None
+    is_pooled: bool = False
+    """If so, the small rows are in no block. They have their means, and no row has state gaps."""
 
 
 class _Facts(NamedTuple):
@@ -63,6 +67,7 @@ class _Facts(NamedTuple):
     moments: RowMoments
     cost: Cost
     reads_tables: bool
+    omitted: FloatArray
 
 
 class BookTransforms:
@@ -71,15 +76,40 @@ class BookTransforms:
     def __init__(self, book: Book, laws: RowLaws, dispatcher: Dispatcher, cache: Cache) -> None:
         self.book, self._laws, self._cache = book, laws, cache
         self.conditioning, self.quadrature = laws.conditioning, laws.quadrature
+        self.small = laws.small
         self._host, self.memory = dispatcher.host, MemoryBudget.of(book, dispatcher.settings)
         self.members = _divided(book, laws, self.memory, dispatcher.settings)
         """The rows of each block, in the order of their first risks."""
 
+    @cached_property
+    def rows(self) -> IntArray:
+        """Those that are in its blocks, in rising order."""
+        if self.small and self._laws.is_pooled:
+            return np.flatnonzero(~self.small.is_small)
+        return np.arange(len(self.book.repeats))
+
+    @cached_property
+    def places(self) -> IntArray:
+        """For each of the book's rows that is among `rows`, its place there."""
+        places = np.zeros(len(self.book.repeats), np.int64)
+        places[self.rows] = np.arange(len(self.rows))
+        return places
+
+    def block_of(self, rows: IntArray, conditioning: Conditioning) -> Block:
+        """Some rows with rules of their own, even if they are small. It is not kept."""
+        builder = BlockBuilder(conditioning, self._laws.is_independent, self.quadrature, self._host)
+        return builder.build(self.book, rows)
+
     def block(self, number: int) -> Block:
         key = self._laws, number
         if not isinstance(block := self._cache.get(key), Block):
-            block = BlockBuilder(*self._laws, self._host).build(self.book, self.members[number])
+            laws = self._laws
+            builder = BlockBuilder(
+                self.conditioning, laws.is_independent, self.quadrature, self._host
+            )
+            block = builder.build(self.book, self.members[number], self.small)
             is_quick = block.cost.points < costs.POINTS_OF_A_QUICK_ROW * len(block.rows)
+            is_quick &= self.small is None  # Moments take little room, and are slow to find.
             capacity = costs.QUICK_BLOCKS_BYTES if is_quick and not block.has_tables else math.inf
             self._cache.keep(key, block, block.cost.nbytes, capacity)
         return block
@@ -103,16 +133,27 @@ class BookTransforms:
     @cached_property
     def _facts(self) -> _Facts:
         means, cut_off, misfits, shifts = np.zeros((4, len(self.book.repeats)))
-        gaps = np.zeros((len(means), self.conditioning.states))
+        gaps = np.zeros((len(means), 0 if self._laws.is_pooled else self.conditioning.states))
         moments = RowMoments(means, cut_off, gaps, misfits, shifts)
+        if self.small:
+            means[:] = self.small.known.means
 
-        def record(block: Block) -> tuple[Cost, bool]:
+        def record(block: Block) -> _Facts:
             for whole, part in zip(moments, block.moments, strict=True):
-                whole[block.rows] = part
-            return block.cost, any(kind.reads_tables for kind in block.kinds)
+                if whole.size:
+                    whole[block.rows] = part
+            omitted = sum((kind.omitted for kind in block.kinds), Rows.omitted)
+            return _Facts(
+                moments, block.cost, any(kind.reads_tables for kind in block.fitted), omitted
+            )
 
-        each_cost, reads_tables = zip(*self.each_block(record), strict=True)
-        return _Facts(moments, Cost.total(each_cost), any(reads_tables))
+        each = self.each_block(record)
+        return _Facts(
+            moments,
+            Cost.total(facts.cost for facts in each),
+            any(facts.reads_tables for facts in each),
+            sum((facts.omitted for facts in each), Rows.omitted),
+        )
 
     @property
     def moments(self) -> RowMoments:
@@ -125,6 +166,11 @@ class BookTransforms:
     @property
     def reads_tables(self) -> bool:
         return self._facts.reads_tables
+
+    @property
+    def omitted(self) -> FloatArray:
+        """See `Rows.omitted`. They are in the unit of the small rows."""
+        return self._facts.omitted
 
     @cached_property
     def variances(self) -> FloatArray:
@@ -169,19 +215,26 @@ def _expected_points(book: Book, laws: RowLaws) -> FloatArray:
         usual = costs.POINTS_OF_A_COMPOUND if traits.holds_compounds else costs.POINTS_OF_A_RISK
         growth = more_states ** (1 if traits.lists_all_mass else power)
         points[rows] = max(usual, _listed_points(family)) * growth
+    if laws.small:
+        points[laws.small.is_small] = costs.POINTS_OF_A_SMALL_ROW * more_states
     return points * (costs.TAIL_POINTS if laws.quadrature.is_tilted else 1)
 
 
 def _divided(book: Book, laws: RowLaws, memory: MemoryBudget, settings: Settings) -> list[IntArray]:
     """The rows in blocks of equal work, which fit in the memory and give each thread some."""
+    if laws.small and settings.memory_limit > costs.AMPLE_MEMORY:
+        keep_freed_memory()
+    order = np.flatnonzero(~laws.small.is_small) if laws.small and laws.is_pooled else book.order
+    if not len(order):
+        return []
     points, states = _expected_points(book, laws), laws.conditioning.states
     advice = "give a span"
     if states > 2:  # The memory budget has allowed for two.
-        what = f"a book of {len(points):,} different risks in {states:,} states"
+        what = f"a book of {len(order):,} different risks in {states:,} states"
         advice = "loosen rtol" if laws.conditioning.has_rare_states else "lower the copula's order"
-        settings.reserve(costs.STATE_BYTES * states * len(points), what, advice)
+        settings.reserve(costs.STATE_BYTES * states * len(order), what, advice)
     settings.reserve(costs.FITTING_POINT_BYTES / 4 * points.max(), "one risk's table", advice)
-    totals = np.cumsum(points[book.order])
+    totals = np.cumsum(points[order])
     size = min(
         costs.BLOCK_POINTS,
         memory.fitting / (settings.threads * costs.FITTING_POINT_BYTES),
@@ -189,7 +242,7 @@ def _divided(book: Book, laws: RowLaws, memory: MemoryBudget, settings: Settings
     )
     count = math.ceil(totals[-1] / size)
     ends = np.searchsorted(totals, totals[-1] * np.arange(1, count) / count, "right")
-    members = [rows for rows in np.split(book.order, ends) if len(rows)]
+    members = [rows for rows in np.split(order, ends) if len(rows)]
     is_large = len(members) > 2 or points.max() > costs.LEAST_BLOCK_POINTS
     if is_large and settings.memory_limit > costs.AMPLE_MEMORY:
         keep_freed_memory()

@@ -26,9 +26,9 @@ from .compound_table import CompoundTable
 from .protocol import (
     Claims,
     Cost,
+    FittedRows,
     Integrand,
     RowMoments,
-    Rows,
     nufft_points,
     state_gaps,
     true_variances,
@@ -37,7 +37,7 @@ from .random_sums import RandomSums
 from .rule import Rule, measures_of_atoms
 
 
-class CompoundRows(Rows):
+class CompoundRows(FittedRows):
     def __init__(
         self,
         rows: IntArray,

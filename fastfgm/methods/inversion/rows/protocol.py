@@ -1,4 +1,7 @@
-"""What every kind of row gives the inversion. A new kind is one more subclass of `Rows`."""
+"""What every kind of row gives the inversion. A new kind is one more subclass of `Rows`.
+
+One that can list its atoms and its claims is a subclass of `FittedRows`.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
@@ -6,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 from fastfgm_kernels.arrays import DeviceArray, FloatArray, IntArray
+from fastfgm_kernels.cpu.moments import LAST_MOMENT
 from fastfgm_kernels.measures import (
     NODES,
     NUFFT_PANELS,
@@ -21,6 +25,7 @@ from ....families.base import Family
 from ...discretization import moments
 from ..atoms.components import Components
 from .rule import Rule
+from .state_moments import ORDER
 
 _MANY_POINTS = 200  # In a row. Its sum needs a long series, which takes them by matrix products.
 
@@ -40,7 +45,7 @@ class RowMoments(NamedTuple):
     misfits: FloatArray
     """The error in a probability that could not be brought within the tolerance."""
     shifts: FloatArray
-    """About how far the errors of a compound risk's table move its mass."""
+    """About how far the errors of a table move its mass, or the signed error of a moment rule."""
 
     @classmethod
     def joined(cls, parts: Iterable["RowMoments"]) -> "RowMoments":
@@ -81,7 +86,7 @@ class Cost(NamedTuple):
 
     @classmethod
     def total(cls, parts: Iterable["Cost"]) -> "Cost":
-        return cls(*map(sum, zip(*parts, strict=True)))
+        return cls(*map(sum, zip(cls(0, 0, 0, 0), *parts, strict=True)))
 
 
 class Integrand(NamedTuple):
@@ -99,6 +104,8 @@ class Rows(ABC):
     rows: IntArray
     moments: RowMoments
     cost: Cost
+    omitted: FloatArray = np.zeros(LAST_MOMENT - ORDER)
+    """If its transforms are cut-off series, the sums of the coefficients that come next."""
 
     @abstractmethod
     def transforms(
@@ -118,6 +125,10 @@ class Rows(ABC):
     @abstractmethod
     def lowest_masses(self) -> FloatArray:
         """The probability of each row's least value."""
+
+
+class FittedRows(Rows):
+    """Rows with rules of their own, which serve any frequency that their quadrature allows."""
 
     @abstractmethod
     def claims(self, state_weights: FloatArray) -> Claims:

@@ -17,7 +17,7 @@ from ....copulas.conditioning import Conditioning
 from ....families.base import Family
 from ..atoms.components import Components
 from .compound_table import CompoundTable
-from .protocol import Claims, Cost, Integrand, RowMoments, Rows, state_gaps, true_variances
+from .protocol import Claims, Cost, FittedRows, Integrand, RowMoments, state_gaps, true_variances
 from .rule import Rule
 
 
@@ -35,7 +35,7 @@ class Fitted(NamedTuple):
     """See `RowMoments.shifts`."""
 
 
-class QuadratureRows(Rows):
+class QuadratureRows(FittedRows):
     """The rules are joined, so that one call of a kernel takes them all."""
 
     def __init__(

@@ -9,7 +9,7 @@ cap changes no probability at those amounts, and what it takes off the mean is k
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -53,6 +53,11 @@ class Quadrature:
     """Whether it serves a far tail, where the damping weighs the risks' own tails heavily."""
     is_left_tail: bool = False
     """Whether it is the cdf that must keep its digits, and not the survival function."""
+    moments_frequency: float = math.inf
+    """Rows that are small beside waves of this frequency are taken by their moments."""
+
+    def without_moments(self) -> "Quadrature":
+        return replace(self, moments_frequency=math.inf)
 
     @property
     def negligible(self) -> float:

@@ -1,0 +1,14 @@
+"""A long book's small rows as one *pool*, under a copula that has a common state.
+
+Given that state the rows are independent, so their cumulants add. After one pass over the rows,
+neither a frequency nor a value of the state costs anything for each of them. Each of these imports
+only from those below it.
+
+pilot        where such a sum lies
+transform    its transform, by finer and finer rules over the state, and the reverse pass
+variance     its variance
+integral     one such rule: the pool's transform times the large rows', summed over its nodes
+nodes        the pool's own transform at some of those nodes
+table        the pool's cumulants as a function of the state, and the reverse pass to its rows
+cumulants    some rows' cumulants at some values of the state
+"""

@@ -1,0 +1,113 @@
+"""The cumulants of small rows given the common state, a few hundred rows at a time.
+
+Each row gets the columns of `fastfgm_kernels.cpu.moments`, in the unit of the small rows. Column n
+is the cumulant of that order over n!, about the row's mean. RAW_SQUARE is its mean square above its
+least value, which bounds a transform. LOST_MASS is about the rule's error in its mean.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from fastfgm_kernels.arrays import FloatArray, IntArray
+from fastfgm_kernels.cpu.moments import COLUMNS, cumulant_columns
+from fastfgm_kernels.threads import slices
+
+from ....copulas.common_factor.structures import Classes
+from ....copulas.common_state import CommonState, Steps
+from ....families.base import Family
+from ... import costs
+from ...book import Book
+from ..rows.small_rows import SmallRows
+from ..rows.state_moments import MomentRule, scores_of
+
+_LONG_RUN = 16  # So many rows of one loading are worth a piece of their own, to share its weights.
+
+
+class Members(NamedTuple):
+    """Classes of risks, each of which has one row, one loading and one sector."""
+
+    rows: IntArray
+    repeats: FloatArray
+    loadings: FloatArray
+    sectors: IntArray
+
+    @classmethod
+    def of(cls, book: Book, state: CommonState) -> tuple["Members", IntArray]:
+        """All of a book's in order of row, and the class of each risk."""
+        if book.d == len(book.repeats):
+            firsts = np.empty(book.d, np.int64)
+            firsts[book.rows] = every_row = np.arange(book.d)
+            classes = Classes(every_row, book.repeats, firsts, book.rows)
+        else:
+            keys = [state.loadings] if state.sectors is None else [state.loadings, state.sectors]
+            classes = Classes.by(book.rows, *keys, rows=book.rows)
+        rows, repeats, firsts, of_risks = classes
+        sectors = np.zeros(len(rows), np.int64) if state.sectors is None else state.sectors[firsts]
+        return cls(rows, 1.0 * repeats, state.loadings[firsts], sectors), of_risks
+
+    def take(self, places: IntArray | slice) -> "Members":
+        rows, repeats, loadings, sectors = self
+        return Members(rows[places], repeats[places], loadings[places], sectors[places])
+
+
+class Piece(NamedTuple):
+    """Some members of one sector."""
+
+    sector: int
+    places: IntArray
+    """Among the members that were asked for."""
+    columns: FloatArray
+    """(COLUMNS, states, members)"""
+
+
+def _runs(keys: FloatArray | IntArray, shortest: int = 1) -> list[slice]:
+    """Those of equal keys. Any that are shorter than `shortest` are joined to others that are."""
+    if keys.min() == keys.max():
+        return [slice(0, len(keys))]
+    ends = np.concatenate([[0], np.flatnonzero(keys[1:] != keys[:-1]) + 1, [len(keys)]])
+    is_long = np.diff(ends) >= shortest
+    cuts = ends[np.append(True, is_long) | np.append(is_long, True)].tolist()
+    return list(map(slice, cuts[:-1], cuts[1:]))
+
+
+def cumulants(
+    small: SmallRows, state: CommonState, steps: Steps, members: Members
+) -> Iterator[Piece]:
+    """At every node of the two tables in `steps`. The members must be in order of row."""
+    book = small.book
+    numbers = np.searchsorted(book.firsts, members.rows, "right") - 1
+    for run in _runs(numbers):
+        family, first = book.families[numbers[run.start]], book.firsts[numbers[run.start]]
+        by_loading = [] if family.traits.has_atoms else [members.loadings[run]]
+        places = run.start + np.lexsort([members.sectors[run], *by_loading])
+        for part in _runs(members.loadings[places], _LONG_RUN) if by_loading else [slice(None)]:
+            alike = members.take(places[part])
+            for piece in _of_family(small, state, steps, family.take(alike.rows - first), alike):
+                yield piece._replace(places=places[part][piece.places])
+
+
+def _of_family(
+    small: SmallRows, state: CommonState, steps: Steps, family: Family, members: Members
+) -> Iterator[Piece]:
+    """The family has a row for each member, or one for them all."""
+    nodes, loadings = (steps.scales.nodes, steps.factors.nodes), members.loadings
+    has_one_loading = loadings.min() == loadings.max()
+    shares_masses = has_one_loading and not family.traits.has_atoms
+    scores = scores_of(family, steps.score)
+    points = len(scores)
+    values = len(nodes[0]) * len(nodes[1]) * (COLUMNS + points * (not shares_masses)) + points
+    masses = None
+    for part in slices(len(loadings), max(costs.POOLED_VALUES / values, costs.FEWEST_POOLED_ROWS)):
+        places, rows = np.arange(part.start, part.stop), members.rows[part]
+        risks, means = family.take(part), small.known.means[rows]
+        rule = MomentRule.of(risks, scores)
+        if masses is None or not shares_masses:
+            laws = state.given(*nodes, loadings[:1] if has_one_loading else loadings[part])
+            masses = rule.levels.masses(laws)
+        columns = rule.coefficients(masses, means, small.unit)
+        above_lows, sizes = means - small.book.lows[rows], small.known.sizes[rows]
+        cumulant_columns(columns, above_lows / small.unit, sizes / small.unit)
+        sectors = members.sectors[part]
+        for run in _runs(sectors):
+            yield Piece(int(sectors[run.start]), places[run], columns[:, :, run])

@@ -1,0 +1,188 @@
+"""The pool's cumulants as a function of the common state.
+
+That function is smooth, however steeply the sum's transform turns with the state. So the rows are
+taken at a few dozen values of each coordinate, and their totals are interpolated from there. The
+table's steps are chosen on a sample of the rows, and its error is then measured on all of them.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from fastfgm_kernels.arrays import ComplexArray, FloatArray
+from fastfgm_kernels.cpu.moments import COLUMNS, LAST_MOMENT, LOST_MASS
+from fastfgm_kernels.protocol import Backend
+from fastfgm_kernels.threads import serial_blas, slices
+from numpy.typing import NDArray
+
+from .... import progress
+from ....copulas.common_state import CommonState, StateRule, Steps
+from ... import costs
+from ..rows.rule import Quadrature
+from ..rows.small_rows import SmallRows
+from ..rows.state_moments import ORDER
+from .cumulants import Members, cumulants
+
+# The nodes on each side of a point. The difference from the second number shows the error.
+_EACH_SIDE, _FEWER_EACH_SIDE = 10, 8
+_SAMPLED_ROWS = 12  # Spread evenly through the book. The largest and the most loaded are added.
+_FINER, _MOST_TRIALS = 0.75, 8  # A step that fails is made this part of itself, so many times.
+# States whose density is over this keep the whole tolerance, and rarer ones lose it in proportion.
+_LEAST_DENSITY = 1e-4
+_TABLE_SLACK = 10.0  # On the tolerance, since the lower order errs far more than the one in use.
+_TELLING_FREQUENCY = 1 / 2  # Of the fastest that the rows serve. A filter takes out those over it.
+_TELLING_SPREADS = 4.0  # Nor does a frequency tell past this over the pool's spread in a state.
+
+
+class Interpolation(NamedTuple):
+    """From a table's nodes to those of a rule, as a (points, nodes) matrix for each coordinate."""
+
+    scales: FloatArray
+    factors: FloatArray
+
+    @classmethod
+    def of(cls, steps: Steps, rule: StateRule, each_side: int = _EACH_SIDE) -> "Interpolation":
+        by_scale = steps.scales.interpolation(rule.scales, each_side)
+        return cls(by_scale, steps.factors.interpolation(rule.factors, each_side))
+
+    @classmethod
+    def rough(cls, steps: Steps, rule: StateRule) -> "Interpolation":
+        return cls.of(steps, rule, _FEWER_EACH_SIDE)
+
+    def forward(self, values: FloatArray, scales: slice = slice(None)) -> FloatArray:
+        """The last two axes are the coordinates."""
+        return self.scales[scales] @ values @ self.factors.T
+
+    def backward(self, weights: NDArray[Any], scales: slice = slice(None)) -> NDArray[Any]:
+        """The transpose of `forward`, for real or complex weights."""
+        return np.asarray(self.scales[scales].T @ (weights @ self.factors))
+
+
+class PoolTable:
+    def __init__(
+        self, small: SmallRows, state: CommonState, quadrature: Quadrature, host: Backend
+    ) -> None:
+        self.small, self.state, self._host = small, state, host
+        everyone, class_of_risks = Members.of(small.book, state)
+        is_small = small.is_small[everyone.rows]
+        self.members = members = everyone.take(np.flatnonzero(is_small))
+        self.large = everyone.take(np.flatnonzero(~is_small))
+        places = np.where(is_small, np.cumsum(is_small), len(members.rows) + np.cumsum(~is_small))
+        self.member_of_risks = places[class_of_risks] - 1
+        """Each risk's place among the pool's members, and then among the large ones after those."""
+        self.sectors = 1 if state.among is None else len(state.among.rows)
+        above_lows = (small.known.means - small.book.lows)[members.rows] * members.repeats
+        self.above_lowest = np.bincount(members.sectors, above_lows, self.sectors) / small.unit
+        """Each sector's mean less its least value."""
+        self._rule = state.rule(state.coarse_rule)
+        with serial_blas():
+            self.steps = self._fitted_steps(quadrature)
+            self.values = self._summed()
+            """(sectors, COLUMNS, scales, factors)"""
+        chances = np.outer(self._rule.scale_chances, self._rule.factor_chances)
+        self._chances = Interpolation.of(self.steps, self._rule).backward(chances)
+        # The rules' error in the mean is known, and is taken out. It stands for that in each state.
+        misses = np.tensordot(self.values[:, 1], self._chances, 2)
+        self.values[:, 1] -= misses[:, None, None]
+        self.shift = small.unit * float(np.abs(misses).sum())
+        rough = Interpolation.rough(self.steps, self._rule).backward(chances)
+        self.mean_errors = np.tensordot(self.values[:, LOST_MASS], self._chances, 2)
+        self.mean_errors -= np.tensordot(self.values[:, 1], rough, 2)
+        """For each sector, the part of the estimated error in its mean that was taken out so."""
+
+    def _summed_over(self, members: Members, steps: Steps, sectors: int) -> FloatArray:
+        shape = len(steps.scales.nodes), len(steps.factors.nodes)
+        totals = np.zeros((sectors, COLUMNS, shape[0] * shape[1]))
+        for sector, places, columns in cumulants(self.small, self.state, steps, members):
+            totals[sector] += columns @ members.repeats[places]
+        return totals.reshape(sectors, COLUMNS, *shape)
+
+    def _fitted_steps(self, quadrature: Quadrature) -> Steps:
+        """Each of the three steps is made finer until it suits a sample of the rows."""
+        members, steps = self.members, self.state.steps
+        if self.state.rules == 1:  # The table then has every value of the state.
+            return steps
+        sizes, loadings = self.small.known.sizes[members.rows], members.loadings
+        evenly = np.linspace(0, len(sizes) - 1, _SAMPLED_ROWS).astype(np.int64)
+        places = np.union1d(evenly, [loadings.argmin(), loadings.argmax(), sizes.argmax()])
+        sample = members.take(places)._replace(sectors=np.zeros_like(places))
+        for _ in range(_MOST_TRIALS):
+            errors = self._sample_errors(sample, steps, quadrature.moments_frequency)
+            if max(errors) <= quadrature.tolerance:
+                break
+            by_scale, by_factor, by_score = np.where(
+                errors > quadrature.tolerance, _FINER, 1
+            ).tolist()
+            scales, factors = steps.scales.refined(by_scale), steps.factors.refined(by_factor)
+            steps = Steps(scales, factors, by_score * steps.score)
+        return steps
+
+    def _sample_errors(self, sample: Members, steps: Steps, frequency: float) -> FloatArray:
+        """Those that each step leaves, as relative shifts of the mean that do as much harm.
+
+        An error in the nth cumulant is weighed by the power n - 1 of a frequency that tells.
+        """
+        small, rule = self.small, self._rule
+        (totals,) = self._summed_over(sample, steps, 1)
+        fine, rough = Interpolation.of(steps, rule), Interpolation.rough(steps, rule)
+        tabulated = totals[1 : LAST_MOMENT + 1]
+        found = fine.forward(tabulated)
+        spreads = np.sqrt(2 * self.members.repeats.sum() / sample.repeats.sum() * np.abs(found[1]))
+        turns = 1 / np.maximum(
+            1 / (_TELLING_FREQUENCY * frequency * small.unit), spreads / _TELLING_SPREADS
+        )
+        harms = turns ** np.arange(LAST_MOMENT)[:, None, None] / _TABLE_SLACK
+        errors = (
+            harms * (fine._replace(scales=rough.scales).forward(tabulated) - found),
+            harms * (fine._replace(factors=rough.factors).forward(tabulated) - found),
+            Interpolation.of(steps, rule, each_side=1).forward(totals[LOST_MASS]),
+        )
+        mean = sample.repeats @ (small.known.means - small.book.lows)[sample.rows] / small.unit
+        chances = np.abs(np.outer(rule.scale_chances, rule.factor_chances))
+        importance = np.minimum(chances / (_LEAST_DENSITY * chances.max()), 1)
+        return np.array(
+            [np.abs(importance * own / (mean + np.abs(found[0]))).max() for own in errors]
+        )
+
+    def _batches(self) -> list[slice]:
+        """Of the members, such that each thread gets several and Ctrl-C need not wait."""
+        count, states = (
+            len(self.members.rows),
+            self.steps.scales.nodes.size * self.steps.factors.nodes.size,
+        )
+        size = min(costs.POOLED_BATCH_VALUES / states, count / (2 * self._host.workers))
+        return slices(count, min(max(size, 2 * costs.FEWEST_POOLED_ROWS), costs.POOLED_BATCH_ROWS))
+
+    def _summed(self) -> FloatArray:
+        batches, host = self._batches(), self._host
+        step = progress.stage(f"pooling {len(self.members.rows):,} risks", len(batches))
+
+        def of_batch(batch: slice) -> FloatArray:
+            totals = self._summed_over(self.members.take(batch), self.steps, self.sectors)
+            step()
+            return totals
+
+        # The batches are added in order, so that the result does not depend on the threads' timing.
+        groups = slices(len(batches), costs.RESULTS_A_THREAD * host.workers)
+        return np.asarray(sum(sum(host.map(of_batch, batches[group])) for group in groups))
+
+    def against_each(self, weights: ComplexArray) -> ComplexArray:
+        """(Q, members): the first cumulants of one risk of each, summed with weights.
+
+        `weights` is (sectors, Q, ORDER, scales, factors), and the result is in the book's amounts.
+        """
+        parts = self.small.unit * np.concatenate([weights.real, weights.imag], axis=1)
+        # Each row's own mean is corrected, as that of the whole pool was.
+        parts[:, :, 0] -= parts[:, :, 0].sum(axis=(2, 3), keepdims=True) * self._chances
+        flat, batches = parts.reshape(*parts.shape[:2], -1), self._batches()
+        out, count = np.empty((weights.shape[1], len(self.members.rows)), complex), weights.shape[1]
+        step = progress.stage("sharing among the risks", len(batches))
+
+        def fill(batch: slice) -> None:
+            members = self.members.take(batch)
+            for sector, places, columns in cumulants(self.small, self.state, self.steps, members):
+                sums = flat[sector] @ columns[1 : ORDER + 1].reshape(-1, len(places))
+                out[:, batch.start + places] = sums[:count] + 1j * sums[count:]
+            step()
+
+        self._host.map(fill, batches)
+        return out

@@ -1,0 +1,119 @@
+"""The transform of a sum whose small rows are pooled, and its reverse pass.
+
+The integral over the common state is taken by finer and finer rules, until two agree at each
+frequency. It works on the host, since its arrays are small however long the book is.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+from fastfgm_kernels.arrays import ComplexArray, IntArray
+from fastfgm_kernels.measures import Arguments
+from fastfgm_kernels.threads import serial_blas
+
+from ....dispatch import Dispatcher
+from ... import costs
+from ...contraction import Contraction
+from ..rows.book_transforms import BookTransforms, Centres
+from ..rows.protocol import Integrand
+from ..transform import SumTransform, Transformed
+from .integral import ERROR_TERMS, Cotangents, Frequencies, StateIntegral
+from .table import PoolTable
+
+# Two rules agree if they differ by this much. The finer has 1.5 times the nodes, so its own error
+# is this to the power 1.5 at most, which is round-off.
+_AGREEMENT = 1e-10
+_HOPELESS = 1e-5  # With omitted terms so large, fewer rows must be pooled, and no rule would help.
+
+
+class PooledTransform(SumTransform):
+    keeps_runs, chain = False, None
+
+    def __init__(
+        self,
+        risks: BookTransforms,
+        contraction: Contraction,
+        dispatcher: Dispatcher,
+        table: PoolTable,
+    ) -> None:
+        """`risks` has the large rows alone in its blocks."""
+        super().__init__(risks, contraction, dispatcher)
+        self.table, self._host = table, dispatcher.host
+        self._large = table.large._replace(rows=risks.places[table.large.rows])
+        self._integrals: dict[int, StateIntegral] = {}
+
+    def integral(self, number: int) -> StateIntegral:
+        """By that rule of the copula's sequence."""
+        if number not in self._integrals:
+            rule = self.table.state.rule(number)
+            self._integrals[number] = StateIntegral(self.table, rule, self._large, self._host)
+        return self._integrals[number]
+
+    @property
+    def coarse(self) -> StateIntegral:
+        """One that is fine enough for bounds, guesses and moments, which do not oscillate."""
+        return self.integral(self.table.state.coarse_rule)
+
+    def work(self, count: int, atoms_only: bool = False) -> float:
+        """The finest rule so far stands for those that are yet to be needed."""
+        finest = self.integral(max(self._integrals, default=0))
+        return count * (finest.work + costs.MULTIPLICATION * self.risks.cost.points)
+
+    def _in_runs(
+        self, s: Arguments, centres: Centres, integrand: Integrand, copies: int = 1
+    ) -> Iterator[tuple[slice, Frequencies]]:
+        small, shift = self.table.small, 0.0
+        if centres.by_row is not None:
+            shift = self.book.total((small.known.means - centres.by_row) * small.is_small)
+        for run in self.runs(self._host, s, max(len(self.risks.rows), 1), copies):
+            factors = self.all_factors(self._host, s[run], centres, integrand)
+            yield run, Frequencies(s[run].values, factors, shift, s.is_real)
+
+    def with_errors(self, s: Arguments, centres: Centres, atoms_only: bool = False) -> Transformed:
+        """At real arguments, the values err upward."""
+        out = np.zeros((1 + ERROR_TERMS, s.count), complex)
+        if self.table.small.are_discrete or not atoms_only:
+            with serial_blas():
+                for run, at in self._in_runs(s, centres, Integrand(atoms_only)):
+                    out[:, run] = self.coarse.values(at) if s.is_real else self._converged(at)[0]
+        return Transformed(out[0], out[1:])
+
+    def _converged(self, at: Frequencies) -> tuple[ComplexArray, IntArray]:
+        """As `StateIntegral.values`, with the number of the rule that gave each column."""
+        rules, pending = self.table.state.rules, np.arange(len(at.s))
+        out, numbers = self.integral(0).values(at), np.zeros(len(pending), np.int64)
+        for number in range(1, rules):
+            finer = self.integral(number).values(at.take(pending))
+            changes, out[:, pending], numbers[pending] = finer[0] - out[0, pending], finer, number
+            size, errors = max(1, np.abs(out[0]).max()), np.abs(finer[1:])
+            # Rules need agree no better than the table that they read.
+            is_rough = np.abs(changes) > _AGREEMENT * size + errors[-1]
+            is_hopeless = errors.sum(axis=0) > np.maximum(_HOPELESS * size, np.abs(changes))
+            is_last = is_hopeless | (number == rules - 1)
+            out[-1, pending] += changes * (is_rough & is_last)
+            if not len(pending := pending[is_rough & ~is_last]):
+                break
+        return out, numbers
+
+    def allocate(
+        self, s: Arguments, centres: Centres, weights: ComplexArray, atoms_only: bool = False
+    ) -> ComplexArray:
+        """A small row's X exp(-s X) is its mean less the derivative of its cumulants' series."""
+        table, count = self.table, len(weights)
+        if atoms_only and not table.small.are_discrete:
+            return np.zeros((count, self.book.d), complex)
+        plain = self._in_runs(s, centres, Integrand(atoms_only), copies=4)
+        weighted = self._in_runs(s, centres, Integrand(atoms_only, is_weighted=True), copies=4)
+        of_means, parts = np.zeros(count, complex), list[Cotangents]()
+        with serial_blas():
+            for (run, at), (_, slopes) in zip(plain, weighted, strict=True):
+                (values, *_), numbers = self._converged(at)
+                of_means += weights[:, run] @ values
+                for number in np.unique(numbers).tolist():
+                    own = np.flatnonzero(numbers == number)
+                    served = at.take(own), slopes.take(own), weights[:, run][:, own]
+                    parts = [Cotangents.total([*parts, self.integral(number).cotangents(*served)])]
+            ((of_table, of_large),) = parts
+            of_small = table.against_each(of_table)
+        of_small += np.outer(of_means, table.small.known.means[table.members.rows])
+        return np.hstack([of_small, of_large])[:, table.member_of_risks]

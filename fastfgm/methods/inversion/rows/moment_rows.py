@@ -1,0 +1,88 @@
+"""Rows whose transforms are short polynomials in s, with their moments as the coefficients.
+
+Such a row needs no exponential at a frequency and no rule fitted to it. See `small_rows` for which
+rows these are.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from fastfgm_kernels.arrays import DeviceArray, FloatArray, IntArray
+from fastfgm_kernels.cpu.moments import LAST_MOMENT
+from fastfgm_kernels.measures import Arguments
+from fastfgm_kernels.protocol import Backend
+from fastfgm_kernels.threads import slices
+
+from ....copulas.conditioning import FewStates
+from ....families.base import Family
+from ... import costs
+from ...book import Group
+from .protocol import Cost, Integrand, RowMoments, Rows
+from .small_rows import SmallRows
+from .state_moments import ORDER, MomentRule, scores_of
+
+
+class MomentRows(Rows):
+    def __init__(
+        self, groups: Sequence[Group], small: SmallRows, laws: FewStates, states: int
+    ) -> None:
+        """`laws` has one state if the risks are independent, and `states` is the copula's own."""
+        self._groups, self._unit, self._are_discrete = groups, small.unit, small.are_discrete
+        self.rows = np.concatenate([group.rows for group in groups])
+        means, self._chances = small.known.means[self.rows], laws.chances
+        each = [
+            _coefficients(group.family.take(part), laws, small, group.rows[part])
+            for group in groups
+            for part in slices(len(group.rows), costs.MOMENT_ROWS)
+        ]
+        coefficients = np.concatenate(each, axis=2)
+        # The rule's error in a mean is known, and is taken out. It stands for that in each state.
+        misses = self._chances @ coefficients[1]
+        coefficients[1] -= misses
+        coefficients[0] = 1.0
+        self._coefficients = np.ascontiguousarray(coefficients[: ORDER + 1].T)
+        """(rows, states, orders)"""
+        repeats = small.book.repeats[self.rows]
+        self.omitted = np.abs(coefficients[ORDER + 1 : LAST_MOMENT + 1]).max(axis=1) @ repeats
+        gaps = np.broadcast_to(self._unit * coefficients[1].T, (len(means), states))
+        nothing = np.zeros(len(means))
+        self.moments = RowMoments(means, nothing, gaps, nothing, self._unit * misses)
+        work = self._coefficients.size // 2  # The coefficients are real.
+        self.cost = Cost(work, work * self._are_discrete, 0, self._coefficients.nbytes)
+
+    def transforms(
+        self,
+        backend: Backend,
+        s: Arguments,
+        centres: FloatArray,
+        integrand: Integrand,
+        negligible: float,
+    ) -> DeviceArray:
+        """The weighted transform is the mean times the plain one, less that one's derivative."""
+        shape, means = (*self._coefficients.shape[:2], s.count), self.moments.means
+        if integrand.atoms_only and not self._are_discrete:
+            return backend.xp.zeros(shape, complex)
+        coefficients = backend.resident(self._coefficients)
+        if integrand.is_weighted:
+            slopes = coefficients[:, :, 1:] * backend.upload(self._unit * np.arange(1, ORDER + 1))
+            coefficients = coefficients * backend.upload(means[:, None, None])
+            all_but_last = coefficients[:, :, :-1]
+            all_but_last += slopes
+        powers = np.ascontiguousarray(np.vander(-self._unit * s.values, ORDER + 1, True).T)
+        out = coefficients.reshape(-1, ORDER + 1) @ backend.upload(powers.view(float))
+        out = out.view(complex).reshape(shape)
+        if not np.array_equal(centres, means):
+            out *= backend.xp.exp(backend.upload(np.outer(centres - means, s.values)))[:, None]
+        return out
+
+    def variances(self) -> FloatArray:
+        return np.asarray(2 * self._unit**2 * self._coefficients[:, :, 2] @ self._chances)
+
+    def lowest_masses(self) -> FloatArray:
+        families = (group.family for group in self._groups)
+        return np.concatenate([family.cdf(family.lows[:, None])[:, 0] for family in families])
+
+
+def _coefficients(family: Family, laws: FewStates, small: SmallRows, rows: IntArray) -> FloatArray:
+    rule = MomentRule.of(family, scores_of(family, laws.score_step))
+    return rule.coefficients(rule.levels.masses(laws), small.known.means[rows], small.unit)

@@ -1,0 +1,113 @@
+"""Which of a long book's rows are small enough to be taken by their moments.
+
+If Y is a row less its mean, its transform in any state is the series Σ E[Y ** n] (-s) ** n / n!.
+What the first term that is left out does to the row's own share goes as E|Y| ** 7 / E|Y|. The sixth
+root of that is the row's *size*: for a fixed claim it is the claim, and for a heavy tail it is many
+times the mean. A row is *small* if the fastest wave of a series turns little across its size.
+
+The sizes are guessed from quantiles, and only decide which rows are tried. The terms that were left
+out are worked out with the transform, and go into the error estimate.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from fastfgm_kernels.arrays import BoolArray, FloatArray
+from fastfgm_kernels.lazy import cached_property
+from fastfgm_kernels.protocol import Backend
+
+from ....families.base import Family
+from ... import costs
+from ...book import Book, Group
+from .state_moments import has_moment_rule
+
+# In radians, across a small row's size. Its series is then good where the sum's transform matters,
+# and no atom of it can turn the full circle that would make that transform come back.
+_MOST_TURN = 4.0
+# The size is the greatest of the quantiles at these tails, each times this power of its tail. The
+# last is where the rule of `state_moments` ends. A lognormal's size then comes out within 40%.
+_TAILS, _POWER = (0.1, 1e-5, 1e-11, 1e-18), 1 / 8
+# So many claims leave no outcome a chance over exp(-45), so there is no atom to be enumerated.
+_FEWEST_CLAIMS = 45.0
+# A continuous common state smooths the sum far more than the length of its series shows, so a row
+# with no atom may be this many times larger.
+_LENIENCY = 4.0
+
+
+class RowSizes(NamedTuple):
+    """One value for each row of a book."""
+
+    sizes: FloatArray
+    """Infinite if the row's moments cannot be found."""
+    means: FloatArray
+    """Where the size is finite."""
+    claims: FloatArray
+    """The chance that a discrete row is off its likeliest atom, or another off all of its atoms."""
+    is_discrete: BoolArray
+
+    @classmethod
+    def of(cls, book: Book, host: Backend, has_continuous_state: bool) -> "RowSizes":
+        count = len(book.repeats)
+        means, claims = np.zeros((2, count))
+        found = cls(np.full(count, math.inf), means, claims, np.zeros(count, bool))
+
+        def fill(group: Group) -> None:
+            rows, family = slice(group.rows[0], group.rows[-1] + 1), group.family
+            found.means[rows], found.is_discrete[rows] = family.means(), family.traits.is_discrete
+            found.sizes[rows] = _sizes(family, found.means[rows])
+            if has_continuous_state and not family.traits.has_atoms:
+                found.sizes[rows] /= _LENIENCY
+            masses = family.atoms().for_rows(family.size).masses.T
+            on_atoms = masses.max(axis=0) if family.traits.is_discrete else masses.sum(axis=0)
+            found.claims[rows] = 1 - on_atoms
+
+        host.map(fill, list(book.pieces(costs.SIZED_ROWS, has_moment_rule)))
+        return found
+
+
+def _sizes(family: Family, means: FloatArray) -> FloatArray:
+    chances = np.minimum(family.per_row(family.mean_claims()), 1) ** _POWER
+    sizes = np.zeros(family.size)
+    for tail in _TAILS:
+        weights = np.minimum(tail**_POWER / chances, 1)
+        sizes = np.maximum(sizes, weights * np.abs(family.rough_quantiles(tail) - means))
+    # The left tail can be the longer only if the row's least value is further from its mean.
+    if len(rows := np.flatnonzero(means - family.lows > sizes)):
+        tails = np.array([_TAILS])
+        falls = means[rows, None] - family.take(rows).ppf(tails)
+        sizes[rows] = np.maximum(sizes[rows], (tails**_POWER * falls).max(axis=1))
+    return np.where(np.isfinite(sizes) & (family.tail_indices > 2), sizes, math.inf)
+
+
+@dataclass(frozen=True, eq=False)
+class SmallRows:
+    book: Book
+    known: RowSizes
+    is_small: BoolArray
+
+    @classmethod
+    def at(cls, book: Book, known: RowSizes, frequency: float) -> "SmallRows | None":
+        """For waves up to that frequency. None if they are too few to pay, or to smooth the sum."""
+        is_small, claims = known.sizes <= _MOST_TURN / frequency, book.repeats * known.claims
+        if claims @ (is_small & ~known.is_discrete) < _FEWEST_CLAIMS:
+            is_small &= known.is_discrete
+        are_many = np.count_nonzero(is_small) >= max(_FEWEST_CLAIMS, len(is_small) / 2)
+        is_smooth = claims @ is_small >= _FEWEST_CLAIMS
+        return cls(book, known, is_small) if are_many and is_smooth else None
+
+    @cached_property
+    def unit(self) -> float:
+        """The largest size. Moments are taken in this unit, which keeps them in range."""
+        return float(self.known.sizes.max(where=self.is_small, initial=0))
+
+    @property
+    def frequency(self) -> float:
+        """The fastest wave for which all these rows are small."""
+        return _MOST_TURN / self.unit
+
+    @cached_property
+    def are_discrete(self) -> bool:
+        """If not, the outcomes in which all of them are on atoms are taken to have no chance."""
+        return bool(self.known.is_discrete.all(where=self.is_small))

@@ -1,0 +1,74 @@
+"""Which of a book's rows are taken as small under each quadrature, and what the rest would cost."""
+
+import math
+
+import numpy as np
+from fastfgm_kernels.lazy import cached_property
+
+from ...copulas.conditioning import FewStates
+from ...dispatch import Dispatcher
+from .. import costs
+from ..book import Book
+from ..contraction import Contraction
+from ..rough_scales import RoughScales
+from .rows.rule import Quadrature
+from .rows.small_rows import RowSizes, SmallRows
+
+_MOST_KEPT = 4  # Of the choices, which is one for each pilot that a problem keeps.
+_USUAL_TERMS = 256  # Of a long book's series, with the real arguments that come before it.
+_RARE_CLAIMS_MOVE = 2.5  # Times its mean: a claim of a chance of 2% moves so with its normal score.
+
+
+class SmallChoice:
+    """Small rows are pooled if the copula has a common state.
+
+    Otherwise each keeps its own place in the contraction, which needs a copula of few states.
+    """
+
+    def __init__(
+        self, book: Book, contraction: Contraction, dispatcher: Dispatcher, is_allowed: bool
+    ) -> None:
+        self._book, self._contraction, self._dispatcher = book, contraction, dispatcher
+        self.has_few_states = isinstance(contraction.conditioning, FewStates)
+        fewest = costs.FEWEST_SMALL_ROWS if self.has_few_states else costs.FEWEST_ROWS_TO_POOL
+        is_long = is_allowed and len(book.repeats) >= fewest
+        self.state = contraction.state_law.common_state() if is_long else None
+        self._is_possible = is_long and (self.has_few_states or self.state is not None)
+        self._chosen: dict[float, SmallRows | None] = {}
+
+    @cached_property
+    def _sizes(self) -> RowSizes:
+        return RowSizes.of(self._book, self._dispatcher.host, not self.has_few_states)
+
+    def under(self, quadrature: Quadrature) -> SmallRows | None:
+        if (frequency := quadrature.moments_frequency) == math.inf or not self._is_possible:
+            return None
+        if frequency not in self._chosen:
+            recent = dict(list(self._chosen.items())[1 - _MOST_KEPT :])
+            self._chosen = {**recent, frequency: SmallRows.at(self._book, self._sizes, frequency)}
+        return self._chosen[frequency]
+
+    def smooth_spread(self, scales: RoughScales) -> float:
+        """About the width of the sum's narrowest mode."""
+        if self.state is None or self.has_few_states:
+            return scales.spread
+        of_rare_claims = _RARE_CLAIMS_MOVE * (self._sizes.means - self._book.lows).clip(0)
+        moves = np.minimum(scales.spreads, of_rare_claims)[self._book.rows]
+        return math.hypot(scales.spread, self.state.common_spread(moves))
+
+    def affords(self, quadrature: Quadrature, effort: float) -> bool:
+        """Whether the rows that it gives rules of their own fit the memory and the budget."""
+        small, all_rows = self.under(quadrature), len(self._book.repeats)
+        rows = int(np.count_nonzero(~small.is_small)) if small else all_rows
+        if not (rows and self._is_possible):
+            return True
+        states, limit = (
+            self._contraction.conditioning.states,
+            self._dispatcher.settings.memory_limit,
+        )
+        if states > 2 and costs.STATE_BYTES * states * rows > limit:
+            return False
+        points = rows * (self._contraction.form.work / all_rows + costs.POINTS_OF_A_RISK * states)
+        return (
+            costs.MULTIPLICATION * _USUAL_TERMS * points <= effort * costs.DEAREST_WITHOUT_MOMENTS
+        )

@@ -1,0 +1,272 @@
+"""Long books, whose small rows are taken by their moments.
+
+The books hold a few kinds of risk many times over, so that the reference can raise each to a power.
+fastfgm is given them as if no two were equal.
+"""
+
+import logging
+import math
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+import reference_long_books as reference
+from forcing import first_plan
+from numpy.testing import assert_allclose
+from reference_long_books import along_a_chain, given_state, in_two_sectors, ranks
+from scipy import special, stats
+
+import fastfgm as fgm
+from bench import factor_states, long_books, ordinary
+from bench.common_factors import loan_tape
+from bench.long_books import with_a_row_each
+from fastfgm.families.gamma import GammaFamily
+from fastfgm.methods.inversion.errors.kinds import ErrorKind
+from fastfgm.methods.inversion.estimate import estimate
+from fastfgm.methods.inversion.evaluate import evaluate
+from fastfgm.numerics.queries import Kind
+
+KINDS = [
+    reference.lognormal(0, 0.5),
+    reference.loan(2.9, 0.15),
+    reference.gamma(0.8, 1.3),
+    reference.policy(0.5, 1.1, 0.3, deductible=0.4, limit=6),
+    reference.lomax(3.5, 20),  # These few are too large and too heavy for their moments.
+]
+LOADINGS, SECTORS = np.array([0.5, 0.4, -0.2, 0.6, 0.3]), np.array([0, 0, 1, 1, 1])
+FOR_RANKS, FOR_FACTORS = [3000, 3000, 3000, 3000, 2], [500, 500, 500, 500, 2]
+
+
+def book(counts, copula):
+    frame = pd.DataFrame([kind.row for kind in KINDS]).iloc[np.repeat(range(len(counts)), counts)]
+    return fgm.Portfolio.from_frame(frame.reset_index(drop=True), copula)
+
+
+def distinct(counts, copula):
+    """Each risk is moved by an ulp more than the one before it."""
+    frame = pd.DataFrame([kind.row for kind in KINDS]).iloc[np.repeat(range(len(counts)), counts)]
+    frame = frame.reset_index(drop=True)
+    for column in "sigma", "scale", "claim_probability":
+        frame[column] *= 1 + 2e-16 * np.arange(len(frame))
+    return fgm.Portfolio.from_frame(frame, copula)
+
+
+@pytest.fixture
+def trace(caplog):
+    """It gives the steps that have been taken so far."""
+    caplog.set_level(logging.DEBUG, "fastfgm")
+    return lambda: [
+        record.getMessage() for record in caplog.records if "terms" in record.getMessage()
+    ]
+
+
+def by_moments(steps):
+    return all("by their moments" in step for step in steps) and len(steps) > 0
+
+
+def each(values, counts):
+    return np.repeat(values[: len(counts)], counts)
+
+
+def alike(states):
+    return [states] * len(KINDS), given_state(states)
+
+
+def by_loading(make, contraction=given_state):
+    states = [make(loading) for loading in LOADINGS]
+    return states, contraction(states[0])
+
+
+def gaussian_states(loading):
+    """All loadings share the nodes of the greatest."""
+    chances, _ = factor_states.gaussian(0.6, 1500)
+    z = stats.norm.isf(1e-13) * np.linspace(-1, 1, len(chances))[:, None]
+    width = math.sqrt(1 - loading**2)
+    return reference.States(
+        chances, lambda u: special.ndtr((special.ndtri(u) + loading * z) / width)
+    )
+
+
+D, E = sum(FOR_RANKS), sum(FOR_FACTORS)
+COPULAS = {
+    "independence": (FOR_RANKS, lambda: fgm.Independence(D), lambda: alike(ranks(1))),
+    "epd": (FOR_RANKS, lambda: fgm.EPD(D), lambda: alike(ranks(2))),
+    "markov": (FOR_RANKS, lambda: fgm.Markov(D, 0.7), lambda: ([ranks(2)] * 5, along_a_chain(0.7))),
+    "markov of order 3": (
+        FOR_RANKS,
+        lambda: fgm.Markov(D, 0.5, order=3),
+        lambda: ([ranks(3)] * 5, along_a_chain(0.5)),
+    ),
+    "factor": (
+        FOR_RANKS,
+        lambda: fgm.Factor(each(LOADINGS, FOR_RANKS), order=4),
+        lambda: by_loading(lambda loading: ranks(4, loading)),
+    ),
+    "gaussian": (
+        FOR_FACTORS,
+        lambda: fgm.GaussianCopula.from_loadings(each(LOADINGS, FOR_FACTORS)),
+        lambda: by_loading(gaussian_states),
+    ),
+    "sectors": (
+        FOR_FACTORS,
+        lambda: fgm.GaussianCopula.from_loadings(
+            each(LOADINGS, FOR_FACTORS), each(SECTORS, FOR_FACTORS), 0.4
+        ),
+        lambda: by_loading(gaussian_states, lambda states: in_two_sectors(states, 0.4)),
+    ),
+    "t": (
+        FOR_FACTORS,
+        lambda: fgm.StudentTCopula.from_loadings([0.4] * E, 8),
+        lambda: alike(factor_states.student(0.4, 8, 400)),
+    ),
+    "gumbel": (
+        FOR_FACTORS,
+        lambda: fgm.GumbelCopula(E, 1.4),
+        lambda: alike(factor_states.gumbel(1.4, E)),
+    ),
+    "clayton": (
+        FOR_FACTORS,
+        lambda: fgm.ClaytonCopula(E, 0.6),
+        lambda: alike(factor_states.clayton(0.6, E, False)),
+    ),
+    "flipped clayton": (
+        FOR_FACTORS,
+        lambda: fgm.ClaytonCopula(E, 0.6, flipped=True),
+        lambda: alike(factor_states.clayton(0.6, E, True)),
+    ),
+}
+
+
+@pytest.mark.parametrize("name", COPULAS)
+def test_var_tvar_and_shares_are_those_of_plain_quadrature(name, stored, trace):
+    counts, copula, model = COPULAS[name]
+    total, terms = distinct(counts, copula()).aggregate(), 3000 if counts is FOR_RANKS else 384
+    var, tvar, shares = total.value_at_risk(0.99), total.tvar(0.99), total.tvar_allocation(0.99)
+    assert by_moments(trace())
+    expected = stored(lambda: reference.measures(KINDS, counts, *model(), 0.99, var, terms))
+    assert_allclose([var, tvar], expected[:2], rtol=3e-7)
+    by_kind = np.add.reduceat(shares, np.cumsum([0, *counts[:-1]]))
+    assert_allclose(by_kind, expected[2:], rtol=3e-6)
+
+
+@pytest.mark.parametrize("name", ["epd", "markov", "factor", "gaussian", "sectors", "gumbel"])
+def test_other_queries_are_those_of_the_same_book_with_a_rule_for_each_kind(name):
+    counts, copula, _ = COPULAS[name]
+    total, merged = distinct(counts, copula()).aggregate(), book(counts, copula()).aggregate()
+    levels = [0.05, 0.6, 0.9999]
+    x = merged.value_at_risk(levels)
+    assert_allclose(total.value_at_risk(levels), x, rtol=1e-6)
+    assert_allclose(total.sf(x), merged.sf(x), rtol=2e-6)
+    assert_allclose(total.stop_loss(x[1]), merged.stop_loss(x[1]), rtol=2e-6)
+    assert_allclose([total.mean(), total.std()], [merged.mean(), merged.std()], rtol=1e-7)
+
+
+@pytest.mark.parametrize("seed", [2, 6, 9, 11])
+def test_seeded_books_with_heavy_tails_atoms_and_gains(seed):
+    result = long_books.compared(seed, 60_000)
+    assert max(result.errors) < 1e-6
+    assert not result.warnings
+
+
+def test_the_published_answers_of_long_books(trace):
+    """They came with the definitions of these workloads."""
+    total = fgm.Portfolio.from_frame(ordinary.lognormals(1000), "gaussian:0.5").aggregate()
+    found = total.value_at_risk(0.995), total.tvar(0.995)
+    assert_allclose(found, [1_150_479_522, 1_271_569_020], rtol=1e-6)
+    total = fgm.Portfolio.from_frame(loan_tape(10_000), "gaussian").aggregate()
+    found = total.value_at_risk(0.999), total.tvar(0.999)
+    assert_allclose(found, [53_919_507.3, 65_301_562], rtol=1e-6)
+    total = fgm.Portfolio.from_frame(ordinary.life(100_000), "markov:0.5").aggregate()
+    assert total.value_at_risk(0.995) == 262_603_000
+    assert by_moments(trace())
+
+
+def test_a_heavy_gain_is_not_taken_as_small():
+    """Its right tail is short, and only its left tail makes it large."""
+    gain = pd.DataFrame([{"distribution": "lomax", "alpha": 4, "sigma": 30, "multiplier": -1}] * 8)
+    losses = pd.DataFrame([KINDS[0].row] * 4000)
+    frame = pd.concat([losses.assign(mu=np.arange(4000) % 8 / 8), gain.assign(sigma=range(30, 38))])
+    portfolio = fgm.Portfolio.from_frame(frame.reset_index(drop=True), "markov:0.5")
+    found, expected = (
+        own.aggregate().tvar(0.99) for own in (with_a_row_each(portfolio), portfolio)
+    )
+    assert found == pytest.approx(expected, rel=1e-6)
+
+
+def test_rows_that_are_too_large_for_the_query_go_back_to_their_rules(trace):
+    """The sum of these gammas is a gamma, and its far left tail is on a far smaller scale."""
+    frame = pd.DataFrame(
+        {"distribution": "gamma", "shape": np.linspace(0.5, 1.5, 10_000), "scale": 1}
+    )
+    total, law = fgm.Portfolio.from_frame(frame).aggregate(), stats.gamma(10_000)
+    assert total.sf(10_200) == pytest.approx(law.sf(10_200), rel=1e-6)
+    assert by_moments(trace())
+    assert_allclose(total.cdf([8800, 9400]), law.cdf([8800, 9400]), rtol=1e-6)
+    assert total.sf(11_000) == pytest.approx(law.sf(11_000), rel=1e-6)
+
+
+def poisson_binomial_cdf(amounts, chances, length):
+    waves, spectrum = np.exp(-2j * np.pi * np.arange(length // 2 + 1) / length), 1.0
+    for amount, chance in zip(amounts, chances, strict=True):
+        spectrum = spectrum * (1 - chance + chance * waves**amount)
+    return np.cumsum(np.fft.irfft(spectrum, length))
+
+
+def test_a_ripple_is_found_though_moments_cannot_see_it(stored):
+    """All claims but a few are of 64, so the cdf rises in steps that far apart."""
+    amounts, chances = np.full(12_000, 64), np.linspace(0.3, 0.5, 12_000)
+    amounts[:2] = 37, 5
+    frame = pd.DataFrame(
+        {"distribution": "constant", "mean": amounts, "claim_probability": chances}
+    )
+    # One claim is off by a hair, which hides the lattice and moves no sum past a half.
+    frame["mean"] += 1e-7 * math.pi * (frame.index == 1)
+    x = np.arange(312_000, 312_064, 16)
+    expected = stored(lambda: poisson_binomial_cdf(amounts, chances, 2**19)[x])
+    expansion = evaluate(*first_plan(fgm.Portfolio.from_frame(frame), 313_000))
+    value, errors = estimate(expansion, Kind.BELOW, x + 0.5)
+    assert expansion.pilot.small is not None
+    assert 1e-4 < np.abs(value - expected).max() < errors.by_kind[ErrorKind.RIPPLES].min()
+
+
+def test_a_ripple_that_is_too_dear_to_measure_is_in_the_error():
+    tape = loan_tape(20_000).assign(EAD=64_000.0, LGD=1.0)
+    tape.loc[0, "EAD"] = 12_345.678
+    total = fgm.Portfolio.from_frame(tape, "gaussian").aggregate(effort=0.01)
+    with pytest.warns(fgm.AccuracyWarning, match="may be off by"):
+        total.value_at_risk(0.99)
+
+
+def test_an_atom_under_a_pool_of_policies_is_not_hidden():
+    """With one hidden rank, a year of next to no claims is as likely as not."""
+    frame = ordinary.property_policies(2500).assign(limit=1e5)
+    portfolio = fgm.Portfolio.from_frame(frame, "epd")
+    p, at_limit = (
+        frame["claim_probability"],
+        np.array([risk.sf(1e5 - 1e-3) for risk in portfolio.risks]),
+    )
+    none = np.prod(1 - p**2) / 2
+    expected = [none, none * np.sum(at_limit**2 / (1 - p**2))]
+    assert_allclose(portfolio.aggregate().pmf([0, 1e5]), expected, rtol=1e-5)
+
+
+def test_the_threads_do_not_change_the_answer_and_a_result_can_be_stored():
+    portfolio = fgm.Portfolio.from_frame(loan_tape(20_000), "gaussian")
+    one, two = (portfolio.aggregate(threads=threads) for threads in (1, 2))
+    assert_allclose(one.tvar_allocation(0.99), two.tvar_allocation(0.99), rtol=1e-9)
+    assert pickle.loads(pickle.dumps(one)).tvar(0.995) == pytest.approx(one.tvar(0.995), rel=1e-9)
+
+
+def test_small_rows_on_a_gpu(gpu, trace):
+    portfolio = distinct([1000, 1000, 1000], fgm.Markov(3000, 0.5))
+    on_gpu, on_cpu = (portfolio.aggregate(backend=name) for name in ("gpu", "cpu"))
+    assert_allclose(on_gpu.tvar_allocation(0.99), on_cpu.tvar_allocation(0.99), rtol=1e-9)
+    assert by_moments(trace())
+
+
+@pytest.mark.parametrize("shape", [(0.1, 3), (2, 1e5)])
+def test_the_table_of_gamma_quantiles_is_scipys(shape):
+    shapes, tails = np.geomspace(*shape, 500)[:, None], np.array([[1e-18, 1e-5, 0.5, 1 - 1e-12]])
+    expected = 3 * special.gammainccinv(shapes, tails)
+    assert_allclose(GammaFamily(shapes, 3.0).isf(tails), expected, rtol=1e-12)
