@@ -6,6 +6,7 @@ A workload takes `full`, which is false for the small sizes at which CI checks t
 from .common_factors import common_factors, factor_peers
 from .events import event_tables
 from .jobs import batches, command_line
+from .limits import draws_a_row, long_book_ratios
 from .ordinary import ordinary_books, ordinary_command
 from .peers import peers
 from .periods import period_tables
@@ -25,6 +26,8 @@ from .sums import (
 WORKLOADS = (
     ordinary_books,
     ordinary_command,
+    draws_a_row,
+    long_book_ratios,
     event_tables,
     period_tables,
     stronger,
