@@ -1,12 +1,13 @@
 """The choice between the CPU and GPU back ends, and the way back when a GPU fails.
 
-The GPU's figures here are estimates for an ordinary card on PCIe. None was measured, and
-`fastfgm info --check` shows how a real device compares.
+The GPU's figures here are estimates for an ordinary card on PCIe, and none was measured. So they
+only decide whether it is tried. Its stages are then timed, and it is left if it proves the slower.
 """
 
 import os
+import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from fastfgm_kernels.cpu.backend import CpuBackend
@@ -24,6 +25,9 @@ _LAUNCH = 2e4  # of one kernel or one copy, from Python
 _BYTE = 1 / 6  # from pageable memory, at 6 GB a second
 _GPU_AS_CORES = 20  # in double precision, which most cards do slowly
 _LEAST_GAIN = 2  # the GPU must promise to be this many times as fast, since all these are rough
+
+_TRIAL_TIME = 1e9  # the GPU is judged once it has had so long, by when its kernels have been loaded
+_FORGETTING = 0.5  # of the times so far, that each stage keeps; the first ones, which compile, fade
 
 _GPU_TRIES = 3  # each in pieces an eighth of the size of the last
 _BLOCKS_IN_LIMIT = 16  # a stage holds several blocks of spectra at once, beside what is kept
@@ -49,6 +53,23 @@ class Job(NamedTuple):
 
 
 @dataclass
+class Pace:
+    """How long a back end's recent stages took, beside the work that they were estimated at."""
+
+    spent: float = 0.0
+    work: float = 0.0
+    total_time: float = 0.0
+
+    def record(self, spent: float, work: float) -> None:
+        self.spent, self.work = _FORGETTING * self.spent + spent, _FORGETTING * self.work + work
+        self.total_time += spent
+
+    def ratio(self, expected: float) -> float:
+        """The time over the work, or what is `expected` of it if no stage has been timed."""
+        return self.spent / self.work if self.work else expected
+
+
+@dataclass
 class DeviceHistory:
     """What this process has seen of the GPU."""
 
@@ -57,9 +78,12 @@ class DeviceHistory:
     """What the jobs so far would have saved. Start-up is paid once they add up to it."""
     failure: str = ""
     """Why it is not to be tried again."""
+    on_cpu: Pace = field(default_factory=Pace)
+    on_gpu: Pace = field(default_factory=Pace)
 
     def forget(self) -> None:
         self.is_warm, self.forgone, self.failure = False, 0.0, ""
+        self.on_cpu, self.on_gpu = Pace(), Pace()
 
 
 history = DeviceHistory()
@@ -152,19 +176,35 @@ class Dispatcher:
         if is_short and self.backend is self.host:
             return stage(self.host)
         with serial_blas():  # once woken, BLAS's own threads spin on the cores that ours need
-            if job and not self._is_settled:
-                self._consider(job())
+            planned = job() if job and self.settings.backend == "auto" else None
+            if planned and not self._is_settled:
+                self._consider(planned)
             tries = 0
             while self.backend is not self.host:
                 tries += 1
                 try:
-                    return stage(self.backend)
+                    return self._timed(stage, planned)
                 except (InputError, LimitError):
                     raise
                 except Exception as error:  # CuPy's errors have no base class of their own
                     fault = _Fault(cause_of(error), is_out_of_memory(error), type(error))
                 self._recover(fault, tries)  # out here, the traceback holds no arrays
-            return stage(self.host)
+            return self._timed(stage, planned)
+
+    def _timed(self, stage: Callable[[Backend], R], job: Job | None) -> R:
+        """A stage ends by downloading its result, so the clock has waited for the device."""
+        start, is_on_gpu = time.perf_counter_ns(), self.backend is not self.host
+        result = stage(self.backend)
+        if job is None:
+            return result
+        pace = history.on_gpu if is_on_gpu else history.on_cpu
+        pace.record(time.perf_counter_ns() - start, job.work)
+        if is_on_gpu and pace.total_time > _TRIAL_TIME and gpu_threshold() is None:
+            slowness = pace.ratio(0.0) / history.on_cpu.ratio(1 / self.settings.threads)
+            if slowness > 1:
+                self.backend = self.host
+                self.reason = history.failure = f"the GPU took {slowness:.2g} times the CPU's time"
+        return result
 
     def _recover(self, fault: "_Fault", tries: int) -> None:
         """Work in smaller pieces if that may help, and otherwise leave the GPU."""

@@ -12,7 +12,14 @@ METHODS = ["conj", "min", "prod", "reshape", "sum", "transpose", "view"]
 calls = set()
 """Each (name, number of positional arguments, keywords) that was used."""
 state = SimpleNamespace(
-    free=1 << 28, largest=np.inf, devices=1, status=None, faults={}, transfers=0
+    free=1 << 28,
+    largest=np.inf,
+    devices=1,
+    status=None,
+    faults={},
+    transfers=0,
+    major=8,
+    cuda=13_020,
 )
 
 
@@ -103,20 +110,23 @@ def _count():
     return state.devices
 
 
-_plans = SimpleNamespace(set_memsize=lambda size: None, clear=lambda: None)
+_plans = SimpleNamespace(clear=lambda: None)
 fft = SimpleNamespace(
     rfft=_lifted("fft.rfft", np.fft.rfft),
     fft=_lifted("fft.fft", np.fft.fft),
+    irfft=_lifted("fft.irfft", np.fft.irfft),
     config=SimpleNamespace(get_plan_cache=lambda: _plans),
 )
 cuda = SimpleNamespace(
     runtime=SimpleNamespace(
         CUDARuntimeError=CUDARuntimeError,
         getDeviceCount=_count,
+        getDevice=lambda: 0,
+        runtimeGetVersion=lambda: state.cuda,
         memGetInfo=lambda: (state.free, 1 << 30),
         getDeviceProperties=lambda i: {
             "name": b"Emulated",
-            "major": 8,
+            "major": state.major,
             "minor": 0,
             "totalGlobalMem": 1 << 30,
         },

@@ -1,5 +1,7 @@
 """Which jobs go to a GPU, and what happens when it fails."""
 
+from types import SimpleNamespace
+
 import fake_cupy
 import numpy as np
 import pytest
@@ -9,6 +11,7 @@ from bench import ordinary
 from bench.books import book
 from fastfgm import dispatch
 from fastfgm.cli import device_check
+from fastfgm.settings import Settings
 
 
 def lattice(d, width, copula=None, **shape):
@@ -155,3 +158,20 @@ def test_the_crossover_is_where_the_gpu_stays_ahead():
     assert "from 1,000 such" in device_check.crossover([1.2, 0.9, 3])
     assert "from 300 such" in device_check.crossover([0.2, 1.1, 3])
     assert "does not overtake" in device_check.crossover([0.2, 0.5, 0.9])
+
+
+@pytest.mark.parametrize(("slowness", "backend"), [(3, "cpu"), (0.2, "gpu")])
+def test_auto_keeps_a_gpu_only_while_it_measures_faster(emulated, monkeypatch, slowness, backend):
+    """The clock is the test's own, and runs only in the stages."""
+    now = [0.0]
+    monkeypatch.setattr(dispatch, "time", SimpleNamespace(perf_counter_ns=lambda: now[0]))
+
+    def stage(on):
+        now[0] += 4e8 * (slowness if on.name == "gpu" else 1)
+        return on.name
+
+    job = dispatch.Job(work=4e8, transfers=0, launches=1, cells=0)
+    dispatchers = [dispatch.Dispatcher(Settings.resolve("auto", 1)) for _ in range(30)]
+    used = [own.run(stage, lambda: job) for own in dispatchers]
+    assert used[0] == "cpu" and "gpu" in used and used[-1] == backend
+    assert ("3 times the CPU's time" in dispatchers[-1].reason) == (backend == "cpu")

@@ -12,11 +12,13 @@ from fastfgm_kernels.protocol import Backend
 from fastfgm_kernels.trials import Trial, trials
 from numpy.typing import NDArray
 
-from ..copulas.markov import Markov
+from ..copulas.markov import EPD, Markov
 from ..dispatch import Dispatcher
 from ..errors import BackendError
 from ..methods.convolution.cut_pmfs import job_cells
 from ..portfolio import Portfolio
+from ..risks.compound import Compound
+from ..risks.parametric import Lognormal
 from ..settings import Settings
 
 T = TypeVar("T")
@@ -25,6 +27,10 @@ SIZES = 100, 300, 1000
 """Risks, and cells or frequencies for each. On two cores the CPU needs some 20 s for all."""
 
 _AGREEMENT = 1e-10  # of the largest value; the two differ by round-off, about 1e-13
+_LOGNORMALS, _FEWER_COMPOUNDS = (
+    20,
+    20,
+)  # times and over a size, so that each call takes about as long
 _CLAIM_PROBABILITY = 0.01  # rare claims keep every frequency, so nearly all of their work can move
 
 
@@ -38,7 +44,7 @@ def check_device() -> None:
     wrong = [own[0].name for own in by_size if not _check_kernel(own, dispatcher)]
     if wrong:
         raise BackendError(f"the GPU is wrong or fails in: {'; '.join(wrong)}. Use --backend cpu")
-    _check_whole_jobs()
+    _check_whole_calls()
 
 
 def _timed(call: Callable[[], T]) -> tuple[float, T]:
@@ -79,18 +85,42 @@ def _rare_claims(size: int) -> Portfolio:
     return Portfolio.from_pmfs(pmfs, Markov(size, 0.5))
 
 
-def _check_whole_jobs() -> None:
+def _lognormals(size: int) -> Portfolio:
+    count = _LOGNORMALS * size
+    risks = [Lognormal(mu, 0.5) for mu in np.linspace(0, 1, count).tolist()]
+    return Portfolio(risks, Markov(count, 0.5))
+
+
+def _compounds(size: int) -> Portfolio:
+    from scipy import stats
+
+    frequencies = np.linspace(1, 20, max(size // _FEWER_COMPOUNDS, 2)).tolist()
+    risks = [Compound(stats.poisson(frequency), Lognormal(0, 1)) for frequency in frequencies]
+    return Portfolio(risks, EPD(len(risks)))
+
+
+def _check_whole_call(name: str, make: Callable[[int], Portfolio]) -> list[float]:
+    """The CPU's time over the GPU's, from a portfolio to its TVaR, at each of `SIZES`."""
+
     def tvar(portfolio: Portfolio, backend: str) -> float:
         return float(portfolio.aggregate(backend=backend).tvar(0.99))
 
     gains, differences = [], []
-    for portfolio in map(_rare_claims, SIZES):
+    for portfolio in map(make, SIZES):
         on_cpu, expected = _timed(partial(tvar, portfolio, "cpu"))
         on_gpu, found = _timed(partial(tvar, portfolio, "gpu"))
         gains.append(on_cpu / on_gpu)
         differences.append(abs(found / expected - 1))
-    if not _print_row("a book of rare claims", gains, float(np.max(differences))):
+    if not _print_row(name, gains, float(np.max(differences))):
         raise BackendError("the GPU gives a wrong TVaR. Use --backend cpu")
+    return gains
+
+
+def _check_whole_calls() -> None:
+    print("\nwhole calls")
+    _check_whole_call(f"lognormals, {_LOGNORMALS}× as many", _lognormals)
+    _check_whole_call(f"compound rows, 1/{_FEWER_COMPOUNDS}", _compounds)
+    gains = _check_whole_call("a book of rare claims", _rare_claims)
     print(f"\nAll results agree. {crossover(gains)}")
 
 

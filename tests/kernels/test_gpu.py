@@ -76,6 +76,22 @@ def rare():
     return fgm.Portfolio.from_pmfs(book(70, 300, no_claim=0.95), fgm.END(70))
 
 
+def test_a_long_chain_of_rare_claims_goes_in_stretches_on_a_gpu(emulated):
+    fake_cupy.calls.clear()
+    portfolio = fgm.Portfolio.from_pmfs(book(1000, 500, no_claim=0.99), fgm.Markov(1000, 0.5))
+    on_gpu, on_cpu = (portfolio.aggregate(backend=name).tvar(0.99) for name in ("gpu", "cpu"))
+    assert on_gpu == pytest.approx(on_cpu, rel=1e-11)
+    assert ("fft.irfft", 2, ()) in fake_cupy.calls
+
+
+def test_a_card_that_cuda_13_has_dropped_is_sent_to_cuda_12(emulated, rare):
+    emulated.major = 7
+    with pytest.raises(fgm.BackendError, match=r"sm_70\); uninstall cupy-cuda13x.*cuda12 extra"):
+        rare.aggregate(backend="gpu")
+    emulated.cuda = 12_090
+    assert rare.aggregate(backend="gpu").diagnostics["backend"] == "gpu"
+
+
 @pytest.mark.slow
 def test_a_small_device_works_in_chunks(emulated, rare):
     emulated.free = 1 << 20

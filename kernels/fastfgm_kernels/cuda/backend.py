@@ -21,14 +21,17 @@ from ..measures import (
 )
 from ..protocol import DIFFERENCES, Forest, Picks, R, T, Tiling
 from ..threads import slices
-from .device import OPTIONS, SOURCES, Broken, cause_of, open_cupy, source
+from .device import OPTIONS, SOURCES, Broken, cause_of, check_generation, open_cupy, source
 
 _BLOCK = 128  # A block of threads is four warps, which suits kernels that use many registers.
 _SHRINK = 8  # Each time that memory runs out, the pieces of work are made this many times smaller.
 # At most so many bytes are kept on the device, and their originals on the host.
 _MOST_RESIDENT = 256 << 20
 _PANEL_TABLES = np.vstack([GAUSS_NODES, TO_LEGENDRE, END_DERIVATIVES])
-_SEGMENT, _TILE = 16, 256  # These must equal the same constants in the kernels.
+# These must equal the same constants in the kernels.
+_SEGMENT, _TILE, _ORDERS, _WAVES = 16, 256, 32, 16
+# So many frequencies share one power series. With more, fewer terms would be near at the fastest.
+_SERIES_CHUNK = 512
 
 
 class _Resident(NamedTuple):
@@ -67,6 +70,7 @@ class CudaBackend:
     def __init__(self) -> None:
         self.xp = xp = open_cupy()
         self.fft = xp.fft
+        check_generation()
         try:  # CuPy loads its libraries on first use, so each is tried now.
             self._modules = {
                 name: xp.RawModule(code=source(name), options=OPTIONS) for name in SOURCES
@@ -77,9 +81,9 @@ class CudaBackend:
             free = xp.cuda.runtime.memGetInfo()[0] + xp.get_default_memory_pool().free_bytes()
         except Exception as error:
             raise Broken(cause_of(error)) from None
-        # A stage holds several blocks at once, and cuFFT's plans need room beside them.
+        # A stage holds several blocks at once, and cuFFT's plans need room beside them. Their
+        # cache is the user's too, so it is given no cap, and is cleared only if memory runs out.
         self.block_bytes, self.chunk_bytes = free // 8, free // 64
-        xp.fft.config.get_plan_cache().set_memsize(free // 4)
         self._residents: dict[int, _Resident] = {}
         self._resident_bytes = 0
 
@@ -175,12 +179,30 @@ class CudaBackend:
         ends = self.xp.empty((measures.states, len(radii), 2, NODES))
         on_panels = panel_masses, middles, radii, len(radii), int(weighted), tables, ends
         self._launch("laplace.panel_ends", ends.size // 2, *on_panels)
-        rows, centres, scales, less, _ = placement
-        out = self._empty(len(rows), measures.states, s.count)
-        what = totals, starts, points, masses, *panels, ends, tables, measures.rows, measures.states
-        where = rows, centres, scales, float(less), s.values, s.count, int(weighted)
-        self._launch("laplace.transforms", out.size, *what, *where, out)
-        return out
+        rows, centres, scales, less, negligible = placement
+        where = *map(self.upload, (rows, centres, scales)), int(weighted)
+        what = starts, points, masses, *panels, tables, measures.rows, measures.states, *where
+        results, step, parts = len(rows) * measures.states, complex(s.step or 0), []
+        for run in slices(s.count, _SERIES_CHUNK):
+            values, moments = s[run].values, self.xp.empty((_ORDERS, results))
+            fastest = float(abs(values[-1])) or 1.0
+            self._launch(
+                "laplace.near_moments", results, totals, float(less), *what, fastest, moments
+            )
+            powers = np.ascontiguousarray(np.vander(-values / fastest, _ORDERS, True).T)
+            out = (moments.T @ self.upload(powers.view(float))).view(complex)
+            waves = (
+                values,
+                len(values),
+                step.real,
+                step.imag,
+                int(s.step is None),
+                float(negligible),
+            )
+            tiles = results * -(-len(values) // _WAVES)
+            self._launch("laplace.far_terms", tiles, ends, *what, fastest, *waves, out)
+            parts.append(out.reshape(len(rows), measures.states, len(values)))
+        return parts[0] if len(parts) == 1 else self.xp.concatenate(parts, axis=2)
 
     def _segments(
         self, pairs: DeviceArray, rows: IntArray, repeats: IntArray, stay: float

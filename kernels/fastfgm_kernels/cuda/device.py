@@ -15,6 +15,10 @@ SOURCES = (
     "laplace",
 )
 OPTIONS = ("--std=c++17",)
+_CUDA_13, _OLDEST_FOR_CUDA_13 = (
+    13_000,
+    (7, 5),
+)  # It dropped Pascal and Volta, such as P100 and V100.
 _NO_DEVICE = 100  # This is the status cudaErrorNoDevice.
 _NO_MEMORY_CODES = "ALLOC_FAILED", "cudaErrorMemoryAllocation", "CUDA_ERROR_OUT_OF_MEMORY"
 _LONGEST_CAUSE = 200  # An error repeats at most so many characters of CuPy's own message.
@@ -75,6 +79,19 @@ def open_cupy() -> Any:
             "the driver finds no CUDA device; install one, or check CUDA_VISIBLE_DEVICES"
         )
     return cupy
+
+
+def check_generation() -> None:
+    """Raise `Broken` if this CUDA cannot compile for the device in use."""
+    runtime = open_cupy().cuda.runtime
+    device = runtime.getDeviceProperties(runtime.getDevice())
+    capability = device["major"], device["minor"]
+    if runtime.runtimeGetVersion() >= _CUDA_13 and capability < _OLDEST_FOR_CUDA_13:
+        raise Broken(
+            f"CUDA 13 cannot compile for the {device['name'].decode()} "
+            f"(sm_{capability[0]}{capability[1]}); uninstall cupy-cuda13x, and install "
+            "fastfgm's cuda12 extra"
+        )
 
 
 def devices() -> list[str]:

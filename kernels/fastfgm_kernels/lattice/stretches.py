@@ -41,7 +41,8 @@ class Stretches(NamedTuple):
         self, backend: Backend, matrix: DeviceArray, stretch: slice, to_whole: Transform
     ) -> DeviceArray:
         """A stretch's transfer matrix on the long circle, from that on the short one."""
-        low, circle = int(self.lows[stretch.start // self.runs]), backend.fft.irfft(matrix)
+        low = int(self.lows[stretch.start // self.runs])
+        circle = backend.fft.irfft(matrix, self.length)
         turn, cells = low % self.length, backend.xp.zeros((*circle.shape[:2], low + self.length))
         cells[:, :, low : low + self.length - turn] = circle[:, :, turn:]
         cells[:, :, low + self.length - turn :] = circle[:, :, :turn]
