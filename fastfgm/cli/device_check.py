@@ -27,10 +27,9 @@ SIZES = 100, 300, 1000
 """Risks, and cells or frequencies for each. On two cores the CPU needs some 20 s for all."""
 
 _AGREEMENT = 1e-10  # of the largest value; the two differ by round-off, about 1e-13
-_LOGNORMALS, _FEWER_COMPOUNDS = (
-    20,
-    20,
-)  # times and over a size, so that each call takes about as long
+# A whole call has this many times a size in lognormals, or a size over this many in compound rows,
+# so that each takes about as long.
+_LOGNORMALS = _FEWER_COMPOUNDS = 20
 _CLAIM_PROBABILITY = 0.01  # rare claims keep every frequency, so nearly all of their work can move
 
 
