@@ -22,7 +22,7 @@ from ..numerics.roots import first_true
 from ..numerics.tolerances import HUGE, HUGE_ROOT, just_above
 from . import integrals
 from .columns import Column, Columns, Key
-from .records import AtomList, Interval, Noise, RawMoments
+from .records import AtomList, Interval, Noise, RawMoments, Smoothing, SmoothingError
 
 # Two ulps, so that a level on the top of an atom has that atom as its quantile.
 _LEVEL_SLACK = 4e-16
@@ -192,6 +192,20 @@ class Family(Columns):
         return (
             self.with_parts([own.direct() for own in self.parts]) if self.has_direct_form else self
         )
+
+    def without_lone_totals(self) -> "Family":
+        """The same risk, with any total of a single risk replaced by that risk."""
+        if not self.has_direct_form:
+            return self
+        return self.with_parts([part.without_lone_totals() for part in self.parts])
+
+    def smoothed(self, need: Smoothing) -> "tuple[Family, SmoothingError] | None":
+        """If it is such a total itself, a quicker stand-in for it within another sum."""
+        return None
+
+    def known_variance(self) -> float | None:
+        """That of a single risk, if it has a shorter way to it than its cdf."""
+        return None
 
     def is_approximate(self) -> bool:
         """Whether it holds a total whose copula has approximate states."""

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from fastfgm_kernels.arrays import FloatArray
 
+from ..numerics.tolerances import just_above
 from .columns import Column
 
 
@@ -27,6 +28,11 @@ class AtomList(NamedTuple):
         shape = n, self.amounts.shape[1]
         return AtomList(np.broadcast_to(self.amounts, shape), np.broadcast_to(self.masses, shape))
 
+    def above(self, x: FloatArray) -> FloatArray:
+        """For a flat list, the mass above each amount."""
+        tails = np.append(np.cumsum(self.masses[::-1])[::-1], 0.0)
+        return np.asarray(tails[self.amounts.searchsorted(just_above(x), "right")])
+
 
 class Noise(NamedTuple):
     """The error in a probability p that is read from a table: relative × p + absolute."""
@@ -35,6 +41,30 @@ class Noise(NamedTuple):
     absolute: float = 0.0
     in_amounts: float = 0.0
     """The relative error of a quantile, if it is known. Otherwise `relative` stands for it."""
+
+
+class Smoothing(NamedTuple):
+    """What a sum needs of a total that is one of its risks, or a claim of one."""
+
+    frequency: float
+    """The last of the sum's series."""
+    tolerance: float
+    """The relative error of a tail probability that is as good as none."""
+    shift: float
+    """How far the total's mass may be moved, as a part of its spread."""
+    claims: float
+    """How many times it is added up, on average, or 1 if that is more."""
+    is_conditioned: bool
+    """Whether the risks depend on each other, so that a law in each hidden state is needed."""
+    is_clipped: bool
+    """Whether its probabilities must lie between 0 and 1."""
+
+
+class SmoothingError(NamedTuple):
+    shift: float = 0.0
+    """About how far it may move a sum."""
+    absolute: float = 0.0
+    """The error in a probability that is not in proportion to it."""
 
 
 class RawMoments(NamedTuple):

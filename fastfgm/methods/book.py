@@ -225,9 +225,12 @@ class Book:
 
         return self.fact((SecondMoments, conditioning), find)
 
-    @cached_property
+    @property
     def noise(self) -> Noise:
-        """What the tables of any portfolios among the risks leave in the sum's probabilities."""
+        """What the tables of any portfolios among the risks leave in the sum's probabilities.
+
+        A table is made only when a query needs it, so this is to be read after that query.
+        """
         each = [family.noise() for family in self.families]
         if not any(map(any, each)):
             return Noise()
@@ -252,6 +255,10 @@ class Book:
     @cached_property
     def holds_compounds(self) -> bool:
         return any(family.traits.holds_compounds for family in self.families)
+
+    @cached_property
+    def holds_totals(self) -> bool:
+        return any(self.noise)
 
     # Work that needs no copula
 

@@ -16,6 +16,9 @@ MULTIPLICATION = 0.35
 SERIES_TERM = 300.0
 """Filtering one term of a Fourier series and reading it for a quantile, whatever the book."""
 
+PRICE_SHARES_TERM = 8 * SERIES_TERM
+"""The same for a price's shares, which read three sets of fine cells and take them back."""
+
 SERIES_OVERHEAD = 4e5
 """Making a short series and finding out that it is too short."""
 
@@ -91,6 +94,9 @@ LONGEST_TABLE = 2**23
 
 WORK_BUDGET = 6e9
 """The time that one series may take at an effort of 1."""
+
+BUDGETS_OF_A_TASK = 3.0
+"""A price with its shares may spend so many of those on all of its series together."""
 
 SURE_TERMS = 4096
 """Any book may have so many terms, so that the budget grows with the book."""

@@ -17,7 +17,8 @@ from fastfgm_kernels.lazy import cached_property
 from ..copulas.conditioning import Conditioning
 from ..copulas.state_law import StateLaw
 from ..dispatch import Dispatcher
-from ..families.records import AtomList, Noise, SecondMoments
+from ..families.records import AtomList, Noise, SecondMoments, Smoothing
+from ..families.smoothed import SmoothedTail
 from ..numerics.queries import (
     Allocation,
     DistortionRange,
@@ -130,6 +131,10 @@ class Law(ABC):
 
     def atoms(self) -> AtomList | None:
         """All values of a discrete sum but those of far tails, if the method can list them."""
+        return None
+
+    def smoothed_tail(self, need: Smoothing) -> SmoothedTail | None:
+        """Its survival function as another sum needs it, if the method has a quick way to that."""
         return None
 
     def standalone_tvars(self, level: float, var: float) -> FloatArray | None:

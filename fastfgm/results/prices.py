@@ -9,6 +9,7 @@ from fastfgm_kernels.threads import slices
 
 from ..errors import InputError, LimitError
 from ..families.records import AtomList
+from ..methods.budget import one_allowance
 from ..methods.law import Law, Method
 from ..numerics.queries import Allocation, DistortionRange, Estimate, Kind, Status
 from .allocations import reconciled
@@ -80,9 +81,13 @@ def _infinite_price(law: Law, g: CheckedDistortion) -> float | None:
 def _settled(queries: Queries, measure: Callable[[Queries], Estimate]) -> Estimate:
     """Values whose first is a price, with a warning if that misses the tolerance."""
     law = queries.law
+
+    def of_part(part: Law) -> Estimate:
+        with one_allowance():
+            return measure(queries if part is law else Queries(part))
+
     values, errors, status = law.settled(
-        lambda part: measure(queries if part is law else Queries(part)),
-        lambda value: np.full(len(value), law.rtol * max(abs(value[0]), law.unit)),
+        of_part, lambda value: np.full(len(value), law.rtol * max(abs(value[0]), law.unit))
     )
     price = Estimate(values[:1], errors[:1], status)
     queries.warn_of_misses("distorted_mean", None, price, law.rtol * law.unit)

@@ -13,12 +13,13 @@ from ..dispatch import Dispatcher
 from ..errors import InputError, LimitError
 from ..families.base import Family, Traits, at_any_amount
 from ..families.columns import Column, Key, columns
-from ..families.records import AtomList, Interval, Noise
+from ..families.records import AtomList, Interval, Noise, Smoothing, SmoothingError
+from ..families.smoothed import SmoothedFamily
 from ..families.table import EmpiricalFamily
 from ..methods import choose, sampling
 from ..methods.book import Book
 from ..methods.discretization.grid import Discretization, Grid
-from ..methods.law import Law
+from ..methods.law import Law, Method
 from ..methods.replicated import ReplicatedLaw
 from ..methods.single import TOTALS_RTOL
 from ..numerics.queries import Kind
@@ -30,6 +31,10 @@ from ..settings import Settings
 _TABLE_RTOL = 1e-8  # a hundredth of a portfolio's, since several such totals may be added up
 _APPROXIMATE_RTOL = APPROXIMATE_RTOL / 2  # The other half is for the portfolio that it is in.
 _TABLE_EFFORT = 0.2  # for each of its many series; the last digits at a kink would cost the most
+_SMOOTHED_EFFORT = 0.1  # for each series; a total that needs more gets its full table
+_FINEST_SMOOTHED = TOTALS_RTOL / 100  # a finer tolerance than this needs the full table too
+_ROUGH_RTOL = 0.05  # of a quantile that only steers the work
+_THINNEST_ROUGH = 1e-11  # a thinner tail is read from the table
 _LIST_NOISE = 1e-13  # in the running sums of a lattice
 _MOST_CELLS = 2**16  # in a standard deviation of a total that is worth listing on its lattice
 _DRAWS_AT_ONCE = 2**21  # of single risks: 16 MiB
@@ -40,6 +45,7 @@ class Total:
 
     def __init__(self, book: Book, state_law: StateLaw, description: str) -> None:
         self.book, self.state_law, self.description = book, state_law, description
+        self._guesses: dict[tuple[Kind, float], float] = {}
 
     def __reduce__(self) -> tuple[object, ...]:
         return Total, (self.book, self.state_law, self.description)
@@ -67,6 +73,14 @@ class Total:
             return self._frozen[0]
         dispatcher = Dispatcher(Settings.resolve())
         return choose.solve(self.book, self.state_law, dispatcher, _TABLE_RTOL, _TABLE_EFFORT)
+
+    @cached_property
+    def coarse_law(self) -> Law:
+        """For guesses, and for a smoothed stand-in."""
+        if self._frozen:
+            return self._frozen[0]
+        dispatcher = Dispatcher(Settings.resolve())
+        return choose.solve(self.book, self.state_law, dispatcher, TOTALS_RTOL, _SMOOTHED_EFFORT)
 
     @cached_property
     def queries(self) -> Queries:
@@ -100,6 +114,27 @@ class Total:
     def table(self) -> SurvivalTable:
         return SurvivalTable(self.law)
 
+    @property
+    def table_noise(self) -> Noise:
+        """Until the table is made, that of the law which serves in its place."""
+        return self.table.noise if "table" in vars(self) else Noise(_TABLE_RTOL)
+
+    def rough_quantiles(self, kind: Kind, tails: FloatArray) -> FloatArray:
+        """Amounts with about those tails on that side."""
+        thin = np.minimum(tails, 1 - tails)
+        if self.coarse_law.method is not Method.INVERSION or thin.min() < _THINNEST_ROUGH:
+            return self.table.rough_quantiles(kind, tails)
+        are_left = (tails <= 0.5) == (kind is Kind.BELOW)
+        sides = [Kind.BELOW if is_left else Kind.ABOVE for is_left in are_left.flat]
+        return np.reshape(list(map(self._rough_quantile, sides, thin.flat)), tails.shape)
+
+    def _rough_quantile(self, side: Kind, tail: float) -> float:
+        """The same guess must be given each time, however much has been worked out since."""
+        if (side, tail) not in self._guesses:
+            found = self.coarse_law.loosened(_ROUGH_RTOL).quantile(side, np.array([tail]))
+            self._guesses[side, tail] = float(found.value[0])
+        return self._guesses[side, tail]
+
 
 @columns
 class TotalFamily(Family):
@@ -125,6 +160,19 @@ class TotalFamily(Family):
     def direct(self) -> "TotalFamily":
         return replace(self, is_direct=True)
 
+    def without_lone_totals(self) -> Family:
+        book = self.total.book
+        return book.single(0).without_lone_totals() if book.d == 1 else self
+
+    def smoothed(self, need: Smoothing) -> tuple[Family, SmoothingError] | None:
+        if self._listed or need.tolerance < _FINEST_SMOOTHED:
+            return None
+        tail = self.total.coarse_law.smoothed_tail(need)
+        return (SmoothedFamily(self, tail, need.is_clipped), tail.error) if tail else None
+
+    def known_variance(self) -> float:
+        return self.total.queries.variance()
+
     def thinnest_tail(self) -> float:
         return self.total.book.thinnest_tail
 
@@ -135,7 +183,7 @@ class TotalFamily(Family):
         within = self.total.noise
         if self.is_direct:
             return within
-        own = Noise(absolute=_LIST_NOISE) if self._listed else self.total.table.noise
+        own = Noise(absolute=_LIST_NOISE) if self._listed else self.total.table_noise
         return Noise(*np.add(own, within).tolist())
 
     def _probability(self, kind: Kind, x: FloatArray) -> FloatArray:
@@ -178,12 +226,16 @@ class TotalFamily(Family):
             return self._listed.extent(least_mass)
         if self.is_direct:  # its method would be asked for quantiles far past what it promises
             return self.support()
-        return Interval(self.rough_ppf(least_mass), self.rough_isf(least_mass))
+        low, high = (
+            self.total.table.rough_quantiles(kind, np.array([[least_mass]])).clip(*self.support())
+            for kind in (Kind.BELOW, Kind.ABOVE)
+        )
+        return Interval(low, high)
 
     def _rough(self, kind: Kind, q: Column) -> Column:
         if self.is_direct or self._listed:
             return (self.ppf if kind is Kind.BELOW else self.isf)(np.atleast_2d(q))
-        return self.total.table.rough_quantiles(kind, np.atleast_2d(q)).clip(*self.support())
+        return self.total.rough_quantiles(kind, np.atleast_2d(q)).clip(*self.support())
 
     def rough_isf(self, q: Column) -> Column:
         return self._rough(Kind.ABOVE, q)

@@ -109,7 +109,7 @@ def _table_moments(risk: Family, m: int, conditioning: Conditioning = MIN_AND_MA
 def means(family: Family) -> FloatArray:
     """(n,)"""
     if family.traits.has_quick_mean or not family.traits.holds_compounds:
-        return family.means()
+        return family.direct().means()
     mean: Column
     match family:
         case CompoundFamily(count, severity) if severity.traits.holds_compounds:
@@ -208,6 +208,10 @@ def central_moments(risk: Family, m: int) -> FloatArray:
         cumulants[1] = 0.0
         out[: finite + 1] = to_moments(cumulants)
         return out
+    if isinstance(risk, ScaledFamily):
+        return central_moments(risk.inner, m) * float(risk.factor) ** np.arange(m + 1)
+    if m <= 2 and (known := risk.known_variance()) is not None:
+        return np.array([1.0, 0.0, known])[: m + 1]
     if isinstance(risk, OrderFamily) and risk.inner.moment_indices[0] > m:
         about_inner_mean = rank_moments(risk.inner, m)[0, risk.rank]
         return shift_moments(about_inner_mean, -about_inner_mean[1])

@@ -16,7 +16,8 @@ from ...copulas.conditioning import Conditioning
 from ...copulas.state_law import StateLaw
 from ...dispatch import Dispatcher
 from ...errors import InputError
-from ...families.records import Noise, SecondMoments
+from ...families.records import AtomList, Noise, SecondMoments, Smoothing
+from ...families.smoothed import SmoothedTail
 from ...numerics.queries import (
     Allocation,
     DistortionRange,
@@ -31,11 +32,13 @@ from ..book import Book
 from ..law import Law, Method, Sizes, Slack
 from .memory import Cache
 from .pilot import Pilot
+from .planner import BODY_TAIL
 from .problem import Problem
 from .queries.curves import CurveQuery
 from .queries.distortion import distortion_shares
 from .queries.quantiles import FARTHEST, LEAST_ERROR, QuantileQuery
 from .queries.shares import SharesQuery
+from .queries.smoothing import LAST_TAIL, smoothed_tail
 from .rows.book_transforms import BookTransforms, RowLaws
 from .solve import Query, Result, Solver
 
@@ -44,6 +47,7 @@ _FAINT_ATOM = 1e-7  # Times rtol. An atom is found to within this, however light
 _LEVEL_ULP = 2e-16  # Taking a level from 1 can lose this much.
 _FIRST_STEP = 1e-10  # Of the spread. That is near enough to the lowest sum for the density's limit.
 _GAPS_TOLERANCE = 1e-9  # A variance is promised its digits however loose `rtol` is.
+_ROUGH = 0.05  # The relative tolerance of a quantile that only sets a range.
 _FLAT_DENSITY = 0.01  # A density that changes less over a decade there has a finite limit above 0.
 
 
@@ -98,7 +102,7 @@ class InversionLaw(Law):
         """In closed form where there is one, and otherwise from the rules."""
         out = np.empty(len(self.book.repeats))
         for rows, family in self.book.groups:
-            if family.traits.has_quick_mean:
+            if family.without_lone_totals().traits.has_quick_mean:
                 out[rows] = family.means()
             else:
                 moments = self._pilot.risks.moments
@@ -206,6 +210,24 @@ class InversionLaw(Law):
         return Estimate(
             value.clip(low, high), np.where(error > LEAST_ERROR, error, 0.0), result.status
         )
+
+    def smoothed_tail(self, need: Smoothing) -> SmoothedTail | None:
+        tails = np.array([BODY_TAIL / 10, LAST_TAIL])
+        usual, last = self.loosened(_ROUGH).quantile(Kind.ABOVE, tails).value
+        low, high = self.support
+        if not low < last < FARTHEST:
+            return None
+        # An atom at the top is dear to find, and is worth it only if a usual level may reach it.
+        ends = np.array([low, high] if usual * (1 + _ROUGH) >= high else [low])
+        masses = self.curve(Kind.MASS, ends, self.rtol).value
+        with self._lock:
+            atoms = AtomList(ends[masses > 0], masses[masses > 0])
+            return smoothed_tail(self._smoothing_solver, need, last, atoms)
+
+    @cached_property
+    def _smoothing_solver(self) -> Solver:
+        """It has plans of its own, since those of other queries would not meet end to end."""
+        return Solver(self._solver.problem, self.rtol, self.effort)
 
     # Shares
 

@@ -143,8 +143,9 @@ class Planner:
     @cached_property
     def _body_quadrature(self) -> Quadrature:
         book, scales, headroom = self._problem.book, self._problem.scales, 1.0
-        if book.d < FEW_RISKS:  # A compound risk's table does cost more for a longer series.
-            headroom = math.sqrt(_SHORT_HEADROOM) if book.holds_compounds else _SHORT_HEADROOM
+        if book.d < FEW_RISKS:  # The table of a compound or a total does cost more for more terms.
+            has_tables = book.holds_compounds or book.holds_totals
+            headroom = math.sqrt(_SHORT_HEADROOM) if has_tables else _SHORT_HEADROOM
         quadrature = Quadrature(
             tolerance=max(_RULE_SHARE * self._rtol, _FINEST_RULE),
             least_probability=BODY_TAIL / book.d,

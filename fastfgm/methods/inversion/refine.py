@@ -11,6 +11,7 @@ from fastfgm_kernels.arrays import FloatArray
 
 from ...numerics.queries import Status
 from .. import costs
+from ..budget import current_allowance
 from .atoms.enumeration import smear
 from .errors.kinds import ErrorKind, Errors
 from .expansion import Expansion
@@ -39,11 +40,12 @@ _NOISY = 100.0  # Times the rules' tolerance. That is a tenth of rtol, in a prob
 
 
 def refined(
-    problem: Problem, expansion: Expansion, x: FloatArray, excesses: Errors
+    problem: Problem, expansion: Expansion, x: FloatArray, excesses: Errors, reading: float = 0.0
 ) -> Plan | Status:
     """Or why there is no better plan. `excesses` are the errors over what is allowed.
 
-    `x` holds the amounts near which enumerated atoms would be of use.
+    `x` holds the amounts near which enumerated atoms would be of use. `reading` is the time that
+    the query takes for each term, if that is far more than a quantile's.
     """
     plan, pilot = expansion.plan, expansion.pilot
     excess, of_moments = float(excesses.total.max()), excesses.by_kind[ErrorKind.MOMENTS]
@@ -57,7 +59,7 @@ def refined(
     terms = plan.terms * _growth(plan, pilot, excess)
     while terms / 2 > plan.terms and terms > terms_by_moments(pilot, plan):
         terms //= 2  # A leap that is too long would take rows out of their moments in vain.
-    while limit := _limit_on(problem, plan, pilot, terms):
+    while limit := _limit_on(problem, plan, pilot, terms, reading):
         if (terms := terms // 2) == plan.terms:
             return limit
     history = plan.history._replace(excess=excess, searches_seen=0)
@@ -97,10 +99,19 @@ def _growth(plan: Plan, pilot: Pilot, excess: float) -> int:
     return factor
 
 
-def _limit_on(problem: Problem, plan: Plan, pilot: Pilot, terms: int) -> Status | None:
-    """What keeps the series from having that many terms, if anything does."""
+def part_of_budget(plan: Plan, pilot: Pilot, terms: int, reading: float) -> float:
+    """The part of its budget that a series of that many terms takes."""
     budget = plan.effort * max(costs.WORK_BUDGET, series_work(pilot, costs.SURE_TERMS))
-    if series_work(pilot, terms) > budget:
+    return (series_work(pilot, terms) + reading * max(terms - costs.SURE_TERMS, 0)) / budget
+
+
+def _limit_on(
+    problem: Problem, plan: Plan, pilot: Pilot, terms: int, reading: float
+) -> Status | None:
+    """What keeps the series from having that many terms, if anything does."""
+    allowance = current_allowance()
+    most = min(allowance.left, 1) if allowance and terms > costs.SURE_TERMS else 1
+    if part_of_budget(plan, pilot, terms, reading) > most:
         return Status.OVER_BUDGET
     if not problem.memory.fits_series(terms):
         return Status.OUT_OF_MEMORY

@@ -18,6 +18,7 @@ from fastfgm_kernels.arrays import TINY, BoolArray, FloatArray, IntArray
 
 from ...numerics.queries import Status
 from .. import costs
+from ..budget import current_allowance
 from .cache import Expansions
 from .errors.kinds import ErrorKind, Errors
 from .evaluate import evaluate
@@ -25,7 +26,7 @@ from .expansion import Expansion
 from .plan import Region
 from .planner import Planner
 from .problem import Problem
-from .refine import refined
+from .refine import part_of_budget, refined
 from .trace import Step
 
 _logger = logging.getLogger("fastfgm")
@@ -43,6 +44,8 @@ class Answers(NamedTuple):
     """Whether more terms would not help."""
     amounts: FloatArray
     """The amount that each is about. A quantile's is only known once it has been read."""
+    reading: float = 0.0
+    """The time that it took for each term, if that is far more than a quantile takes."""
 
 
 class Query(Protocol):
@@ -142,10 +145,13 @@ class Solver:
             with np.errstate(over="ignore"):
                 excesses = answers.errors.by_kind / np.maximum(answers.allowed, TINY)
             near = amounts if query.uses_enumeration else amounts[:0]
-            plan = refined(self.problem, expansion, near, Errors(excesses[:, is_left]))
+            unmet = Errors(excesses[:, is_left])
+            plan = refined(self.problem, expansion, near, unmet, answers.reading)
             if isinstance(plan, Status):
                 progress.give_up(chosen, plan)
                 return
+            if (allowance := current_allowance()) and plan.terms > costs.SURE_TERMS:
+                allowance.left -= part_of_budget(plan, expansion.pilot, plan.terms, answers.reading)
             expansion = self.expansions.replace(expansion, evaluate(self.problem, plan, expansion))
 
     def _send_on(self, progress: _Progress, chosen: IntArray, region: Region) -> None:

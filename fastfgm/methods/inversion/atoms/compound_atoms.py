@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.fft
-from fastfgm_kernels.arrays import ComplexArray, FloatArray
+from fastfgm_kernels.arrays import ComplexArray, FloatArray, IntArray
 
 from ....families.counts import Count
 from ....families.records import AtomList
@@ -28,6 +28,7 @@ _USUAL_LIST = 1000  # Of atoms on no such lattice, besides those of one claim.
 _LIGHTEST = 1e-10  # Lighter atoms are too small to be seen at any usual tolerance.
 _LEAST_KEPT = 1e-3  # Of the outcomes of n claims. With less, each atom would lack most of its mass.
 _PAIRS_AN_ATOM, _MOST_PAIRS = 100, 2**21  # The sums that one step of a convolution forms.
+_PAIRS_SORTED = 3  # Times those that could make up the sums that are kept.
 
 
 class CompoundAtoms(NamedTuple):
@@ -134,8 +135,15 @@ def _merged(amounts: FloatArray, masses: FloatArray, most: int) -> AtomList:
     amounts = amounts[order]
     firsts = np.flatnonzero(np.append(True, np.diff(amounts) > SAME_AMOUNT * amounts[1:]))
     amounts, masses = amounts[firsts], np.add.reduceat(masses[order], firsts)
-    kept = np.sort(np.argsort(-masses, kind="stable")[:most])
+    kept = _heaviest(masses, most)
     return AtomList(amounts[kept], masses[kept])
+
+
+def _heaviest(masses: FloatArray, most: int) -> IntArray:
+    """Their places, in rising order."""
+    if len(masses) <= most:
+        return np.arange(len(masses))
+    return np.sort(np.argpartition(-masses, most)[:most])
 
 
 def _likeliest(claim: AtomList, numbers: FloatArray, most: int) -> AtomList:
@@ -146,7 +154,10 @@ def _likeliest(claim: AtomList, numbers: FloatArray, most: int) -> AtomList:
     for n in range(1, len(numbers)):
         sums = _merged(*sums, max(pairs // width, 1))
         amounts = np.add.outer(sums.amounts, claim.amounts).ravel()
-        sums = _merged(amounts, np.outer(sums.masses, claim.masses).ravel(), most)
+        masses = np.outer(sums.masses, claim.masses).ravel()
+        # A sum of n claims comes of n pairs at most, so the rest are not worth sorting.
+        likely = _heaviest(masses, _PAIRS_SORTED * n * most)
+        sums = _merged(amounts[likely], masses[likely], most)
         lightest = total.masses.min() if len(total.masses) == most else _LIGHTEST
         if sums.masses.max() * numbers[n:].max() < lightest or sums.masses.sum() < _LEAST_KEPT:
             break

@@ -18,6 +18,7 @@ from ....families.records import AtomList
 from ....numerics.queries import DistortionRange, DistortionShares, Kind, Status
 from ....numerics.series import GAP_TO_ERROR, Series
 from ....numerics.tolerances import SAME_AMOUNT
+from ... import costs
 from ..atoms.enumeration import SearchLimits, enumerate_outcomes
 from ..errors.kinds import Errors
 from ..expansion import JUST_UNDER, Expansion
@@ -63,7 +64,8 @@ class _StretchQuery:
         self.latest = _stretch(expansion, rest, self._heaviest, allowed, self._must_end)
         errors = Errors.zeros(1).scaled_to(np.array([self.latest.part.error]))
         amounts = np.array([rest.high * JUST_UNDER])
-        return Answers(np.zeros(1), errors, np.array([allowed]), np.zeros(1, bool), amounts)
+        answers = Answers(np.zeros(1), errors, np.array([allowed]), np.zeros(1, bool), amounts)
+        return answers._replace(reading=costs.PRICE_SHARES_TERM)
 
 
 def distortion_shares(solver: Solver, whole: DistortionRange) -> DistortionShares:

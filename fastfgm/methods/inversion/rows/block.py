@@ -1,9 +1,9 @@
 """A few thousand distinct risks, sorted into kinds of row and fitted with their rules."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from fastfgm_kernels.arrays import DeviceArray, FloatArray, IntArray
@@ -15,7 +15,9 @@ from ....copulas.conditioning import UNCONDITIONAL, AllButLast, Conditioning, Fe
 from ....families.base import Family
 from ....families.compound import CompoundFamily
 from ....families.constant import ConstantFamily
+from ....families.records import SmoothingError
 from ...book import Book
+from ...discretization.moments import variance
 from .compound_rows import CompoundRows
 from .compound_table import LEAST_LAYER_TAIL, NOISE, CompoundTable, TableAccuracy
 from .fitting import fit_rules
@@ -25,13 +27,13 @@ from .quadrature_rows import Fitted, QuadratureRows
 from .rule import FEW_RISKS, Quadrature
 from .small_rows import SmallRows
 from .tabulated import with_tables
+from .totals import with_smoothed_totals
 
 SomeFamily = TypeVar("SomeFamily", bound=Family)
 
 TABLE_SLACK = 10.0
 """A table's tolerance over a rule's. A table's errors swing about 0, so most of them cancel."""
 
-_SHIFT_SHARE = 3.0  # The tables' shifts add as a root sum of squares, to this many tolerances.
 # Over the number of states, the least probability at which the other states' rule keeps its
 # relative tolerance. Their tails go as the square of the table's, so a thinner one counts for
 # little.
@@ -40,17 +42,32 @@ _FEW_ATOMS = 32  # So many cost about as much as the one complex exponential of 
 _NEGLIGIBLE_TERM = 1e-21  # Beside a transform of about 1, a million such terms are still round-off.
 
 
+class Smoothed(NamedTuple):
+    exact: Family
+    error: SmoothingError
+
+
 class Block:
     """Some rows of a book. `rows` lists them in the order of every array that the block gives."""
 
     def __init__(
-        self, kinds: Sequence[Rows], tables: list[CompoundTable], quadrature: Quadrature
+        self,
+        kinds: Sequence[Rows],
+        tables: list[CompoundTable],
+        smoothed: dict[int, Smoothed],
+        quadrature: Quadrature,
     ) -> None:
+        """`smoothed` holds the rows whose rules were fitted to smoothed totals."""
         self.kinds, self._is_tilted = kinds, quadrature.is_tilted
         self.fitted = [kind for kind in kinds if isinstance(kind, FittedRows)]
         self.rows = np.concatenate([kind.rows for kind in kinds])
         self.moments = RowMoments.joined(kind.moments for kind in kinds)
-        self.has_tables = bool(tables)
+        self._smoothed = {i: smoothed[self.rows[i]] for i in _places(self.rows, smoothed)}
+        for place, (_, error) in self._smoothed.items():
+            self.moments.shifts[place] += error.shift
+            self.moments.misfits[place] += error.absolute
+        self.has_tables = bool(tables or smoothed)
+        self.reads_tables = bool(smoothed) or any(kind.reads_tables for kind in self.fitted)
         if tables and quadrature.risks >= FEW_RISKS:
             # Only a short book reads its tables again, to enumerate atoms. They take far more
             # memory than the rules, so the one other thing that needs them is found now.
@@ -75,7 +92,10 @@ class Block:
         return parts[0] if len(parts) == 1 else backend.xp.concatenate(parts)
 
     def variances(self) -> FloatArray:
-        return np.concatenate([kind.variances() for kind in self.kinds])
+        variances = np.concatenate([kind.variances() for kind in self.kinds])
+        for place, (exact, _) in self._smoothed.items():  # The smoothed one has no far tail.
+            variances[place] = variance(exact)
+        return variances
 
     @cached_property
     def lowest_masses(self) -> FloatArray:
@@ -104,12 +124,17 @@ class BlockBuilder:
         fitted: list[Fitted] = []
         layer_tables: list[CompoundTable] = []
         kinds: list[Rows] = []
+        smoothed: dict[int, Smoothed] = {}
+        needs = self._quadrature, self._table_tolerance, self._is_independent
         if small and (is_small := small.is_small[rows]).any():
             laws = UNCONDITIONAL if self._is_independent else self._conditioning
             assert isinstance(laws, FewStates)  # Under any other, small rows are pooled.
             groups, rows = list(book.groups_of(rows[is_small])), rows[~is_small]
             kinds.append(MomentRows(groups, small, laws, self._conditioning.states))
         for chosen, family in book.groups_of(rows):
+            family = family.without_lone_totals()
+            if found := with_smoothed_totals(family, *needs):  # Such a family has one row.
+                smoothed[int(chosen[0])], family = Smoothed(family, found[1]), found[0]
             if isinstance(family, CompoundFamily):
                 if (as_atoms := self._as_atoms(family)) is not None:
                     family = as_atoms
@@ -123,7 +148,7 @@ class BlockBuilder:
             layer_tables += self._tables[earlier:]
         if fitted:
             kinds.insert(0, QuadratureRows(fitted, self._conditioning, layer_tables))
-        return Block(kinds, self._tables, self._quadrature)
+        return Block(kinds, self._tables, smoothed, self._quadrature)
 
     def _as_atoms(self, family: CompoundFamily) -> Family | None:
         """Random numbers of one fixed sum as plain atoms, if they are few. That is far quicker."""
@@ -140,8 +165,8 @@ class BlockBuilder:
             accuracy = accuracy._replace(frequency=quadrature.frequency)
             # In a short book the atoms at a layer's ends show in the sum, and must not be moved.
             if not is_for_layer or quadrature.risks >= FEW_RISKS:
-                shift = tolerance * min(_SHIFT_SHARE / math.sqrt(quadrature.risks), 1)
-                accuracy = accuracy._replace(shift=shift)
+                # The rows' shifts add up no faster than their spreads do, so each may have as much.
+                accuracy = accuracy._replace(shift=tolerance)
         self._tables.append(CompoundTable(family, self._tabulate, accuracy, self._host))
         return self._tables[-1]
 
@@ -196,6 +221,10 @@ class BlockBuilder:
                 claim = claim._replace(misfits=np.maximum(claim.misfits, NOISE / claims))
             parts = conditioning, table, claim, other_states, inner_tables
             yield CompoundRows(rows[claim.rows], *parts)
+
+
+def _places(rows: IntArray, chosen: Iterable[int]) -> list[int]:
+    return list(np.flatnonzero(np.isin(rows, list(chosen))).tolist())
 
 
 def _some(family: SomeFamily, rows: IntArray) -> SomeFamily:

@@ -13,7 +13,7 @@ from fastfgm_kernels.arrays import DeviceArray, FloatArray, IntArray
 from fastfgm_kernels.lazy import cached_property
 from fastfgm_kernels.measures import Arguments
 from fastfgm_kernels.protocol import Backend
-from fastfgm_kernels.threads import keep_freed_memory
+from fastfgm_kernels.threads import keep_freed_memory, serial_blas
 
 from .... import progress
 from ....copulas.conditioning import Conditioning
@@ -122,7 +122,8 @@ class BookTransforms:
             step()
             return result
 
-        return self._host.map(of_block, range(len(self.members)))
+        with serial_blas():  # Its threads only contend over the small products of a fit.
+            return self._host.map(of_block, range(len(self.members)))
 
     def by_row(self, function: Callable[[Block], FloatArray]) -> FloatArray:
         out = np.empty(len(self.book.repeats))
@@ -143,9 +144,7 @@ class BookTransforms:
                 if whole.size:
                     whole[block.rows] = part
             omitted = sum((kind.omitted for kind in block.kinds), Rows.omitted)
-            return _Facts(
-                moments, block.cost, any(kind.reads_tables for kind in block.fitted), omitted
-            )
+            return _Facts(moments, block.cost, block.reads_tables, omitted)
 
         each = self.each_block(record)
         return _Facts(

@@ -346,11 +346,16 @@ class CompoundTable:
         known = 1 - self._rest_mass[rows, None] - self._known_tail(rows, x)
         return np.asarray(small - known)
 
+    @cached_property
+    def _ends(self) -> FloatArray:
+        """Past these amounts the tails are lost in the noise, so no series is made there."""
+        return self.family.per_row(self.family.extent(NOISE).high)
+
     def sf(self, rows: IntArray, x: FloatArray) -> FloatArray:
         tail = self._known_tail(rows, x)
         if self.is_discrete:
             return tail
-        low, high = (end[rows, None] for end in (self.family.lows, self.family.highs))
+        low, high = self.family.lows[rows, None], self._ends[rows, None]
         rest = np.where(x < high, self._rest_mass[rows, None], 0.0)
         # Series are needed only for intervals of amounts that R reaches into.
         reached = (

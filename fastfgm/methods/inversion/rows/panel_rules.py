@@ -103,7 +103,7 @@ def _edges(
             in_states = conditioning.take(rows).sfs(tails)
             tails = 2 * np.tensordot(conditioning.chances, in_states, 1)
         distances = np.minimum((x - low[rows, None]) / scales[rows, None], _FARTHEST_EDGE)
-        is_spent = tails * (1 + distances**2) <= quadrature.negligible
+        is_spent = np.abs(tails) * (1 + distances**2) <= quadrature.negligible
         ends[rows, 0] = np.where(is_spent, x, ends[rows]).min(axis=1)
         edges.append(np.repeat(ends, _EDGES_AT_ONCE, axis=1))
         edges[-1][rows] = np.minimum(x, ends[rows])
