@@ -105,7 +105,7 @@ def batches(full: bool) -> Iterator[Comparison]:
         lambda: smooth_on(2),
         lambda: smooth_on(1),
         close(1e-12),
-        least=0,
+        least=1,
         warm_up=False,
     )
 

@@ -171,9 +171,7 @@ def peak_memory_of_a_million() -> str:
         "print(next(own for own in open('/proc/self/status') if 'VmHWM' in own).split()[1])"
     )
     mebibytes = int(python(["-c", code])) / 1024
-    return (
-        f"Peak memory for a million lognormals, with shares: {mebibytes:.0f} MiB (target ≤ 1 GiB)."
-    )
+    return f"Peak memory for a million lognormals, with shares: {mebibytes:.0f} MiB (target ≤ 512 MiB)."
 
 
 def ordinary_command(full: bool) -> Iterator[Comparison]:
@@ -192,4 +190,4 @@ def ordinary_command(full: bool) -> Iterator[Comparison]:
         return python([*run, "--copula", "markov:0.5", "--level", "0.995"])
 
     name = "the command on 100,000 property policies"
-    yield Comparison(name, "imports", ours, lambda: python(IMPORTS), check, most=5)
+    yield Comparison(name, "imports", ours, lambda: python(IMPORTS), check, most=4)

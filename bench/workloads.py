@@ -7,6 +7,7 @@ from .common_factors import common_factors, factor_peers
 from .events import event_tables
 from .jobs import batches, command_line
 from .limits import draws_a_row, long_book_ratios
+from .nested import nested_and_rough
 from .ordinary import ordinary_books, ordinary_command
 from .peers import peers
 from .periods import period_tables
@@ -28,6 +29,7 @@ WORKLOADS = (
     ordinary_command,
     draws_a_row,
     long_book_ratios,
+    nested_and_rough,
     event_tables,
     period_tables,
     stronger,

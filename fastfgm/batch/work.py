@@ -161,4 +161,4 @@ class Work(NamedTuple):
                 for own in run:
                     found[own.number] = found.get(own.number) or self._run_one(own, threads)
         outcomes = [found[scenario.number] for scenario in scenarios]
-        return Chunk(outcomes, (time.perf_counter() - start) / len(scenarios))
+        return Chunk(outcomes, (time.perf_counter() - start) / max(len(scenarios), 1))

@@ -124,15 +124,17 @@ def _cause(lost: Future[Chunk]) -> Exception | str:
     return error if isinstance(error, Exception) else "it was cancelled"
 
 
-def _run_here(work: Work, feed: _Feed, cores: int) -> Iterator[list[Outcome]]:
-    """In this process, until it is clear that worker processes would repay their start."""
-    start, recent = time.perf_counter(), RecentBooks()
+def _run_here(work: Work, feed: _Feed, pool: LocalPool, cores: int) -> Iterator[list[Outcome]]:
+    """In this process, until workers would repay their start, and then while they are starting."""
+    start, recent, starting = time.perf_counter(), RecentBooks(), list[Future[Chunk]]()
     while chunk := feed.chunk():
         outcomes, feed.seconds_each = work.run_chunk(chunk, cores, recent)
         yield outcomes
         is_worth_sending = feed.seconds_each > _SENDING_SECONDS
         if cores > 1 and is_worth_sending and time.perf_counter() - start > _POOL_START:
-            return
+            starting = starting or [pool.submit(work.run_chunk, []) for _ in range(cores)]
+            if all(future.done() for future in starting):
+                return
 
 
 def run(
@@ -141,16 +143,18 @@ def run(
     executor: ExecutorLike | None = None,
     workers: int | None = None,
     patience: float = DEFAULT_WAIT,
+    isolated: bool = False,
 ) -> Iterator[list[Outcome]]:
     """Outcomes as they finish. Given `workers`, exactly that many cores are used.
 
-    `patience` is the seconds to wait for a Dask cluster that can do no work.
+    `patience` is the seconds to wait for a Dask cluster that can do no work. If `isolated`, no
+    scenario runs in this process, so one that kills its process fails alone.
     """
     feed, cores = _Feed(iter(scenarios)), workers or Settings.resolve().threads
     if executor is None:
-        if workers in (None, 1):
-            yield from _run_here(work, feed, cores)
         with closing(LocalPool(cores)) as pool:
+            if not isolated:
+                yield from _run_here(work, feed, pool, cores)
             yield from _Spreader(work, feed, pool).run(cores)
     elif hasattr(executor, "get_executor"):
         cluster = Cluster(executor, patience)

@@ -54,11 +54,15 @@ def batch(
     if workers and scheduler:
         raise InputError("give --workers or --scheduler, not both")
     Settings.resolve(options["backend"], None, options["memory_limit"])  # fail once, not in each
+    # A run that is resumed may have been ended by a scenario, which must not end this one too.
+    isolated = out.exists() and workers is not None and workers > 1
     with ExitStack() as stack:
         files = ScenarioFile(scenarios, levels, options), stack.enter_context(locked(out))
         client = stack.enter_context(_connect(scheduler)) if scheduler else None
         update = stack.enter_context(terminal.progress("scenarios"))
-        compute = partial(run, Work(levels), executor=client, workers=workers, patience=wait)
+        compute = partial(
+            run, Work(levels), executor=client, workers=workers, patience=wait, isolated=isolated
+        )
         total, reused, failed = run_scenarios(*files, len(levels), compute, update)
     terminal.say(f"{total} scenarios in {out}: {reused} kept from before, {failed} failed")
     if failed:

@@ -1,4 +1,5 @@
 import csv
+import itertools
 import os
 import signal
 import subprocess
@@ -6,6 +7,7 @@ import sys
 import time
 import weakref
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 
 import pandas as pd
 import pytest
@@ -114,7 +116,8 @@ class Fatal(fgm.Portfolio):
 def test_a_scenario_that_kills_its_local_worker_fails_alone():
     portfolios = [*small(3), Fatal([fgm.Exponential(1)]), *small(3)]
     scenarios = [Scenario(key, own, {}) for key, own in enumerate(portfolios)]
-    outcomes = [own for done in workers.run(Work((0.9,)), scenarios, workers=2) for own in done]
+    chunks = workers.run(Work((0.9,)), scenarios, workers=2, isolated=True)
+    outcomes = [own for done in chunks for own in done]
     assert sorted((own.number, bool(own.lines[0].error)) for own in outcomes) == [
         (k, k == 3) for k in range(7)
     ]
@@ -224,3 +227,19 @@ def test_the_command_on_a_scheduler(cli, folder, client):
     )
     here, there = (pd.read_csv(folder / name) for name in ("here.csv", "there.csv"))
     pd.testing.assert_frame_equal(here, there, rtol=1e-9)
+
+
+class Placed(fgm.Portfolio):
+    def aggregate(self, **_):
+        time.sleep(0.05)
+        raise fgm.InputError(f"process {os.getpid()}")
+
+
+@pytest.mark.slow
+def test_a_batch_goes_on_here_until_its_workers_have_started(monkeypatch):
+    monkeypatch.setattr(workers, "_POOL_START", 0.0)
+    scenarios = (Scenario(key, Placed([fgm.Exponential(1)]), {}) for key in itertools.count())
+    with closing(workers.run(Work((0.9,)), scenarios, workers=2)) as chunks:
+        outcomes = itertools.islice(itertools.chain.from_iterable(chunks), 2000)
+        are_here = (own.lines[0].error.endswith(f"process {os.getpid()}") for own in outcomes)
+        assert 1 < len(list(itertools.takewhile(bool, are_here))) < 2000

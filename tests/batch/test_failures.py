@@ -55,7 +55,12 @@ def until(condition, seconds=120):
 
 
 def started(arguments, folder):
-    """The running command, once it has written a row, and its workers."""
+    """The running command, once it has written a row, and its workers.
+
+    It resumes from a file with no rows, so that it has workers from the start.
+    """
+    with locked(folder / "out.csv") as results, results.appending():
+        pass
     process = subprocess.Popen(
         [sys.executable, "-c", SLIM, *arguments], env={**os.environ, "PATH": ""}
     )
