@@ -6,6 +6,7 @@ of c. So the error is a product of two tails, and even a heavy left tail needs n
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -51,17 +52,30 @@ class Scales(NamedTuple):
         if book.support[0] > -math.inf:
             return cls(medians, spread, math.inf)
 
+        def falls(chance: float) -> FloatArray:
+            lower = book.gather(lambda family: family.per_row(family.rough_ppf(chance)))
+            return np.where(book.lows == -math.inf, medians - lower, 0.0)
+
         def fall(chance: float) -> float:
-            lower = book.gather(lambda family: family.per_row(family.rough_ppf(chance / book.d)))
-            return float((medians - lower)[book.lows == -math.inf].max())
+            return _largest_move(book, falls, chance)
 
         def rise(chance: float) -> float:
-            jump = float((_upper(book, chance / book.d) - medians).max())
+            jump = _largest_move(book, lambda tail: _upper(book, tail) - medians, chance)
             likely = jump + math.sqrt(-2 * math.log(chance)) * spread
             return min(likely, book.support[1] - book.total(medians)) + _BODY * spread
 
         depths = [max(fall(low), rise(high)) for low, high in _SPLITS[:-1]]
         return cls(medians, spread, max(min(*depths, fall(_SPLITS[-1][0])), spread / book.d))
+
+
+def _largest_move(book: Book, moves: Callable[[float], FloatArray], chance: float) -> float:
+    """What some risk passes with about that chance. `moves` gives each row's at a tail of its own.
+
+    The chance is divided only among the risks that can rival the largest. Divided among all of a
+    long book's, it would take one heavy tail out a hundred times too far.
+    """
+    rivals = book.repeats @ (moves(chance / book.d) >= moves(chance).max())
+    return float(moves(chance / max(rivals, 1)).max())
 
 
 def _upper(book: Book, tail: float) -> FloatArray:

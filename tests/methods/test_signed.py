@@ -6,6 +6,7 @@ import pickle
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 import pytest
 import reference
 from numpy.testing import assert_allclose
@@ -13,6 +14,8 @@ from scipy import integrate, special, stats
 
 import fastfgm as fgm
 from fastfgm.methods.lattice.risks import DiscretizedRisks
+from fastfgm.methods.truncation import Scales
+from fastfgm.portfolio import book_of
 
 CLAIMS = stats.lognorm(1.0, scale=3)
 PARETO = stats.lomax(2.5, scale=4)
@@ -233,3 +236,19 @@ def test_a_large_premium_moves_no_atom(losses):
     for query in "pmf", "cdf":
         assert_allclose(getattr(total, query)(atoms - 7_654_321.1), getattr(plain, query)(atoms))
     assert_allclose(total.tvar_allocation(0.8)[:2], plain.tvar_allocation(0.8), rtol=1e-5)
+
+
+def test_a_long_book_does_not_deepen_the_cut_of_its_one_heavy_gain():
+    """A series must span the depth of the cut, so a deep one would spend the work budget."""
+    shapes, (gain, loss) = np.linspace(1, 2, 20_000), (stats.lomax(3, scale=30), stats.lomax(2.5))
+    rows = [
+        {"distribution": "lomax", "alpha": 3, "sigma": 30, "multiplier": -1},
+        {"distribution": "lomax", "alpha": 2.5, "sigma": 1},
+    ]
+    small = pd.DataFrame({"distribution": "gamma", "shape": shapes, "scale": 1.0})
+    portfolio = fgm.Portfolio.from_frame(pd.concat([small, pd.DataFrame(rows)], ignore_index=True))
+    assert Scales.of(book_of(portfolio)).depth < 2 * gain.isf(3e-7)
+    var, scores = portfolio.aggregate().value_at_risk(0.995), np.arange(-8, 8, 0.02)
+    weights, tails = 0.02 * stats.norm.pdf(scores), stats.norm.sf(scores)
+    given = stats.gamma(shapes.sum()).sf(var + gain.isf(tails)[:, None] - loss.isf(tails))
+    assert weights @ given @ weights == pytest.approx(0.005, rel=1e-4)
