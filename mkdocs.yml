@@ -34,6 +34,8 @@ nav:
       - risks.md
       - copulas.md
       - common-factors.md
+      - capital.md
+      - reinsurance.md
       - files.md
       - batches.md
       - accuracy.md
@@ -46,5 +48,6 @@ nav:
       - developers/inversion.md
       - developers/small-rows.md
       - developers/common-factors.md
+      - developers/reinsurance.md
       - developers/testing.md
       - developers/benchmarks.md

@@ -20,9 +20,9 @@ from .ordinary import life, lognormals, property_policies
 
 _MILLION = 1_000_000
 _SHORTER = 50  # The tests run each book with so many times fewer rows.
-# Cantelli's inequality puts TVaR under this many standard deviations at 0.999, and no usual sum has
-# it under the first. It is a coarse check, for the books that have no known answer.
-_LEAST_DEVIATIONS, _MOST_DEVIATIONS = 1.0, 32.0
+# A book with no known answer is checked by a second query: the chance of passing VaR. A long book's
+# tail falls by this fraction within about a millionth of VaR.
+_TAIL_RTOL = 1e-2
 
 
 def compound(d: int) -> pd.DataFrame:
@@ -60,7 +60,8 @@ class LongBook(NamedTuple):
         total, *found = ours
         if self.known and len(total.names) == self.rows:
             assert_allclose(found, self.known, rtol=1e-6)
-        assert _LEAST_DEVIATIONS < (found[1] - total.mean()) / total.std() < _MOST_DEVIATIONS
+        assert total.mean() < found[0] < found[1]
+        assert_allclose(total.sf(found[0]), 1 - self.level, rtol=_TAIL_RTOL)
 
 
 _MARKOV = LongBook(

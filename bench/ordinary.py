@@ -171,7 +171,8 @@ def peak_memory_of_a_million() -> str:
         "print(next(own for own in open('/proc/self/status') if 'VmHWM' in own).split()[1])"
     )
     mebibytes = int(python(["-c", code])) / 1024
-    return f"Peak memory for a million lognormals, with shares: {mebibytes:.0f} MiB (target ≤ 512 MiB)."
+    found = f"Peak memory for a million lognormals, with shares: {mebibytes:.0f} MiB"
+    return f"{found} (target ≤ 512 MiB)."
 
 
 def ordinary_command(full: bool) -> Iterator[Comparison]:

@@ -4,6 +4,7 @@ A workload takes `full`, which is false for the small sizes at which CI checks t
 """
 
 from .common_factors import common_factors, factor_peers
+from .decisions import decisions
 from .events import event_tables
 from .jobs import batches, command_line
 from .limits import draws_a_row, long_book_ratios
@@ -30,6 +31,7 @@ WORKLOADS = (
     draws_a_row,
     long_book_ratios,
     nested_and_rough,
+    decisions,
     event_tables,
     period_tables,
     stronger,

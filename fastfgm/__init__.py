@@ -28,6 +28,7 @@ from .fitting.comparison import compare_fits
 from .fitting.fits import fit_copula
 from .fitting.spearman import match_spearman
 from .portfolio import Portfolio
+from .programmes import compare_programmes
 from .results.bounds import Bounds
 from .results.distribution import Distribution
 from .risks.base import Risk
@@ -35,6 +36,7 @@ from .risks.compound import Compound
 from .risks.counts import ZeroModified
 from .risks.derived import Layer, Net, RiskMixture, Scaled
 from .risks.discrete import Discrete, Empirical
+from .risks.excess_of_loss import ExcessOfLoss
 from .risks.parametric import Exponential, Gamma, Lognormal, MixedErlang, ParetoIV, Weibull
 from .sum import Sum
 from .version import __version__ as __version__
@@ -54,6 +56,7 @@ __all__ = [
     "Discrete",
     "Distribution",
     "Empirical",
+    "ExcessOfLoss",
     "Exchangeable",
     "Exponential",
     "Factor",
@@ -85,6 +88,7 @@ __all__ = [
     "ZeroModified",
     "aggregate_many",
     "compare_fits",
+    "compare_programmes",
     "distortions",
     "fit_copula",
     "match_spearman",

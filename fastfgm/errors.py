@@ -1,5 +1,6 @@
 """The errors and warnings that fastfgm raises."""
 
+import functools
 import sys
 import warnings
 from collections.abc import Callable, Iterable, Iterator
@@ -109,7 +110,8 @@ def warn(message: str, category: type[Warning]) -> None:
     if listen := _listener.get():
         listen(message)
         return
-    package, frame, level = str(Path(__file__).parent), sys._getframe(), 1
-    while frame.f_back and frame.f_code.co_filename.startswith(package):
+    # A cached property puts a frame of functools between two of the package's.
+    within, frame, level = (str(Path(__file__).parent), functools.__file__), sys._getframe(), 1
+    while frame.f_back and frame.f_code.co_filename.startswith(within):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)

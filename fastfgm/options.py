@@ -1,11 +1,13 @@
 """The options of an aggregation, as commands and batches pass them on."""
 
-from typing import TypedDict
+from typing import TypedDict, Unpack
 
 from . import checks
 from .errors import InputError
+from .methods.choose import SumOptions
 from .methods.discretization.grid import Discretization, Grid
 from .numerics.tolerances import DEFAULT_RTOL
+from .settings import Settings
 
 DISCRETIZATIONS = [rule.value for rule in Discretization]
 
@@ -38,6 +40,15 @@ def checked_grid(
     checks.positive(effort, "effort")
     checks.number(rtol, "rtol", _FINEST_RTOL, _COARSEST_RTOL)
     return grid_of(span, discretization)
+
+
+def sum_options(**options: Unpack[Options]) -> SumOptions:
+    """Checked, with the defaults for any that are left out."""
+    backend, threads = options.get("backend", "auto"), options.get("threads")
+    settings = Settings.resolve(backend, threads, options.get("memory_limit"))
+    rtol, effort = options.get("rtol", UNSET_RTOL), options.get("effort", 1.0)
+    grid = checked_grid(options.get("span"), options.get("discretization"), rtol, effort)
+    return SumOptions(settings, grid, asked_rtol(rtol), effort)
 
 
 def asked_rtol(rtol: float) -> float | None:

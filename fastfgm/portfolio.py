@@ -16,6 +16,7 @@ from . import checks, dispatch
 from .checks import Values
 from .copulas.base import Copula, portfolio_under, reserve_matrix, sample_size, state_law_of
 from .copulas.labels import matched_to
+from .copulas.margins import Margin
 from .copulas.markov import ChainLaw, Independence
 from .dispatch import Dispatcher
 from .errors import InputError
@@ -38,9 +39,13 @@ from .readers.names import RowNames
 from .readers.pmfs import pmf_book
 from .results.bounds import Bounds
 from .results.distribution import Distribution
+from .results.members import Members, Risks
 from .results.moments import expectation
+from .results.parts import PartsLaw
+from .results.segments import NO_LABELS, Labels, chosen_risks
 from .risks.base import Risk, risk_of
 from .risks.convert import RiskLike, as_family
+from .risks.event_table import EventTable, Parts
 from .settings import Settings
 
 if TYPE_CHECKING:
@@ -62,6 +67,9 @@ class Portfolio:
         >>> portfolio.names
         ['fire', 'motor']
     """
+
+    _labels: Labels = NO_LABELS
+    _events: EventTable | None = None
 
     def __init__(
         self, risks: Iterable[RiskLike] | Mapping[Any, RiskLike], copula: Copula | None = None
@@ -128,6 +136,7 @@ class Portfolio:
         set: Mapping[str, object] | None = None,
         unit: Mapping[str, str | int] | None = None,
         blanks: str | None = None,
+        labels: Sequence[str] | None = None,
     ) -> "Portfolio":
         """A book with one risk a row, from a CSV, TSV, xlsx or Parquet file, or a TOML model file.
 
@@ -135,7 +144,8 @@ class Portfolio:
         file's own, and `order` replaces its order. `map` says what the book's own headings mean,
         and `ignore` names columns to leave out. Rows are numbered as in a spreadsheet.
         `where` keeps the rows that have some values, `set` adds constant columns, and `unit` gives
-        columns their units. Loan tapes, and the tables of Oasis and CLIMADA, are known by their
+        columns their units. `labels` names the columns that sort the risks into segments, for
+        `Distribution.capital`. Loan tapes, and the tables of Oasis and CLIMADA, are known by their
         headings. docs/files.md gives the formats.
 
         Examples:
@@ -143,7 +153,7 @@ class Portfolio:
             ['Property', 'Motor', 'Liability', 'Marine']
         """
         rows = {"skip_rows": skip_rows, "keep_rows": keep_rows, "where": where}
-        values = {"set": set, "unit": unit, "blanks": blanks}
+        values = {"set": set, "unit": unit, "blanks": blanks, "labels": labels}
         choices = Choices.checked(False, sheet=sheet, map=map, ignore=ignore, **rows, **values)
         return portfolio_of(load_book(path, choices), copula, order, cls)
 
@@ -162,6 +172,7 @@ class Portfolio:
         set: Mapping[str, object] | None = None,
         unit: Mapping[str, str | int] | None = None,
         blanks: str | None = None,
+        labels: Sequence[str] | None = None,
     ) -> "Portfolio":
         """As `from_file`, for a DataFrame. Its rows go by their labels in the index.
 
@@ -171,7 +182,7 @@ class Portfolio:
             30.0
         """
         rows = {"skip_rows": skip_rows, "keep_rows": keep_rows, "where": where}
-        values = {"set": set, "unit": unit, "blanks": blanks}
+        values = {"set": set, "unit": unit, "blanks": blanks, "labels": labels}
         choices = Choices.checked(False, map=map, ignore=ignore, **rows, **values)
         return portfolio_of(load_book(frame, choices), copula, order, cls)
 
@@ -231,7 +242,26 @@ class Portfolio:
             >>> portfolio.with_copula(fgm.END(2))
             <Portfolio of 2 risks under END(d=2)>
         """
-        return object.__new__(type(self))._join(self._book, self._names, copula)
+        return copy.copy(self)._join(self._book, self._names, copula)
+
+    def select(self, risks: Iterable[Hashable] | ArrayLike) -> "Portfolio":
+        """Some of the risks, in the portfolio's own order, under the copula's margin.
+
+        `risks` is a list of their names, or a mask with True or False for each risk.
+
+        Examples:
+            >>> chain = fgm.Portfolio([fgm.Gamma(2.5, 4)] * 3, fgm.Markov(3, 0.5))
+            >>> chain.select([0, 2]).copula.theta([0, 1])
+            0.25
+        """
+        names, chosen = self.names, chosen_risks(risks, self.names)
+        part, members = copy.copy(self), chosen
+        if self._events:
+            members = np.flatnonzero(np.isin(self._events.risk_of_part, chosen))
+            part._events = self._events.of_parts(members)
+        part._labels = {heading: column.take(members) for heading, column in self._labels.items()}
+        copula = Margin(self._copula, chosen) if len(chosen) < self.d else self._copula
+        return part._join(self._book.subset(chosen), [names[k] for k in chosen.tolist()], copula)
 
     @property
     def d(self) -> int:
@@ -245,7 +275,8 @@ class Portfolio:
     def names(self) -> list[Hashable]:
         """The keys of the dict, the names in a file, or 0, 1, 2, ...
 
-        A row of a file that has a count gives that many risks, all with its name.
+        A row of a file that has a count gives that many risks, all with its name. Regions that
+        share events are one risk, such as "north + south", though each gets a share of its own.
         """
         return list(self._names)
 
@@ -265,7 +296,8 @@ class Portfolio:
 
     def __getstate__(self) -> dict[str, object]:
         """Without what was worked out from it."""
-        return {name: getattr(self, name) for name in ("_book", "_names", "_copula", "_state_law")}
+        kept = "_book", "_names", "_copula", "_state_law", "_labels", "_events"
+        return {name: getattr(self, name) for name in kept}
 
     def aggregate(
         self,
@@ -299,16 +331,16 @@ class Portfolio:
         """
         settings = Settings.resolve(backend, threads, memory_limit)
         grid, book = checked_grid(span, discretization, rtol, effort), self._book
-        if grid is None:
-            law = choose.solve(
-                book, self._state_law, Dispatcher(settings), asked_rtol(rtol), effort
-            )
-        else:
-            law = choose.on_lattice(
-                book, self._state_law, Dispatcher(settings), grid, asked_rtol(rtol), effort
-            )
+        options = choose.SumOptions(settings, grid, asked_rtol(rtol), effort)
+        law = options.law_of(book, self._state_law)
+        if grid:
             warn_if_coarse(book, grid)
-        return Distribution(law, self._names, repr(self.copula), grid.rule if grid else None)
+        members: Members = Risks(self._names, self._labels, book, self._state_law, options)
+        if (events := self._events) and events.is_shared:
+            members = Parts(events.parts.labels, self._labels, events, self._state_law, options)
+            law = PartsLaw(law, events.split)
+        what = f"the sum of {self.d} risks under {self.copula!r}"
+        return Distribution(law, members, what, grid.rule if grid else None)
 
     def bounds(
         self,
@@ -511,7 +543,9 @@ def portfolio_of(
     built = model.copula(copula, order)
     if not isinstance(copula, Copula):
         model.warn_of_unused_loadings(copula)
-    return object.__new__(cls)._join(model.book, model.names, built)
+    portfolio = object.__new__(cls)._join(model.book, model.names, built)
+    portfolio._labels, portfolio._events = model.labels, model.events
+    return portfolio
 
 
 def book_of(portfolio: Portfolio) -> Book:
@@ -521,3 +555,15 @@ def book_of(portfolio: Portfolio) -> Book:
 def with_book(portfolio: Portfolio, book: Book) -> Portfolio:
     """The same portfolio, on another object that holds the same risks."""
     return copy.copy(portfolio)._join(book, portfolio._names, portfolio.copula)
+
+
+def events_of(portfolio: Portfolio) -> EventTable | None:
+    """The event loss table that it was read from, if it was."""
+    return portfolio._events
+
+
+def with_events(portfolio: Portfolio, events: EventTable) -> Portfolio:
+    """With a table that has the same parts and risks."""
+    changed = with_book(portfolio, events.book())
+    changed._events = events
+    return changed

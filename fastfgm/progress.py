@@ -1,7 +1,7 @@
 """How long work tells whoever is watching what it is doing, and how far it has got."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from itertools import count
 from typing import TypeAlias
@@ -19,6 +19,11 @@ def watched(watcher: Watcher) -> Iterator[None]:
         yield
     finally:
         _watcher.reset(token)
+
+
+def hidden() -> AbstractContextManager[None]:
+    """For one step of a stage, whose own stages would take that one's place."""
+    return watched(lambda name, done, steps: None)
 
 
 def stage(name: str, steps: int | None = None) -> Callable[[], None]:

@@ -10,13 +10,16 @@ from fastfgm.methods.inversion.problem import Problem
 from fastfgm.methods.law import Method
 from fastfgm.portfolio import book_of
 from fastfgm.results.distribution import Distribution
+from fastfgm.results.members import Risks
 from fastfgm.settings import Settings
 
 
 def by_method(portfolio, method, rtol=1e-6, effort=1, **settings):
     dispatcher, state_law = Dispatcher(Settings.resolve(**settings)), state_law_of(portfolio.copula)
     law = choose.solve(book_of(portfolio), state_law, dispatcher, rtol, effort, method)
-    return Distribution(law, portfolio.names, repr(portfolio.copula), None)
+    options = choose.SumOptions(dispatcher.settings)
+    members = Risks(portfolio.names, {}, book_of(portfolio), state_law, options)
+    return Distribution(law, members, repr(portfolio), None)
 
 
 def by_inversion(portfolio, rtol=1e-6, **settings):

@@ -83,7 +83,9 @@ def test_everything_public_has_a_docstring():
         public = getattr(fgm, name)
         members = [getattr(public, own) for own in getattr(public, "__all__", ())]
         if inspect.isclass(public) and not issubclass(public, Exception):
-            members = [own for key, own in inspect.getmembers(public) if not key.startswith("_")]
+            hidden = getattr(public, "__dataclass_fields__", ())  # The class says what they mean.
+            found = inspect.getmembers(public)
+            members = [own for key, own in found if not key.startswith("_") and key not in hidden]
         assert public.__doc__ and all(map(inspect.getdoc, members)), name
 
 
@@ -127,6 +129,7 @@ def test_the_wheel_runs_where_nothing_can_be_cached(tmp_path):
         shipped = set(archive.namelist())
         archive.extractall(tmp_path / "site")
     assert {"fastfgm/py.typed", "fastfgm_kernels/cuda/markov.cu"} <= shipped
+    assert "fastfgm/reports/html/style.css" in shipped
     (tmp_path / "site/fastfgm_kernels/cpu/__pycache__").touch()  # a file, where a folder is wanted
     environment = {**os.environ, "PYTHONPATH": str(tmp_path / "site"), "HOME": os.devnull}
     environment |= {"XDG_CACHE_HOME": os.devnull, "NUMBA_CACHE_DIR": ""}

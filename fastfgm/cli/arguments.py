@@ -13,13 +13,16 @@ import click
 from .. import checks
 from ..errors import InputError
 from ..options import DISCRETIZATIONS, UNSET_RTOL
+from ..portfolio import Portfolio, portfolio_of
 from ..readers import cells
 from ..readers.choices import CHOICE_NAMES, Choices
-from ..readers.dependence import table_of
+from ..readers.correlations import read_spearman
+from ..readers.dependence import table_of, takes_correlations
 from ..readers.model import Model, load_book, load_events, load_losses
 from ..readers.model_keys import TomlTable
 from ..reports import terminal
 from ..reports.output import Destination, Format
+from ..results.capital import Measure
 from ..settings import BACKENDS
 
 _Command: TypeAlias = Callable[..., None]
@@ -105,6 +108,11 @@ def _list_option(name: str, metavar: str, text: str) -> _Decorator:
     return click.option(name, multiple=True, callback=_listed, metavar=metavar, help=text)
 
 
+copula_option = click.option(
+    "--copula", metavar="COPULA", help=f"{COPULAS}.  [default: a model file's own, or independence]"
+)
+MEASURE = click.Choice([measure.value for measure in Measure], False)
+
 common_options = _options(
     click.option(
         "--level",
@@ -176,6 +184,14 @@ table_options = _options(
     _pair_option("--set", "distribution=gamma", "Add a constant column"),
     _pair_option("--unit", "Limit=m", "Give a column the unit 1, k, m, bn or %"),
     _list_option("--ignore", "A,B,C", "Columns to leave out."),
+    click.option(
+        "--group-by",
+        "labels",
+        multiple=True,
+        callback=_listed,
+        metavar="A,B",
+        help="Columns of labels that sort the risks into segments, the outermost first.",
+    ),
     _list_option("--skip-rows", "2,7-9", "Rows to leave out, as a spreadsheet numbers them."),
     _list_option("--keep-rows", "2,7-9", "Rows that are data, though they look like totals."),
     click.option("--sheet", metavar="NAME", help="A workbook's sheet, by name or by number."),
@@ -209,7 +225,7 @@ class Correlations(NamedTuple):
 
 @dataclass(frozen=True)
 class OneFile:
-    """What `run` and `compare` are told of their input and their output."""
+    """What a command on one file is told of its input and its output."""
 
     file: Path
     reader: Callable[[Path, Choices], Model]
@@ -220,6 +236,29 @@ class OneFile:
 
     def load(self) -> Model:
         return self.reader(self.file, self.choices)
+
+    def portfolio(self, copula: str | None) -> tuple[Model, Portfolio]:
+        """The file under the copula that the options give, or else its own."""
+        correlations = self.correlations
+        if copula is None and correlations.is_for_gaussian:
+            copula = "gaussian"
+        is_elliptical = copula is not None and takes_correlations(copula)
+        has_correlations = correlations.spearman or correlations.is_for_gaussian
+        if copula is not None and has_correlations and not is_elliptical:
+            flags = (
+                "--spearman" if correlations.spearman else "--correlation or --sector-correlation"
+            )
+            raise InputError(
+                f"--copula {copula} takes no correlations; give --copula or {flags}, not both, or "
+                "use --copula gaussian or --copula t:DF"
+            )
+        model = self.load()
+        if copula is not None and is_elliptical:
+            return model, portfolio_of(model, correlations.table(copula), self.order)
+        if correlations.spearman:
+            matched = read_spearman(correlations.spearman, model.names, self.order)
+            return model, portfolio_of(model, matched)
+        return model, portfolio_of(model, copula, self.order)
 
 
 def _gathered(command: _Command) -> _Command:

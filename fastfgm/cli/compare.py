@@ -19,8 +19,8 @@ from ..readers.dependence import takes_correlations, takes_order
 from ..readers.files import paths_of_reads
 from ..readers.model import Model
 from ..reports import terminal
+from ..reports.comparison import Alternatives, of_comparison
 from ..reports.measures import Measures, comonotonic_measures, measures_of, observed_of
-from ..reports.results import Alternatives, of_comparison
 from .arguments import COPULAS, DEFAULT_LEVELS, OneFile, one_file_options
 
 _USUAL_DF = 4.0  # Internal models commonly take from 3 to 6 degrees of freedom.

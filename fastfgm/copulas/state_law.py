@@ -23,7 +23,9 @@ SCRAMBLES = 8
 FIRST_WIDTH = 0.1
 """See `Resolution.least_width`. It changes no correlation by more than about 1%."""
 
-_STATES_SHARE = 1 / 20  # Of rtol. The states' error falls so fast that a small share costs little.
+# Of rtol. A density is taken to be off by 30 times as much as a probability, and must meet it.
+# The states' error falls so fast that a small share costs little.
+_STATES_SHARE = 1 / 45
 _LEAST_PROBABILITY = 1e-9  # The tolerance is promised down to this.
 _FIRST_POINTS = 1024  # All scrambles together then give a usual VaR to about 1e-3.
 

@@ -216,6 +216,10 @@ class Family(Columns):
         each = [part.noise() for part in self.parts]
         return Noise(*map(max, Noise(), *each)) if each else Noise()
 
+    def blur(self) -> float:
+        """How far a table may have moved its atoms, relatively. A density beside it hides that."""
+        return max((part.blur() for part in self.parts), default=0.0)
+
     def thinnest_tail(self) -> float:
         """If it rests on a history, the chance of that history's worst outcome. Otherwise 0."""
         return max((part.thinnest_tail() for part in self.parts), default=0.0)

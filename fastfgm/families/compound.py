@@ -5,10 +5,10 @@ in its own way. `fastfgm.risks.compound` adds a cdf, which it gets from the meth
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
-from fastfgm_kernels.arrays import FloatArray
+from fastfgm_kernels.arrays import FloatArray, IntArray
 from fastfgm_kernels.lazy import cached_property
 from fastfgm_kernels.threads import slices
 
@@ -134,12 +134,18 @@ class CompoundFamily(Family):
             total = np.convolve(total, series)[: m + 1]
         return total * factorials
 
-    def draw(self, n: int, rng: np.random.Generator) -> FloatArray:
-        """Of a single sum."""
-        counts, out = self.count.draw(n, rng), np.zeros((1, n))
+    def draw_claims(
+        self, n: int, rng: np.random.Generator
+    ) -> Iterator[tuple[slice, IntArray, FloatArray]]:
+        """For n draws of a single sum, in runs: the run, each claim's draw, and the claims."""
+        counts = self.count.draw(n, rng)
         for part in slices(n, _CLAIMS_AT_ONCE // max(counts.max(initial=0), 1)):
             owner = np.repeat(np.arange(part.stop - part.start), counts[part])
-            claims = self.severity.draw(len(owner), rng)[0]
+            yield part, owner, self.severity.draw(len(owner), rng)[0]
+
+    def draw(self, n: int, rng: np.random.Generator) -> FloatArray:
+        out = np.zeros((1, n))
+        for part, owner, claims in self.draw_claims(n, rng):
             out[0, part] = np.bincount(owner, claims, part.stop - part.start)
         return out
 

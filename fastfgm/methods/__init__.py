@@ -8,9 +8,12 @@
     outcomes    a few discrete risks, outcome by outcome
 
 `signed` puts any of them to work on risks that can be negative, and `single` answers for one risk
-that is built on a portfolio's total. `batched` takes many scenarios of a batch at once, and
-`moments` needs no distribution of the sum. They know nothing of one another, and share:
+that is built on a portfolio's total. `replicated` gives any of them an error under quasi-random
+states. `batched` takes many scenarios of a batch at once, and `moments` and `sampling` need no
+distribution of the sum. `reinsurance` tabulates a side of a treaty, and `event_parts` splits a
+share among the parts that events hit. They know nothing of one another, and share:
 
+    budget           the work that a task of many queries may do
     convolution      sums of risks that take whole values, by FFT
     costs            every constant of time or size that they plan by
     rough_scales     rough guesses for planning

@@ -3,7 +3,7 @@
 import copy
 import itertools
 import operator
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -52,10 +52,28 @@ class Origin(NamedTuple):
         return np.asarray(sizes / np.maximum(x, sizes))
 
 
+class CommonRows:
+    """The rows that several books have in common, and the work that has been done on them.
+
+    They are each book's first rows, and serve the same risks in all.
+    """
+
+    def __init__(self, count: int) -> None:
+        self.count = count
+        self._kept: dict[Hashable, Any] = {}
+
+    def kept(self, key: Hashable, make: Callable[[], T]) -> T:
+        if key not in self._kept:
+            self._kept[key] = make()
+        found: T = self._kept[key]
+        return found
+
+
 class Book:
     """A *row* is one distinct risk. Rows are numbered through the families, one after another."""
 
     origin = Origin()
+    common: CommonRows | None = None
 
     def __init__(self, families: Sequence[Family], rows: IntArray) -> None:
         self.families, self.d = families, len(rows)
@@ -108,6 +126,21 @@ class Book:
     def repeated(self, counts: IntArray) -> "Book":
         """With each risk that many times in a row."""
         return self if counts.sum() == self.d else Book(self.families, np.repeat(self.rows, counts))
+
+    def subset(self, risks: IntArray) -> "Book":
+        """Those risks alone."""
+        used, rows = np.unique(self.rows[risks], return_inverse=True)
+        return Book([family for _, family in self.groups_of(used)], rows)
+
+    def variants(self, changed: IntArray, others: Iterable[Sequence[Family]]) -> Iterator["Book"]:
+        """With each of those lists of single risks in place of the `changed` ones, in turn."""
+        unchanged = np.delete(np.arange(self.d), changed)
+        rest = [(unchanged, self.subset(unchanged))] if len(unchanged) else []
+        common = CommonRows(len(rest[0][1].repeats)) if rest else None
+        for risks in others:
+            book = Book.interleaved([*rest, (changed, Book(risks, np.arange(len(risks))))])
+            book.common = common
+            yield book
 
     def has_same_risks(self, other: "Book") -> bool:
         """Whether both hold equal risks in the same order."""
@@ -227,7 +260,7 @@ class Book:
 
     @property
     def noise(self) -> Noise:
-        """What the tables of any portfolios among the risks leave in the sum's probabilities.
+        """What the tables of any totals or treaties leave in the sum's probabilities.
 
         A table is made only when a query needs it, so this is to be read after that query.
         """
@@ -236,6 +269,9 @@ class Book:
             return Noise()
         risks = np.add.reduceat(self.repeats, self.firsts[:-1])
         relative, absolute, in_amounts = np.transpose(each)
+        if all(family.traits.has_atoms for family in self.families):
+            blurs = [family.blur() for family in self.families]
+            in_amounts = np.maximum(in_amounts, np.where(blurs, blurs + relative, 0.0))
         return Noise(float(relative.max()), float(risks @ absolute), float(in_amounts.max()))
 
     @cached_property
@@ -272,7 +308,7 @@ class Book:
     def for_sweep(self) -> "Book":
         """A copy that keeps the work done on its risks, for the other scenarios of a batch."""
         book = copy.copy(self)
-        book._shared = {}
+        book._shared, book.common = {}, self.common
         return book
 
     @property
@@ -288,8 +324,17 @@ class Book:
         kept: T = self._shared[key]
         return kept
 
+    @property
+    def common_count(self) -> int:
+        """How many of its rows all its variants have."""
+        return self.common.count if self.common else len(self.repeats)
+
+    def of_common_rows(self, key: Hashable, make: Callable[[], T]) -> T:
+        """What `make` gives, which must not depend on the rows that differ among its variants."""
+        return self.common.kept(key, make) if self.common else make()
+
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_shared": None}
+        return {**vars(self), "_shared": None, "common": None}
 
 
 def _stacked(singles: Iterator[Family]) -> tuple[list[Family], IntArray]:

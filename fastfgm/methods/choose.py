@@ -17,6 +17,7 @@ from ..errors import LimitError
 from ..families.table import DiscreteFamily, table_length
 from ..numerics.divisors import common_span
 from ..numerics.tolerances import APPROXIMATE_RTOL, DEFAULT_RTOL
+from ..settings import Settings
 from . import costs
 from .book import Book
 from .discretization.grid import Discretization, Grid
@@ -184,6 +185,21 @@ def _on_lattice_given_states(
         "%d risks in %d rows: method lattice, as a span was given", book.d, len(book.repeats)
     )
     return LatticeLaw(book, state_law, dispatcher, grid)
+
+
+class SumOptions(NamedTuple):
+    """What the user has asked of an aggregation, by which any other book can be summed alike."""
+
+    settings: Settings
+    grid: Grid | None = None
+    rtol: float | None = None
+    effort: float = 1.0
+
+    def law_of(self, book: Book, state_law: StateLaw) -> Law:
+        dispatcher = Dispatcher(self.settings)
+        if self.grid is None:
+            return solve(book, state_law, dispatcher, self.rtol, self.effort)
+        return on_lattice(book, state_law, dispatcher, self.grid, self.rtol, self.effort)
 
 
 def cheap_lattice(book: Book) -> Grid | None:

@@ -277,3 +277,29 @@ SMOOTH_ROW_BYTES = 4096
 
 FORM_RISK_BYTES = 64
 """For each risk, the indices that a copula's two forms hold."""
+
+# The sides of treaties with aggregate terms (`reinsurance`)
+
+CHAIN_TRANSFORM = 6e-8
+"""Seconds for each cell of one damped FFT, with the work of filling it."""
+
+CHAIN_PRODUCT = 8e-9
+"""Seconds for each cell of one step from a number of claims to another."""
+
+CHAIN_ARRAYS = 6
+"""Of transforms by the number of claims, which the chain holds at once."""
+
+MOST_CHAINED_CLAIMS = 5000
+"""Above the lowest deductible. The chances of the chain's steps alone then take 200 MB."""
+
+SIDE_SCALE, DEAREST_SIDE_SCALE = 3.0, 20.0
+"""Seconds for the finest lattice of one scale: usually, and where that buys too few cells."""
+
+ROUGH_SIDE_SCALE = 0.4
+"""The same, where a finer lattice would only sharpen some atoms and kinks, or small amounts."""
+
+EXACT_SIDE = 5.0
+"""Seconds for the exact sum on the claims' own lattice, which is about what a rough table takes."""
+
+EVENT_PARTS = 3.0
+"""Seconds for the finest lattice on which the shares of events are split among their parts."""

@@ -25,6 +25,7 @@ from ..numerics.queries import (
     DistortionShares,
     Estimate,
     Kind,
+    Standalone,
     TailMeasures,
 )
 from ..numerics.tolerances import DEEPEST, LEAST_TOTAL
@@ -110,7 +111,7 @@ class Law(ABC):
 
     def conditional_means(self, x: FloatArray) -> Allocation:
         """E[X_k | S = x], where `takes` holds. The error is infinite if they are lost in it."""
-        out = Allocation(np.zeros((len(x), self.book.d)), np.zeros(len(x)))
+        out = Allocation(np.zeros((len(x), self.d)), np.zeros(len(x)))
         if (positive := x > 0).any():
             shares, error, _ = self.allocation(Kind.MASS, x[positive])
             totals = shares.sum(axis=1)
@@ -137,8 +138,8 @@ class Law(ABC):
         """Its survival function as another sum needs it, if the method has a quick way to that."""
         return None
 
-    def standalone_tvars(self, level: float, var: float) -> FloatArray | None:
-        """Each row's own TVaR, if the method has changed the risks. `var` is the sum's."""
+    def standalone(self, level: float, var: float) -> Standalone | None:
+        """Each row's own figures, if the method has changed the risks. `var` is the sum's."""
         return None
 
     def takes(self, x: FloatArray) -> BoolArray:
@@ -153,6 +154,11 @@ class Law(ABC):
 
     def loosened(self, rtol: float) -> "Law":
         """The same law, for queries that need only that tolerance. An exact one is no quicker."""
+        return self
+
+    @property
+    def coarsest(self) -> "Law":
+        """For guesses and pictures. If its states are approximate, it never refines them."""
         return self
 
     def settled(self, measure: Measure, allowed: Allowed) -> Estimate:
@@ -199,6 +205,33 @@ class Law(ABC):
     def means(self) -> FloatArray:
         """Each row's."""
         return self.book.means
+
+    # A law that is built on another, such as a side of a stop loss, overrides the next six.
+
+    def mean(self) -> float:
+        return self.book.total(self.means())
+
+    @property
+    def tail_index(self) -> float:
+        """Its right tail has moments below this order."""
+        return self.book.tail_index
+
+    @property
+    def left_tail_index(self) -> float:
+        return self.book.left_tail_index
+
+    @property
+    def d(self) -> int:
+        """The number of shares in an allocation."""
+        return self.book.d
+
+    def mean_shares(self) -> FloatArray:
+        """(d,): the shares of the mean."""
+        return self.means()[self.book.rows]
+
+    def highest_shares(self) -> FloatArray:
+        """(d,): the shares of the greatest sum."""
+        return self.highs()[self.book.rows]
 
     def variance(self) -> float | None:
         """The sum's, if there is a shorter way to it than `second_moments`."""

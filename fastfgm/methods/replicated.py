@@ -9,6 +9,7 @@ the work budget is spent.
 Every query starts from the same points, so no answer depends on what was asked before.
 """
 
+import copy
 import math
 import threading
 from collections.abc import Callable, Sequence
@@ -23,7 +24,7 @@ from ..copulas.conditioning import Conditioning
 from ..copulas.state_law import SCRAMBLES, Resolution, StateLaw
 from ..dispatch import Dispatcher
 from ..families.records import AtomList, Noise, SecondMoments
-from ..numerics.queries import Allocation, Estimate, Kind, Status
+from ..numerics.queries import Allocation, Estimate, Kind, Standalone, Status
 from . import costs
 from .book import Book
 from .law import Allowed, Law, Measure, Sizes, Slack
@@ -43,6 +44,8 @@ _MARGIN = 1.2
 _CONVERGENCE = 0.7  # The error falls as about this power of the points, where 0.5 is pure chance.
 # Of the tolerance, relative to a replicate's tail. The tails may well spread by more than this.
 _TAIL_SLACK = 0.5
+# Of the memory limit, for one stage's points. The earlier stages that are kept have as many again.
+_POINTS_MEMORY_SHARE = 1 / 3
 _KEPT_STAGES = 4  # A VaR, its TVaR and their shares seldom go through more.
 _SPREAD_TAILS = 0.005, 0.5  # A risk's size is the distance between its quantiles at these tails.
 _JUST_UNDER = 1e-9  # Relatively, this is past the slack within which any method sees an atom.
@@ -111,6 +114,7 @@ class ReplicatedLaw(Law):
     ) -> None:
         super().__init__(book, state_law, dispatcher)
         self.rtol, self._effort, self._solve = rtol, effort, solve
+        self._method_rtol = _METHOD_SHARE * rtol
         self._shared_book = book if book.is_in_sweep else book.for_sweep()
         self._stages: dict[tuple[int, float], _Stage] = {}
         self._lock = threading.RLock()
@@ -125,10 +129,20 @@ class ReplicatedLaw(Law):
         problem = self.book, self.state_law, self.dispatcher
         return type(self), (*problem, self._solve, self.rtol, self._effort)
 
+    def loosened(self, rtol: float) -> "ReplicatedLaw":
+        loose = copy.copy(self)
+        loose.rtol = max(rtol, self.rtol)
+        return loose
+
+    def __copy__(self) -> "ReplicatedLaw":
+        """It has the same stages, which `__reduce__` would make again."""
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        return twin
+
     def _stage(self, resolution: Resolution) -> _Stage:
         def solved(state_law: StateLaw) -> Law:
-            rtol = _METHOD_SHARE * self.rtol
-            return self._solve(self._shared_book, state_law, self.dispatcher, rtol)
+            return self._solve(self._shared_book, state_law, self.dispatcher, self._method_rtol)
 
         key = resolution.points, resolution.least_width
         if key not in self._stages:
@@ -160,7 +174,8 @@ class ReplicatedLaw(Law):
         mean_work = SPLINE_FACTOR + costs.POINT_DRAW / (costs.MULTIPLICATION * columns)
         # The replicates together take as long again as the pooled law.
         affordable = (budget / 2 - work) / (mean_work * means) + 1
-        fitting = self.dispatcher.settings.memory_limit / (costs.POINT_BYTES * means)
+        room = _POINTS_MEMORY_SHARE * self.dispatcher.settings.memory_limit
+        fitting = room / (costs.POINT_BYTES * means)
         if (most := min(affordable, fitting)) < 2**_LEAST_DOUBLINGS:
             return Status.OVER_BUDGET if affordable < fitting else Status.OUT_OF_MEMORY
         needed = math.log2(max(_MARGIN * min(sampling, most), 1)) / _CONVERGENCE
@@ -284,7 +299,6 @@ class ReplicatedLaw(Law):
 
     @property
     def coarsest(self) -> Law:
-        """For guesses. Its estimates leave out the error of the states."""
         return self._first.pooled
 
     def sizes(self) -> Sizes:
@@ -293,8 +307,8 @@ class ReplicatedLaw(Law):
     def atoms(self) -> AtomList | None:
         return None
 
-    def standalone_tvars(self, level: float, var: float) -> FloatArray | None:
-        return self._first.pooled.standalone_tvars(level, var)
+    def standalone(self, level: float, var: float) -> Standalone | None:
+        return self._first.pooled.standalone(level, var)
 
     def takes(self, x: FloatArray) -> BoolArray:
         return self._first.pooled.takes(x)

@@ -20,7 +20,15 @@ from ..copulas.state_law import StateLaw
 from ..dispatch import Dispatcher
 from ..errors import InputError, collected_warnings
 from ..families.records import AtomList, Noise, SecondMoments
-from ..numerics.queries import Allocation, DistortionRange, DistortionShares, Estimate, Kind, Status
+from ..numerics.queries import (
+    Allocation,
+    DistortionRange,
+    DistortionShares,
+    Estimate,
+    Kind,
+    Standalone,
+    Status,
+)
 from ..numerics.tolerances import SAME_AMOUNT, VANISHING
 from .book import Book
 from .discretization import moments
@@ -38,6 +46,7 @@ _ROUGH = 0.5  # A probability that only enters an error estimate needs no finer 
 # Under a truncation point, a risk lies on average within this many times that point's depth, for
 # any tail index down to 1.25.
 _LEVER = 4.0
+_UNSEEN = 1e-11  # Of the variance. A cut that takes less from it is under the error of the rules.
 
 
 class _Attempt(NamedTuple):
@@ -210,6 +219,12 @@ class SignedLaw(Law):
         cut = np.flatnonzero(truncation.is_cut)
         pairs = zip(self.book.groups_of(cut), truncation.book.groups_of(cut), strict=True)
         for (rows, family), (_, truncated) in pairs:
+            # The means in hundreds of states are dear, and a light tail's cut does not move them.
+            if conditioning.has_rare_states and np.min(family.left_tail_index()) == math.inf:
+                with collected_warnings():
+                    lost = truncation.masses[rows] * (_LEVER * truncation.deepest) ** 2
+                if lost.max() < _UNSEEN * self.unit**2:
+                    continue
             true = moments.second_moments(family, means_only, conditioning)
             if self._given_span:
                 before = moments.second_moments(truncated, means_only, conditioning)
@@ -245,10 +260,11 @@ class SignedLaw(Law):
         atoms = None if stage.truncation.is_deep.any() else stage.law.atoms()
         return atoms and AtomList(stage.lowered(atoms.amounts), atoms.masses)
 
-    def standalone_tvars(self, level: float, var: float) -> FloatArray | None:
+    def standalone(self, level: float, var: float) -> Standalone | None:
         truncation, law = self._stage(0)
-        tvars = law.standalone_tvars(level, var - truncation.total)
-        return None if tvars is None else tvars + truncation.amounts
+        if (raised := law.standalone(level, var - truncation.total)) is None:
+            return None
+        return Standalone(self.means(), *(values + truncation.amounts for values in raised[1:]))
 
     def _deepened(self, attempt: Callable[[_Stage, BoolArray], _Attempt], count: int) -> Status:
         """`attempt` answers the chosen queries with one stage's truncation points."""

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from enum import IntEnum, StrEnum
 from typing import NamedTuple
 
-from fastfgm_kernels.arrays import FloatArray
+from fastfgm_kernels.arrays import FloatArray, IntArray
 
 
 class Kind(StrEnum):
@@ -95,6 +95,17 @@ class DistortionShares(NamedTuple):
     error: float
     """Absolute, in any share."""
     status: Status = Status.IRREDUCIBLE
+
+
+class Standalone(NamedTuple):
+    """Each risk's or row's figures on its own, at one level."""
+
+    mean: FloatArray
+    value_at_risk: FloatArray
+    tvar: FloatArray
+
+    def take(self, chosen: IntArray) -> "Standalone":
+        return Standalone(*(values[chosen] for values in self))
 
 
 class TailMeasures(NamedTuple):

@@ -2,6 +2,7 @@
 
 model            a table of any kind, or a TOML model file
 inline           the risks that a model file writes out
+programmes       a table of reinsurance programmes
 stop_loss        a treaty's terms as text
 dependence       a copula as text, or as a model file's table
 correlations     a file of Spearman correlations
@@ -24,6 +25,7 @@ total_rows       which rows of a book, a tape or an event table are totals
 
 listing          one claim or event a row, totalled into a history
 history          a table of losses, one outcome a row and one risk a column
+occurrences      the largest event of each period
 outcomes         what those two share
 periods          how many periods there are, with the quiet ones
 weights          their probabilities

@@ -8,10 +8,11 @@ from fastfgm_kernels.arrays import FloatArray, IntArray
 
 from ..errors import InputError
 from . import book_rows, cells
-from .book_building import BookColumns, Coded, Named, book_of, check_size, named
+from .book_building import BookColumns, Coded, Named, book_of, check_size, named, row_treaties
 from .book_headings import UNREAD, meanings, quantity_of
 from .choices import Choices
 from .factor_columns import read_factor_columns
+from .labels import as_label, label_places, read_labels
 from .names import row_names
 from .scales import Quantity, percent_fault, scaled_numbers, stated_power
 from .table import Table, plain_numbers
@@ -141,7 +142,8 @@ def read_book(table: Table, choices: Choices) -> Named:
             "--blanks is for losses and events; in a book, an empty cell is a term that is absent"
         )
         raise table.error(None, None, cause)
-    earlier_faults, names = len(table.faults), meanings(table, choices.map)
+    of_labels, earlier_faults = label_places(table, choices.labels), len(table.faults)
+    names = meanings(table, choices.map, of_labels)
     is_whole = len(table.faults) == earlier_faults
     places = {name: k for k, name in enumerate(names) if name != UNREAD}
     table.labels = {k for k, name in enumerate(names) if name in _WORDS}
@@ -150,8 +152,11 @@ def read_book(table: Table, choices: Choices) -> Named:
     counts = _take_counts(table, columns.numbers)
     factors = read_factor_columns(table, places, columns.numbers)
     of_rows = row_names(table, places.get("name"), counts)
-    book = book_of(table, columns, is_whole)
-    if notes := [repr(table.header[k]) for k, name in enumerate(names) if name == UNREAD]:
+    labels, book = read_labels(table, of_labels), book_of(table, columns, is_whole)
+    used = {k: as_label(table, k) for k in of_labels}
+    used |= {k: read_as(table.header[k], name) for name, k in places.items()}
+    if notes := [repr(heading) for k, heading in enumerate(table.header) if k not in used]:
         table.usage.leave_out(listed(notes), "as notes")
-    table.record_use({k: read_as(table.header[k], name) for name, k in places.items()})
-    return named(book, of_rows, factors, counts)
+    table.record_use(dict(sorted(used.items())))
+    treaties = row_treaties(columns, of_rows)
+    return named(book, of_rows, factors, counts, labels)._replace(treaties=treaties)

@@ -9,12 +9,15 @@ from fastfgm_kernels.arrays import FloatArray, IntArray
 
 from ..errors import LimitError
 from ..methods.book import Book
+from ..results.segments import Groups, Labels
 from ..risks.base import Risk
+from ..risks.compound import Compound
 from ..risks.convert import as_family
+from ..risks.excess_of_loss import Tower
 from . import book_rows, cells
 from .book_columns import families_of
 from .book_rows import ColumnError, Terms
-from .book_terms import Policies, with_terms
+from .book_terms import Policies, treaty_rows, with_terms
 from .factor_columns import FactorColumns
 from .names import RowNames
 from .table import Table
@@ -27,12 +30,22 @@ _MIXER = np.uint64(0x9E3779B97F4A7C15)  # 2 ** 64 over the golden ratio: odd, wi
 _MIXER_SHIFT = np.uint64(29)  # It brings a product's good high bits down to its poor low ones.
 
 
+class RowTreaty(NamedTuple):
+    """An excess-of-loss treaty that a row states."""
+
+    name: str
+    gross: Compound
+    tower: Tower
+
+
 class Named(NamedTuple):
     """Risks and their names. A row with a count gives that many risks, all with its name."""
 
     book: Book
     names: Sequence[str]
     factors: FactorColumns
+    labels: Labels
+    treaties: Sequence[RowTreaty] = ()
 
 
 class Coded(NamedTuple):
@@ -69,16 +82,30 @@ def check_size(risks: float, source: str) -> None:
         raise LimitError(f"{source} is over the limit of {MOST_RISKS:,} risks; check its counts")
 
 
-def named(book: Book, names: RowNames, factors: FactorColumns, counts: IntArray) -> Named:
+def named(
+    book: Book, names: RowNames, factors: FactorColumns, counts: IntArray, labels: Labels
+) -> Named:
     """From one risk for each row."""
-    return Named(book.repeated(counts), names, factors.repeated(counts))
+    labels = {key: Groups(texts, of_row.repeat(counts)) for key, (texts, of_row) in labels.items()}
+    return Named(book.repeated(counts), names, factors.repeated(counts), labels)
 
 
-def named_policies(entries: Mapping[str, Policies], factors: FactorColumns, source: str) -> Named:
+def named_policies(
+    entries: Mapping[str, Policies], factors: FactorColumns, labels: Labels, source: str
+) -> Named:
     check_size(sum(policies.number for policies in entries.values()), source)
     counts = np.array([policies.number for policies in entries.values()])
     book = Book.of([policies.risk for policies in entries.values()], as_family)
-    return named(book, RowNames(list(entries), range(len(entries)), counts), factors, counts)
+    names = RowNames(list(entries), range(len(entries)), counts)
+    treaties = [RowTreaty(name, *row.treaty) for name, row in entries.items() if row.treaty]
+    return named(book, names, factors, counts, labels)._replace(treaties=treaties)
+
+
+def row_treaties(columns: BookColumns, names: RowNames) -> list[RowTreaty]:
+    """Of a book that has been built, so that no row is at fault."""
+    rows = np.flatnonzero(treaty_rows(columns.numbers, len(columns.distributions.places))).tolist()
+    each = ((row, _policies_of(columns.terms_in(row)).treaty) for row in rows)
+    return [RowTreaty(names.of_rows[row], *treaty) for row, treaty in each if treaty]
 
 
 def _distinct(columns: list[FloatArray]) -> tuple[IntArray, IntArray] | None:
@@ -97,9 +124,9 @@ def _distinct(columns: list[FloatArray]) -> tuple[IntArray, IntArray] | None:
     return np.sort(firsts), np.argsort(np.argsort(firsts))[sets]
 
 
-def _risk_of(terms: Terms) -> Risk:
+def _policies_of(terms: Terms) -> Policies:
     terms = dict(terms)
-    return with_terms(book_rows.severity_from(terms), terms).risk
+    return with_terms(book_rows.severity_from(terms), terms)
 
 
 def _faults_in(terms: Terms, is_whole: bool) -> Iterator[ColumnError]:
@@ -109,7 +136,7 @@ def _faults_in(terms: Terms, is_whole: bool) -> Iterator[ColumnError]:
     """
     for _ in terms:
         try:
-            _risk_of(terms)
+            _policies_of(terms)
         except ColumnError as error:
             is_of_a_number = error.column in terms and " must be " in str(error)
             if is_whole or is_of_a_number:
@@ -128,7 +155,7 @@ def _risks_one_by_one(
     for row in rows.tolist():
         terms = columns.terms_in(row)
         try:
-            risks.append(_risk_of(terms))
+            risks.append(_policies_of(terms).risk)
         except ColumnError:
             lines = [table.lines[own] for own in np.flatnonzero(sets == sets[row]).tolist()]
             for error in _faults_in(terms, is_whole and not is_faulty[row]):
@@ -151,6 +178,7 @@ def book_of(table: Table, columns: BookColumns, is_whole: bool = True) -> Book:
     rows, sets = _distinct([*codes, *numbers.values()]) or (every_row, every_row)
     for values, places in lists.values():
         kinds = np.where(np.array([own is None for own in values])[places], kinds, -1)
+    kinds = np.where(treaty_rows(numbers, len(kinds)), -1, kinds)
     if len(rows) < len(kinds):
         kinds, numbers = kinds[rows], {name: own[rows] for name, own in numbers.items()}
     parts, left = [], np.ones(len(rows), bool)

@@ -1,6 +1,6 @@
 """What each column of a book means, by its heading or by what the user says of it."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 import numpy as np
 
@@ -8,7 +8,7 @@ from .. import checks
 from ..errors import InputError
 from . import book_rows, cells, units
 from .scales import Quantity
-from .table import Table
+from .table import Table, distinct_cells
 
 UNREAD = "notes"
 """The meaning of a column that is not read. Any number of columns may have it."""
@@ -19,9 +19,9 @@ _QUANTITIES = {
     name: quantity
     for quantity, names in {
         Quantity.AMOUNT: "mean sd deductible limit aggregate_deductible aggregate_limit shift "
-        "scale loc span",
+        "scale loc span reinstatement_premium",
         Quantity.PARAMETER: "variance mu sigma rate",
-        Quantity.COUNT: "frequency frequency_variance count",
+        Quantity.COUNT: "frequency frequency_variance count reinstatements",
         Quantity.PROPORTION: "share cv loading asset_correlation multiplier",
     }.items()
     for name in names.split()
@@ -51,10 +51,10 @@ def _column_named(heading: str) -> str | None:
     return found if found and (quantity_of(found) or found in book_rows.LISTS) else None
 
 
-def meanings(table: Table, mapped: Mapping[str, str]) -> list[str]:
+def meanings(table: Table, mapped: Mapping[str, str], labels: Collection[int]) -> list[str]:
     """A standard name, or one of a SciPy distribution's parameters, for each column.
 
-    One that is reported as a fault is not read.
+    One that is reported as a fault is not read. Nor is a column of `labels` that has no other use.
     """
     names, words = list(map(_column_named, table.header)), list(table.header)
     if words and not words[0]:  # It is a saved DataFrame's index.
@@ -62,6 +62,9 @@ def meanings(table: Table, mapped: Mapping[str, str]) -> list[str]:
     for heading, meaning in mapped.items():
         for k in table.named(heading):
             names[k], words[k] = book_rows.column_named(meaning), meaning
+    for k in labels:
+        if names[k] is None or (names[k] == "name" and not _names_the_rows(table, names, k)):
+            names[k] = UNREAD
     parameters, is_book = _parameters(table, names), not {None, "name", UNREAD}.issuperset(names)
     found: list[str] = []
     for k, (header, known) in enumerate(zip(table.header, names, strict=True)):
@@ -89,6 +92,13 @@ def meanings(table: Table, mapped: Mapping[str, str]) -> list[str]:
     return found
 
 
+def _names_the_rows(table: Table, names: list[str | None], k: int) -> bool:
+    """A column such as "line" holds the names, if no other may and none of its cells repeats."""
+    if cells.key(table.header[k]) == "name":
+        return True
+    return names.count("name") == 1 and len(distinct_cells(table.columns[k])) == len(table.lines)
+
+
 def _parameters(table: Table, names: list[str | None]) -> set[str]:
     """Those of the distributions that the book names, if any column may be one."""
     found: set[str] = set()
@@ -112,6 +122,7 @@ def _unknown(header: str, word: str, is_book: bool) -> str:
     if hint.startswith("did"):
         return f"unknown column; {hint} {way_out}, which is notes if it has no bearing on the loss"
     way_out += f', or if it has no bearing on the loss, use --ignore "{header}"'
+    way_out += f'. If it sorts the risks into segments, use --group-by "{header}"' * is_book
     if not is_book:
         return f"unknown column; if this is a history of losses, use --losses. {way_out}"
     return f"unknown column; {hint}. {way_out}"

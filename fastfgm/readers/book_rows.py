@@ -93,6 +93,7 @@ _PARAMETERS = {
 SPREADS = ("sd", "variance", "cv")
 ON_EACH_CLAIM = ("deductible", "limit", "share")
 ON_THE_TOTAL = ("aggregate_deductible", "aggregate_limit")
+REINSTATEMENTS = ("reinstatements", "reinstatement_premium")
 SCALINGS = ("multiplier", "shift")
 LISTS = ("pmf", "weights", "losses")
 SWITCHES = {
@@ -109,6 +110,7 @@ _TERMS = (
     *_COUNTS,
     *ON_EACH_CLAIM,
     *ON_THE_TOTAL,
+    *REINSTATEMENTS,
     *SWITCHES,
     *SCALINGS,
     "count",
@@ -125,6 +127,7 @@ _SYNONYMS = {
     "frequency": "freq claimfrequency claimcount expectedclaimcount numberofclaims noofclaims",
     "claim_probability": "probability probabilityofclaim",
     "deductible": "excess attachment attachmentpoint",
+    "reinstatements": "numberofreinstatements noofreinstatements",
     "count": "policies policycount numberofpolicies noofpolicies",
     "loading": "factorloading",
     "asset_correlation": "assetcorr",
@@ -133,7 +136,7 @@ _SYNONYMS = {
 _KNOWN = {key(column): column for column in COLUMNS}
 _KNOWN |= {word: column for column, words in _SYNONYMS.items() for word in words.split()}
 
-AMOUNTS = "sd", "variance", "deductible", "limit", *ON_THE_TOTAL, "shift"
+AMOUNTS = "sd", "variance", "deductible", "limit", *ON_THE_TOTAL, "reinstatement_premium", "shift"
 """Columns that are in the units of the loss. One in percent is meant as a part of something."""
 
 
@@ -203,7 +206,7 @@ def parameters_of(distribution: str) -> list[str]:
     return list(_PARAMETERS.get(distribution) or _scipy_family(distribution).parameters)
 
 
-def blamed(make: Callable[..., Risk], given: Terms, prefix: str = "") -> Risk:
+def blamed(make: Callable[..., T], given: Terms, prefix: str = "") -> T:
     """Call `make`, and put any error down to the column that its message starts with."""
     try:
         return make(**given)

@@ -1,18 +1,36 @@
 """What one row's layers, claim counts and scaling make of its severity."""
 
-from collections.abc import Callable
-from functools import partial
-from typing import NamedTuple
+import math
+from collections.abc import Callable, Mapping
+from functools import partial, reduce
+from typing import NamedTuple, TypeVar, cast
+
+import numpy as np
+from fastfgm_kernels.arrays import BoolArray, FloatArray
 
 from .. import checks
 from ..families.counts import Binomial, Poisson
-from ..risks.base import Risk, family_of
-from ..risks.compound import Compound
+from ..results.display import layer_text
+from ..risks.base import Risk, family_of, risk_of
+from ..risks.compound import Compound, compound_of
 from ..risks.convert import RiskLike
 from ..risks.counts import ZeroModified
 from ..risks.derived import Layer, Net, RiskMixture, Scaled
 from ..risks.discrete import Empirical
-from .book_rows import ON_EACH_CLAIM, ON_THE_TOTAL, SCALINGS, ColumnError, Terms, blamed, taken
+from ..risks.excess_of_loss import ExcessOfLoss, Tower
+from ..risks.reinsured import side_of
+from .book_rows import (
+    ON_EACH_CLAIM,
+    ON_THE_TOTAL,
+    REINSTATEMENTS,
+    SCALINGS,
+    ColumnError,
+    Terms,
+    blamed,
+    taken,
+)
+
+Flags = TypeVar("Flags", bool, BoolArray)
 
 MOST_DISPERSION = 1e9
 """A count's variance over its mean. Past it, nearly all of the mean is in one year in a billion."""
@@ -24,6 +42,8 @@ LEAST_ODDS = 1e-12
 class Policies(NamedTuple):
     risk: Risk
     number: int
+    treaty: tuple[Compound, Tower] | None = None
+    """The gross claims and the treaty, if the risk is a side of one with aggregate terms."""
 
 
 def _layered(
@@ -37,8 +57,8 @@ def _treaties(row: Terms) -> tuple[Callable[..., Risk], Callable[..., Risk]]:
     """What makes a risk of the terms on each claim, and of those on the total."""
     layers = [bool(row.keys() & own) for own in (ON_EACH_CLAIM, ON_THE_TOTAL)]
     if row.pop("side", None):
-        if sum(layers) != 1 or "franchise" in row:
-            cause = "a net side needs one layer, on each claim or on the total, with no franchise"
+        if not any(layers) or "franchise" in row:
+            cause = "a net side needs a layer, on each claim or on the total, with no franchise"
             raise ColumnError("side", cause)
         return Net, Net
     if row.pop("franchise", None):
@@ -78,14 +98,64 @@ def _with_claims(severity: Risk, row: Terms) -> Risk:
     return Compound(Binomial(1.0, chance), severity)
 
 
+def _states_treaty(has: Callable[..., Flags]) -> Flags:
+    """Whether a row has reinstatements, or is net of a layer that has aggregate terms too."""
+    return has(*REINSTATEMENTS) | (has("side") & has(*ON_EACH_CLAIM) & has(*ON_THE_TOTAL))
+
+
+def treaty_rows(numbers: Mapping[str, FloatArray], rows: int) -> BoolArray:
+    """Which state an excess-of-loss treaty, given columns with NaN for an empty cell."""
+
+    def has(*columns: str) -> BoolArray:
+        filled = (~np.isnan(numbers[column]) for column in columns if column in numbers)
+        return reduce(np.logical_or, filled, np.zeros(rows, bool))
+
+    return _states_treaty(has)
+
+
+def _tower(row: Terms) -> Tower:
+    """Without reinstatements, the aggregate terms apply after the share, as in any other row."""
+    if "franchise" in row:
+        raise ColumnError("franchise", "a layer with reinstatements or a net side cannot have one")
+    terms = {"deductible": 0.0, "limit": math.inf}
+    terms |= {column: row.pop(column) for column in ON_EACH_CLAIM if column in row}
+    if row.keys() & REINSTATEMENTS:
+        if "aggregate_limit" in row:
+            cause = "the reinstatements set it, at the limit times 1 more than their number"
+            raise ColumnError("aggregate_limit", f"{cause}; leave it empty")
+        others = (*REINSTATEMENTS, "aggregate_deductible")
+        terms |= {column: row.pop(column) for column in others if column in row}
+        return Tower.of(blamed(ExcessOfLoss, terms))
+    (cover,) = Tower.of(blamed(ExcessOfLoss, terms)).covers
+    on_total = cast(Layer, _layered(Empirical([0.0]), row, ON_THE_TOTAL, Layer, "aggregate_"))
+    start, width, share = on_total.deductible, on_total.limit, cover.recovery[2]
+    title = f"{cover.title}, in the aggregate {layer_text(start, width, 1)}"
+    return Tower((cover._replace(recovery=(start / share, width / share, share), title=title),))
+
+
+def _under_treaty(severity: Risk, row: Terms) -> Policies:
+    blamed_column = next(column for column in (*REINSTATEMENTS, "side") if column in row)
+    is_net, tower, gross = bool(row.pop("side", None)), _tower(row), _with_claims(severity, row)
+    if not isinstance(gross, Compound) or gross is severity:
+        cause = (
+            "a treaty on each claim with aggregate terms needs a frequency, and claims of 0 or more"
+        )
+        raise ColumnError(blamed_column, cause)
+    return Policies(risk_of(side_of(compound_of(gross), tower, is_net)), 1, (gross, tower))
+
+
 def with_terms(risk: Risk, row: Terms) -> Policies:
     """The risk after the row's layers and claim counts, and the row's number of policies."""
-    on_each, on_total = _treaties(row)
-    risk = _with_claims(_layered(risk, row, ON_EACH_CLAIM, on_each), row)
-    risk = _layered(risk, row, ON_THE_TOTAL, on_total, "aggregate_")
+    treaty = None
+    if _states_treaty(lambda *columns: not row.keys().isdisjoint(columns)):
+        risk, _, treaty = _under_treaty(risk, row)
+    else:
+        on_each, on_total = _treaties(row)
+        risk = _with_claims(_layered(risk, row, ON_EACH_CLAIM, on_each), row)
+        risk = _layered(risk, row, ON_THE_TOTAL, on_total, "aggregate_")
     if scalings := {own: taken(row, own, checks.number) for own in SCALINGS if own in row}:
         risk = Scaled(risk, scalings.get("multiplier", 1.0), scalings.get("shift", 0.0))
     count = taken(row, "count", checks.whole) if "count" in row else 1
     for column in row:
         raise ColumnError(column, "this row has no use for it, given its other cells")
-    return Policies(risk, count)
+    return Policies(risk, count, treaty)

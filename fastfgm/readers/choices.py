@@ -13,7 +13,7 @@ from ..errors import InputError
 from . import cells, units
 
 _LONGEST_RANGE = 5_000_000  # rows, as in a file
-_FOR_BOOKS = ("map",)
+_FOR_BOOKS = {"map": "--map", "labels": "labels (--group-by)"}
 FOR_HISTORIES = "columns", "by", "period", "amount", "periods", "weight"
 
 
@@ -44,6 +44,8 @@ class Choices:
     """The column of the periods' probabilities."""
     map: Mapping[str, str] = field(default_factory=dict)
     """What a book's own headings mean."""
+    labels: Sequence[str] = ()
+    """The columns that sort a book's risks into segments."""
 
     @classmethod
     def checked(cls, is_history: bool, **given: Any) -> "Choices":
@@ -52,7 +54,7 @@ class Choices:
         for name in _FOR_BOOKS if is_history else FOR_HISTORIES:
             if name in given:
                 use = "a book, not a history" if is_history else "a history of losses; add --losses"
-                raise InputError(f"--{name} is for {use}")
+                raise InputError(f"{_FOR_BOOKS.get(name, '--' + name)} is for {use}")
         for name, value in given.items():
             given[name] = _CHECKS.get(name, _one_name)(value, name)
         found = cls(**given)
@@ -129,6 +131,7 @@ def _periods(value: object, name: str) -> int:
 _CHECKS: dict[str, Callable[[object, str], object]] = {
     "sheet": _sheet,
     "ignore": _names,
+    "labels": _names,
     "columns": _names,
     "amount": _names,
     "skip_rows": _rows,

@@ -1,19 +1,20 @@
-"""Event loss tables: one event a row, and one risk for each peril or region."""
+"""Event loss tables: a row for each event in each peril, region, line or account that it hits."""
 
 import math
 from collections.abc import Mapping
 
 import numpy as np
-from fastfgm_kernels.arrays import BoolArray, FloatArray
+from fastfgm_kernels.arrays import FloatArray, IntArray
 
-from ..risks.compound import Compound
-from ..risks.events import largest_sd, without_round_off
+from ..results.segments import Groups, in_order_of_appearance
+from ..risks.event_table import EventRows, EventTable
+from ..risks.events import largest_sd
 from . import cells
 from .choices import Choices
-from .event_parts import Events, with_parts_added
-from .headings import Vocabulary, places_of
+from .event_parts import account_columns, event_ids, events_of_rows
+from .headings import Vocabulary, note_unused, places_of
 from .kinds import heading_key
-from .labels import Groups, crossed, grouped
+from .labels import as_label, crossed, label_places, read_labels
 from .scales import Quantity, percent_fault, scaled_numbers
 from .table import Table
 from .total_rows import Evidence, drop_total_rows
@@ -63,6 +64,7 @@ def _places(table: Table, mapped: Mapping[str, str]) -> dict[str, int]:
         cause = f'an event loss table needs this column; name it with --map "HEADING={name}"'
         table.report(None, name, cause)
     if not {"rate", "mean"} <= places.keys():
+        note_unused(table, _VOCABULARY, places.values())
         table.faults.stop()
     heading, rates = table.header[places["rate"]], table.columns[places["rate"]][:_SAMPLE]
     if heading_key(heading) in ("returnperiod", "rp"):
@@ -119,83 +121,80 @@ def _numbers(table: Table, places: dict[str, int], blanks: str | None) -> dict[s
     return found
 
 
-def _risks(table: Table, places: dict[str, int]) -> Groups:
-    """One for each peril in each region, in the order in which they first appear."""
-    columns = [places[name] for name in _GROUPS if name in places]
+def _parts(table: Table, columns: list[int]) -> tuple[Groups, dict[str, Groups]]:
+    """One for each combination of those columns' labels. Also gives each part's labels."""
     if not columns:
-        return Groups([_ALL], np.zeros(len(table.lines), np.int64))
-    found = crossed([grouped(table, k) for k in columns])
-    if len(found.labels) > _MOST_RISKS:
+        return Groups([_ALL], np.zeros(len(table.lines), np.int64)), {}
+    labels = read_labels(table, columns)
+    parts = crossed(list(labels.values()))
+    if len(parts.labels) > _MOST_RISKS:
         cause = f"it makes over {_MOST_RISKS:,} risks; leave it out with --ignore"
         table.report(None, table.header[columns[-1]], cause)
-    return found
+    firsts, _ = in_order_of_appearance(parts.of_row)
+    return parts, {heading: column.take(firsts) for heading, column in labels.items()}
 
 
-def _report_impossible(table: Table, places: dict[str, int], events: Events) -> None:
-    is_sound = ~table.faulty_rows()
-    for row in np.flatnonzero(is_sound & (events.means > events.exposures)).tolist():
-        cause = f"its mean, {events.means[row]:g}, is above its exposure, {events.exposures[row]:g}"
+def _report_impossible(table: Table, places: dict[str, int], rows: EventRows) -> None:
+    is_sound, means, (sds, exposures) = ~table.faulty_rows(), rows.means, rows.spreads()
+    for row in np.flatnonzero(is_sound & (means > exposures)).tolist():
+        cause = f"its mean, {means[row]:g}, is above its exposure, {exposures[row]:g}"
         table.report_cell(row, places["exposure"], cause)
         table.faults.stop_if_many()
-    if (has_no_mean := is_sound & (events.means == 0) & (events.sds > 0)).any():
+    if (has_no_mean := is_sound & (means == 0) & (sds > 0)).any():
         k = next(places[own] for own in ("sd", *_PARTS_OF_SD) if own in places)
         table.report_cells(has_no_mean, k, "its mean is 0, so its sd must be 0 too")
 
 
-def _with_possible_spreads(table: Table, events: Events) -> Events:
-    """A loss between 0 and its exposure varies most if it is always one or the other.
+def _note_spreads(table: Table, places: dict[str, int], rows: EventRows) -> None:
+    if "sd" in places and (np.bincount(rows.events, rows.correlated_sds > 0) > 1).any():
+        notice = (
+            "an event's parts are added, and so are their sds, which takes them to move together "
+            "and may overstate the tail; a table of the whole portfolio has the true sd"
+        )
+        table.notice(None, table.header[places["sd"]], notice)
+    totals = rows.added()
+    sds, exposures = totals.spreads()
+    if (is_past := (sds > 0) & (sds >= largest_sd(totals.means, exposures))).any():
+        firsts, _ = in_order_of_appearance(rows.events)
+        lines = rows_named([table.lines[row] for row in firsts[is_past].tolist()])
+        notice = (
+            f"in {lines}, the sd is more than a loss with that mean and exposure can have; each "
+            "such loss is taken to be 0 or its whole exposure, which keeps its mean and has the "
+            "largest sd"
+        )
+        table.notice(None, None, notice)
 
-    That is a fixed loss of the whole exposure, which comes less often, and has the same mean.
-    """
-    is_past: BoolArray = (events.sds > 0) & (
-        events.sds >= largest_sd(events.means, events.exposures)
-    )
-    if not is_past.any():
-        return events
-    lines = rows_named([table.lines[row] for row in events.rows[is_past].tolist()])
-    notice = (
-        f"in {lines}, the sd is more than a loss with that mean and exposure can have; each such "
-        "loss is taken to be 0 or its whole exposure, which keeps its mean and has the largest sd"
-    )
-    table.notice(None, None, notice)
-    means = np.where(is_past, events.exposures, events.means)
-    rates = events.rates * np.divide(events.means, means, out=np.ones(len(means)), where=is_past)
-    return events._replace(rates=rates, means=means, sds=np.where(is_past, 0.0, events.sds))
+
+def _rows(numbers: dict[str, FloatArray], events: IntArray) -> EventRows:
+    """An sd that is not given in its two parts is taken to be correlated."""
+    zeros = np.zeros(len(events))
+    independent, correlated = (numbers.get(name, zeros) for name in _PARTS_OF_SD)
+    sds = independent, correlated + numbers.get("sd", zeros)
+    exposures = numbers.get("exposure", zeros + np.inf)
+    return EventRows(events, numbers["rate"], numbers["mean"], *sds, exposures)
 
 
-def _events(table: Table, places: dict[str, int], blanks: str | None) -> tuple[list[str], Events]:
-    """Also gives the names of the risks."""
+def read_events(table: Table, choices: Choices) -> tuple[EventTable, dict[str, Groups]]:
+    """Also gives the labels of its parts: their perils, regions and the like."""
+    asked = label_places(table, choices.labels)
+    places, stated_mean = _places(table, choices.map), _note_stated_figures(table)
     amounts = {name: k for name, k in places.items() if name not in ("id", *_GROUPS)}
     table.labels = set(range(len(table.header))) - set(amounts.values())
     _drop_other_rows(table, places)
-    numbers, (names, risks) = _numbers(table, amounts, blanks), _risks(table, places)
-    means = numbers["mean"]
-    # The two parts of a standard deviation add up as they are, as the vendors define them.
-    parts = (numbers[own] for own in ("sd", *_PARTS_OF_SD) if own in numbers)
-    sds, exposures = without_round_off(
-        means,
-        sum(parts, np.zeros(len(means))),
-        numbers.get("exposure", np.full(len(means), np.inf)),
-    )
-    events = Events(np.arange(len(means)), risks, numbers["rate"], means, sds, exposures)
-    _report_impossible(table, places, events)
-    if "id" in places:
-        events = with_parts_added(table, places, events)
-    return names, events
-
-
-def read_events(table: Table, choices: Choices) -> dict[str, Compound]:
-    places, stated_mean = _places(table, choices.map), _note_stated_figures(table)
-    names, events = _events(table, places, choices.blanks)
-    table.record_use({k: read_as(table.header[k], name) for name, k in places.items()})
+    numbers, ids = _numbers(table, amounts, choices.blanks), event_ids(table, places.get("id"))
+    columns = list(dict.fromkeys([*(places[name] for name in _GROUPS if name in places), *asked]))
+    columns += account_columns(table, ids, columns)
+    note_unused(table, _VOCABULARY, {*places.values(), *columns})
+    parts, labels = _parts(table, columns)
+    rows = _rows(numbers, ids)
+    _report_impossible(table, places, rows)
+    rows = rows._replace(events=events_of_rows(table, places, ids, parts, rows.rates))
+    meanings = {k: read_as(table.header[k], name) for name, k in places.items()}
+    table.record_use(meanings | {k: as_label(table, k) for k in columns if k not in meanings})
     if stated_mean is not None and not (choices.where or choices.skip_rows):
-        mean = float(events.rates @ events.means)
+        mean = float(rows.rates @ rows.means)
         if not math.isclose(mean, stated_mean, rel_tol=_STATED_MEAN_RTOL):
             notice = f"it is {stated_mean:g}, but the events' mean is {mean:g}; rows may be missing"
             table.notice(None, "aai_agg", notice)
-    _, risks, *columns = _with_possible_spreads(table, events)
-    members = np.split(np.argsort(risks, kind="stable"), np.cumsum(np.bincount(risks)))
-    return {
-        name: Compound.from_events(*(own[rows] for own in columns))
-        for name, rows in zip(names, members, strict=False)
-    }
+    _note_spreads(table, places, rows)
+    return EventTable.of(rows, parts), labels

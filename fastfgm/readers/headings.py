@@ -46,14 +46,19 @@ def _meanings(table: Table, vocabulary: Vocabulary, mapped: Mapping[str, str]) -
 
 
 def places_of(table: Table, vocabulary: Vocabulary, mapped: Mapping[str, str]) -> dict[str, int]:
-    """The column that has each meaning. The others are left out, with a notice."""
+    """The column that has each meaning."""
     names, places = _meanings(table, vocabulary, mapped), dict[str, int]()
     for k, name in enumerate(names):
         if name and places.setdefault(name, k) != k:
             other = table.header[places[name]]
             cause = f"{name} appears twice, here and as {other!r}; leave one out with --ignore"
             table.report(None, table.header[k], cause)
-    others = [own for own, name in zip(table.header, names, strict=True) if not name]
+    return places
+
+
+def note_unused(table: Table, vocabulary: Vocabulary, used: Collection[int]) -> None:
+    """The other columns are left out, with a notice of those that may matter."""
+    others = [heading for k, heading in enumerate(table.header) if k not in used]
     is_known = {
         own: heading_key(own) in vocabulary.unused or own in table.filtered for own in others
     }
@@ -61,4 +66,3 @@ def places_of(table: Table, vocabulary: Vocabulary, mapped: Mapping[str, str]) -
         table.usage.leave_out(listed(known), "as not needed")
     if unknown := [repr(own) for own in others if not is_known[own]]:
         table.usage.leave_out(listed(unknown), f"as no column of {vocabulary.kind}", "--map")
-    return places

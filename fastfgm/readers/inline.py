@@ -1,13 +1,14 @@
 """Risks that a model file writes out, each as a table with a book's columns as its keys."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TypeAlias
 
 import numpy as np
 
 from .. import checks
 from ..errors import InputError
+from ..results.segments import Groups
 from ..risks.base import Risk
 from ..risks.derived import RiskMixture
 from . import book_rows, cells
@@ -29,7 +30,7 @@ Summing: TypeAlias = Callable[[TomlTable], Risk]
 
 def _part(given: TomlTable, summed: Summing) -> Risk:
     """A risk within another."""
-    risk, count = _policies(given, summed)
+    risk, count, _ = _policies(given, summed)
     if count > 1:
         raise ColumnError("count", "a risk within another cannot have one")
     return risk
@@ -92,13 +93,26 @@ def _take_loading(risk: TomlTable) -> float:
     return math.sqrt(checks.number(values(square), book_rows.ASSET_CORRELATION, 0, 1))
 
 
-def inline_book(given: Toml, source: str, summed: Summing) -> Named:
+def _take_label(risk: TomlTable, heading: str) -> str:
+    """A key that has a use of its own, such as the sector, is left for that."""
+    has_use = book_rows.column_named(heading) not in (None, "name") or cells.key(heading) == "name"
+    if not (label := cells.text_of(take(dict(risk) if has_use else risk, heading, "it"))):
+        raise ColumnError(heading, "it is empty; fill it in")
+    return label
+
+
+def inline_book(given: Toml, source: str, summed: Summing, headings: Sequence[str]) -> Named:
+    """`headings` are the keys that are labels."""
+    labels = {heading: list[str]() for heading in headings}
     entries: dict[str, Policies] = {}
     loadings, sectors, is_gaussian = [], [], False
     for number, item in enumerate(tables(given, f"{source}: risks"), 1):
         named = any(cells.key(key) == "name" for key in item)
-        name = cells.text_of(take(item, "name", "a risk") if named else "") or f"risk {number}"
+        name = cells.text_of(take(dict(item), "name", "it") if named else "") or f"risk {number}"
         try:
+            for heading, column in labels.items():
+                column.append(_take_label(item, heading))
+            item = {key: value for key, value in item.items() if cells.key(key) != "name"}
             if name in entries:
                 raise ColumnError("name", "another risk has it too; names must differ")
             is_gaussian |= book_rows.ASSET_CORRELATION in map(book_rows.column_named, item)
@@ -110,4 +124,5 @@ def inline_book(given: Toml, source: str, summed: Summing) -> Named:
             key = f", key {error.column!r}" if isinstance(error, ColumnError) else ""
             raise InputError(f"{source}, risk {number} ({name}){key}: {error}") from None
     factors = FactorColumns.of(np.array(loadings), sector_labels(sectors), is_gaussian)
-    return named_policies(entries, factors, source)
+    columns = {heading: Groups.of(sector_labels(column)) for heading, column in labels.items()}
+    return named_policies(entries, factors, columns, source)

@@ -1,31 +1,22 @@
 """A column of labels that sorts the rows into groups, such as lines, perils or years."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
 
 import numpy as np
-from fastfgm_kernels.arrays import IntArray
 
 from ..errors import InputError
+from ..results.segments import Groups, nested
 from . import cells
 from .table import Table, is_numeric
 
 
-class Groups(NamedTuple):
-    labels: list[str]
-    """The distinct ones, as they are first spelled."""
-    of_row: IntArray
-    """Each row's place among them."""
-
-
-def _coded(column: cells.Row) -> tuple[list[cells.Cell], IntArray]:
+def distinct(column: cells.Row) -> Groups:
     """The distinct cells in the order in which they first appear, and each row's place."""
     if is_numeric(column):
         values, firsts, of_row = np.unique(column, return_index=True, return_inverse=True)
         order = np.argsort(firsts)
-        return values[order].tolist(), np.argsort(order)[of_row]
-    places = {cell: place for place, cell in enumerate(dict.fromkeys(column))}
-    return list(places), np.fromiter(map(places.__getitem__, column), np.int64, len(column))
+        return Groups(values[order].tolist(), np.argsort(order)[of_row])
+    return Groups.of(column)
 
 
 def grouped(table: Table, k: int, label_of: Callable[[cells.Cell], str] = cells.text_of) -> Groups:
@@ -33,9 +24,9 @@ def grouped(table: Table, k: int, label_of: Callable[[cells.Cell], str] = cells.
 
     A cell that gives no label is reported, and is put in the first group.
     """
-    distinct, of_row = _coded(table.columns[k])
-    labels, place_of_key, places = list[str](), dict[str, int](), np.zeros(len(distinct), np.int64)
-    for number, cell in enumerate(distinct):
+    spellings, of_row = distinct(table.columns[k])
+    labels, place_of_key, places = list[str](), dict[str, int](), np.zeros(len(spellings), np.int64)
+    for number, cell in enumerate(spellings):
         try:
             if isinstance(cell, cells.Fault):
                 cells.number(cell, None)
@@ -53,7 +44,19 @@ def grouped(table: Table, k: int, label_of: Callable[[cells.Cell], str] = cells.
 
 def crossed(each: Sequence[Groups]) -> Groups:
     """One group for each combination of labels, in the order in which they first appear."""
-    codes = np.ravel_multi_index([own.of_row for own in each], [len(own.labels) for own in each])
-    _, firsts, of_row = np.unique(codes, return_index=True, return_inverse=True)
-    names = [" / ".join(own.labels[own.of_row[row]] for own in each) for row in np.sort(firsts)]
-    return Groups(names, firsts.argsort().argsort()[of_row])
+    combinations, of_row = nested(each)
+    return Groups(list(map(" / ".join, combinations)), of_row)
+
+
+def label_places(table: Table, headings: Sequence[str]) -> list[int]:
+    """The columns that the user calls labels."""
+    return list(dict.fromkeys(table.named(heading)[0] for heading in headings))
+
+
+def read_labels(table: Table, places: Sequence[int]) -> dict[str, Groups]:
+    return {table.header[k]: grouped(table, k) for k in places}
+
+
+def as_label(table: Table, k: int) -> str:
+    """How the account of what was used names such a column."""
+    return f"{table.header[k]} as a label"

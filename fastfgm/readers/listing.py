@@ -11,12 +11,14 @@ import numpy as np
 from fastfgm_kernels.arrays import FloatArray, IntArray
 
 from ..numerics.decimals import nearest_decimal
+from ..results.segments import Groups
 from . import cells
 from .alternatives import SAMPLE_HEADINGS
 from .choices import Choices
 from .column_roles import two_views
 from .kinds import TableKind, kind_of
-from .labels import Groups, grouped
+from .labels import grouped
+from .occurrences import event_column, largest_events
 from .outcomes import MOST_TOTALS, History, amounts_in, note_gains, with_quiet_outcomes
 from .periods import all_labels, count_periods, numbering_of, periods_in
 from .table import Table, distinct_cells
@@ -189,5 +191,8 @@ def read_listing(table: Table, choices: Choices) -> History:
     _note_unused(table, columns, is_standard)
     weights = None if weights is None else weights[outcomes // samples] / samples
     history = with_quiet_outcomes(np.hstack(totals), names, Chances(count * samples, weights))
+    if (k := event_column(table)) is not None and k not in columns.used:
+        largest = largest_events(table, k, of_outcome, lines, amounts)
+        history.largest = np.pad(largest, ((0, len(history.losses) - len(largest)), (0, 0)))
     note_gains(table, history)
     return history

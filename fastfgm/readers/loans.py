@@ -10,8 +10,9 @@ from .book_building import BookColumns, Coded, Named, book_of, named
 from .book_rows import ASSET_CORRELATION, LOADING, SECTOR
 from .choices import Choices
 from .factor_columns import read_factor_columns
-from .headings import Vocabulary, places_of
+from .headings import Vocabulary, note_unused, places_of
 from .kinds import LOAN_HEADINGS
+from .labels import as_label, label_places, read_labels
 from .names import row_names
 from .scales import Quantity, scaled_numbers
 from .table import Table
@@ -65,7 +66,11 @@ def _numbers(table: Table, places: Mapping[str, int], blanks: str | None) -> dic
 
 
 def read_loans(table: Table, choices: Choices) -> Named:
-    places = places_of(table, _VOCABULARY, choices.map)
+    places, of_labels = (
+        places_of(table, _VOCABULARY, choices.map),
+        label_places(table, choices.labels),
+    )
+    note_unused(table, _VOCABULARY, {*places.values(), *of_labels})
     if "lgd" not in places:
         cause = (
             'a loan tape needs this column; name it with --map "HEADING=LGD", or give all loans '
@@ -81,8 +86,9 @@ def read_loans(table: Table, choices: Choices) -> Named:
     numbers, counts = _numbers(table, places, choices.blanks), np.ones(len(table.lines), np.int64)
     factors = read_factor_columns(table, places, numbers, is_of_loans=True)
     names = row_names(table, places.get("name"), counts, _SAME_BORROWER)
-    table.record_use({k: read_as(table.header[k], name) for name, k in places.items()})
+    columns, meanings = read_labels(table, of_labels), {k: as_label(table, k) for k in of_labels}
+    table.record_use(meanings | {k: read_as(table.header[k], name) for name, k in places.items()})
     losses = numbers["ead"] * numbers["lgd"]
     terms = {"mean": nearest_decimal(losses, losses), "claim_probability": numbers["pd"]}
     book = book_of(table, BookColumns(Coded(["constant"], counts - 1), terms, {}, {}))
-    return named(book, names, factors, counts)
+    return named(book, names, factors, counts, columns)

@@ -1,7 +1,8 @@
 """From a file or a DataFrame to named risks and what it says of their copula."""
 
 import tomllib
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from os import PathLike
 from pathlib import Path
@@ -11,12 +12,14 @@ from .. import checks
 from ..copulas.base import Copula, portfolio_under, state_law_of
 from ..errors import InputError, InputWarning, warn
 from ..methods.book import Book
+from ..results.segments import NO_LABELS, Labels
 from ..risks.base import Risk, risk_of
-from ..risks.compound import Compound
-from ..risks.convert import as_family
 from ..risks.discrete import history_column
+from ..risks.event_table import EventTable
 from ..risks.total import Total, TotalFamily
+from . import cells
 from .book import read_book
+from .book_building import RowTreaty
 from .choices import CHOICE_NAMES, NO_CHOICES, Choices
 from .copula_tables import Context
 from .dependence import copula_from, uses_loadings
@@ -41,14 +44,16 @@ class Model(NamedTuple):
     book: Book
     names: Sequence[str]
     factors: FactorColumns = NO_FACTORS
+    labels: Labels = NO_LABELS
+    """For each risk, or for each part of an event loss table."""
+    treaties: Sequence[RowTreaty] = ()
     usage: Usage | None = None
     """What was used of a table, if the risks came from one."""
     history: History | None = None
     stated: Toml = None
     """The copula of a model file."""
     path: Path = Path()
-    events: Mapping[str, Compound] | None = None
-    """The risks of an event loss table."""
+    events: EventTable | None = None
 
     @property
     def default_copula(self) -> str:
@@ -87,23 +92,25 @@ def load_losses(source: Source, choices: Choices) -> Model:
 
 
 def _of_losses(table: Table, choices: Choices) -> Model:
+    if choices.labels:
+        cause = "labels (--group-by) are for a book or an event loss table; a history has --by"
+        raise table.error(None, None, cause)
     is_listing = choices.is_listing or kind_of(table.header) is TableKind.PERIODS
     history = (read_listing if is_listing else read_history)(table, choices)
     tail = history.thinnest_tail
     columns = [history_column(own, history.weights, tail) for own in history.losses.T]
-    return Model(
-        Book.of(columns, lambda own: own), history.columns, NO_FACTORS, table.usage, history
-    )
+    book = Book.of(columns, lambda own: own)
+    return Model(book, history.columns, usage=table.usage, history=history)
 
 
 def load_book(source: Source, choices: Choices = NO_CHOICES) -> Model:
     """A table, or a model file."""
     if isinstance(source, str | PathLike) and Path(source).suffix.lower() == ".toml":
-        if choices != NO_CHOICES:
+        if replace(choices, labels=()) != NO_CHOICES:
             raise InputError(
                 "a model file says itself how its table is read; put the options in it"
             )
-        return _load_model(Path(source))
+        return _load_model(Path(source), choices.labels)
     return _load_table(source, choices)
 
 
@@ -134,13 +141,12 @@ def load_events(source: Source, choices: Choices) -> Model:
 
 
 def _of_events(table: Table, choices: Choices) -> Model:
-    risks = read_events(table, choices)
-    book = Book.of(list(risks.values()), as_family)
-    return Model(book, list(risks), NO_FACTORS, table.usage, events=risks)
+    events, labels = read_events(table, choices)
+    return Model(events.book(), events.risk_names, labels=labels, usage=table.usage, events=events)
 
 
-def _load_model(path: Path, within: tuple[Path, ...] = ()) -> Model:
-    """`within` holds the model files whose sums have led to this one."""
+def _load_model(path: Path, labels: Sequence[str], within: tuple[Path, ...] = ()) -> Model:
+    """`labels` are besides its own. `within` holds the files whose sums have led to this one."""
     if path.resolve() in within:
         raise InputError(f"{path.name} is a sum within itself")
     try:
@@ -150,10 +156,12 @@ def _load_model(path: Path, within: tuple[Path, ...] = ()) -> Model:
     spec = keyed(parsed, ("version", *MODEL_KEYS, "notes"), path.name)
     if checks.whole(values(spec.get("version", 1)), "version") > MODEL_VERSION:
         raise InputError(f"{path.name} has format version {spec['version']}; upgrade fastfgm")
-    return _model_of(spec, path, (*within, path.resolve()))
+    return _model_of(spec, path, (*within, path.resolve()), labels)
 
 
-def _model_of(spec: TomlTable, path: Path, within: tuple[Path, ...]) -> Model:
+def _model_of(
+    spec: TomlTable, path: Path, within: tuple[Path, ...], labels: Sequence[str] = ()
+) -> Model:
     sources = [key for key in SOURCES if key in spec]
     if len(sources) != 1 or ("columns" in spec and "losses" not in spec):
         raise InputError(
@@ -165,6 +173,8 @@ def _model_of(spec: TomlTable, path: Path, within: tuple[Path, ...]) -> Model:
         choices = Choices.checked("losses" in spec, **{own: spec.get(own) for own in CHOICE_NAMES})
     except InputError as error:
         raise InputError(f"{path.name}: {error}") from None
+    by_key = {cells.key(heading): heading for heading in (*labels, *choices.labels)}
+    choices = replace(choices, labels=tuple(by_key.values()))
     is_model = other is not None and source == "risks" and other.suffix.lower() == ".toml"
     if other and not is_model:
         model = {"risks": _load_table, "losses": load_losses, "events": load_events}[source](
@@ -172,16 +182,17 @@ def _model_of(spec: TomlTable, path: Path, within: tuple[Path, ...]) -> Model:
         )
     elif source != "risks":
         raise InputError(f"{path.name}: {source} must name a file")
-    elif choices != NO_CHOICES:
+    elif replace(choices, labels=()) != NO_CHOICES:
         raise InputError(
             f"{path.name}: risks names no table, so nothing can be said of reading one"
         )
     elif other:
-        model = _load_model(other, within)
+        model = _load_model(other, choices.labels, within)
         if "copula" not in spec:
             return model
     else:
-        model = Model(*inline_book(named, path.name, partial(_summed, path=path, within=within)))
+        summed = partial(_summed, path=path, within=within)
+        model = Model(*inline_book(named, path.name, summed, choices.labels))
     return model._replace(stated=spec.get("copula"), path=path)
 
 

@@ -26,6 +26,8 @@ class History:
     columns: list[str]
     weights: FloatArray | None = None
     """The outcomes' probabilities, or None if they are equally likely."""
+    largest: FloatArray | None = None
+    """(outcomes, risks + 1): each risk's largest event and then the table's, if it has events."""
 
     def __array__(self, dtype: None = None, copy: None = None) -> FloatArray:
         return self.even_losses()

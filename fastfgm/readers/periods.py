@@ -16,9 +16,10 @@ import numpy as np
 from fastfgm_kernels.arrays import IntArray
 
 from ..errors import InputError, InputWarning, warn
+from ..results.segments import Groups
 from . import cells
 from .column_roles import YEARS
-from .labels import Groups, grouped
+from .labels import grouped
 from .table import Table, distinct_cells
 from .usage import listed
 

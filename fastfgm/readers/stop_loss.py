@@ -2,10 +2,10 @@
 
 import math
 import re
-from typing import NamedTuple
 
 from .. import checks
 from ..errors import InputError
+from ..results.sides.terms import StopLoss
 from . import cells
 
 _TERMS = re.compile(
@@ -15,16 +15,11 @@ _TERMS = re.compile(
 )
 
 
-class StopLoss(NamedTuple):
-    deductible: float
-    limit: float
-    share: float
-
-
-def read_stop_loss(text: str) -> StopLoss:
+def read_stop_loss(text: str, option: str = "--stop-loss") -> StopLoss:
+    """`option` is what a message calls it."""
     if not (found := _TERMS.fullmatch(text.strip())):
         raise InputError(
-            '--stop-loss takes a limit and where it starts, as in "2m xs 3m", "unlimited xs 3m" '
+            f'{option} takes a limit and where it starts, as in "2m xs 3m", "unlimited xs 3m" '
             f'or "50% of 2m xs 3m", not {text!r}'
         )
     try:
@@ -37,7 +32,16 @@ def read_stop_loss(text: str) -> StopLoss:
         deductible = checks.number(_amount(found["over"]), "its start")
         return StopLoss(deductible, limit, checks.number(share, "its share", 0, 1))
     except InputError as error:
-        raise InputError(f"--stop-loss {text!r}: {error}") from None
+        raise InputError(f"{option} {text!r}: {error}") from None
+
+
+def read_amount(text: str, option: str) -> float:
+    try:
+        if "%" in text:
+            raise InputError("it is an amount, not a percentage")
+        return math.inf if cells.key(text) in ("unlimited", "inf") else _amount(text)
+    except InputError as error:
+        raise InputError(f"{option} {text!r}: {error}") from None
 
 
 def _amount(text: str) -> float:

@@ -26,6 +26,7 @@ from ..families.mixture import MixtureFamily
 from ..families.normal import NormalFamily
 from ..families.pareto import ParetoIVFamily
 from ..families.pooled import PooledFamily
+from ..families.response import ResponseFamily
 from ..families.scaled import NegatedFamily, ScaledFamily
 from ..families.table import TableFamily
 from ..families.treaties import FranchiseFamily, NetFamily, Treaty
@@ -35,6 +36,7 @@ from ..methods.discretization import moments
 from ..numerics.order_statistics import FGM
 from ..results.display import amount
 from ..risks.total import TotalFamily
+from ..risks.treaty_side import TreatySideFamily
 
 _BY_MOMENTS = {
     LognormalFamily: "lognormal",
@@ -113,6 +115,10 @@ def of_risk(risk: Family) -> str:
             return of_risk(risk.inner) + whole + _terms(risk)
         case NetFamily():
             return f"{of_risk(risk.inner)}; net of a layer with {_terms(risk)}"
+        case TreatySideFamily(side=side):
+            return f"{of_risk(side.gross)}; {risk.title}"
+        case ResponseFamily(inner=inner, title=title):
+            return f"{of_risk(inner)}; {title}"
         case FranchiseFamily():
             return f"{of_risk(risk.inner)}, under a franchise with {_terms(risk)}"
         case ScaledFamily(inner=inner, factor=factor, shift=shift):

@@ -1,23 +1,23 @@
 """The figures that a command or a batch gives for one aggregation."""
 
 import math
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from fastfgm_kernels.arrays import FloatArray, IntArray
 
 from ..dispatch import Dispatcher
+from ..families.largest import LargestClaimFamily
 from ..numerics.tolerances import SAME_AMOUNT
 from ..options import Options, asked_rtol
 from ..portfolio import Portfolio, book_of
+from ..readers.model import Model
 from ..readers.outcomes import History
-from ..readers.stop_loss import StopLoss
-from ..readers.usage import Usage
-from ..results.distribution import Diagnostics, Distribution, law_of
-from ..results.standalone import standalone
+from ..results.distribution import Diagnostics, Distribution
+from ..results.standalone import row_means, standalone
 from ..results.summary import by_name
-from ..risks.compound import Compound
+from ..risks.base import risk_of
 from ..settings import Settings
 
 
@@ -43,38 +43,10 @@ class Measures(NamedTuple):
     levels: list[Level]
 
 
-class Side(NamedTuple):
-    mean: float
-    levels: list[Level]
-
-
-class Sides(NamedTuple):
-    """Of a stop loss."""
-
-    terms: StopLoss
-    ceded: Side
-    net: Side
-
-
-class Run(NamedTuple):
-    """One file under one copula."""
-
-    source: str
-    usage: Usage | None
-    portfolio: Portfolio
-    measures: Measures
-    shares: Shares
-    observed: list[Level] | None
-    sides: Sides | None = None
-    occurrence: Shares | None = None
-    """For an event loss table: the quantiles of each risk's largest event in a year."""
-
-
-def observed_of(history: History, levels: Sequence[float]) -> list[Level]:
-    """The VaR and TVaR of a history's own row totals, by the same definitions as a model's."""
-    totals, found = history.losses.sum(axis=1), []
+def _of_outcomes(totals: FloatArray, history: History, levels: Sequence[float]) -> list[Level]:
+    """The VaR and TVaR of one amount for each outcome, by the same definitions as a model's."""
     weights = np.ones(len(totals)) if history.weights is None else history.weights
-    order = np.argsort(totals[weights > 0])
+    order, found = np.argsort(totals[weights > 0]), []
     totals, weights = totals[weights > 0][order], weights[weights > 0][order]
     reached = np.cumsum(weights)
     for level in levels:
@@ -84,19 +56,50 @@ def observed_of(history: History, levels: Sequence[float]) -> list[Level]:
     return found
 
 
-def occurrence_of(risks: Mapping[str, Compound], levels: Sequence[float]) -> Shares:
-    quantiles = [risk.largest_claim().ppf(levels) for risk in risks.values()]
-    return Shares(list(risks), np.transpose(quantiles))
+def observed_of(history: History, levels: Sequence[float]) -> list[Level]:
+    """Those of a history's own row totals."""
+    return _of_outcomes(history.losses.sum(axis=1), history, levels)
+
+
+class Occurrence(NamedTuple):
+    """The quantiles of the largest event in a period."""
+
+    parts: Shares
+    whole: list[float]
+
+
+def occurrence_of(model: Model, levels: Sequence[float]) -> Occurrence | None:
+    """For a table that has events. An event loss table's come independently, under any copula."""
+    if events := model.events:
+        names = events.parts.labels
+        each = [*events.each_part, events.whole()] if len(names) > 1 else events.each_part
+        quantiles = [risk_of(LargestClaimFamily(x.severity, x.count)).ppf(levels) for x in each]
+    elif (history := model.history) and history.largest is not None:
+        names, each_level = (
+            history.columns,
+            (_of_outcomes(x, history, levels) for x in history.largest.T),
+        )
+        quantiles = [[level.value_at_risk for level in found] for found in each_level]
+    else:
+        return None
+    by_level = np.transpose(quantiles)
+    return Occurrence(Shares(list(names), by_level[:, : len(names)]), by_level[:, -1].tolist())
 
 
 def shares_of(total: Distribution, levels: Sequence[float]) -> Shares:
     return Shares(*by_name(total.names, total.tvar_allocation(levels)))
 
 
+def levels_of(total: Distribution, levels: Sequence[float]) -> list[Level]:
+    return list(
+        map(Level, levels, total.value_at_risk(levels).tolist(), total.tvar(levels).tolist())
+    )
+
+
 def measures_of(total: Distribution, levels: Sequence[float]) -> Measures:
     """The diagnostics are read last, so that they cover these queries."""
-    rows = map(Level, levels, total.value_at_risk(levels).tolist(), total.tvar(levels).tolist())
-    return Measures(total.mean(), total.std(), total.diagnostics, list(rows))
+    rows = levels_of(total, levels)
+    return Measures(total.mean(), total.std(), total.diagnostics, rows)
 
 
 def comonotonic_measures(
@@ -108,11 +111,11 @@ def comonotonic_measures(
     """
     settings = Settings.resolve(options["backend"], options["threads"], options["memory_limit"])
     book, dispatcher, rtol = book_of(portfolio), Dispatcher(settings), asked_rtol(options["rtol"])
-    means = (
-        law_of(portfolio.aggregate(backend="cpu")).means() if book.holds_compounds else book.means
-    )
+    means = row_means(book, dispatcher)
     each = (standalone(book, means, level, dispatcher, rtol) for level in levels)
-    rows = [Level(level, *map(book.total, own)) for level, own in zip(levels, each, strict=True)]
+    rows = [
+        Level(level, *map(book.total, own[1:])) for level, own in zip(levels, each, strict=True)
+    ]
     diagnostics = independent.diagnostics.copy()
     diagnostics.update({"note": "each risk is taken alone", "span": None, "discretization": None})
     return Measures(book.total(means), math.nan, diagnostics, rows)

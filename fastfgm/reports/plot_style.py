@@ -6,6 +6,7 @@ from functools import lru_cache
 from weakref import WeakKeyDictionary
 
 import numpy as np
+from fastfgm_kernels.arrays import FloatArray
 
 from ..numerics.queries import Kind
 from ..results.distribution import Distribution, law_of
@@ -30,6 +31,11 @@ _colours: WeakKeyDictionary[Distribution, dict[Hashable, str]] = WeakKeyDictiona
 """Ranking a long book takes as long as its shares, and a report asks three times."""
 
 
+def less_means(shares: FloatArray, means: FloatArray) -> FloatArray:
+    """Shares of capital, by which the plots pick their risks. An infinite share stays so."""
+    return shares - np.where(np.isfinite(means), means, 0.0)
+
+
 def risk_colours(total: Distribution) -> dict[Hashable, str]:
     """They depend on the result alone, so that all its plots agree. Small risks may have none."""
     if total not in _colours:
@@ -40,9 +46,10 @@ def risk_colours(total: Distribution) -> dict[Hashable, str]:
 def _coloured_names(total: Distribution) -> list[Hashable]:
     names = list(dict.fromkeys(total.names))
     if len(names) > len(PALETTE):
-        law = law_of(total).loosened(VISIBLE)
+        law = law_of(total).coarsest.loosened(VISIBLE)
         var = law.quantile(Kind.ABOVE, _RANKING_TAIL).value
-        names, (shares,) = by_name(total.names, law.tail_shares(_RANKING_TAIL, var).shares)
+        shares = law.tail_shares(_RANKING_TAIL, var).shares[0] / _RANKING_TAIL
+        names, shares = by_name(total.names, less_means(shares, law.mean_shares()))
         names = [names[k] for k in largest(shares, len(PALETTE))]
     return names
 

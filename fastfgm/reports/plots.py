@@ -18,7 +18,18 @@ from ..results.display import amount
 from ..results.distribution import Distribution, law_of, summary_of
 from ..results.summary import by_name
 from .measures import largest
-from .plot_style import FAINT, FILL, INK, LINE, PALETTE, VISIBLE, fonts_for, label, risk_colours
+from .plot_style import (
+    FAINT,
+    FILL,
+    INK,
+    LINE,
+    PALETTE,
+    VISIBLE,
+    fonts_for,
+    label,
+    less_means,
+    risk_colours,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -105,7 +116,7 @@ def distribution(total: Distribution, level: float = 0.99, ax: "Axes | None" = N
         >>> total = fgm.Portfolio([fgm.Gamma(2.5, 4)] * 2).aggregate()
         >>> axes = fgm.plot.distribution(total, level=0.995)
     """
-    law = law_of(total).loosened(VISIBLE)
+    law = law_of(total).coarsest.loosened(VISIBLE)
     edges = _edges(law, tail=0.01, bins=120, at_least=_last_mark(total, level))
     first = 1.0 if edges[0] <= law.support[0] else _sf(law, edges[:1])
     above = np.append(first, law.curve(Kind.ABOVE, edges[1:], _BAR_RTOL, _BAR_SLACK).value)
@@ -121,7 +132,7 @@ def tail(total: Distribution, level: float = 0.99, ax: "Axes | None" = None) -> 
     Examples:
         >>> axes = fgm.plot.tail(fgm.Portfolio([fgm.Gamma(2.5, 4)] * 2).aggregate())
     """
-    law = law_of(total).loosened(VISIBLE)
+    law = law_of(total).coarsest.loosened(VISIBLE)
     thinnest = max(min(1e-4, (1 - level) / 20), _THINNEST_TAIL)  # four decades, and past the level
     x = _edges(law, thinnest, bins=200, at_least=_last_mark(total, level))
     ax = _axes(ax, "total loss", "probability of exceeding it")
@@ -161,7 +172,7 @@ def dependence(totals: Mapping[Any, Distribution], ax: "Axes | None" = None) -> 
         raise InputError("totals must be a dict such as {'EPD': result, 'END': result}")
     ax, lines = _axes(ax, "total loss", "probability of exceeding it"), []
     for total, dashes in zip(totals.values(), itertools.cycle(_DASHES)):
-        law = law_of(total).loosened(VISIBLE)
+        law = law_of(total).coarsest.loosened(VISIBLE)
         x = _edges(law, tail=1e-3, bins=150)
         lines += ax.semilogy(
             x, np.ma.masked_less_equal(_sf(law, x), 0), color=LINE, linestyle=dashes
@@ -204,49 +215,63 @@ def draw_joint_tails(comparison: Comparison, ax: "Axes | None") -> "Axes":
 def allocation(
     total: Distribution, level: float = 0.99, ax: "Axes | None" = None, top: int = 12
 ) -> "Axes":
-    """The `top` largest shares of TVaR, beside those risks' stand-alone TVaR.
+    """The share of TVaR and the stand-alone TVaR of the `top` largest risks by share of capital.
 
     Examples:
         >>> book = fgm.Portfolio.from_file("examples/book.csv")
         >>> axes = fgm.plot.allocation(book.aggregate(), level=0.995)
     """
+    return draw_allocation(total, level, ax, checks.whole(top, "top"), has_means=True)
+
+
+def draw_allocation(
+    total: Distribution, level: float, ax: "Axes | None", top: int, has_means: bool
+) -> "Axes":
     summary = summary_of(total, level)
     names, shares = summary.names, summary.allocated_tvar
-    shown = largest(shares, checks.whole(top, "top"))
-    alone, allocated = (
-        np.where(own < np.inf, own, np.nan)[shown] for own in (summary.standalone_tvar, shares)
+    shown, bars = (
+        largest(less_means(shares, summary.mean), top),
+        np.stack([summary.standalone_tvar, shares]),
     )
-    ax, y = _axes(ax, f"TVaR {level:g}", ""), np.arange(len(shown))
+    bars = bars if has_means else less_means(bars, summary.mean)
+    alone, allocated = np.where(bars < np.inf, bars, np.nan)[:, shown]
+    title = f"TVaR {level:g}" + ("" if has_means else " less the mean")
+    ax, y = _axes(ax, title, ""), np.arange(len(shown))
     colours = risk_colours(total)
     ax.barh(y - 0.2, alone, height=0.4, color=FAINT, label="stand-alone")
     own = [colours.get(names[k], LINE) for k in shown]
-    ax.barh(y + 0.2, allocated, height=0.4, color=own, label="allocated (in each risk's colour)")
+    ax.barh(y + 0.2, allocated, height=0.4, color=own, label="share, in its colour")
     labels = [label(names[k], True) + " (infinite)" * bool(shares[k] == np.inf) for k in shown]
     ax.set_yticks(y, labels, fontfamily=fonts_for(labels))
     ax.set_ylim(len(shown) - 0.4, -0.6)
-    ax.legend(title=f"largest {len(shown)} of {len(names)}" if len(shown) < len(names) else None)
+    count = f"largest {len(shown)} of {len(names)}" if len(shown) < len(names) else None
+    ax.legend(title=count, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)
     return ax
 
 
 def conditional_means(total: Distribution, ax: "Axes | None" = None, top: int = 8) -> "Axes":
-    """What each of the `top` largest risks pays, on average, of a total in each narrow band.
+    """What each risk pays, on average, of a total in each narrow band.
+
+    It shows the `top` risks that are furthest above their means in the highest band.
 
     Examples:
         >>> book = fgm.Portfolio.from_file("examples/book.csv")
         >>> axes = fgm.plot.conditional_means(book.aggregate())
     """
-    law = law_of(total).loosened(VISIBLE)
+    law = law_of(total).coarsest.loosened(VISIBLE)
     edges, (low, high) = _edges(law, tail=2e-3, bins=30), law.support
     edges[0] -= _LINE_SLACK * (edges[1] - edges[0])  # so that an atom there is in the first band
-    inner, tails = (edges >= low) & (edges < high), np.zeros((len(edges), law.book.d))
-    tails[edges < low] = law.means()[law.book.rows]
+    inner, tails = (edges >= low) & (edges < high), np.zeros((len(edges), law.d))
+    tails[edges < low] = law.mean_shares()
     tails[inner] = law.allocation(Kind.ABOVE, edges[inner]).shares
     if np.isinf(tails).any():
         raise InputError("this plot needs finite means; use conditional_means(s) itself")
     chances = -np.diff(law.curve(Kind.ABOVE, edges, law.rtol / 10, _BAND_SLACK).value)
     seen = chances > _THINNEST_BAND
     names, means = by_name(total.names, -np.diff(tails, axis=0)[seen] / chances[seen, None])
-    shown = largest(means[-1], checks.whole(top, "top"))
+    shown = largest(
+        less_means(means[-1], by_name(total.names, law.mean_shares())[1]), checks.whole(top, "top")
+    )
     ax = _axes(ax, "total loss", "mean share of it")
     lines, colours = ax.plot(means.sum(axis=1), means[:, shown], marker="."), risk_colours(total)
     for line, k in zip(lines, shown, strict=True):

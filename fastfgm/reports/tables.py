@@ -19,6 +19,10 @@ class Change(Percent):
     """The same, with its sign."""
 
 
+class Chance(Percent):
+    """A probability, which keeps three digits however small it is."""
+
+
 class Table(NamedTuple):
     title: str
     header: Sequence[str]
@@ -51,6 +55,8 @@ def _text(cell: object, decimals: int | None) -> str:
         return plain(cell)
     if math.isnan(cell):
         return "n/a"
+    if isinstance(cell, Chance):
+        return f"{100 * cell:z.3g}%"
     if isinstance(cell, Percent):
         return f"{cell:+z.2%}" if isinstance(cell, Change) else f"{cell:z.1%}"
     return amount(cell) if decimals is None else f"{cell:z,.{decimals}f}"

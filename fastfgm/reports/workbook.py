@@ -5,7 +5,7 @@ import math
 from functools import cache
 from typing import Any
 
-from .tables import Change, Percent, Table
+from .tables import Chance, Change, Percent, Table
 from .text import plain
 
 _MOST_ROWS = 1_048_575  # below a header, in one sheet
@@ -26,6 +26,8 @@ def workbook_bytes(tables: list[Table]) -> bytes:
 
 
 def _number_format(cell: float, decimals: int | None) -> str:
+    if isinstance(cell, Chance):
+        return "0.000%"
     if isinstance(cell, Percent):
         return "+0.00%;-0.00%;0.00%" if isinstance(cell, Change) else "0.0%"
     return "0.00000E+00" if decimals is None else f"#,##0.{'0' * decimals}".rstrip(".")
@@ -44,5 +46,5 @@ def _add_sheet(book: Any, table: Table) -> None:
         for k, cell in enumerate(row):
             if isinstance(cell, float) and math.isfinite(cell):
                 sheet.write_number(i, k, cell, styled(_number_format(cell, decimals[k])))
-            elif cell == cell:  # an undefined value is left blank
+            elif cell == cell and cell != "":  # an undefined value is left blank
                 sheet.write_string(i, k, plain(cell))

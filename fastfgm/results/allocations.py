@@ -14,8 +14,13 @@ _CONDITIONAL_RTOL = 1e-7  # what is promised of conditional means, where a metho
 _LOST_IN_ROUND_OFF = 1e-15  # of the amount: about all that a total with no right digit can be
 
 
-def conditional_means(queries: Queries, x: FloatArray) -> FloatArray:
-    """E[X_k | S = x] (Section 8.1)."""
+def conditional_means(
+    queries: Queries, x: FloatArray, usable_error: float = 0.0, name: str = "conditional_means"
+) -> FloatArray:
+    """E[X_k | S = x] (Section 8.1). Up to that error, a miss is a warning and not a refusal.
+
+    `name` is what the warning calls the query.
+    """
     law = queries.law
     low, high = law.support
     for far in x[np.logical_or(*queries.beyond_extent(x)) & (x > low) & (x < high)][:1]:
@@ -29,13 +34,10 @@ def conditional_means(queries: Queries, x: FloatArray) -> FloatArray:
             f"conditioned on it; choose {choice} from {low:.12g} to {high:.12g}"
         )
     means, error, status = law.conditional_means(x)
-    if (
-        law.state_law.is_approximate and (error < 1).all()
-    ):  # Its error may miss, and still be small.
+    # Under approximate states an error may miss, and still be small.
+    if (error < (1 if law.state_law.is_approximate else usable_error)).all():
         sizes = np.maximum(np.abs(x), law.unit)
-        queries.warn_of_misses(
-            "the total of conditional_means", x, Estimate(sizes, error * sizes, status)
-        )
+        queries.warn_of_misses(f"the total of {name}", x, Estimate(sizes, error * sizes, status))
     elif (lost := ~(error <= max(law.target, _CONDITIONAL_RTOL))).any():
         raise _too_unlikely(x[lost][0])
     return means
@@ -63,7 +65,7 @@ def _checked(queries: Queries, name: str, kind: Kind, x: FloatArray) -> FloatArr
 
 def expected_allocation(queries: Queries, x: FloatArray) -> FloatArray:
     """E[X_k; S = x]."""
-    out = np.zeros((len(x), queries.law.book.d))
+    out = np.zeros((len(x), queries.law.d))
     inside = ~np.logical_or(*queries.beyond_extent(x)) & (x > _least_share(queries))
     inside[inside] = queries.law.takes(x[inside])
     if inside.any():
@@ -74,10 +76,10 @@ def expected_allocation(queries: Queries, x: FloatArray) -> FloatArray:
 def tail_allocation(queries: Queries, x: FloatArray) -> FloatArray:
     """E[X_k; S > x]."""
     law = queries.law
-    (low, high), out = law.support, np.zeros((len(x), law.book.d))
+    (low, high), out = law.support, np.zeros((len(x), law.d))
     is_under, is_over = queries.beyond_extent(x)
     if (under := is_under | (x < low)).any():
-        out[under] = law.means()[law.book.rows]
+        out[under] = law.mean_shares()
     if (inside := ~under & ~is_over & (x < high)).any():
         out[inside] = _checked(queries, "tail_allocation", Kind.ABOVE, x[inside])
     return out
@@ -86,16 +88,16 @@ def tail_allocation(queries: Queries, x: FloatArray) -> FloatArray:
 def tvar_allocation(queries: Queries, level: FloatArray) -> FloatArray:
     """Euler's shares of each TVaR (Section 8.2)."""
     law, var, tvar = queries.law, queries.value_at_risk(level), queries.tvar(level)
-    out = np.empty((len(level), law.book.d))
+    out = np.empty((len(level), law.d))
     if (level == 0).any():
-        out[level == 0] = law.means()[law.book.rows]
+        out[level == 0] = law.mean_shares()
     if (level == 1).any():
         if law.support[1] == math.inf:
             raise InputError(
                 "the sum is unbounded, so it has no shares at level 1; use a lower level"
             )
-        out[level == 1] = law.highs()[law.book.rows]
-    if law.book.d == 1:
+        out[level == 1] = law.highest_shares()
+    if law.d == 1:
         return tvar[:, None]
     if (inner := (level > 0) & (level < 1)).any():
         out[inner] = _scaled_shares(queries, level[inner], var[inner], tvar[inner])

@@ -7,7 +7,6 @@ from fastfgm_kernels.arrays import FloatArray
 
 from ..errors import InputError
 from ..methods.law import Law
-from ..methods.replicated import ReplicatedLaw
 from ..numerics import special
 from ..numerics.queries import Estimate, Kind
 from .queries import Queries
@@ -25,13 +24,13 @@ _LEAST_SAMPLED_TAIL, _SAMPLED_SLACK = 1e-4, 0.01
 def _quantiles(law: Law) -> FloatArray:
     """They need no accuracy, so approximate states are not refined for them."""
     tails = _TAILS
-    if isinstance(law, ReplicatedLaw):
+    if law.state_law.is_approximate:
         law, tails = law.coarsest, tails[tails >= _LEAST_SAMPLED_TAIL]
     return np.concatenate([law.quantile(side, tails).value for side in (Kind.BELOW, Kind.ABOVE)])
 
 
 def _premiums(law: Law, retentions: FloatArray, size: float) -> Estimate:
-    share = _SAMPLED_SLACK * law.rtol if isinstance(law, ReplicatedLaw) else _ROUND_OFF
+    share = _SAMPLED_SLACK * law.rtol if law.state_law.is_approximate else _ROUND_OFF
     return law.curve(Kind.EXCESS, retentions, law.rtol, share * size)
 
 

@@ -1,6 +1,7 @@
 """Amounts as they are shown, and a result in a notebook."""
 
 import html
+import math
 from collections.abc import Iterable, Sequence
 
 import numpy as np
@@ -15,6 +16,12 @@ _NOTEBOOK_LEVELS = np.array([0.9, 0.99, 0.995])
 def amount(value: float) -> str:
     """Six digits, with no exponent for ordinary sums of money."""
     return f"{value:,.0f}" if _SIX_DIGITS <= abs(value) < _ALL_DIGITS else f"{value:,.6g}"
+
+
+def layer_text(deductible: float, limit: float, share: float) -> str:
+    """As the market writes it, such as "50% of 200 xs 300"."""
+    terms = f"{amount(limit) if limit < math.inf else 'unlimited'} xs {amount(deductible)}"
+    return f"{100 * share:g}% of {terms}" if share < 1 else terms
 
 
 def _html_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:

@@ -1,7 +1,7 @@
 """The distribution of a portfolio's total loss."""
 
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable
 from typing import TYPE_CHECKING, TypedDict
 
 from fastfgm_kernels.arrays import FloatArray
@@ -12,18 +12,25 @@ from .. import checks
 from ..checks import Values
 from ..distortions import Distortion
 from ..errors import InputError
+from ..families.response import Response
 from ..methods.choose import exact_erlang
 from ..methods.discretization.grid import Discretization
 from ..methods.erlang.law import ErlangLaw
 from ..methods.law import Law
 from ..numerics.queries import Kind
 from . import allocations, prices
+from .capital import Capital, Measure
 from .convex_order import convex_order
 from .display import notebook_html
 from .distortion import CheckedDistortion
-from .level_limits import warn_if_beyond_history, warn_if_beyond_order
+from .level_limits import warn_of_levels
+from .members import Members
 from .queries import Queries
+from .segments import segmentation
+from .sides.law import side_of
+from .sides.terms import StopLoss
 from .summary import Summary, summarize
+from .var_shares import var_allocation
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -57,17 +64,15 @@ class Distribution:
         'inversion'
     """
 
-    def __init__(
-        self, law: Law, names: Sequence[Hashable], copula: str, rule: Discretization | None
-    ) -> None:
-        """`copula` is its description, and `rule` is that of a span that the user gave."""
+    def __init__(self, law: Law, members: Members, what: str, rule: Discretization | None) -> None:
+        """`what` says what it is the distribution of. `rule` is that of a span that was given."""
         self._law, self._queries = law, Queries(law)
-        self._names, self._copula, self._rule = names, copula, rule
+        self._members, self._what, self._rule = members, what, rule
 
     @property
     def names(self) -> list[Hashable]:
         """The risks' names, in the order of an allocation's last axis."""
-        return list(self._names)
+        return list(self._members.names)
 
     @property
     def diagnostics(self) -> Diagnostics:
@@ -211,8 +216,7 @@ class Distribution:
 
     def _levels(self, level: ArrayLike) -> FloatArray:
         given = checks.levels(level)
-        warn_if_beyond_history(self._law.book, given.ravel().tolist())
-        warn_if_beyond_order(self._law.state_law, given.ravel().tolist())
+        warn_of_levels(self._law.book, self._law.state_law, given.ravel().tolist())
         return given
 
     def value_at_risk(self, level: ArrayLike) -> Values:
@@ -244,6 +248,69 @@ class Distribution:
         """
         given = self._levels(level)
         return checks.shaped(allocations.tvar_allocation(self._queries, given.ravel()), given)
+
+    def var_allocation(self, level: ArrayLike) -> Values:
+        """Each risk's Euler share of VaR, which is E[X_k | S = VaR]. The shares add up to it.
+
+        If the sum has atoms, the totals beside VaR may be shared quite differently. An
+        `InputWarning` then says by how much.
+
+        Examples:
+            >>> total.var_allocation(0.99).round(2)
+            array([26.52, 17.67])
+        """
+        given = self._levels(level)
+        return checks.shaped(var_allocation(self._queries, given.ravel()), given)
+
+    def capital(
+        self, level: float, measure: str = "tvar", by: str | Iterable[Hashable] | None = None
+    ) -> "pd.DataFrame":
+        """Capital, which is "var" or "tvar" less the mean, with a row for each risk or segment.
+
+        The columns are `mean`, `standalone` and `share`. The last two are less the mean, and their
+        difference is the diversification. The shares add up to the sum's capital. `by` is a label
+        for each risk, a dict of name -> label, or the names of one or more label columns. A
+        segment's stand-alone capital is that of its risks together, under the copula's margin.
+
+        Examples:
+            >>> total.capital(0.995, "var").round(2).rename_axis(None)
+                    mean  standalone  share
+            fire   10.00       23.50  18.82
+            motor   8.37       18.41  10.86
+        """
+        members = self._members
+        columns = None if by is None else segmentation(by, members.labels, members.names)
+        return capital_of(self, [checks.number(level, "level")], measure).frame(columns)
+
+    def _side(self, name: str, response: Response, terms: str) -> "Distribution":
+        law, members = side_of(self._law, self._members, response)
+        return Distribution(law, members, f"{self._what}, {name} {terms}", self._rule)
+
+    def net(self, deductible: float, limit: float = math.inf, share: float = 1.0) -> "Distribution":
+        """What is kept of the sum under a stop loss: S less `ceded(deductible, limit, share)`.
+
+        In each outcome it is shared among the risks in proportion to their losses. On its own, a
+        risk or a segment has the same stop loss on its own total.
+
+        Examples:
+            >>> net = total.net(deductible=30, limit=20)
+            >>> net.value_at_risk(0.99), net.tvar_allocation(0.99).round(2)
+            (30.0, array([18.76, 13.15]))
+        """
+        terms = StopLoss.checked(deductible, limit, share)
+        return self._side("net of", terms.net(), str(terms))
+
+    def ceded(
+        self, deductible: float, limit: float = math.inf, share: float = 1.0
+    ) -> "Distribution":
+        """What a stop loss pays: share × min(max(S - deductible, 0), limit). See `net`.
+
+        Examples:
+            >>> round(total.ceded(deductible=30, limit=20).mean(), 4)
+            0.6257
+        """
+        terms = StopLoss.checked(deductible, limit, share)
+        return self._side("ceded to", terms.ceded(), str(terms))
 
     def conditional_means(self, s: ArrayLike) -> Values:
         """E[X_k | S = s]: what each risk pays of a total s under conditional mean risk sharing.
@@ -324,10 +391,7 @@ class Distribution:
         return summary_of(self, level).frame()
 
     def __repr__(self) -> str:
-        law = self._law
-        return (
-            f"<Distribution of the sum of {law.book.d} risks under {self._copula}, by {law.method}>"
-        )
+        return f"<Distribution of {self._what}, by {self._law.method}>"
 
     def _repr_html_(self) -> str:
         return notebook_html(self._queries, repr(self)[1:-1])
@@ -337,6 +401,14 @@ def law_of(total: Distribution) -> Law:
     return total._law
 
 
+def members_of(total: Distribution) -> Members:
+    return total._members
+
+
+def capital_of(total: Distribution, levels: ArrayLike, measure: object) -> Capital:
+    return Capital(total._queries, total._members, Measure.checked(measure), total._levels(levels))
+
+
 def summary_of(total: Distribution, level: float) -> Summary:
     """`Distribution.summary` as a record, which needs no pandas."""
-    return summarize(total._queries, total.names, checks.number(total._levels(level), "level"))
+    return summarize(total._queries, total._members, checks.number(total._levels(level), "level"))

@@ -4,7 +4,7 @@ A history of n years says nothing of losses that are rarer than 1 in n. Nor does
 order n, of how such losses come together.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 from ..copulas.state_law import StateLaw
 from ..errors import FitWarning, InputWarning, warn
@@ -33,7 +33,7 @@ def warn_if_beyond_history(book: Book, levels: Iterable[float]) -> None:
         warn(message, InputWarning)
 
 
-def warn_if_beyond_order(law: StateLaw, levels: Iterable[float]) -> None:
+def _warn_if_beyond_order(law: StateLaw, levels: Iterable[float]) -> None:
     if (order := law.matched_order) is None:
         return
     for level in [level for level in levels if 0 < 1 - level < (1 - _ROUND_OFF) / order][:1]:
@@ -44,3 +44,8 @@ def warn_if_beyond_order(law: StateLaw, levels: Iterable[float]) -> None:
             "(GaussianCopula.from_spearman)",
             FitWarning,
         )
+
+
+def warn_of_levels(book: Book, law: StateLaw, levels: Sequence[float]) -> None:
+    warn_if_beyond_history(book, levels)
+    _warn_if_beyond_order(law, levels)

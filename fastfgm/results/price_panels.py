@@ -111,7 +111,7 @@ class FirstPanels:
         """On a lattice each panel must halve into whole cells, and a power is read by doubling."""
         if not distances:
             return self.step
-        if self.law.span or self.law.book.tail_index < math.inf:
+        if self.law.span or self.law.tail_index < math.inf:
             return 2 * distances[-1]
         return next_distance(distances, tails, goal / 2)
 
@@ -127,7 +127,7 @@ class FirstPanels:
 
     def _right_edges(self) -> tuple[list[float], _Tail]:
         """Until the rest is nothing, or a power law is good enough for it, or no more is known."""
-        high, is_power = self.law.support[1], self.law.book.tail_index < math.inf
+        high, is_power = self.law.support[1], self.law.tail_index < math.inf
         edges, distances, tails = list[float](), list[float](), list[float]()
         tail, faint = _Tail(0.0, math.inf), 1.0
         while (distance := self._next(distances, tails, faint)) < HUGE_ROOT:
@@ -162,7 +162,7 @@ class FirstPanels:
         heights = self.g(tails)
         before, last = -np.diff(np.log2(np.maximum(heights, TINY)))
         # A light body can hide a heavy tail for a while, but in the end the tail index rules.
-        final = last * min(self.law.book.tail_index / max(math.log2(tails[1] / tails[2]), TINY), 1)
+        final = last * min(self.law.tail_index / max(math.log2(tails[1] / tails[2]), TINY), 1)
         if min(before, final) <= 1:
             return _Tail(0.0, math.inf)
         integral, earlier, most = heights[-1] * distance / (np.array([last, before, final]) - 1)

@@ -5,17 +5,17 @@ from collections.abc import Callable
 
 import numpy as np
 from fastfgm_kernels.arrays import TINY, BoolArray, FloatArray
-from fastfgm_kernels.threads import slices
 
 from ..errors import InputError, LimitError
 from ..families.records import AtomList
 from ..methods.budget import one_allowance
 from ..methods.law import Law, Method
-from ..numerics.queries import Allocation, DistortionRange, Estimate, Kind, Status
+from ..numerics.queries import Allocation, DistortionRange, Estimate
 from .allocations import reconciled
 from .distortion import CheckedDistortion
-from .price_panels import FINEST, PART, ROUGH, FirstPanels, Panels, PriceRule
+from .price_panels import FINEST, PART, FirstPanels, Panels, PriceRule
 from .queries import Queries
+from .weighted_tails import weighted_tails
 
 # Points times terms, and times risks too for shares that are taken one amount at a time. Each is
 # some seconds of one core.
@@ -25,7 +25,6 @@ _BODY_TAIL = 1e-6  # the body's series have an absolute error, which a thinner t
 _MOST_FAR_TERMS = 128  # past the body; a tail that needs more is rough, and is allocated with it
 _WIDE_PANEL = 1e-4  # of the range so far: the resolution of a series of some 100,000 terms
 _BODY_PART = 0.9  # of the tolerance; its error and that of the far tail add as squares
-_SHARES_AT_ONCE = 2**21  # amounts times risks: 16 MiB
 
 
 def _on_outcomes(atoms: AtomList, g: CheckedDistortion) -> PriceRule:
@@ -71,8 +70,8 @@ def _rule(queries: Queries, g: CheckedDistortion, most_work: float) -> PriceRule
 
 def _infinite_price(law: Law, g: CheckedDistortion) -> float | None:
     low, high = law.support
-    up = high == math.inf and g.diverges_right(law.book.tail_index)
-    down = low == -math.inf and g.diverges_left(law.book.left_tail_index)
+    up = high == math.inf and g.diverges_right(law.tail_index)
+    down = low == -math.inf and g.diverges_left(law.left_tail_index)
     if up and down:
         raise InputError("the price is undefined, since this distortion makes both tails infinite")
     return math.inf if up else -math.inf if down else None
@@ -103,21 +102,7 @@ def distorted_mean(queries: Queries, g: CheckedDistortion) -> float:
 
 
 def _term_by_term(law: Law, rule: PriceRule, allowed: float) -> Estimate:
-    """Σ weights × E[X_k; S > amounts]. The terms' errors are unrelated, and share `allowed`."""
-    (low, high), error, status = law.support, 0.0, Status.MET
-    shares = rule.weights[rule.amounts < low].sum() * law.means()[law.book.rows]
-    each = allowed / math.sqrt(np.count_nonzero(rule.sizes) or 1)
-    digits = np.ceil(np.log10((rule.sizes / each).clip(TINY)))
-    used = (digits > -1) & (rule.amounts >= low) & (rule.amounts < high)
-    for own in np.unique(digits[used]):
-        chosen = np.flatnonzero(used & (digits == own))
-        loose = law.loosened(min(10.0**-own, ROUGH))
-        for at in (chosen[part] for part in slices(len(chosen), _SHARES_AT_ONCE // law.book.d)):
-            found = loose.allocation(Kind.ABOVE, rule.amounts[at])
-            shares = shares + rule.weights[at] @ found.shares
-            error = math.hypot(error, *(rule.sizes[at] * found.error.clip(0, 1)))
-            status = max(status, found.status)
-    return Estimate(shares, np.array(error), status)
+    return weighted_tails(law, rule.amounts, rule.weights, rule.sizes, allowed)
 
 
 def _clear_edge(rule: PriceRule, is_allowed: BoolArray) -> int:
@@ -160,12 +145,10 @@ def _shares(law: Law, g: CheckedDistortion, rule: PriceRule, size: float) -> Est
 
 def _price_and_shares(queries: Queries, g: CheckedDistortion) -> Estimate:
     law = queries.law
-    rule = _rule(
-        queries, g, _MOST_WORK if law.has_distortion_shares else _MOST_SHARING / law.book.d
-    )
+    rule = _rule(queries, g, _MOST_WORK if law.has_distortion_shares else _MOST_SHARING / law.d)
     shares, error, status = _shares(law, g, rule, max(abs(rule.price), law.unit, TINY))
-    shares = shares + rule.of_means * law.means()[law.book.rows]
-    errors = np.append(rule.error, np.full(law.book.d, error))
+    shares = shares + rule.of_means * law.mean_shares()
+    errors = np.append(rule.error, np.full(law.d, error))
     return Estimate(np.append(rule.price, shares), errors, max(status, rule.status))
 
 

@@ -20,7 +20,8 @@ _MOST_RECALLED = 8  # That is a VaR and a TVaR for each of a few sets of levels.
 
 _USUAL_REMEDY = "round-off or the memory limit allows no better"
 _REMEDY_FOR_TOTALS = (
-    "a Sum among the risks is tabulated no closer, as it has many steps or this is far out"
+    "a Sum among the risks, or a side of a treaty with aggregate terms, is tabulated no closer, as "
+    "it has many steps or this is far out"
 )
 _REMEDY_FOR_FACTORS = (
     "the copula's factors are followed far enough for probabilities down to 1e-9; "
@@ -59,7 +60,7 @@ class Queries:
         self._variance: float | None = None
 
     def mean(self) -> float:
-        return self.law.book.total(self.law.means())
+        return self.law.mean()
 
     def variance(self) -> float:
         if self._variance is None:
@@ -75,7 +76,7 @@ class Queries:
 
     def _remedy(self, status: Status) -> str:
         book = self.law.book
-        if status not in _REMEDIES and self.law.state_law.resolution and not book.is_approximate:
+        if status not in _REMEDIES and self.law.state_law.resolution and not any(book.noise):
             return _REMEDY_FOR_TABLES if book.holds_compounds else _REMEDY_FOR_FACTORS
         if status not in _REMEDIES:
             return _REMEDY_FOR_TOTALS if any(self.law.noise) else _USUAL_REMEDY
@@ -190,7 +191,7 @@ class Queries:
         if found := self._fast_path(level):
             return found.tvar.copy()
         var = self.value_at_risk(level)
-        if self.law.book.tail_index <= 1:
+        if self.law.tail_index <= 1:
             return np.full(len(level), math.inf)
         return self._recalled("tvar", level, lambda: self._tvars(level, var))
 

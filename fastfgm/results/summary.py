@@ -8,8 +8,9 @@ from fastfgm_kernels.arrays import FloatArray
 
 from ..errors import InputError
 from .allocations import tvar_allocation
+from .members import Members
 from .queries import Queries
-from .standalone import standalone
+from .segments import Groups
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -40,27 +41,16 @@ def by_name(names: Sequence[Hashable], values: FloatArray) -> tuple[list[Hashabl
     """Values on the last axis, added up over the risks of each name."""
     if len(set(names)) == len(names):
         return list(names), values
-    place = {name: i for i, name in enumerate(dict.fromkeys(names))}
-    owner = np.fromiter(map(place.__getitem__, names), np.int64, len(names))
-    return list(place), np.apply_along_axis(lambda row: np.bincount(owner, row), -1, values)
+    groups = Groups.of(names)
+    return groups.labels, groups.totals(values)
 
 
-def _standalone_tvars(queries: Queries, level: float) -> FloatArray:
-    """Each row's own TVaR, on the same lattice as the sum if that has one."""
-    law = queries.law
-    if (
-        tvars := law.standalone_tvars(level, queries.value_at_risk(np.array([level]))[0])
-    ) is not None:
-        return tvars
-    return standalone(law.book, law.means(), level, law.dispatcher, law.rtol).tvar
-
-
-def summarize(queries: Queries, names: Sequence[Hashable], level: float) -> Summary:
+def summarize(queries: Queries, members: Members, level: float) -> Summary:
     if not 0 < level < 1:
         raise InputError(f"level must be strictly between 0 and 1, not {level:g}")
-    rows, (shares,) = queries.law.book.rows, tvar_allocation(queries, np.array([level]))
-    own = _standalone_tvars(queries, level)[rows]
+    (shares,) = tvar_allocation(queries, np.array([level]))
+    own = members.each_alone(queries, level).tvar
     with np.errstate(invalid="ignore"):
-        columns = np.stack([queries.law.means()[rows], own, shares, own - shares])
-        labels, totals = by_name(names, columns)
+        columns = np.stack([queries.law.mean_shares(), own, shares, own - shares])
+        labels, totals = by_name(members.names, columns)
     return Summary(labels, *totals)

@@ -1,7 +1,7 @@
 """Random sums of claims."""
 
 import math
-from typing import cast
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 from fastfgm_kernels.arrays import FloatArray
@@ -21,6 +21,11 @@ from .base import BuiltInRisk, Risk, family_of, risk_of
 from .convert import RiskLike, as_family
 from .counts import as_count
 from .events import pooled_events
+from .excess_of_loss import Tower, Treaties
+from .reinsured import layer_figures, side_of
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _RTOL = 1e-7  # a tenth of a portfolio's, since moments are integrated from these values
 
@@ -87,7 +92,7 @@ class Compound(BuiltInRisk, families=(SolvedCompounds,)):
     @property
     def severity(self) -> Risk:
         """The size of one claim."""
-        return risk_of(cast(CompoundFamily, family_of(self)).severity)
+        return risk_of(compound_of(self).severity)
 
     @classmethod
     def from_events(
@@ -109,6 +114,40 @@ class Compound(BuiltInRisk, families=(SolvedCompounds,)):
         rate, loss = pooled_events(rates, means, sds, exposures)
         return cls(Poisson(rate), risk_of(loss))
 
+    def net_of(self, treaty: Treaties) -> Risk:
+        """The total less what the treaty pays, plus its reinstatement premiums. A list is a tower.
+
+        Examples:
+            >>> round(claims.net_of(fgm.ExcessOfLoss(200, 100, reinstatements=0)).mean(), 2)
+            277.17
+        """
+        return risk_of(side_of(compound_of(self), Tower.of(treaty), is_net=True))
+
+    def ceded_to(self, treaty: Treaties) -> Risk:
+        """What the treaty or tower pays, before any reinstatement premiums.
+
+        Examples:
+            >>> round(claims.ceded_to(fgm.ExcessOfLoss(200, 100, reinstatements=0)).mean(), 2)
+            22.83
+        """
+        return risk_of(side_of(compound_of(self), Tower.of(treaty), is_net=False))
+
+    def layer_summary(self, treaty: Treaties) -> "pd.DataFrame":
+        """A row for each layer, in the order given.
+
+        The columns are `expected_recovery`, `expected_reinstatement_premium`, `chance_hit`, which
+        is that of any payment in a year, and `chance_exhausted`, which is that of the whole cover.
+
+        Examples:
+            >>> layers = claims.layer_summary(fgm.ExcessOfLoss(200, 100, reinstatements=0))
+            >>> layers[["chance_hit", "chance_exhausted"]].round(4).values
+            array([[0.3337, 0.1476]])
+        """
+        import pandas as pd
+
+        rows = [layer_figures(compound_of(self), cover) for cover in Tower.of(treaty).covers]
+        return pd.DataFrame(rows).set_index("layer")
+
     def largest_claim(self) -> Risk:
         """The largest of the claims, or 0 if there is none. Its `sf` is the occurrence curve.
 
@@ -116,5 +155,9 @@ class Compound(BuiltInRisk, families=(SolvedCompounds,)):
             >>> round(claims.largest_claim().sf(500), 4)
             0.02
         """
-        family = cast(CompoundFamily, family_of(self))
+        family = compound_of(self)
         return risk_of(LargestClaimFamily(family.severity, family.count))
+
+
+def compound_of(risk: Compound) -> CompoundFamily:
+    return cast(CompoundFamily, family_of(risk))

@@ -38,6 +38,20 @@ def without_round_off(
     return np.where(is_noise, 0.0, sds), exposures
 
 
+def with_possible_spreads(
+    rates: FloatArray, means: FloatArray, sds: FloatArray, exposures: FloatArray
+) -> tuple[FloatArray, FloatArray, FloatArray, FloatArray]:
+    """A loss between 0 and its exposure varies most if it is always one or the other.
+
+    An event whose sd is past that becomes a fixed loss of its exposure, which comes less often and
+    keeps its mean.
+    """
+    is_past = (sds > 0) & (sds >= largest_sd(means, exposures))
+    losses = np.where(is_past, exposures, means)
+    rates = rates * np.divide(means, losses, out=np.ones(len(means)), where=is_past)
+    return rates, losses, np.where(is_past, 0.0, sds), exposures
+
+
 def pooled_events(
     rates: ArrayLike, means: ArrayLike, sds: ArrayLike | None, exposures: ArrayLike | None
 ) -> tuple[float, Family]:

@@ -184,6 +184,28 @@ class Selected(Form):
         return out
 
 
+class AmongOnes(Form):
+    """A form of more risks, in which all but those at `places` have the factor 1.
+
+    The inner form is bound to places in `used`, and to one more row for the ones.
+    """
+
+    def __init__(self, used: IntArray, places: IntArray, inner: Form) -> None:
+        self.used, self.places, self.inner = used, places, inner
+        self.rows, self.work, self.steps = used[inner.rows[places]], inner.work, inner.steps
+
+    def _with_ones(self, backend: Backend, factors: DeviceArray) -> DeviceArray:
+        ones = backend.xp.ones((1, *factors.shape[1:]), complex)
+        return backend.xp.concatenate([factors[backend.resident(self.used)], ones])
+
+    def value(self, backend: Backend, factors: DeviceArray) -> DeviceArray:
+        return self.inner.value(backend, self._with_ones(backend, factors))
+
+    def cotangents(self, backend: Backend, factors: DeviceArray) -> DeviceArray:
+        of_all = self.inner.cotangents(backend, self._with_ones(backend, factors))
+        return of_all[backend.resident(self.places)]
+
+
 class Counts(Form):
     """Any exchangeable law, given the law of its number of ones.
 

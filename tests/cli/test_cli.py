@@ -109,7 +109,7 @@ def test_names_stay_text_and_the_report_stands_alone(cli, tmp_path):
     assert status == 0 and "[red]$a_{$\\x1b[2J" in out and "\x1b" not in out + err
     page = (tmp_path / "out.html").read_text("utf-8")
     assert "<script" not in page and "&lt;script&gt;" in page and "understated" in page
-    assert re.findall(r'(?:src|href)="(.{5})', page) == ["data:"] * 5
+    assert re.findall(r'(?:src|href)="([^#].{4})', page) == ["data:"] * 5
     cells = [
         cell
         for row in csv.reader(io.StringIO(cli(*arguments, "--format", "csv")[1]))

@@ -75,8 +75,8 @@ def test_a_row_alone_in_columns_and_in_a_model_is_its_risk(name, tmp_path):
 @pytest.mark.parametrize(
     ("row", "message"),
     [
-        (GAMMA | {"side": "net"}, "needs one layer"),
-        (GAMMA | {"side": "net", "limit": 1, "aggregate_limit": 2}, "needs one layer"),
+        (GAMMA | {"side": "net"}, "needs a layer"),
+        (GAMMA | {"side": "net", "limit": 1, "aggregate_limit": 2}, "needs a frequency"),
         (GAMMA | {"side": "gross", "limit": 1}, "must be net or ceded"),
         (GAMMA | {"franchise": "yes"}, "needs a deductible"),
         (GAMMA | {"zero_probability": 0.5}, "no use for it"),
@@ -191,7 +191,7 @@ def test_an_event_loss_table(cli, tmp_path):
         ("id,mean\n1,5\n", [], "needs this column"),
         ("rate,mean\n0.1,5\n,6\n", [], "row 3, column 'rate'"),
         ("rate,mean,sd,exposure\n0.1,5,1,9\n0.1,0,6,10\n", [], "row 3, column 'sd'"),
-        ("id,region,rate,mean\n1,EU,0.1,5\n1,NA,0.1,6\n", [], "event 1 is also in row 2"),
+        ("id,region,rate,mean\n1,NA,0.1,5\n1,NA,0.1,6\n", [], "event 1 is also in row 2"),
         ("peril,rate,mean\nwind,0.1,5\n,0.1,6\n", [], "row 3, column 'peril': it is empty"),
         ("rate,mean\n0.1,5\n", ["--losses"], "not both"),
         ("rate,mean\n0.1,5\n", ["--return-period", "0.995"], "years above 1"),
@@ -217,7 +217,7 @@ def test_the_report_of_a_signed_book_has_all_its_plots(cli, tmp_path):
     status, _, errors = cli("run", EXAMPLES / "treaty.csv", "--report", tmp_path / "r.html")
     page = (tmp_path / "r.html").read_text("utf-8")
     assert status == 0 and "warning" not in errors
-    assert page.count("<figure>") == 5 and "net of a layer with deductible 500,000" in page
+    assert page.count("<img ") == 5 and "net of a layer with deductible 500,000" in page
 
 
 def test_a_workbooks_error_cell_is_no_peril(tmp_path):

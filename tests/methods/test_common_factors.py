@@ -263,3 +263,12 @@ def test_memory_does_not_grow_with_the_states():
     (free, free_peak), (bounded, bounded_peak) = map(tvar_and_peak, [None, "48MB"])
     assert bounded_peak < 48e6 < free_peak
     assert_allclose(bounded, free, 2e-6)
+
+
+def test_a_density_and_conditional_means_meet_the_default_tolerance():
+    copula = fgm.GaussianCopula.from_loadings([0.8, 0.5])
+    total = fgm.Portfolio([stats.norm(30, 3), stats.norm(40, 4)], copula).aggregate()
+    covariances = np.array([9, 16]) + 0.4 * 12
+    assert_allclose(total.pdf(80), stats.norm.pdf(80, 70, covariances.sum() ** 0.5), 1e-6)
+    expected = [30, 40] + 10 * covariances / covariances.sum()
+    assert_allclose(total.conditional_means(80), expected, 1e-6)

@@ -14,7 +14,7 @@ from ..base import BuiltInCopula, labels_of, reserve_matrix
 from ..labels import in_column_order, places_by_name, spelling
 from .elliptical_law import EllipticalLaw
 from .matrices import checked_matrix, in_sectors, structure_of, valid_matrix
-from .structures import OneFactor, Sectors, Structure
+from .structures import FullMatrix, OneFactor, Sectors, Structure
 from .student import correlation_of
 
 # With fewer, the t quantiles span too many decades for the states to cover. With more, the copula
@@ -150,6 +150,10 @@ class _Elliptical(BuiltInCopula):
     def __repr__(self) -> str:
         df = f", df={self._df:g}" * (self._df < math.inf)
         return f"{type(self).__name__}(d={self.d}{df}, {shape_of(self)})"
+
+
+def has_full_matrix(copula: _Elliptical) -> bool:
+    return isinstance(copula._structure, FullMatrix)
 
 
 def shape_of(copula: _Elliptical) -> str:

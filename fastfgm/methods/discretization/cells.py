@@ -13,7 +13,9 @@ from fastfgm_kernels.arrays import BoolArray, FloatArray, IntArray
 from fastfgm_kernels.threads import slices
 
 from ...families.base import Family
+from ...families.mixture import MixtureFamily
 from ...families.table import DiscreteFamily
+from ...families.wrapper import RisingFunction
 from ...numerics.quadrature import integrate
 from .. import costs
 from .grid import NUDGE, Discretization, Grid, move
@@ -30,6 +32,7 @@ _ROUND_OFF = 1e-14  # This is the relative round-off in a survival function.
 _AVERAGE_RTOL = 1e-5
 # Within this factor of the least probability, a cell's own digits cannot matter.
 _AVERAGE_ATOL = 1e4
+_UNSEEN_TAIL = 1e-22  # With that factor, it leaves errors well under the round-off of 1.
 
 _SAME_END = 1e-13  # An atom this near an end of the support, relatively, is at that end.
 _JUST_INSIDE = 1e-10  # This moves an end off a cell's edge by more than `NUDGE`.
@@ -125,6 +128,24 @@ class Discretizer:
             sf = family.sf(edges)
             cdf = family.cdf(edges[:, : np.count_nonzero(sf.max(axis=0) > 0.5) + 1])
         return CellMasses(_differences(cdf, sf), sf[:, -1], start)
+
+
+def unbiased_tails(family: Family, span: float, width: int) -> FloatArray:
+    """The mean of a single risk's survival function over each of the first cells from 0.
+
+    Those are the tails of its unbiased discretization.
+    """
+    # The atoms and the densities of a mixture each have a quick way, but not the two together.
+    if isinstance(family, MixtureFamily):
+        return family.average(lambda part: unbiased_tails(part, span, width))
+    if isinstance(family, RisingFunction) and isinstance(family.inner, MixtureFamily):
+        return family.inner.average(lambda x: unbiased_tails(family.with_parts([x]), span, width))
+    if family.traits.is_discrete:
+        masses, beyond, _ = _binned(family, Grid(span, Discretization.UNBIASED), np.zeros(1), width)
+        return np.cumsum(np.append(masses[0, 1:], beyond)[::-1])[::-1]
+    return np.asarray(
+        _cell_averages(family, span * np.arange(width)[None], span, _UNSEEN_TAIL)[1][0]
+    )
 
 
 def _pmfs_on(family: Family, span: float) -> DiscreteFamily | None:

@@ -146,11 +146,17 @@ class Planner:
         if book.d < FEW_RISKS:  # The table of a compound or a total does cost more for more terms.
             has_tables = book.holds_compounds or book.holds_totals
             headroom = math.sqrt(_SHORT_HEADROOM) if has_tables else _SHORT_HEADROOM
+
+        def rounded(value: float) -> float:
+            """Variants of one book share their rules only if they ask for the very same."""
+            return 2.0 ** math.ceil(math.log2(value)) if book.common else value
+
+        size = scales.typical + scales.spread + scales.largest_loss(10 * BODY_TAIL)
         quadrature = Quadrature(
             tolerance=max(_RULE_SHARE * self._rtol, _FINEST_RULE),
             least_probability=BODY_TAIL / book.d,
-            frequency=_FREQUENCY / scales.spread * headroom,
-            reach=_REACH * (scales.typical + scales.spread + scales.largest_loss(10 * BODY_TAIL)),
+            frequency=rounded(_FREQUENCY / scales.spread * headroom),
+            reach=rounded(_REACH * size),
             risks=book.d,
         )
         if self._rtol < _FINEST_BY_MOMENTS and self._problem.choice.affords(
@@ -158,7 +164,7 @@ class Planner:
         ):
             return quadrature
         frequency = _FREQUENCY / self._problem.choice.smooth_spread(scales)
-        return replace(quadrature, moments_frequency=frequency)
+        return replace(quadrature, moments_frequency=rounded(frequency))
 
     def _gain(self, pilot: Pilot, tail: float) -> float:
         """The log of how far round-off may be magnified, if that tail is to meet the tolerance."""

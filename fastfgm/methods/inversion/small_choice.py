@@ -1,6 +1,7 @@
 """Which of a book's rows are taken as small under each quadrature, and what the rest would cost."""
 
 import math
+from functools import partial
 
 import numpy as np
 from fastfgm_kernels.lazy import cached_property
@@ -38,14 +39,17 @@ class SmallChoice:
 
     @cached_property
     def _sizes(self) -> RowSizes:
-        return RowSizes.of(self._book, self._dispatcher.host, not self.has_few_states)
+        find = partial(RowSizes.of, self._book, self._dispatcher.host, not self.has_few_states)
+        return self._book.of_common_rows(RowSizes, find)
 
     def under(self, quadrature: Quadrature) -> SmallRows | None:
         if (frequency := quadrature.moments_frequency) == math.inf or not self._is_possible:
             return None
         if frequency not in self._chosen:
             recent = dict(list(self._chosen.items())[1 - _MOST_KEPT :])
-            self._chosen = {**recent, frequency: SmallRows.at(self._book, self._sizes, frequency)}
+            find = partial(SmallRows.at, self._book, self._sizes, frequency)
+            small = self._book.of_common_rows((SmallRows, frequency), find)
+            self._chosen = {**recent, frequency: small}
         return self._chosen[frequency]
 
     def smooth_spread(self, scales: RoughScales) -> float:

@@ -12,7 +12,7 @@ from ...copulas.state_law import StateLaw
 from ...dispatch import Dispatcher
 from ...errors import InputError, LimitError
 from ...families.records import AtomList, SecondMoments
-from ...numerics.queries import Allocation, Estimate, Kind, TailMeasures
+from ...numerics.queries import Allocation, Estimate, Kind, Standalone, TailMeasures
 from ...numerics.tolerances import HUGE_ROOT, SAME_LOSS, UNSEEN_MASS
 from ..book import Book
 from ..convolution.fast_path import TARGET
@@ -156,12 +156,14 @@ class LatticeLaw(Law):
         shares, error, _ = allocate(self.sum, Kind.ABOVE, j - 1, weights, self.target)
         return Allocation(shares * self.span, error)
 
-    def standalone_tvars(self, level: float, var: float) -> FloatArray:
-        """Each row's own TVaR on this lattice. The sum's `var` is past every row's."""
-        pmfs, out = self.sum.plain(var / self.span).risks.pmfs, np.empty(len(self.book.repeats))
+    def standalone(self, level: float, var: float) -> Standalone:
+        """Each row's own figures on this lattice. The sum's `var` is past every row's."""
+        pmfs = self.sum.plain(var / self.span).risks.pmfs
+        quantiles, tvars = np.empty((2, len(self.book.repeats)))
         for matrix in pmfs.matrices:
             sf = np.cumsum(matrix.masses[:, :0:-1], axis=1)[:, ::-1] + matrix.beyond[:, None]
             under_var, start = sf > (1 - level) * (1 + NUDGE), pmfs.start[matrix.rows]
             excess = self._risks.means[matrix.rows] - start - (sf * under_var).sum(axis=1)
-            out[matrix.rows] = start + under_var.sum(axis=1) + excess.clip(0) / (1 - level)
-        return out * self.span
+            quantiles[matrix.rows] = start + under_var.sum(axis=1)
+            tvars[matrix.rows] = quantiles[matrix.rows] + excess.clip(0) / (1 - level)
+        return Standalone(self.means(), quantiles * self.span, tvars * self.span)

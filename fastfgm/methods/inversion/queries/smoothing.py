@@ -102,7 +102,8 @@ class _StretchQuery:
 
     def _left_over(self, x: FloatArray) -> FloatArray:
         """The weight that the higher stretches leave."""
-        return np.prod([np.ones(len(x)), *(1 - fade.at(x) for fade in self._higher)], axis=0)
+        weights = [np.ones(len(x)), *(1 - fade.at(x) for fade in self._higher)]
+        return np.asarray(np.prod(weights, axis=0))
 
     def _importance(self, tails: FloatArray) -> FloatArray:
         """A rare amount counts for more, since the other sum's tail may be made of those."""

@@ -6,9 +6,13 @@ protocol         what every kind of row gives
 quadrature_rows  the kind that is a quadrature rule of points and panels
 compound_rows    the kind that is a random sum, with `random_sums` for its transform
 compound_table   the survival function of a random sum, which dependence and layers need
+moment_rows      the kind that is a short polynomial, with `state_moments` for its coefficients
+small_rows       which rows are small enough for that
+totals           the kind that is a portfolio's total
 tabulated        a family that reads its random sums from such tables
 fitting          the choice of a rule for a family, and the rules of atoms and mixtures
 normal_scores    the rule that a long book's smooth risks share
 panel_rules      the rule of polynomial panels, which suits any risk
+banded_panels    such panels among hundreds of states
 rule             what a rule holds, and what it must get right
 """

@@ -6,6 +6,7 @@ A block that does not fit in the cache is fitted again when it is next needed.
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -101,17 +102,20 @@ class BookTransforms:
         return builder.build(self.book, rows)
 
     def block(self, number: int) -> Block:
-        key = self._laws, number
-        if not isinstance(block := self._cache.get(key), Block):
+        members, cache = self.members[number], self._cache
+        if self.book.common and members[0] < self.book.common_count:
+            cache = self.book.of_common_rows(Cache, partial(Cache, self.memory.cache))
+        key = self._laws, int(members[0]), len(members)
+        if not isinstance(block := cache.get(key), Block):
             laws = self._laws
             builder = BlockBuilder(
                 self.conditioning, laws.is_independent, self.quadrature, self._host
             )
-            block = builder.build(self.book, self.members[number], self.small)
+            block = builder.build(self.book, members, self.small)
             is_quick = block.cost.points < costs.POINTS_OF_A_QUICK_ROW * len(block.rows)
             is_quick &= self.small is None  # Moments take little room, and are slow to find.
             capacity = costs.QUICK_BLOCKS_BYTES if is_quick and not block.has_tables else math.inf
-            self._cache.keep(key, block, block.cost.nbytes, capacity)
+            cache.keep(key, block, block.cost.nbytes, capacity)
         return block
 
     def each_block(self, function: Callable[[Block], T]) -> list[T]:
@@ -233,7 +237,9 @@ def _divided(book: Book, laws: RowLaws, memory: MemoryBudget, settings: Settings
         advice = "loosen rtol" if laws.conditioning.has_rare_states else "lower the copula's order"
         settings.reserve(costs.STATE_BYTES * states * len(order), what, advice)
     settings.reserve(costs.FITTING_POINT_BYTES / 4 * points.max(), "one risk's table", advice)
-    totals = np.cumsum(points[order])
+    # Each row that differs among the book's variants is a block, so that they can share the others.
+    is_apart = order >= book.common_count
+    totals = np.cumsum(np.where(is_apart, 1.0, points[order]))
     size = min(
         costs.BLOCK_POINTS,
         memory.fitting / (settings.threads * costs.FITTING_POINT_BYTES),
@@ -241,6 +247,8 @@ def _divided(book: Book, laws: RowLaws, memory: MemoryBudget, settings: Settings
     )
     count = math.ceil(totals[-1] / size)
     ends = np.searchsorted(totals, totals[-1] * np.arange(1, count) / count, "right")
+    apart = np.flatnonzero(is_apart)
+    ends = np.sort(np.concatenate([ends, apart, apart + 1]))
     members = [rows for rows in np.split(order, ends) if len(rows)]
     is_large = len(members) > 2 or points.max() > costs.LEAST_BLOCK_POINTS
     if is_large and settings.memory_limit > costs.AMPLE_MEMORY:

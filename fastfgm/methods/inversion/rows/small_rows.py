@@ -63,7 +63,9 @@ class RowSizes(NamedTuple):
             on_atoms = masses.max(axis=0) if family.traits.is_discrete else masses.sum(axis=0)
             found.claims[rows] = 1 - on_atoms
 
-        host.map(fill, list(book.pieces(costs.SIZED_ROWS, has_moment_rule)))
+        # A row that differs among a book's variants is never small, so that they can share these.
+        pieces, end = book.pieces(costs.SIZED_ROWS, has_moment_rule), book.common_count
+        host.map(fill, [piece for piece in pieces if piece.rows[0] < end])
         return found
 
 

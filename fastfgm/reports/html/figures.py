@@ -10,16 +10,16 @@ from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING
 
-from ..copulas.base import order_of
-from ..copulas.exchangeable import END
-from ..copulas.markov import EPD, Independence
-from ..errors import InputError, InputWarning, LimitError, collected_warnings, warn
-from ..numerics.order_statistics import FGM
-from ..options import Options
-from ..portfolio import Portfolio
-from ..results.distribution import Distribution
-from . import plots
-from .plot_style import VISIBLE
+from ...copulas.base import order_of
+from ...copulas.exchangeable import END
+from ...copulas.markov import EPD, Independence
+from ...errors import InputError, InputWarning, LimitError, collected_warnings, warn
+from ...numerics.order_statistics import FGM
+from ...options import Options
+from ...portfolio import Portfolio
+from ...results.distribution import Distribution
+from .. import plots
+from ..plot_style import PALETTE, VISIBLE
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -84,7 +84,9 @@ def figures(portfolio: Portfolio, total: Distribution, level: float, options: Op
     drawings: dict[str, Callable[[Axes], object]] = {
         "Distribution of the total": lambda ax: plots.distribution(total, level, ax),
         "Tail": lambda ax: plots.tail(total, level, ax),
-        "Allocation": lambda ax: plots.allocation(total, level, ax),
+        "The risks with the largest shares": lambda ax: plots.draw_allocation(
+            total, level, ax, len(PALETTE), has_means=False
+        ),
         "Who pays for a given total": lambda ax: plots.conditional_means(total, ax),
         "Effect of dependence": dependence,
     }
