@@ -74,6 +74,7 @@ def meanings(table: Table, mapped: Mapping[str, str], labels: Collection[int]) -
         elif name in found and name != UNREAD:
             other = table.header[found.index(name)]
             fault = f"{name} appears twice, here and as {other!r}; leave one out with --ignore"
+            fault += f', or take it as a label with --group-by "{header}"' * (name == "name")
         elif (
             name == "name" and words[k] and cells.key(words[k]) != name and _has_fractions(table, k)
         ):

@@ -18,6 +18,7 @@ from .labels import grouped
 from .scales import Quantity, percent_fault, scaled_numbers
 from .sources import read_table
 from .table import Table
+from .total_rows import Evidence, drop_total_rows
 
 _VOCABULARY = Vocabulary(
     "a table of programmes",
@@ -31,7 +32,7 @@ _VOCABULARY = Vocabulary(
         "reinstatement_premium": (),
         "aggregate_deductible": ("aad",),
         "premium": ("price",),
-        "notes": ("note", "comment", "comments", "description", "layer"),
+        "notes": ("note", "comment", "comments", "remarks", "description", "layer"),
     },
 )
 _QUANTITIES = {"share": Quantity.PROPORTION, "reinstatements": Quantity.COUNT} | dict.fromkeys(
@@ -59,6 +60,12 @@ def _places(table: Table) -> dict[str, int]:
     table.faults.stop()
     table.labels = set(range(len(table.header))) - {places.get(name) for name in _QUANTITIES}
     return places
+
+
+def _drop_totals(table: Table, places: dict[str, int]) -> None:
+    added = [table.numbers(places[own])[:, None] for own in ("limit", "premium") if own in places]
+    is_incomplete = np.isnan(table.numbers(places["deductible"]))
+    drop_total_rows(table, Evidence([places["programme"]], added, is_incomplete))
 
 
 def _layers(table: Table, places: dict[str, int]) -> tuple[list[ExcessOfLoss], list[float]]:
@@ -106,6 +113,11 @@ def read_programmes(path: Path, names: Sequence[Hashable]) -> Programmes:
     """`names` are those of the book's risks."""
     table = read_table(path)
     places = _places(table)
+    added = [
+        table.numbers(places[name])[:, None] for name in ("limit", "premium") if name in places
+    ]
+    is_incomplete = np.isnan(table.numbers(places["deductible"]))
+    drop_total_rows(table, Evidence([places["programme"]], added, is_incomplete))
     titles, risks = grouped(table, places["programme"]), _risks(table, places.get("risk"), names)
     (layers, premiums), found = _layers(table, places), Programmes({}, {})
     table.faults.stop()

@@ -17,6 +17,7 @@ from bench import ordinary
 from fastfgm import ExcessOfLoss
 from fastfgm.methods.inversion.pool.table import PoolTable
 from fastfgm.methods.inversion.rows.block import BlockBuilder
+from fastfgm.readers.programmes import read_programmes
 
 BOOK = """name,entity,line,distribution,mean,cv,frequency
 a,007,=1+1,gamma,10,0.5,
@@ -201,3 +202,11 @@ def test_a_bad_table_of_programmes(cli, book, tmp_path, old, new, message):
     (tmp_path / "terms.csv").write_text(TERMS.replace(old, new))
     status, _, errors = cli("programmes", book, tmp_path / "terms.csv", "--ignore", "entity,line")
     assert status == 1 and re.search(message, errors)
+
+
+@pytest.mark.parametrize("total", ["Total,,40,25,1,0.5,5.25", "Total,,,,,,5.25"])
+def test_a_total_row_is_no_programme(tmp_path, total):
+    (tmp_path / "terms.csv").write_text(f"{TERMS}{total}\n")
+    with pytest.warns(fgm.InputWarning, match="row 5"):
+        found = read_programmes(tmp_path / "terms.csv", ["b"])
+    assert found.premiums == {"low": 3, "tower": 2.25}
