@@ -113,11 +113,7 @@ def read_programmes(path: Path, names: Sequence[Hashable]) -> Programmes:
     """`names` are those of the book's risks."""
     table = read_table(path)
     places = _places(table)
-    added = [
-        table.numbers(places[name])[:, None] for name in ("limit", "premium") if name in places
-    ]
-    is_incomplete = np.isnan(table.numbers(places["deductible"]))
-    drop_total_rows(table, Evidence([places["programme"]], added, is_incomplete))
+    _drop_totals(table, places)
     titles, risks = grouped(table, places["programme"]), _risks(table, places.get("risk"), names)
     (layers, premiums), found = _layers(table, places), Programmes({}, {})
     table.faults.stop()

@@ -170,3 +170,38 @@ def test_a_layer_on_an_infinite_mean():
 def test_bad_terms(terms, message):
     with pytest.raises(fgm.InputError, match=message):
         three_risks().aggregate().net(*terms).tvar_allocation(0.9)
+
+
+@pytest.mark.parametrize("is_net", [True, False])
+@pytest.mark.parametrize(
+    "terms", [(30, 3, 1), (30, math.inf, 1), (0, 25, 0.5), (44, 5, 1)], ids=str
+)
+def test_shares_wherever_var_falls_beside_the_layer(terms, is_net):
+    """Given a total s of these two normals, the first has the mean 10 + 0.36 (s - 30)."""
+    total = fgm.Portfolio([stats.norm(10, 3), stats.norm(20, 4)]).aggregate()
+    side, (start, limit, share), law = side_of(total, terms, is_net), terms, stats.norm(30, 5)
+
+    def paid(s):
+        ceded = share * np.clip(s - start, 0, limit)
+        return s - ceded if is_net else ceded
+
+    def of_first(low, high):
+        """E[its part of the side; low < S < high]. The total is all but never outside 2 to 70."""
+        ends = np.unique(np.clip([2, start, start + limit, 70], max(low, 2), min(high, 70)))
+
+        def density(s):
+            return (10 + 0.36 * (s - 30)) * paid(s) / s * law.pdf(s)
+
+        return sum(integrate.quad(density, a, b, epsabs=0)[0] for a, b in pairwise(ends))
+
+    for level in 0.1, 0.6, 0.99:
+        at, flat = law.ppf(level), (start, start + limit)
+        if not is_net:
+            flat = (-math.inf, start) if at < start else (start + limit, math.inf)
+        if flat[0] < at < flat[1] and (share == 1 or not is_net):
+            of_var, top = of_first(*flat) / np.diff(law.cdf(flat))[0], flat[1]
+        else:
+            of_var, top = (10 + 0.36 * (at - 30)) * paid(at) / at, at
+        of_tvar = (of_first(top, math.inf) + of_var * (law.cdf(top) - level)) / (1 - level)
+        assert_allclose(side.var_allocation(level)[0], of_var, 3e-6, 1e-12)
+        assert_allclose(side.tvar_allocation(level)[0], of_tvar, 3e-6)

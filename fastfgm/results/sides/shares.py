@@ -128,11 +128,18 @@ class SideShares:
 
     def above(self, x: FloatArray, base: FloatArray | None = None) -> Allocation:
         """E[X_k (g(S) / S - base); S > x], with errors relative to what that is with no `base`."""
-        response, rtol = self._response, self._gross.rtol
-        base = np.zeros(len(x)) if base is None else base
+        response, base = self._response, np.zeros(len(x)) if base is None else base
         # What a side does not pay of the lower totals adds nothing, and must not set the cells.
         starts = x if response.slopes[0] else np.maximum(x, response.last_within(np.zeros(1)))
-        starts = starts.clip(max=self._gross.support[1])
+        found = Allocation(np.zeros((len(x), self._gross.d)), np.zeros(len(x)))
+        if not (inside := starts < self._gross.support[1]).any():
+            return found
+        found.shares[inside], found.error[inside], status = self._from(starts[inside], base[inside])
+        return found._replace(status=status)
+
+    def _from(self, starts: FloatArray, base: FloatArray) -> Allocation:
+        """The same, for totals under the greatest that there is."""
+        response, rtol = self._response, self._gross.rtol
         atoms, first = self._atoms, max(starts.min(), response.knots[0])
         if atoms is not None and np.count_nonzero(atoms > first) <= _MOST_ATOMS:
             edges = np.union1d(np.append(starts, first), atoms[atoms > first])
