@@ -22,7 +22,7 @@ from fastfgm_kernels.arrays import TINY, FloatArray, IntArray
 from ..families.base import Family
 from ..numerics.damped import CELL_BYTES, DampedTransform
 from ..numerics.divisors import common_span
-from ..numerics.queries import Estimate, Status
+from ..numerics.queries import Estimate
 from . import costs
 from .contraction import Contraction
 from .discretization.cells import unbiased_tails
@@ -32,6 +32,8 @@ _FIRST_STEPS = 2048  # Up to the amount, on the finest of the first. They settle
 _MOST_CELLS = 2**18  # They tell apart the totals of fixed losses to about the default tolerance.
 # The lattice reaches so far past the amount, since its own quantile differs a little.
 _MARGIN = 1.25
+_NEAR = 4.0  # The ratio of two amounts on one lattice. The less has 64 cells on the coarsest.
+_MOST_SETS = 64  # On one lattice. More would take from the cells that the budget buys.
 
 
 class Stream(NamedTuple):
@@ -97,89 +99,96 @@ def _year(stream: Stream, span: float, lattice: DampedTransform) -> FloatArray:
 
 
 def _given_an_event(
-    split: Split, contraction: Contraction, outcomes: Outcomes, span: float, cells: int
-) -> tuple[FloatArray, float]:
-    """(risks, cells): the set's chance, given one more event with that loss in that risk.
+    split: Split, contraction: Contraction, sets: Sequence[Outcomes], span: float, cells: int
+) -> tuple[FloatArray, FloatArray]:
+    """(risks, sets, cells): each set's chance, given one more event with that loss in that risk.
 
-    Also gives its chance given a larger one.
+    It is less the chance given an event beyond the lattice, which is also returned for each set.
     """
-    lattice = DampedTransform(cells)
+    lattice, if_larger = DampedTransform(cells), np.array([x.tail is not None for x in sets], float)
     if contraction.is_independent:
         tails = _year(split.whole, span, lattice)
-        steps = outcomes.steps(tails, span)
-        chances = _chances_given(tails, 1.0, steps)
-        return np.broadcast_to(chances, (len(split.risks), cells)), float(steps[1].sum())
+        chances = np.array([_chances_given(tails, 1.0, x.steps(tails, span)) for x in sets])
+        shape = len(split.risks), *chances.shape
+        return np.broadcast_to(chances - if_larger[:, None], shape), if_larger
     conditioning, form, host = contraction.conditioning, contraction.by_position, contraction.host
     tails = np.array([_year(risk, span, lattice) for risk in split.risks])
     by_state = conditioning.sfs(tails).swapaxes(0, 1)
     # The last column is the transform at z = 1, which gives each state's own chance.
     factors = np.pad(lattice.transform(by_state), ((0, 0), (0, 0), (0, 1)), constant_values=1)
-    steps = outcomes.steps(lattice.tails(form.value(host, factors)[:-1]), span)
-    others, out = form.cotangents(host, factors), np.empty(tails.shape)
-    masses, if_larger = others[:, :, -1:].real, float(steps[1].sum())
+    of_sum = lattice.tails(form.value(host, factors)[:-1])
+    others, out = form.cotangents(host, factors), np.empty((len(tails), len(sets), cells))
+    masses, steps = others[:, :, -1:].real, [outcomes.steps(of_sum, span) for outcomes in sets]
     for k, pmf in enumerate(_masses(tails)):
-        in_states = _chances_given(lattice.tails(others[k, :, :-1], masses[k]), masses[k], steps)
-        given_total = ((_masses(by_state[k]) * in_states).sum(axis=0) / pmf.clip(TINY)).clip(0, 1)
-        spectra = scipy.fft.rfft([given_total - if_larger, pmf], 2 * cells)
-        out[k] = if_larger + scipy.fft.irfft(spectra[0] * spectra[1].conj())[:cells]
+        of_others, own = lattice.tails(others[k, :, :-1], masses[k]), _masses(by_state[k])
+        joint = np.array([(own * _chances_given(of_others, masses[k], x)).sum(0) for x in steps])
+        given_total = (joint / pmf.clip(TINY)).clip(0, 1) - if_larger[:, None]
+        spectra = scipy.fft.rfft(given_total, 2 * cells) * scipy.fft.rfft(pmf, 2 * cells).conj()
+        out[k] = scipy.fft.irfft(spectra)[:, :cells]
     return out, if_larger
 
 
 def _on_lattices(
-    split: Split, contraction: Contraction, outcomes: Outcomes, span: float, cells: int, count: int
+    split: Split,
+    contraction: Contraction,
+    sets: Sequence[Outcomes],
+    finest: tuple[float, int],
+    count: int,
 ) -> list[FloatArray]:
-    """The proportions on so many lattices, from the coarsest to the one of that span and size.
+    """The (sets, parts) proportions on so many lattices, up to one of that span and those cells.
 
     Each has half the cells of the next, so a part's loss is discretized only on the last.
     """
-    ratios = [2**k for k in reversed(range(count))]
-    given = [_given_an_event(split, contraction, outcomes, span * r, cells // r) for r in ratios]
+    (span, cells), ratios = finest, [2**k for k in reversed(range(count))]
+    given = [_given_an_event(split, contraction, sets, span * r, cells // r) for r in ratios]
 
-    def weights_of(k: int) -> list[float]:
+    def weights_of(k: int) -> list[FloatArray]:
         (rate, loss), weights = split.parts[k], []
         tails, mean = unbiased_tails(loss, span, cells), loss.means()[0]
         for ratio, (chances, if_larger) in zip(ratios, given, strict=True):
             masses = _masses(tails.reshape(-1, ratio).mean(axis=1))
             on_lattice = span * np.arange(0, cells, ratio) * masses
             # What lies past the lattice is the mean less what lies on it.
-            within = on_lattice @ (chances[split.risk_of_part[k]] - if_larger)
-            weights.append(rate * (within + if_larger * mean))
+            weights.append(rate * (chances[split.risk_of_part[k]] @ on_lattice + if_larger * mean))
         return weights
 
-    by_part = contraction.host.map(weights_of, range(len(split.parts)))
-    return list(map(split.proportions, np.transpose(by_part)))
+    by_part = np.array(contraction.host.map(weights_of, range(len(split.parts))))
+    return list(np.apply_along_axis(split.proportions, -1, np.moveaxis(by_part, 0, -1)))
 
 
-def _most_cells(split: Split, contraction: Contraction, memory_limit: float) -> float:
+def _most_cells(split: Split, contraction: Contraction, sets: int, memory_limit: float) -> float:
     states = 0 if contraction.is_independent else contraction.conditioning.states
     transforms = 1 + states * len(split.risks)
-    seconds = costs.CHAIN_TRANSFORM * (2 * transforms + len(split.parts))
+    of_sets = sets * (len(split.risks) if states else 1)
+    seconds = costs.CHAIN_TRANSFORM * (2 * transforms + len(split.parts) + of_sets)
     seconds += 4 * costs.MULTIPLICATION * 1e-9 * contraction.by_position.work * bool(states)
-    size = costs.CHAIN_ARRAYS * CELL_BYTES * transforms
+    size = CELL_BYTES * (costs.CHAIN_ARRAYS * transforms + of_sets)
     return min(_MOST_CELLS, costs.EVENT_PARTS / seconds, memory_limit / size)
 
 
-def proportions(
+def _together(
     split: Split,
     contraction: Contraction,
-    outcomes: Outcomes,
+    sets: Sequence[Outcomes],
     allowed: FloatArray,
     memory_limit: float,
 ) -> Estimate:
-    """Each part's proportion of its risk's share, to the error that is `allowed` for each."""
-    if outcomes.amount <= 0:  # All years that have any loss are in the set.
-        return Estimate(split.of_means(), np.zeros(len(allowed)), Status.MET)
-    most, whole = _most_cells(split, contraction, memory_limit), split.whole.loss
+    """For sets that can share their lattices. The first has the largest amount."""
+    (amount, tail), whole = sets[0], split.whole.loss
+    if amount <= 0:  # All years that have any loss are in the set.
+        return Estimate(split.of_means() + 0 * allowed, 0 * allowed)
+    most = _most_cells(split, contraction, len(sets), memory_limit)
     if whole.traits.is_discrete and (span := whole.lattice_span()):
-        span = common_span(np.array([span, outcomes.amount])) if outcomes.tail is None else span
-        if span and outcomes.amount / span <= most:
-            cells = math.ceil(_MARGIN * outcomes.amount / span) + 2
-            (exact,) = _on_lattices(split, contraction, outcomes, span, cells, 1)
-            return Estimate(exact, np.zeros(len(allowed)))
+        span = common_span(np.array([span, amount])) if tail is None else span
+        if span and amount / span <= most:
+            cells = math.ceil(_MARGIN * amount / span) + 2
+            return Estimate(
+                _on_lattices(split, contraction, sets, (span, cells), 1)[0], 0 * allowed
+            )
     steps, found = _FIRST_STEPS, list[FloatArray]()
     while True:
-        lattice = outcomes.amount / steps, round(_MARGIN * steps)
-        found += _on_lattices(split, contraction, outcomes, *lattice, 1 if found else _COMPARED)
+        finest = amount / steps, round(_MARGIN * steps)
+        found += _on_lattices(split, contraction, sets, finest, 1 if found else _COMPARED)
         # Two changes must be small, since fixed losses can make any one so by chance.
         last = np.array(found[-_COMPARED:])
         extrapolated = (4 * last[1:] - last[:-1]) / 3
@@ -187,3 +196,27 @@ def proportions(
         errors, steps = np.maximum(changes[1], changes[0] / 4), 2 * steps
         if (errors <= allowed).all() or steps > most:
             return Estimate(extrapolated[-1], errors)
+
+
+def proportions(
+    split: Split,
+    contraction: Contraction,
+    sets: Sequence[Outcomes],
+    allowed: FloatArray,
+    memory_limit: float,
+) -> Estimate:
+    """(sets, parts): each part's proportion of its risk's share, to the error that is `allowed`.
+
+    Tails that start near each other share their lattices. A single total must be a node of its own.
+    """
+    found, amounts = Estimate(*np.zeros((2, *allowed.shape))), np.array([x.amount for x in sets])
+    left = np.argsort(-amounts)
+    while len(left):
+        near = int(np.count_nonzero(amounts[left] * _NEAR > amounts[left[0]]))
+        count = 1 if sets[left[0]].tail is None else min(max(near, 1), _MOST_SETS)
+        chosen, left = left[:count], left[count:]
+        own = _together(
+            split, contraction, [sets[k] for k in chosen], allowed[chosen], memory_limit
+        )
+        found.value[chosen], found.error[chosen] = own.value, own.error
+    return found

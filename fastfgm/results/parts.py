@@ -90,24 +90,21 @@ class PartsLaw(Law):
         """A stream of events has a greatest total only if it has no loss at all."""
         return np.zeros(self.d)
 
-    def _proportions(self, outcomes: Outcomes, allowed: FloatArray) -> Estimate:
-        def measure(law: Law) -> Estimate:
-            limit = self.dispatcher.settings.memory_limit
-            return proportions(self._split, law.contraction, outcomes, allowed, limit)
-
-        return self._whole.settled(measure, lambda _: 2 * allowed)
-
     def _among_parts(self, of_risks: Allocation, sets: list[Outcomes]) -> Allocation:
-        shares, errors = of_risks.shares[:, self._split.risk_of_part], of_risks.error.copy()
-        status = of_risks.status
-        for number, outcomes in enumerate(sets):
-            if total := of_risks.shares[number].sum():
-                sizes = (shares[number] / total).clip(TINY)
-                found = self._proportions(outcomes, _SPLIT_SHARE * self.rtol / sizes)
-                shares[number] *= found.value
-                errors[number] = np.hypot(errors[number], (found.error * sizes).max())
-                status = max(status, found.status)
-        return Allocation(shares, errors, status)
+        shares, totals = of_risks.shares[:, self._split.risk_of_part], of_risks.shares.sum(axis=1)
+        if not len(used := np.flatnonzero(totals)):
+            return of_risks._replace(shares=shares)
+        sizes = (shares[used] / totals[used, None]).clip(TINY)
+        allowed, limit = _SPLIT_SHARE * self.rtol / sizes, self.dispatcher.settings.memory_limit
+
+        def measure(law: Law) -> Estimate:
+            chosen = [sets[k] for k in used]
+            return proportions(self._split, law.contraction, chosen, allowed, limit)
+
+        found, errors = self._whole.settled(measure, lambda _: 2 * allowed), of_risks.error.copy()
+        shares[used] *= found.value
+        errors[used] = np.hypot(errors[used], (found.error * sizes).max(axis=1))
+        return Allocation(shares, errors, max(of_risks.status, found.status))
 
     def allocation(self, kind: Kind, x: FloatArray) -> Allocation:
         sets = list(map(Outcomes, x.tolist()))

@@ -190,3 +190,12 @@ def test_the_occurrence_curves_of_a_period_table(command):
         {"1": 2, "2": 3},
         {"1": 6, "2": 4},
     ]
+
+
+def test_tails_that_share_a_lattice_have_the_shares_of_each_alone(tmp_path):
+    frame = table_of(LOSSES * np.random.default_rng(1).uniform(1, 1.3, LOSSES.shape))
+    portfolio = read(frame.assign(sdi=frame["mean"] / 2), tmp_path, "markov:0.8")
+    levels = [0.99, 0.1, 0.9, 0.999, 0.95]
+    together = portfolio.aggregate().tvar_allocation(levels)
+    alone = [portfolio.aggregate().tvar_allocation(level) for level in levels]
+    assert (np.abs(together - alone).max(axis=1) < 1e-6 * together.sum(axis=1)).all()

@@ -143,9 +143,8 @@ def unbiased_tails(family: Family, span: float, width: int) -> FloatArray:
     if family.traits.is_discrete:
         masses, beyond, _ = _binned(family, Grid(span, Discretization.UNBIASED), np.zeros(1), width)
         return np.cumsum(np.append(masses[0, 1:], beyond)[::-1])[::-1]
-    return np.asarray(
-        _cell_averages(family, span * np.arange(width)[None], span, _UNSEEN_TAIL)[1][0]
-    )
+    edges = span * np.arange(width)[None]
+    return np.asarray(_cell_averages(family, edges, span, _UNSEEN_TAIL, needs_cdf=False)[1][0])
 
 
 def _pmfs_on(family: Family, span: float) -> DiscreteFamily | None:
@@ -174,12 +173,16 @@ def _differences(cdf: FloatArray, sf: FloatArray) -> FloatArray:
 
 
 def _cell_averages(
-    family: Family, left_edges: FloatArray, span: float, least_mass: float
+    family: Family, left_edges: FloatArray, span: float, least_mass: float, needs_cdf: bool = True
 ) -> tuple[FloatArray, FloatArray]:
-    """The averages between each two cells of the cdf, up to the median at least, and of the sf."""
+    """The averages between each two cells of the cdf, up to the median at least, and of the sf.
+
+    A cdf that keeps its digits takes a quadrature in each cell, so it is found only at need.
+    """
     n, width = left_edges.shape
     sf = family.sf(left_edges)
-    is_left, averages, rough = sf > 0.5, np.empty((n, width)), np.ones((n, width), bool)
+    is_left = (sf > 0.5) & needs_cdf
+    averages, rough = np.empty((n, width)), np.ones((n, width), bool)
     if width > _SHORT_ROW and family.atoms().masses.shape[1] < _FEW_ATOMS:
         # Where the tail is smooth, the polynomial through six edges gives the average.
         pairs = [sf[:, i : width - 5 + i] + sf[:, 5 - i : width - i] for i in range(3)]
