@@ -4,7 +4,7 @@ import difflib
 import math
 import operator
 from collections.abc import Iterable
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from fastfgm_kernels.arrays import BoolArray, FloatArray
@@ -40,6 +40,23 @@ def positive(value: object, name: str) -> float:
     if found <= 0:
         raise InputError(f"{name} must be above 0, not {found:g}")
     return found
+
+
+class LayerTerms(NamedTuple):
+    deductible: float
+    limit: float
+    share: float
+
+
+def layer_terms(
+    deductible: float, limit: float, share: float, lowest_deductible: float = 0.0
+) -> LayerTerms:
+    """The limit may be infinite, and the share is above 0 and at most 1."""
+    return LayerTerms(
+        number(deductible, "deductible", lowest_deductible),
+        math.inf if limit == math.inf else positive(limit, "limit"),
+        number(positive(share, "share"), "share", 0, 1),
+    )
 
 
 def whole(value: Any, name: str, low: int = 1) -> int:

@@ -31,7 +31,7 @@ from .methods.law import Law, Method
 from .methods.moments.laplace import sum_laplace
 from .methods.moments.sum_moments import central_moment, sum_variance
 from .numerics.moments import missing_moment, shift_moments
-from .options import UNSET_RTOL, asked_rtol, checked_grid
+from .options import UNSET_RTOL, sum_options
 from .readers.choices import Choices
 from .readers.model import Model, load_book, load_losses
 from .readers.model_keys import TomlTable
@@ -329,9 +329,16 @@ class Portfolio:
             >>> round(portfolio.aggregate(span=0.25).tvar(0.99), 2)
             49.71
         """
-        settings = Settings.resolve(backend, threads, memory_limit)
-        grid, book = checked_grid(span, discretization, rtol, effort), self._book
-        options = choose.SumOptions(settings, grid, asked_rtol(rtol), effort)
+        options = sum_options(
+            span=span,
+            discretization=discretization,
+            rtol=rtol,
+            effort=effort,
+            backend=backend,
+            threads=threads,
+            memory_limit=memory_limit,
+        )
+        grid, book = options.grid, self._book
         law = options.law_of(book, self._state_law)
         if grid:
             warn_if_coarse(book, grid)

@@ -95,7 +95,7 @@ def _show_steps(context: click.Context, _option: click.Parameter, is_wanted: boo
         context.with_resource(terminal.showing_steps())
 
 
-def _options(*options: _Decorator) -> _Decorator:
+def all_of(*options: _Decorator) -> _Decorator:
     def apply(command: _Command) -> _Command:
         for option in reversed(options):
             command = option(command)
@@ -113,7 +113,7 @@ copula_option = click.option(
 )
 MEASURE = click.Choice([measure.value for measure in Measure], False)
 
-common_options = _options(
+common_options = all_of(
     click.option(
         "--level",
         "levels",
@@ -153,7 +153,7 @@ common_options = _options(
     ),
     _with_levels,
 )
-output_options = _options(
+output_options = all_of(
     click.option(
         "--format",
         "style",
@@ -162,7 +162,7 @@ output_options = _options(
     ),
     click.option("--out", type=FILE, help="Write the results to this file."),
 )
-table_options = _options(
+table_options = all_of(
     _list_option("--columns", "A,B,C", "The columns of the history to use."),
     click.option(
         "--period", metavar="COLUMN", help="Total a listing of claims by this year or date."
@@ -288,7 +288,7 @@ def _gathered(command: _Command) -> _Command:
     return with_one_file
 
 
-one_file_options = _options(
+one_file_options = all_of(
     click.argument("file", type=FILE),
     click.option("--losses", is_flag=True, help="FILE is a history of losses, one risk a column."),
     click.option("--events", is_flag=True, help="FILE is an event loss table, one event a row."),

@@ -17,6 +17,7 @@ from ..reports.treaties import Side, Sides
 from ..results.distribution import Distribution
 from ..results.sides.terms import StopLoss
 from ..risks.excess_of_loss import ExcessOfLoss, Tower
+from .arguments import all_of
 
 _OF_A_LAYER = {
     "reinstatements": ("N", "Of each --per-event layer.  [default: unlimited]"),
@@ -29,28 +30,24 @@ def _flag(name: str) -> str:
     return "--" + name.replace("_", "-")
 
 
-def cover_options(command: Callable[..., None]) -> Callable[..., None]:
-    options = [
-        click.option(
-            "--stop-loss",
-            metavar="TERMS",
-            help='Also show the total ceded to a treaty such as "2m xs 3m", and net of it.',
-        ),
-        click.option(
-            "--per-event",
-            multiple=True,
-            metavar="TERMS",
-            help='Take an event loss table net of a layer such as "20m xs 10m" on each event; '
-            "repeat it, and the next three options, for a tower.",
-        ),
-        *(
-            click.option(_flag(name), multiple=True, metavar=metavar, help=text)
-            for name, (metavar, text) in _OF_A_LAYER.items()
-        ),
-    ]
-    for option in reversed(options):
-        command = option(command)
-    return command
+cover_options = all_of(
+    click.option(
+        "--stop-loss",
+        metavar="TERMS",
+        help='Also show the total ceded to a treaty such as "2m xs 3m", and net of it.',
+    ),
+    click.option(
+        "--per-event",
+        multiple=True,
+        metavar="TERMS",
+        help='Take an event loss table net of a layer such as "20m xs 10m" on each event; '
+        "repeat it, and the next three options, for a tower.",
+    ),
+    *(
+        click.option(_flag(name), multiple=True, metavar=metavar, help=text)
+        for name, (metavar, text) in _OF_A_LAYER.items()
+    ),
+)
 
 
 def _treaties(layers: Sequence[str], given: dict[str, Sequence[str]]) -> list[ExcessOfLoss]:

@@ -22,6 +22,11 @@ def _rounded(value: float, size: float) -> float:
     return float(nearest_decimal(np.array(value), np.array(size)))
 
 
+def top_of_layer(start: float, width: float) -> float:
+    """The knot at which a `Response` ends that layer."""
+    return _rounded(start + width, abs(start) + width) if width < math.inf else math.inf
+
+
 @dataclass(frozen=True)
 class Response:
     knots: tuple[float, ...]
@@ -34,9 +39,7 @@ class Response:
     @classmethod
     def of_layers(cls, slope: float, layers: Iterable[tuple[float, float, float]]) -> "Response":
         """slope × x, plus weight × min(max(x - start, 0), width) for each such triple."""
-        bands = [
-            (start, _rounded(start + w, abs(start) + w), k) for start, w, k in layers if w and k
-        ]
+        bands = [(start, top_of_layer(start, w), k) for start, w, k in layers if w and k]
         knots = sorted({end for band in bands for end in band[:2] if end < math.inf}) or [0.0]
         size = slope + sum(abs(weight) for _, _, weight in bands)
         above = (

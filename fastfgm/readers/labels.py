@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from ..errors import InputError
-from ..results.segments import Groups, nested
+from ..results.segments import Groups, in_order_of_appearance, nested
 from . import cells
 from .table import Table, is_numeric
 
@@ -13,9 +13,8 @@ from .table import Table, is_numeric
 def distinct(column: cells.Row) -> Groups:
     """The distinct cells in the order in which they first appear, and each row's place."""
     if is_numeric(column):
-        values, firsts, of_row = np.unique(column, return_index=True, return_inverse=True)
-        order = np.argsort(firsts)
-        return Groups(values[order].tolist(), np.argsort(order)[of_row])
+        firsts, of_row = in_order_of_appearance(values := np.asarray(column))
+        return Groups(values[firsts].tolist(), of_row)
     return Groups.of(column)
 
 

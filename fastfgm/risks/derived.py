@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterable
-from typing import NamedTuple
 
 from numpy.typing import ArrayLike
 
@@ -18,20 +17,6 @@ from ..methods.book import Book
 from .base import BuiltInRisk, Parameter, Risk, family_of, risk_of
 from .convert import RiskLike, as_family
 from .total import Total, TotalFamily
-
-
-class _Terms(NamedTuple):
-    deductible: float
-    limit: float
-    share: float
-
-    @classmethod
-    def checked(cls, deductible: float, limit: float, share: float) -> "_Terms":
-        return cls(
-            checks.number(deductible, "deductible", 0),
-            math.inf if limit == math.inf else checks.positive(limit, "limit"),
-            checks.number(checks.positive(share, "share"), "share", 0, 1),
-        )
 
 
 class _Treaty(BuiltInRisk):
@@ -65,7 +50,7 @@ class Layer(_Treaty, families=(LayerFamily, FranchiseFamily)):
         share: float = 1.0,
         franchise: bool = False,
     ) -> None:
-        inner, terms = as_family(risk), _Terms.checked(deductible, limit, share)
+        inner, terms = as_family(risk), checks.layer_terms(deductible, limit, share)
         if franchise not in (True, False):
             raise InputError(f"franchise must be True or False, not {franchise!r}")
         if franchise and inner.traits.holds_compounds:  # no lattice would place the jump exactly
@@ -92,7 +77,7 @@ class Net(_Treaty, families=(NetFamily,)):
     def __init__(
         self, risk: RiskLike, deductible: float = 0.0, limit: float = math.inf, share: float = 1.0
     ) -> None:
-        super().__init__(NetFamily(as_family(risk), *_Terms.checked(deductible, limit, share)))
+        super().__init__(NetFamily(as_family(risk), *checks.layer_terms(deductible, limit, share)))
 
 
 class Scaled(BuiltInRisk, families=(ScaledFamily, NegatedFamily)):

@@ -40,18 +40,12 @@ class ExcessOfLoss:
     aggregate_deductible: float = 0.0
 
     def __post_init__(self) -> None:
-        is_unlimited, has_count = (
-            self.limit == math.inf,
-            self.reinstatements not in (None, math.inf),
+        checked = checks.layer_terms(self.deductible, self.limit, self.share)._asdict()
+        is_unlimited = self.limit == math.inf
+        has_count = self.reinstatements not in (None, math.inf)
+        checked["reinstatements"] = (
+            checks.whole(self.reinstatements, "reinstatements", 0) if has_count else None
         )
-        checked = {
-            "deductible": checks.number(self.deductible, "deductible", 0),
-            "limit": math.inf if is_unlimited else checks.positive(self.limit, "limit"),
-            "share": checks.number(checks.positive(self.share, "share"), "share", 0, 1),
-            "reinstatements": (
-                checks.whole(self.reinstatements, "reinstatements", 0) if has_count else None
-            ),
-        }
         for name in "reinstatement_premium", "aggregate_deductible":
             checked[name] = checks.number(getattr(self, name), name, 0)
         for name, value in checked.items():

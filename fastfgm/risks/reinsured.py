@@ -10,7 +10,7 @@ from ..dispatch import Dispatcher
 from ..families.base import Family
 from ..families.compound import CompoundFamily
 from ..families.layer import LayerFamily
-from ..families.response import Response, ResponseFamily
+from ..families.response import ResponseFamily, top_of_layer
 from ..methods.book import Book
 from ..methods.reinsurance.side import Side
 from ..numerics.queries import Kind
@@ -68,7 +68,7 @@ def layer_figures(gross: CompoundFamily, cover: Cover) -> LayerFigures:
         return weight * float(found.value[0])
 
     start, width, _ = cover.recovery
-    top = Response.of_layers(0.0, [cover.recovery]).knots[-1] if width < math.inf else math.inf
+    top = top_of_layer(start, width)
     hit, past_top = total.curve(Kind.ABOVE, np.array([start, top])).tolist()
     return LayerFigures(
         cover.title,

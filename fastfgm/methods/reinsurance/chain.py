@@ -22,7 +22,7 @@ from scipy import special
 from ...families.base import Family, at_any_amount
 from ...families.counts import Count, Poisson
 from ...families.piecewise import Piece
-from ...families.response import Response, ResponseFamily
+from ...families.response import Response, ResponseFamily, top_of_layer
 from ...numerics.damped import CELL_BYTES, DampedTransform
 from ...settings import Settings
 from .. import costs
@@ -107,8 +107,7 @@ class Chain:
         for deductible, limit, response in self._terms.layers:
             if low < deductible:
                 bands.append(band(low, deductible, self._terms.per_claim, _IDENTITY))
-            low = Response.of_layers(0.0, [(deductible, limit, 1.0)]).knots[-1]
-            low = low if limit < math.inf else limit
+            low = top_of_layer(deductible, limit)
             bands.append(band(deductible, low, _IDENTITY, response))
         return bands + [band(low, math.inf, self._terms.per_claim, _IDENTITY)] * (low < math.inf)
 

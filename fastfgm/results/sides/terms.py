@@ -15,11 +15,8 @@ class StopLoss(NamedTuple):
 
     @classmethod
     def checked(cls, deductible: float, limit: float, share: float) -> "StopLoss":
-        return cls(
-            checks.number(deductible, "deductible"),
-            math.inf if limit == math.inf else checks.positive(limit, "limit"),
-            checks.number(checks.positive(share, "share"), "share", 0, 1),
-        )
+        """The deductible may be negative, since the total may be."""
+        return cls(*checks.layer_terms(deductible, limit, share, -math.inf))
 
     def ceded(self) -> Response:
         return Response.of_layers(0.0, [self])
