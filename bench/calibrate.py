@@ -6,10 +6,12 @@ The constants only choose between routes, so one is worth changing if it is off 
 three.
 """
 
+import logging
 import math
 import time
 import tracemalloc
 from collections.abc import Callable
+from logging.handlers import BufferingHandler
 from types import ModuleType
 from typing import NamedTuple
 
@@ -19,12 +21,14 @@ from fastfgm_kernels import costs as kernel_costs
 from fastfgm_kernels.cpu import nufft
 from fastfgm_kernels.cpu.outcomes import search
 from fastfgm_kernels.measures import Arguments
+from fastfgm_kernels.protocol import COLUMNS
 from fastfgm_kernels.threads import serial_blas
 from scipy import stats
 
 import fastfgm as fgm
 from fastfgm.copulas.base import state_law_of
 from fastfgm.dispatch import Dispatcher
+from fastfgm.families.compound import CompoundFamily
 from fastfgm.methods import costs
 from fastfgm.methods.contraction import Contraction
 from fastfgm.methods.inversion.evaluate import evaluate
@@ -32,16 +36,21 @@ from fastfgm.methods.inversion.expansion import Expansion
 from fastfgm.methods.inversion.lengths import with_terms
 from fastfgm.methods.inversion.plan import Plan, Region
 from fastfgm.methods.inversion.planner import Planner
+from fastfgm.methods.inversion.pool.integral import Frequencies
+from fastfgm.methods.inversion.pool.table import PoolTable
+from fastfgm.methods.inversion.pool.transform import PooledTransform
 from fastfgm.methods.inversion.problem import Problem
 from fastfgm.methods.inversion.queries.quantiles import QuantileQuery
 from fastfgm.methods.inversion.queries.shares import SharesQuery
 from fastfgm.methods.inversion.rows.book_transforms import AT_MEANS
+from fastfgm.methods.inversion.rows.compound_table import CompoundTable, TableAccuracy
+from fastfgm.methods.inversion.trace import Step
 from fastfgm.numerics.queries import Kind
 from fastfgm.numerics.stages import Stages, at_higher_rate
 from fastfgm.portfolio import book_of
 from fastfgm.settings import Settings
 
-from . import ordinary
+from . import limits, ordinary
 
 TURNS = 5
 _WORTH_CHANGING = 3.0
@@ -145,13 +154,82 @@ def lattice_cell() -> float:
     risks = [fgm.Compound(stats.bernoulli(0.02), fgm.Empirical([amount])) for amount in sums]
     portfolio = fgm.Portfolio(risks, fgm.Markov(rows, 0.5))
     elapsed = nanoseconds(lambda: portfolio.aggregate(1, threads=1).tvar(0.99))
-    return elapsed / ((rows + costs.SUM_AS_ROWS) * 2 * cells)
+    return elapsed / ((rows + costs.SUM_AS_ROWS) * portfolio.aggregate(1).diagnostics["grid"])
 
 
 def lattice_compound() -> float:
     claim = fgm.Discrete([0, 0.5, 0.3, 0.2])
     portfolio = fgm.Portfolio([fgm.Compound(stats.poisson(1 + k), claim) for k in range(20)])
     return nanoseconds(lambda: portfolio.aggregate(1, threads=1).tvar(0.99)) / 20
+
+
+def _pool(d: int) -> tuple[Problem, Plan, PooledTransform]:
+    problem, plan = _planned(fgm.Portfolio.from_frame(ordinary.lognormals(d), "gaussian:0.5"), 256)
+    transform = problem.pilot(plan.quadrature).transform
+    assert isinstance(transform, PooledTransform)
+    return problem, plan, transform
+
+
+def pooled_term() -> float:
+    _, plan, transform = _pool(1000)
+    integral, s = transform.integral(3), plan.contour.arguments(0, 256).values
+    at = Frequencies(s, np.zeros((0, 1, len(s)), complex), 0.0, is_real=False)
+    elapsed = nanoseconds(lambda: integral.values(transform.dispatcher.host, at))
+    return elapsed / (len(s) * len(integral.rule.factors))
+
+
+def moment_term() -> float:
+    _, plan, transform = _pool(rows := 20_000)
+    table = transform.table
+    terms = rows * table.steps.factors.nodes.size * (COLUMNS + costs.POINTS_OF_A_SMALL_ROW)
+    arguments = table.small, table.state, plan.quadrature, transform.dispatcher
+    return nanoseconds(lambda: PoolTable(*arguments)) / terms
+
+
+def table_term() -> float:
+    """Each row is read at one amount, and so has one series of the shortest length."""
+    (family,) = book_of(fgm.Portfolio.from_frame(limits.compound(rows := 250))).families
+    assert isinstance(family, CompoundFamily)
+    accuracy, dispatcher = TableAccuracy(1e-3, False), Dispatcher(Settings.resolve("cpu", 1))
+    table, powers = CompoundTable(family, NotImplemented, accuracy, dispatcher), iter(range(99))
+
+    def on_a_new_scale() -> None:
+        table.sf(np.arange(rows), np.full((rows, 1), 2000 * 4.0 ** next(powers)))
+
+    return nanoseconds(on_a_new_scale) / (128 * rows)
+
+
+def price_shares_term() -> float:
+    """The solver logs each series that it reads."""
+    portfolio = fgm.Portfolio.from_frame(ordinary.loans(25), "markov:0.5")
+    total, logger = portfolio.aggregate(rtol=1e-4, threads=1), logging.getLogger("fastfgm")
+    total.distorted_mean(wang := fgm.distortions.wang(0.5))
+    log, level = BufferingHandler(capacity=10**6), logger.level
+    logger.addHandler(log)
+    logger.setLevel(logging.DEBUG)
+    start = time.perf_counter_ns()
+    total.distortion_allocation(wang)
+    elapsed = time.perf_counter_ns() - start
+    logger.removeHandler(log)
+    logger.setLevel(level)
+    steps = [own for record in log.buffer for own in record.args or () if isinstance(own, Step)]
+    return elapsed / sum(step.plan.terms for step in steps)
+
+
+def chain_transform() -> float:
+    """In seconds. The masses are worked out, damped and transformed on twice their cells."""
+    amounts = np.linspace(0, 10, cells := 2**16)
+
+    def damped() -> None:
+        scipy.fft.rfft(np.diff(stats.lognorm.cdf(amounts, 1)) * np.exp(-amounts[1:]), 2 * cells)
+
+    return 1e-9 * nanoseconds(damped) / cells
+
+
+def chain_product() -> float:
+    """In seconds. One step multiplies two transforms, and adds them to a third."""
+    first, second, total = np.ones((3, cells := 2**18), complex)
+    return 1e-9 * nanoseconds(lambda: np.add(total, 0.5 * first * second, out=total)) / cells
 
 
 def erlang_term() -> float:
@@ -200,6 +278,12 @@ CONSTANTS = (
     Constant(costs, "LATTICE_CELL", lattice_cell),
     Constant(costs, "LATTICE_COMPOUND", lattice_compound),
     Constant(costs, "ERLANG_TERM", erlang_term),
+    Constant(costs, "PRICE_SHARES_TERM", price_shares_term),
+    Constant(costs, "POOLED_TERM", pooled_term),
+    Constant(costs, "MOMENT_TERM", moment_term),
+    Constant(costs, "TABLE_TERM", table_term),
+    Constant(costs, "CHAIN_TRANSFORM", chain_transform),
+    Constant(costs, "CHAIN_PRODUCT", chain_product),
     Constant(costs, "SERIES_TERM_BYTES", series_term_bytes),
     Constant(costs, "ROW_BYTES", row_bytes),
     Constant(kernel_costs, "FFT_BUTTERFLY", fft_butterfly),

@@ -24,6 +24,7 @@ _START_UP = 1.5e9  # importing CuPy, making a context, and loading the kernels a
 _LAUNCH = 2e4  # of one kernel or one copy, from Python
 _BYTE = 1 / 6  # from pageable memory, at 6 GB a second
 _GPU_AS_CORES = 20  # in double precision, which most cards do slowly
+_THRESHOLD_CELL = 20  # FASTFGM_GPU_THRESHOLD counts this time as one cell of a lattice
 _LEAST_GAIN = 2  # the GPU must promise to be this many times as fast, since all these are rough
 
 _TRIAL_TIME = 1e9  # the GPU is judged once it has had so long, by when its kernels have been loaded
@@ -44,6 +45,11 @@ class Job(NamedTuple):
     launches: float
     cells: float
     """Its size as FASTFGM_GPU_THRESHOLD counts it."""
+
+    @classmethod
+    def of(cls, work: float, transfers: float, launches: float) -> "Job":
+        """One that is on no lattice, and so is counted in cells by its time."""
+        return cls(work, transfers, launches, work / _THRESHOLD_CELL)
 
     def saving(self, threads: int) -> float:
         """What a GPU that is ready would save, or 0 if it is not clearly faster."""

@@ -7,7 +7,9 @@ import sys
 import emulator
 import fake_cupy
 import pytest
+from fastfgm_kernels.cpu.backend import CpuBackend
 from fastfgm_kernels.cuda import device
+from fastfgm_kernels.cuda.backend import CudaBackend
 from stored import Stored
 
 from fastfgm import dispatch
@@ -83,6 +85,14 @@ def gpu(request):
     """The real device if there is one, and otherwise the emulated one."""
     if not real_gpu():
         request.getfixturevalue("emulated")
+
+
+@pytest.fixture(params=["cpu", "gpu"])
+def backend(request):
+    if request.param == "cpu":
+        return CpuBackend(2, 1 << 26)
+    request.getfixturevalue("gpu")
+    return CudaBackend()
 
 
 @pytest.fixture

@@ -5,6 +5,7 @@ running forward and backward, so a kernel whose threads depend on one another gi
 Arguments are checked against the C signature, and guard bands catch writes off an array's ends.
 """
 
+import contextlib
 import ctypes
 import functools
 import itertools
@@ -12,7 +13,9 @@ import re
 import shutil
 import subprocess
 import tempfile
+import time
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 
@@ -40,8 +43,20 @@ extern "C" void run_{name}(i64 blocks, i64 size, i64 backward, {parameters}) {{
 """
 TYPES = {"i64": np.int64, "double": np.float64, "double2": np.complex128, "char": np.uint8}
 GUARD = 64
+FLAGS = ["-O2"]
 launched = set()
+clock = SimpleNamespace(working=0.0, checking=0.0)
+"""The seconds spent on a device's own work, and on guarding its arrays."""
 _direction = itertools.cycle((0, 1))
+
+
+@contextlib.contextmanager
+def working():
+    start = time.perf_counter()
+    try:
+        yield
+    finally:
+        clock.working += time.perf_counter() - start
 
 
 def signatures(code):
@@ -63,7 +78,7 @@ def _library(code):
         source, library = Path(folder, "kernels.cpp"), Path(folder, "kernels.so")
         source.write_text(PRELUDE + code + runners)
         subprocess.run(
-            [COMPILER, "-std=c++17", "-O2", "-shared", "-fPIC", source, "-o", library], check=True
+            [COMPILER, "-std=c++17", *FLAGS, "-shared", "-fPIC", source, "-o", library], check=True
         )
         return ctypes.CDLL(str(library))
 
@@ -80,7 +95,7 @@ class RawModule:
 
     def _launch(self, name, grid, block, args):
         assert 0 < grid[0] < 2**31 and 0 < block[0] <= 1024
-        passed, guarded = [], []
+        start, passed, guarded = time.perf_counter(), [], []
         for parameter, given in zip(self.signatures[name], args, strict=True):
             dtype = TYPES[parameter.split()[-2].rstrip("*")]
             if "*" not in parameter:
@@ -94,9 +109,13 @@ class RawModule:
             passed.append(ctypes.c_void_p(padded.ctypes.data + GUARD))
             guarded.append((parameter, host, padded))
         sizes = map(ctypes.c_longlong, (grid[0], block[0], next(_direction)))
-        getattr(_library(self.code), f"run_{name}")(*sizes, *passed)
+        with working():
+            checked = time.perf_counter()
+            getattr(_library(self.code), f"run_{name}")(*sizes, *passed)
+            finished = time.perf_counter()
         launched.add(name)
         for parameter, host, padded in guarded:
             assert (padded[:GUARD] == 255).all() and (padded[-GUARD:] == 255).all(), parameter
             if not parameter.startswith("const"):
                 host.reshape(-1).view(np.uint8)[:] = padded[GUARD:-GUARD]
+        clock.checking += checked - start + time.perf_counter() - finished

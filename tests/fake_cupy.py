@@ -6,8 +6,8 @@ from types import SimpleNamespace
 import emulator
 import numpy as np
 
-FUNCTIONS = ["abs", "ascontiguousarray", "broadcast_to", "concatenate", "exp"]
-FUNCTIONS += ["log", "maximum", "minimum", "stack", "take", "where"]
+FUNCTIONS = ["abs", "ascontiguousarray", "broadcast_to", "concatenate", "exp", "expm1"]
+FUNCTIONS += ["log", "matmul", "maximum", "minimum", "stack", "take", "where"]
 METHODS = ["conj", "min", "prod", "reshape", "sum", "transpose", "view"]
 calls = set()
 """Each (name, number of positional arguments, keywords) that was used."""
@@ -42,11 +42,12 @@ def _host(value):
 
 
 def _lifted(name, function):
+    @emulator.working()
     def call(*args, **keywords):
         calls.add((name, len(args), tuple(keywords)))
         if name in state.faults:
             raise state.faults[name]
-        return ndarray(function(*_host(args), **keywords))
+        return ndarray(function(*_host(args), **{k: _host(v) for k, v in keywords.items()}))
 
     return call
 
@@ -65,11 +66,13 @@ class ndarray:
     def __len__(self):
         return len(self._host)
 
+    @emulator.working()
     def __setitem__(self, index, value):
         target, given = self._host[_host(index)], _host(value)
         assert not np.shares_memory(target, given), "CuPy skips or garbles a copy onto itself"
         self._host[_host(index)] = given
 
+    @emulator.working()
     def __getitem__(self, index):
         return ndarray(self._host[_host(index)])
 
@@ -80,7 +83,20 @@ for _name in ("real", "imag", "T"):
     setattr(ndarray, _name, property(lambda self, name=_name: ndarray(getattr(self._host, name))))
 for _name in METHODS:
     setattr(ndarray, _name, _lifted(f"ndarray.{_name}", getattr(np.ndarray, _name)))
-for _name in ["add", "radd", "iadd", "sub", "mul", "rmul", "imul", "truediv", "matmul"]:
+for _name in [
+    "add",
+    "radd",
+    "iadd",
+    "sub",
+    "rsub",
+    "isub",
+    "neg",
+    "mul",
+    "rmul",
+    "imul",
+    "truediv",
+    "matmul",
+]:
     setattr(
         ndarray,
         f"__{_name}__",
@@ -91,6 +107,7 @@ empty = _lifted("empty", lambda shape, dtype=float: np.full(shape, np.nan, dtype
 RawModule = emulator.RawModule
 
 
+@emulator.working()
 def asarray(a, order=None):
     calls.add(("asarray", 1, ("order",)))
     assert isinstance(a, np.ndarray)
@@ -98,6 +115,7 @@ def asarray(a, order=None):
     return ndarray(np.array(a, order=order))
 
 
+@emulator.working()
 def asnumpy(a):
     calls.add(("asnumpy", 1, ()))
     state.transfers += 1
@@ -114,6 +132,7 @@ _plans = SimpleNamespace(clear=lambda: None)
 fft = SimpleNamespace(
     rfft=_lifted("fft.rfft", np.fft.rfft),
     fft=_lifted("fft.fft", np.fft.fft),
+    ifft=_lifted("fft.ifft", np.fft.ifft),
     irfft=_lifted("fft.irfft", np.fft.irfft),
     config=SimpleNamespace(get_plan_cache=lambda: _plans),
 )

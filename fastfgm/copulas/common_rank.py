@@ -3,11 +3,12 @@
 from dataclasses import dataclass
 
 import numpy as np
-from fastfgm_kernels.arrays import FloatArray, IntArray
+from fastfgm_kernels.arrays import DeviceArray, FloatArray, IntArray
 from fastfgm_kernels.mixing import Band, Mixing
+from fastfgm_kernels.protocol import Backend
 
 from ..numerics.interpolation import EvenTable
-from .common_state import NO_SCALE, CommonState, StateLaws, StateRule, Steps
+from .common_state import NO_SCALE, CommonState, OwnStates, StateLaws, StateRule, Steps
 from .conditioning import UNCONDITIONAL, OrderStatistics
 
 
@@ -22,11 +23,11 @@ class _GivenRank:
         if_copied = np.where(self.loadings < 0, if_copied[::-1], if_copied)
         return np.asarray(own + np.abs(self.loadings) * (if_copied - own))
 
-    def sfs(self, sf: FloatArray) -> FloatArray:
-        return self._mixed(self.ranks.sfs(sf), sf)
+    def sfs(self, backend: Backend, sf: FloatArray) -> DeviceArray:
+        return backend.upload(self._mixed(self.ranks.sfs(sf), sf))
 
-    def densities(self, cdf: FloatArray, sf: FloatArray) -> FloatArray:
-        return self._mixed(self.ranks.densities(cdf, sf), 1.0)
+    def densities(self, backend: Backend, cdf: FloatArray, sf: FloatArray) -> DeviceArray:
+        return backend.upload(self._mixed(self.ranks.densities(cdf, sf), 1.0))
 
 
 class CommonRank(CommonState):
@@ -41,7 +42,7 @@ class CommonRank(CommonState):
         self.steps = Steps(NO_SCALE, EvenTable(0.0, self._values - 1.0, 1.0), laws.score_step)
 
     def given(self, scales: FloatArray, factors: FloatArray, loadings: FloatArray) -> StateLaws:
-        return _GivenRank(self._ranks, loadings) if self._values > 1 else UNCONDITIONAL
+        return _GivenRank(self._ranks, loadings) if self._values > 1 else OwnStates(UNCONDITIONAL)
 
     def rule(self, number: int) -> StateRule:
         ranks = self.steps.factors.nodes

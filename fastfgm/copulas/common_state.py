@@ -13,11 +13,13 @@ from abc import ABC, abstractmethod
 from typing import NamedTuple, Protocol
 
 import numpy as np
-from fastfgm_kernels.arrays import FloatArray, IntArray
+from fastfgm_kernels.arrays import DeviceArray, FloatArray, IntArray
 from fastfgm_kernels.forms import Form
 from fastfgm_kernels.mixing import Mixing
+from fastfgm_kernels.protocol import Backend
 
 from ..numerics.interpolation import EvenTable
+from .conditioning import FewStates
 
 NO_SCALE = EvenTable(0.0, 0.0, 1.0)
 
@@ -28,11 +30,23 @@ class StateLaws(Protocol):
     Levels are (points, risks) or (points, 1), and results have the states before those axes.
     """
 
-    def sfs(self, sf: FloatArray) -> FloatArray:
+    def sfs(self, backend: Backend, sf: FloatArray) -> DeviceArray:
         """The survival function in each state, where the risk's own is `sf`."""
 
-    def densities(self, cdf: FloatArray, sf: FloatArray) -> FloatArray:
+    def densities(self, backend: Backend, cdf: FloatArray, sf: FloatArray) -> DeviceArray:
         """The density in each state over the risk's own."""
+
+
+class OwnStates(NamedTuple):
+    """The `StateLaws` of a conditioning. Its states are few, so they are found on the host."""
+
+    conditioning: FewStates
+
+    def sfs(self, backend: Backend, sf: FloatArray) -> DeviceArray:
+        return backend.upload(self.conditioning.sfs(sf))
+
+    def densities(self, backend: Backend, cdf: FloatArray, sf: FloatArray) -> DeviceArray:
+        return backend.upload(self.conditioning.densities(cdf, sf))
 
 
 class Steps(NamedTuple):

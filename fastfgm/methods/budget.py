@@ -26,8 +26,8 @@ def current_allowance() -> Allowance | None:
 
 
 @contextmanager
-def one_allowance() -> Iterator[None]:
-    token = _current.set(Allowance(costs.BUDGETS_OF_A_TASK))
+def one_allowance(budgets: float = costs.BUDGETS_OF_A_TASK) -> Iterator[None]:
+    token = _current.set(Allowance(budgets))
     try:
         yield
     finally:

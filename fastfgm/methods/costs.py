@@ -40,6 +40,12 @@ ERLANG_TERM = 8.0
 POOLED_TERM = 25.0
 """The transform of a pool of small rows, at one frequency and one value of the common state."""
 
+MOMENT_TERM = 1.0
+"""One point or one column of a small row, in one state."""
+
+TABLE_TERM = 250.0
+"""One term of a compound risk's own series: its transform, and its part in two FFTs."""
+
 # Measured sizes, in bytes
 
 SERIES_TERM_BYTES = 400
@@ -98,6 +104,9 @@ WORK_BUDGET = 6e9
 BUDGETS_OF_A_TASK = 3.0
 """A price with its shares may spend so many of those on all of its series together."""
 
+BUDGETS_OF_A_TABLE = 15.0
+"""The same for each tail of a `Sum`'s table, whose series have a fifth of the usual budget."""
+
 SURE_TERMS = 4096
 """Any book may have so many terms, so that the budget grows with the book."""
 
@@ -106,9 +115,6 @@ MOST_FREE_TERMS = 512
 
 CHEAP_OVERSHOOT = 2e7
 """A series that costs less may grow by a long leap, since too many terms would waste little."""
-
-GPU_THRESHOLD_CELL = 20.0
-"""FASTFGM_GPU_THRESHOLD counts a lattice's cells, and inversion counts this time as one."""
 
 SHORT_STAGE = 1e5
 """BLAS wakes no thread for less work, so its threads need not be held."""
@@ -156,8 +162,8 @@ FACTORS_BYTES = 256 << 20
 BLOCK_FACTORS_BYTES = 8 << 20
 """Of one block's transforms at a run of frequencies, so that they stay in a core's cache."""
 
-TABLE_TERMS_AT_ONCE = 2**15
-"""Of the series of several compound risks together, so that they stay in a core's cache."""
+TABLE_TERM_BYTES = 64
+"""What is in use at once for a term of a compound risk's series, and should stay in a cache."""
 
 CACHED_ROWS = 4000
 """The factors of so many rows at a few real arguments stay in a core's cache."""
@@ -194,11 +200,11 @@ DEAREST_WITHOUT_MOMENTS = 10 * WORK_BUDGET
 SIZED_ROWS, MOMENT_ROWS = 16_384, 1024
 """So many rows stay in a core's cache with one number each, and with a rule's few dozen points."""
 
-STATES_FOR_BLAS = 4
-"""From so many states, moments are quicker as a matrix product, if the rows share their masses."""
+FEWEST_POOLED_ROWS = 128
+"""So many fill a tile of the kernels that find their cumulants."""
 
-POOLED_VALUES, FEWEST_POOLED_ROWS = 400_000, 32
-"""The cumulants and masses that are worked out at once, and the rows that fill a few vectors."""
+STATES_WORTH_SHAPES = 8
+"""From so many states, it pays to sort a pool's rows so that those of one shape are taken once."""
 
 POOLED_BATCH_VALUES, POOLED_BATCH_ROWS = 4_000_000, 32_768
 """The rows times states, and the rows, that a thread takes at once: a tenth of a second at most."""
@@ -231,6 +237,12 @@ SHARING_BYTES = 128.0
 
 GPU_POINT_BYTES, GPU_BLOCK_LAUNCHES = 12, 25
 """What a GPU is sent for each point (a mass and half of an amount), and its launches a block."""
+
+GPU_MOMENT_LAUNCHES, GPU_POOL_LAUNCHES, GPU_TABLE_LAUNCHES = 15, 20, 100
+"""Those for some rows' moments, for a pool at some nodes, and for some compound risks' series."""
+
+GPU_PIECE_VALUES = 30_000_000
+"""About how many numbers a GPU takes in one launch, if it has some gigabytes free."""
 
 GPU_LATTICE_LAUNCHES = 100
 """The kernel launches and copies that a lattice's transform usually takes on a GPU."""

@@ -237,6 +237,13 @@ class Law(ABC):
         """The sum's, if there is a shorter way to it than `second_moments`."""
         return None
 
+    def variance_before(self, uncut: Book, cuts: FloatArray) -> float | None:
+        """The same for the book that this one was cut from.
+
+        `cuts` bounds the standard deviation of what was cut from each row's risks together.
+        """
+        return None
+
     def second_moments(self, conditioning: Conditioning) -> SecondMoments:
         """Each row's, in the states of its own copula at any resolution."""
         return self.book.second_moments(conditioning)

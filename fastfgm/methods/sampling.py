@@ -11,9 +11,9 @@ from fastfgm_kernels.arrays import EPSILON, TINY, FloatArray
 from fastfgm_kernels.threads import slices
 from numpy.typing import NDArray
 
-from .. import dispatch
 from ..copulas.rank_law import RankLaw, Ranks
 from ..copulas.state_law import StateLaw
+from ..dispatch import Dispatcher
 from ..families.base import Family
 from ..numerics import special
 from ..numerics.order_statistics import FGM
@@ -51,7 +51,7 @@ def _at_levels(family: Family, levels: FloatArray) -> FloatArray:
     tails = (1 - levels).clip(EPSILON / 2, 1 - EPSILON / 2)
     if not family.traits.holds_compounds:
         return family.isf(tails)
-    family = tabulated(family, dispatch.cpu(Settings.resolve()))
+    family = tabulated(family, Dispatcher(Settings.resolve("cpu")))
     if not np.isfinite(family.support()[0]).all():
         return family.isf(tails)
     rows = (family.take(np.array([k])) for k in range(len(tails)))

@@ -248,9 +248,19 @@ class SignedLaw(Law):
         return self._moments(SecondMoments(means, *nothing), True, MIN_AND_MAX).means
 
     def variance(self) -> float | None:
-        """Only where the truncation points cut off no heavy tail."""
         truncation, law = self._stage(0)
-        return None if truncation.is_deep.any() else law.variance()
+        cuts = np.zeros(len(self.book.repeats))
+        deep = np.flatnonzero(truncation.is_deep)
+        pairs = zip(self.book.groups_of(deep), truncation.book.groups_of(deep), strict=True)
+        for (rows, family), (_, truncated) in pairs:
+            if family.traits.holds_compounds:
+                return None
+            # The two parts rise together, so their variances add to less than that of the whole.
+            whole, kept = (
+                moments.second_moments(one, False).variances for one in (family, truncated)
+            )
+            cuts[rows] = self.book.repeats[rows] * np.sqrt(np.abs(whole - kept))
+        return law.variance_before(self.book, cuts)
 
     def second_moments(self, conditioning: Conditioning) -> SecondMoments:
         return self._moments(self._stage(0).law.second_moments(conditioning), False, conditioning)

@@ -73,7 +73,9 @@ def row_names(table: Table, k: int | None, counts: IntArray, way_out: str = "") 
     if given is None and getattr(table.lines, "is_unique", True):
         return names
     if len(set(names.of_rows)) < len(counts):
-        if not way_out:
+        if given is None:
+            way_out = "the index repeats a label, so call reset_index(drop=True) first"
+        elif not way_out:
             way_out = "names must differ"
             way_out += "" if cells.key(heading) == "name" else ", or be left out with --ignore"
         first: dict[str, int] = {}

@@ -42,7 +42,7 @@ def standalone(
             var[rows] = family.per_row(quantiles)
             tvar[rows] = family.per_row(quantiles + family.excess(quantiles) / (1 - level))
         elif family.size > _FEW_SUMS and not family.is_signed:
-            var[rows], tvar[rows] = standalone_measures(family, means[rows], level, dispatcher.host)
+            var[rows], tvar[rows] = standalone_measures(family, means[rows], level, dispatcher)
         else:
             for row, risk in zip(rows.tolist(), family.rows(), strict=True):
                 queries = alone(risk, Dispatcher(dispatcher.settings), rtol)

@@ -14,6 +14,8 @@ from fastfgm_kernels.lazy import cached_property
 from numpy.polynomial import chebyshev
 
 from ..families.records import Noise
+from ..methods import costs
+from ..methods.budget import one_allowance
 from ..methods.law import Law
 from ..numerics.queries import Estimate, Kind
 from ..numerics.roots import next_distance
@@ -90,9 +92,11 @@ class SurvivalTable:
         above = law.curve(Kind.ABOVE, np.array([self._median]), law.rtol).value
         step = law.quantile(Kind.ABOVE, above / 2).value[0] - self._median if above[0] else 0.0
         step = float(step or law.unit or abs(self._median) or 1.0)
-        self._left, self._right = (
-            _Tail(law, kind, self._median, step).fitted() for kind in (Kind.BELOW, Kind.ABOVE)
-        )
+        sides = []
+        for kind in Kind.BELOW, Kind.ABOVE:
+            with one_allowance(costs.BUDGETS_OF_A_TABLE):  # What that does not buy is noise.
+                sides.append(_Tail(law, kind, self._median, step).fitted())
+        self._left, self._right = sides
         self.noise = Noise(*map(max, self._left.noise, self._right.noise))
 
     def values(self, kind: Kind, x: FloatArray) -> FloatArray:

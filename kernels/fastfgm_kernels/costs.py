@@ -75,6 +75,9 @@ LONGEST_CALL = 200_000_000
 
 # Sizes, in bytes
 
+STATES_FOR_BLAS = 4
+"""From so many states, moments are quicker as a matrix product, if the rows share their masses."""
+
 CORE_CACHE = 2 << 20
 """That of a usual server's core."""
 

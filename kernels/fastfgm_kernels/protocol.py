@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from .arrays import ByteArray, DeviceArray, FloatArray, IntArray
+from .arrays import ByteArray, ComplexArray, DeviceArray, FloatArray, IntArray
 from .measures import Arguments, Measures, Placement
 
 T = TypeVar("T")
@@ -21,6 +21,15 @@ R = TypeVar("R")
 
 DIFFERENCES = 1, 3, 5
 """The orders of the differences that bound a transform. A higher one would be all round-off."""
+
+LAST_MOMENT = 8
+"""The order of the last moment. It is fixed, so that a compiler can unroll loops over orders."""
+
+RAW_SQUARE, LOST_MASS, COLUMNS = 0, LAST_MOMENT + 1, LAST_MOMENT + 2
+"""The columns that `cumulant_columns` gives. Column n between these holds the nth coefficient.
+
+A *coefficient* is a moment or a cumulant over the factorial of its order.
+"""
 
 
 class Tiling(NamedTuple):
@@ -207,6 +216,41 @@ class Backend(Protocol):
         self, cotangents: DeviceArray, directions: DeviceArray, rows: IntArray
     ) -> DeviceArray:
         """(risks, F): the sum over the states of cotangents[k] × directions[rows[k]]."""
+
+    def lognormal_quantiles(
+        self, mus: FloatArray, sigmas: FloatArray, scores: FloatArray
+    ) -> DeviceArray:
+        """(scores, laws): exp(mu + sigma × score)."""
+
+    def normal_tails(
+        self, scores: FloatArray, slopes: FloatArray, scales: FloatArray, nodes: FloatArray
+    ) -> DeviceArray:
+        """(scales, nodes, n): P(N + slope × node > scale × score), for N standard normal."""
+
+    def moment_coefficients(self, offsets: DeviceArray, masses: DeviceArray) -> DeviceArray:
+        """(COLUMNS, states, rows): Σ mass × offset ** n / n!, for n from 0 to LAST_MOMENT.
+
+        `offsets` is (points, rows). `masses` is (states, points, rows), or has one row for them
+        all. The last column is not filled.
+        """
+
+    def cumulant_columns(
+        self, columns: DeviceArray, above_lows: FloatArray, sizes: FloatArray
+    ) -> None:
+        """Turn what `moment_coefficients` gave into the coefficients of the cumulants.
+
+        RAW_SQUARE gets the mean square about a point that lies `above_lows` under the moments'
+        centre. LOST_MASS gets how far the mass is from 1, times the row's size.
+        """
+
+    def exponentials(
+        self, coefficients: FloatArray, t: ComplexArray, ceilings: FloatArray, floors: FloatArray
+    ) -> DeviceArray:
+        """(laws, len(t)): exp(Σ coefficients[n - 1] t ** n), for n from 1.
+
+        `coefficients` is (orders, laws). The real part of a law's exponent is held down to its
+        ceiling, and a value whose exponent is under its floor is left as 0.
+        """
 
     def poisson_average(
         self, values: FloatArray, first: int, right: float, means: FloatArray

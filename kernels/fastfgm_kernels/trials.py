@@ -16,6 +16,7 @@ from .protocol import Backend, Forest, Picks
 # The trials take a full table of so many risks, and a list of so many atoms.
 _DENSE_RISKS, _VECTORS = 10, 16
 _PANELS = 4  # Each risk has so many panels.
+_MOMENT_POINTS = 3  # Each small row has so many atoms.
 _SPLINE_STATES = 4  # The fewest with which points can read different states.
 
 
@@ -30,6 +31,7 @@ def trials(risks: int, columns: int) -> Iterator[Trial]:
     rng = np.random.default_rng(0)
     yield from _of_pmfs(risks, columns, rng)
     yield from _of_measures(risks, columns, rng)
+    yield from _of_moments(risks, columns, rng)
     # Factors near 1, so that a product of thousands stays in range.
     pairs, slopes = np.exp(rng.normal(size=(2, risks, 2, 2 * columns)).view(complex) / risks)
     for name, form in _forms(risks, rng).items():
@@ -97,3 +99,18 @@ def _of_measures(risks: int, count: int, rng: np.random.Generator) -> Iterator[T
     )
     placement, s = Placement(rows[:-1], np.ones(risks), np.ones(risks)), Arguments(0.1, 0.1j, count)
     yield Trial("Laplace transforms", lambda on: on.transforms(measures, placement, s))
+
+
+def _of_moments(risks: int, states: int, rng: np.random.Generator) -> Iterator[Trial]:
+    offsets, ones = rng.normal(size=(_MOMENT_POINTS, risks)), np.ones(risks)
+    masses = rng.dirichlet(np.ones(_MOMENT_POINTS), (states, risks)).swapaxes(1, 2).copy()
+    nodes, waves = np.linspace(-3, 3, states), 1j * np.linspace(0, 1, states)
+
+    def cumulants(backend: Backend) -> DeviceArray:
+        columns = backend.moment_coefficients(backend.upload(offsets), backend.upload(masses))
+        backend.cumulant_columns(columns, ones, ones)
+        return columns
+
+    yield Trial("cumulants", cumulants)
+    yield Trial("normal tails", lambda on: on.normal_tails(offsets[0], ones, np.ones(1), nodes))
+    yield Trial("a pool's transform", lambda on: on.exponentials(offsets, waves, ones, -ones))

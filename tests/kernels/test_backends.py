@@ -6,9 +6,7 @@ import numpy as np
 import pytest
 import reference
 import reference_ranks as ranks
-from fastfgm_kernels.cpu.backend import CpuBackend
 from fastfgm_kernels.cpu.nufft import NufftSeries
-from fastfgm_kernels.cuda.backend import CudaBackend
 from fastfgm_kernels.factor_forms import AtPoints
 from fastfgm_kernels.lattice import nodes
 from fastfgm_kernels.measures import GAUSS_NODES, GAUSS_WEIGHTS, Arguments, Measures, Placement
@@ -16,14 +14,6 @@ from numpy.testing import assert_allclose
 from scipy import interpolate, special, stats
 
 from fastfgm.copulas.base import state_law_of
-
-
-@pytest.fixture(params=["cpu", "gpu"])
-def backend(request):
-    if request.param == "cpu":
-        return CpuBackend(2, 1 << 26)
-    request.getfixturevalue("gpu")
-    return CudaBackend()
 
 
 def values(rng, *shape):

@@ -20,6 +20,8 @@ from numpy.testing import assert_allclose
 
 import fastfgm as fgm
 from bench.books import book
+from bench.common_factors import loan_tape
+from bench.ordinary import cells, lognormals
 from fastfgm.results.distribution import law_of
 
 
@@ -82,6 +84,25 @@ def test_a_long_chain_of_rare_claims_goes_in_stretches_on_a_gpu(emulated):
     on_gpu, on_cpu = (portfolio.aggregate(backend=name).tvar(0.99) for name in ("gpu", "cpu"))
     assert on_gpu == pytest.approx(on_cpu, rel=1e-11)
     assert ("fft.irfft", 2, ()) in fake_cupy.calls
+
+
+@pytest.mark.parametrize("terms", [{}, {"frequency_variance": 9}, {"limit": 3e4}])
+def test_compound_tables_are_made_on_the_device(emulated, terms):
+    fake_cupy.calls.clear()
+    portfolio = fgm.Portfolio.from_frame(cells(4).assign(frequency=3, sigma=1, **terms), "epd")
+    on_gpu, on_cpu = (portfolio.aggregate(backend=name).tvar(0.99) for name in ("gpu", "cpu"))
+    assert on_gpu == pytest.approx(on_cpu, rel=1e-10)
+    assert ("fft.ifft", 1, ("norm",)) in fake_cupy.calls
+
+
+@pytest.mark.parametrize("make", [lambda: lognormals(200), lambda: cells(4)])
+def test_a_pool_or_a_table_that_the_device_cannot_hold_is_made_on_the_cpu(emulated, make):
+    portfolio, emulated.largest = fgm.Portfolio.from_frame(make(), "gumbel:1.2"), 1000
+    with pytest.warns(UserWarning, match="ran out of memory"):
+        found = portfolio.aggregate(backend="gpu", rtol=1e-4).tvar(0.99)
+    assert found == pytest.approx(
+        portfolio.aggregate(backend="cpu", rtol=1e-4).tvar(0.99), rel=1e-10
+    )
 
 
 def test_a_card_that_cuda_13_has_dropped_is_sent_to_cuda_12(emulated, rare):
@@ -167,6 +188,8 @@ def test_the_stand_in_is_true_to_cupy_and_reaches_every_kernel(emulated, monkeyp
     same_on_both(fgm.Portfolio([fgm.Lognormal(0, 0.3)] * 30, fgm.END(30)), rtol=1e-4)
     sampled = fgm.GaussianCopula(reference_factors.FULL)
     same_on_both(fgm.Portfolio([fgm.Lognormal(0, 0.3)] * 4, sampled), rtol=1e-2)
+    same_on_both(fgm.Portfolio.from_frame(loan_tape(6000), "gaussian"), rtol=1e-4)
+    same_on_both(fgm.Portfolio.from_frame(cells(3), "epd"), rtol=1e-4)
     assert emulator.launched == {
         k for name in device.SOURCES for k in emulator.signatures(device.source(name))
     }

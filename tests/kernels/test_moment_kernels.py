@@ -2,53 +2,71 @@ import math
 
 import numpy as np
 import pytest
-from fastfgm_kernels.cpu import moments
-from fastfgm_kernels.cpu.lognormals import lognormal_quantiles
-from fastfgm_kernels.cpu.normal_tails import fill_upper_tails
-from numpy.testing import assert_allclose
+from fastfgm_kernels.cpu.series import steps_at
+from fastfgm_kernels.protocol import LAST_MOMENT, LOST_MASS, RAW_SQUARE
+from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special, stats
 
 from fastfgm.numerics.interpolation import EvenTable
 
-ORDERS = np.arange(moments.LAST_MOMENT + 1)
+ORDERS = np.arange(LAST_MOMENT + 1)
 FACTORIALS = special.factorial(ORDERS)
 
 
+@pytest.mark.parametrize("states", [3, 7])
 @pytest.mark.parametrize("rows_of_masses", [1, 300])
-def test_moments_are_plain_sums(rows_of_masses):
+def test_moments_are_plain_sums(backend, states, rows_of_masses):
     rng = np.random.default_rng(0)
-    offsets, masses = rng.normal(size=(5, 300)), rng.random((3, 5, rows_of_masses))
-    out = np.empty((moments.COLUMNS, 3, 300))
-    moments.moment_coefficients(offsets, masses, out)
+    offsets, masses = rng.normal(size=(5, 300)), rng.random((states, 5, rows_of_masses))
+    out = backend.moment_coefficients(backend.upload(offsets), backend.upload(masses))
     expected = [(masses * offsets**n).sum(axis=1) / math.factorial(n) for n in ORDERS]
-    assert_allclose(out[: len(ORDERS)], expected, rtol=1e-11, atol=1e-15)
+    assert_allclose(backend.download(out)[: len(ORDERS)], expected, rtol=1e-11, atol=1e-15)
 
 
-def test_every_cumulant_of_a_poisson_law_is_its_mean():
-    means, columns = np.linspace(0.1, 2, 200), np.empty((moments.COLUMNS, 1, 200))
-    counts = np.arange(60.0)[:, None]
-    moments.moment_coefficients(
-        counts + 0 * means - 1, stats.poisson.pmf(counts, means)[None], columns
-    )
-    moments.cumulant_columns(columns, np.ones(200), np.ones(200))
+def test_every_cumulant_of_a_poisson_law_is_its_mean(backend):
+    means, counts = np.linspace(0.1, 2, 200), np.arange(60.0)[:, None]
+    laws = counts + 0 * means - 1, stats.poisson.pmf(counts, means)[None]
+    columns = backend.moment_coefficients(*map(backend.upload, laws))
+    backend.cumulant_columns(columns, np.ones(200), np.ones(200))
+    columns = backend.download(columns)
     assert_allclose(columns[1, 0], means - 1, atol=1e-14)
     assert_allclose(columns[2 : len(ORDERS), 0], means / FACTORIALS[2:, None], rtol=1e-9)
-    assert_allclose(columns[moments.RAW_SQUARE, 0], means + means**2, rtol=1e-12)
-    assert columns[moments.LOST_MASS].max() < 1e-14
+    assert_allclose(columns[RAW_SQUARE, 0], means + means**2, rtol=1e-12)
+    assert columns[LOST_MASS].max() < 1e-14
 
 
-def test_lognormal_quantiles_are_right_to_round_off():
-    mus, scores = np.linspace(-600, 600, 1001), np.linspace(-9, 9, 31)
-    out = np.empty((31, 1001))
-    lognormal_quantiles(mus, np.full(1001, 0.5), np.rint(scores), out)
-    assert_allclose(out, np.exp(mus + 0.5 * np.rint(scores)[:, None]), rtol=1e-15)
+def test_lognormal_quantiles_are_right_to_round_off(backend):
+    mus, scores = np.linspace(-600, 600, 1001), np.rint(np.linspace(-9, 9, 31))
+    out = backend.download(backend.lognormal_quantiles(mus, np.full(1001, 0.5), scores))
+    assert_allclose(out, np.exp(mus + 0.5 * scores[:, None]), rtol=1e-15)
 
 
-def test_the_table_of_normal_tails():
-    scores, out = np.append(np.linspace(-9.4, 9.4, 10_007), [-1e100, 1e100]), np.empty((1, 10_009))
-    fill_upper_tails(scores, np.ones(len(scores)), np.zeros(1), out)
-    assert_allclose(out[0], special.ndtr(-scores), rtol=0, atol=1e-15)
-    assert_allclose(out[0], special.ndtr(-scores), rtol=1e-9)
+def test_normal_tails(backend):
+    scores = np.append(np.linspace(-8.4, 8.4, 10_007), [-1e100, 1e100])
+    slopes, scales, nodes = np.cos(scores), np.array([1, 0.5]), np.array([0, -1, 0.25])
+    out = backend.download(backend.normal_tails(scores, slopes, scales, nodes))
+    expected = special.ndtr(slopes * nodes[:, None] - scales[:, None, None] * scores)
+    assert_allclose(out, expected, rtol=0, atol=1e-15)
+    assert_allclose(out, expected, rtol=1e-9)
+
+
+def test_exponentials_keep_to_their_ceilings_and_floors(backend):
+    rng = np.random.default_rng(0)
+    coefficients, t = rng.normal(size=(3, 50)), rng.normal(size=14).view(complex)
+    ceilings, floors = rng.uniform(-1, 3, 50), rng.uniform(-3, 0, 50)
+    exponents = coefficients.T @ t ** np.arange(1, 4)[:, None]
+    sizes = np.minimum(exponents.real, ceilings[:, None])
+    expected = np.exp(sizes + 1j * exponents.imag) * (sizes > floors[:, None])
+    found = backend.download(backend.exponentials(coefficients, t, ceilings, floors))
+    assert_allclose(found, expected, rtol=1e-12)
+
+
+def test_step_functions_are_continuous_from_the_right():
+    rng = np.random.default_rng(0)
+    edges, heights = np.sort(rng.integers(9, size=(4, 5))) * 1.0, rng.random((4, 6))
+    rows, x = rng.integers(4, size=30), rng.integers(-1, 11, (30, 20)) * 1.0
+    passed = (edges[rows, None] <= x[:, :, None]).sum(axis=2)
+    assert_array_equal(steps_at(edges, heights, rows, x), heights[rows[:, None], passed])
 
 
 def test_interpolation_is_local_and_exact_at_the_nodes():

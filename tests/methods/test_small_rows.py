@@ -25,6 +25,7 @@ from fastfgm.families.gamma import GammaFamily
 from fastfgm.methods.inversion.errors.kinds import ErrorKind
 from fastfgm.methods.inversion.estimate import estimate
 from fastfgm.methods.inversion.evaluate import evaluate
+from fastfgm.methods.inversion.pool.shapes import Shapes
 from fastfgm.numerics.queries import Kind
 
 KINDS = [
@@ -194,6 +195,37 @@ def test_a_heavy_gain_is_not_taken_as_small():
     assert found == pytest.approx(expected, rel=1e-6)
 
 
+def test_loans_of_one_grade_share_their_cumulants(monkeypatch):
+    """Some are sure to default, and some can lose nothing."""
+    tape = loan_tape(4000).round({"PD": 2, "loading": 1}).assign(sector=np.arange(4000) % 3)
+    tape.loc[:5, "PD"], tape.loc[6:9, "LGD"] = 1.0, 0.0
+    copula = fgm.GaussianCopula.from_loadings(tape.pop("loading"), tape.pop("sector"), 0.4)
+    portfolio, models, find = fgm.Portfolio.from_frame(tape, copula), [], Shapes.of
+    monkeypatch.setattr(Shapes, "of", lambda *own: models.append(find(*own)) or models[-1])
+    merged = portfolio.aggregate().tvar_allocation(0.99)
+    assert len(models[0].models.rows) < len(models[0].of_members) / 4
+    monkeypatch.setattr(Shapes, "of", lambda _, members: Shapes.apart(members))
+    assert_allclose(merged, portfolio.aggregate().tvar_allocation(0.99), rtol=1e-9, atol=1e-6)
+
+
+@pytest.mark.parametrize("scale", [2e5, 2e9], ids=["small", "large"])
+def test_the_variance_of_a_long_book_with_a_heavy_gain_needs_little_memory(scale):
+    """The gain's covariances are by Gauss-Hermite quadrature over the factor and its residual."""
+    frame = ordinary.lognormals(20_000).assign(cv=0.5)
+    gain = {"distribution": "lomax", "alpha": 3, "sigma": scale, "multiplier": -1}
+    portfolio = fgm.Portfolio.from_frame(
+        pd.concat([frame, pd.DataFrame([gain])], ignore_index=True), "gaussian:0.5"
+    )
+    nodes, weights = np.polynomial.hermite_e.hermegauss(80)
+    weights, scores = weights / weights.sum(), np.add.outer(nodes / 2, nodes * 0.75**0.5)
+    of_gain = scale * (0.5 - np.expm1(-special.log_ndtr(scores) / 3) @ weights)
+    of_losses = np.exp(nodes * math.log(1.25) ** 0.5 / 2) / 1.25**0.125 - 1
+    total, squares = frame["mean"].sum(), (frame["mean"] ** 2).sum()
+    expected = 0.25 * squares + (1.25**0.25 - 1) * (total**2 - squares) + 0.75 * scale**2
+    expected += 2 * total * (weights @ (of_gain * of_losses))
+    assert portfolio.aggregate(memory_limit=1e8).variance() == pytest.approx(expected, rel=1e-7)
+
+
 def test_rows_that_are_too_large_for_the_query_go_back_to_their_rules(trace):
     """The sum of these gammas is a gamma, and its far left tail is on a far smaller scale."""
     frame = pd.DataFrame(
@@ -258,9 +290,11 @@ def test_the_threads_do_not_change_the_answer_and_a_result_can_be_stored():
     assert pickle.loads(pickle.dumps(one)).tvar(0.995) == pytest.approx(one.tvar(0.995), rel=1e-9)
 
 
-def test_small_rows_on_a_gpu(gpu, trace):
-    portfolio = distinct([1000, 1000, 1000], fgm.Markov(3000, 0.5))
-    on_gpu, on_cpu = (portfolio.aggregate(backend=name) for name in ("gpu", "cpu"))
+@pytest.mark.parametrize("copula", ["markov:0.5", "epd", "gaussian:0.2", "t:30:0.1", "gumbel:1.1"])
+def test_small_rows_on_a_gpu(gpu, copula, trace):
+    count = 1000 if copula in ("markov:0.5", "epd") else 50
+    portfolio = distinct([2 * count, count, count, 0, 1], copula)
+    on_gpu, on_cpu = (portfolio.aggregate(backend=own, rtol=1e-3) for own in ("gpu", "cpu"))
     assert_allclose(on_gpu.tvar_allocation(0.99), on_cpu.tvar_allocation(0.99), rtol=1e-9)
     assert by_moments(trace())
 

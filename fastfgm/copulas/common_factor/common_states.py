@@ -10,9 +10,9 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.special
-from fastfgm_kernels.arrays import FloatArray
-from fastfgm_kernels.cpu.normal_tails import fill_upper_tails
+from fastfgm_kernels.arrays import DeviceArray, FloatArray
 from fastfgm_kernels.mixing import Mixing
+from fastfgm_kernels.protocol import Backend
 
 from ...numerics import special
 from ...numerics.interpolation import EvenTable
@@ -84,28 +84,24 @@ class _GivenScores:
     def _widths(self) -> FloatArray:
         return np.sqrt((1 - self.loadings) * (1 + self.loadings))
 
-    def sfs(self, sf: FloatArray) -> FloatArray:
+    def sfs(self, backend: Backend, sf: FloatArray) -> DeviceArray:
         widths = self._widths
         scores, slopes = np.broadcast_arrays(
             self._quantiles(1 - sf, sf) / widths, self.loadings / widths
         )
-        out, flat_slopes = (
-            np.empty((len(self.scales), len(self.factors), scores.size)),
-            slopes.flatten(),
-        )
-        for scale, at_scale in zip(self.scales, out, strict=True):
-            fill_upper_tails(math.exp(scale) * scores.ravel(), flat_slopes, self.factors, at_scale)
-        return out.reshape(-1, *scores.shape)
+        flat = scores.flatten(), slopes.flatten()
+        tails = backend.normal_tails(*flat, np.exp(self.scales), self.factors)
+        return tails.reshape(-1, *scores.shape)
 
-    def densities(self, cdf: FloatArray, sf: FloatArray) -> FloatArray:
-        quantiles, widths = self._quantiles(cdf, sf), self._widths
-        scales = self.scales[:, None, None, None]
-        means = self.factors[:, None, None] * (self.loadings / widths)
-        logs = np.exp(scales) * (quantiles / widths) - means
+    def densities(self, backend: Backend, cdf: FloatArray, sf: FloatArray) -> DeviceArray:
+        quantiles, widths, upload = self._quantiles(cdf, sf), self._widths, backend.upload
+        scales = upload(self.scales[:, None, None, None])
+        means = upload(self.factors[:, None, None]) * upload(self.loadings / widths)
+        logs = backend.xp.exp(scales) * upload(quantiles / widths) - means
         logs *= logs
         logs *= -0.5
-        logs += scales - np.log(widths) - self._log_densities(quantiles)
-        return np.exp(logs, out=logs).reshape(-1, *logs.shape[2:])
+        logs += scales - upload(np.log(widths) + self._log_densities(quantiles))
+        return backend.xp.exp(logs, out=logs).reshape(-1, *logs.shape[2:])
 
 
 class EllipticalState(CommonState):
@@ -175,16 +171,17 @@ class _GivenFrailty:
         return latent.clip(-_LARGEST_LATENT, _LARGEST_LATENT)
 
     @np.errstate(over="ignore")
-    def sfs(self, sf: FloatArray) -> FloatArray:
-        exponents = -np.exp(self.factors[:, None, None] - self._latent(1 - sf, sf))
-        return np.asarray(np.exp(exponents) if self.is_flipped else -np.expm1(exponents))
+    def sfs(self, backend: Backend, sf: FloatArray) -> DeviceArray:
+        xp, latent = backend.xp, backend.upload(self._latent(1 - sf, sf))
+        exponents = -xp.exp(backend.upload(self.factors[:, None, None]) - latent)
+        return xp.exp(exponents) if self.is_flipped else -xp.expm1(exponents)
 
     @np.errstate(over="ignore")
-    def densities(self, cdf: FloatArray, sf: FloatArray) -> FloatArray:
-        latent = self._latent(cdf, sf)
-        logs = self.factors[:, None, None] - latent
-        logs -= np.exp(logs) + self.generator.log_derivative(1, -latent)
-        return np.exp(logs, out=logs)
+    def densities(self, backend: Backend, cdf: FloatArray, sf: FloatArray) -> DeviceArray:
+        xp, latent = backend.xp, self._latent(cdf, sf)
+        logs = backend.upload(self.factors[:, None, None]) - backend.upload(latent)
+        logs -= xp.exp(logs) + backend.upload(self.generator.log_derivative(1, -latent))
+        return xp.exp(logs, out=logs)
 
 
 class FrailtyState(CommonState):

@@ -26,7 +26,7 @@ from ...numerics.queries import (
     Kind,
     Status,
 )
-from ...numerics.tolerances import HUGE_ROOT, SAME_AMOUNT, VANISHING
+from ...numerics.tolerances import DEFAULT_RTOL, HUGE_ROOT, SAME_AMOUNT, VANISHING
 from .. import costs
 from ..book import Book
 from ..law import Law, Method, Sizes, Slack
@@ -111,7 +111,16 @@ class InversionLaw(Law):
 
     def variance(self) -> float | None:
         with self._lock, serial_blas():
-            return self._pilot.variance() if self._solver.problem.choice.state else None
+            return self._pilot.variance(self.book) if self._solver.problem.choice.state else None
+
+    def variance_before(self, uncut: Book, cuts: FloatArray) -> float | None:
+        """A row that is not small brings its own moments, so it is taken as it was."""
+        with self._lock, serial_blas():
+            small = self._pilot.small if self._solver.problem.choice.state else None
+            if small is None or (variance := self._pilot.variance(uncut)) is None:
+                return None
+        in_doubt = 2 * cuts.sum(where=small.is_small)
+        return variance if in_doubt <= DEFAULT_RTOL * math.sqrt(variance) else None
 
     def second_moments(self, conditioning: Conditioning) -> SecondMoments:
         risks = self._unpooled.risks

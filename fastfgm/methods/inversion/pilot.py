@@ -16,6 +16,7 @@ from ...copulas.conditioning import Conditioning, last_from_others
 from ...copulas.state_law import Resolution
 from ...numerics.divisors import common_span
 from ...numerics.series import Lattice
+from ..book import Book
 from ..rough_scales import RoughScales
 from .atoms.components import Components
 from .atoms.deviations import Deviations, find_deviations
@@ -115,7 +116,7 @@ class Pilot:
         logs = self.transform.contraction.log_expect(gaps[:, :, None] * t).logs
         return float(np.fmin.reduce((logs - math.log(tail)) / t, initial=most))
 
-    def variance(self) -> float | None:
+    def variance(self, book: Book) -> float | None:
         """The sum's own, if there is a shorter way to it than by each row's law in each state."""
         return None
 

@@ -73,7 +73,7 @@ class Problem:
         if small is None or state is None:
             return Pilot(self._make_transform(risks, contraction, dispatcher), self.scales)
         if self._table is None or self._table.small is not small:
-            make_table = partial(PoolTable, small, state, quadrature, dispatcher.host)
+            make_table = partial(PoolTable, small, state, quadrature, dispatcher)
             self._table = book.of_common_rows((PoolTable, small, quadrature.tolerance), make_table)
         return PooledPilot(
             PooledTransform(risks, contraction, dispatcher, self._table), self.scales

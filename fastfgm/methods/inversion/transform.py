@@ -9,15 +9,15 @@ structure needs all the risks together, and so takes a few frequencies at a time
 """
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from fastfgm_kernels.arrays import COMPLEX_BYTES, PAIR_BYTES, ComplexArray, DeviceArray, IntArray
-from fastfgm_kernels.cpu.moments import LAST_MOMENT
 from fastfgm_kernels.forms import Chain, Form
 from fastfgm_kernels.lazy import cached_property
 from fastfgm_kernels.measures import Arguments
-from fastfgm_kernels.protocol import Backend
+from fastfgm_kernels.protocol import LAST_MOMENT, Backend, R
 from fastfgm_kernels.threads import slices
 
 from ... import progress
@@ -112,22 +112,19 @@ class SumTransform:
 
         return self.run(stage, s)
 
-    def run(self, stage: Callable[[Backend], ComplexArray], s: Arguments) -> ComplexArray:
+    def job(self, s: Arguments) -> Job:
+        """Compound risks' generating functions stay on the host, so their claims come back."""
+        sums = sum(family.size for family in self.book.families if family.traits.holds_compounds)
+        transfers = costs.GPU_POINT_BYTES * self.risks.cost.points
+        transfers += self._states * PAIR_BYTES * sums * s.count
+        launches = costs.GPU_BLOCK_LAUNCHES * len(self.risks.members) + self.contraction.form.steps
+        return Job.of(self.work(s.count), transfers, launches)
+
+    def run(self, stage: Callable[[Backend], R], s: Arguments) -> R:
         """On whichever back end suits that many frequencies."""
-        work = self.work(s.count)
-
-        def job() -> Job:
-            """Compound risks' generating functions stay on the host, so their claims come back."""
-            families = self.book.families
-            sums = sum(family.size for family in families if family.traits.holds_compounds)
-            transfers = costs.GPU_POINT_BYTES * self.risks.cost.points
-            transfers += self._states * PAIR_BYTES * sums * s.count
-            launches = costs.GPU_BLOCK_LAUNCHES * len(self.risks.members)
-            launches += self.contraction.form.steps
-            return Job(work, transfers, launches, work / costs.GPU_THRESHOLD_CELL)
-
+        is_short = self.work(s.count) < costs.SHORT_STAGE
         with np.errstate(all="ignore"):
-            return self.dispatcher.run(stage, job, is_short=work < costs.SHORT_STAGE)
+            return self.dispatcher.run(stage, partial(self.job, s), is_short)
 
     def runs(self, backend: Backend, s: Arguments, rows: int, copies: int) -> list[slice]:
         """Runs of frequencies for which that many copies of that many rows' factors fit."""

@@ -8,16 +8,17 @@ import numpy as np
 import scipy.fft
 from numpy.typing import NDArray
 
-from .. import costs
+from .. import costs, shared_masses
 from ..arrays import COMPLEX_BYTES, ByteArray, ComplexArray, FloatArray, IntArray
 from ..measures import Arguments, Measures, Placement
-from ..protocol import Forest, Picks, R, T, Tiling
+from ..protocol import COLUMNS, Forest, Picks, R, T, Tiling
 from ..threads import parallel_map, slices
 from . import (
     counts,
     erlang,
     laplace,
     markov,
+    moments,
     narrow_panels,
     nodes,
     orders,
@@ -29,6 +30,8 @@ from . import (
     trees,
 )
 from .directions import along
+from .lognormals import lognormal_quantiles
+from .normal_tails import normal_tails
 from .picks import picked, picked_cotangents
 from .rows import summed_differences
 from .splines import at_points, at_points_cotangents
@@ -314,6 +317,38 @@ class CpuBackend:
         return self._run(
             along, out, work, *map(np.ascontiguousarray, (cotangents, directions)), rows
         )
+
+    def lognormal_quantiles(
+        self, mus: FloatArray, sigmas: FloatArray, scores: FloatArray
+    ) -> FloatArray:
+        out = np.empty((len(scores), len(mus)))
+        lognormal_quantiles(mus, sigmas, scores, out)
+        return out
+
+    def normal_tails(
+        self, scores: FloatArray, slopes: FloatArray, scales: FloatArray, nodes: FloatArray
+    ) -> FloatArray:
+        return normal_tails(scores, slopes, scales, nodes)
+
+    def moment_coefficients(self, offsets: FloatArray, masses: FloatArray) -> FloatArray:
+        out = np.empty((COLUMNS, len(masses), offsets.shape[1]))
+        if shared_masses.suit_products(offsets, masses):
+            shared_masses.fill_by_products(self, offsets, masses, out)
+        else:
+            moments.moment_coefficients(offsets, np.ascontiguousarray(masses), out)
+        return out
+
+    def cumulant_columns(
+        self, columns: FloatArray, above_lows: FloatArray, sizes: FloatArray
+    ) -> None:
+        moments.cumulant_columns(columns, above_lows, sizes)
+
+    def exponentials(
+        self, coefficients: FloatArray, t: ComplexArray, ceilings: FloatArray, floors: FloatArray
+    ) -> ComplexArray:
+        out = np.empty((len(ceilings), len(t)), complex)
+        moments.exponentials(coefficients, t, ceilings, floors, out)
+        return out
 
     def poisson_average(
         self, values: FloatArray, first: int, right: float, means: FloatArray

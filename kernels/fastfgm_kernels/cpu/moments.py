@@ -1,7 +1,7 @@
 """Moments and cumulants of many discrete laws at once.
 
 Every array has the laws' rows on its last axis, so that each inner loop runs along it in vectors.
-A *coefficient* here is a moment or a cumulant over the factorial of its order.
+`protocol.Backend` says what each kernel computes.
 """
 
 import math
@@ -9,13 +9,8 @@ import math
 import numpy as np
 
 from ..arrays import ComplexArray, FloatArray
+from ..protocol import LAST_MOMENT, LOST_MASS, RAW_SQUARE
 from .jit import allocation_free_kernel, kernel, strict_inner_kernel
-
-LAST_MOMENT = 8
-"""The order of the last moment. It is fixed, so that the compiler can unroll loops over orders."""
-
-RAW_SQUARE, LOST_MASS, COLUMNS = 0, LAST_MOMENT + 1, LAST_MOMENT + 2
-"""The columns that `cumulant_columns` gives. Column n between these holds the nth coefficient."""
 
 # The rows that are taken together. Each order has its own stretch of one scratch array, at a fixed
 # offset, so the compiler sees that they do not overlap.
@@ -41,11 +36,6 @@ def _copy(source: FloatArray, factor: float, out: FloatArray, count: int) -> Non
 
 @kernel
 def moment_coefficients(offsets: FloatArray, masses: FloatArray, out: FloatArray) -> None:
-    """Fill out[: LAST_MOMENT + 1] with Σ mass × offset ** order / order!, from order 0.
-
-    `offsets` is (points, rows), and `out` is (orders, states, rows). `masses` is (states, points,
-    rows), or has one row for them all.
-    """
     (_, states, rows), sums = out.shape, np.empty((_LAST + 2) * _TILE)
     for start in range(0, rows, _TILE):
         count = min(_TILE, rows - start)
@@ -89,11 +79,6 @@ def _take_logarithms(series: FloatArray, count: int) -> None:
 
 @kernel
 def cumulant_columns(columns: FloatArray, above_lows: FloatArray, sizes: FloatArray) -> None:
-    """Turn the moments' coefficients in (COLUMNS, states, rows) into those of the cumulants.
-
-    RAW_SQUARE gets the mean square about a point that lies `above_lows` under the moments' centre.
-    LOST_MASS gets how far the mass is from 1, times the row's size.
-    """
     (_, states, rows), series = columns.shape, np.empty(_LAST * _TILE)
     for state in range(states):
         for start in range(0, rows, _TILE):
@@ -122,11 +107,6 @@ def exponentials(
     floors: FloatArray,
     out: ComplexArray,
 ) -> None:
-    """Fill (laws, len(t)) `out` with exp(Σ coefficients[n - 1] t ** n), for n from 1.
-
-    `coefficients` is (orders, laws). The real part of a law's exponent is held down to its ceiling,
-    and a value whose exponent is under its floor is left as 0.
-    """
     for law in range(out.shape[0]):
         values, ceiling, floor = out[law], ceilings[law], floors[law]
         values[:] = 0.0

@@ -32,12 +32,18 @@ _TABLE = _taylor_table()
 
 @allocation_free_kernel
 def _fill(
-    table: FloatArray, scores: FloatArray, slopes: FloatArray, nodes: FloatArray, out: FloatArray
+    table: FloatArray,
+    scores: FloatArray,
+    slopes: FloatArray,
+    scales: FloatArray,
+    nodes: FloatArray,
+    out: FloatArray,
 ) -> None:
-    for number in range(len(nodes)):
-        node, tails = nodes[number], out[number]
+    for number in range(len(scales) * len(nodes)):
+        at_scale, at_node = divmod(number, len(nodes))
+        scale, node, tails = scales[at_scale], nodes[at_node], out[at_scale, at_node]
         for i in range(len(scores)):
-            score = min(max(scores[i] - slopes[i] * node, -_END), _END)
+            score = min(max(scale * scores[i] - slopes[i] * node, -_END), _END)
             place = (score + _END) * _CELLS_A_UNIT
             cell = np.uint64(place + 0.5)
             distance, value = score * _CELLS_A_UNIT - (cell - _END * _CELLS_A_UNIT), 0.0
@@ -46,11 +52,10 @@ def _fill(
             tails[i] = value
 
 
-def fill_upper_tails(
-    scores: FloatArray, slopes: FloatArray, nodes: FloatArray, out: FloatArray
-) -> None:
-    """Fill (nodes, n) `out` with P(N + slope × node > score), for N standard normal.
-
-    No score may be NaN.
-    """
-    _fill(_TABLE, scores, slopes, nodes, out)
+def normal_tails(
+    scores: FloatArray, slopes: FloatArray, scales: FloatArray, nodes: FloatArray
+) -> FloatArray:
+    """As `Backend.normal_tails`. No score may be NaN."""
+    out = np.empty((len(scales), len(nodes), len(scores)))
+    _fill(_TABLE, scores, slopes, scales, nodes, out)
+    return out

@@ -151,6 +151,24 @@ def interpolate(samples: FloatArray, firsts: IntArray, places: FloatArray) -> Fl
 
 
 @kernel
+def steps_at(edges: FloatArray, heights: FloatArray, rows: IntArray, x: FloatArray) -> FloatArray:
+    """Some step functions, each at a row of x. A function's height changes at each of its edges.
+
+    `edges` is (functions, n) and rises along a row, and `heights` is (functions, n + 1).
+    """
+    out = np.empty(x.shape)
+    for i in range(len(rows)):
+        own_edges, own_heights, passed = edges[rows[i]], heights[rows[i]], 0
+        for j in range(x.shape[1]):
+            # Amounts come in runs, so one is usually on the same step as the one before.
+            is_past_start = passed == 0 or own_edges[passed - 1] <= x[i, j]
+            if not (is_past_start and (passed == len(own_edges) or x[i, j] < own_edges[passed])):
+                passed = np.searchsorted(own_edges, x[i, j], side="right")
+            out[i, j] = own_heights[passed]
+    return out
+
+
+@kernel
 def smooth_quantiles(cdfs: FloatArray, levels: FloatArray) -> tuple[FloatArray, FloatArray]:
     """Where each row of samples crosses each level, and the area under it up to there.
 

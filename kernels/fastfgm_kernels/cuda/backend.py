@@ -7,7 +7,16 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..arrays import COMPLEX_BYTES, PAIR_BYTES, ByteArray, DeviceArray, FloatArray, IntArray
+from .. import shared_masses
+from ..arrays import (
+    COMPLEX_BYTES,
+    PAIR_BYTES,
+    ByteArray,
+    ComplexArray,
+    DeviceArray,
+    FloatArray,
+    IntArray,
+)
 from ..forms import depths
 from ..lattice import nodes
 from ..measures import (
@@ -19,7 +28,7 @@ from ..measures import (
     Measures,
     Placement,
 )
-from ..protocol import DIFFERENCES, Forest, Picks, R, T, Tiling
+from ..protocol import COLUMNS, DIFFERENCES, Forest, Picks, R, T, Tiling
 from ..threads import slices
 from .device import OPTIONS, SOURCES, Broken, cause_of, check_generation, open_cupy, source
 
@@ -27,7 +36,10 @@ _BLOCK = 128  # A block of threads is four warps, which suits kernels that use m
 _SHRINK = 8  # Each time that memory runs out, the pieces of work are made this many times smaller.
 # At most so many bytes are kept on the device, and their originals on the host.
 _MOST_RESIDENT = 256 << 20
-_PANEL_TABLES = np.vstack([GAUSS_NODES, TO_LEGENDRE, END_DERIVATIVES])
+# From a panel's Legendre coefficients to its density's derivatives at the left end, and then to
+# minus those at the right.
+_SIGNS = (-1.0) ** np.add.outer(np.arange(NODES), np.arange(NODES))
+_TO_ENDS = np.hstack([(_SIGNS * END_DERIVATIVES).T, -END_DERIVATIVES.T])
 # These must equal the same constants in the kernels.
 _SEGMENT, _TILE, _ORDERS, _WAVES = 16, 256, 32, 16
 # So many frequencies share one power series. With more, fewer terms would be near at the fastest.
@@ -173,15 +185,16 @@ class CudaBackend:
     def transforms(
         self, measures: Measures, placement: Placement, s: Arguments, weighted: bool = False
     ) -> DeviceArray:
-        tables = self.resident(_PANEL_TABLES)
+        gauss = self.resident(GAUSS_NODES)
         totals, starts, points, masses, *panels = map(self.resident, measures)
         _, middles, radii, panel_masses = panels
-        ends = self.xp.empty((measures.states, len(radii), 2, NODES))
-        on_panels = panel_masses, middles, radii, len(radii), int(weighted), tables, ends
-        self._launch("laplace.panel_ends", ends.size // 2, *on_panels)
+        if weighted:
+            panel_masses = panel_masses * (middles[:, None] + radii[:, None] * gauss)
+        legendre = panel_masses.reshape(-1, NODES) @ self.resident(TO_LEGENDRE).T
+        ends = legendre @ self.resident(_TO_ENDS)
         rows, centres, scales, less, negligible = placement
         where = *map(self.upload, (rows, centres, scales)), int(weighted)
-        what = starts, points, masses, *panels, tables, measures.rows, measures.states, *where
+        what = starts, points, masses, *panels, gauss, measures.rows, measures.states, *where
         results, step, parts = len(rows) * measures.states, complex(s.step or 0), []
         for run in slices(s.count, _SERIES_CHUNK):
             values, moments = s[run].values, self.xp.empty((_ORDERS, results))
@@ -459,6 +472,42 @@ class CudaBackend:
     ) -> DeviceArray:
         (_, states, columns), out = directions.shape, self._empty(len(rows), directions.shape[2])
         self._launch("products.along", out.size, cotangents, directions, rows, states, columns, out)
+        return out
+
+    def lognormal_quantiles(
+        self, mus: FloatArray, sigmas: FloatArray, scores: FloatArray
+    ) -> DeviceArray:
+        return self.xp.exp(self.upload(scores[:, None]) * self.upload(sigmas) + self.upload(mus))
+
+    def normal_tails(
+        self, scores: FloatArray, slopes: FloatArray, scales: FloatArray, nodes: FloatArray
+    ) -> DeviceArray:
+        out = self.xp.empty((len(scales), len(nodes), len(scores)))
+        arguments = scores, slopes, len(scores), scales, nodes, len(nodes), out
+        self._launch("moments.normal_tails", out.size, *arguments)
+        return out
+
+    def moment_coefficients(self, offsets: DeviceArray, masses: DeviceArray) -> DeviceArray:
+        out = self.xp.empty((COLUMNS, len(masses), offsets.shape[1]))
+        if shared_masses.suit_products(offsets, masses):
+            shared_masses.fill_by_products(self, offsets, masses, out)
+        else:
+            arguments = offsets, masses, *offsets.shape, masses.shape[2], out
+            self._launch("moments.moment_coefficients", out[0].size, *arguments)
+        return out
+
+    def cumulant_columns(
+        self, columns: DeviceArray, above_lows: FloatArray, sizes: FloatArray
+    ) -> None:
+        arguments = above_lows, sizes, len(sizes), columns
+        self._launch("moments.cumulant_columns", columns[0].size, *arguments)
+
+    def exponentials(
+        self, coefficients: FloatArray, t: ComplexArray, ceilings: FloatArray, floors: FloatArray
+    ) -> DeviceArray:
+        out = self._empty(len(ceilings), len(t))
+        arguments = coefficients, *coefficients.shape, t, len(t), ceilings, floors, out
+        self._launch("moments.exponentials", out.size, *arguments)
         return out
 
     def poisson_average(

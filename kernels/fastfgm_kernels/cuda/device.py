@@ -13,6 +13,7 @@ SOURCES = (
     "counts",
     "erlang",
     "laplace",
+    "moments",
 )
 OPTIONS = ("--std=c++17",)
 _CUDA_13, _OLDEST_FOR_CUDA_13 = (

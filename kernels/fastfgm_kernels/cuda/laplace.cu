@@ -17,28 +17,6 @@ __device__ inline double2 exponential(double2 z) {
     return make_double2(size * cospi(z.y / PI), size * sinpi(z.y / PI));
 }
 
-// For each rank and panel, the density's derivatives at its left end, and minus those at its right.
-// `tables` holds GAUSS_NODES, TO_LEGENDRE and END_DERIVATIVES, one after the other.
-KERNEL panel_ends(i64 n, const double* masses, const double* middles, const double* radii, i64 panels,
-                  i64 weighted, const double* tables, double* ends) {
-    THREAD(t);
-    const i64 k = t % NODES, own = t / NODES, panel = own % panels;
-    const double *to_legendre = tables + NODES, *derivatives = to_legendre + NODES * NODES;
-    double left = 0, right = 0;
-    for (i64 order = k; order < NODES; ++order) {
-        double coefficient = 0;
-        for (i64 i = 0; i < NODES; ++i) {
-            const double factor = weighted ? middles[panel] + radii[panel] * tables[i] : 1.0;
-            coefficient += to_legendre[order * NODES + i] * (masses[own * NODES + i] * factor);
-        }
-        const double term = derivatives[k * NODES + order] * coefficient;
-        left += (order + k) % 2 ? -term : term;
-        right -= term;
-    }
-    ends[2 * own * NODES + k] = left;
-    ends[(2 * own + 1) * NODES + k] = right;
-}
-
 // One result's measure: its points and its panels, with amounts as the placement puts them.
 struct Terms {
     const double *points, *point_masses, *middles, *radii, *panel_masses, *nodes;
@@ -54,7 +32,7 @@ struct Terms {
 // Both kernels have arguments of these names.
 #define TERMS_OF(i, rank) Terms{ \
     points, point_masses + (rank) * point_starts[all_rows], middles, radii, \
-    panel_masses + (rank) * panel_starts[all_rows] * NODES, tables, \
+    panel_masses + (rank) * panel_starts[all_rows] * NODES, nodes, \
     point_starts[rows[i]], point_starts[rows[i] + 1], panel_starts[rows[i]], panel_starts[rows[i] + 1], \
     weighted, centres[i], scales[i]}
 
@@ -73,7 +51,7 @@ __device__ inline void add_near(double (&moments)[ORDERS], double mass, double u
 // One thread for each row and rank. `out` is (ORDERS, n), and its first row is the constant term.
 KERNEL near_moments(i64 n, const double* totals, double less, const i64* point_starts, const double* points,
                     const double* point_masses, const i64* panel_starts, const double* middles,
-                    const double* radii, const double* panel_masses, const double* tables, i64 all_rows,
+                    const double* radii, const double* panel_masses, const double* nodes, i64 all_rows,
                     i64 ranks, const i64* rows, const double* centres, const double* scales, i64 weighted,
                     double fastest, double* out) {
     THREAD(t);
@@ -127,10 +105,11 @@ __device__ inline void add_far(double2 (&sums)[WAVES], const Tile& tile, double 
     }
 }
 
-// One thread for each row, rank and tile. It adds to `out`, which is (rows, ranks, F).
+// One thread for each row, rank and tile. It adds to `out`, which is (rows, ranks, F). For each rank
+// and panel, `ends` has the density's derivatives at its left end, and minus those at its right.
 KERNEL far_terms(i64 n, const double* ends, const i64* point_starts, const double* points,
                  const double* point_masses, const i64* panel_starts, const double* middles,
-                 const double* radii, const double* panel_masses, const double* tables, i64 all_rows,
+                 const double* radii, const double* panel_masses, const double* nodes, i64 all_rows,
                  i64 ranks, const i64* rows, const double* centres, const double* scales, i64 weighted,
                  double fastest, const double2* s, i64 F, double step_re, double step_im, i64 doubles,
                  double negligible, double2* out) {

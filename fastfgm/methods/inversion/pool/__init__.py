@@ -10,5 +10,6 @@ variance     its variance
 integral     one such rule: the pool's transform times the large rows', summed over its nodes
 nodes        the pool's own transform at some of those nodes
 table        the pool's cumulants as a function of the state, and the reverse pass to its rows
+shapes       the rows that differ only by a scale, and so share their cumulants
 cumulants    some rows' cumulants at some values of the state
 """

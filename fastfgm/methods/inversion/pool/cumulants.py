@@ -1,6 +1,6 @@
 """The cumulants of small rows given the common state, a few hundred rows at a time.
 
-Each row gets the columns of `fastfgm_kernels.cpu.moments`, in the unit of the small rows. Column n
+Each row gets the columns of `fastfgm_kernels.protocol`, in the unit of the small rows. Column n
 is the cumulant of that order over n!, about the row's mean. RAW_SQUARE is its mean square above its
 least value, which bounds a transform. LOST_MASS is about the rule's error in its mean.
 """
@@ -9,8 +9,8 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from fastfgm_kernels.arrays import FloatArray, IntArray
-from fastfgm_kernels.cpu.moments import COLUMNS, cumulant_columns
+from fastfgm_kernels.arrays import FLOAT_BYTES, DeviceArray, FloatArray, IntArray
+from fastfgm_kernels.protocol import COLUMNS, Backend
 from fastfgm_kernels.threads import slices
 
 from ....copulas.common_factor.structures import Classes
@@ -52,12 +52,13 @@ class Members(NamedTuple):
 
 
 class Piece(NamedTuple):
-    """Some members of one sector."""
+    """Some members of one sector, in some states."""
 
     sector: int
+    states: slice
     places: IntArray
     """Among the members that were asked for."""
-    columns: FloatArray
+    columns: DeviceArray
     """(COLUMNS, states, members)"""
 
 
@@ -72,7 +73,7 @@ def _runs(keys: FloatArray | IntArray, shortest: int = 1) -> list[slice]:
 
 
 def cumulants(
-    small: SmallRows, state: CommonState, steps: Steps, members: Members
+    backend: Backend, small: SmallRows, state: CommonState, steps: Steps, members: Members
 ) -> Iterator[Piece]:
     """At every node of the two tables in `steps`. The members must be in order of row."""
     book = small.book
@@ -83,31 +84,38 @@ def cumulants(
         places = run.start + np.lexsort([members.sectors[run], *by_loading])
         for part in _runs(members.loadings[places], _LONG_RUN) if by_loading else [slice(None)]:
             alike = members.take(places[part])
-            for piece in _of_family(small, state, steps, family.take(alike.rows - first), alike):
+            risks = family.take(alike.rows - first)
+            for piece in _of_family(backend, small, state, steps, risks, alike):
                 yield piece._replace(places=places[part][piece.places])
 
 
 def _of_family(
-    small: SmallRows, state: CommonState, steps: Steps, family: Family, members: Members
+    backend: Backend,
+    small: SmallRows,
+    state: CommonState,
+    steps: Steps,
+    family: Family,
+    members: Members,
 ) -> Iterator[Piece]:
     """The family has a row for each member, or one for them all."""
     nodes, loadings = (steps.scales.nodes, steps.factors.nodes), members.loadings
     has_one_loading = loadings.min() == loadings.max()
     shares_masses = has_one_loading and not family.traits.has_atoms
     scores = scores_of(family, steps.score)
-    points = len(scores)
-    values = len(nodes[0]) * len(nodes[1]) * (COLUMNS + points * (not shares_masses)) + points
+    states, fitting = len(nodes[0]) * len(nodes[1]), backend.chunk_bytes / FLOAT_BYTES
+    values = states * (COLUMNS + len(scores) * (not shares_masses)) + len(scores)
     masses = None
-    for part in slices(len(loadings), max(costs.POOLED_VALUES / values, costs.FEWEST_POOLED_ROWS)):
+    for part in slices(len(loadings), max(fitting / values, costs.FEWEST_POOLED_ROWS)):
         places, rows = np.arange(part.start, part.stop), members.rows[part]
         risks, means = family.take(part), small.known.means[rows]
-        rule = MomentRule.of(risks, scores)
+        rule = MomentRule.of(backend, risks, scores)
         if masses is None or not shares_masses:
             laws = state.given(*nodes, loadings[:1] if has_one_loading else loadings[part])
-            masses = rule.levels.masses(laws)
-        columns = rule.coefficients(masses, means, small.unit)
+            masses = rule.levels.masses(backend, laws)
+        offsets, sectors = rule.offsets(backend, means, small.unit), members.sectors[part]
         above_lows, sizes = means - small.book.lows[rows], small.known.sizes[rows]
-        cumulant_columns(columns, above_lows / small.unit, sizes / small.unit)
-        sectors = members.sectors[part]
-        for run in _runs(sectors):
-            yield Piece(int(sectors[run.start]), places[run], columns[:, :, run])
+        for some in slices(states, fitting / (COLUMNS * len(rows))):
+            columns = backend.moment_coefficients(offsets, masses[some])
+            backend.cumulant_columns(columns, above_lows / small.unit, sizes / small.unit)
+            for run in _runs(sectors):
+                yield Piece(int(sectors[run.start]), some, places[run], columns[:, :, run])

@@ -12,10 +12,9 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from fastfgm_kernels.arrays import COMPLEX_BYTES, ComplexArray, FloatArray, IntArray
-from fastfgm_kernels.cpu.moments import LAST_MOMENT, LOST_MASS
+from fastfgm_kernels.arrays import COMPLEX_BYTES, ComplexArray, DeviceArray, FloatArray, IntArray
 from fastfgm_kernels.factor_forms import Factor
-from fastfgm_kernels.protocol import Backend
+from fastfgm_kernels.protocol import LAST_MOMENT, LOST_MASS, Backend
 from fastfgm_kernels.threads import slices
 
 from ....copulas.common_state import StateRule
@@ -75,7 +74,10 @@ class _Part(NamedTuple):
 
 class StateIntegral:
     def __init__(self, table: PoolTable, rule: StateRule, large: Members, host: Backend) -> None:
-        """The rows of `large` are places among the factors that it will be given."""
+        """The rows of `large` are places among the factors that it will be given.
+
+        The contraction over the sectors is small, and stays on the `host`.
+        """
         self.table, self.rule, self._host, state = table, rule, host, table.state
         self.fine = Interpolation.of(table.steps, rule)
         self.rough = Interpolation.rough(table.steps, rule)
@@ -99,9 +101,9 @@ class StateIntegral:
         of_large = sum(rows.factor.work for rows in self.large.values())
         return len(self.rule.scales) * (of_pool + costs.MULTIPLICATION * of_large)
 
-    def _parts(self, count: int) -> list[_Part]:
+    def _parts(self, backend: Backend, count: int) -> list[_Part]:
         """For that many frequencies. The terms of each part stay in a core's cache."""
-        fitting = self._host.chunk_bytes / (COMPLEX_BYTES * len(self.rule.factors))
+        fitting = backend.chunk_bytes / (COMPLEX_BYTES * len(self.rule.factors))
         width = min(max(fitting, costs.FEWEST_POOLED_COLUMNS), count)
         runs = slices(len(self.rule.scales), fitting / width)
         return [_Part(scales, columns) for scales in runs for columns in slices(count, width)]
@@ -112,14 +114,18 @@ class StateIntegral:
         columns = self.fine.forward(self.table.values[sector], scales)
         return PoolAtNodes(columns.reshape(len(columns), -1), self.table.above_lowest[sector])
 
-    def _pool_transforms(self, pool: PoolAtNodes, scales: slice, at: Frequencies) -> ComplexArray:
+    def _pool_transforms(
+        self, backend: Backend, pool: PoolAtNodes, scales: slice, at: Frequencies
+    ) -> DeviceArray:
         """The centre of the whole pool is moved by moving each sector's in proportion."""
         unit, rule = self.table.small.unit, self.rule
         shift = at.shift / unit * pool.above_lowest / self.table.above_lowest.sum()
         chances = np.outer(rule.scale_chances[scales], np.abs(rule.weights).max(axis=0))
         if at.is_real:
-            return pool.bounds(unit * at.s.real, shift).reshape(*chances.shape, -1)
-        return pool.transforms(unit * at.s, shift, chances.ravel()).reshape(*chances.shape, -1)
+            values = backend.upload(pool.bounds(unit * at.s.real, shift))
+        else:
+            values = pool.transforms(backend, unit * at.s, shift, chances.ravel())
+        return values.reshape(*chances.shape, -1)
 
     def _error_weights(self, pool: PoolAtNodes, sector: int, scales: slice) -> FloatArray:
         """(4, nodes): the two omitted cumulants, and the table's errors in the first two."""
@@ -128,15 +134,20 @@ class StateIntegral:
         errors[0] += pool.columns[LOST_MASS] - self.table.mean_errors[sector]
         return np.concatenate([pool.columns[ORDER + 1 : LAST_MOMENT + 1], errors])
 
-    def at_scales(self, factors: ComplexArray, scales: slice) -> list[ComplexArray]:
+    def at_scales(
+        self, backend: Backend, factors: ComplexArray, scales: slice
+    ) -> list[DeviceArray]:
         """The large rows' factors at each of those scales, or nothing if there is no large row."""
-        mixings = self._scale_mixings[scales]
-        return [factors if one is None else one.applied(self._host, factors) for one in mixings]
+        mixings, own = self._scale_mixings[scales], backend.upload(factors)
+        return [own if one is None else one.applied(backend, own) for one in mixings]
 
-    def _products(self, sector: int, at_scales: list[ComplexArray]) -> ComplexArray | float:
+    def _with_large_rows(
+        self, backend: Backend, of_pool: DeviceArray, sector: int, at_scales: list[DeviceArray]
+    ) -> DeviceArray:
         if sector not in self.large:
-            return 1.0
-        return np.stack([self.large[sector].factor.products(self._host, one) for one in at_scales])
+            return of_pool
+        factor = self.large[sector].factor
+        return of_pool * backend.xp.stack([factor.products(backend, one) for one in at_scales])
 
     def seeds(self, totals: ComplexArray) -> ComplexArray:
         """The cotangents of the (sectors, scales, rules, F) integrals over each sector's factor."""
@@ -148,11 +159,15 @@ class StateIntegral:
 
     # The transform
 
-    def values(self, at: Frequencies) -> ComplexArray:
+    def values(self, backend: Backend, at: Frequencies) -> ComplexArray:
         """(1 + ERROR_TERMS, F): the transform, and then its errors."""
-        parts, out = self._parts(len(at.s)), np.zeros((1 + len(_POWERS), len(at.s)), complex)
-        each = self._host.map(lambda part: self._values(part.scales, at.take(part.columns)), parts)
-        for part, sums in zip(parts, each, strict=True):
+
+        def of_part(part: _Part) -> ComplexArray:
+            return self._values(backend, part.scales, at.take(part.columns))
+
+        parts = self._parts(backend, len(at.s))
+        out = np.zeros((1 + len(_POWERS), len(at.s)), complex)
+        for part, sums in zip(parts, backend.map(of_part, parts), strict=True):
             out[:, part.columns] += sums
         with np.errstate(all="ignore"):
             out[1:] *= (-self.table.small.unit * at.s) ** _POWERS[:, None]
@@ -160,69 +175,74 @@ class StateIntegral:
         return out[:-1]
 
     @np.errstate(all="ignore")  # A transform that overflows just gives no bound.
-    def _values(self, scales: slice, at: Frequencies) -> ComplexArray:
-        at_scales, sums = self.at_scales(at.factors, scales), []
+    def _values(self, backend: Backend, scales: slice, at: Frequencies) -> ComplexArray:
+        at_scales, sums = self.at_scales(backend, at.factors, scales), []
         for sector in range(self.table.sectors):
             pool = self.pool(sector, scales)
-            terms = self._pool_transforms(pool, scales, at) * self._products(sector, at_scales)
-            weights = np.vstack(
-                [np.ones(terms[:, :, 0].size), self._error_weights(pool, sector, scales)]
-            )
+            of_pool = self._pool_transforms(backend, pool, scales, at)
+            terms = self._with_large_rows(backend, of_pool, sector, at_scales)
+            of_errors = self._error_weights(pool, sector, scales)
+            weights = np.vstack([np.ones(of_errors.shape[1]), of_errors])
             weights = weights.reshape(len(weights), len(terms), 1, -1) * self.rule.weights
-            sums.append((weights @ terms.view(float)).view(complex))
+            sums.append(backend.download(backend.upload(weights) @ terms.view(float)).view(complex))
         totals, *errors = np.stack(sums, axis=1)
         values = totals[0, :, 0]
         if self._among is not None:
             values = self._among.value(self._host, _scales_as_columns(totals)).reshape(values.shape)
         # Each error is small, so its effect is the first-order one.
-        of_errors = (self.seeds(totals) * errors).sum(axis=(1, 3))
-        return np.asarray(
-            self.rule.scale_chances[scales] @ np.concatenate([values[None], of_errors])
-        )
+        effects = (self.seeds(totals) * errors).sum(axis=(1, 3))
+        return np.asarray(self.rule.scale_chances[scales] @ np.concatenate([values[None], effects]))
 
     # Its reverse pass
 
-    def cotangents(self, at: Frequencies, slopes: Frequencies, weights: ComplexArray) -> Cotangents:
+    def cotangents(
+        self, backend: Backend, at: Frequencies, slopes: Frequencies, weights: ComplexArray
+    ) -> Cotangents:
         """For (Q, F) weights. `slopes` has the large rows' weighted transforms."""
 
         def of_part(part: _Part) -> Cotangents:
             scales, own = part
-            return self._cotangents(scales, at.take(own), slopes.take(own), weights[:, own])
+            return self._cotangents(
+                backend, scales, at.take(own), slopes.take(own), weights[:, own]
+            )
 
-        parts, total = self._parts(len(at.s)), list[Cotangents]()
-        for group in slices(len(parts), costs.RESULTS_A_THREAD * self._host.workers):
-            total = [Cotangents.total(total + self._host.map(of_part, parts[group]))]
+        parts, total = self._parts(backend, len(at.s)), list[Cotangents]()
+        for group in slices(len(parts), costs.RESULTS_A_THREAD * backend.workers):
+            total = [Cotangents.total(total + backend.map(of_part, parts[group]))]
         return total[0]
 
     @np.errstate(all="ignore")
     def _cotangents(
-        self, scales: slice, at: Frequencies, slopes: Frequencies, weights: ComplexArray
+        self,
+        backend: Backend,
+        scales: slice,
+        at: Frequencies,
+        slopes: Frequencies,
+        weights: ComplexArray,
     ) -> Cotangents:
-        host, rule, sectors = self._host, self.rule, range(self.table.sectors)
-        at_scales = self.at_scales(at.factors, scales)
-        slopes_at_scales = self.at_scales(slopes.factors, scales)
-        pools = [self._pool_transforms(self.pool(k, scales), scales, at) for k in sectors]
-        terms = [pools[k] * self._products(k, at_scales) for k in sectors]
-        seeds = self.seeds(np.stack([rule.weights @ of_sector for of_sector in terms]))
+        rule, sectors, upload = self.rule, range(self.table.sectors), backend.upload
+        at_scales = self.at_scales(backend, at.factors, scales)
+        slopes_at_scales = self.at_scales(backend, slopes.factors, scales)
+        pools = [self._pool_transforms(backend, self.pool(k, scales), scales, at) for k in sectors]
+        terms = [self._with_large_rows(backend, pools[k], k, at_scales) for k in sectors]
+        of_rules = upload(rule.weights + 0j)
+        seeds = self.seeds(np.stack([backend.download(of_rules @ own) for own in terms]))
         # Minus the derivative of the series by s, for each cumulant's coefficient.
         powers = np.vander(-self.table.small.unit * at.s, ORDER, True) * np.arange(1, ORDER + 1)
-        by_order, of_table = weights[:, None] * powers.T, []
+        by_order, of_table = upload((weights[:, None] * powers.T).reshape(-1, len(at.s))), []
         large_shares = np.zeros((len(weights), self._large_members), complex)
         for k in sectors:
-            at_nodes = rule.weights.T @ seeds[k] * rule.scale_chances[scales, None, None]
-            of_table.append(
-                self.fine.backward(np.tensordot(by_order, at_nodes * terms[k], (2, 2)), scales)
-            )
+            at_nodes = of_rules.T @ upload(seeds[k] * rule.scale_chances[scales, None, None])
+            sums = backend.download(by_order @ (at_nodes * terms[k]).reshape(-1, len(at.s)).T)
+            sums = sums.reshape(len(weights), ORDER, *at_nodes.shape[:2])
+            of_table.append(self.fine.backward(sums, scales))
             if k not in self.large:
                 continue
-            places, factor = self.large[k]
-            for own, slope, seed in zip(
-                at_scales, slopes_at_scales, at_nodes * pools[k], strict=True
-            ):
-                tangents = host.along(
-                    factor.product_cotangents(host, own, seed), slope, factor.rows
-                )
-                large_shares[:, places] += weights @ tangents.T
+            (places, factor), of_products = self.large[k], at_nodes * pools[k]
+            for number, (own, slope) in enumerate(zip(at_scales, slopes_at_scales, strict=True)):
+                cotangents = factor.product_cotangents(backend, own, of_products[number])
+                tangents = backend.along(cotangents, slope, factor.rows)
+                large_shares[:, places] += weights @ backend.download(tangents).T
         return Cotangents(np.stack(of_table), large_shares)
 
 

@@ -9,8 +9,8 @@ is not, so the series is held under a bound that needs only two moments.
 from typing import NamedTuple
 
 import numpy as np
-from fastfgm_kernels.arrays import ComplexArray, FloatArray
-from fastfgm_kernels.cpu.moments import LAST_MOMENT, RAW_SQUARE, exponentials
+from fastfgm_kernels.arrays import ComplexArray, DeviceArray, FloatArray
+from fastfgm_kernels.protocol import LAST_MOMENT, RAW_SQUARE, Backend
 
 from ..rows.state_moments import ORDER
 
@@ -27,7 +27,9 @@ class PoolAtNodes(NamedTuple):
     above_lowest: float
     """The pool's overall mean less its least value."""
 
-    def transforms(self, s: ComplexArray, shift: float, chances: FloatArray) -> ComplexArray:
+    def transforms(
+        self, backend: Backend, s: ComplexArray, shift: float, chances: FloatArray
+    ) -> DeviceArray:
         """(nodes, F), on a contour, about the amount that lies `shift` under the mean.
 
         Those that are negligible, once they are weighted by the nodes' `chances`, are left as 0.
@@ -35,9 +37,7 @@ class PoolAtNodes(NamedTuple):
         coefficients = self.columns[1 : ORDER + 1].copy()
         coefficients[0] += shift
         ceilings = self._by_two_moments(s.real[:1])[:, 0] - shift * s[0].real
-        out = np.empty((len(chances), len(s)), complex)
-        exponentials(coefficients, -s, ceilings, _LOG_NEGLIGIBLE - np.log(chances), out)
-        return out
+        return backend.exponentials(coefficients, -s, ceilings, _LOG_NEGLIGIBLE - np.log(chances))
 
     def bounds(self, t: FloatArray, shift: float) -> ComplexArray:
         """The same at real arguments of 0 or more, erring upward."""

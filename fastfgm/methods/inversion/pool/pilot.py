@@ -7,6 +7,7 @@ from fastfgm_kernels.arrays import EPSILON, FloatArray
 from fastfgm_kernels.lazy import cached_property
 
 from ....copulas.conditioning import UNCONDITIONAL
+from ...book import Book
 from ...rough_scales import RoughScales
 from ..errors.claim_sample import ClaimSample
 from ..pilot import Pilot
@@ -40,9 +41,9 @@ class PooledPilot(Pilot):
         rise = min((self.mean - self.lowest) / (unit * table.above_lowest.sum()), _MOST_RISE)
         return float(self.mean + rise * unit * shifts[state]) + math.hypot(_WIDER * deviation, jump)
 
-    def variance(self) -> float | None:
+    def variance(self, book: Book) -> float | None:
         host = self._pooled.dispatcher.host
-        return pooled_variance(self._pooled.coarse, self.risks.conditioning, host)
+        return pooled_variance(self._pooled.coarse, book, self.risks.conditioning, host)
 
     @property
     def neglected_states(self) -> float:

@@ -5,22 +5,24 @@ taken at a few dozen values of each coordinate, and their totals are interpolate
 table's steps are chosen on a sample of the rows, and its error is then measured on all of them.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from fastfgm_kernels.arrays import ComplexArray, FloatArray
-from fastfgm_kernels.cpu.moments import COLUMNS, LAST_MOMENT, LOST_MASS
-from fastfgm_kernels.protocol import Backend
+from fastfgm_kernels.arrays import FLOAT_BYTES, ComplexArray, FloatArray
+from fastfgm_kernels.protocol import COLUMNS, LAST_MOMENT, LOST_MASS, Backend
 from fastfgm_kernels.threads import serial_blas, slices
 from numpy.typing import NDArray
 
 from .... import progress
 from ....copulas.common_state import CommonState, StateRule, Steps
+from ....dispatch import Dispatcher, Job
 from ... import costs
 from ..rows.rule import Quadrature
 from ..rows.small_rows import SmallRows
 from ..rows.state_moments import ORDER
 from .cumulants import Members, cumulants
+from .shapes import Shapes
 
 # The nodes on each side of a point. The difference from the second number shows the error.
 _EACH_SIDE, _FEWER_EACH_SIDE = 10, 8
@@ -59,9 +61,9 @@ class Interpolation(NamedTuple):
 
 class PoolTable:
     def __init__(
-        self, small: SmallRows, state: CommonState, quadrature: Quadrature, host: Backend
+        self, small: SmallRows, state: CommonState, quadrature: Quadrature, dispatcher: Dispatcher
     ) -> None:
-        self.small, self.state, self._host = small, state, host
+        self.small, self.state, self._dispatcher = small, state, dispatcher
         everyone, class_of_risks = Members.of(small.book, state)
         is_small = small.is_small[everyone.rows]
         self.members = members = everyone.take(np.flatnonzero(is_small))
@@ -76,8 +78,10 @@ class PoolTable:
         self._rule = state.rule(state.coarse_rule)
         with serial_blas():
             self.steps = self._fitted_steps(quadrature)
-            self.values = self._summed()
-            """(sectors, COLUMNS, scales, factors)"""
+        is_worth_sorting = self._states >= costs.STATES_WORTH_SHAPES
+        self._shapes = Shapes.of(small, members) if is_worth_sorting else Shapes.apart(members)
+        self.values = dispatcher.run(self._summed, self._job)
+        """(sectors, COLUMNS, scales, factors)"""
         chances = np.outer(self._rule.scale_chances, self._rule.factor_chances)
         self._chances = Interpolation.of(self.steps, self._rule).backward(chances)
         # The rules' error in the mean is known, and is taken out. It stands for that in each state.
@@ -89,12 +93,18 @@ class PoolTable:
         self.mean_errors -= np.tensordot(self.values[:, 1], rough, 2)
         """For each sector, the part of the estimated error in its mean that was taken out so."""
 
-    def _summed_over(self, members: Members, steps: Steps, sectors: int) -> FloatArray:
+    def _summed_over(
+        self, backend: Backend, members: Members, weights: FloatArray, steps: Steps, sectors: int
+    ) -> FloatArray:
+        """With (COLUMNS, members) weights."""
         shape = len(steps.scales.nodes), len(steps.factors.nodes)
-        totals = np.zeros((sectors, COLUMNS, shape[0] * shape[1]))
-        for sector, places, columns in cumulants(self.small, self.state, steps, members):
-            totals[sector] += columns @ members.repeats[places]
-        return totals.reshape(sectors, COLUMNS, *shape)
+        totals = backend.xp.zeros((sectors, COLUMNS, shape[0] * shape[1], 1))
+        for piece in cumulants(backend, self.small, self.state, steps, members):
+            of_piece = totals[piece.sector, :, piece.states]
+            of_piece += piece.columns @ backend.upload(
+                np.ascontiguousarray(weights[:, piece.places, None])
+            )
+        return backend.download(totals).reshape(sectors, COLUMNS, *shape)
 
     def _fitted_steps(self, quadrature: Quadrature) -> Steps:
         """Each of the three steps is made finer until it suits a sample of the rows."""
@@ -122,7 +132,8 @@ class PoolTable:
         An error in the nth cumulant is weighed by the power n - 1 of a frequency that tells.
         """
         small, rule = self.small, self._rule
-        (totals,) = self._summed_over(sample, steps, 1)
+        weights = np.tile(sample.repeats, (COLUMNS, 1))
+        (totals,) = self._summed_over(self._dispatcher.host, sample, weights, steps, 1)
         fine, rough = Interpolation.of(steps, rule), Interpolation.rough(steps, rule)
         tabulated = totals[1 : LAST_MOMENT + 1]
         found = fine.forward(tabulated)
@@ -143,27 +154,42 @@ class PoolTable:
             [np.abs(importance * own / (mean + np.abs(found[0]))).max() for own in errors]
         )
 
-    def _batches(self) -> list[slice]:
-        """Of the members, such that each thread gets several and Ctrl-C need not wait."""
-        count, states = (
-            len(self.members.rows),
-            self.steps.scales.nodes.size * self.steps.factors.nodes.size,
-        )
-        size = min(costs.POOLED_BATCH_VALUES / states, count / (2 * self._host.workers))
-        return slices(count, min(max(size, 2 * costs.FEWEST_POOLED_ROWS), costs.POOLED_BATCH_ROWS))
+    # The passes over all the members
 
-    def _summed(self) -> FloatArray:
-        batches, host = self._batches(), self._host
+    @property
+    def _states(self) -> int:
+        return self.steps.scales.nodes.size * self.steps.factors.nodes.size
+
+    def _job(self) -> Job:
+        """Each row's points go to the device once, however many states there are."""
+        rows = self._shapes.models.rows
+        continuous = len(rows) - int(np.count_nonzero(self.small.known.is_discrete[rows]))
+        values = COLUMNS * len(rows) + costs.POINTS_OF_A_SMALL_ROW * continuous
+        pieces = 1 + values * self._states / costs.GPU_PIECE_VALUES
+        work = costs.MOMENT_TERM * values * self._states
+        return Job.of(work, FLOAT_BYTES * values, costs.GPU_MOMENT_LAUNCHES * pieces)
+
+    def _batches(self, backend: Backend) -> list[slice]:
+        """Of the models, such that each thread gets several and Ctrl-C need not wait."""
+        count, values = len(self._shapes.models.rows), costs.POOLED_BATCH_VALUES
+        if backend is not self._dispatcher.host:
+            values = costs.GPU_PIECE_VALUES
+        size = min(values / self._states, count / (2 * backend.workers))
+        return slices(count, min(max(size, costs.FEWEST_POOLED_ROWS), costs.POOLED_BATCH_ROWS))
+
+    def _summed(self, backend: Backend) -> FloatArray:
+        batches, weights = self._batches(backend), self._shapes.weights(self.members.repeats)
         step = progress.stage(f"pooling {len(self.members.rows):,} risks", len(batches))
 
         def of_batch(batch: slice) -> FloatArray:
-            totals = self._summed_over(self.members.take(batch), self.steps, self.sectors)
+            models = self._shapes.models.take(batch)
+            totals = self._summed_over(backend, models, weights[:, batch], self.steps, self.sectors)
             step()
             return totals
 
         # The batches are added in order, so that the result does not depend on the threads' timing.
-        groups = slices(len(batches), costs.RESULTS_A_THREAD * host.workers)
-        return np.asarray(sum(sum(host.map(of_batch, batches[group])) for group in groups))
+        groups = slices(len(batches), costs.RESULTS_A_THREAD * backend.workers)
+        return np.asarray(sum(sum(backend.map(of_batch, batches[group])) for group in groups))
 
     def against_each(self, weights: ComplexArray) -> ComplexArray:
         """(Q, members): the first cumulants of one risk of each, summed with weights.
@@ -173,16 +199,28 @@ class PoolTable:
         parts = self.small.unit * np.concatenate([weights.real, weights.imag], axis=1)
         # Each row's own mean is corrected, as that of the whole pool was.
         parts[:, :, 0] -= parts[:, :, 0].sum(axis=(2, 3), keepdims=True) * self._chances
-        flat, batches = parts.reshape(*parts.shape[:2], -1), self._batches()
-        out, count = np.empty((weights.shape[1], len(self.members.rows)), complex), weights.shape[1]
+        by_order = parts.reshape(*parts.shape[:3], -1).swapaxes(1, 2)
+        sums = self._dispatcher.run(partial(self._against_each, by_order), self._job)
+        real, imaginary = np.split(sums, 2)
+        return np.asarray(real + 1j * imaginary)
+
+    def _against_each(self, weights: FloatArray, backend: Backend) -> FloatArray:
+        """(Q, members), for real (sectors, ORDER, Q, states) weights."""
+        shapes, batches, uploaded = self._shapes, self._batches(backend), backend.upload(weights)
+        # The orders are kept apart only if other members are to be scaled from their models.
+        orders = 1 if shapes.ratios is None else ORDER
+        out = np.zeros((orders, weights.shape[2], len(shapes.models.rows)))
         step = progress.stage("sharing among the risks", len(batches))
 
         def fill(batch: slice) -> None:
-            members = self.members.take(batch)
-            for sector, places, columns in cumulants(self.small, self.state, self.steps, members):
-                sums = flat[sector] @ columns[1 : ORDER + 1].reshape(-1, len(places))
-                out[:, batch.start + places] = sums[:count] + 1j * sums[count:]
+            pieces = cumulants(
+                backend, self.small, self.state, self.steps, shapes.models.take(batch)
+            )
+            for sector, states, places, columns in pieces:
+                sums = uploaded[sector, :, :, states] @ columns[1 : ORDER + 1]
+                sums = sums if orders > 1 else sums.sum(axis=0)
+                out[:, :, batch.start + places] += backend.download(sums)
             step()
 
-        self._host.map(fill, batches)
-        return out
+        backend.map(fill, batches)
+        return shapes.for_members(out)

@@ -1,17 +1,17 @@
 """The transform of a sum whose small rows are pooled, and its reverse pass.
 
 The integral over the common state is taken by finer and finer rules, until two agree at each
-frequency. It works on the host, since its arrays are small however long the book is.
+frequency.
 """
 
 from collections.abc import Iterator
 
 import numpy as np
-from fastfgm_kernels.arrays import ComplexArray, IntArray
+from fastfgm_kernels.arrays import FLOAT_BYTES, ComplexArray, IntArray
 from fastfgm_kernels.measures import Arguments
-from fastfgm_kernels.threads import serial_blas
+from fastfgm_kernels.protocol import COLUMNS, Backend
 
-from ....dispatch import Dispatcher
+from ....dispatch import Dispatcher, Job
 from ... import costs
 from ...contraction import Contraction
 from ..rows.book_transforms import BookTransforms, Centres
@@ -59,31 +59,53 @@ class PooledTransform(SumTransform):
         finest = self.integral(max(self._integrals, default=0))
         return count * (finest.work + costs.MULTIPLICATION * self.risks.cost.points)
 
+    def job(self, s: Arguments) -> Job:
+        """The cumulants at each node of a rule go to the device, and the integrals come back."""
+        finest = self.integral(max(self._integrals, default=0))
+        scales = self.table.sectors * len(finest.rule.scales)
+        transfers = FLOAT_BYTES * COLUMNS * scales * (len(finest.rule.factors) + s.count)
+        transfers += costs.GPU_POINT_BYTES * self.risks.cost.points
+        launches = costs.GPU_POOL_LAUNCHES * (scales if finest.large else self.table.sectors)
+        launches += costs.GPU_BLOCK_LAUNCHES * len(self.risks.members)
+        return Job.of(self.work(s.count), transfers, launches)
+
     def _in_runs(
-        self, s: Arguments, centres: Centres, integrand: Integrand, copies: int = 1
+        self,
+        backend: Backend,
+        s: Arguments,
+        centres: Centres,
+        integrand: Integrand,
+        copies: int = 1,
     ) -> Iterator[tuple[slice, Frequencies]]:
         small, shift = self.table.small, 0.0
         if centres.by_row is not None:
             shift = self.book.total((small.known.means - centres.by_row) * small.is_small)
-        for run in self.runs(self._host, s, max(len(self.risks.rows), 1), copies):
-            factors = self.all_factors(self._host, s[run], centres, integrand)
+        for run in self.runs(backend, s, max(len(self.risks.rows), 1), copies):
+            factors = backend.download(self.all_factors(backend, s[run], centres, integrand))
             yield run, Frequencies(s[run].values, factors, shift, s.is_real)
 
     def with_errors(self, s: Arguments, centres: Centres, atoms_only: bool = False) -> Transformed:
         """At real arguments, the values err upward."""
         out = np.zeros((1 + ERROR_TERMS, s.count), complex)
+
+        def stage(backend: Backend) -> ComplexArray:
+            for run, at in self._in_runs(backend, s, centres, Integrand(atoms_only)):
+                if s.is_real:
+                    out[:, run] = self.coarse.values(backend, at)
+                else:
+                    out[:, run] = self._converged(backend, at)[0]
+            return out
+
         if self.table.small.are_discrete or not atoms_only:
-            with serial_blas():
-                for run, at in self._in_runs(s, centres, Integrand(atoms_only)):
-                    out[:, run] = self.coarse.values(at) if s.is_real else self._converged(at)[0]
+            self.run(stage, s)
         return Transformed(out[0], out[1:])
 
-    def _converged(self, at: Frequencies) -> tuple[ComplexArray, IntArray]:
+    def _converged(self, backend: Backend, at: Frequencies) -> tuple[ComplexArray, IntArray]:
         """As `StateIntegral.values`, with the number of the rule that gave each column."""
         rules, pending = self.table.state.rules, np.arange(len(at.s))
-        out, numbers = self.integral(0).values(at), np.zeros(len(pending), np.int64)
+        out, numbers = self.integral(0).values(backend, at), np.zeros(len(pending), np.int64)
         for number in range(1, rules):
-            finer = self.integral(number).values(at.take(pending))
+            finer = self.integral(number).values(backend, at.take(pending))
             changes, out[:, pending], numbers[pending] = finer[0] - out[0, pending], finer, number
             size, errors = max(1, np.abs(out[0]).max()), np.abs(finer[1:])
             # Rules need agree no better than the table that they read.
@@ -102,18 +124,22 @@ class PooledTransform(SumTransform):
         table, count = self.table, len(weights)
         if atoms_only and not table.small.are_discrete:
             return np.zeros((count, self.book.d), complex)
-        plain = self._in_runs(s, centres, Integrand(atoms_only), copies=4)
-        weighted = self._in_runs(s, centres, Integrand(atoms_only, is_weighted=True), copies=4)
-        of_means, parts = np.zeros(count, complex), list[Cotangents]()
-        with serial_blas():
-            for (run, at), (_, slopes) in zip(plain, weighted, strict=True):
-                (values, *_), numbers = self._converged(at)
+        plain, weighted = Integrand(atoms_only), Integrand(atoms_only, is_weighted=True)
+
+        def stage(backend: Backend) -> tuple[ComplexArray, Cotangents]:
+            runs = (self._in_runs(backend, s, centres, one, copies=4) for one in (plain, weighted))
+            of_means, parts = np.zeros(count, complex), list[Cotangents]()
+            for (run, at), (_, slopes) in zip(*runs, strict=True):
+                (values, *_), numbers = self._converged(backend, at)
                 of_means += weights[:, run] @ values
                 for number in np.unique(numbers).tolist():
                     own = np.flatnonzero(numbers == number)
                     served = at.take(own), slopes.take(own), weights[:, run][:, own]
-                    parts = [Cotangents.total([*parts, self.integral(number).cotangents(*served)])]
-            ((of_table, of_large),) = parts
-            of_small = table.against_each(of_table)
+                    found = self.integral(number).cotangents(backend, *served)
+                    parts = [Cotangents.total([*parts, found])]
+            return of_means, parts[0]
+
+        of_means, (of_table, of_large) = self.run(stage, s)
+        of_small = table.against_each(of_table)
         of_small += np.outer(of_means, table.small.known.means[table.members.rows])
         return np.hstack([of_small, of_large])[:, table.member_of_risks]

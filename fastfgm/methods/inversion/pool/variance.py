@@ -14,6 +14,7 @@ from fastfgm_kernels.protocol import Backend
 
 from ....copulas.conditioning import Conditioning
 from ....families.records import SecondMoments
+from ...book import Book
 from ...discretization.moments import second_moments
 from .integral import StateIntegral
 
@@ -25,24 +26,27 @@ _IMAGINARY_STEP = 1e-20  # So small a step gives a derivative with no error but 
 
 
 def pooled_variance(
-    integral: StateIntegral, conditioning: Conditioning, host: Backend
+    integral: StateIntegral, book: Book, conditioning: Conditioning, host: Backend
 ) -> float | None:
-    """None if it may rest on states too rare for the table, or a large row is a random sum."""
-    table = integral.table
-    book, unit = table.small.book, table.small.unit
+    """None if it may rest on states too rare for the table, or a large row is a random sum.
+
+    The large rows are read from `book`.
+    """
+    table, unit = integral.table, integral.table.small.unit
     groups = list(book.groups_of(np.flatnonzero(~table.small.is_small)))
-    heavy = (
-        book.repeats[rows] @ (family.tail_indices <= _LEAST_TAIL_INDEX) for rows, family in groups
-    )
-    if book.tail_index <= 2:
+    if min(book.tail_index, book.left_tail_index) <= 2:
         return math.inf
-    if book.holds_compounds or sum(heavy) > 1:
+    if book.holds_compounds:
         return None
     means = np.zeros((table.sectors, len(integral.rule.scales), len(integral.rule.factors)))
-    within, own = np.zeros_like(means), 0.0
+    within, own, in_doubt = np.zeros_like(means), 0.0, 0.0
     if groups:
         large = SecondMoments.joined([second_moments(f, False, conditioning) for _, f in groups])
-        own = float(np.concatenate([book.repeats[rows] for rows, _ in groups]) @ large.variances)
+        repeats = np.concatenate([book.repeats[rows] for rows, _ in groups])
+        is_heavy = np.concatenate([f.moment_indices <= _LEAST_TAIL_INDEX for _, f in groups])
+        own, spreads = float(repeats @ large.variances), np.sqrt(large.variances) * is_heavy
+        # By the Cauchy-Schwarz inequality, this bounds the covariances among the heavy tails.
+        in_doubt = float((repeats @ spreads) ** 2 - repeats @ spreads**2)
         _add_large_rows(integral, large.gaps, host, means, within)
     chances, found = np.outer(integral.rule.scale_chances, integral.rule.factor_chances), []
     for interpolation, is_used in (integral.fine, True), (integral.rough, np.abs(chances) > _RARE):
@@ -50,7 +54,7 @@ def pooled_variance(
         gaps = (means + unit * shifts) * is_used
         of_sectors = (chances * is_used * (gaps**2 + within + 2 * unit**2 * halves)).sum()
         found.append(own + float(of_sectors) + _between_sectors(integral, gaps))
-    return found[0] if abs(found[0] - found[1]) <= _TOLERANCE * found[0] else None
+    return found[0] if abs(found[0] - found[1]) + in_doubt <= _TOLERANCE * found[0] else None
 
 
 def _add_large_rows(
@@ -60,7 +64,7 @@ def _add_large_rows(
 
     A row's own variance holds that square already.
     """
-    for number, factors in enumerate(integral.at_scales(gaps[:, :, None] + 0j, slice(None))):
+    for number, factors in enumerate(integral.at_scales(host, gaps[:, :, None] + 0j, slice(None))):
         for sector, (_, factor) in integral.large.items():
             for block in factor.mixing.blocks:
                 band = factor.mixing.band(factor.kinds, block)

@@ -6,6 +6,7 @@ protocol         what every kind of row gives
 quadrature_rows  the kind that is a quadrature rule of points and panels
 compound_rows    the kind that is a random sum, with `random_sums` for its transform
 compound_table   the survival function of a random sum, which dependence and layers need
+compound_series  the Fourier series from which that table is sampled
 moment_rows      the kind that is a short polynomial, with `state_moments` for its coefficients
 small_rows       which rows are small enough for that
 totals           the kind that is a portfolio's total

@@ -12,6 +12,7 @@ from fastfgm_kernels.measures import Arguments
 from fastfgm_kernels.protocol import Backend
 
 from ....copulas.conditioning import UNCONDITIONAL, AllButLast, Conditioning, FewStates
+from ....dispatch import Dispatcher
 from ....families.base import Family
 from ....families.compound import CompoundFamily
 from ....families.constant import ConstantFamily
@@ -110,10 +111,10 @@ class BlockBuilder:
         conditioning: Conditioning,
         is_independent: bool,
         quadrature: Quadrature,
-        host: Backend,
+        dispatcher: Dispatcher,
     ) -> None:
         self._conditioning, self._is_independent = conditioning, is_independent
-        self._quadrature, self._host = quadrature, host
+        self._quadrature, self._dispatcher = quadrature, dispatcher
         self._tables: list[CompoundTable] = []
         # In a left tail a table's errors are absolute, so it is asked for all that it can give.
         usual = TABLE_SLACK * quadrature.tolerance
@@ -130,7 +131,9 @@ class BlockBuilder:
             laws = UNCONDITIONAL if self._is_independent else self._conditioning
             assert isinstance(laws, FewStates)  # Under any other, small rows are pooled.
             groups, rows = list(book.groups_of(rows[is_small])), rows[~is_small]
-            kinds.append(MomentRows(groups, small, laws, self._conditioning.states))
+            kinds.append(
+                MomentRows(groups, small, laws, self._conditioning.states, self._dispatcher)
+            )
         for chosen, family in book.groups_of(rows):
             family = family.without_lone_totals()
             if found := with_smoothed_totals(family, *needs):  # Such a family has one row.
@@ -154,7 +157,7 @@ class BlockBuilder:
         """Random numbers of one fixed sum as plain atoms, if they are few. That is far quicker."""
         if self._quadrature.is_tilted or not isinstance(family.severity, ConstantFamily):
             return None
-        table = CompoundTable(family, self._tabulate, TableAccuracy(0.0, False), self._host)
+        table = CompoundTable(family, self._tabulate, TableAccuracy(0.0, False), self._dispatcher)
         are_few = table.is_discrete and table.atoms.masses.shape[1] <= _FEW_ATOMS
         return with_tables(family, lambda _: table) if are_few else None
 
@@ -167,7 +170,7 @@ class BlockBuilder:
             if not is_for_layer or quadrature.risks >= FEW_RISKS:
                 # The rows' shifts add up no faster than their spreads do, so each may have as much.
                 accuracy = accuracy._replace(shift=tolerance)
-        self._tables.append(CompoundTable(family, self._tabulate, accuracy, self._host))
+        self._tables.append(CompoundTable(family, self._tabulate, accuracy, self._dispatcher))
         return self._tables[-1]
 
     def _for_tables(self, quadrature: Quadrature, least_probability: float) -> Quadrature:

@@ -78,7 +78,7 @@ class BookTransforms:
         self.book, self._laws, self._cache = book, laws, cache
         self.conditioning, self.quadrature = laws.conditioning, laws.quadrature
         self.small = laws.small
-        self._host, self.memory = dispatcher.host, MemoryBudget.of(book, dispatcher.settings)
+        self._dispatcher, self.memory = dispatcher, MemoryBudget.of(book, dispatcher.settings)
         self.members = _divided(book, laws, self.memory, dispatcher.settings)
         """The rows of each block, in the order of their first risks."""
 
@@ -98,7 +98,9 @@ class BookTransforms:
 
     def block_of(self, rows: IntArray, conditioning: Conditioning) -> Block:
         """Some rows with rules of their own, even if they are small. It is not kept."""
-        builder = BlockBuilder(conditioning, self._laws.is_independent, self.quadrature, self._host)
+        builder = BlockBuilder(
+            conditioning, self._laws.is_independent, self.quadrature, self._dispatcher
+        )
         return builder.build(self.book, rows)
 
     def block(self, number: int) -> Block:
@@ -109,7 +111,7 @@ class BookTransforms:
         if not isinstance(block := cache.get(key), Block):
             laws = self._laws
             builder = BlockBuilder(
-                self.conditioning, laws.is_independent, self.quadrature, self._host
+                self.conditioning, laws.is_independent, self.quadrature, self._dispatcher
             )
             block = builder.build(self.book, members, self.small)
             is_quick = block.cost.points < costs.POINTS_OF_A_QUICK_ROW * len(block.rows)
@@ -127,7 +129,7 @@ class BookTransforms:
             return result
 
         with serial_blas():  # Its threads only contend over the small products of a fit.
-            return self._host.map(of_block, range(len(self.members)))
+            return self._dispatcher.host.map(of_block, range(len(self.members)))
 
     def by_row(self, function: Callable[[Block], FloatArray]) -> FloatArray:
         out = np.empty(len(self.book.repeats))

@@ -9,30 +9,37 @@ rest, ψ = A + C. Then
 The first term holds the sum's atoms, and the second, with one claim off the atoms, holds its kinks.
 Both are known without inversion. Only R is inverted, and it is smooth.
 
-R is inverted by a Fourier series (`numerics.series`) for each row and each power of four in the
+R is inverted by a Fourier series (`compound_series`) for each row and each power of four in the
 amount, since a heavy tail has features at every scale. An FFT samples each series densely, and a
 value is interpolated from those samples.
 """
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-import scipy.fft
-from fastfgm_kernels.arrays import TINY, BoolArray, ComplexArray, FloatArray, IntArray
-from fastfgm_kernels.cpu.series import STENCIL, interpolate
+from fastfgm_kernels.arrays import (
+    COMPLEX_BYTES,
+    FLOAT_BYTES,
+    TINY,
+    BoolArray,
+    ComplexArray,
+    FloatArray,
+    IntArray,
+)
+from fastfgm_kernels.cpu.series import interpolate, steps_at
 from fastfgm_kernels.lazy import cached_property
-from fastfgm_kernels.measures import Measures, Placement
 from fastfgm_kernels.protocol import Backend
 from fastfgm_kernels.threads import slices
 
 from ....copulas.conditioning import UNCONDITIONAL
+from ....dispatch import Dispatcher, Job
 from ....families.base import Family
 from ....families.compound import CompoundFamily
 from ....families.records import AtomList
-from ....numerics.queries import Kind
-from ....numerics.series import FILTER_GAP, Contour, filters, kernel
+from ....numerics.series import FILTER_GAP
 from ....numerics.tolerances import HUGE_ROOT, SAME_AMOUNT
 from ... import costs
 from ..atoms.compound_atoms import (
@@ -42,6 +49,7 @@ from ..atoms.compound_atoms import (
     only_amount,
     zero_and_rest,
 )
+from .compound_series import CONTOUR, OVERSAMPLING, SCALE_RATIO, Rests, first_sample, mean_errors
 from .fitting import limited_means
 from .panel_rules import panel_rule
 from .rule import Quadrature, measures_of_atoms
@@ -53,12 +61,8 @@ NOISE = 2e-11
 LEAST_LAYER_TAIL = 1e-3
 """The least probability that keeps a table's relative tolerance, where a layer is on the sum."""
 
-_SCALE_RATIO = 4.0  # One series serves the amounts from a quarter of its scale up to its scale.
-_CONTOUR = Contour(damping=10.0, period=2.5)  # In units of the scale. It aliases by exp(-25).
-_SERVED = 1 / _SCALE_RATIO / _CONTOUR.period, 1 / _CONTOUR.period  # As parts of the period.
 _SCALES = 2048  # That is more than double precision has, so a row and a scale make one number.
 _FIRST_TERMS = 128  # Enough for most smooth claims.
-_OVERSAMPLING = 8  # Samples a term, which is thirteen to the wavelength at which the filter falls.
 # A series stops once it, or one for each row, has this many terms, unless it is still far off.
 _DEAR_SERIES, _DEAR_TERMS, _FAR_OFF = 2**16, 2**22, 1e-4
 _MOST_TERMS = 2**20  # Enough for the narrow peak of a billion claims.
@@ -66,7 +70,6 @@ _RULE_SHARE = 1 / 30  # Of the tolerance, for a rule that the table rests on.
 _UNSEEN_SHARE = 1 / 100  # Of the tolerance. So little mass is not worth a series.
 _LEAST_CLAIM_TAIL = 1e-6  # The thinnest tail of a claim that keeps its relative accuracy.
 _CLAIM_FREQUENCY = 1e6  # Over a claim's median, it is past the last of any series that is made.
-_NEGLIGIBLE_TERM = 1e-22  # A million claims of such terms are still round-off.
 _SEEN_PART = 0.7  # Of the sum's last frequency. Its filter passes nothing beyond that.
 # It is well inside the distance at which a panel stops before an atom.
 _SAME_ATOM = SAME_AMOUNT / 5
@@ -77,15 +80,6 @@ class _OneClaim(NamedTuple):
 
     steps: FloatArray
     masses: FloatArray
-
-
-class _Measures(NamedTuple):
-    """The measures whose transforms are ψ, A, P(A) and P'(A)."""
-
-    claim: Measures
-    claim_atoms: Measures
-    atoms: Measures
-    one_claim: Measures
 
 
 class TableAccuracy(NamedTuple):
@@ -115,19 +109,19 @@ class CompoundTable:
         family: CompoundFamily,
         tabulate: Callable[[CompoundFamily], SumTable],
         accuracy: TableAccuracy,
-        host: Backend,
+        dispatcher: Dispatcher,
     ) -> None:
         """`tabulate` is for any random sums that lie within the claims."""
         self.family, self.count = family, family.count
         self.severity = with_tables(family.severity, tabulate)
-        self.accuracy, self.host = accuracy, host
+        self.accuracy, self._dispatcher = accuracy, dispatcher
         self.shifts = np.zeros(family.size)
         """For each row, about how far the errors so far move its mass: ∫ |error|."""
         self.forget()
 
     def forget(self) -> None:
         """Drop the series, which take far more memory than a rule. They are made again at need."""
-        vars(self).pop("_measures", None)
+        vars(self).pop("_rests", None)
         self._keys: IntArray = np.zeros(0, np.int64)
         self._firsts: IntArray = np.zeros(0, np.int64)
         """For each key, where in `_samples` the amount 0 would lie."""
@@ -169,8 +163,8 @@ class CompoundTable:
 
     @property
     def nbytes(self) -> int:
-        measures = self._measures if self._samples else ()
-        return sum(part.nbytes for part in (*self._samples, *measures))
+        of_samples = sum(samples.nbytes for samples in self._samples)
+        return of_samples + self._rests.nbytes if self._samples else 0
 
     @cached_property
     def _continuous_mass(self) -> FloatArray:
@@ -198,7 +192,7 @@ class CompoundTable:
         return np.asarray(1 - self.atoms.masses.sum(axis=1) - single)
 
     @cached_property
-    def _measures(self) -> _Measures:
+    def _rests(self) -> Rests:
         smallest = float(np.min(self.severity.rough_quantiles(0.5), initial=HUGE_ROOT)) or 1.0
         quadrature = Quadrature(
             self.accuracy.tolerance * _RULE_SHARE,
@@ -214,55 +208,31 @@ class CompoundTable:
             claim = panel_rule(self.severity, UNCONDITIONAL, quadrature, caps).measures
         steps, masses = self._one_claim
         beside = np.outer(np.where(steps < math.inf, steps, 0.0), np.arange(masses.shape[1]) * 1.0)
-        parts = self.claim_atoms, self.atoms, AtomList(beside, masses)
-        claim = claim._replace(totals=np.ones_like(claim.totals))
-        return _Measures(claim, *map(measures_of_atoms, parts))
-
-    def _rest_transform(
-        self, rows: IntArray, scales: FloatArray, start: int, stop: int
-    ) -> ComplexArray:
-        """R at s_j for j from `start` to `stop`, with amounts in units of each row's scale."""
-        s = _CONTOUR.arguments(start, stop)
-        placement = Placement(rows, np.zeros(len(rows)), 1 / scales, negligible=_NEGLIGIBLE_TERM)
-        claim, claim_atoms, atoms, one_claim = self._measures
-
-        def of(measures: Measures, less: float = 0.0) -> ComplexArray:
-            return np.asarray(
-                self.host.transforms(measures, placement._replace(less=less), s)[:, 0]
-            )
-
-        less_one = of(claim, 1.0)
-        rest = self.count.take(rows).pgf(less_one) - of(atoms)
+        one_claim = None
         if not self.severity.traits.is_discrete:
-            rest -= of(one_claim) * (less_one - of(claim_atoms, 1.0))
-        return rest
+            one_claim = measures_of_atoms(AtomList(beside, masses))
+        claim = claim._replace(totals=np.ones_like(claim.totals))
+        of_atoms = measures_of_atoms(self.claim_atoms), measures_of_atoms(self.atoms)
+        return Rests(self.count, claim, *of_atoms, one_claim, self._rest_mass)
 
     def _invert(self, keys: IntArray, known: ComplexArray | None = None) -> None:
         """Make the series of these rows and scales, doubling the terms of those that need more."""
-        have = 0 if known is None else known.shape[1]
-        terms, most_at_once = (
-            2 * have or _FIRST_TERMS,
-            self.host.block_bytes // (2 * costs.SERIES_TERM_BYTES),
-        )
-        s = _CONTOUR.arguments(0, terms).values
-        weights = filters(terms, _CONTOUR) * kernel(Kind.ABOVE, s) / _CONTOUR.period
-        for part in slices(len(keys), min(most_at_once, costs.TABLE_TERMS_AT_ONCE) // terms):
+        terms, dispatcher = _FIRST_TERMS if known is None else 2 * known.shape[1], self._dispatcher
+        most_at_once = dispatcher.host.block_bytes // (2 * costs.SERIES_TERM_BYTES)
+        cached = dispatcher.backend.chunk_bytes // costs.TABLE_TERM_BYTES
+        for part in slices(len(keys), min(most_at_once, cached) // terms):
             rows, scales = self._decode(keys[part])
-            transform = self._rest_transform(rows, scales, have, terms)
-            transform = transform if known is None else np.hstack([known[part], transform])
-            served = np.arange(*(int(terms * end) for end in _SERVED))
-            envelope = np.abs(scipy.fft.ifft(transform * weights[1], norm="forward")[:, served])
-            undamping = np.exp(_CONTOUR.damping * _CONTOUR.period * served / terms)
-            errors = envelope @ undamping / len(served)
-            samples, first = self._sample(rows, transform * weights[0])
+            earlier = None if known is None else known[part]
+            stage = partial(_series, self._rests, rows, scales, terms, earlier)
+            transforms, errors, samples = dispatcher.run(stage, partial(_job, len(rows) * terms))
             tails = samples[:, samples.shape[1] // 3]  # That is about half of the scale.
             tails = np.abs(tails + self._known_tail(rows, scales[:, None] / 2)[:, 0])
             done, shifts = self._judge(errors, tails, scales, terms)
             done |= terms >= min(_MOST_TERMS, 2 * most_at_once)
             np.add.at(self.shifts, rows[done], shifts[done])
-            self._keep(keys[part][done], samples[done], first, _OVERSAMPLING * terms)
+            self._keep(keys[part][done], samples[done], first_sample(terms), OVERSAMPLING * terms)
             if not done.all():
-                self._invert(keys[part][~done], transform[~done])
+                self._invert(keys[part][~done], transforms[~done])
 
     def _judge(
         self, errors: FloatArray, tails: FloatArray, scales: FloatArray, terms: int
@@ -270,22 +240,12 @@ class CompoundTable:
         """Which series are long enough, and how far the error of each moves mass."""
         tolerance, is_for_layer, frequency, shift, states = self.accuracy
         allowed = tolerance * (np.maximum(tails, LEAST_LAYER_TAIL) if is_for_layer else 1)
-        unseen = _CONTOUR.frequency(FILTER_GAP[0] * terms) >= _SEEN_PART * frequency * scales
+        unseen = CONTOUR.frequency(FILTER_GAP[0] * terms) >= _SEEN_PART * frequency * scales
         moved = np.where(unseen, errors * (errors + 1 / terms), errors)
         moved *= 1 if is_for_layer else np.minimum(states * tails, 1)
         dear = terms * self.family.size >= _DEAR_TERMS or terms >= _DEAR_SERIES
         done = (errors <= np.maximum(allowed, NOISE)) | (unseen & (moved <= shift))
         return done | (dear & (errors < _FAR_OFF)), moved * scales
-
-    def _sample(self, rows: IntArray, series: ComplexArray) -> tuple[FloatArray, int]:
-        """The tail of R at even steps over each scale, and the step that the samples start at."""
-        length = _OVERSAMPLING * series.shape[1]
-        first, last = int(length * _SERVED[0]) - STENCIL, int(length * _SERVED[1]) + STENCIL
-        series[:, 1:] /= 2  # A real inverse FFT adds the conjugates itself.
-        sums = scipy.fft.irfft(series, length, norm="forward")[:, first:last]
-        x = np.arange(first, last) * (_CONTOUR.period / length)
-        offsets = np.outer(self._rest_mass[rows], _CONTOUR.offset(Kind.ABOVE, x))
-        return sums * np.exp(_CONTOUR.damping * x) + offsets, first
 
     def _keep(self, keys: IntArray, samples: FloatArray, first: int, rate: int) -> None:
         firsts = self._sampled + np.arange(len(keys)) * samples.shape[1] - first
@@ -296,11 +256,11 @@ class CompoundTable:
 
     @staticmethod
     def _decode(keys: IntArray) -> tuple[IntArray, FloatArray]:
-        return keys // _SCALES, _SCALE_RATIO ** (keys % _SCALES - _SCALES // 2)
+        return keys // _SCALES, SCALE_RATIO ** (keys % _SCALES - _SCALES // 2)
 
     def _rest_tail(self, rows: IntArray, x: FloatArray) -> FloatArray:
         """For flat arrays of rows and of amounts above 0."""
-        levels = np.ceil(np.log(x) / math.log(_SCALE_RATIO)).astype(np.int64)
+        levels = np.ceil(np.log(x) / math.log(SCALE_RATIO)).astype(np.int64)
         keys = rows * _SCALES + levels + _SCALES // 2
         distinct = np.unique(keys[np.append(True, keys[1:] != keys[:-1])])
         if len(missing := np.setdiff1d(distinct, self._keys, assume_unique=True)):
@@ -309,7 +269,7 @@ class CompoundTable:
             self._keys, self._firsts = self._keys[order], self._firsts[order]
             self._rates, self._samples = self._rates[order], [np.concatenate(self._samples)]
         at = np.searchsorted(self._keys, keys)
-        steps = self._rates / (self._decode(self._keys)[1] * _CONTOUR.period)
+        steps = self._rates / (self._decode(self._keys)[1] * CONTOUR.period)
         return interpolate(self._samples[0], self._firsts[at], x * steps[at])
 
     @cached_property
@@ -320,6 +280,13 @@ class CompoundTable:
             for atoms in (self.atoms, self.claim_atoms)
         )
         return sums, claims
+
+    @cached_property
+    def _one_claim_by_step(self) -> tuple[FloatArray, FloatArray]:
+        """The masses of P'(A) with a 0 after them, and the mass of P'(A) C past each of those."""
+        masses = np.pad(self._one_claim.masses, ((0, 0), (0, 2)))
+        later = np.cumsum(masses[:, ::-1], axis=1)[:, ::-1] * self._continuous_mass[:, None]
+        return masses[:, :-1].copy(), later[:, 1:].copy()
 
     def _continuous_tail(self, rows: IntArray, x: FloatArray) -> FloatArray:
         """The mass of one claim's continuous part above x."""
@@ -335,10 +302,10 @@ class CompoundTable:
         whole = np.floor(x * (1 + _SAME_ATOM) / steps[rows, None])
         part = np.maximum(x - whole * np.where(steps < math.inf, steps, 0)[rows, None], 0)
         k = np.minimum(whole, masses.shape[1]).astype(np.int64)
-        masses = np.pad(masses, ((0, 0), (0, 2)))
-        later = np.cumsum(masses[:, ::-1], axis=1)[:, ::-1] * self._continuous_mass[:, None]
-        partial = masses[rows[:, None], k] * self._continuous_tail(rows, part)
-        return np.asarray(tail + partial + later[rows[:, None], k + 1])
+        at_step, past_step = self._one_claim_by_step
+        places = k + at_step.shape[1] * rows[:, None]
+        tail += at_step.take(places) * self._continuous_tail(rows, part)
+        return np.asarray(tail + past_step.take(places))
 
     def _rest_below(self, rows: IntArray, x: FloatArray) -> FloatArray:
         """A bound on the mass of R up to x, in which no claim can be above x."""
@@ -376,14 +343,36 @@ class CompoundTable:
         return limited_means(self.tabulated.take(rows), quadrature, limits)
 
 
+class _Series(NamedTuple):
+    transforms: ComplexArray
+    errors: FloatArray
+    samples: FloatArray
+
+
+def _series(
+    rests: Rests,
+    rows: IntArray,
+    scales: FloatArray,
+    terms: int,
+    earlier: ComplexArray | None,
+    backend: Backend,
+) -> _Series:
+    """`earlier` holds the first terms, if those are known."""
+    start = 0 if earlier is None else earlier.shape[1]
+    transforms = rests.transforms(backend, rows, scales, start, terms)
+    if earlier is not None:
+        transforms = backend.xp.concatenate([backend.upload(earlier), transforms], axis=1)
+    samples = rests.samples(backend, rows, transforms)
+    return _Series(backend.download(transforms), mean_errors(backend, transforms), samples)
+
+
+def _job(terms: int) -> Job:
+    """Each term comes back from a device, with about three samples."""
+    transfers = (COMPLEX_BYTES + 3 * FLOAT_BYTES) * terms
+    return Job.of(costs.TABLE_TERM * terms, transfers, costs.GPU_TABLE_LAUNCHES)
+
+
 def _tail_of(amounts: FloatArray, tails: FloatArray, rows: IntArray, x: FloatArray) -> FloatArray:
-    """The mass of each row's atoms above x, by one bisection for all rows."""
-    x, width = x * (1 + _SAME_ATOM), amounts.shape[1]
-    if len(amounts) == 1:
-        return np.asarray(tails[0, np.searchsorted(amounts[0], x, "right")])
-    passed, step = np.zeros(x.shape, np.int64), 1 << max(width.bit_length() - 1, 0)
-    while step and width:
-        ahead = np.minimum(passed + step, width)
-        passed = np.where(amounts[rows[:, None], ahead - 1] <= x, ahead, passed)
-        step //= 2
-    return tails[rows[:, None], passed]
+    """The mass of each row's atoms above x. One row of atoms may stand for them all."""
+    own = np.minimum(rows, len(amounts) - 1)
+    return steps_at(np.ascontiguousarray(amounts), tails, own, x * (1 + _SAME_ATOM))

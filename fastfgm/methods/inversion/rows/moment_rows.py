@@ -7,14 +7,15 @@ rows these are.
 from collections.abc import Sequence
 
 import numpy as np
-from fastfgm_kernels.arrays import DeviceArray, FloatArray, IntArray
-from fastfgm_kernels.cpu.moments import LAST_MOMENT
+from fastfgm_kernels.arrays import FLOAT_BYTES, DeviceArray, FloatArray
 from fastfgm_kernels.measures import Arguments
-from fastfgm_kernels.protocol import Backend
+from fastfgm_kernels.protocol import COLUMNS, LAST_MOMENT, Backend
 from fastfgm_kernels.threads import slices
 
+from ....copulas.common_state import OwnStates
 from ....copulas.conditioning import FewStates
-from ....families.base import Family
+from ....dispatch import Dispatcher, Job
+from ....families.table import table_length
 from ... import costs
 from ...book import Group
 from .protocol import Cost, Integrand, RowMoments, Rows
@@ -24,18 +25,19 @@ from .state_moments import ORDER, MomentRule, scores_of
 
 class MomentRows(Rows):
     def __init__(
-        self, groups: Sequence[Group], small: SmallRows, laws: FewStates, states: int
+        self,
+        groups: Sequence[Group],
+        small: SmallRows,
+        laws: FewStates,
+        states: int,
+        dispatcher: Dispatcher,
     ) -> None:
         """`laws` has one state if the risks are independent, and `states` is the copula's own."""
         self._groups, self._unit, self._are_discrete = groups, small.unit, small.are_discrete
         self.rows = np.concatenate([group.rows for group in groups])
         means, self._chances = small.known.means[self.rows], laws.chances
-        each = [
-            _coefficients(group.family.take(part), laws, small, group.rows[part])
-            for group in groups
-            for part in slices(len(group.rows), costs.MOMENT_ROWS)
-        ]
-        coefficients = np.concatenate(each, axis=2)
+        each = [_coefficients(group, laws, small, dispatcher) for group in groups]
+        coefficients = each[0] if len(each) == 1 else np.concatenate(each, axis=2)
         # The rule's error in a mean is known, and is taken out. It stands for that in each state.
         misses = self._chances @ coefficients[1]
         coefficients[1] -= misses
@@ -83,6 +85,26 @@ class MomentRows(Rows):
         return np.concatenate([family.cdf(family.lows[:, None])[:, 0] for family in families])
 
 
-def _coefficients(family: Family, laws: FewStates, small: SmallRows, rows: IntArray) -> FloatArray:
-    rule = MomentRule.of(family, scores_of(family, laws.score_step))
-    return rule.coefficients(rule.levels.masses(laws), small.known.means[rows], small.unit)
+def _coefficients(
+    group: Group, laws: FewStates, small: SmallRows, dispatcher: Dispatcher
+) -> FloatArray:
+    """(COLUMNS, states, rows), in the unit of the small rows."""
+    scores, means = scores_of(group.family, laws.score_step), small.known.means[group.rows]
+    points = max(len(scores), table_length(group.family))
+
+    def of_part(backend: Backend, part: slice) -> FloatArray:
+        rule = MomentRule.of(backend, group.family.take(part), scores)
+        offsets = rule.offsets(backend, means[part], small.unit)
+        masses = rule.levels.masses(backend, OwnStates(laws))
+        return backend.download(backend.moment_coefficients(offsets, masses))
+
+    def stage(backend: Backend) -> FloatArray:
+        size = costs.MOMENT_ROWS if backend is dispatcher.host else len(means)
+        return np.concatenate([of_part(backend, part) for part in slices(len(means), size)], axis=2)
+
+    def job() -> Job:
+        """The points and their masses may have to be sent, and the coefficients come back."""
+        values = len(means) * laws.states * (points + COLUMNS)
+        return Job.of(costs.MOMENT_TERM * values, FLOAT_BYTES * values, costs.GPU_MOMENT_LAUNCHES)
+
+    return dispatcher.run(stage, job)

@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 from fastfgm_kernels.arrays import DeviceArray, FloatArray, IntArray
-from fastfgm_kernels.cpu.moments import LAST_MOMENT
 from fastfgm_kernels.measures import (
     NODES,
     NUFFT_PANELS,
@@ -18,7 +17,7 @@ from fastfgm_kernels.measures import (
     Arguments,
     Measures,
 )
-from fastfgm_kernels.protocol import Backend
+from fastfgm_kernels.protocol import LAST_MOMENT, Backend
 
 from ....copulas.conditioning import last_from_others
 from ....families.base import Family

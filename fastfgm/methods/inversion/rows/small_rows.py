@@ -34,6 +34,9 @@ _FEWEST_CLAIMS = 45.0
 # A continuous common state smooths the sum far more than the length of its series shows, so a row
 # with no atom may be this many times larger.
 _LENIENCY = 4.0
+# Such a state also brings several times the usual claims into the tail, so discrete rows need only
+# so many. With fewer, a query in the body would spend longer on ruling out moments than they save.
+_FEWEST_UNDER_FACTORS = 20.0
 
 
 class RowSizes(NamedTuple):
@@ -46,12 +49,18 @@ class RowSizes(NamedTuple):
     claims: FloatArray
     """The chance that a discrete row is off its likeliest atom, or another off all of its atoms."""
     is_discrete: BoolArray
+    upper_chances: FloatArray
+    """For a row of two values, the chance of the greater. It is NaN for any other."""
+    fewest_claims: float
+    """Of the small rows together."""
 
     @classmethod
     def of(cls, book: Book, host: Backend, has_continuous_state: bool) -> "RowSizes":
         count = len(book.repeats)
         means, claims = np.zeros((2, count))
-        found = cls(np.full(count, math.inf), means, claims, np.zeros(count, bool))
+        sizes, upper_chances = np.full(count, math.inf), np.full(count, math.nan)
+        fewest = _FEWEST_UNDER_FACTORS if has_continuous_state else _FEWEST_CLAIMS
+        found = cls(sizes, means, claims, np.zeros(count, bool), upper_chances, fewest)
 
         def fill(group: Group) -> None:
             rows, family = slice(group.rows[0], group.rows[-1] + 1), group.family
@@ -62,6 +71,8 @@ class RowSizes(NamedTuple):
             masses = family.atoms().for_rows(family.size).masses.T
             on_atoms = masses.max(axis=0) if family.traits.is_discrete else masses.sum(axis=0)
             found.claims[rows] = 1 - on_atoms
+            if family.traits.is_discrete and len(masses) == 2:
+                found.upper_chances[rows] = masses[1]
 
         # A row that differs among a book's variants is never small, so that they can share these.
         pieces, end = book.pieces(costs.SIZED_ROWS, has_moment_rule), book.common_count
@@ -96,7 +107,7 @@ class SmallRows:
         if claims @ (is_small & ~known.is_discrete) < _FEWEST_CLAIMS:
             is_small &= known.is_discrete
         are_many = np.count_nonzero(is_small) >= max(_FEWEST_CLAIMS, len(is_small) / 2)
-        is_smooth = claims @ is_small >= _FEWEST_CLAIMS
+        is_smooth = claims @ is_small >= known.fewest_claims
         return cls(book, known, is_small) if are_many and is_smooth else None
 
     @cached_property

@@ -14,9 +14,8 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from fastfgm_kernels.arrays import TINY, FloatArray
-from fastfgm_kernels.cpu.lognormals import lognormal_quantiles
-from fastfgm_kernels.cpu.moments import COLUMNS, LAST_MOMENT, moment_coefficients
+from fastfgm_kernels.arrays import TINY, DeviceArray, FloatArray
+from fastfgm_kernels.protocol import LAST_MOMENT, Backend
 
 from ....copulas.common_state import StateLaws
 from ....families.base import Family
@@ -31,7 +30,6 @@ from ....families.scaled import NegatedFamily, ScaledFamily, TruncatedFamily
 from ....families.table import table_length
 from ....families.weibull import WeibullFamily
 from ....numerics import special
-from ... import costs
 
 ORDER = LAST_MOMENT - 2
 """The last power of s that a transform keeps, which is 6.
@@ -76,18 +74,19 @@ class Levels(NamedTuple):
     weights: FloatArray
     """These three are for the points that are no atoms."""
 
-    def masses(self, laws: StateLaws) -> FloatArray:
+    def masses(self, backend: Backend, laws: StateLaws) -> DeviceArray:
         """(states, points, rows or 1), with the atoms first."""
         parts = []
         if len(self.between_atoms) or not len(self.weights):
-            sfs = laws.sfs(self.between_atoms)
+            sfs = laws.sfs(backend, self.between_atoms)
             # The points that are no atoms have all the mass between the first atom and the second.
-            ends = np.ones_like(sfs, shape=(len(sfs), 1, sfs.shape[2]))
             inner = [] if len(self.weights) else [sfs[:, :-1] - sfs[:, 1:]]
-            parts = [ends - sfs[:, :1], *inner, sfs[:, -1:]]
+            parts = [1 - sfs[:, :1], *inner, sfs[:, -1:]]
         if len(self.weights):
-            parts.append(laws.densities(self.cdfs, self.sfs) * self.weights)
-        return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1)
+            parts.append(
+                laws.densities(backend, self.cdfs, self.sfs) * backend.upload(self.weights)
+            )
+        return parts[0] if len(parts) == 1 else backend.xp.concatenate(parts, axis=1)
 
 
 def _narrowing(family: Family) -> float:
@@ -110,39 +109,37 @@ class MomentRule(NamedTuple):
     """For a family whose risks are 0 or more."""
 
     levels: Levels
-    amounts: FloatArray
+    amounts: DeviceArray
     """(points, rows)"""
 
     @classmethod
-    def of(cls, family: Family, scores: FloatArray) -> "MomentRule":
+    def of(cls, backend: Backend, family: Family, scores: FloatArray) -> "MomentRule":
         """The scores are from `scores_of`, for this family or for one that it was taken from."""
         if family.traits.is_discrete:
-            return cls._of_atoms(family)
+            return cls._of_atoms(backend, family)
         scores = scores[:, None]
         weights = np.exp(-(scores**2) / 2)
         cdfs, sfs = special.ndtr(scores), special.ndtr(-scores)
         levels = Levels(np.zeros((0, 1)), cdfs, sfs, weights / weights.sum())
         if family.traits.has_atoms:
-            return cls._between_atoms(family, levels)
+            return cls._between_atoms(backend, family, levels)
         if isinstance(family, LognormalFamily):
-            amounts = np.empty((len(scores), family.size))
             parameters = family.per_row(family.mu), family.per_row(family.sigma)
-            lognormal_quantiles(*parameters, scores[:, 0].copy(), amounts)
-            return cls(levels, amounts)
-        return cls(levels, family.isf(sfs.T.clip(max=_UNDER_ONE)).T)
+            return cls(levels, backend.lognormal_quantiles(*parameters, scores[:, 0].copy()))
+        return cls(levels, backend.upload(family.isf(sfs.T.clip(max=_UNDER_ONE)).T))
 
     @classmethod
-    def _of_atoms(cls, family: Family) -> "MomentRule":
+    def _of_atoms(cls, backend: Backend, family: Family) -> "MomentRule":
         """A sure loss is given a second atom of no mass, so that there is a level between two."""
         amounts, masses = (part.T for part in family.atoms().for_rows(family.size))
         if len(amounts) == 1:
             amounts, masses = np.vstack([amounts, amounts]), np.vstack([masses, 0 * masses])
         above = masses[1:] if len(masses) == 2 else np.cumsum(masses[:0:-1], axis=0)[::-1]
         none = np.zeros((0, 1))
-        return cls(Levels(above.clip(0, 1), none, none, none), amounts)
+        return cls(Levels(above.clip(0, 1), none, none, none), backend.upload(amounts))
 
     @classmethod
-    def _between_atoms(cls, family: Family, whole: Levels) -> "MomentRule":
+    def _between_atoms(cls, backend: Backend, family: Family, whole: Levels) -> "MomentRule":
         """`whole` are the levels of a row that has no atom."""
         (amounts, masses), lows = family.atoms().for_rows(family.size), family.lows
         at_top = (masses * (amounts > lows[:, None])).sum(axis=1)
@@ -155,22 +152,10 @@ class MomentRule(NamedTuple):
             between * whole.weights,
         )
         tops = np.where(at_top > 0, amounts.max(axis=1), lows)
-        return cls(levels, np.vstack([lows, tops, family.isf(levels.sfs.T).T]))
+        return cls(levels, backend.upload(np.vstack([lows, tops, family.isf(levels.sfs.T).T])))
 
-    def coefficients(self, masses: FloatArray, means: FloatArray, unit: float) -> FloatArray:
-        """(orders from 0, states, rows): E[((X - mean) / unit) ** order] / order!.
-
-        There is room after them for the other columns of a pool.
-        """
-        offsets = np.subtract(self.amounts, means, order="C")
+    def offsets(self, backend: Backend, means: FloatArray, unit: float) -> DeviceArray:
+        """(points, rows): the amounts less the rows' means, in that unit."""
+        offsets = backend.xp.ascontiguousarray(self.amounts - backend.upload(means))
         offsets *= 1 / unit
-        out = np.empty((COLUMNS, len(masses), len(means)))
-        if masses.shape[2] == len(means) or len(masses) < costs.STATES_FOR_BLAS:
-            moment_coefficients(offsets, np.ascontiguousarray(masses), out)
-            return out
-        shared, powers = masses[:, :, 0], offsets.copy()
-        out[0] = shared.sum(axis=1)[:, None]
-        for order in range(1, LAST_MOMENT + 1):
-            np.matmul(shared / math.factorial(order), powers, out=out[order])
-            powers *= offsets
-        return out
+        return offsets
