@@ -82,7 +82,7 @@ _BOOKS = (
     LongBook("lognormals, Factor 0.5 at order 8", lognormals, "factor", 60),
     _GAUSSIAN,
     LongBook("loan tape, Gaussian", loan_tape, "gaussian", 60, level=0.999),
-    LongBook("loan tape, t of 4 degrees", loan_tape, "t:4", 600, 100_000, 0.999),
+    LongBook("loan tape, t of 4 degrees", loan_tape, "t:4", 600, level=0.999),
     LongBook("life", life, "markov:0.5", 30),
     _PROPERTY,
     LongBook("compound", compound, "markov:0.5", 5000, 50_000),
@@ -92,7 +92,7 @@ _BOOKS = (
 def draws_a_row(full: bool) -> Iterator[Comparison]:
     for book in _BOOKS:
         rows = book.rows if full else book.rows // _SHORTER
-        if full or book.rows == _MILLION:
+        if full or (book.rows == _MILLION and not book.copula.startswith("t:")):
             ours, draws = partial(book.measures, book.make(rows)), partial(_draws, rows)
             name = f"{book.name}, {book.rows:,} rows"
             yield Comparison(name, "a draw a row", ours, draws, book.check, most=book.most_draws)
