@@ -68,6 +68,80 @@ def _treaties(rows: int, count: int) -> Comparison:
     )
 
 
+def _eulers_identity(table: Any, total: fgm.Distribution, rtol: float) -> None:
+    means = table[table["parameter"] == "mean"]
+    assert_allclose(means["value"] @ means["derivative"], total.tvar(_LEVEL), rtol)
+
+
+def _sensitivities(rows: int) -> Comparison:
+    frame = lognormals(rows)
+
+    def ours() -> Any:
+        return _total(frame).sensitivities(_LEVEL)
+
+    def check(table: Any, _: float) -> None:
+        _eulers_identity(table, _total(frame), 1e-5)
+
+    name = f"sensitivities of {rows:,} lognormals"
+    return Comparison(name, "one run", ours, partial(_one_run, frame), check, most=12)
+
+
+def _incremental(rows: int) -> Comparison:
+    frame = lognormals(rows)
+
+    def ours() -> Any:
+        return _total(frame).incremental(_LEVEL)
+
+    def check(changes: Any, _: float) -> None:
+        first, whole = (_total(own).tvar(_LEVEL) for own in (frame[:-1], frame))
+        assert_allclose(changes[-1], whole - first, 1e-3)
+
+    name = f"incrementals of {rows:,} lognormals"
+    return Comparison(name, "one run", ours, partial(_one_run, frame), check, most=12)
+
+
+def _with_a_matrix(rows: int) -> Comparison:
+    """A quarter of the rows each are lognormal, gamma, compound and normal."""
+    rng, kinds = np.random.default_rng(0), np.arange(rows) % 4
+    frame = lognormals(rows).assign(
+        distribution=np.array(["lognormal", "gamma", "lognormal", "normal"])[kinds],
+        frequency=np.where(kinds == 2, 3.0, np.nan),
+    )
+    matrix = np.corrcoef(rng.normal(size=(rows, 3 * rows)) + 0.6 * rng.normal(size=3 * rows))
+
+    def total() -> fgm.Distribution:
+        portfolio = fgm.Portfolio.from_frame(frame, fgm.GaussianCopula(matrix))
+        return portfolio.aggregate(threads=THREADS)
+
+    def ours() -> Any:
+        return total().sensitivities(_LEVEL)
+
+    def one_run() -> Any:
+        (solved := total()).tvar(_LEVEL)
+        return solved
+
+    name = f"sensitivities of {rows} mixed rows and their matrix"
+    check = partial(_eulers_identity, rtol=3e-3)
+    return Comparison(name, "one run", ours, one_run, check, most=12, warm_up=False)
+
+
+def _quotes(rows: int, count: int) -> Iterator[Comparison]:
+    """Each book has given one quote, and so is solved."""
+    candidates, short_rows = lognormals(count), 1000
+    long, short = (_total(lognormals(own)) for own in (rows, short_rows))
+    for total in long, short:
+        total.quote(candidates[:1], _LEVEL)
+
+    def check(rises: Any, _: Any) -> None:
+        larger = _total(pd.concat([lognormals(rows), candidates[:1]], ignore_index=True))
+        assert_allclose(rises[0], larger.incremental(_LEVEL)[-1], 2e-4)
+
+    name = f"quotes of {count:,} candidates against {rows:,} lognormals"
+    ours, on_short = (partial(own.quote, candidates, _LEVEL) for own in (long, short))
+    yield Comparison(name, f"{short_rows:,} rows", ours, on_short, check, most=2)
+    yield Comparison(f"{name}, alone", "imports", ours, partial(python, IMPORTS), check, most=1)
+
+
 def shared_events(events: int, has_spread: bool) -> pd.DataFrame:
     """Five events a year, whose totals are lognormal."""
     rng, rows = np.random.default_rng(0), events * _HIT
@@ -103,6 +177,9 @@ def _accounts(events: int, has_spread: bool) -> Comparison:
 
 def decisions(full: bool) -> Iterator[Comparison]:
     yield _segments(*((100_000, 100) if full else (1000, 4)))
+    yield from (own(100_000 if full else 1000) for own in (_sensitivities, _incremental))
+    yield _with_a_matrix(48 if full else 4)
+    yield from _quotes(*((1_000_000, 10_000) if full else (2000, 20)))
     yield _treaties(*((100_000, 20) if full else (1000, 1)))
     for has_spread in (False, True) if full else (True,):
         yield _accounts(100_000 if full else 60, has_spread)

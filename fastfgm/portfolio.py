@@ -18,6 +18,7 @@ from .copulas.base import Copula, portfolio_under, reserve_matrix, sample_size, 
 from .copulas.labels import matched_to
 from .copulas.margins import Margin
 from .copulas.markov import ChainLaw, Independence
+from .copulas.newcomers import stated_places
 from .dispatch import Dispatcher
 from .errors import InputError
 from .families.records import SecondMoments
@@ -43,10 +44,14 @@ from .results.members import Members, Risks
 from .results.moments import expectation
 from .results.parts import PartsLaw
 from .results.segments import NO_LABELS, Labels, chosen_risks
+from .results.what_ifs import Candidates
 from .risks.base import Risk, risk_of
 from .risks.convert import RiskLike, as_family
 from .risks.event_table import EventTable, Parts
+from .risks.inputs import Inputs, Objects
 from .settings import Settings
+from .what_ifs.analysis import Analysis
+from .what_ifs.subject import Subject
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -70,6 +75,7 @@ class Portfolio:
 
     _labels: Labels = NO_LABELS
     _events: EventTable | None = None
+    _inputs: Inputs | None = None
 
     def __init__(
         self, risks: Iterable[RiskLike] | Mapping[Any, RiskLike], copula: Copula | None = None
@@ -91,6 +97,7 @@ class Portfolio:
                     raise InputError(f"risk {name!r}: {error}") from None
             raise
         self._join(book, names, copula)
+        self._inputs = Inputs(Objects(tuple(given)))
 
     def _join(self, book: Book, names: Sequence[Hashable], copula: Copula | None) -> "Portfolio":
         copula = Independence(book.d) if copula is None else copula
@@ -260,6 +267,7 @@ class Portfolio:
             members = np.flatnonzero(np.isin(self._events.risk_of_part, chosen))
             part._events = self._events.of_parts(members)
         part._labels = {heading: column.take(members) for heading, column in self._labels.items()}
+        part._inputs = self._inputs and self._inputs.take(chosen)
         copula = Margin(self._copula, chosen) if len(chosen) < self.d else self._copula
         return part._join(self._book.subset(chosen), [names[k] for k in chosen.tolist()], copula)
 
@@ -296,7 +304,7 @@ class Portfolio:
 
     def __getstate__(self) -> dict[str, object]:
         """Without what was worked out from it."""
-        kept = "_book", "_names", "_copula", "_state_law", "_labels", "_events"
+        kept = "_book", "_names", "_copula", "_state_law", "_labels", "_events", "_inputs"
         return {name: getattr(self, name) for name in kept}
 
     def aggregate(
@@ -347,7 +355,10 @@ class Portfolio:
             members = Parts(events.parts.labels, self._labels, events, self._state_law, options)
             law = PartsLaw(law, events.split)
         what = f"the sum of {self.d} risks under {self.copula!r}"
-        return Distribution(law, members, what, grid.rule if grid else None)
+        subject = Subject(self._names, book, self._copula, self._inputs, options)
+        return Distribution(
+            law, members, Analysis(subject, candidates_of), what, grid.rule if grid else None
+        )
 
     def bounds(
         self,
@@ -552,7 +563,26 @@ def portfolio_of(
         model.warn_of_unused_loadings(copula)
     portfolio = object.__new__(cls)._join(model.book, model.names, built)
     portfolio._labels, portfolio._events = model.labels, model.events
+    portfolio._inputs = model.inputs
     return portfolio
+
+
+def candidates_of(given: Any) -> Candidates:
+    """From a portfolio, a table, a file, or one or more risks."""
+    if isinstance(given, str | PathLike) or hasattr(given, "columns"):
+        return candidates_in(load_book(given))
+    if not isinstance(given, Portfolio):
+        given = Portfolio(given if isinstance(given, Iterable) else [given])
+    return Candidates(given._names, given._book, *stated_places(given.copula, np.arange(given.d)))
+
+
+def candidates_in(model: Model) -> Candidates:
+    return Candidates(model.names, model.book, model.factors.loadings, model.factors.sectors)
+
+
+def inputs_of(portfolio: Portfolio) -> Inputs | None:
+    """None for a history or an event loss table, whose risks are made of many rows."""
+    return portfolio._inputs
 
 
 def book_of(portfolio: Portfolio) -> Book:
@@ -572,5 +602,5 @@ def events_of(portfolio: Portfolio) -> EventTable | None:
 def with_events(portfolio: Portfolio, events: EventTable) -> Portfolio:
     """With a table that has the same parts and risks."""
     changed = with_book(portfolio, events.book())
-    changed._events = events
+    changed._events, changed._inputs = events, None
     return changed

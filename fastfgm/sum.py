@@ -1,10 +1,11 @@
 """A portfolio as one risk."""
 
-from .copulas.base import state_law_of
 from .errors import InputError
-from .portfolio import Portfolio, book_of
+from .portfolio import Portfolio, book_of, inputs_of
 from .risks.base import BuiltInRisk
-from .risks.total import Total, TotalFamily
+from .risks.recipes import keep_recipe
+from .risks.summed import Summed
+from .risks.total import TotalFamily
 
 
 class Sum(BuiltInRisk, families=(TotalFamily,)):
@@ -21,5 +22,7 @@ class Sum(BuiltInRisk, families=(TotalFamily,)):
     def __init__(self, portfolio: Portfolio) -> None:
         if not isinstance(portfolio, Portfolio):
             raise InputError(f"Sum takes a Portfolio, not {type(portfolio).__name__}")
-        total = Total(book_of(portfolio), state_law_of(portfolio.copula), repr(portfolio))
-        super().__init__(TotalFamily(total))
+        book, inputs = book_of(portfolio), inputs_of(portfolio)
+        summed = Summed(portfolio.names, book, portfolio.copula, inputs, repr(portfolio))
+        super().__init__(summed.family())
+        keep_recipe(self, summed.recipe())

@@ -95,6 +95,12 @@ def _show_steps(context: click.Context, _option: click.Parameter, is_wanted: boo
         context.with_resource(terminal.showing_steps())
 
 
+def _report(_context: click.Context, _option: click.Parameter, path: Path | None) -> Path | None:
+    if path and (path.suffix.lower() not in (".html", ".htm") or not path.parent.is_dir()):
+        raise InputError(f"--report must name an .html file in a folder that exists, not {path}")
+    return path
+
+
 def all_of(*options: _Decorator) -> _Decorator:
     def apply(command: _Command) -> _Command:
         for option in reversed(options):
@@ -112,6 +118,12 @@ copula_option = click.option(
     "--copula", metavar="COPULA", help=f"{COPULAS}.  [default: a model file's own, or independence]"
 )
 MEASURE = click.Choice([measure.value for measure in Measure], False)
+measure_option = click.option(
+    "--measure", type=MEASURE, default="tvar", show_default=True, help="The risk measure."
+)
+report_option = click.option(
+    "--report", type=FILE, callback=_report, help="Also write a self-contained HTML page here."
+)
 
 common_options = all_of(
     click.option(

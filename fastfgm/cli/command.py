@@ -12,17 +12,19 @@ from ..errors import ITEM, BackendError, InputError, LimitError, collected_warni
 from ..reports import terminal
 from ..version import __version__
 from .batch import batch
+from .change import change
 from .compare import compare
 from .fit import fit
 from .info import info
 from .programmes import programmes
+from .quote import quote
 from .run import run
 
 _BAD_INPUT, _BAD_USAGE, _INTERRUPTED = 1, 2, 130  # the last is a shell's own for Ctrl-C
 
 
 @click.group(
-    commands=[run, compare, programmes, fit, batch, info],
+    commands=[run, compare, programmes, quote, change, fit, batch, info],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(__version__, prog_name="fastfgm")

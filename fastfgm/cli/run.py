@@ -20,11 +20,20 @@ from ..reports.measures import measures_of, observed_of, occurrence_of, shares_o
 from ..reports.provenance import Heading, Provenance
 from ..reports.run import Run, of_run
 from ..reports.treaties import NamedLayer
+from ..reports.what_ifs import IncrementalReport, SensitivityReport
+from ..results.capital import Measure
 from ..results.distribution import Distribution, law_of, members_of
 from ..risks.compound import compound_of
 from ..risks.excess_of_loss import Tower
 from ..risks.reinsured import layer_figures
-from .arguments import DEFAULT_LEVELS, FILE, MEASURE, OneFile, copula_option, one_file_options
+from .arguments import (
+    DEFAULT_LEVELS,
+    MEASURE,
+    OneFile,
+    copula_option,
+    one_file_options,
+    report_option,
+)
 from .covers import Covers, cover_options, per_event_sides, stop_loss_sides
 
 _CURVE_LEVELS = 0.9, 0.99, 0.995, 0.999  # 10, 100, 200 and 1,000 years: an event table's curves
@@ -70,8 +79,15 @@ def _used_options(
 @click.option(
     "--capital", type=MEASURE, help="Also show this measure less the mean, by risk and segment."
 )
+@click.option("--sensitivities", is_flag=True, help="Also show the derivative by each input.")
+@click.option(
+    "--incremental", is_flag=True, help="Also show the change from dropping each risk and segment."
+)
+@click.option(
+    "--measure", type=MEASURE, help="What those two are of.  [default: that of --capital, or tvar]"
+)
 @cover_options
-@click.option("--report", type=FILE, help="Also write a self-contained HTML page here.")
+@report_option
 @click.option("--title", metavar="TEXT", help="The title of the report and the workbook.")
 @click.option("--currency", metavar="TEXT", help='What their amounts are in, such as "EUR m".')
 @click.option("--date", metavar="TEXT", help="Their date, such as that of the valuation.")
@@ -83,25 +99,29 @@ def run(
     given: OneFile,
     copula: str | None,
     capital: str | None,
+    sensitivities: bool,
+    incremental: bool,
+    measure: str | None,
     levels: tuple[float, ...],
     report: Path | None,
     **others: Any,
 ) -> None:
     """Aggregate FILE: a book with one risk a row (CSV, TSV, xlsx or Parquet), or a TOML model."""
-    if report and (report.suffix.lower() not in (".html", ".htm") or not report.parent.is_dir()):
-        raise InputError(f"--report must name an .html file in a folder that exists, not {report}")
+    if measure and not (sensitivities or incremental):
+        raise InputError("--measure is for --sensitivities or --incremental; or use --capital")
     heading, covers = Heading(*map(others.pop, Heading._fields)), Covers.taken_from(others)
     options, by, warnings = cast(Options, others), given.choices.labels, context.obj
     tower = Tower.of(covers.per_event) if covers.per_event else None
-    measure = capital or ("tvar" if by else None)
+    of_what_ifs = Measure.checked(measure or capital or "tvar")
+    capital = capital or ("tvar" if by else None)
 
     def capital_of(total: Distribution) -> CapitalReport | None:
-        if measure is None:
+        if capital is None:
             return None
         if by and not members_of(total).labels:
             cause = "the net of aggregate terms is one risk, so only the gross has segments"
             warn(cause, InputWarning)
-        return CapitalReport(total, levels, measure, by if members_of(total).labels else ())
+        return CapitalReport(total, levels, capital, by if members_of(total).labels else ())
 
     with terminal.progress(given.file.name):
         progress.stage("reading")
@@ -128,6 +148,8 @@ def run(
             covers.stop_loss and stop_loss_sides(total, covers.stop_loss, levels, capital_of),
             tower and per_event_sides(gross, total, covers.per_event, levels, capital_of, options),
             _layers(model, tower),
+            SensitivityReport(total, levels, of_what_ifs) if sensitivities else None,
+            IncrementalReport(total, levels, of_what_ifs, by) if incremental else None,
         )
     try:
         given.destination.send(of_run(found, warnings))

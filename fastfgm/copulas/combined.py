@@ -132,11 +132,11 @@ class MixtureLaw(RankLaw):
         return out
 
 
-def _laws(copulas: Iterable[Copula], hint: str = "") -> list[StateLaw]:
+def _checked(copulas: Iterable[Copula], hint: str = "") -> tuple[Copula, ...]:
     parts = tuple(copulas) if isinstance(copulas, Iterable) else ()
     if not parts or not all(isinstance(part, Copula) for part in parts):
         raise InputError(f"copulas must be a list of one or more copulas{hint}")
-    return [state_law_of(part) for part in parts]
+    return parts
 
 
 def _at_one_order(laws: list[StateLaw]) -> tuple[RankLaw, ...]:
@@ -159,7 +159,8 @@ class Blocks(BuiltInCopula):
     """
 
     def __init__(self, copulas: Iterable[Copula]) -> None:
-        laws = _laws(copulas)
+        self._copulas = _checked(copulas)
+        laws = list(map(state_law_of, self._copulas))
         if parts := _at_one_order(laws):
             super().__init__(BlocksLaw(sum(part.d for part in parts), parts, order=parts[0].order))
         else:
@@ -175,8 +176,9 @@ class Mixture(BuiltInCopula):
     """
 
     def __init__(self, copulas: Iterable[Copula], weights: ArrayLike) -> None:
-        laws = _laws(copulas, "; to mix risks, use RiskMixture")
-        shares = checks.masses(weights, "weights")
+        self._copulas = _checked(copulas, "; to mix risks, use RiskMixture")
+        laws = list(map(state_law_of, self._copulas))
+        shares = self._weights = checks.masses(weights, "weights")
         if len(shares) != len(laws):
             raise InputError(f"there are {len(laws)} copulas but {len(shares)} weights")
         sizes = sorted({law.d for law in laws})
@@ -186,3 +188,11 @@ class Mixture(BuiltInCopula):
             super().__init__(MixtureLaw(sizes[0], parts, shares, order=parts[0].order))
         else:
             super().__init__(CompositeLaw.of_mixture(laws, shares))
+
+
+def parts_of(copula: Blocks | Mixture) -> tuple[Copula, ...]:
+    return copula._copulas
+
+
+def weights_of(copula: Mixture) -> FloatArray:
+    return copula._weights

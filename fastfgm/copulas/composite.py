@@ -10,9 +10,10 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from fastfgm_kernels.arrays import FloatArray, IntArray
+from fastfgm_kernels.arrays import ComplexArray, FloatArray, IntArray
 from fastfgm_kernels.forms import Form, Product, Selected, Sum
 from fastfgm_kernels.lazy import cached_property
+from fastfgm_kernels.protocol import Backend
 
 from .conditioning import Union, state_concordances
 from .state_law import USUAL_RESOLUTION, Resolution, StateLaw
@@ -66,6 +67,30 @@ class CompositeLaw(StateLaw):
             for part in parts:
                 matrix[np.ix_(part.risks, part.risks)] += weight * of_part(part)
         return matrix
+
+    # Derivatives, which take one pass only if it is another law with its risks in a new order
+
+    @property
+    def _only_part(self) -> Part | None:
+        first, *others = self._parts()
+        return None if others else first
+
+    def loading_slopes(
+        self, host: Backend, rows: IntArray, factors: ComplexArray
+    ) -> ComplexArray | None:
+        if (part := self._only_part) is None:
+            return None
+        slopes = part.law.loading_slopes(host, rows[part.risks], factors)
+        return None if slopes is None else slopes[np.argsort(part.risks)]
+
+    def correlation_slopes(
+        self, host: Backend, factors: ComplexArray, weights: ComplexArray
+    ) -> FloatArray | None:
+        if (part := self._only_part) is None:
+            return None
+        slopes = part.law.correlation_slopes(host, factors[part.risks], weights)
+        places = np.argsort(part.risks)
+        return None if slopes is None else slopes[:, places[:, None], places]
 
     # Sums
 

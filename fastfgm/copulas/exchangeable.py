@@ -110,6 +110,8 @@ class Exchangeable(_Counted):
         0.6
     """
 
+    _thetas: Mapping[int, float] = {}
+
     def __init__(self, count_pmf: ArrayLike) -> None:
         pmf = checks.masses(count_pmf, "count_pmf")
         if (d := len(pmf) - 1) < 1:
@@ -155,4 +157,11 @@ class Exchangeable(_Counted):
                 )
             pmf[n] = max(density[n], Fraction(0)) * vectors / 2**d
             vectors = vectors * (d - n) // (n + 1)
-        return cls(pmf)
+        copula = cls(pmf)
+        copula._thetas = {int(size): float(value) for size, value in theta.items()}
+        return copula
+
+
+def stated_thetas(copula: Exchangeable) -> Mapping[int, float]:
+    """By the size of the subset, if it was built from those."""
+    return copula._thetas

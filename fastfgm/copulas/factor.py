@@ -3,8 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
-from fastfgm_kernels.arrays import FloatArray, IntArray
+from fastfgm_kernels.arrays import ComplexArray, FloatArray, IntArray
 from fastfgm_kernels.forms import Branches, Form
+from fastfgm_kernels.protocol import Backend
 from numpy.typing import ArrayLike
 
 from .. import checks
@@ -12,6 +13,8 @@ from ..errors import InputError
 from .base import BuiltInCopula, checked_order
 from .common_rank import CommonRank
 from .copying import CopyingLaw, copied
+
+_LEAST_LOADING = 1e-7  # A smaller one is raised to this to be divided by, which moves nothing more.
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +26,15 @@ class FactorLaw(CopyingLaw):
 
     def common_state(self) -> CommonRank:
         return CommonRank(self.order, self.loadings)
+
+    def loading_slopes(self, host: Backend, rows: IntArray, factors: ComplexArray) -> ComplexArray:
+        """Given the hidden rank, a risk's factors leave their mean in proportion to its loading."""
+        loadings = np.copysign(np.maximum(np.abs(self.loadings), _LEAST_LOADING), self.loadings)
+        gaps, form = (
+            factors - factors.mean(axis=1, keepdims=True),
+            Branches.star(rows, loadings, self.order),
+        )
+        return np.asarray(form.tangents(host, factors, gaps) / loadings[:, None])
 
     def theta(self, subset: IntArray) -> float:
         return 0.0 if len(subset) % 2 else float(self.loadings[subset].prod())

@@ -5,8 +5,9 @@ from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from fastfgm_kernels.arrays import FloatArray, IntArray
+from fastfgm_kernels.arrays import ComplexArray, FloatArray, IntArray
 from fastfgm_kernels.forms import Form, Product
+from fastfgm_kernels.protocol import Backend
 from numpy.typing import ArrayLike
 
 from .. import checks
@@ -29,6 +30,12 @@ class ReorderedLaw(RankLaw):
     def form(self, rows: IntArray, exact: bool) -> Form:
         risks = np.argsort(self.places)
         return Product([self.inner.form(rows[risks], exact)], [risks])
+
+    def loading_slopes(
+        self, host: Backend, rows: IntArray, factors: ComplexArray
+    ) -> ComplexArray | None:
+        slopes = self.inner.loading_slopes(host, rows[np.argsort(self.places)], factors)
+        return None if slopes is None else slopes[self.places]
 
     def theta(self, subset: IntArray) -> float:
         return self.inner.theta(np.sort(self.places[subset]))
@@ -60,9 +67,9 @@ class ReorderedLaw(RankLaw):
 class Reordered(BuiltInCopula):
     """A labelled copula, in the order of a portfolio's risks."""
 
-    def __init__(self, law: StateLaw, original: Copula) -> None:
+    def __init__(self, law: StateLaw, original: Copula, names: Sequence[Hashable]) -> None:
         super().__init__(law)
-        self.original = original
+        self.original, self.names = original, names
 
     def __repr__(self) -> str:
         return repr(self.original)
@@ -183,4 +190,4 @@ def matched_to(copula: Copula, names: Sequence[Hashable], are_given: bool) -> Co
     if (labels := _labels_in(law)) is None or not (are_given or set(labels) == set(names)):
         return copula
     aligned = _aligned(law, list(names))
-    return copula if aligned is law else Reordered(aligned, copula)
+    return copula if aligned is law else Reordered(aligned, copula, names)

@@ -148,7 +148,7 @@ class Margin(BuiltInCopula):
 
     def __init__(self, whole: Copula, risks: IntArray) -> None:
         super().__init__(margin_of(state_law_of(whole), risks))
-        self.whole = whole
+        self.whole, self.risks = whole, risks
 
     def __repr__(self) -> str:
         return f"a margin of {self.whole!r}"

@@ -10,8 +10,9 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
-from fastfgm_kernels.arrays import FloatArray, IntArray
+from fastfgm_kernels.arrays import ComplexArray, FloatArray, IntArray
 from fastfgm_kernels.forms import Form
+from fastfgm_kernels.protocol import Backend
 
 from ..numerics.tolerances import DEFAULT_RTOL
 from .common_state import CommonState
@@ -27,7 +28,14 @@ FIRST_WIDTH = 0.1
 # The states' error falls so fast that a small share costs little.
 _STATES_SHARE = 1 / 45
 _LEAST_PROBABILITY = 1e-9  # The tolerance is promised down to this.
+# The first leaves an error of its square. No Gaussian copula is summed with less than the second.
+_LOADING_STEP, _LEAST_RESIDUAL = 2e-4, 1e-3
 _FIRST_POINTS = 1024  # All scrambles together then give a usual VaR to about 1e-3.
+
+
+def loading_steps(loadings: FloatArray) -> FloatArray:
+    """Those of central differences. A risk's law moves ever faster as its loading nears 1."""
+    return _LOADING_STEP * np.maximum((1 - loadings) * (1 + loadings), _LEAST_RESIDUAL)
 
 
 class Resolution(NamedTuple):
@@ -95,6 +103,24 @@ class StateLaw(ABC):
     @abstractmethod
     def pair_law(self, i: int, j: int) -> FloatArray:
         """(states, states): the joint law of two risks' states."""
+
+    # Derivatives of the contraction, where one pass gives many. Otherwise they are None.
+
+    def loading_slopes(
+        self, host: Backend, rows: IntArray, factors: ComplexArray
+    ) -> ComplexArray | None:
+        """(d, F): those by each risk's loading."""
+        return None
+
+    def correlation_slopes(
+        self, host: Backend, factors: ComplexArray, weights: ComplexArray
+    ) -> FloatArray | None:
+        """(Q, d, d): those by each correlation, summed with (Q, F) weights, in their real parts.
+
+        The factors have a row for each risk. Under quasi-random states only the first weights are
+        used, and the other results are 0.
+        """
+        return None
 
     # The copula itself
 

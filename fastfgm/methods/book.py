@@ -127,6 +127,12 @@ class Book:
         """With each risk that many times in a row."""
         return self if counts.sum() == self.d else Book(self.families, np.repeat(self.rows, counts))
 
+    def with_risks(self, risks: IntArray, others: "Book") -> "Book":
+        """With those in the places of some of its own."""
+        rest = np.delete(np.arange(self.d), risks)
+        kept = [(rest, self.subset(rest))] if len(rest) else []
+        return Book.interleaved([*kept, (risks, others)])
+
     def subset(self, risks: IntArray) -> "Book":
         """Those risks alone."""
         used, rows = np.unique(self.rows[risks], return_inverse=True)

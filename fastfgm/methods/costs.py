@@ -215,6 +215,32 @@ FEWEST_POOLED_COLUMNS = 16
 RESULTS_A_THREAD = 8
 """So many large results are held at once for each thread, before they are added up."""
 
+# Derivatives and what-ifs
+
+SUBSTITUTES_AT_ONCE, FEWEST_SUBSTITUTES = 4096, 64
+"""So many fill a block of rows, and fewer than the second would be mostly Python's calls."""
+
+SUBSTITUTES_SHARE = 1 / 64
+"""Of the memory limit, for the rules of one book of substitutes, between runs of frequencies."""
+
+SUBSTITUTE_BYTES = 250
+"""For one risk at one step: its family, its sizes and its readings."""
+
+RERUN, RERUN_ROW, RERUN_COMPOUND = 3e6, 1500.0, 5e5
+"""Solving a book again: at the least, for each row, and for each random sum."""
+
+RERUN_AMONG_ATOMS = 1e8
+"""More, if it is inverted and has atoms, which must then be sought near VaR."""
+
+RERUNS_BUDGET, SURE_RERUNS = 10 * WORK_BUDGET, 16
+"""The time for whole runs at an effort of 1, and the runs that any book may have."""
+
+MENDING_SHARE = 1 / 4
+"""Of that, for derivatives that have a value already, which only misses its tolerance."""
+
+QUICK_RERUNS_SHARE = 1 / 30
+"""Of that, for whole runs that are not needed, but give an answer more digits."""
+
 # Sizes that are counted from the arrays in the code, in bytes
 
 FITTING_POINT_BYTES = 400

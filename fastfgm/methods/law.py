@@ -32,6 +32,7 @@ from ..numerics.tolerances import DEEPEST, LEAST_TOTAL
 from .book import Book
 from .contraction import Contraction
 from .discretization.compounds import discretized_extent
+from .responses import Question, Responses
 
 Slack: TypeAlias = FloatArray | float
 """An absolute error that is good enough: one for each amount, or one for all."""
@@ -140,6 +141,10 @@ class Law(ABC):
 
     def standalone(self, level: float, var: float) -> Standalone | None:
         """Each row's own figures, if the method has changed the risks. `var` is the sum's."""
+        return None
+
+    def responses(self, question: Question) -> Responses | None:
+        """The answer of a `Probe`, if the method has one."""
         return None
 
     def takes(self, x: FloatArray) -> BoolArray:

@@ -28,6 +28,7 @@ from ..numerics.queries import Allocation, Estimate, Kind, Standalone, Status
 from . import costs
 from .book import Book
 from .law import Allowed, Law, Measure, Sizes, Slack
+from .responses import Question, Responses
 
 Solver: TypeAlias = Callable[[Book, StateLaw, Dispatcher, float], Law]
 """From a book, its resolved copula and a tolerance to a law."""
@@ -84,6 +85,10 @@ def _excess(errors: FloatArray, allowed: FloatArray, counted: BoolArray) -> floa
     """The largest of those that are counted, as a multiple of what is allowed."""
     with np.errstate(over="ignore", invalid="ignore"):
         return float((errors / allowed).max(where=counted, initial=0.0))
+
+
+class _NoProbeError(Exception):
+    """The method of a stage has no probe at that level."""
 
 
 class _Stage(NamedTuple):
@@ -280,6 +285,29 @@ class ReplicatedLaw(Law):
             return law.tail_shares(tail, law.quantile(side, p).value)
 
         return self._shares(of_law, tail)
+
+    def responses(self, question: Question) -> Responses | None:
+        """The replicates are all read on the pooled law's series, and their mean is the answer."""
+
+        def trial(stage: _Stage) -> _Trial:
+            replicates = [law.state_law for law in stage.replicates]
+            if (found := stage.pooled.responses(question._replace(replicates=replicates))) is None:
+                raise _NoProbeError
+            value, is_sampled = found.values.mean(axis=0), len(found.values) > 1
+            sampling = sampling_error(list(found.values)) if is_sampled else np.zeros(len(value))
+
+            def bias() -> FloatArray:
+                if stage.weaker is None or (weaker := stage.weaker().responses(question)) is None:
+                    return np.zeros(len(value))
+                return regularization_error(self.book, value, weaker.values[0])
+
+            return _Trial(Estimate(value, found.errors), sampling, bias)
+
+        try:
+            (value, error, _), _ = self._refined(trial, question.allowed)
+        except _NoProbeError:
+            return None
+        return Responses(value[None], np.where(np.isnan(error), math.inf, error))
 
     def frozen(self) -> tuple[Law, Noise]:
         """One law that meets the tolerance at the usual levels, and the error that it omits."""

@@ -33,6 +33,7 @@ from ..numerics.tolerances import SAME_AMOUNT, VANISHING
 from .book import Book
 from .discretization import moments
 from .law import Law, Sizes, Slack
+from .responses import Question, Responses
 from .truncation import Scales, Truncation
 
 Solver: TypeAlias = Callable[[Book, StateLaw, Dispatcher], Law]
@@ -311,6 +312,21 @@ class SignedLaw(Law):
             return _Attempt(doubt / allowed, status)
 
         return out._replace(status=self._deepened(attempt, len(p)))
+
+    def responses(self, question: Question) -> Responses | None:
+        """The first stage whose truncation is unseen at VaR serves every change."""
+        p, stages = np.array([1 - question.level]), list[_Stage]()
+        is_upper = question.level > 0.5
+        var = self.quantile(*((Kind.ABOVE, p) if is_upper else (Kind.BELOW, 1 - p))).value
+        allowed = _TRUNCATION_SHARE * self.rtol * np.minimum(p, 1 - p)
+
+        def attempt(stage: _Stage, _: BoolArray) -> _Attempt:
+            stages[:] = [stage]
+            return _Attempt(stage.doubt(var, allowed) / allowed, Status.MET)
+
+        self._deepened(attempt, 1)
+        truncation, law = stages[0]
+        return law.responses(question._replace(points=truncation.amounts, depth=truncation.depth))
 
     def takes(self, x: FloatArray) -> BoolArray:
         stage = self._stage(0)

@@ -10,6 +10,9 @@ DEFAULT_RTOL = 1e-6
 APPROXIMATE_RTOL = 1e-3
 """The same, under a copula whose states are quasi-random or which must be regularized."""
 
+WHAT_IF_RTOL = 1e-4
+"""That of a rise in capital, and of a derivative beside the largest of its kind."""
+
 SAME_LOSS = 2e-15
 """Two amounts this near, relatively, are one. A layer's arithmetic moves an atom by a few ulps."""
 

@@ -7,10 +7,12 @@ import numpy as np
 from fastfgm_kernels.arrays import FloatArray, IntArray
 
 from ..errors import InputError
+from ..risks.inputs import Inputs
 from . import book_rows, cells
 from .book_building import BookColumns, Coded, Named, book_of, check_size, named, row_treaties
 from .book_headings import UNREAD, meanings, quantity_of
 from .choices import Choices
+from .entries import BookRows
 from .factor_columns import read_factor_columns
 from .labels import as_label, label_places, read_labels
 from .names import row_names
@@ -150,6 +152,7 @@ def read_book(table: Table, choices: Choices) -> Named:
     _drop_totals(table, places)
     columns = _columns(table, places)
     counts = _take_counts(table, columns.numbers)
+    squares = columns.numbers.get(book_rows.ASSET_CORRELATION)
     factors = read_factor_columns(table, places, columns.numbers)
     of_rows = row_names(table, places.get("name"), counts)
     labels, book = read_labels(table, of_labels), book_of(table, columns, is_whole)
@@ -159,4 +162,5 @@ def read_book(table: Table, choices: Choices) -> Named:
         table.usage.leave_out(listed(notes), "as notes")
     table.record_use(dict(sorted(used.items())))
     treaties = row_treaties(columns, of_rows)
-    return named(book, of_rows, factors, counts, labels)._replace(treaties=treaties)
+    inputs = Inputs.counted(BookRows(columns, squares), counts)
+    return named(book, of_rows, factors, counts, labels)._replace(treaties=treaties, inputs=inputs)

@@ -2,10 +2,11 @@
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
-from fastfgm_kernels.arrays import FloatArray, IntArray
+from fastfgm_kernels.arrays import BoolArray, FloatArray, IntArray
 
 from ..errors import LimitError
 from ..methods.book import Book
@@ -14,6 +15,8 @@ from ..risks.base import Risk
 from ..risks.compound import Compound
 from ..risks.convert import as_family
 from ..risks.excess_of_loss import Tower
+from ..risks.inputs import Built, Inputs, Objects
+from ..risks.recipes import Recipe
 from . import book_rows, cells
 from .book_columns import families_of
 from .book_rows import ColumnError, Terms
@@ -46,6 +49,7 @@ class Named(NamedTuple):
     factors: FactorColumns
     labels: Labels
     treaties: Sequence[RowTreaty] = ()
+    inputs: Inputs | None = None
 
 
 class Coded(NamedTuple):
@@ -65,6 +69,12 @@ class BookColumns(NamedTuple):
     """With None for an empty cell."""
     headings: Mapping[str, str]
     """What the table calls them."""
+
+    def take(self, rows: IntArray) -> "BookColumns":
+        numbers = {name: column[rows] for name, column in self.numbers.items()}
+        lists = {name: Coded(values, places[rows]) for name, (values, places) in self.lists.items()}
+        distributions = Coded(self.distributions.values, self.distributions.places[rows])
+        return BookColumns(distributions, numbers, lists, self.headings)
 
     def terms_in(self, row: int) -> Terms:
         terms: Terms = {"distribution": self.distributions.values[self.distributions.places[row]]}
@@ -91,14 +101,19 @@ def named(
 
 
 def named_policies(
-    entries: Mapping[str, Policies], factors: FactorColumns, labels: Labels, source: str
+    entries: Mapping[str, Policies],
+    recipes: Sequence[Recipe],
+    factors: FactorColumns,
+    labels: Labels,
+    source: str,
 ) -> Named:
     check_size(sum(policies.number for policies in entries.values()), source)
     counts = np.array([policies.number for policies in entries.values()])
     book = Book.of([policies.risk for policies in entries.values()], as_family)
     names = RowNames(list(entries), range(len(entries)), counts)
     treaties = [RowTreaty(name, *row.treaty) for name, row in entries.items() if row.treaty]
-    return named(book, names, factors, counts, labels)._replace(treaties=treaties)
+    inputs = Inputs.counted(Objects(recipes), counts)
+    return named(book, names, factors, counts, labels)._replace(treaties=treaties, inputs=inputs)
 
 
 def row_treaties(columns: BookColumns, names: RowNames) -> list[RowTreaty]:
@@ -166,28 +181,61 @@ def _risks_one_by_one(
     return risks
 
 
+class _ByColumns(NamedTuple):
+    """The distinct rows of a table, with those that could be built a column at a time."""
+
+    rows: IntArray
+    sets: IntArray
+    """Each of the table's rows' place among them."""
+    parts: list[tuple[IntArray, Book]]
+    is_left: BoolArray
+    """Which of them are in no part."""
+
+    @classmethod
+    def of(cls, columns: BookColumns) -> "_ByColumns":
+        (distributions, kinds), numbers, lists, _ = columns
+        codes = [own.astype(float) for own in (kinds, *(coded.places for coded in lists.values()))]
+        every_row = np.arange(len(kinds))
+        rows, sets = _distinct([*codes, *numbers.values()]) or (every_row, every_row)
+        for values, places in lists.values():
+            kinds = np.where(np.array([own is None for own in values])[places], kinds, -1)
+        kinds = np.where(treaty_rows(numbers, len(kinds)), -1, kinds)
+        if len(rows) < len(kinds):
+            kinds, numbers = kinds[rows], {name: own[rows] for name, own in numbers.items()}
+        found = cls(rows, sets, [], np.ones(len(rows), bool))
+        for places, family in families_of(distributions, kinds, numbers):
+            found.parts.append((places, Book.of_family(family)))
+            found.is_left[places] = False
+        return found
+
+
 def book_of(table: Table, columns: BookColumns, is_whole: bool = True) -> Book:
     """One risk for each row. It stops at any of the table's faults, with those of the rows.
 
     Equal rows are built once, and a column at a time where that can be done. The `columns` are not
     whole if some heading was not understood.
     """
-    (distributions, kinds), numbers, lists, _ = columns
-    codes = [own.astype(float) for own in (kinds, *(coded.places for coded in lists.values()))]
-    every_row = np.arange(len(kinds))
-    rows, sets = _distinct([*codes, *numbers.values()]) or (every_row, every_row)
-    for values, places in lists.values():
-        kinds = np.where(np.array([own is None for own in values])[places], kinds, -1)
-    kinds = np.where(treaty_rows(numbers, len(kinds)), -1, kinds)
-    if len(rows) < len(kinds):
-        kinds, numbers = kinds[rows], {name: own[rows] for name, own in numbers.items()}
-    parts, left = [], np.ones(len(rows), bool)
-    for places, family in families_of(distributions, kinds, numbers):
-        parts.append((places, Book.of_family(family)))
-        left[places] = False
-    risks = _risks_one_by_one(table, columns, rows[left], sets, is_whole)
+    rows, sets, parts, is_left = _ByColumns.of(columns)
+    risks = _risks_one_by_one(table, columns, rows[is_left], sets, is_whole)
     table.faults.stop()
     if risks:
-        parts.append((np.flatnonzero(left), Book.of(risks, as_family)))
+        parts.append((np.flatnonzero(is_left), Book.of(risks, as_family)))
     book = Book.interleaved(parts)
     return Book(book.families, book.rows[sets])
+
+
+def valid_rows(columns: BookColumns) -> Built:
+    """As `book_of`, but a row that makes no risk is only left out."""
+    rows, sets, parts, is_left = _ByColumns.of(columns)
+    risks, is_valid = [], ~is_left
+    for place in np.flatnonzero(is_left).tolist():
+        with suppress(ColumnError):
+            risks.append(_policies_of(columns.terms_in(rows[place])).risk)
+            is_valid[place] = True
+    if risks:
+        parts.append((np.flatnonzero(is_left & is_valid), Book.of(risks, as_family)))
+    if not parts:
+        return Built(None, is_valid[sets])
+    among_valid = np.cumsum(is_valid) - 1
+    book = Book.interleaved([(among_valid[places], part) for places, part in parts])
+    return Built(Book(book.families, book.rows[among_valid[sets[is_valid[sets]]]]), is_valid[sets])

@@ -12,8 +12,8 @@ from ..copulas.base import Copula
 from ..copulas.common_factor.archimedean import ClaytonCopula, GumbelCopula
 from ..copulas.common_factor.elliptical import (
     checked_df,
+    checked_factors,
     elliptical_copula,
-    structure_of_loadings,
     structure_of_matrix,
 )
 from ..errors import InputError, InputWarning, warn
@@ -79,7 +79,9 @@ def elliptical(spec: Spec, context: Context) -> Copula:
         structure = structure_of_matrix(
             matrix, df, nearest, given[0] == "spearman", name, context.names
         )
-        return elliptical_copula(structure, df)
+        return elliptical_copula(
+            structure, df, "spearman" if given[0] == "spearman" else "correlation"
+        )
     if_missing = (
         f"{spec.kind} needs a loading, as in {example}; or a matrix, with --correlation or "
         "--spearman; or a column loading or asset_correlation in the book"
@@ -94,12 +96,14 @@ def elliptical(spec: Spec, context: Context) -> Copula:
                 "its own, add --sector-correlation",
                 InputWarning,
             )
-        return elliptical_copula(structure_of_loadings(loadings), df)
+        stated = checked_factors(loadings)
+        return elliptical_copula(stated.structure(), df, stated)
     sectors = _sectors(spec, context)
     place = {name: number for number, name in enumerate(dict.fromkeys(sectors))}
     among = _sector_correlation(spec.need("sector_correlation"), list(place), context)
     numbers = np.fromiter(map(place.__getitem__, sectors), np.int64, context.d)
-    return elliptical_copula(structure_of_loadings(loadings, numbers, among, nearest), df)
+    stated = checked_factors(loadings, numbers, among, nearest)._replace(names=list(place))
+    return elliptical_copula(stated.structure(), df, stated)
 
 
 def gumbel(spec: Spec, context: Context) -> Copula:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import TypeAlias
 
 import numpy as np
@@ -11,10 +12,12 @@ from ..errors import InputError
 from ..results.segments import Groups
 from ..risks.base import Risk
 from ..risks.derived import RiskMixture
+from ..risks.recipes import UNNAMED, Recipe
 from . import book_rows, cells
 from .book_building import Named, named_policies
 from .book_rows import ColumnError
 from .book_terms import Policies, with_terms
+from .cells import Cell
 from .choices import CHOICE_NAMES
 from .factor_columns import FactorColumns, sector_labels
 from .model_keys import Toml, TomlTable, keyed, tables, take, values
@@ -55,6 +58,29 @@ def _read_cells(row: TomlTable, summed: Summing) -> book_rows.Terms:
 
 
 def _policies(given: TomlTable, summed: Summing) -> Policies:
+    return _of_terms(**_terms(given, summed))
+
+
+def _of_terms(unnamed: Risk | None = None, **terms: Cell) -> Policies:
+    """The first is a sum or a mixture, if the terms name no other. See `recipes.UNNAMED`."""
+    return with_terms(unnamed or book_rows.severity_from(terms), terms)
+
+
+def _risk_of_terms(lists: book_rows.Terms, **terms: Cell) -> Risk:
+    return _of_terms(**lists, **terms).risk
+
+
+def _recipe(terms: book_rows.Terms) -> Recipe:
+    """Lists and switches are no numeric inputs."""
+    fixed = {
+        key: own for key, own in terms.items() if key in (*book_rows.LISTS, *book_rows.SWITCHES)
+    }
+    return Recipe(
+        partial(_risk_of_terms, fixed), {key: terms[key] for key in terms if key not in fixed}
+    )
+
+
+def _terms(given: TomlTable, summed: Summing) -> book_rows.Terms:
     name = cells.key(take(given, "distribution", "it"))
     own = {"mixture": ["parts"], "sum": list(MODEL_KEYS)}.get(name) or book_rows.parameters_of(name)
     given = {book_rows.column_named(key) or key: value for key, value in given.items()}
@@ -71,10 +97,7 @@ def _policies(given: TomlTable, summed: Summing) -> Policies:
         weights = [values(take(part, "weight", "each part")) for part in parts]
         risk = RiskMixture([_part(part, summed) for part in parts], weights)
     terms = _read_cells(row, summed)
-    if risk is None:
-        terms["distribution"] = name
-        risk = book_rows.severity_from(terms)
-    return with_terms(risk, terms)
+    return {"distribution": name, **terms} if risk is None else {UNNAMED: risk, **terms}
 
 
 def _take_optional(risk: TomlTable, name: str) -> Toml:
@@ -105,7 +128,7 @@ def inline_book(given: Toml, source: str, summed: Summing, headings: Sequence[st
     """`headings` are the keys that are labels."""
     labels = {heading: list[str]() for heading in headings}
     entries: dict[str, Policies] = {}
-    loadings, sectors, is_gaussian = [], [], False
+    recipes, loadings, sectors, is_gaussian = [], [], [], False
     for number, item in enumerate(tables(given, f"{source}: risks"), 1):
         named = any(cells.key(key) == "name" for key in item)
         name = cells.text_of(take(dict(item), "name", "it") if named else "") or f"risk {number}"
@@ -119,10 +142,12 @@ def inline_book(given: Toml, source: str, summed: Summing, headings: Sequence[st
             loadings.append(_take_loading(item))
             sector = _take_optional(item, book_rows.SECTOR)
             sectors.append("" if sector is None else str(sector))
-            entries[name] = _policies(item, summed)
+            terms = _terms(item, summed)
+            entries[name] = _of_terms(**terms)
+            recipes.append(_recipe(terms))
         except InputError as error:
             key = f", key {error.column!r}" if isinstance(error, ColumnError) else ""
             raise InputError(f"{source}, risk {number} ({name}){key}: {error}") from None
     factors = FactorColumns.of(np.array(loadings), sector_labels(sectors), is_gaussian)
     columns = {heading: Groups.of(sector_labels(column)) for heading, column in labels.items()}
-    return named_policies(entries, factors, columns, source)
+    return named_policies(entries, recipes, factors, columns, source)

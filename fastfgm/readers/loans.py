@@ -5,10 +5,11 @@ from collections.abc import Mapping
 import numpy as np
 from fastfgm_kernels.arrays import FloatArray
 
-from ..numerics.decimals import nearest_decimal
-from .book_building import BookColumns, Coded, Named, book_of, named
+from ..risks.inputs import Inputs
+from .book_building import Named, book_of, named
 from .book_rows import ASSET_CORRELATION, LOADING, SECTOR
 from .choices import Choices
+from .entries import Loans, loan_columns
 from .factor_columns import read_factor_columns
 from .headings import Vocabulary, note_unused, places_of
 from .kinds import LOAN_HEADINGS
@@ -84,11 +85,10 @@ def read_loans(table: Table, choices: Choices) -> Named:
     labels = [places["name"]] if "name" in places else sorted(table.labels)[:1]
     drop_total_rows(table, Evidence(labels, [exposures[:, None]], np.isnan(chances)))
     numbers, counts = _numbers(table, places, choices.blanks), np.ones(len(table.lines), np.int64)
+    squares = numbers.get(ASSET_CORRELATION)
     factors = read_factor_columns(table, places, numbers, is_of_loans=True)
     names = row_names(table, places.get("name"), counts, _SAME_BORROWER)
     columns, meanings = read_labels(table, of_labels), {k: as_label(table, k) for k in of_labels}
     table.record_use(meanings | {k: read_as(table.header[k], name) for name, k in places.items()})
-    losses = numbers["ead"] * numbers["lgd"]
-    terms = {"mean": nearest_decimal(losses, losses), "claim_probability": numbers["pd"]}
-    book = book_of(table, BookColumns(Coded(["constant"], counts - 1), terms, {}, {}))
-    return named(book, names, factors, counts, columns)
+    book, inputs = book_of(table, loan_columns(numbers)), Inputs(Loans(numbers, squares))
+    return named(book, names, factors, counts, columns)._replace(inputs=inputs)

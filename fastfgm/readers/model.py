@@ -9,14 +9,16 @@ from pathlib import Path
 from typing import NamedTuple
 
 from .. import checks
-from ..copulas.base import Copula, portfolio_under, state_law_of
+from ..copulas.base import Copula, portfolio_under
 from ..errors import InputError, InputWarning, warn
 from ..methods.book import Book
 from ..results.segments import NO_LABELS, Labels
 from ..risks.base import Risk, risk_of
 from ..risks.discrete import history_column
 from ..risks.event_table import EventTable
-from ..risks.total import Total, TotalFamily
+from ..risks.inputs import Inputs
+from ..risks.recipes import keep_recipe
+from ..risks.summed import Summed
 from . import cells
 from .book import read_book
 from .book_building import RowTreaty
@@ -47,6 +49,7 @@ class Model(NamedTuple):
     labels: Labels = NO_LABELS
     """For each risk, or for each part of an event loss table."""
     treaties: Sequence[RowTreaty] = ()
+    inputs: Inputs | None = None
     usage: Usage | None = None
     """What was used of a table, if the risks came from one."""
     history: History | None = None
@@ -129,6 +132,21 @@ def _load_table(source: Source, choices: Choices) -> Model:
     raise table.error(None, None, kind.value)
 
 
+def load_candidates(path: Path, of_book: Choices) -> Model:
+    """What the user says of the book's headings holds for those that this table has too."""
+    if path.suffix.lower() == ".toml":
+        return load_book(path)
+    has = as_table(path).find
+    choices = Choices(
+        ignore=list(filter(has, of_book.ignore)),
+        labels=list(filter(has, of_book.labels)),
+        set={heading: own for heading, own in of_book.set.items() if not has(heading)},
+        unit={heading: own for heading, own in of_book.unit.items() if has(heading)},
+        map={heading: own for heading, own in of_book.map.items() if has(heading)},
+    )
+    return load_book(path, choices)
+
+
 def load_events(source: Source, choices: Choices) -> Model:
     table = as_table(source, choices)
     # A vendor's table may name the distribution of each event's loss, as a book does.
@@ -200,4 +218,7 @@ def _summed(spec: TomlTable, path: Path, within: tuple[Path, ...]) -> Risk:
     model = _model_of(spec, path, within)
     copula = model.copula()
     model.warn_of_unused_loadings(None)
-    return risk_of(TotalFamily(Total(model.book, state_law_of(copula), portfolio_under(copula))))
+    summed = Summed(model.names, model.book, copula, model.inputs, portfolio_under(copula))
+    risk = risk_of(summed.family())
+    keep_recipe(risk, summed.recipe())
+    return risk

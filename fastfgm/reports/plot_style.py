@@ -78,10 +78,10 @@ def fonts_for(labels: Iterable[str]) -> list[str]:
     return list(dict.fromkeys(filter(None, found)))
 
 
-def label(name: Hashable, ends_at_axis: bool = False) -> str:
+def label(name: Hashable, ends_at_axis: bool = False, longest: int = _LONGEST_LABEL) -> str:
     """A browser may draw wide letters that no font here has, so room is left for them."""
     text = plain(name)
-    text = text if len(text) <= _LONGEST_LABEL else text[: _LONGEST_LABEL - 1] + "…"
+    text = text if len(text) <= longest else text[: longest - 1] + "…"
     unknown = sum(unicodedata.east_asian_width(c) in "WF" and not _font_with(c) for c in text)
     text, room = text.replace("$", r"\$"), "\xa0" * unknown
     return room + text if ends_at_axis else text + room

@@ -53,7 +53,7 @@ _LEVEL_TICKS = 0.5, 0.75, 0.9, 0.95, 0.99, 0.999, 0.9999
 _DASHES = "-", "--", ":", "-.", (0, (6, 1, 1, 1, 1, 1))  # for copulas, since colours are for risks
 
 
-def _axes(ax: "Axes | None", x: str, y: str) -> "Axes":
+def styled_axes(ax: "Axes | None", x: str, y: str) -> "Axes":
     try:
         from matplotlib.ticker import MaxNLocator
     except ImportError:
@@ -120,7 +120,7 @@ def distribution(total: Distribution, level: float = 0.99, ax: "Axes | None" = N
     edges = _edges(law, tail=0.01, bins=120, at_least=_last_mark(total, level))
     first = 1.0 if edges[0] <= law.support[0] else _sf(law, edges[:1])
     above = np.append(first, law.curve(Kind.ABOVE, edges[1:], _BAR_RTOL, _BAR_SLACK).value)
-    ax = _axes(ax, "total loss", "probability per unit of loss")
+    ax = styled_axes(ax, "total loss", "probability per unit of loss")
     ax.stairs(-np.diff(above).clip(max=0) / np.diff(edges), edges, fill=True, color=FILL)
     _mark(ax, total, level)
     return ax
@@ -135,7 +135,7 @@ def tail(total: Distribution, level: float = 0.99, ax: "Axes | None" = None) -> 
     law = law_of(total).coarsest.loosened(VISIBLE)
     thinnest = max(min(1e-4, (1 - level) / 20), _THINNEST_TAIL)  # four decades, and past the level
     x = _edges(law, thinnest, bins=200, at_least=_last_mark(total, level))
-    ax = _axes(ax, "total loss", "probability of exceeding it")
+    ax = styled_axes(ax, "total loss", "probability of exceeding it")
     style = "steps-mid" if law.span else "default"
     ax.semilogy(x, np.ma.masked_less_equal(_sf(law, x), 0), drawstyle=style, color=LINE)
     _mark(ax, total, level)
@@ -152,7 +152,7 @@ def bounds(enclosure: Bounds, ax: "Axes | None" = None) -> "Axes":
         law, (_, top) = smaller_law_of(enclosure), enclosure.value_at_risk(0.995)
     x = np.linspace(max(_edges(law, tail=0.005, bins=1)[0], law.support[0]), top, num=800)
     low, high = enclosure.cdf(x)
-    ax = _axes(ax, "total loss", "cumulative probability")
+    ax = styled_axes(ax, "total loss", "cumulative probability")
     ax.fill_between(x, low, high, color=FAINT, linewidth=0)
     ax.plot(x, high, color=LINE, label="mass moved down")
     ax.plot(x, low, color=LINE, linestyle="--", label="mass moved up")
@@ -170,7 +170,7 @@ def dependence(totals: Mapping[Any, Distribution], ax: "Axes | None" = None) -> 
     """
     if not isinstance(totals, Mapping) or not totals:
         raise InputError("totals must be a dict such as {'EPD': result, 'END': result}")
-    ax, lines = _axes(ax, "total loss", "probability of exceeding it"), []
+    ax, lines = styled_axes(ax, "total loss", "probability of exceeding it"), []
     for total, dashes in zip(totals.values(), itertools.cycle(_DASHES)):
         law = law_of(total).coarsest.loosened(VISIBLE)
         x = _edges(law, tail=1e-3, bins=150)
@@ -198,7 +198,7 @@ def draw_joint_tails(comparison: Comparison, ax: "Axes | None") -> "Axes":
     thinnest = min(_FEWEST_IN_TAIL / comparison.rows, _THICKEST_LAST_TAIL)
     tails = np.geomspace(0.5, max(thinnest, 1 / comparison.rows), _TAIL_POINTS)
     _, observed, by_family = comparison.joint_tails(1 - tails)
-    ax = _axes(ax, "level", "chance that a second risk is above it too")
+    ax = styled_axes(ax, "level", "chance that a second risk is above it too")
     for (name, chances), colour, dashes in zip(
         by_family.items(), PALETTE, itertools.cycle(_DASHES)
     ):
@@ -236,7 +236,7 @@ def draw_allocation(
     bars = bars if has_means else less_means(bars, summary.mean)
     alone, allocated = np.where(bars < np.inf, bars, np.nan)[:, shown]
     title = f"TVaR {level:g}" + ("" if has_means else " less the mean")
-    ax, y = _axes(ax, title, ""), np.arange(len(shown))
+    ax, y = styled_axes(ax, title, ""), np.arange(len(shown))
     colours = risk_colours(total)
     ax.barh(y - 0.2, alone, height=0.4, color=FAINT, label="stand-alone")
     own = [colours.get(names[k], LINE) for k in shown]
@@ -272,7 +272,7 @@ def conditional_means(total: Distribution, ax: "Axes | None" = None, top: int = 
     shown = largest(
         less_means(means[-1], by_name(total.names, law.mean_shares())[1]), checks.whole(top, "top")
     )
-    ax = _axes(ax, "total loss", "mean share of it")
+    ax = styled_axes(ax, "total loss", "mean share of it")
     lines, colours = ax.plot(means.sum(axis=1), means[:, shown], marker="."), risk_colours(total)
     for line, k in zip(lines, shown, strict=True):
         line.set_color(colours.get(names[k], LINE))

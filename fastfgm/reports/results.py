@@ -41,6 +41,15 @@ def input_as_json(usage: Usage | None, observed: list[Level] | None) -> dict[str
     return found | ({"observed": [own._asdict() for own in observed]} if observed else {})
 
 
+def usage_of_each(files: Mapping[str, Usage | None]) -> list[str]:
+    """What was used of several files, each under its role."""
+    return [f"{role}: {own}" for role, used in files.items() if used for own in used.sentences()]
+
+
+def usage_as_json(files: Mapping[str, Usage | None]) -> dict[str, object]:
+    return {role: used and asdict(used) for role, used in files.items()}
+
+
 def notes_table(lines: Iterable[str], warnings: Iterable[str]) -> Table:
     return Table(
         "Notes", ["notes"], [[own] for own in (*lines, *(f"warning: {w}" for w in warnings))]

@@ -22,6 +22,7 @@ from .results import (
 )
 from .tables import Table, part_of
 from .treaties import NamedLayer, Sides, layers_as_json, layers_table
+from .what_ifs import IncrementalReport, SensitivityReport
 
 _MOST_SHARES = 15  # in a table, so that a whole run fits on one screen
 _MOST_CAPITAL_LINES = 40  # With more, a terminal gets the largest segments and not their risks.
@@ -43,6 +44,8 @@ class Run(NamedTuple):
     per_event: Sides | None
     """If there is such a cover, all else is net of it, but for the occurrence curves."""
     layers: list[NamedLayer]
+    sensitivities: SensitivityReport | None
+    incremental: IncrementalReport | None
 
     def capitals(self) -> dict[str, CapitalReport]:
         """By the word for their side, with its space. The run's own has none."""
@@ -94,6 +97,12 @@ def further_tables(run: Run, most: float) -> list[Table]:
     return tables
 
 
+def what_if_tables(run: Run, most: int) -> list[Table]:
+    """Of the `most` largest, for reading."""
+    tables = run.sensitivities.for_reading(most) if run.sensitivities else []
+    return tables + (run.incremental.tables(most) if run.incremental else [])
+
+
 def _further_columns(run: Run) -> list[tuple[str, list[float]]]:
     """Each has a value for each level."""
     found = run.stop_loss.flat_columns(["ceded", "net"]) if run.stop_loss else []
@@ -109,6 +118,8 @@ def _further_columns(run: Run) -> list[tuple[str, list[float]]]:
         found += [(f"{field}:{name}: {layer.layer}", [value] * count) for field, value in fields]
     for side, report in run.capitals().items():
         found += report.flat_columns(f"{side}capital".replace(" ", "_"))
+    for what_ifs in run.sensitivities, run.incremental:
+        found += what_ifs.flat_columns() if what_ifs else []
     return found
 
 
@@ -137,6 +148,8 @@ def _as_json(run: Run) -> dict[str, object]:
     found |= {sides.key: sides.as_json() for sides in (run.stop_loss, run.per_event) if sides}
     found |= {"layers": layers_as_json(run.layers)} if run.layers else {}
     found |= {"capital": run.capital.as_json()} if run.capital else {}
+    found |= {"sensitivities": run.sensitivities.as_json()} if run.sensitivities else {}
+    found |= {"incremental": run.incremental.as_json()} if run.incremental else {}
     return found | input_as_json(run.usage, run.observed)
 
 
@@ -164,7 +177,8 @@ def _sheets(run: Run) -> list[Table]:
     for side, report in run.capitals().items():
         tables.append(report.summary_sheet(f"{side}capital".capitalize()))
         tables.append(report.sheet(f"{side}capital by segment".capitalize()))
-    return tables
+    tables += [run.sensitivities.sheet()] if run.sensitivities else []
+    return tables + (run.incremental.tables(math.inf) if run.incremental else [])
 
 
 def of_run(run: Run, warnings: list[str]) -> Results:
@@ -182,7 +196,7 @@ def of_run(run: Run, warnings: list[str]) -> Results:
             for level in range(len(report.levels)):
                 parts.append(report.for_reading(level, _MOST_SHARES, _MOST_CAPITAL_LINES, side))
                 parts.append(report.sentence(level))
-        return [*parts, method]
+        return [*parts, *what_if_tables(run, _MOST_SHARES), method]
 
     def sheets() -> list[Table]:
         tables = _sheets(run)

@@ -17,7 +17,7 @@ from ..errors import InputError
 from .allocations import tvar_allocation
 from .members import Members
 from .queries import Queries
-from .segments import Groups, Labels, nested
+from .segments import Groups, Labels, nested, segment_index
 from .var_shares import var_allocation
 
 if TYPE_CHECKING:
@@ -131,10 +131,6 @@ class Capital:
         import pandas as pd
 
         table = self.by_segment(list(columns.values())) if columns else self.by_name()
-        if columns and len(columns) > 1:
-            index = pd.MultiIndex.from_tuples(table.labels, names=list(columns))
-        else:
-            labels = [path[0] for path in table.labels]
-            index = pd.Index(labels, name=next(iter(columns or ["risk"])), tupleize_cols=False)
+        index = segment_index(table.labels, list(columns or ["risk"]))
         values = {"mean": table.mean, "standalone": table.standalone[0], "share": table.share[0]}
         return pd.DataFrame(values, index)

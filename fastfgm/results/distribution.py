@@ -1,10 +1,10 @@
 """The distribution of a portfolio's total loss."""
 
 import math
-from collections.abc import Hashable, Iterable
-from typing import TYPE_CHECKING, TypedDict
+from collections.abc import Hashable, Iterable, Sequence
+from typing import TYPE_CHECKING, TypedDict, overload
 
-from fastfgm_kernels.arrays import FloatArray
+from fastfgm_kernels.arrays import FloatArray, IntArray
 from fastfgm_kernels.lazy import cached_property
 from numpy.typing import ArrayLike
 
@@ -26,11 +26,12 @@ from .distortion import CheckedDistortion
 from .level_limits import warn_of_levels
 from .members import Members
 from .queries import Queries
-from .segments import segmentation
+from .segments import nested, segment_index, segmentation
 from .sides.law import side_of
 from .sides.terms import StopLoss
 from .summary import Summary, summarize
 from .var_shares import var_allocation
+from .what_ifs import Candidates, Sensitivities, Target, WhatIfs
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -64,10 +65,12 @@ class Distribution:
         'inversion'
     """
 
-    def __init__(self, law: Law, members: Members, what: str, rule: Discretization | None) -> None:
+    def __init__(
+        self, law: Law, members: Members, what_ifs: WhatIfs, what: str, rule: Discretization | None
+    ) -> None:
         """`what` says what it is the distribution of. `rule` is that of a span that was given."""
         self._law, self._queries = law, Queries(law)
-        self._members, self._what, self._rule = members, what, rule
+        self._members, self._what_ifs, self._what, self._rule = members, what_ifs, what, rule
 
     @property
     def names(self) -> list[Hashable]:
@@ -282,9 +285,70 @@ class Distribution:
         columns = None if by is None else segmentation(by, members.labels, members.names)
         return capital_of(self, [checks.number(level, "level")], measure).frame(columns)
 
+    def sensitivities(self, level: float, measure: str = "tvar") -> "pd.DataFrame":
+        """The derivative of "var" or "tvar" by each numeric input of the risks and the copula.
+
+        The columns are `risk`, `parameter`, `value` and `derivative`, and under quasi-random states
+        `error`. A table's parameters are its own columns, and an object's are its arguments. The
+        copula's have no risk, but for loadings. Each derivative is right to 1e-4 of the largest of
+        its name, or there is a warning. One that does not exist is NaN, with a warning too.
+
+        Examples:
+            >>> total.sensitivities(0.99).round(3)
+                risk parameter  value  derivative
+            0   fire     shape    2.5       7.048
+            1   fire     scale    4.0       7.387
+            2  motor        mu    2.0      20.163
+            3  motor     sigma    0.5      33.974
+        """
+        return sensitivities_of(self, level, measure).frame()
+
+    @overload
+    def incremental(self, level: float, measure: str = ..., by: None = ...) -> FloatArray: ...
+
+    @overload
+    def incremental(
+        self, level: float, measure: str = ..., *, by: Iterable[Hashable]
+    ) -> "pd.Series": ...
+
+    def incremental(
+        self, level: float, measure: str = "tvar", by: Iterable[Hashable] | None = None
+    ) -> "FloatArray | pd.Series":
+        """For each risk, "var" or "tvar" less that of the book without it.
+
+        The others keep their joint law. With `by`, which is as in `capital`, it is a Series with
+        the same for each segment as a whole.
+
+        Examples:
+            >>> total.incremental(0.99).round(2)
+            array([21.33, 14.8 ])
+        """
+        if by is None:
+            return incremental_of(self, level, measure)
+        import pandas as pd
+
+        columns = segmentation(by, self._members.labels, self._members.names)
+        segments = nested(list(columns.values()))
+        changes = incremental_of(self, level, measure, segments.members())
+        return pd.Series(changes, segment_index(segments.labels, list(columns)), name="incremental")
+
+    def quote(self, candidates: object, level: float, measure: str = "tvar") -> FloatArray:
+        """For each candidate, the rise in "var" or "tvar" if it alone joins the book.
+
+        `candidates` is a `Portfolio`, a DataFrame, a file or a list of risks. One joins a `Markov`
+        chain at its end, and a copula of loadings by its own `loading` and `sector`. Each rise is
+        right to 1e-4 of itself, or there is a warning. The book is solved once for each level.
+
+        Examples:
+            >>> total.quote([fgm.Gamma(2, 0.5), fgm.Lognormal(1, 1)], 0.99).round(3)
+            array([ 1.391, 14.905])
+        """
+        return quotes_of(self, self._what_ifs.candidates(candidates), level, measure)
+
     def _side(self, name: str, response: Response, terms: str) -> "Distribution":
         law, members = side_of(self._law, self._members, response)
-        return Distribution(law, members, f"{self._what}, {name} {terms}", self._rule)
+        what = f"{self._what}, {name} {terms}"
+        return Distribution(law, members, self._what_ifs.under(response), what, self._rule)
 
     def net(self, deductible: float, limit: float = math.inf, share: float = 1.0) -> "Distribution":
         """What is kept of the sum under a stop loss: S less `ceded(deductible, limit, share)`.
@@ -412,3 +476,29 @@ def capital_of(total: Distribution, levels: ArrayLike, measure: object) -> Capit
 def summary_of(total: Distribution, level: float) -> Summary:
     """`Distribution.summary` as a record, which needs no pandas."""
     return summarize(total._queries, total._members, checks.number(total._levels(level), "level"))
+
+
+def _target(total: Distribution, level: float, measure: object) -> Target:
+    checked = checks.number(total._levels(checks.number(level, "level")), "level")
+    if not 0 < checked < 1:
+        raise InputError(f"level must be strictly between 0 and 1, not {checked:g}")
+    target = Target(total._law, total._members, Measure.checked(measure), checked)
+    if not target.is_var and total._law.tail_index <= 1:
+        raise InputError('TVaR is infinite here; cap the heavy risks, or use measure="var"')
+    return target
+
+
+def sensitivities_of(total: Distribution, level: float, measure: object) -> Sensitivities:
+    return total._what_ifs.sensitivities(_target(total, level, measure))
+
+
+def incremental_of(
+    total: Distribution, level: float, measure: object, segments: Sequence[IntArray] | None = None
+) -> FloatArray:
+    return total._what_ifs.incremental(_target(total, level, measure), segments)
+
+
+def quotes_of(
+    total: Distribution, candidates: Candidates, level: float, measure: object
+) -> FloatArray:
+    return total._what_ifs.quotes(_target(total, level, measure), candidates)

@@ -195,6 +195,17 @@ class Queries:
             return np.full(len(level), math.inf)
         return self._recalled("tvar", level, lambda: self._tvars(level, var))
 
+    def tail_measure(self, level: float, is_var: bool) -> Estimate:
+        """VaR or TVaR with its own error, and with no warning. The level is between 0 and 1."""
+        levels = np.array([level])
+        if found := self._fast_path(levels):
+            value = found.value_at_risk if is_var else found.tvar
+            return Estimate(value, found.error * np.abs(value))
+        estimate = self._quantiles(levels, levels <= 0.5)
+        if not is_var:
+            estimate = self._tvars(levels, estimate.value)
+        return estimate._replace(error=estimate.error + self.law.round_off * np.abs(estimate.value))
+
     def _tvars(self, level: FloatArray, var: FloatArray) -> Estimate:
         """VaR + E[(S - VaR)+] / (1 - level). An error in VaR has only a second-order effect."""
         value, error, law = var.copy(), np.zeros(len(level)), self.law

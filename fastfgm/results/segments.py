@@ -1,13 +1,16 @@
 """Segments: the sets of risks that have one label, or one combination of labels."""
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from typing import Any, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
 from fastfgm_kernels.arrays import FloatArray, IntArray
 
 from .. import checks
 from ..errors import InputError
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 class Groups(NamedTuple):
@@ -66,6 +69,15 @@ def nested(columns: Sequence[Groups]) -> Groups:
     firsts, of_row = in_order_of_appearance(combined(*(column.of_row for column in columns)))
     each = ([column.labels[k] for k in column.of_row[firsts].tolist()] for column in columns)
     return Groups(list(zip(*each, strict=True)), of_row)
+
+
+def segment_index(labels: Sequence[tuple[Hashable, ...]], headings: Sequence[str]) -> "pd.Index":
+    """For the labels that `nested` gives, with a level for each of those headings."""
+    import pandas as pd
+
+    if len(headings) > 1:
+        return pd.MultiIndex.from_tuples(labels, names=headings)
+    return pd.Index([path[0] for path in labels], name=headings[0], tupleize_cols=False)
 
 
 def _spelling(heading: str) -> str:

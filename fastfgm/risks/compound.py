@@ -1,6 +1,7 @@
 """Random sums of claims."""
 
 import math
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, cast
 
 import numpy as np
@@ -22,6 +23,7 @@ from .convert import RiskLike, as_family
 from .counts import as_count
 from .events import pooled_events
 from .excess_of_loss import Tower, Treaties
+from .recipes import with_recipe
 from .reinsured import layer_figures, side_of
 
 if TYPE_CHECKING:
@@ -88,6 +90,7 @@ class Compound(BuiltInRisk, families=(SolvedCompounds,)):
                 "recoveries a risk of their own, as Scaled(Compound(...), -1)"
             )
         super().__init__(SolvedCompounds(as_count(frequency), claim))
+        with_recipe(self, Compound, frequency=frequency, severity=severity)
 
     @property
     def severity(self) -> Risk:
@@ -121,7 +124,7 @@ class Compound(BuiltInRisk, families=(SolvedCompounds,)):
             >>> round(claims.net_of(fgm.ExcessOfLoss(200, 100, reinstatements=0)).mean(), 2)
             277.17
         """
-        return risk_of(side_of(compound_of(self), Tower.of(treaty), is_net=True))
+        return _side(self, treaty, is_net=True)
 
     def ceded_to(self, treaty: Treaties) -> Risk:
         """What the treaty or tower pays, before any reinstatement premiums.
@@ -130,7 +133,7 @@ class Compound(BuiltInRisk, families=(SolvedCompounds,)):
             >>> round(claims.ceded_to(fgm.ExcessOfLoss(200, 100, reinstatements=0)).mean(), 2)
             22.83
         """
-        return risk_of(side_of(compound_of(self), Tower.of(treaty), is_net=False))
+        return _side(self, treaty, is_net=False)
 
     def layer_summary(self, treaty: Treaties) -> "pd.DataFrame":
         """A row for each layer, in the order given.
@@ -157,6 +160,14 @@ class Compound(BuiltInRisk, families=(SolvedCompounds,)):
         """
         family = compound_of(self)
         return risk_of(LargestClaimFamily(family.severity, family.count))
+
+
+def _side(unnamed: Compound, treaty: Treaties, is_net: bool) -> Risk:
+    """The claims' numbers keep their names. See `recipes.UNNAMED`."""
+    treaty = list(treaty) if isinstance(treaty, Iterable) else treaty
+    risk = risk_of(side_of(compound_of(unnamed), Tower.of(treaty), is_net))
+    with_recipe(risk, _side, unnamed=unnamed, treaty=treaty, is_net=is_net)
+    return risk
 
 
 def compound_of(risk: Compound) -> CompoundFamily:

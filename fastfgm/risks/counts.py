@@ -20,6 +20,7 @@ from ..numerics.queries import Kind
 from ..settings import Settings
 from .base import BuiltInRisk
 from .convert import RiskLike, as_family
+from .recipes import with_recipe
 
 _UNLISTED = 1e-15  # the most mass that a count's table may lump into its last atom
 _THINNEST = 1e-100  # the tail to which a compound count is listed, as far as any promise goes
@@ -51,6 +52,7 @@ class ZeroModified(BuiltInRisk, families=(CountTable,)):
         )
         description = f"ZeroModified(count={law!r}, zero_probability={chance!r})"
         super().__init__(CountTable(masses[None], np.append(0.0, amounts[used]), ends, description))
+        with_recipe(self, ZeroModified, count=count, zero_probability=chance)
 
 
 def as_count(frequency: RiskLike) -> Count:

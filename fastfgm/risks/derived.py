@@ -16,6 +16,7 @@ from ..families.treaties import FranchiseFamily, NetFamily
 from ..methods.book import Book
 from .base import BuiltInRisk, Parameter, Risk, family_of, risk_of
 from .convert import RiskLike, as_family
+from .recipes import with_recipe
 from .total import Total, TotalFamily
 
 
@@ -51,6 +52,7 @@ class Layer(_Treaty, families=(LayerFamily, FranchiseFamily)):
         franchise: bool = False,
     ) -> None:
         inner, terms = as_family(risk), checks.layer_terms(deductible, limit, share)
+        with_recipe(self, Layer, risk=risk, **terms._asdict(), franchise=franchise)
         if franchise not in (True, False):
             raise InputError(f"franchise must be True or False, not {franchise!r}")
         if franchise and inner.traits.holds_compounds:  # no lattice would place the jump exactly
@@ -77,7 +79,9 @@ class Net(_Treaty, families=(NetFamily,)):
     def __init__(
         self, risk: RiskLike, deductible: float = 0.0, limit: float = math.inf, share: float = 1.0
     ) -> None:
-        super().__init__(NetFamily(as_family(risk), *checks.layer_terms(deductible, limit, share)))
+        inner, terms = as_family(risk), checks.layer_terms(deductible, limit, share)
+        super().__init__(NetFamily(inner, *terms))
+        with_recipe(self, Net, risk=risk, **terms._asdict())
 
 
 class Scaled(BuiltInRisk, families=(ScaledFamily, NegatedFamily)):
@@ -93,6 +97,7 @@ class Scaled(BuiltInRisk, families=(ScaledFamily, NegatedFamily)):
     def __init__(self, risk: RiskLike, factor: float = 1.0, shift: float = 0.0) -> None:
         inner = as_family(risk)
         factor, shift = checks.number(factor, "factor"), checks.number(shift, "shift")
+        with_recipe(self, Scaled, risk=risk, factor=factor, shift=shift)
         if factor < 0:
             inner = inner.inner if isinstance(inner, NegatedFamily) else NegatedFamily(inner)
         super().__init__(
@@ -111,12 +116,14 @@ class RiskMixture(BuiltInRisk, families=(MixtureFamily,)):
     weights = Parameter[tuple[float, ...]]()
 
     def __init__(self, risks: Iterable[RiskLike], weights: ArrayLike) -> None:
-        parts = [as_family(risk) for risk in risks] if isinstance(risks, Iterable) else []
+        given = list(risks) if isinstance(risks, Iterable) else []
+        parts = [as_family(risk) for risk in given]
         shares = checks.masses(weights, "weights")
         if len(shares) != len(parts):
             raise InputError(f"there are {len(parts)} risks but {len(shares)} weights")
         used = tuple(part for part, share in zip(parts, shares, strict=True) if share)
         super().__init__(MixtureFamily(used, tuple(shares[shares > 0].tolist())))
+        with_recipe(self, RiskMixture, risks=given, weights=shares.tolist())
 
     @property
     def risks(self) -> tuple[Risk, ...]:

@@ -79,6 +79,9 @@ class Factor(NamedTuple):
     mixing: Mixing
     weights: FloatArray
     """(rules, nodes)"""
+    reverse: Mixing | None = None
+    """If given, the reverse pass goes back through this in place of `mixing`. With the mixing's
+    derivative by a parameter, a class's tangent along its own factors is the derivative by that."""
 
     @property
     def work(self) -> float:
@@ -151,7 +154,8 @@ class Factor(NamedTuple):
                     of_fellows = _powers(backend, values, repeats - 1)
                     of_classes = _all_but_one(backend, values * of_fellows, of_others[number])
                     of_classes = of_classes * of_fellows
-                backward(backend, band, of_classes, out[part])
+                back = self.reverse.band(self.kinds[part], block) if self.reverse else band
+                backward(backend, back, of_classes, out[part])
         return out
 
 

@@ -60,6 +60,13 @@ class Mixing:
         bands = (self.band(np.zeros(1, np.int64), block) for block in self.blocks)
         return backend.xp.concatenate([forward(backend, band, factors) for band in bands], axis=1)
 
+    def pulled_back(self, backend: Backend, cotangents: DeviceArray) -> DeviceArray:
+        """(risks, states, F): the reverse of `applied`."""
+        out = backend.xp.zeros((len(cotangents), self.states, cotangents.shape[2]), complex)
+        for block in self.blocks:
+            backward(backend, self.band(np.zeros(1, np.int64), block), cotangents[:, block], out)
+        return out
+
     def matrix(self) -> FloatArray:
         """The whole of the first kind's."""
         out = np.zeros((self.nodes, self.states))
@@ -67,6 +74,20 @@ class Mixing:
             states, weights = self.band(np.zeros(1, np.int64), block)
             out[block, states] = weights[0]
         return out
+
+
+def slope_between(lower: Mixing, upper: Mixing, steps: FloatArray) -> Mixing:
+    """Their difference over each kind's step. Its rows add up to 0."""
+
+    def band(kinds: IntArray, block: slice) -> Band:
+        bands = lower.band(kinds, block), upper.band(kinds, block)
+        first, stop = min(one.states.start for one in bands), max(one.states.stop for one in bands)
+        weights = np.zeros((*bands[0].weights.shape[:2], stop - first))
+        for sign, (states, own) in zip((-1, 1), bands, strict=True):
+            weights[:, :, states.start - first : states.stop - first] += sign * own
+        return Band(slice(first, stop), weights / steps[kinds, None, None])
+
+    return Mixing(lower.nodes, lower.states, band, lower.states)
 
 
 def forward(backend: Backend, band: Band, factors: DeviceArray) -> DeviceArray:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Hashable, Iterable, Sequence
-from typing import Any, Self
+from typing import Any, Literal, NamedTuple, Self, TypeAlias
 
 import numpy as np
 from fastfgm_kernels.arrays import FloatArray, IntArray
@@ -112,17 +112,36 @@ def _sector_places(
     )
 
 
-def structure_of_loadings(
+class Loadings(NamedTuple):
+    """As the user gave them. The structure that is made of them may share them out differently."""
+
+    loadings: FloatArray
+    sectors: IntArray | None = None
+    names: Sequence[Hashable] = ()
+    """Those of the sectors."""
+    among: FloatArray | float = 1.0
+
+    def structure(self) -> Structure:
+        if self.sectors is None:
+            return OneFactor(self.loadings)
+        return in_sectors(self.loadings, self.sectors, self.among)
+
+
+Stated: TypeAlias = Loadings | Literal["correlation", "spearman"]
+"""What a user gave of a copula's correlations: loadings, or one of two kinds of matrix."""
+
+
+def checked_factors(
     loadings: ArrayLike,
     sectors: object = None,
     sector_correlation: object = None,
     nearest: bool = False,
-) -> Structure:
+) -> Loadings:
     given = _checked_loadings(loadings)
     if sectors is None:
         if sector_correlation is not None:
             raise InputError("sector_correlation needs sectors: give a label for each risk")
-        return OneFactor(given)
+        return Loadings(given)
     names, numbers = _numbered(sectors, loadings, len(given))
     if sector_correlation is None and len(names) > 1:
         raise InputError(
@@ -132,12 +151,14 @@ def structure_of_loadings(
     among = (
         1.0 if sector_correlation is None else _among_sectors(sector_correlation, names, nearest)
     )
-    return in_sectors(given, numbers, among)
+    return Loadings(given, numbers, names, among)
 
 
 class _Elliptical(BuiltInCopula):
-    def _build(self, structure: Structure, df: float, source: object) -> Self:
-        self._structure, self._df = structure, df
+    def _build(
+        self, structure: Structure, df: float, source: object, stated: Stated = "correlation"
+    ) -> Self:
+        self._structure, self._df, self._stated = structure, df, stated
         super().__init__(EllipticalLaw(structure.size, structure, df), source)
         return self
 
@@ -154,6 +175,10 @@ class _Elliptical(BuiltInCopula):
 
 def has_full_matrix(copula: _Elliptical) -> bool:
     return isinstance(copula._structure, FullMatrix)
+
+
+def stated_of(copula: _Elliptical) -> Stated:
+    return copula._stated
 
 
 def shape_of(copula: _Elliptical) -> str:
@@ -190,7 +215,7 @@ class GaussianCopula(_Elliptical):
             array([1.    , 0.5176])
         """
         structure = structure_of_matrix(matrix, math.inf, nearest, True)
-        return object.__new__(cls)._build(structure, math.inf, matrix)
+        return object.__new__(cls)._build(structure, math.inf, matrix, "spearman")
 
     @classmethod
     def from_loadings(
@@ -212,8 +237,8 @@ class GaussianCopula(_Elliptical):
             >>> total.value_at_risk(0.999)
             147.0
         """
-        structure = structure_of_loadings(loadings, sectors, sector_correlation, nearest)
-        return object.__new__(cls)._build(structure, math.inf, loadings)
+        stated = checked_factors(loadings, sectors, sector_correlation, nearest)
+        return object.__new__(cls)._build(stated.structure(), math.inf, loadings, stated)
 
 
 class StudentTCopula(_Elliptical):
@@ -246,7 +271,7 @@ class StudentTCopula(_Elliptical):
         """
         df = checked_df(df)
         return object.__new__(cls)._build(
-            structure_of_matrix(matrix, df, nearest, True), df, matrix
+            structure_of_matrix(matrix, df, nearest, True), df, matrix, "spearman"
         )
 
     @classmethod
@@ -265,15 +290,14 @@ class StudentTCopula(_Elliptical):
             >>> copula.correlation[0].round(2)
             array([1.  , 0.64, 0.32])
         """
-        df, structure = (
-            checked_df(df),
-            structure_of_loadings(loadings, sectors, sector_correlation, nearest),
-        )
-        return object.__new__(cls)._build(structure, df, loadings)
+        df, stated = checked_df(df), checked_factors(loadings, sectors, sector_correlation, nearest)
+        return object.__new__(cls)._build(stated.structure(), df, loadings, stated)
 
 
-def elliptical_copula(structure: Structure, df: float) -> GaussianCopula | StudentTCopula:
+def elliptical_copula(
+    structure: Structure, df: float, stated: Stated = "correlation"
+) -> GaussianCopula | StudentTCopula:
     """The Gaussian copula of that structure if `df` is infinite, and otherwise the t copula."""
     if df == math.inf:
-        return object.__new__(GaussianCopula)._build(structure, df, None)
-    return object.__new__(StudentTCopula)._build(structure, df, None)
+        return object.__new__(GaussianCopula)._build(structure, df, None, stated)
+    return object.__new__(StudentTCopula)._build(structure, df, None, stated)

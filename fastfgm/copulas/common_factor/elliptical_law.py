@@ -5,12 +5,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.linalg
-from fastfgm_kernels.arrays import COMPLEX_BYTES, EPSILON, TINY, FloatArray, IntArray
+from fastfgm_kernels.arrays import COMPLEX_BYTES, EPSILON, TINY, ComplexArray, FloatArray, IntArray
 from fastfgm_kernels.forms import Form
 from fastfgm_kernels.lazy import cached_property
+from fastfgm_kernels.protocol import Backend
 from fastfgm_kernels.threads import slices
 
-from ... import dispatch
+from ... import dispatch, progress
 from ...errors import InputError
 from ...numerics import special
 from ...settings import Settings
@@ -22,15 +23,16 @@ from .basis import NormalBasis, attainable
 from .common_states import EllipticalState
 from .elliptical_model import EllipticalModel
 from .frailties import Rule
-from .normal_forms import normal_chances
+from .normal_forms import Differentiation, normal_chances
 from .refinement import MOST_EXACT_STATES
 from .scales import NormalScore, student_levels, student_quantiles
-from .structures import OneFactor, Sectors, Structure
+from .structures import FullMatrix, OneFactor, Sectors, Structure
 from .student import scale_rule, scale_step, spearman_of
 
 _FOR_CDF = Resolution(relative=1e-11, absolute=1e-30)  # The copula's own cdf can afford this.
 _NARROWEST_FOR_CDF = 0.02  # With a narrower residual, the cdf is left to SciPy.
 _CDF_POINTS = 2**18  # SciPy's lattice rule then gives a t copula's cdf to about 1e-5.
+_MEAN_STEP = 1e-3  # That of a central difference by a score's mean, which errs by its square.
 _SINGULAR = 1e-12  # A squared Cholesky pivot under this is round-off.
 
 
@@ -98,6 +100,33 @@ class EllipticalLaw(StateLaw):
         if self.is_approximate or not isinstance(self.structure, OneFactor | Sectors):
             return None
         return EllipticalState(self._model, self.structure)
+
+    def loading_slopes(
+        self, host: Backend, rows: IntArray, factors: ComplexArray
+    ) -> ComplexArray | None:
+        if isinstance(self.structure, FullMatrix):
+            return None
+        form = self._model.form(rows, False, self.scrambles, Differentiation())
+        return np.asarray(form.tangents(host, factors, factors))
+
+    def correlation_slopes(
+        self, host: Backend, factors: ComplexArray, weights: ComplexArray
+    ) -> FloatArray:
+        """By Price's theorem, each is the mixed derivative by the means of the two scores."""
+        out, risks = np.zeros((len(weights), self.d, self.d)), np.arange(self.d)
+        if isinstance(self.structure, FullMatrix):
+            out[0] = self._model.mixed_slopes(host, factors, weights[0], self.scrambles)
+            return out
+        step = progress.stage("differentiating by the correlations", self.d - 1)
+        for k in range(self.d - 1):
+            for shift in -_MEAN_STEP, _MEAN_STEP:
+                by = Differentiation(shift * (risks == k))
+                slopes = self._model.form(risks, False, self.scrambles, by).tangents(
+                    host, factors, factors
+                )
+                out[:, k, k + 1 :] += (weights @ slopes[k + 1 :].T).real / (2 * shift)
+            step()
+        return out + out.swapaxes(1, 2)
 
     def covariances(self, values: FloatArray) -> FloatArray:
         return mehler.covariances(self._model, self.structure, values)

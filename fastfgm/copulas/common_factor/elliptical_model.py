@@ -5,17 +5,18 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from fastfgm_kernels.arrays import FloatArray, IntArray
+from fastfgm_kernels.arrays import ComplexArray, FloatArray, IntArray
 from fastfgm_kernels.factor_forms import Calibrated, InChunks, Remixed
 from fastfgm_kernels.forms import Form, Sum
 from fastfgm_kernels.lazy import cached_property
 from fastfgm_kernels.mixing import Mixing
+from fastfgm_kernels.protocol import Backend
 
 from ... import dispatch
 from ...settings import Settings
 from ..state_law import USUAL_RESOLUTION, Resolution
 from .basis import Accuracy, NormalBasis, NormalGrid
-from .normal_forms import NormalForms, Points, normal_chances, normal_grid
+from .normal_forms import Differentiation, NormalForms, Points, normal_chances, normal_grid
 from .refinement import Fineness, refined
 from .scales import NormalScore
 from .sobol import Sampler
@@ -114,12 +115,18 @@ class EllipticalModel:
         share = 1 / len(scrambles)
         return [_Term(stratum._replace(chance=share), points) for stratum, points in terms]
 
-    def form(self, rows: IntArray, exact: bool, scrambles: Sequence[int]) -> Form:
+    def form(
+        self,
+        rows: IntArray,
+        exact: bool,
+        scrambles: Sequence[int],
+        by: Differentiation | None = None,
+    ) -> Form:
         structure, d = self.structure, self.structure.size
         classes = structure.classes(rows)
         if structure.sampled:
-            return self._sampled_form(classes, exact, scrambles)
-        forms, factor_rows = NormalForms(structure, classes, self.accuracy), int(rows.max()) + 1
+            return self._sampled_form(classes, exact, scrambles, by)
+        forms, factor_rows = NormalForms(structure, classes, self.accuracy, by), int(rows.max()) + 1
 
         def rule(fineness: Fineness) -> Form:
             strata = self._strata_at(self._scale_step(max(fineness.share * d, 1)), fineness.offset)
@@ -153,16 +160,38 @@ class EllipticalModel:
             self._chances[key] = form.cotangents(host, ones)[:, :, 0].real.copy()
         return self._chances[key]
 
-    def _sampled_form(self, classes: Classes, exact: bool, scrambles: Sequence[int]) -> Form:
-        count, key = len(classes.rows), classes.of_risks.tobytes()
+    def _forms_of(self, classes: Classes, by: Differentiation | None = None) -> NormalForms:
+        """For factors with a row for each class."""
+        in_order, key = (
+            classes._replace(rows=np.arange(len(classes.rows))),
+            classes.of_risks.tobytes(),
+        )
+        if by is not None:
+            return NormalForms(self.structure, in_order, self.accuracy, by)
         if key not in self._forms:
-            in_order = classes._replace(rows=np.arange(count))
             self._forms[key] = NormalForms(self.structure, in_order, self.accuracy)
-        forms = self._forms[key]
+        return self._forms[key]
+
+    def _sampled_form(
+        self, classes: Classes, exact: bool, scrambles: Sequence[int], by: Differentiation | None
+    ) -> Form:
+        count, forms = len(classes.rows), self._forms_of(classes)
         sampled = np.mean([self._sampled_chances(forms, classes, one) for one in scrambles], axis=0)
-        inner = self._uncalibrated(forms, count, exact, scrambles)
+        inner = self._uncalibrated(self._forms_of(classes, by), count, exact, scrambles)
         calibrated = Calibrated(classes.rows, self.basis.chances - sampled, inner)
         return InChunks(calibrated, classes.of_risks, self._widest(forms, classes))
+
+    def mixed_slopes(
+        self, host: Backend, factors: ComplexArray, weights: ComplexArray, scrambles: Sequence[int]
+    ) -> FloatArray:
+        """See `NormalForms.mixed_slopes`. The structure must be a full matrix."""
+        d = self.structure.size
+        forms, total = self._forms_of(self.structure.classes(np.arange(d))), np.zeros((d, d))
+        for (chance, mixing), points in self._pooled_terms(scrambles):
+            assert points is not None
+            normal = mixing.applied(host, factors) if mixing else factors
+            total += chance * forms.mixed_slopes(host, normal, points, weights)
+        return total
 
     def _widest(self, forms: NormalForms, classes: Classes) -> int:
         return max(forms.widest, len(classes.rows) * self.grid.size)

@@ -10,6 +10,7 @@ A query is answered in a loop of four steps, which `solve` holds.
 `law` is the way in. Each of these imports only from those on the lines below it.
 
     law, sweep, standalone   one sum; one book under many copulas; many compound risks' own TVaRs
+    responses/               derivatives and what-ifs, from the reverse pass
     queries/                 values, quantiles, shares, and a price's shares
     solve                    the loop, with its `cache` of expansions and its `trace`
     planner, refine          the first plan and the next, with `contours` and `lengths`

@@ -30,6 +30,7 @@ from ...numerics.tolerances import DEFAULT_RTOL, HUGE_ROOT, SAME_AMOUNT, VANISHI
 from .. import costs
 from ..book import Book
 from ..law import Law, Method, Sizes, Slack
+from ..responses import Question, Responses
 from .memory import Cache
 from .pilot import Pilot
 from .planner import BODY_TAIL
@@ -39,6 +40,7 @@ from .queries.distortion import distortion_shares
 from .queries.quantiles import FARTHEST, LEAST_ERROR, QuantileQuery
 from .queries.shares import SharesQuery
 from .queries.smoothing import LAST_TAIL, smoothed_tail
+from .responses.probe import probe_at
 from .rows.book_transforms import BookTransforms, RowLaws
 from .solve import Query, Result, Solver
 
@@ -288,6 +290,16 @@ class InversionLaw(Law):
         inside = ~is_lowest & ~is_highest
         query = SharesQuery(book, Kind.ABOVE, var[inside], self.rtol, tail[inside])
         return out._replace(status=self._fill_shares(out, inside, query))
+
+    def responses(self, question: Question) -> Responses | None:
+        level = np.array([question.level])
+        side, p = (Kind.ABOVE, 1 - level) if question.level > 0.5 else (Kind.BELOW, level)
+        (var,), (low, high) = self.quantile(side, p).value, self.support
+        if not max(low, _NEAREST) < var < min(high, FARTHEST):
+            return None
+        with self._lock, serial_blas(), np.errstate(all="ignore"):
+            probe = probe_at(self._solver, float(var), question)
+            return None if probe is None else question.ask(probe)
 
     @property
     def has_distortion_shares(self) -> bool:

@@ -4,6 +4,7 @@ It depends on a plan's contour and quadrature, but not on its length or its sear
 series of the same sum takes this over, and only the new terms are computed.
 """
 
+import itertools
 from collections.abc import Callable
 
 import numpy as np
@@ -55,6 +56,11 @@ class Spectrum:
             if not atoms_only:
                 self._errors.append(errors)
         return np.concatenate(runs)[:terms]
+
+    def runs(self, terms: int) -> list[slice]:
+        """Those in which the first terms were computed, for which the transform may keep work."""
+        ends = itertools.accumulate(map(len, self._runs[False]), initial=0)
+        return [slice(a, min(b, terms)) for a, b in itertools.pairwise(ends) if a < terms]
 
     def errors(self, terms: int) -> ComplexArray:
         """See `Transformed.errors`. The values must have been asked for."""

@@ -8,9 +8,9 @@ A chain of two states takes one block of risks after another, by 2 × 2 transfer
 structure needs all the risks together, and so takes a few frequencies at a time.
 """
 
-from collections.abc import Callable, Iterator
-from functools import partial
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial, reduce
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from fastfgm_kernels.arrays import COMPLEX_BYTES, PAIR_BYTES, ComplexArray, DeviceArray, IntArray
@@ -26,12 +26,16 @@ from .. import costs
 from ..contraction import Contraction
 from .memory import Cache
 from .rows.block import Block
-from .rows.book_transforms import BookTransforms, Centres
+from .rows.book_transforms import AT_MEANS, BookTransforms, Centres
 from .rows.protocol import Integrand
 from .rows.state_moments import ORDER
 
 _MATRICES_SHARE = 1 / 16  # Of the cache, for the transfer matrices that the shares use again.
 _TRUSTED = 0.5  # At a real argument, a series is of no use if it leaves out more of its value.
+
+
+Visit: TypeAlias = Callable[[IntArray, slice, ComplexArray], None]
+"""It takes some risks, a run of frequencies, and their (forms, risks, states, F) cotangents."""
 
 
 class Transformed(NamedTuple):
@@ -111,6 +115,26 @@ class SumTransform:
             return out
 
         return self.run(stage, s)
+
+    def visit_cotangents(self, s: Arguments, forms: Sequence[Form], visit: Visit) -> None:
+        """On the host, and about the means. With no `forms`, they are of the copula's own.
+
+        Each risk is visited once for each frequency, and never on two threads at once.
+        """
+        host, plain = self.dispatcher.host, Integrand()
+        if self.chain and not forms:
+            for run in self._matrix_runs(s):
+                self._visit_along(s[run], run.start, visit)
+            return
+        runs = self.runs(host, s, self.book.d, copies=3 + len(forms))
+        step = progress.stage("differentiating", len(runs))
+        for run in runs:
+            factors = self.all_factors(host, s[run], AT_MEANS, plain)
+            cotangents = np.stack(
+                [form.cotangents(host, factors) for form in forms or [self._form(s)]]
+            )
+            visit(np.arange(self.book.d), run, cotangents)
+            step()
 
     def job(self, s: Arguments) -> Job:
         """Compound risks' generating functions stay on the host, so their claims come back."""
@@ -226,6 +250,37 @@ class SumTransform:
                 before.append((before[-1][:, None] * left).sum(axis=0))
                 after.append((right * after[-1]).sum(axis=1))
         return [np.stack(ends) for ends in zip(before, reversed(after), strict=True)]
+
+    def _visit_along(self, s: Arguments, first: int, visit: Visit) -> None:
+        """As `visit_cotangents`. `first` is the place of s[0] among all the frequencies."""
+        host, book, members, chain = self.dispatcher.host, self.book, self.risks.members, self.chain
+        assert chain is not None
+        messages = self._messages(host, s, AT_MEANS, Integrand())
+        # An exchangeable chain takes identical risks in one run, wherever they stand in the book.
+        in_chain = np.argsort(np.argsort(book.order)[book.rows], kind="stable")
+        ends = np.cumsum([0, *(book.repeats[rows].sum() for rows in members)])
+        step = progress.stage("differentiating", len(members))
+
+        def of_block(number: int) -> None:
+            block, risks = self.risks.block(number), in_chain[ends[number] : ends[number + 1]]
+            rows = np.repeat(self._in_order(block, number), book.repeats[members[number]])
+            for run in self.runs(host, s, len(rows), copies=2):
+                factors = self.risks.factors(host, block, s[run], AT_MEANS, Integrand())
+                sides = np.ascontiguousarray(messages[number][:, :, run])
+                cotangents = host.chain_cotangents(factors, rows, chain.stay, sides)
+                visit(risks, slice(first + run.start, first + run.stop), cotangents[None])
+            step()
+
+        host.map(of_block, range(len(members)))
+
+    def cotangents_past_the_chain(self, s: Arguments) -> ComplexArray:
+        """(2, F): those of one more risk at the chain's end, from the transfer matrices."""
+        chain, host = self.chain, self.dispatcher.host
+        assert chain is not None
+        runs = (s[run] for run in self._matrix_runs(s))
+        each = (self._transfer_matrices(host, run, AT_MEANS, Integrand()) for run in runs)
+        last = np.hstack([reduce(Chain.join, matrices).sum(axis=0) for matrices in each]) / 2
+        return np.asarray(chain.stay * last + (1 - chain.stay) * last[::-1])
 
     def _allocate_along(
         self,

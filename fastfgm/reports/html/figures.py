@@ -6,7 +6,7 @@ import importlib.util
 import io
 import re
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -17,14 +17,20 @@ from ...errors import InputError, InputWarning, LimitError, collected_warnings, 
 from ...numerics.order_statistics import FGM
 from ...options import Options
 from ...portfolio import Portfolio
+from ...results.capital import Measure
 from ...results.distribution import Distribution
 from .. import plots
 from ..plot_style import PALETTE, VISIBLE
+from ..run import Run
+from ..what_if_plots import tornado
+from ..what_ifs import SensitivityReport, largest_effects
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _INCHES = 6, 3.8  # two fit side by side
+_MOST_BARS = 12  # Their names can still be read at that size.
+_TORNADO_EFFORT = 1 / 8  # Of the user's, so that no report waits long on whole runs for a picture.
 _NO_METADATA = dict.fromkeys(["Creator", "Date", "Format", "Type"])
 
 
@@ -63,11 +69,26 @@ def _under_others(portfolio: Portfolio, options: Options) -> dict[str, Distribut
     }
 
 
-def figures(portfolio: Portfolio, total: Distribution, level: float, options: Options) -> str:
+def drawn(drawings: Mapping[str, Callable[["Axes"], object]]) -> str:
+    """Each under its caption."""
     if importlib.util.find_spec("matplotlib") is None:
         message = "the report has no plots, since Matplotlib is missing; install the plot extra"
         warn(message, InputWarning)
         return "<p>Plots need Matplotlib, which comes with fastfgm's <code>plot</code> extra.</p>"
+    with collected_warnings():  # a picture needs less accuracy than these warn of
+        return f'<div class="plots">{"".join(_figure(*own) for own in drawings.items())}</div>'
+
+
+def figures(run: Run, total: Distribution, level: float, options: Options) -> str:
+    portfolio = run.portfolio
+
+    def assumptions(ax: "Axes") -> None:
+        report = run.sensitivities
+        if report is None:
+            rough = options | {"effort": _TORNADO_EFFORT * options["effort"]}
+            report = SensitivityReport(portfolio.aggregate(**rough), [level], Measure.TVAR)
+        effects = largest_effects(report.by_level[level], _MOST_BARS)
+        tornado(effects, f"{report.measure.label} {level:g}", ax)
 
     def dependence(ax: "Axes") -> None:
         plots.dependence({"this model": total, **_under_others(portfolio, options)}, ax)
@@ -89,8 +110,8 @@ def figures(portfolio: Portfolio, total: Distribution, level: float, options: Op
         ),
         "Who pays for a given total": lambda ax: plots.conditional_means(total, ax),
         "Effect of dependence": dependence,
+        "The assumptions that matter most": assumptions,
     }
     if span := options.get("span"):  # without one, no discretization bears on the answer
         drawings["How far the span can move the cdf"] = partial(bounds, span)
-    with collected_warnings():  # a picture needs less accuracy than these warn of
-        return f'<div class="plots">{"".join(_figure(*own) for own in drawings.items())}</div>'
+    return drawn(drawings)

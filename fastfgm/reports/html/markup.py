@@ -1,7 +1,8 @@
-"""Tables as HTML. All of a user's text goes through `escaped`."""
+"""Pages and tables as HTML. All of a user's text goes through `escaped`."""
 
 import html
 from collections.abc import Iterable, Mapping
+from importlib import resources
 
 from ..tables import Table
 from ..text import plain
@@ -12,6 +13,19 @@ _MATRIX_DIGITS = 6  # A matrix that is typed in again from these gives capital t
 
 def escaped(text: object) -> str:
     return html.escape(plain(text))
+
+
+def opening(title: str) -> str:
+    """A page, as far as its heading. The title is HTML already."""
+    style = resources.files(__package__).joinpath("style.css").read_text("utf-8")
+    return f"""<!doctype html>
+<html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width">
+<title>{title}</title><style>{style}</style>
+<h1>{title}</h1>"""
+
+
+def notices(warnings: Iterable[str]) -> list[str]:
+    return [f'<p class="warning">Warning: {escaped(own)}.</p>' for own in dict.fromkeys(warnings)]
 
 
 def row(cells: Iterable[str], style: str = "", tag: str = "td") -> str:

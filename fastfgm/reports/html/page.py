@@ -1,7 +1,6 @@
 """The report's sections: capital, results, plots, inputs, and what is needed to repeat the run."""
 
 from collections.abc import Hashable
-from importlib import resources
 
 import numpy as np
 
@@ -14,7 +13,7 @@ from .. import descriptions
 from ..capital import CapitalReport
 from ..measures import largest
 from ..provenance import copula_tables
-from ..run import Run, further_tables, levels_table, shares_table
+from ..run import Run, further_tables, levels_table, shares_table, what_if_tables
 from ..tables import Table
 from ..text import plain
 from . import markup
@@ -134,12 +133,20 @@ def _capital(run: Run) -> str:
     return f"<h2>Capital by segment</h2>{note}{''.join(tables)}" if tables else ""
 
 
+def _what_ifs(run: Run) -> str:
+    tables = (
+        _folded_if_long(shown.title, len(shown.rows), markup.table(shown))
+        for shown in what_if_tables(run, _MOST_ROWS)
+    )
+    return f"<h2>What-ifs</h2>{content}" if (content := "".join(tables)) else ""
+
+
 def page(run: Run, total: Distribution, options: Options, warnings: list[str]) -> str:
     """`warnings` is read last, so it may still be growing."""
     levels = [level for level, *_ in run.measures.levels if 0 < level < 1] or [_USUAL_LEVEL]
     run, diagnostics = _with_capital(run, total, levels), run.measures.diagnostics
     first_screen, capital = _first_screen(run), _capital(run)
-    plots = figures(run.portfolio, total, max(levels), options)
+    plots = figures(run, total, max(levels), options)
     shares = shares_table(run.shares, run.measures.levels, _MOST_ROWS)
     of_risks = _folded_if_long(
         "Each risk's share, with its mean", len(shares.rows), markup.table(shares)
@@ -150,20 +157,15 @@ def page(run: Run, total: Distribution, options: Options, warnings: list[str]) -
     caveat = ""
     if diagnostics["discretization"]:
         caveat = " It leaves out the error of discretization at the given span."
-    notices = [
-        f'<p class="warning">Warning: {escaped(text)}.</p>' for text in dict.fromkeys(warnings)
-    ]
-    if notices:  # They may be long, so the first screen only points to them.
+    if notices := markup.notices(
+        warnings
+    ):  # They may be long, so the first screen only points to them.
         count = f"{len(notices)} warning{'s' * (len(notices) > 1)}"
         dateline.append(f'<a class="warning" href="#warnings">{count}</a>')
-    style = resources.files(__package__).joinpath("style.css").read_text("utf-8")
-    return f"""<!doctype html>
-<html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width">
-<title>{title}</title><style>{style}</style>
-<h1>{title}</h1><p class="dateline">{" · ".join(dateline)}</p>
+    return f"""{markup.opening(title)}<p class="dateline">{" · ".join(dateline)}</p>
 {first_screen}<div id="warnings">{"".join(notices)}</div>
 <h2>Results</h2>{_results(run)}{"".join(map(markup.table, further_tables(run, _MOST_ROWS)))}
-{capital}<h2>Shares of TVaR</h2>{of_risks}
+{capital}<h2>Shares of TVaR</h2>{of_risks}{_what_ifs(run)}
 <h2>Plots</h2>{plots}
 <h2>Inputs</h2>{_inputs(run)}{_risks(run, total)}{_copula(run)}
 <h2>Accuracy</h2>{_accuracy(diagnostics)}

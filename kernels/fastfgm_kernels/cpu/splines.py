@@ -9,7 +9,7 @@ last, so that the compiler uses vector instructions. Indices are unsigned for th
 
 import numpy as np
 
-from ..arrays import ComplexArray, FloatArray
+from ..arrays import TINY, ComplexArray, FloatArray
 from .jit import kernel, strict_inner_kernel
 
 # So many frequencies are taken together. With 16 a product takes twice as long.
@@ -139,3 +139,28 @@ def at_points_cotangents(
                 for f in range(width):
                     real, imaginary = totals[k, 0, state, f], totals[k, 1, state, f]
                     out[k, state, start + f] = complex(real, imaginary)
+
+
+@kernel
+def logarithmic_slopes(
+    factors: ComplexArray, places: FloatArray, products: ComplexArray, ratios: ComplexArray
+) -> None:
+    """Fill (points, F) `products`, and (points, risks, F) `ratios` of each spline's slope to it.
+
+    The slope is by the place. Where a spline is 0 so is the product, and its ratio is left as 0.
+    """
+    for point in range(len(places)):
+        product = products[point]
+        product[:] = 1.0
+        for k in range(len(factors)):
+            first, a, b, c = _basis(places[point, k])
+            offset, out = places[point, k] - first - 1, ratios[point, k]
+            left, middle, right = factors[k, first], factors[k, first + 1], factors[k, first + 2]
+            for f in range(len(product)):
+                value = a * left[f] + b * middle[f] + c * right[f]
+                slope = (
+                    (offset - 0.5) * left[f] - 2 * offset * middle[f] + (offset + 0.5) * right[f]
+                )
+                square = value.real**2 + value.imag**2
+                product[f] *= value
+                out[f] = slope * value.conjugate() * (1 / square if square > TINY else 0.0)

@@ -59,6 +59,17 @@ class Cotangents(NamedTuple):
         return cls(*(np.sum(arrays, axis=0) for arrays in zip(*parts, strict=True)))
 
 
+class NodeCotangents(NamedTuple):
+    """Those of the transform, at the nodes of some scales. The last two go by sector."""
+
+    large_factors: list[DeviceArray]
+    """The large rows' own factors at each scale."""
+    of_logarithms: list[DeviceArray]
+    """By the logarithm of the pool's transform. Each is that node's term of the integral."""
+    of_large_products: list[DeviceArray]
+    """By the product over the large rows, or None if the sector has none."""
+
+
 class LargeRows(NamedTuple):
     """Those of one sector."""
 
@@ -67,7 +78,7 @@ class LargeRows(NamedTuple):
     factor: Factor
 
 
-class _Part(NamedTuple):
+class Part(NamedTuple):
     scales: slice
     columns: slice
 
@@ -85,7 +96,7 @@ class StateIntegral:
         self.large: dict[int, LargeRows] = {}
         """By sector, for those that have any."""
         scales = rule.scales.tolist() if self._large_members else []
-        self._scale_mixings = [state.scale_mixing(scale) for scale in scales]
+        self.scale_mixings = [state.scale_mixing(scale) for scale in scales]
         if self._large_members:
             loadings, kinds = np.unique(large.loadings, return_inverse=True)
             mixing, by_kind = state.mixing(rule.factors, loadings), np.argsort(kinds, kind="stable")
@@ -101,12 +112,12 @@ class StateIntegral:
         of_large = sum(rows.factor.work for rows in self.large.values())
         return len(self.rule.scales) * (of_pool + costs.MULTIPLICATION * of_large)
 
-    def _parts(self, backend: Backend, count: int) -> list[_Part]:
+    def parts(self, backend: Backend, count: int) -> list[Part]:
         """For that many frequencies. The terms of each part stay in a core's cache."""
         fitting = backend.chunk_bytes / (COMPLEX_BYTES * len(self.rule.factors))
         width = min(max(fitting, costs.FEWEST_POOLED_COLUMNS), count)
         runs = slices(len(self.rule.scales), fitting / width)
-        return [_Part(scales, columns) for scales in runs for columns in slices(count, width)]
+        return [Part(scales, columns) for scales in runs for columns in slices(count, width)]
 
     # At the nodes
 
@@ -138,7 +149,7 @@ class StateIntegral:
         self, backend: Backend, factors: ComplexArray, scales: slice
     ) -> list[DeviceArray]:
         """The large rows' factors at each of those scales, or nothing if there is no large row."""
-        mixings, own = self._scale_mixings[scales], backend.upload(factors)
+        mixings, own = self.scale_mixings[scales], backend.upload(factors)
         return [own if one is None else one.applied(backend, own) for one in mixings]
 
     def _with_large_rows(
@@ -162,10 +173,10 @@ class StateIntegral:
     def values(self, backend: Backend, at: Frequencies) -> ComplexArray:
         """(1 + ERROR_TERMS, F): the transform, and then its errors."""
 
-        def of_part(part: _Part) -> ComplexArray:
+        def of_part(part: Part) -> ComplexArray:
             return self._values(backend, part.scales, at.take(part.columns))
 
-        parts = self._parts(backend, len(at.s))
+        parts = self.parts(backend, len(at.s))
         out = np.zeros((1 + len(_POWERS), len(at.s)), complex)
         for part, sums in zip(parts, backend.map(of_part, parts), strict=True):
             out[:, part.columns] += sums
@@ -200,16 +211,42 @@ class StateIntegral:
     ) -> Cotangents:
         """For (Q, F) weights. `slopes` has the large rows' weighted transforms."""
 
-        def of_part(part: _Part) -> Cotangents:
+        def of_part(part: Part) -> Cotangents:
             scales, own = part
             return self._cotangents(
                 backend, scales, at.take(own), slopes.take(own), weights[:, own]
             )
 
-        parts, total = self._parts(backend, len(at.s)), list[Cotangents]()
+        parts, total = self.parts(backend, len(at.s)), list[Cotangents]()
         for group in slices(len(parts), costs.RESULTS_A_THREAD * backend.workers):
             total = [Cotangents.total(total + backend.map(of_part, parts[group]))]
         return total[0]
+
+    def at_nodes(self, backend: Backend, scales: slice, at: Frequencies) -> NodeCotangents:
+        rule, sectors, upload = self.rule, range(self.table.sectors), backend.upload
+        at_scales = self.at_scales(backend, at.factors, scales)
+        pools = [self._pool_transforms(backend, self.pool(k, scales), scales, at) for k in sectors]
+        terms = [self._with_large_rows(backend, pools[k], k, at_scales) for k in sectors]
+        of_rules = upload(rule.weights + 0j)
+        seeds = self.seeds(np.stack([backend.download(of_rules @ own) for own in terms]))
+        found = NodeCotangents(at_scales, [], [])
+        for k in sectors:
+            weights = of_rules.T @ upload(seeds[k] * rule.scale_chances[scales, None, None])
+            found.of_logarithms.append(weights * terms[k])
+            found.of_large_products.append(weights * pools[k] if k in self.large else None)
+        return found
+
+    def in_table(
+        self, backend: Backend, scales: slice, at_nodes: NodeCotangents, weights: ComplexArray
+    ) -> ComplexArray:
+        """(sectors, Q, orders, scales, factors), in the table, for (Q, orders, F) weights."""
+        flat, out = backend.upload(weights.reshape(-1, weights.shape[2])), []
+        for terms in at_nodes.of_logarithms:
+            sums = backend.download(flat @ terms.reshape(-1, weights.shape[2]).T)
+            out.append(
+                self.fine.backward(sums.reshape(*weights.shape[:2], *terms.shape[:2]), scales)
+            )
+        return np.stack(out)
 
     @np.errstate(all="ignore")
     def _cotangents(
@@ -220,30 +257,19 @@ class StateIntegral:
         slopes: Frequencies,
         weights: ComplexArray,
     ) -> Cotangents:
-        rule, sectors, upload = self.rule, range(self.table.sectors), backend.upload
-        at_scales = self.at_scales(backend, at.factors, scales)
+        at_nodes = self.at_nodes(backend, scales, at)
         slopes_at_scales = self.at_scales(backend, slopes.factors, scales)
-        pools = [self._pool_transforms(backend, self.pool(k, scales), scales, at) for k in sectors]
-        terms = [self._with_large_rows(backend, pools[k], k, at_scales) for k in sectors]
-        of_rules = upload(rule.weights + 0j)
-        seeds = self.seeds(np.stack([backend.download(of_rules @ own) for own in terms]))
+        large_shares = np.zeros((len(weights), self._large_members), complex)
+        for sector, (places, factor) in self.large.items():
+            for number, own in enumerate(at_nodes.large_factors):
+                seeds = at_nodes.of_large_products[sector][number]
+                cotangents = factor.product_cotangents(backend, own, seeds)
+                tangents = backend.along(cotangents, slopes_at_scales[number], factor.rows)
+                large_shares[:, places] += weights @ backend.download(tangents).T
         # Minus the derivative of the series by s, for each cumulant's coefficient.
         powers = np.vander(-self.table.small.unit * at.s, ORDER, True) * np.arange(1, ORDER + 1)
-        by_order, of_table = upload((weights[:, None] * powers.T).reshape(-1, len(at.s))), []
-        large_shares = np.zeros((len(weights), self._large_members), complex)
-        for k in sectors:
-            at_nodes = of_rules.T @ upload(seeds[k] * rule.scale_chances[scales, None, None])
-            sums = backend.download(by_order @ (at_nodes * terms[k]).reshape(-1, len(at.s)).T)
-            sums = sums.reshape(len(weights), ORDER, *at_nodes.shape[:2])
-            of_table.append(self.fine.backward(sums, scales))
-            if k not in self.large:
-                continue
-            (places, factor), of_products = self.large[k], at_nodes * pools[k]
-            for number, (own, slope) in enumerate(zip(at_scales, slopes_at_scales, strict=True)):
-                cotangents = factor.product_cotangents(backend, own, of_products[number])
-                tangents = backend.along(cotangents, slope, factor.rows)
-                large_shares[:, places] += weights @ backend.download(tangents).T
-        return Cotangents(np.stack(of_table), large_shares)
+        of_table = self.in_table(backend, scales, at_nodes, weights[:, None] * powers.T)
+        return Cotangents(of_table, large_shares)
 
 
 def _scales_as_columns(totals: ComplexArray) -> ComplexArray:

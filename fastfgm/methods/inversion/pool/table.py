@@ -5,8 +5,9 @@ taken at a few dozen values of each coordinate, and their totals are interpolate
 table's steps are chosen on a sample of the rows, and its error is then measured on all of them.
 """
 
+from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from fastfgm_kernels.arrays import FLOAT_BYTES, ComplexArray, FloatArray
@@ -20,7 +21,6 @@ from ....dispatch import Dispatcher, Job
 from ... import costs
 from ..rows.rule import Quadrature
 from ..rows.small_rows import SmallRows
-from ..rows.state_moments import ORDER
 from .cumulants import Members, cumulants
 from .shapes import Shapes
 
@@ -33,6 +33,10 @@ _LEAST_DENSITY = 1e-4
 _TABLE_SLACK = 10.0  # On the tolerance, since the lower order errs far more than the one in use.
 _TELLING_FREQUENCY = 1 / 2  # Of the fastest that the rows serve. A filter takes out those over it.
 _TELLING_SPREADS = 4.0  # Nor does a frequency tell past this over the pool's spread in a state.
+
+
+Series: TypeAlias = Callable[[FloatArray], FloatArray]
+"""From the coefficients of some power series to those of others, with the orders from 1 first."""
 
 
 class Interpolation(NamedTuple):
@@ -78,8 +82,7 @@ class PoolTable:
         self._rule = state.rule(state.coarse_rule)
         with serial_blas():
             self.steps = self._fitted_steps(quadrature)
-        is_worth_sorting = self._states >= costs.STATES_WORTH_SHAPES
-        self._shapes = Shapes.of(small, members) if is_worth_sorting else Shapes.apart(members)
+        self._shapes = self._shapes_of(small, members)
         self.values = dispatcher.run(self._summed, self._job)
         """(sectors, COLUMNS, scales, factors)"""
         chances = np.outer(self._rule.scale_chances, self._rule.factor_chances)
@@ -160,6 +163,10 @@ class PoolTable:
     def _states(self) -> int:
         return self.steps.scales.nodes.size * self.steps.factors.nodes.size
 
+    def _shapes_of(self, small: SmallRows, members: Members) -> Shapes:
+        is_worth_sorting = self._states >= costs.STATES_WORTH_SHAPES
+        return Shapes.of(small, members) if is_worth_sorting else Shapes.apart(members)
+
     def _job(self) -> Job:
         """Each row's points go to the device once, however many states there are."""
         rows = self._shapes.models.rows
@@ -169,16 +176,19 @@ class PoolTable:
         work = costs.MOMENT_TERM * values * self._states
         return Job.of(work, FLOAT_BYTES * values, costs.GPU_MOMENT_LAUNCHES * pieces)
 
-    def _batches(self, backend: Backend) -> list[slice]:
+    def _batches(self, backend: Backend, shapes: Shapes) -> list[slice]:
         """Of the models, such that each thread gets several and Ctrl-C need not wait."""
-        count, values = len(self._shapes.models.rows), costs.POOLED_BATCH_VALUES
+        count, values = len(shapes.models.rows), costs.POOLED_BATCH_VALUES
         if backend is not self._dispatcher.host:
             values = costs.GPU_PIECE_VALUES
         size = min(values / self._states, count / (2 * backend.workers))
         return slices(count, min(max(size, costs.FEWEST_POOLED_ROWS), costs.POOLED_BATCH_ROWS))
 
     def _summed(self, backend: Backend) -> FloatArray:
-        batches, weights = self._batches(backend), self._shapes.weights(self.members.repeats)
+        batches, weights = (
+            self._batches(backend, self._shapes),
+            self._shapes.weights(self.members.repeats),
+        )
         step = progress.stage(f"pooling {len(self.members.rows):,} risks", len(batches))
 
         def of_batch(batch: slice) -> FloatArray:
@@ -197,29 +207,47 @@ class PoolTable:
         `weights` is (sectors, Q, ORDER, scales, factors), and the result is in the book's amounts.
         """
         parts = self.small.unit * np.concatenate([weights.real, weights.imag], axis=1)
-        # Each row's own mean is corrected, as that of the whole pool was.
-        parts[:, :, 0] -= parts[:, :, 0].sum(axis=(2, 3), keepdims=True) * self._chances
-        by_order = parts.reshape(*parts.shape[:3], -1).swapaxes(1, 2)
-        sums = self._dispatcher.run(partial(self._against_each, by_order), self._job)
-        real, imaginary = np.split(sums, 2)
+        stage = partial(self._against, parts, self.small, self._shapes, None)
+        real, imaginary = np.split(self._dispatcher.run(stage, self._job), 2)
         return np.asarray(real + 1j * imaginary)
 
-    def _against_each(self, weights: FloatArray, backend: Backend) -> FloatArray:
-        """(Q, members), for real (sectors, ORDER, Q, states) weights."""
-        shapes, batches, uploaded = self._shapes, self._batches(backend), backend.upload(weights)
+    def against_others(
+        self, weights: FloatArray, small: SmallRows, members: Members, series: Series | None
+    ) -> FloatArray:
+        """The same for real weights, and for the members of any book, in its own unit.
+
+        If given, `series` turns each one's coefficients into others before they are summed.
+        """
+        shapes = self._shapes_of(small, members)
+        return self._against(weights, small, shapes, series, self._dispatcher.host)
+
+    def _against(
+        self,
+        weights: FloatArray,
+        small: SmallRows,
+        shapes: Shapes,
+        series: Series | None,
+        backend: Backend,
+    ) -> FloatArray:
+        # Each row's own mean is corrected, as that of the whole pool was.
+        weights, orders = weights.swapaxes(1, 2).copy(), weights.shape[2]
+        weights[:, 0] -= weights[:, 0].sum(axis=(2, 3), keepdims=True) * self._chances
+        uploaded = backend.upload(weights.reshape(*weights.shape[:3], -1))
         # The orders are kept apart only if other members are to be scaled from their models.
-        orders = 1 if shapes.ratios is None else ORDER
-        out = np.zeros((orders, weights.shape[2], len(shapes.models.rows)))
+        kept, batches = 1 if shapes.ratios is None else orders, self._batches(backend, shapes)
+        out = np.zeros((kept, weights.shape[2], len(shapes.models.rows)))
         step = progress.stage("sharing among the risks", len(batches))
 
         def fill(batch: slice) -> None:
-            pieces = cumulants(
-                backend, self.small, self.state, self.steps, shapes.models.take(batch)
-            )
+            pieces = cumulants(backend, small, self.state, self.steps, shapes.models.take(batch))
             for sector, states, places, columns in pieces:
-                sums = uploaded[sector, :, :, states] @ columns[1 : ORDER + 1]
-                sums = sums if orders > 1 else sums.sum(axis=0)
-                out[:, :, batch.start + places] += backend.download(sums)
+                coefficients = columns[1 : orders + 1]
+                sums = uploaded[sector, :, :, states] @ (
+                    series(coefficients) if series else coefficients
+                )
+                out[:, :, batch.start + places] += backend.download(
+                    sums if kept > 1 else sums.sum(axis=0)
+                )
             step()
 
         backend.map(fill, batches)

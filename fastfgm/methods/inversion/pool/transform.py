@@ -39,14 +39,14 @@ class PooledTransform(SumTransform):
         """`risks` has the large rows alone in its blocks."""
         super().__init__(risks, contraction, dispatcher)
         self.table, self._host = table, dispatcher.host
-        self._large = table.large._replace(rows=risks.places[table.large.rows])
+        self.large = table.large._replace(rows=risks.places[table.large.rows])
         self._integrals: dict[int, StateIntegral] = {}
 
     def integral(self, number: int) -> StateIntegral:
         """By that rule of the copula's sequence."""
         if number not in self._integrals:
             rule = self.table.state.rule(number)
-            self._integrals[number] = StateIntegral(self.table, rule, self._large, self._host)
+            self._integrals[number] = StateIntegral(self.table, rule, self.large, self._host)
         return self._integrals[number]
 
     @property
@@ -69,7 +69,7 @@ class PooledTransform(SumTransform):
         launches += costs.GPU_BLOCK_LAUNCHES * len(self.risks.members)
         return Job.of(self.work(s.count), transfers, launches)
 
-    def _in_runs(
+    def in_runs(
         self,
         backend: Backend,
         s: Arguments,
@@ -89,18 +89,18 @@ class PooledTransform(SumTransform):
         out = np.zeros((1 + ERROR_TERMS, s.count), complex)
 
         def stage(backend: Backend) -> ComplexArray:
-            for run, at in self._in_runs(backend, s, centres, Integrand(atoms_only)):
+            for run, at in self.in_runs(backend, s, centres, Integrand(atoms_only)):
                 if s.is_real:
                     out[:, run] = self.coarse.values(backend, at)
                 else:
-                    out[:, run] = self._converged(backend, at)[0]
+                    out[:, run] = self.converged(backend, at)[0]
             return out
 
         if self.table.small.are_discrete or not atoms_only:
             self.run(stage, s)
         return Transformed(out[0], out[1:])
 
-    def _converged(self, backend: Backend, at: Frequencies) -> tuple[ComplexArray, IntArray]:
+    def converged(self, backend: Backend, at: Frequencies) -> tuple[ComplexArray, IntArray]:
         """As `StateIntegral.values`, with the number of the rule that gave each column."""
         rules, pending = self.table.state.rules, np.arange(len(at.s))
         out, numbers = self.integral(0).values(backend, at), np.zeros(len(pending), np.int64)
@@ -127,10 +127,10 @@ class PooledTransform(SumTransform):
         plain, weighted = Integrand(atoms_only), Integrand(atoms_only, is_weighted=True)
 
         def stage(backend: Backend) -> tuple[ComplexArray, Cotangents]:
-            runs = (self._in_runs(backend, s, centres, one, copies=4) for one in (plain, weighted))
+            runs = (self.in_runs(backend, s, centres, one, copies=4) for one in (plain, weighted))
             of_means, parts = np.zeros(count, complex), list[Cotangents]()
             for (run, at), (_, slopes) in zip(*runs, strict=True):
-                (values, *_), numbers = self._converged(backend, at)
+                (values, *_), numbers = self.converged(backend, at)
                 of_means += weights[:, run] @ values
                 for number in np.unique(numbers).tolist():
                     own = np.flatnonzero(numbers == number)

@@ -36,7 +36,8 @@ class MomentRows(Rows):
         self._groups, self._unit, self._are_discrete = groups, small.unit, small.are_discrete
         self.rows = np.concatenate([group.rows for group in groups])
         means, self._chances = small.known.means[self.rows], laws.chances
-        each = [_coefficients(group, laws, small, dispatcher) for group in groups]
+        how = small.known.means, small.unit, dispatcher
+        each = [moment_coefficients(group, laws, *how) for group in groups]
         coefficients = each[0] if len(each) == 1 else np.concatenate(each, axis=2)
         # The rule's error in a mean is known, and is taken out. It stands for that in each state.
         misses = self._chances @ coefficients[1]
@@ -85,16 +86,16 @@ class MomentRows(Rows):
         return np.concatenate([family.cdf(family.lows[:, None])[:, 0] for family in families])
 
 
-def _coefficients(
-    group: Group, laws: FewStates, small: SmallRows, dispatcher: Dispatcher
+def moment_coefficients(
+    group: Group, laws: FewStates, book_means: FloatArray, unit: float, dispatcher: Dispatcher
 ) -> FloatArray:
-    """(COLUMNS, states, rows), in the unit of the small rows."""
-    scores, means = scores_of(group.family, laws.score_step), small.known.means[group.rows]
+    """(COLUMNS, states, rows), about the rows' means and in that unit."""
+    scores, means = scores_of(group.family, laws.score_step), book_means[group.rows]
     points = max(len(scores), table_length(group.family))
 
     def of_part(backend: Backend, part: slice) -> FloatArray:
         rule = MomentRule.of(backend, group.family.take(part), scores)
-        offsets = rule.offsets(backend, means[part], small.unit)
+        offsets = rule.offsets(backend, means[part], unit)
         masses = rule.levels.masses(backend, OwnStates(laws))
         return backend.download(backend.moment_coefficients(offsets, masses))
 
