@@ -36,6 +36,7 @@ nav:
       - common-factors.md
       - capital.md
       - reinsurance.md
+      - what-ifs.md
       - files.md
       - batches.md
       - accuracy.md
@@ -49,5 +50,6 @@ nav:
       - developers/small-rows.md
       - developers/common-factors.md
       - developers/reinsurance.md
+      - developers/what-ifs.md
       - developers/testing.md
       - developers/benchmarks.md

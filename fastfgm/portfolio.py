@@ -38,6 +38,7 @@ from .readers.model import Model, load_book, load_losses
 from .readers.model_keys import TomlTable
 from .readers.names import RowNames
 from .readers.pmfs import pmf_book
+from .readers.usage import check_same_unit
 from .results.bounds import Bounds
 from .results.distribution import Distribution
 from .results.members import Members, Risks
@@ -59,6 +60,8 @@ if TYPE_CHECKING:
 _MOMENTS_RTOL = 1e-7  # the tolerance of a query whose tables give moments to about 1e-9
 _HIGHEST_MOMENT = 100  # 170! overflows, and the series needs room above its order
 
+_BOOK_AND_CANDIDATES = "the book", "the candidates"
+
 
 class Portfolio:
     """Risks, as a list or a dict of name -> risk, and the copula that joins them.
@@ -76,6 +79,7 @@ class Portfolio:
     _labels: Labels = NO_LABELS
     _events: EventTable | None = None
     _inputs: Inputs | None = None
+    _unit: str | None = None
 
     def __init__(
         self, risks: Iterable[RiskLike] | Mapping[Any, RiskLike], copula: Copula | None = None
@@ -267,7 +271,7 @@ class Portfolio:
             members = np.flatnonzero(np.isin(self._events.risk_of_part, chosen))
             part._events = self._events.of_parts(members)
         part._labels = {heading: column.take(members) for heading, column in self._labels.items()}
-        part._inputs = self._inputs and self._inputs.take(chosen)
+        part._inputs, part._unit = self._inputs and self._inputs.take(chosen), self._unit
         copula = Margin(self._copula, chosen) if len(chosen) < self.d else self._copula
         return part._join(self._book.subset(chosen), [names[k] for k in chosen.tolist()], copula)
 
@@ -304,7 +308,7 @@ class Portfolio:
 
     def __getstate__(self) -> dict[str, object]:
         """Without what was worked out from it."""
-        kept = "_book", "_names", "_copula", "_state_law", "_labels", "_events", "_inputs"
+        kept = "_book", "_names", "_copula", "_state_law", "_labels", "_events", "_inputs", "_unit"
         return {name: getattr(self, name) for name in kept}
 
     def aggregate(
@@ -356,8 +360,9 @@ class Portfolio:
             law = PartsLaw(law, events.split)
         what = f"the sum of {self.d} risks under {self.copula!r}"
         subject = Subject(self._names, book, self._copula, self._inputs, options)
+        read = partial(_candidates, unit=self._unit)
         return Distribution(
-            law, members, Analysis(subject, candidates_of), what, grid.rule if grid else None
+            law, members, Analysis(subject, read), what, grid.rule if grid else None
         )
 
     def bounds(
@@ -563,20 +568,23 @@ def portfolio_of(
         model.warn_of_unused_loadings(copula)
     portfolio = object.__new__(cls)._join(model.book, model.names, built)
     portfolio._labels, portfolio._events = model.labels, model.events
-    portfolio._inputs = model.inputs
+    portfolio._inputs, portfolio._unit = model.inputs, model.unit
     return portfolio
 
 
-def candidates_of(given: Any) -> Candidates:
-    """From a portfolio, a table, a file, or one or more risks."""
+def _candidates(given: Any, unit: str | None) -> Candidates:
+    """From a portfolio, a table, a file, or one or more risks, for a book in that unit."""
     if isinstance(given, str | PathLike) or hasattr(given, "columns"):
-        return candidates_in(load_book(given))
+        return candidates_in(load_book(given), unit)
     if not isinstance(given, Portfolio):
         given = Portfolio(given if isinstance(given, Iterable) else [given])
+    check_same_unit(unit, given._unit or unit, _BOOK_AND_CANDIDATES)
     return Candidates(given._names, given._book, *stated_places(given.copula, np.arange(given.d)))
 
 
-def candidates_in(model: Model) -> Candidates:
+def candidates_in(model: Model, unit: str | None) -> Candidates:
+    """`unit` is that of the book that they are for."""
+    check_same_unit(unit, model.unit, _BOOK_AND_CANDIDATES)
     return Candidates(model.names, model.book, model.factors.loadings, model.factors.sectors)
 
 

@@ -11,6 +11,7 @@ from .. import progress
 from ..changes import steps_between
 from ..options import Options
 from ..readers.files import paths_of_reads
+from ..readers.usage import check_same_unit
 from ..reports import terminal
 from ..reports.changes import Changes, of_changes
 from ..reports.files import write_results
@@ -58,6 +59,7 @@ def change(
         with paths_of_reads() as inputs:
             old_model, before = given.portfolio(copula)
             new_model, after = replace(given, file=new).portfolio(new_copula or copula)
+        check_same_unit(old_model.unit, new_model.unit, ("the old model", "the new one"))
         given.destination.refuse_overwriting(inputs)
         steps = steps_between(before, after, np.array(levels), checked, options)
     title = f"from {given.file.name} under {before.copula!r} to {new.name} under {after.copula!r}"

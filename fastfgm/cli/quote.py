@@ -49,8 +49,9 @@ def quote(
         with paths_of_reads() as inputs:
             model, portfolio = given.portfolio(copula)
             offered = load_candidates(candidates, given.choices)
+        risks = candidates_in(offered, model.unit)
         given.destination.refuse_overwriting(inputs)
         progress.stage("aggregating")
         total, levels = portfolio.aggregate(**options), levels or DEFAULT_LEVELS
-        found = Quotes.of(total, candidates_in(offered), levels, Measure.checked(measure))
+        found = Quotes.of(total, risks, levels, Measure.checked(measure))
     given.destination.send(of_quotes(found, model.usage, offered.usage, warnings))

@@ -16,6 +16,7 @@ share among the parts that events hit. They know nothing of one another, and sha
     budget           the work that a task of many queries may do
     convolution      sums of risks that take whole values, by FFT
     costs            every constant of time or size that they plan by
+    responses        how a law answers derivatives and what-ifs
     rough_scales     rough guesses for planning
     truncation       risks that can be negative, as ones that cannot
     book             the distinct risks, by family

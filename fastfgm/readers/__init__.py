@@ -17,6 +17,7 @@ headings         the columns of such vendors' tables
 book             a table with one risk a row
 book_headings    what its columns mean
 book_building    its risks, from its columns as numbers
+entries          its rows as numbers that a what-if can change
 book_columns     its ordinary rows, a column at a time
 book_terms       what one row's layers and counts mean
 book_rows        its columns, and one row's severity

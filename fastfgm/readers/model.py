@@ -59,6 +59,10 @@ class Model(NamedTuple):
     events: EventTable | None = None
 
     @property
+    def unit(self) -> str | None:
+        return self.usage.unit if self.usage else None
+
+    @property
     def default_copula(self) -> str:
         """That of its loadings, or else independence."""
         if self.factors.loadings is None:

@@ -184,6 +184,9 @@ def _in_one_unit(
             table.report(None, table.header[k], percent_fault(table.header[k]))
         return {k: own.values for k, own in money.items()}
     powers = _with_all_units(table, money, quantities, are_alike)
+    if any(own.power is not None for own in money.values()):
+        shared = set(powers.values())
+        table.usage.unit = units.name_of_power(shared.pop() if len(shared) == 1 else 0)
     if len(set(powers.values())) < 2:
         return {k: own.values for k, own in money.items()}
     for k in (own for own in money if powers[own] and quantities[own] is Quantity.PARAMETER):

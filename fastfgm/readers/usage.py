@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-from ..errors import InputWarning, warn
+from ..errors import InputError, InputWarning, warn
 from . import cells, units
 
 _MOST_NAMED = 12  # rows or columns in one sentence
@@ -28,6 +28,8 @@ class Usage:
     """Their headings, each with its meaning where that is another word."""
     left_out: list[str] = field(default_factory=list)
     """Some rows or columns, and why."""
+    unit: str | None = None
+    """That of the amounts as they were read, such as "thousands", if the table states any."""
 
     def leave_out(self, what: str, why: str, way_back: str | None = None) -> None:
         """What the reader leaves out by its own judgment has a `way_back`, and gets a notice."""
@@ -58,6 +60,19 @@ class Usage:
             f"used {self.rows_text}{sheet}, and the columns {self.columns_text}",
             f"left out {self.left_out_text}",
         ]
+
+
+def check_same_unit(first: str | None, second: str | None, names: tuple[str, str]) -> None:
+    """For two tables whose amounts will be put together. Each stays in its own unit when read."""
+    if first and second and first != second:
+        raise InputError(
+            f"the amounts of {names[0]} are in {first}, but those of {names[1]} in {second}; "
+            "give both in one unit"
+        )
+    if first != second and (stated := first or second) != units.name_of_power(0):
+        with_it, without = names if first else names[::-1]
+        notice = f"the amounts of {with_it} are in {stated}, and so those of {without} are taken to"
+        warn(f"{notice} be too, though no unit is stated for them", InputWarning)
 
 
 def rows_named(lines: Sequence[object]) -> str:

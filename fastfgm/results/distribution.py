@@ -296,10 +296,10 @@ class Distribution:
         Examples:
             >>> total.sensitivities(0.99).round(3)
                 risk parameter  value  derivative
-            0   fire     shape    2.5       7.048
-            1   fire     scale    4.0       7.387
-            2  motor        mu    2.0      20.163
-            3  motor     sigma    0.5      33.974
+            0   fire     shape    2.5       6.852
+            1   fire     scale    4.0       7.389
+            2  motor        mu    2.0      20.155
+            3  motor     sigma    0.5      45.032
         """
         return sensitivities_of(self, level, measure).frame()
 
@@ -341,7 +341,7 @@ class Distribution:
 
         Examples:
             >>> total.quote([fgm.Gamma(2, 0.5), fgm.Lognormal(1, 1)], 0.99).round(3)
-            array([ 1.391, 14.905])
+            array([ 1.426, 20.947])
         """
         return quotes_of(self, self._what_ifs.candidates(candidates), level, measure)
 

@@ -2,5 +2,6 @@
 
 A risk checks its arguments once, and holds a family of one row, on which the methods compute. This
 folder lies above the methods, since the cdf of a compound risk, or of a portfolio's total, is an
-aggregation.
+aggregation. `inputs`, `arguments`, `recipes` and `summed` keep the numbers that a risk was built
+from, for its derivatives.
 """

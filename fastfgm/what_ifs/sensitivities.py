@@ -30,6 +30,7 @@ _NEGLIGIBLE_KIND = 0.01
 # An item that the usual step leaves in doubt is tried with these multiples of it. The first suits a
 # risk that is narrow beside its mean, and the second an amount that is near 0 beside its risk.
 _OTHER_STEPS = 1 / 32, 64.0
+_NO_EFFECT = 1e-8  # Of the measure. Two slopes whose effects differ by less differ by round-off.
 _BESIDE = 1e-3  # Of the tail. If VaR is the same so far from its level, it is on an atom.
 _MEMORY_SHARE = 1 / 3  # Of the limit, for the substitutes of one reverse pass.
 
@@ -179,9 +180,8 @@ class _Derivatives:
         step = progress.stage(f"differentiating by {len(pending):,} inputs in turn", len(pending))
         for item in pending.tolist():
             at = partial(measure_at, *self._place(item))
-            value, error = derivative(
-                at, self._units[item], allowed[item], subject.tolerance, may_bend
-            )
+            enough = max(allowed[item], _NO_EFFECT * abs(own().value) / self._units[item])
+            value, error = derivative(at, self._units[item], enough, subject.tolerance, may_bend)
             if error < self.errors[item]:
                 self.values[item], self.errors[item] = value, error
             step()

@@ -115,23 +115,28 @@ def test_quote_in_every_format(ran, tmp_path):
     assert re.search(rf"Cyber +25.0 +{expected[0]:.3f}", ran(*asked))
 
 
-def test_candidates_are_read_in_the_books_units(ran, tmp_path):
+def test_candidates_are_read_by_the_books_headings(ran, tmp_path):
     for path in OLD, OFFERS:
-        frame = pd.read_csv(path).rename(columns={"mean": "expected cost"})
-        frame.assign(sd=frame["sd"] / 1000).to_csv(tmp_path / path.name, index=False)
-    options = (
-        "--map",
-        "expected cost=mean",
-        "--unit",
-        "sd=k",
-        "--unit",
-        "expected cost=1",
-        "--format",
-        "json",
-    )
-    found = ran("quote", tmp_path / OLD.name, tmp_path / OFFERS.name, *options)
-    expected = ran("quote", OLD, OFFERS, "--format", "json")
-    assert found["levels"] == expected["levels"]
+        frame = pd.read_csv(path).rename(columns={"mean": "burn"}).drop(columns="distribution")
+        frame.to_csv(tmp_path / path.name, index=False)
+    options = "--set", "distribution=gamma", "--map", "burn=mean", "--format", "json"
+    (found,) = ran("quote", tmp_path / OLD.name, tmp_path / OFFERS.name, *options)["levels"]
+    book, offers = (pd.read_csv(own).assign(distribution="gamma") for own in (OLD, OFFERS))
+    expected = fgm.Portfolio.from_frame(book).aggregate().quote(offers, 0.99)
+    assert_allclose([own["rise"] for own in found["quotes"]], expected, 1e-9)
+
+
+@pytest.mark.parametrize("name", ["quote", "change"])
+def test_two_files_must_be_in_one_unit(name, cli, tmp_path):
+    for unit in "k", "m":
+        frame = pd.read_csv(OLD).rename(columns={own: f"{own} ({unit})" for own in ("mean", "sd")})
+        frame.to_csv(tmp_path / f"{unit}.csv", index=False)
+    status, _, err = cli(name, tmp_path / "k.csv", tmp_path / "m.csv")
+    assert (status, "in thousands, but" in err) == (1, True)
+    status, _, err = cli(name, tmp_path / "k.csv", OLD)
+    assert (status, "no unit is stated" in err) == (0, True)
+    with pytest.raises(fgm.InputError, match="in thousands, but"):
+        fgm.Portfolio.from_file(tmp_path / "k.csv").aggregate().quote(tmp_path / "m.csv", 0.99)
 
 
 @pytest.mark.parametrize("name", ["quote", "change"])

@@ -302,6 +302,12 @@ def test_a_short_life_book_gets_its_chances_exactly():
     assert chances["value"] @ chances["derivative"] == pytest.approx(expected, rel=1e-4)
 
 
+def test_a_tail_that_is_all_on_the_limits_depends_on_them_alone():
+    frame = pd.DataFrame({"distribution": "lognormal", "mean": [120, 80], "sd": [60, 70]})
+    table = total_of(frame.assign(limit=[150, 100]), "markov:0.5").sensitivities(LEVEL)
+    assert_allclose(table["derivative"], table["parameter"] == "limit", atol=1e-6)
+
+
 def test_a_kink_gives_no_number():
     frame = pd.DataFrame(
         {"distribution": "constant", "mean": [5, 5], "claim_probability": [0.2, 0.3]}
