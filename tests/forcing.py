@@ -19,7 +19,7 @@ def by_method(portfolio, method, rtol=1e-6, effort=1, **settings):
     law = choose.solve(book_of(portfolio), state_law, dispatcher, rtol, effort, method)
     options = choose.SumOptions(dispatcher.settings)
     members = Risks(portfolio.names, {}, book_of(portfolio), state_law, options)
-    return Distribution(law, members, repr(portfolio), None)
+    return Distribution(law, members, None, repr(portfolio), None)
 
 
 def by_inversion(portfolio, rtol=1e-6, **settings):

@@ -26,8 +26,8 @@ def current_allowance() -> Allowance | None:
 
 
 @contextmanager
-def one_allowance(budgets: float = costs.BUDGETS_OF_A_TASK) -> Iterator[None]:
-    token = _current.set(Allowance(budgets))
+def one_allowance(budgets: float | None = None) -> Iterator[None]:
+    token = _current.set(Allowance(costs.BUDGETS_OF_A_TASK if budgets is None else budgets))
     try:
         yield
     finally:

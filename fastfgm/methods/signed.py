@@ -260,6 +260,8 @@ class SignedLaw(Law):
             whole, kept = (
                 moments.second_moments(one, False).variances for one in (family, truncated)
             )
+            if np.isinf(whole).any():
+                return None
             cuts[rows] = self.book.repeats[rows] * np.sqrt(np.abs(whole - kept))
         return law.variance_before(self.book, cuts)
 

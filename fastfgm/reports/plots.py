@@ -44,10 +44,8 @@ _HIGHEST_LEVEL = 1 - 1e-9  # that can be marked
 _LEFT_TAIL = 1e-3  # where an axis starts
 _NEAR_START = 0.2  # of an axis; it starts at the lowest sum if that is this near
 _MARGIN = 0.03  # of an axis, past the last mark
-_FEWEST_IN_TAIL, _THICKEST_LAST_TAIL = (
-    10,
-    0.25,
-)  # A joint tail is drawn until so few rows are in it.
+# A joint tail is drawn until so few rows are in it.
+_FEWEST_IN_TAIL, _THICKEST_LAST_TAIL = 10, 0.25
 _TAIL_POINTS = 25
 _LEVEL_TICKS = 0.5, 0.75, 0.9, 0.95, 0.99, 0.999, 0.9999
 _DASHES = "-", "--", ":", "-.", (0, (6, 1, 1, 1, 1, 1))  # for copulas, since colours are for risks

@@ -42,10 +42,8 @@ def derivative(
         with suppress(InputError):
             step = _STEPS[0] * unit
             low, here, high = at(-step), at(0.0), at(step)
-            slope, bend = (
-                (high.value - low.value) / (2 * step),
-                abs(high.value - 2 * here.value + low.value) / step,
-            )
+            slope = (high.value - low.value) / (2 * step)
+            bend = abs(high.value - 2 * here.value + low.value) / step
             truncation = bend * min(bend / abs(slope), 1) if slope else bend
             if truncation <= max(allowed, tolerance * abs(slope)):
                 return Value(slope, truncation + (low.error + high.error) / (2 * step))
@@ -60,9 +58,8 @@ def derivative(
         (left, bend), (right, _) = sides[0], sides[-1]
         slope, noise = (left.value + right.value) / 2, (left.error + right.error) / 2
         doubt = abs(left.value - right.value) / 2
-        if (
-            len(sides) == 1
-        ):  # The third derivative is taken as the square of the second over the first.
+        if len(sides) == 1:
+            # The third derivative is taken as the square of the second over the first.
             doubt = 4 * bend * min(bend / abs(slope), 1) if slope else bend
         best = min(best, Value(slope, doubt + noise), key=lambda found: found.error)
         if doubt <= max(allowed, tolerance * abs(slope)) + noise:

@@ -16,8 +16,7 @@ from .subject import Subject, Value, measured
 
 # Of the error that a change may have, for each of the two runs that it is the difference of.
 _RUN_SHARE = 1 / 4
-# Of the measure, or the sum's spread. A change under this is 0, and has no digits of its own to
-# keep.
+# Of the measure, or the sum's spread. A change under this is 0, and has no digits to keep.
 _NOTHING = 1e-9
 _ROUGH = 0.05  # Of a change. With a larger error, it is hardly an answer.
 

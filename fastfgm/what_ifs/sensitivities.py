@@ -24,8 +24,7 @@ from .rises import why_missed
 from .steps import moves_amounts
 from .subject import Subject, Value, measured
 
-# A kind whose effects are all under this part of the largest of any kind is judged beside that
-# much.
+# A kind whose effects are all under this part of the largest of any is judged beside that much.
 _NEGLIGIBLE_KIND = 0.01
 # An item that the usual step leaves in doubt is tried with these multiples of it. The first suits a
 # risk that is narrow beside its mean, and the second an amount that is near 0 beside its risk.
@@ -107,10 +106,8 @@ class _Derivatives:
     def _keep_the_better(self, found: Responses | None) -> None:
         if found is not None:
             is_better = found.errors < self.errors
-            self.values[is_better], self.errors[is_better] = (
-                found.values[0, is_better],
-                found.errors[is_better],
-            )
+            self.values[is_better] = found.values[0, is_better]
+            self.errors[is_better] = found.errors[is_better]
 
     def probe(self) -> None:
         subject, target = self._subject, self._target

@@ -30,8 +30,7 @@ from ..risks.inputs import Inputs
 # Over `rtol`, under approximate states. An error of rtol in VaR is about a tenth of this in the
 # tail, and the part of that tail that one input moves is far rougher.
 _APPROXIMATE_SLACK = 50.0
-# A whole run is asked for no finer a tolerance. Under the second, a long book would lose its
-# moments.
+# No run is asked for a finer tolerance. Under the second, a long book would lose its moments.
 _FINEST_RTOL, _FINEST_IF_LONG = 1e-9, 1e-8
 _MOST_UNPOOLED = 20_000  # So many rows take a few seconds without their moments.
 _SHORT_BOOK = 10  # In risks. A run at a fine tolerance then takes some hundredths of a second.

@@ -217,7 +217,7 @@ def test_the_report_of_a_signed_book_has_all_its_plots(cli, tmp_path):
     status, _, errors = cli("run", EXAMPLES / "treaty.csv", "--report", tmp_path / "r.html")
     page = (tmp_path / "r.html").read_text("utf-8")
     assert status == 0 and "warning" not in errors
-    assert page.count("<img ") == 5 and "net of a layer with deductible 500,000" in page
+    assert page.count("<img ") == 6 and "net of a layer with deductible 500,000" in page
 
 
 def test_a_workbooks_error_cell_is_no_peril(tmp_path):

@@ -25,8 +25,8 @@ def with_loadings(frame):
     return frame.assign(loading=np.resize([0.3, 0.6, 0.45], len(frame)))
 
 
-def measure_of(portfolio, measure):
-    total = portfolio.aggregate(rtol=1e-8)
+def measure_of(portfolio, measure, rtol=1e-8):
+    total = portfolio.aggregate(rtol=rtol)
     return total.value_at_risk(LEVEL) if measure == "var" else total.tvar(LEVEL)
 
 
@@ -154,3 +154,14 @@ def test_a_candidate_needs_a_place():
         total.quote(book(1), LEVEL)
     with pytest.raises(fgm.InputError, match="is in the sector 'z'"):
         total.quote(frame[:1].assign(sector="z"), LEVEL)
+
+
+def test_a_gain_may_fall_further_than_any_in_the_book():
+    risks = [*fgm.Portfolio.from_frame(book(30)).risks, stats.norm(3, 0.2)]
+    gains = [stats.norm(-4, 5), stats.t(4, 1, 2), fgm.Scaled(fgm.Lognormal(0, 1), -1)]
+    own, *larger = (
+        measure_of(fgm.Portfolio(each, fgm.Markov(len(each), 0.5)), "tvar", 1e-7)
+        for each in (risks, *([*risks, gain] for gain in gains))
+    )
+    found = fgm.Portfolio(risks, fgm.Markov(31, 0.5)).aggregate().quote(gains, LEVEL)
+    assert_allclose(found, np.array(larger) - own, 1e-4)

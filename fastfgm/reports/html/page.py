@@ -157,9 +157,8 @@ def page(run: Run, total: Distribution, options: Options, warnings: list[str]) -
     caveat = ""
     if diagnostics["discretization"]:
         caveat = " It leaves out the error of discretization at the given span."
-    if notices := markup.notices(
-        warnings
-    ):  # They may be long, so the first screen only points to them.
+    notices = markup.notices(warnings)
+    if notices:  # They may be long, so the first screen only points to them.
         count = f"{len(notices)} warning{'s' * (len(notices) > 1)}"
         dateline.append(f'<a class="warning" href="#warnings">{count}</a>')
     return f"""{markup.opening(title)}<p class="dateline">{" · ".join(dateline)}</p>

@@ -14,9 +14,8 @@ from ..plan import Plan
 from .substitutes import Setting, Substitutes, items_at_once, read_against
 
 _THIN = 1e-9  # A candidate is taken to reach no further than its quantiles at this tail.
-_TILTED_REACH = (
-    1 / 8
-)  # Of the period, for a candidate in a far tail's series, which has no caps to spare.
+# Of the period, for a candidate in a far tail's series, which has no caps to spare.
+_TILTED_REACH = 1 / 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,10 +49,8 @@ class SeriesMargin:
 
     def _aliasing(self, candidates: Book, means: FloatArray) -> FloatArray:
         """The period was made for the book alone, and a candidate may reach past its ends."""
-        (damping, period), reader = (
-            (self.plan.contour.damping, self.plan.contour.period),
-            self.setting.reader,
-        )
+        damping, period = self.plan.contour.damping, self.plan.contour.period
+        reader = self.setting.reader
         falls = (means - candidates.rough_left_quantiles(_THIN)[candidates.rows]).clip(0)
         if self.plan.quadrature.is_tilted:
             rises = candidates.rough_quantiles(_THIN**2)[candidates.rows] - means

@@ -1,5 +1,6 @@
 """The questions that can be put to a solved sum, at one level."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
@@ -51,10 +52,8 @@ class SeriesProbe:
         self.replicates = len(self._laws)
 
     def _setting(self, terms: int) -> Setting:
-        conditioning, is_independent = (
-            self._contraction.conditioning,
-            self._contraction.is_independent,
-        )
+        conditioning = self._contraction.conditioning
+        is_independent = self._contraction.is_independent
         laws = RowLaws(conditioning, is_independent, self._pilot.quadrature)
         return Setting(self._reader, laws, self._transform.dispatcher, terms, self._question.depth)
 
@@ -238,7 +237,9 @@ class SeriesProbe:
 
     def _margin(self, cotangents: ComplexArray, is_independent: bool) -> SeriesMargin:
         setting = self._setting(FOR_RISES)
-        setting = replace(setting, laws=setting.laws._replace(is_independent=is_independent))
+        laws = setting.laws._replace(is_independent=is_independent)
+        # The book's depth was chosen for its own risks, and a candidate may fall much further.
+        setting = replace(setting, laws=laws, depth=math.inf)
         return SeriesMargin(setting, self._expansion.plan, np.ascontiguousarray(cotangents))
 
     def margin(self, places: Places) -> SeriesMargin | None:

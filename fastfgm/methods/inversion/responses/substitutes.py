@@ -127,10 +127,8 @@ class Substitutes:
 
     def _by_moments(self, items: IntArray, weights: FloatArray) -> FloatArray:
         """`weights` is (replicates, items, states, rows of readings, orders)."""
-        setting, (rows, places) = (
-            self._setting,
-            np.unique(self.book.rows[items], return_inverse=True),
-        )
+        setting = self._setting
+        rows, places = np.unique(self.book.rows[items], return_inverse=True)
         laws = UNCONDITIONAL if setting.laws.is_independent else setting.laws.conditioning
         assert isinstance(laws, FewStates)
         how = self.known.means, setting.reader.unit, setting.dispatcher
@@ -143,10 +141,8 @@ class Substitutes:
     def _block(self, rows: IntArray) -> Block:
         key, (conditioning, is_independent, quadrature, *_) = rows.tobytes(), self._setting.laws
         if not isinstance(block := self._blocks.get(key), Block):
-            tolerance, risks = (
-                min(quadrature.tolerance, _TOLERANCE),
-                max(quadrature.risks, self.book.d),
-            )
+            tolerance = min(quadrature.tolerance, _TOLERANCE)
+            risks = max(quadrature.risks, self.book.d)
             finer = replace(quadrature.without_moments(), tolerance=tolerance, risks=risks)
             builder = BlockBuilder(conditioning, is_independent, finer, self._setting.dispatcher)
             block = builder.build(self.book, rows)
