@@ -17,6 +17,11 @@ _STEPS = 2e-3, 6e-5
 NO_DERIVATIVE = Value(math.nan, 0.0)
 
 
+def _central(at: Callable[[float], Value], step: float) -> Value:
+    low, high = at(-step), at(step)
+    return Value((high.value - low.value) / (2 * step), (low.error + high.error) / (2 * step))
+
+
 def _one_sided(at: Callable[[float], Value], step: float) -> tuple[Value, float]:
     """That of the parabola through three values, and how far it is from that of a line."""
     here, near, far = at(0.0), at(step), at(2 * step)
@@ -40,13 +45,10 @@ def derivative(
     at = cache(measure_at)
     if not may_bend:
         with suppress(InputError):
-            step = _STEPS[0] * unit
-            low, here, high = at(-step), at(0.0), at(step)
-            slope = (high.value - low.value) / (2 * step)
-            bend = abs(high.value - 2 * here.value + low.value) / step
-            truncation = bend * min(bend / abs(slope), 1) if slope else bend
-            if truncation <= max(allowed, tolerance * abs(slope)):
-                return Value(slope, truncation + (low.error + high.error) / (2 * step))
+            near, far = (_central(at, times * _STEPS[0] * unit) for times in (1, 2))
+            excess = (far.value - near.value) / 3  # The error goes as the step squared.
+            if abs(excess) <= max(allowed, tolerance * abs(near.value)):
+                return Value(near.value - excess, abs(excess) + near.error)
     best = Value(math.nan, math.inf)
     for step in (unit * own for own in _STEPS):
         sides = []

@@ -59,7 +59,15 @@ class RowKind(Kind):
         self.risks, self._entries = firsts[has_it], of_risks[firsts[has_it]]
         self._counts = np.diff(firsts, append=len(of_risks))[has_it]
         self.values = self._source.numbers[name][self._entries]
-        self.units = units_of(name, self._source.numbers, self._entries, sizes[self.risks])
+        self._sizes = sizes[self.risks]
+        self.units = units_of(name, self._source.numbers, self._entries, self._sizes)
+
+    def of_largest_risks(self, items: IntArray, count: int) -> IntArray:
+        """So many of those items, still in their order."""
+        book = self._subject.book
+        sizes = np.abs(np.nan_to_num(book.means))[book.rows[self.risks[items]]]
+        sizes = np.maximum(sizes, self._sizes[items]) * self._counts[items]
+        return np.sort(items[np.argsort(-sizes)[:count]])
 
     def _risks_of(self, items: IntArray) -> IntArray:
         counts = self._counts[items]

@@ -29,6 +29,7 @@ _NEGLIGIBLE_KIND = 0.01
 # An item that the usual step leaves in doubt is tried with these multiples of it. The first suits a
 # risk that is narrow beside its mean, and the second an amount that is near 0 beside its risk.
 _OTHER_STEPS = 1 / 32, 64.0
+_MOST_CHECKED = 100  # Items of one kind. A risk with so many larger ones is small beside the sum.
 _NO_EFFECT = 1e-8  # Of the measure. Two slopes whose effects differ by less differ by round-off.
 _BESIDE = 1e-3  # Of the tail. If VaR is the same so far from its level, it is on an atom.
 _MEMORY_SHARE = 1 / 3  # Of the limit, for the substitutes of one reverse pass.
@@ -76,23 +77,32 @@ class _Derivatives:
     # By a probe
 
     def _of_some_rows(self, probe: Probe, wanted: Sequence[IntArray], step: float) -> Responses:
-        """`wanted` has some items of each kind of the rows' inputs."""
-        found = Responses.unknown(len(self.values), probe.replicates)
+        """`wanted` has some items of each kind of the rows' inputs.
+
+        A step in a large risk may be long beside the details of the sum. So the largest are also
+        moved twice as far, which shows the step's own error.
+        """
+        near, far = (Responses.unknown(len(self.values), probe.replicates) for _ in range(2))
         room = _MEMORY_SHARE * self._subject.options.settings.memory_limit
         kind_bytes = 2 * costs.SUBSTITUTE_BYTES * self._subject.book.d * probe.replicates
+        checked = 0 if self._subject.is_approximate else _MOST_CHECKED
         for some in slices(len(self._of_rows), room / kind_bytes):
             asked = zip(self._of_rows[some], wanted[some], self._firsts[some], strict=True)
             changes = [
-                (kind, first, *one)
+                (out, kind, first, *one)
                 for kind, items, first in asked
-                for one in kind.changes(items, step)
+                for out, chosen, size in (
+                    (near, items, step),
+                    (far, kind.of_largest_risks(items, checked), 2 * step),
+                )
+                for one in kind.changes(chosen, size)
             ]
             each = probe.row_slopes([change for *_, change in changes]) if changes else []
-            for (kind, first, items, _), of_risks in zip(changes, each, strict=True):
-                found.values[:, first + items], found.errors[first + items] = kind.by_item(
-                    items, of_risks
-                )
-        return found
+            for (out, kind, first, items, _), of_risks in zip(changes, each, strict=True):
+                found = kind.by_item(items, of_risks)
+                out.values[:, first + items], out.errors[first + items] = found
+        excess = np.nan_to_num(far.values - near.values) / 3  # The error goes as the step squared.
+        return Responses(near.values - excess, near.errors + np.abs(excess).max(axis=0))
 
     def _of_all(self, probe: Probe) -> Responses:
         wanted = [np.arange(len(kind.values)) for kind in self._of_rows]

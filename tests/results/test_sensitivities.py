@@ -325,3 +325,19 @@ def test_bad_questions():
     heavy = fgm.Portfolio([stats.pareto(0.8), fgm.Gamma(2, 1)]).aggregate()
     with pytest.raises(fgm.InputError, match="TVaR is infinite"):
         heavy.sensitivities(LEVEL)
+
+
+def test_a_large_atom_among_narrow_risks_is_not_stepped_over():
+    """VaR lies near the mode of the others, where a bend gives no sign of a step's error."""
+
+    def make(chance):
+        rows = [
+            {"distribution": "gamma", "mean": 3000, "sd": 300, "claim_probability": chance},
+            *[{"distribution": "normal", "mean": 10, "sd": 3}] * 11,
+        ]
+        return total_of(pd.DataFrame(rows))
+
+    # Under the claim's amounts, the cdf is (1 - chance) times that of a normal sum.
+    expected = 3 * math.sqrt(11) * 0.1 / 0.2**2 / stats.norm.pdf(0)
+    found = by_label(make(0.8).sensitivities(0.1, "var"))["row 0", "claim_probability"]
+    assert found == pytest.approx(expected, rel=1e-4)
