@@ -12,6 +12,8 @@ from fastfgm.portfolio import book_of
 from fastfgm.results.distribution import Distribution
 from fastfgm.results.members import Risks
 from fastfgm.settings import Settings
+from fastfgm.what_ifs.analysis import Analysis
+from fastfgm.what_ifs.subject import Subject
 
 
 def by_method(portfolio, method, rtol=1e-6, effort=1, **settings):
@@ -19,7 +21,8 @@ def by_method(portfolio, method, rtol=1e-6, effort=1, **settings):
     law = choose.solve(book_of(portfolio), state_law, dispatcher, rtol, effort, method)
     options = choose.SumOptions(dispatcher.settings)
     members = Risks(portfolio.names, {}, book_of(portfolio), state_law, options)
-    return Distribution(law, members, None, repr(portfolio), None)
+    subject = Subject(portfolio.names, book_of(portfolio), portfolio.copula, None, options)
+    return Distribution(law, members, Analysis(subject, None), repr(portfolio), None)
 
 
 def by_inversion(portfolio, rtol=1e-6, **settings):

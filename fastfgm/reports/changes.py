@@ -8,6 +8,7 @@ from typing import NamedTuple
 from ..changes import Step
 from ..readers.usage import Usage
 from ..results.capital import Measure
+from ..results.display import amount
 from .output import Results
 from .results import notes_table, usage_as_json, usage_of_each
 from .tables import Table
@@ -70,7 +71,7 @@ class Changes(NamedTuple):
         error = max(own.error for k in range(len(self.levels)) for own in self.lines(k))
         return [
             f"capital is {self.measure.label} less the mean; each step is taken after those above",
-            f"no figure's estimated error is over {error:.1g}",
+            f"no figure's estimated error is over {amount(float(f'{error:.1g}'))}",
         ]
 
 

@@ -12,6 +12,7 @@ from ..results.distribution import Distribution, incremental_of, members_of, sen
 from ..results.segments import Groups, label_columns, nested
 from ..results.what_ifs import Sensitivities
 from .measures import largest
+from .plot_style import VISIBLE
 from .tables import Table
 
 STEP = 0.1
@@ -46,6 +47,7 @@ def largest_effects(found: Sensitivities, most: int) -> Effects:
     labels += [f"{columns.labels[k]} of all {counts[k]:,.0f} rows" for k in whole.tolist()]
     changes = np.append(effects[items], totals[whole])
     shown = largest(np.abs(changes), most)
+    shown = shown[np.abs(changes[shown]) >= VISIBLE * np.abs(changes).max(initial=0)]
     return Effects([labels[k] for k in shown], changes[shown])
 
 
