@@ -271,7 +271,7 @@ class Portfolio:
             members = np.flatnonzero(np.isin(self._events.risk_of_part, chosen))
             part._events = self._events.of_parts(members)
         part._labels = {heading: column.take(members) for heading, column in self._labels.items()}
-        part._inputs, part._unit = self._inputs and self._inputs.take(chosen), self._unit
+        part._inputs = self._inputs and self._inputs.take(chosen)
         copula = Margin(self._copula, chosen) if len(chosen) < self.d else self._copula
         return part._join(self._book.subset(chosen), [names[k] for k in chosen.tolist()], copula)
 

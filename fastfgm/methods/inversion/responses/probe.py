@@ -169,9 +169,9 @@ class SeriesProbe:
         return self._reader.differences((first, second), stencil, self._problem.scales.spread)
 
     def dropped(self, risks: IntArray) -> Responses:
-        book, rest = self._book, np.delete(np.arange(self._book.d), risks)
+        book = self._book
         idle = Book([ConstantFamily(0.0)], np.zeros(len(risks), np.int64))
-        without = Book.interleaved([(rest, book.subset(rest)), (risks, idle)])
+        without = book.with_risks(risks, idle)
         points = float(
             (self._question.points + np.zeros(len(book.repeats)))[book.rows[risks]].sum()
         )
