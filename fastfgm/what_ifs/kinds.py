@@ -61,6 +61,7 @@ class RowKind(Kind):
         self.values = self._source.numbers[name][self._entries]
         self._sizes = sizes[self.risks]
         self.units = units_of(name, self._source.numbers, self._entries, self._sizes)
+        self._kept: dict[tuple[bytes, float], list[tuple[IntArray, RowChange]]] = {}
 
     def of_largest_risks(self, items: IntArray, count: int) -> IntArray:
         """So many of those items, still in their order."""
@@ -76,8 +77,16 @@ class RowKind(Kind):
             + np.arange(counts.sum())
         )
 
-    def changes(self, items: IntArray, step: float) -> Iterator[tuple[IntArray, RowChange]]:
+    def changes(self, items: IntArray, step: float) -> list[tuple[IntArray, RowChange]]:
         """For a probe, with the items that each is of. `step` is in units of the usual one."""
+        if not self._subject.is_approximate:
+            return list(self._changes(items, step))
+        # Each stage of approximate states asks again, and a treaty's table is dear to make.
+        if (key := (items.tobytes(), step)) not in self._kept:
+            self._kept[key] = list(self._changes(items, step))
+        return self._kept[key]
+
+    def _changes(self, items: IntArray, step: float) -> Iterator[tuple[IntArray, RowChange]]:
         steps = step * RELATIVE_STEP * self.units[items]
         for places, (first, second), stencil in moved(
             self._source, self.name, self._entries[items], steps
@@ -163,12 +172,7 @@ class CopulaKind(Kind):
     def probed(self, probe: Probe, affordable_runs: float) -> Responses:
         """What one pass does not give takes two transforms an item, if the budget buys them all."""
         count = len(self.values)
-        # A matrix with a structure takes a pass for each risk, which is about as dear as two runs.
-        is_sampled = self._subject.state_law.sampled_scores == self._subject.book.d
-        is_dear = self._group.role is Role.CORRELATION and not is_sampled
-        is_in_reach = not is_dear or 2 * self._subject.book.d <= affordable_runs
-        found = self._in_one_pass(probe) if is_in_reach else None
-        values, errors = found or Responses.unknown(count, probe.replicates)
+        values, errors = self._in_one_pass(probe) or Responses.unknown(count, probe.replicates)
         left = np.flatnonzero(errors == math.inf)
         if len(left) <= affordable_runs:
             step = progress.stage(f"differentiating by {self.name}", len(left))

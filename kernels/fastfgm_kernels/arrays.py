@@ -22,6 +22,9 @@ PAIR_BYTES = 2 * COMPLEX_BYTES
 TINY = 1e-300
 """Just above the subnormal floats, which are slow. It stands in for 0 in a log or a divisor."""
 
+TINY_ROOT = 1e-150
+"""The same for a complex divisor, whose modulus is squared."""
+
 LEAST_MASS = 1e-280
 """A smaller mass is dropped. It could turn subnormal in a transform, and slow it."""
 

@@ -31,6 +31,7 @@ from .threads import slices
 # of the time.
 _CLASSES_A_CHUNK = 16
 _FEWEST_COLUMNS = 8  # With fewer, a matrix product takes as long as with this many.
+_RUNS_A_THREAD = 16  # With so many at a time, a thread seldom waits for another to end its last.
 _ARRAYS_HELD = 4  # The reverse pass holds so many arrays of the size of its widest stage.
 
 
@@ -187,14 +188,15 @@ class OverSectors(Form):
         self.work = among.work + sum(sector.work for sector in sectors)
         self.steps = among.steps + sum(2 * len(sector.mixing.blocks) for sector in sectors)
 
-    def _totals(self, backend: Backend, factors: DeviceArray) -> DeviceArray:
+    def totals(self, backend: Backend, factors: DeviceArray) -> DeviceArray:
+        """(sectors, states, F): the factors of `among`."""
         return backend.xp.stack([sector.integrals(backend, factors) for sector in self.sectors])
 
     def value(self, backend: Backend, factors: DeviceArray) -> DeviceArray:
-        return self.among.value(backend, self._totals(backend, factors))
+        return self.among.value(backend, self.totals(backend, factors))
 
     def cotangents(self, backend: Backend, factors: DeviceArray) -> DeviceArray:
-        seeds = self.among.cotangents(backend, self._totals(backend, factors))
+        seeds = self.among.cotangents(backend, self.totals(backend, factors))
         each = [
             self.sectors[number].cotangents(backend, factors, seeds[place])
             for place, number in sorted(enumerate(self.among.rows.tolist()), key=lambda at: at[1])
@@ -205,7 +207,11 @@ class OverSectors(Form):
 class Remixed(Form):
     """Another form, whose states are the nodes of a mixing. `kinds` has one entry for each row."""
 
-    def __init__(self, mixing: Mixing, kinds: IntArray, inner: Form) -> None:
+    def __init__(
+        self, mixing: Mixing, kinds: IntArray, inner: Form, reverse: Mixing | None = None
+    ) -> None:
+        """See `Factor.reverse`."""
+        self.reverse = reverse
         self.mixing, self.kinds, self.inner, self.rows = mixing, kinds, inner, inner.rows
         self.work = inner.work + len(kinds) * mixing.work
         self.steps = inner.steps + len(mixing.blocks)
@@ -232,7 +238,7 @@ class Remixed(Form):
         out = backend.xp.zeros((len(inner), *factors.shape[1:]), complex)
         for part in self._parts(backend, len(inner)):
             for block in self.mixing.blocks:
-                band = self.mixing.band(self.kinds[self.rows[part]], block)
+                band = (self.reverse or self.mixing).band(self.kinds[self.rows[part]], block)
                 backward(backend, band, inner[part, block], out[part])
         return out
 
@@ -325,13 +331,16 @@ class Refined(Form):
     def value(self, backend: Backend, factors: DeviceArray) -> DeviceArray:
         return self._converged(backend, factors)[0]
 
-    def cotangents(self, backend: Backend, factors: DeviceArray) -> DeviceArray:
+    def chosen_rules(self, backend: Backend, factors: DeviceArray) -> list[tuple[Form, IntArray]]:
+        """Each rule that gives a value, with the frequencies that it gives."""
         _, numbers = self._converged(backend, factors)
+        return [(self.rule(n), np.flatnonzero(numbers == n)) for n in np.unique(numbers).tolist()]
+
+    def cotangents(self, backend: Backend, factors: DeviceArray) -> DeviceArray:
         out = backend.xp.empty((len(self.rows), *factors.shape[1:]), complex)
-        for number in np.unique(numbers).tolist():
-            served = backend.upload(np.flatnonzero(numbers == number))
-            columns = backend.xp.take(factors, served, axis=2)
-            out[:, :, served] = self.rule(number).cotangents(backend, columns)
+        for rule, columns in self.chosen_rules(backend, factors):
+            served = backend.upload(columns)
+            out[:, :, served] = rule.cotangents(backend, backend.xp.take(factors, served, axis=2))
         return out
 
 
@@ -343,9 +352,10 @@ class InChunks(Form):
         self.inner, self.classes, self.widest = inner, classes, widest
         self.rows, self.work, self.steps = inner.rows[classes], inner.work, inner.steps
 
-    def _by_columns(
+    def by_columns(
         self, backend: Backend, columns: int, function: Callable[[slice], DeviceArray]
-    ) -> DeviceArray:
+    ) -> Iterator[DeviceArray]:
+        """The function of each run of frequencies, in order. Few of its results wait at a time."""
         workers = backend.workers if columns * self.work > costs.WORTH_THREADS_IN_PYTHON else 1
         cached = backend.chunk_bytes / (COMPLEX_BYTES * NODES_A_BLOCK * _CLASSES_A_CHUNK)
         fitting = backend.block_bytes / (COMPLEX_BYTES * _ARRAYS_HELD * self.widest * workers)
@@ -356,14 +366,20 @@ class InChunks(Form):
                 return function(part)
 
         parts = slices(columns, math.ceil(columns / math.ceil(max(columns, 1) / max(int(size), 1))))
-        each = backend.map(quietly, parts) if workers > 1 else list(map(quietly, parts))
+        for some in slices(len(parts), _RUNS_A_THREAD * workers):
+            yield from (backend.map if workers > 1 else map)(quietly, parts[some])
+
+    def _joined(
+        self, backend: Backend, columns: int, function: Callable[[slice], DeviceArray]
+    ) -> DeviceArray:
+        each = list(self.by_columns(backend, columns, function))
         return each[0] if len(each) == 1 else backend.xp.concatenate(each, axis=-1)
 
     def value(self, backend: Backend, factors: DeviceArray) -> DeviceArray:
         def of_part(part: slice) -> DeviceArray:
             return self.inner.value(backend, backend.xp.ascontiguousarray(factors[:, :, part]))
 
-        return self._by_columns(backend, factors.shape[2], of_part)
+        return self._joined(backend, factors.shape[2], of_part)
 
     def _of_classes(self, backend: Backend, factors: DeviceArray, part: slice) -> DeviceArray:
         return self.inner.cotangents(backend, backend.xp.ascontiguousarray(factors[:, :, part]))
@@ -372,7 +388,7 @@ class InChunks(Form):
         def of_part(part: slice) -> DeviceArray:
             return self._of_classes(backend, factors, part)
 
-        return self._by_columns(backend, factors.shape[2], of_part)[backend.resident(self.classes)]
+        return self._joined(backend, factors.shape[2], of_part)[backend.resident(self.classes)]
 
     def tangents(self, backend: Backend, factors: DeviceArray, others: DeviceArray) -> DeviceArray:
         """Once for each class."""
@@ -382,4 +398,4 @@ class InChunks(Form):
             cotangents = self._of_classes(backend, factors, part)
             return backend.along(cotangents, directions, self.inner.rows)
 
-        return self._by_columns(backend, factors.shape[2], of_part)[backend.resident(self.classes)]
+        return self._joined(backend, factors.shape[2], of_part)[backend.resident(self.classes)]

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -192,6 +193,39 @@ def test_a_full_matrix_has_errors_that_hold():
     expected = [*of_rows, *(rate * np.outer(sds, sds))[np.triu_indices(6, 1)]]
     assert (np.abs(table["derivative"] - expected) <= table["error"] + 1e-6).all()
     assert table["error"].max() < 0.05 * np.abs(expected).max()
+
+
+def _in_blocks(among):
+    sectors = np.arange(2 * len(among) + 1) % len(among)
+    return np.asarray(among)[np.ix_(sectors, sectors)]
+
+
+STRUCTURED = {
+    "one factor": np.outer(*2 * [[0.6, -0.3, 0.5, 0.2, 0.5]]),
+    "two sectors": _in_blocks([[0.5, 0.2], [0.2, 0.3]]),
+    "sectors under a full matrix": _in_blocks(
+        [[0.5, 0.2, 0, 0.1], [0.2, 0.4, 0.15, 0], [0, 0.15, 0.6, 0.3], [0.1, 0, 0.3, 0.45]]
+    ),
+}
+
+
+@pytest.mark.parametrize(
+    ("name", "df"), [*((name, math.inf) for name in STRUCTURED), ("two sectors", 12)]
+)
+def test_each_correlation_of_a_structured_matrix(name, df):
+    """A sum of elliptical risks has their own law, scaled."""
+    matrix = STRUCTURED[name].copy()
+    np.fill_diagonal(matrix, 1.0)
+    sds = np.linspace(1, 2, len(matrix))
+    copula = fgm.GaussianCopula(matrix) if df == math.inf else fgm.StudentTCopula(matrix, df)
+    law = stats.norm if df == math.inf else partial(stats.t, df)
+    total = fgm.Portfolio([law(scale=sd) for sd in sds], copula).aggregate()
+    table = total.sensitivities(LEVEL, "var")
+    found = table[table["parameter"].str.startswith("correlation")]
+    rate = law().ppf(LEVEL) / math.sqrt(sds @ matrix @ sds)
+    expected = (rate * np.outer(sds, sds))[np.triu_indices(len(sds), 1)]
+    allowed = found["error"] if "error" in found else 1e-6 * expected.max()
+    assert (np.abs(found["derivative"] - expected) <= allowed).all()
 
 
 @dataclass(frozen=True)

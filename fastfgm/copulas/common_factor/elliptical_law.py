@@ -8,10 +8,11 @@ import scipy.linalg
 from fastfgm_kernels.arrays import COMPLEX_BYTES, EPSILON, TINY, ComplexArray, FloatArray, IntArray
 from fastfgm_kernels.forms import Form
 from fastfgm_kernels.lazy import cached_property
+from fastfgm_kernels.pair_tangents import Replacements, pair_tangents
 from fastfgm_kernels.protocol import Backend
 from fastfgm_kernels.threads import slices
 
-from ... import dispatch, progress
+from ... import dispatch
 from ...errors import InputError
 from ...numerics import special
 from ...settings import Settings
@@ -32,7 +33,6 @@ from .student import scale_rule, scale_step, spearman_of
 _FOR_CDF = Resolution(relative=1e-11, absolute=1e-30)  # The copula's own cdf can afford this.
 _NARROWEST_FOR_CDF = 0.02  # With a narrower residual, the cdf is left to SciPy.
 _CDF_POINTS = 2**18  # SciPy's lattice rule then gives a t copula's cdf to about 1e-5.
-_MEAN_STEP = 1e-3  # That of a central difference by a score's mean, which errs by its square.
 _SINGULAR = 1e-12  # A squared Cholesky pivot under this is round-off.
 
 
@@ -106,27 +106,18 @@ class EllipticalLaw(StateLaw):
     ) -> ComplexArray | None:
         if isinstance(self.structure, FullMatrix):
             return None
-        form = self._model.form(rows, False, self.scrambles, Differentiation())
+        form = self._model.form(rows, False, self.scrambles, Differentiation.LOADING)
         return np.asarray(form.tangents(host, factors, factors))
 
     def correlation_slopes(
         self, host: Backend, factors: ComplexArray, weights: ComplexArray
     ) -> FloatArray:
         """By Price's theorem, each is the mixed derivative by the means of the two scores."""
-        out, risks = np.zeros((len(weights), self.d, self.d)), np.arange(self.d)
-        if isinstance(self.structure, FullMatrix):
-            out[0] = self._model.mixed_slopes(host, factors, weights[0], self.scrambles)
-            return out
-        step = progress.stage("differentiating by the correlations", self.d - 1)
-        for k in range(self.d - 1):
-            for shift in -_MEAN_STEP, _MEAN_STEP:
-                by = Differentiation(shift * (risks == k))
-                slopes = self._model.form(risks, False, self.scrambles, by).tangents(
-                    host, factors, factors
-                )
-                out[:, k, k + 1 :] += (weights @ slopes[k + 1 :].T).real / (2 * shift)
-            step()
-        return out + out.swapaxes(1, 2)
+        risks, out = np.arange(self.d), np.zeros((len(weights), self.d, self.d))
+        form = self._model.form(risks, False, self.scrambles, Differentiation.MEAN)
+        used = weights[:1] if self.sampled_scores else weights
+        out[: len(used)] = pair_tangents(form, host, factors, Replacements(factors, risks), used)
+        return out
 
     def covariances(self, values: FloatArray) -> FloatArray:
         return mehler.covariances(self._model, self.structure, values)

@@ -5,12 +5,11 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from fastfgm_kernels.arrays import ComplexArray, FloatArray, IntArray
+from fastfgm_kernels.arrays import FloatArray, IntArray
 from fastfgm_kernels.factor_forms import Calibrated, InChunks, Remixed
 from fastfgm_kernels.forms import Form, Sum
 from fastfgm_kernels.lazy import cached_property
 from fastfgm_kernels.mixing import Mixing
-from fastfgm_kernels.protocol import Backend
 
 from ... import dispatch
 from ...settings import Settings
@@ -180,18 +179,6 @@ class EllipticalModel:
         inner = self._uncalibrated(self._forms_of(classes, by), count, exact, scrambles)
         calibrated = Calibrated(classes.rows, self.basis.chances - sampled, inner)
         return InChunks(calibrated, classes.of_risks, self._widest(forms, classes))
-
-    def mixed_slopes(
-        self, host: Backend, factors: ComplexArray, weights: ComplexArray, scrambles: Sequence[int]
-    ) -> FloatArray:
-        """See `NormalForms.mixed_slopes`. The structure must be a full matrix."""
-        d = self.structure.size
-        forms, total = self._forms_of(self.structure.classes(np.arange(d))), np.zeros((d, d))
-        for (chance, mixing), points in self._pooled_terms(scrambles):
-            assert points is not None
-            normal = mixing.applied(host, factors) if mixing else factors
-            total += chance * forms.mixed_slopes(host, normal, points, weights)
-        return total
 
     def _widest(self, forms: NormalForms, classes: Classes) -> int:
         return max(forms.widest, len(classes.rows) * self.grid.size)

@@ -7,17 +7,15 @@ so for any function of the risks.
 """
 
 import math
+from enum import Enum, auto
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from fastfgm_kernels.arrays import COMPLEX_BYTES, ComplexArray, FloatArray, IntArray
-from fastfgm_kernels.cpu.splines import logarithmic_slopes
+from fastfgm_kernels.arrays import FloatArray, IntArray
 from fastfgm_kernels.factor_forms import AtPoints, Factor, OverFactor, OverSectors, Remixed
 from fastfgm_kernels.forms import Form
 from fastfgm_kernels.mixing import NODES_A_BLOCK, Band, Mixing, slope_between
-from fastfgm_kernels.protocol import Backend
-from fastfgm_kernels.threads import slices
 
 from ..state_law import loading_steps
 from .basis import Accuracy, NormalGrid
@@ -34,7 +32,7 @@ _BASIS_SHARE = 2 / 3
 # ripple.
 _SPLINE_VARIANCE = 1 / 4
 _STEP_IN_RESIDUALS, _STEP_IN_RIPPLES = 0.8, 8.5
-_PARTS_AT_ONCE = 64  # The threads' matrices are added up after so many, to bound their memory.
+_MEAN_STEP = 2e-4  # In the narrowest residual's width. A central difference errs by its square.
 _PRECISION_STEP = 1.5  # Sectors' precisions are rounded up to powers of this, to share their rules.
 
 
@@ -72,13 +70,11 @@ def _band(
     nodes: FloatArray,
     loadings: FloatArray,
     variances: FloatArray,
-    shifts: FloatArray,
+    shift: float,
     kinds: IntArray,
     block: slice,
 ) -> Band:
-    return grid.normal_band(
-        loadings[kinds, None] * nodes[block] + shifts[kinds, None], variances[kinds, None]
-    )
+    return grid.normal_band(loadings[kinds, None] * nodes[block] + shift, variances[kinds, None])
 
 
 def normal_mixing(
@@ -86,13 +82,17 @@ def normal_mixing(
     nodes: FloatArray,
     loadings: FloatArray,
     variances: FloatArray,
-    shifts: FloatArray | float = 0.0,
+    shift: float = 0.0,
 ) -> Mixing:
     """Normal laws with the means loading × node + shift, and a variance for each loading."""
     reach = 2 * grid.accuracy.reach * math.sqrt(variances.max() - grid.width**2)
     drift = np.ptp(nodes[:NODES_A_BLOCK]) * np.abs(loadings).max()
-    find_band = partial(_band, grid, nodes, loadings, variances, shifts + 0 * loadings)
+    find_band = partial(_band, grid, nodes, loadings, variances, shift)
     return Mixing(len(nodes), grid.size, find_band, (reach + drift) / grid.step)
+
+
+def _residuals(loadings: FloatArray) -> FloatArray:
+    return (1 - loadings) * (1 + loadings)
 
 
 def factor_nodes(precision: float, accuracy: Accuracy, offset: float) -> FloatArray:
@@ -108,14 +108,12 @@ def normal_weights(nodes: FloatArray, means: FloatArray, width: float, reach: fl
     return np.asarray(weights / weights.sum(axis=1, keepdims=True))
 
 
-class Differentiation(NamedTuple):
-    """It makes a form's tangents, along the risks' own factors, derivatives by a parameter of each.
+class Differentiation(Enum):
+    """A form's tangents, along the risks' own factors, are then derivatives by this of each."""
 
-    That is a risk's loading, unless there are `shifts`. Then it is the mean of the risk's score,
-    taken after every risk's mean has been moved by its entry there.
-    """
-
-    shifts: FloatArray | None = None
+    LOADING = auto()
+    MEAN = auto()
+    """That of its normal score."""
 
 
 class NormalForms:
@@ -143,7 +141,7 @@ class NormalForms:
             self._means = even_nodes(-end, end, self._step, 0.0)
             variances, self._kinds = np.unique(structure.residuals, return_inverse=True)
             variances -= _SPLINE_VARIANCE * self._step**2
-            self._table = normal_mixing(self.grid, self._means, np.ones(len(variances)), variances)
+            self._table = self._mixings(self._means, np.ones(len(variances)), variances)
             self.widest = max(self.widest, structure.size * len(self._means))
 
     def form(self, fineness: Fineness, points: Points | None = None) -> Form:
@@ -161,8 +159,7 @@ class NormalForms:
     def _made_factors(self, structure: OneFactor | Sectors, fineness: Fineness) -> list[Factor]:
         """One for each sector, with a rule for each state of the sectors' own basis."""
         (rows, repeats, firsts, _), accuracy = self._classes, self._accuracy
-        shifts = 0.0 if self._by is None or self._by.shifts is None else self._by.shifts[firsts]
-        laws, kinds = np.unique(structure.loadings[firsts] + 1j * shifts, return_inverse=True)
+        loadings, kinds = np.unique(structure.loadings[firsts], return_inverse=True)
         sectors, width = np.zeros(len(firsts), np.int64), 1.0
         means: FloatArray = np.zeros(1)
         if isinstance(structure, Sectors):
@@ -180,7 +177,7 @@ class NormalForms:
             nodes = factor_nodes(
                 precisions.max() / _PRECISION_STEP**step, accuracy, fineness.offset
             )
-            mixing, reverse = self._mixings(nodes, laws.real, laws.imag)
+            mixing, reverse = self._mixings(nodes, loadings, _residuals(loadings))
             rules[step] = mixing, normal_weights(nodes, means, width, 2 * accuracy.reach), reverse
         members = map(slice, starts[:-1], starts[1:])
         return [
@@ -189,53 +186,25 @@ class NormalForms:
         ]
 
     def _mixings(
-        self, nodes: FloatArray, loadings: FloatArray, shifts: FloatArray
+        self, nodes: FloatArray, loadings: FloatArray, variances: FloatArray
     ) -> tuple[Mixing, Mixing | None]:
         """That of each kind of risk, and its derivative if one is wanted."""
-
-        def at(loadings: FloatArray, shifts: FloatArray) -> Mixing:
-            return normal_mixing(
-                self.grid, nodes, loadings, (1 - loadings) * (1 + loadings), shifts
-            )
-
+        at = partial(normal_mixing, self.grid, nodes)
         if self._by is None:
-            return at(loadings, shifts), None
-        steps = loading_steps(loadings)
-        if self._by.shifts is None:
-            lower, upper = at(loadings - steps, shifts), at(loadings + steps, shifts)
+            return at(loadings, variances), None
+        if self._by is Differentiation.LOADING:
+            steps = loading_steps(loadings)
+            lower, upper = (
+                at(own, _residuals(own)) for own in (loadings - steps, loadings + steps)
+            )
         else:
-            lower, upper = at(loadings, shifts - steps), at(loadings, shifts + steps)
-        return at(loadings, shifts), slope_between(lower, upper, 2 * steps)
-
-    def mixed_slopes(
-        self, host: Backend, factors: ComplexArray, points: Points, weights: ComplexArray
-    ) -> FloatArray:
-        """(risks, risks): the derivatives by each two means of a full matrix's sampled scores.
-
-        They are summed over the frequencies with those weights, and the real part is taken.
-        """
-        form, d = self._at_points(points), len(factors)
-        assert isinstance(form.inner, AtPoints)
-        tables, places = form.mixed(host, factors), form.inner.places
-
-        def of_points(part: slice) -> FloatArray:
-            count = part.stop - part.start
-            products = np.empty((count, len(weights)), complex)
-            ratios = np.empty((count, d, len(weights)), complex)
-            logarithmic_slopes(tables, places[part], products, ratios)
-            weighted = ratios * (products * np.outer(points.weights[part], weights))[:, None]
-            # With one side conjugated, a real product of the two gives the real part.
-            sums = np.conj(weighted, out=weighted).view(float) @ ratios.view(float).swapaxes(1, 2)
-            return np.asarray(sums.sum(axis=0))
-
-        parts = slices(
-            len(places), host.chunk_bytes / (2 * COMPLEX_BYTES * d * max(len(weights), d))
-        )
-        groups = slices(len(parts), _PARTS_AT_ONCE)
-        total = sum(sum(host.map(of_points, parts[one])) for one in groups)
-        return np.asarray(total / self._step**2)
+            step = _MEAN_STEP * math.sqrt(variances.min())
+            steps = np.full(len(loadings), step)
+            lower, upper = at(loadings, variances, -step), at(loadings, variances, step)
+        return at(loadings, variances), slope_between(lower, upper, 2 * steps)
 
     def _at_points(self, points: Points) -> Remixed:
         """The factors must have one row for each risk, in order."""
         places = ((points.means - self._means[0]) / self._step).clip(1, len(self._means) - 2)
-        return Remixed(self._table, self._kinds, AtPoints(places, points.weights))
+        mixing, reverse = self._table
+        return Remixed(mixing, self._kinds, AtPoints(places, points.weights), reverse)

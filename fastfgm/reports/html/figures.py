@@ -10,10 +10,9 @@ from collections.abc import Callable, Mapping
 from functools import partial
 from typing import TYPE_CHECKING
 
-from ...copulas.base import order_of, state_law_of
+from ...copulas.base import order_of
 from ...copulas.exchangeable import END
 from ...copulas.markov import EPD, Independence
-from ...copulas.rank_law import RankLaw
 from ...errors import InputError, InputWarning, LimitError, collected_warnings, warn
 from ...numerics.order_statistics import FGM
 from ...options import Options
@@ -86,8 +85,6 @@ def figures(run: Run, total: Distribution, level: float, options: Options) -> st
     def assumptions(ax: "Axes") -> None:
         report = run.sensitivities
         if report is None:
-            if not isinstance(state_law_of(portfolio.copula), RankLaw):
-                raise LimitError("under common factors it can take minutes; add --sensitivities")
             rough = options | {"effort": _TORNADO_EFFORT * options["effort"]}
             report = SensitivityReport(portfolio.aggregate(**rough), [level], Measure.TVAR)
         effects = largest_effects(report.by_level[level], _MOST_BARS)

@@ -9,7 +9,7 @@ last, so that the compiler uses vector instructions. Indices are unsigned for th
 
 import numpy as np
 
-from ..arrays import TINY, ComplexArray, FloatArray
+from ..arrays import TINY_ROOT, ComplexArray, FloatArray, IntArray
 from .jit import kernel, strict_inner_kernel
 
 # So many frequencies are taken together. With 16 a product takes twice as long.
@@ -141,26 +141,44 @@ def at_points_cotangents(
                     out[k, state, start + f] = complex(real, imaginary)
 
 
-@kernel
-def logarithmic_slopes(
-    factors: ComplexArray, places: FloatArray, products: ComplexArray, ratios: ComplexArray
-) -> None:
-    """Fill (points, F) `products`, and (points, risks, F) `ratios` of each spline's slope to it.
+@strict_inner_kernel
+def _read(table: ComplexArray, place: float, out: ComplexArray) -> None:
+    first, a, b, c = _basis(place)
+    left, middle, right = table[first], table[first + 1], table[first + 2]
+    for f in range(len(out)):
+        real = a * left[f].real + b * middle[f].real + c * right[f].real
+        out[f] = complex(real, a * left[f].imag + b * middle[f].imag + c * right[f].imag)
 
-    The slope is by the place. Where a spline is 0 so is the product, and its ratio is left as 0.
+
+@kernel
+def spline_ratios(
+    factors: ComplexArray,
+    others: ComplexArray,
+    rows: IntArray,
+    places: FloatArray,
+    products: ComplexArray,
+    ratios: ComplexArray,
+) -> None:
+    """Fill the (points, F) `products` of all risks' splines, and the (others, points, F) `ratios`.
+
+    A ratio is that of another spline to the one of its row, at that row's place. A spline that is
+    all but 0 is given a value that can be divided by.
     """
+    inverses = np.empty((len(factors), factors.shape[2]), np.complex128)
     for point in range(len(places)):
         product = products[point]
         product[:] = 1.0
         for k in range(len(factors)):
-            first, a, b, c = _basis(places[point, k])
-            offset, out = places[point, k] - first - 1, ratios[point, k]
-            left, middle, right = factors[k, first], factors[k, first + 1], factors[k, first + 2]
+            values = inverses[k]
+            _read(factors[k], places[point, k], values)
             for f in range(len(product)):
-                value = a * left[f] + b * middle[f] + c * right[f]
-                slope = (
-                    (offset - 0.5) * left[f] - 2 * offset * middle[f] + (offset + 0.5) * right[f]
-                )
-                square = value.real**2 + value.imag**2
+                is_zero = abs(values[f].real) + abs(values[f].imag) < TINY_ROOT
+                value = complex(TINY_ROOT) if is_zero else values[f]
+                scale = 1 / (value.real**2 + value.imag**2)
                 product[f] *= value
-                out[f] = slope * value.conjugate() * (1 / square if square > TINY else 0.0)
+                values[f] = complex(value.real * scale, -value.imag * scale)
+        for n, k in enumerate(rows):
+            out = ratios[n, point]
+            _read(others[n], places[point, k], out)
+            for f in range(len(product)):
+                out[f] *= inverses[k, f]
