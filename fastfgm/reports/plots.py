@@ -48,10 +48,13 @@ _MARGIN = 0.03  # of an axis, past the last mark
 _FEWEST_IN_TAIL, _THICKEST_LAST_TAIL = 10, 0.25
 _TAIL_POINTS = 25
 _LEVEL_TICKS = 0.5, 0.75, 0.9, 0.95, 0.99, 0.999, 0.9999
+# The labels of a report's axis have room for so many letters, with gaps between them.
+_AXIS_LETTERS = 42
 _DASHES = "-", "--", ":", "-.", (0, (6, 1, 1, 1, 1, 1))  # for copulas, since colours are for risks
 
 
-def styled_axes(ax: "Axes | None", x: str, y: str) -> "Axes":
+def styled_axes(ax: "Axes | None", x: str, y: str, most_gaps: int = 6) -> "Axes":
+    """The amounts have at most so many gaps between their ticks, and fewer if they are long."""
     try:
         from matplotlib.ticker import MaxNLocator
     except ImportError:
@@ -64,7 +67,13 @@ def styled_axes(ax: "Axes | None", x: str, y: str) -> "Axes":
     ax.spines[["top", "right"]].set_visible(False)
     ax.xaxis.set_major_formatter(lambda value, _: amount(value))
     if isinstance(locator := ax.xaxis.get_major_locator(), MaxNLocator):
-        locator.set_params(nbins=6)
+
+        def space_ticks(ax: "Axes") -> None:
+            letters = len(amount(float(f"{max(ax.get_xlim(), key=abs):.1g}")))
+            locator.set_params(nbins=min(max(_AXIS_LETTERS // letters, 2), most_gaps))
+
+        locator.set_params(nbins=most_gaps)
+        ax.callbacks.connect("xlim_changed", space_ticks)
     return ax
 
 

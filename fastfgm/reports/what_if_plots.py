@@ -30,11 +30,11 @@ def _name_bars(ax: "Axes", names: Sequence[str]) -> None:
 def tornado(effects: Effects, measure: str, ax: "Axes") -> None:
     if not effects.labels:
         raise InputError(f"{measure} has no derivative by any input")
-    ax, y = styled_axes(ax, f"change in {measure}, to first order", ""), range(len(effects.labels))
+    ax = styled_axes(ax, f"change in {measure}, to first order", "", most_gaps=4)
+    y = range(len(effects.labels))
     ax.barh(y, effects.changes, color=LINE, label="input up")
     ax.barh(y, -effects.changes, color=FILL, label="input down")
     ax.axvline(0, color=INK, linewidth=0.8)
-    ax.locator_params("x", nbins=4)
     ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)
     _name_bars(ax, effects.labels)
 

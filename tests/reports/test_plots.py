@@ -1,5 +1,7 @@
 """Summaries and plots."""
 
+import itertools
+
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
@@ -42,3 +44,14 @@ def test_summary_and_plots_show_the_results_own_numbers(first, span):
     assert (upper >= lower).all() and (upper > lower + 0.05).any()
     x, y = drawn(fgm.plot.conditional_means, total).lines[0].get_data()
     assert np.abs(total.conditional_means(np.round(x[10] * 4) / 4) - y[10]).min() < 0.1
+
+
+@pytest.mark.parametrize("scale", [1e6, 3e8, 1e10])
+def test_the_labels_of_large_amounts_do_not_overlap(scale):
+    total = fgm.Portfolio([fgm.Gamma(20, scale)] * 2).aggregate()
+    figure = Figure(figsize=(6, 3.8), layout="constrained")
+    ax = fgm.plot.distribution(total, ax=figure.subplots())
+    figure.draw_without_rendering()
+    boxes = [text.get_window_extent() for text in ax.get_xticklabels()]
+    assert len(boxes) >= 2
+    assert all(left.x1 < right.x0 for left, right in itertools.pairwise(boxes))
