@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from functools import partial
 from os import PathLike
 from typing import TYPE_CHECKING, Any
@@ -12,39 +12,32 @@ from fastfgm_kernels.arrays import FloatArray
 from fastfgm_kernels.lazy import cached_property
 from numpy.typing import ArrayLike
 
-from . import checks, dispatch
+from . import checks
 from .checks import Values
-from .copulas.base import Copula, portfolio_under, reserve_matrix, sample_size, state_law_of
+from .copulas.base import Copula, portfolio_under, sample_size, state_law_of
 from .copulas.labels import matched_to
 from .copulas.margins import Margin
-from .copulas.markov import ChainLaw, Independence
+from .copulas.markov import Independence
 from .copulas.newcomers import stated_places
 from .dispatch import Dispatcher
 from .errors import InputError
-from .families.records import SecondMoments
 from .methods import choose, sampling
 from .methods.book import Book
-from .methods.contraction import Contraction
 from .methods.discretization.grid import Discretization, Grid
-from .methods.discretization.moments import state_moments
 from .methods.lattice.coarseness import warn_if_coarse
-from .methods.law import Law, Method
-from .methods.moments.laplace import sum_laplace
-from .methods.moments.sum_moments import central_moment, sum_variance
-from .numerics.moments import missing_moment, shift_moments
 from .options import UNSET_RTOL, sum_options
+from .readers.candidates import candidates_in, check_unit
 from .readers.choices import Choices
 from .readers.model import Model, load_book, load_losses
 from .readers.model_keys import TomlTable
 from .readers.names import RowNames
 from .readers.pmfs import pmf_book
-from .readers.usage import check_same_unit
 from .results.bounds import Bounds
 from .results.distribution import Distribution
 from .results.members import Members, Risks
-from .results.moments import expectation
 from .results.parts import PartsLaw
 from .results.segments import NO_LABELS, Labels, chosen_risks
+from .results.sum_moments import SumMoments
 from .results.what_ifs import Candidates
 from .risks.base import Risk, risk_of
 from .risks.convert import RiskLike, as_family
@@ -56,11 +49,6 @@ from .what_ifs.subject import Subject
 
 if TYPE_CHECKING:
     import pandas as pd
-
-_MOMENTS_RTOL = 1e-7  # the tolerance of a query whose tables give moments to about 1e-9
-_HIGHEST_MOMENT = 100  # 170! overflows, and the series needs room above its order
-
-_BOOK_AND_CANDIDATES = "the book", "the candidates"
 
 
 class Portfolio:
@@ -395,31 +383,8 @@ class Portfolio:
         return Bounds(smaller, larger)
 
     @cached_property
-    def _contraction(self) -> Contraction:
-        host = dispatch.cpu(Settings.resolve())
-        return Contraction(self._state_law, self._book.rows, self._book.repeats, host)
-
-    @cached_property
-    def _by_rules(self) -> Law | None:
-        """A compound risk has no closed form for its minimum's mean, or for a layer on it."""
-        if not self._book.holds_compounds:
-            return None
-        dispatcher = Dispatcher(Settings.resolve("cpu"))
-        # Common factors get rules of their own for each moment, and the means need no copula.
-        law = ChainLaw(self.d, 0.0) if self._state_law.resolution else self._state_law
-        return choose.solve(self._book, law, dispatcher, _MOMENTS_RTOL, method=Method.INVERSION)
-
-    def _second_moments(self, contraction: Contraction) -> SecondMoments:
-        return (self._by_rules or self._book).second_moments(contraction.conditioning)
-
-    def _expectation(
-        self,
-        name: str,
-        order: int,
-        compute: Callable[[Contraction], FloatArray | float],
-        unit: float = 0.0,
-    ) -> FloatArray:
-        return expectation(self._book, self._contraction, name, order, compute, unit)
+    def _moments(self) -> SumMoments:
+        return SumMoments(self._book, self._state_law)
 
     def mean(self) -> float:
         """E[S], which may be `inf`.
@@ -428,9 +393,7 @@ class Portfolio:
             >>> round(portfolio.mean(), 3)
             18.373
         """
-        if self._book.left_tail_index <= 1:
-            return self.moment(1)
-        return self._book.total(self._by_rules.means() if self._by_rules else self._book.means)
+        return self._moments.mean()
 
     def variance(self) -> float:
         """The variance of the sum, which may be `inf`.
@@ -439,11 +402,7 @@ class Portfolio:
             >>> round(portfolio.variance(), 3)
             75.623
         """
-
-        def under(contraction: Contraction) -> float:
-            return sum_variance(contraction, self._second_moments(contraction))
-
-        return float(self._expectation("the variance", 2, under))
+        return self._moments.variance()
 
     def std(self) -> float:
         """The standard deviation of the sum, which may be `inf`.
@@ -461,36 +420,7 @@ class Portfolio:
             >>> round(portfolio.moment(3, central=True), 1)
             652.4
         """
-        m = checks.whole(m, "m", 0)
-        checks.number(m, "m", 0, _HIGHEST_MOMENT)
-        indices = self._book.left_tail_index, self._book.tail_index
-        if central and m and min(indices) <= 1:
-            raise InputError("central moments are undefined, since a risk's mean is infinite")
-        if missing := missing_moment(m, *indices):
-            return missing
-        if m < 2:
-            return 1.0 if m == 0 else 0.0 if central else self.mean()
-
-        def under(contraction: Contraction) -> float:
-            families, conditioning = self._book.families, contraction.conditioning
-            by_state = np.concatenate(
-                [state_moments(family, m, conditioning) for family in families]
-            )
-            if central:
-                return central_moment(contraction, by_state, m)
-            centred = np.array([central_moment(contraction, by_state, j) for j in range(m + 1)])
-            with np.errstate(over="ignore"):
-                return float(shift_moments(centred, self.mean())[m])
-
-        # An odd moment may be 0, so its error is judged beside the standard deviation.
-        unit = self.std() ** m if m % 2 and self._state_law.resolution else 0.0
-        return float(self._expectation(f"moment {m}", m, under, unit))
-
-    def _standardized(self, m: int, name: str) -> float:
-        variance = self.variance()
-        if not 0 < variance < math.inf:
-            raise InputError(f"{name} is undefined, since the sum's variance is {variance:g}")
-        return float(self.moment(m, central=True) / variance ** (m / 2))
+        return self._moments.moment(m, central)
 
     def skewness(self) -> float:
         """The third central moment of the sum over std ** 3.
@@ -499,7 +429,7 @@ class Portfolio:
             >>> round(portfolio.skewness(), 3)
             0.992
         """
-        return self._standardized(3, "skewness")
+        return self._moments.standardized(3, "skewness")
 
     def kurtosis(self, excess: bool = True) -> float:
         """The fourth central moment over std ** 4, less 3 unless `excess` is false, as in SciPy.
@@ -508,7 +438,7 @@ class Portfolio:
             >>> round(portfolio.kurtosis(), 3)
             1.263
         """
-        return self._standardized(4, "kurtosis") - 3 * excess
+        return self._moments.standardized(4, "kurtosis") - 3 * excess
 
     def covariance(self) -> FloatArray:
         """The (d, d) covariance matrix of the risks.
@@ -518,19 +448,7 @@ class Portfolio:
             array([[40.  ,  7.86],
                    [ 7.86, 19.91]])
         """
-        if min(self._book.left_tail_index, self._book.tail_index) <= 1:
-            raise InputError("covariances are undefined, since a risk's mean is infinite")
-        reserve_matrix(self.d)
-
-        def under(contraction: Contraction) -> FloatArray:
-            _, variances, gaps = (
-                part[self._book.rows] for part in self._second_moments(contraction)
-            )
-            matrix = contraction.state_law.covariances(gaps)
-            np.fill_diagonal(matrix, variances)
-            return matrix
-
-        return self._expectation("a covariance", 2, under)
+        return self._moments.covariance()
 
     def laplace(self, t: ArrayLike) -> Values:
         """The Laplace transform E[exp(-t S)], for t ≥ 0.
@@ -539,11 +457,7 @@ class Portfolio:
             >>> round(portfolio.laplace(0.1), 4)
             0.2134
         """
-        given = checks.numbers(t, "t")
-        if given.size and not 0 <= given.min() <= given.max() < math.inf:
-            raise InputError("t must be finite and at least 0")
-        values = self._expectation("laplace", 0, partial(sum_laplace, self._book, t=given.ravel()))
-        return checks.shaped(values, given)
+        return self._moments.laplace(t)
 
     def sample(self, n: int, rng: np.random.Generator | int | None = None) -> FloatArray:
         """An (n, d) array of draws of the risks. `rng` is a NumPy generator or a seed.
@@ -578,14 +492,8 @@ def _candidates(given: Any, unit: str | None) -> Candidates:
         return candidates_in(load_book(given), unit)
     if not isinstance(given, Portfolio):
         given = Portfolio(given if isinstance(given, Iterable) else [given])
-    check_same_unit(unit, given._unit or unit, _BOOK_AND_CANDIDATES)
+    check_unit(unit, given._unit or unit)
     return Candidates(given._names, given._book, *stated_places(given.copula, np.arange(given.d)))
-
-
-def candidates_in(model: Model, unit: str | None) -> Candidates:
-    """`unit` is that of the book that they are for."""
-    check_same_unit(unit, model.unit, _BOOK_AND_CANDIDATES)
-    return Candidates(model.names, model.book, model.factors.loadings, model.factors.sectors)
 
 
 def inputs_of(portfolio: Portfolio) -> Inputs | None:

@@ -7,9 +7,8 @@ import click
 
 from .. import progress
 from ..options import Options
-from ..portfolio import candidates_in
+from ..readers.candidates import candidates_in, load_candidates
 from ..readers.files import paths_of_reads
-from ..readers.model import load_candidates
 from ..reports import terminal
 from ..reports.quotes import Quotes, of_quotes
 from ..results.capital import Measure

@@ -11,6 +11,7 @@ from fastfgm_kernels.arrays import FloatArray, IntArray
 
 from .. import checks
 from ..errors import InputError
+from ..numerics.weights import rebalanced
 from .base import BuiltInCopula, Copula, order_of, state_law_of, with_labels
 from .combined import Blocks, Mixture, parts_of, weights_of
 from .common_factor.archimedean import ClaytonCopula, GumbelCopula
@@ -231,12 +232,10 @@ def _with_part(copula: Blocks | Mixture, number: int, part: Copula) -> Copula:
 
 
 def _with_weight(copula: Mixture, number: int, weight: float) -> Copula:
-    """The others keep their proportions."""
     weights = weights_of(copula)
     if weights[number] == 1:
         raise InputError("the other weights have no proportions to keep")
-    others = weights * (1 - weight) / (1 - weights[number])
-    return Mixture(parts_of(copula), _with(others, number, weight))
+    return Mixture(parts_of(copula), rebalanced(weights, _with(weights, number, weight)))
 
 
 def _parameters(

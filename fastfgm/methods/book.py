@@ -129,9 +129,12 @@ class Book:
 
     def with_risks(self, risks: IntArray, others: "Book") -> "Book":
         """With those in the places of some of its own."""
+        return Book.interleaved([*self._others_than(risks), (risks, others)])
+
+    def _others_than(self, risks: IntArray) -> list[tuple[IntArray, "Book"]]:
+        """The places and the book of its other risks, if it has any."""
         rest = np.delete(np.arange(self.d), risks)
-        kept = [(rest, self.subset(rest))] if len(rest) else []
-        return Book.interleaved([*kept, (risks, others)])
+        return [(rest, self.subset(rest))] if len(rest) else []
 
     def subset(self, risks: IntArray) -> "Book":
         """Those risks alone."""
@@ -140,8 +143,7 @@ class Book:
 
     def variants(self, changed: IntArray, others: Iterable[Sequence[Family]]) -> Iterator["Book"]:
         """With each of those lists of single risks in place of the `changed` ones, in turn."""
-        unchanged = np.delete(np.arange(self.d), changed)
-        rest = [(unchanged, self.subset(unchanged))] if len(unchanged) else []
+        rest = self._others_than(changed)
         common = CommonRows(len(rest[0][1].repeats)) if rest else None
         for risks in others:
             book = Book.interleaved([*rest, (changed, Book(risks, np.arange(len(risks))))])

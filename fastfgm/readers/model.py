@@ -136,21 +136,6 @@ def _load_table(source: Source, choices: Choices) -> Model:
     raise table.error(None, None, kind.value)
 
 
-def load_candidates(path: Path, of_book: Choices) -> Model:
-    """What the user says of the book's headings holds for those that this table has too."""
-    if path.suffix.lower() == ".toml":
-        return load_book(path)
-    has = as_table(path).find
-    choices = Choices(
-        ignore=list(filter(has, of_book.ignore)),
-        labels=list(filter(has, of_book.labels)),
-        set={heading: own for heading, own in of_book.set.items() if not has(heading)},
-        unit={heading: own for heading, own in of_book.unit.items() if has(heading)},
-        map={heading: own for heading, own in of_book.map.items() if has(heading)},
-    )
-    return load_book(path, choices)
-
-
 def load_events(source: Source, choices: Choices) -> Model:
     table = as_table(source, choices)
     # A vendor's table may name the distribution of each event's loss, as a book does.

@@ -6,6 +6,8 @@ from collections.abc import Iterator, Mapping
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from ..errors import InputError
 from ..families.base import Family
 from ..families.claim import ClaimFamily
@@ -21,6 +23,7 @@ from ..families.order import OrderFamily
 from ..families.scipy_continuous import NamedScipyFamily
 from ..families.table import DiscreteFamily
 from ..families.treaties import FranchiseFamily, NetFamily
+from ..numerics.weights import rebalanced
 from .base import BuiltInRisk, Risk, family_of, risk_of
 from .compound import Compound
 from .convert import as_family
@@ -133,14 +136,6 @@ def numbers_of(given: Any) -> dict[str, float]:
     return found
 
 
-def _with_weights(weights: tuple[float, ...], changed: tuple[float, ...]) -> tuple[float, ...]:
-    """Those that were not changed keep their proportions, and fill what the others leave."""
-    is_kept = [old == new for old, new in zip(weights, changed, strict=True)]
-    kept = sum(own for own, flag in zip(weights, is_kept, strict=True) if flag)
-    factor = (1 - sum(changed) + kept) / kept if kept else 1.0
-    return tuple(own * factor if flag else own for own, flag in zip(changed, is_kept, strict=True))
-
-
 def _changed(given: Any, changes: Mapping[str, float]) -> Any:
     if not changes or (recipe := _as_recipe(given)) is None:
         return made(given)
@@ -162,9 +157,8 @@ def _changed(given: Any, changes: Mapping[str, float]) -> Any:
         for name, own in arguments.items()
     }
     if recipe.make is RiskMixture:
-        arguments["weights"] = _with_weights(
-            recipe.arguments["weights"], tuple(arguments["weights"])
-        )
+        old, new = np.array(recipe.arguments["weights"]), np.array(arguments["weights"])
+        arguments["weights"] = tuple(rebalanced(old, new).tolist())
     return recipe.make(**arguments)
 
 
