@@ -228,6 +228,40 @@ def test_each_correlation_of_a_structured_matrix(name, df):
     assert (np.abs(found["derivative"] - expected) <= allowed).all()
 
 
+@pytest.mark.parametrize("block", [(0, 0), (0, 1)])
+def test_the_correlations_of_a_block_add_up_to_its_derivative(block):
+    """Unlike normal risks, skewed ones tell a pair within a sector from a pair across two."""
+    moved = np.zeros((2, 2))
+    moved[block] = moved[block[::-1]] = 1.0
+
+    def total_at(change):
+        matrix = STRUCTURED["two sectors"] + change * _in_blocks(moved)
+        np.fill_diagonal(matrix, 1.0)
+        return total_of(lognormals(5), fgm.GaussianCopula(matrix), rtol=1e-8)
+
+    found = total_at(0.0).sensitivities(LEVEL)["derivative"][-10:]
+    expected = (total_at(2e-3).tvar(LEVEL) - total_at(-2e-3).tvar(LEVEL)) / 4e-3
+    assert found @ _in_blocks(moved)[np.triu_indices(5, 1)] == pytest.approx(expected, rel=1e-5)
+
+
+def test_rank_correlations_are_differentiated_as_they_were_given():
+    """A Gaussian copula's correlation is 2 sin(π ρ / 6), for Spearman's ρ."""
+    rho, normals = 0.4, [stats.norm(), stats.norm(scale=2)]
+    copula = fgm.GaussianCopula.from_spearman([[1, rho], [rho, 1]])
+    table = fgm.Portfolio(normals, copula).aggregate().sensitivities(LEVEL, "var")
+    sd = math.sqrt(5 + 8 * math.sin(math.pi * rho / 6))
+    expected = stats.norm.ppf(LEVEL) * 2 / sd * math.pi / 3 * math.cos(math.pi * rho / 6)
+    assert table["derivative"].iloc[-1] == pytest.approx(expected, rel=1e-5)
+
+
+def test_the_far_tail_of_a_heavy_risk_is_in_its_derivative():
+    """TVaR is homogeneous in the scales, and much of it lies past any amount that is tabulated."""
+    risks = [fgm.ParetoIV(mu=0, sigma=scale, gamma=1, alpha=1.05) for scale in range(1, 13)]
+    total = fgm.Portfolio(risks, fgm.EPD(12)).aggregate()
+    scales = total.sensitivities(LEVEL).query("parameter == 'sigma'")
+    assert scales["value"] @ scales["derivative"] == pytest.approx(total.tvar(LEVEL), rel=1e-5)
+
+
 @dataclass(frozen=True)
 class Uniform(fgm.Risk):
     top: float
