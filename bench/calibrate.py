@@ -181,7 +181,7 @@ def pooled_term() -> float:
 def moment_term() -> float:
     _, plan, transform = _pool(rows := 20_000)
     table = transform.table
-    terms = rows * table.steps.factors.nodes.size * (COLUMNS + costs.POINTS_OF_A_SMALL_ROW)
+    terms = rows * table.steps.factors.nodes.size * (COLUMNS + costs.POINTS_OF_A_MOMENT_RULE)
     arguments = table.small, table.state, plan.quadrature, transform.dispatcher
     return nanoseconds(lambda: PoolTable(*arguments)) / terms
 

@@ -239,7 +239,9 @@ class Family(Columns):
     # The same facts as flat (n,) arrays. No family overrides these.
 
     def per_row(self, values: Column) -> FloatArray:
-        return np.asarray(np.ravel(values) + np.zeros(self.size))
+        out = np.empty(max(self.size, np.size(values)))
+        out[:] = np.ravel(values)
+        return out
 
     @cached_property
     def lows(self) -> FloatArray:

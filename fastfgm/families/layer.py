@@ -62,7 +62,8 @@ class LayerFamily(RisingFunction):
     def rough_isf(self, q: Column) -> Column:
         """A layer that is seldom reached gives its median payment at least."""
         reached: Column = 1.0
-        if not self.traits.holds_compounds:
+        may_miss = np.any(self.deductible) or self.inner.traits.has_atoms or self.inner.is_signed
+        if may_miss and not self.traits.holds_compounds:
             reached = self.inner.sf(np.atleast_2d(self.deductible))
         tail = np.maximum(np.minimum(q, reached / 2), _THINNEST_GUESS)
         return self.paid(self.inner.rough_isf(tail))

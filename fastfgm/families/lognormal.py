@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 from fastfgm_kernels.arrays import FloatArray
+from fastfgm_kernels.cpu.lognormals import lognormal_quantiles
 
 from ..numerics import special
 from .base import Family
@@ -11,6 +12,7 @@ from .columns import Column, columns
 from .records import RawMoments
 
 _LEAST_FLOAT = math.ulp(0.0)  # stands in for 0 under the logarithm
+_MANY_ROWS = 10_000  # With fewer, the time that is saved would not repay loading a kernel.
 
 
 @columns
@@ -37,6 +39,14 @@ class LognormalFamily(Family):
 
     def isf(self, q: FloatArray) -> FloatArray:
         return np.exp(self.mu - self.sigma * special.ndtri(q))
+
+    def rough_isf(self, q: Column) -> Column:
+        """A long book is asked for a dozen of these, which is worth the vector exponential."""
+        if np.size(q) > 1 or self.size < _MANY_ROWS:
+            return super().rough_isf(q)
+        out, scores = np.empty((1, self.size)), -special.ndtri(np.ravel(q))
+        lognormal_quantiles(self.per_row(self.mu), self.per_row(self.sigma), scores, out)
+        return out.T
 
     def mean(self) -> Column:
         return np.exp(self.mu + self.sigma**2 / 2)

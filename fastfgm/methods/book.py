@@ -222,7 +222,11 @@ class Book:
 
     def total(self, values: FloatArray) -> float:
         """The sum over all risks of one value for each row."""
-        return float((self.repeats * values).sum())
+        return float((values if self._has_no_repeats else self.repeats * values).sum())
+
+    @cached_property
+    def _has_no_repeats(self) -> bool:
+        return bool((self.repeats == 1).all())
 
     @cached_property
     def lows(self) -> FloatArray:

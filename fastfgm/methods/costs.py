@@ -144,8 +144,11 @@ LEAST_BLOCK_POINTS = BLOCK_POINTS / 16
 POINTS_OF_A_RISK, POINTS_OF_A_COMPOUND = 100, 500
 """The usual sizes of their quadrature rules, for planning before any is fitted."""
 
-POINTS_OF_A_SMALL_ROW = 50
-"""What a row that is taken by its moments counts for in the size of a block."""
+POINTS_OF_A_SMALL_ROW = 12
+"""What a row that is taken by its moments counts for in the size of a block. It keeps no points."""
+
+POINTS_OF_A_MOMENT_RULE = 50
+"""Those at which a continuous row's moments are found."""
 
 TAIL_POINTS = 8
 """A rule that follows a far tail has this many times as many points."""
@@ -197,8 +200,12 @@ The second is for common factors, under which a row with a rule of its own is fa
 DEAREST_WITHOUT_MOMENTS = 10 * WORK_BUDGET
 """At an effort of 1, the time that may go on a first series in which no row is taken as small."""
 
-SIZED_ROWS, MOMENT_ROWS = 16_384, 1024
-"""So many rows stay in a core's cache with one number each, and with a rule's few dozen points."""
+SIZED_ROWS, MOMENT_POINTS = 65_536, 131_072
+"""The rows that are sized together, and the points of the rows whose moments are found together.
+
+Each array is then about as large as a core's cache. With shorter ones, two threads lose more in
+handing each other Python's lock, at every call of NumPy, than they gain.
+"""
 
 FEWEST_POOLED_ROWS = 128
 """So many fill a tile of the kernels that find their cumulants."""

@@ -48,7 +48,9 @@ class RoughScales:
             jump = longest = float(near.max())
             if far > longest * (1 + _SAME_QUANTILE) > 0:
                 power = math.log(d) / math.log(far / longest)
-                jump *= self.book.total((near / longest) ** power) ** (1 / power)
+                with np.errstate(divide="ignore"):  # NumPy has vector forms only for single floats.
+                    parts = np.exp(power * np.log(near / longest, dtype=np.float32))
+                jump *= self.book.total(parts.astype(float)) ** (1 / power)
             self._jumps[key] = jump or far
         return self._jumps[key]
 

@@ -17,7 +17,7 @@ from .factor_columns import read_factor_columns
 from .labels import as_label, label_places, read_labels
 from .names import row_names
 from .scales import Quantity, percent_fault, scaled_numbers, stated_power
-from .table import Table, plain_numbers
+from .table import Table, is_one_object, plain_numbers
 from .total_rows import Evidence, drop_total_rows
 from .usage import listed, read_as
 
@@ -52,12 +52,8 @@ def _listed(table: Table, k: int) -> Coded:
 
 
 def _coded(column: Sequence[Hashable]) -> Coded:
-    if (
-        isinstance(column, list)
-        and column[0] is column[-1]
-        and column.count(column[0]) == len(column)
-    ):
-        return Coded(column[:1], np.zeros(len(column), np.int64))
+    if is_one_object(column):
+        return Coded([column[0]], np.zeros(len(column), np.int64))
     places = {cell: place for place, cell in enumerate(dict.fromkeys(column))}
     return Coded(list(places), np.fromiter(map(places.__getitem__, column), np.int64, len(column)))
 

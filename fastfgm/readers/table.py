@@ -4,6 +4,7 @@ import itertools
 import re
 from collections.abc import Iterator, Sequence
 from functools import reduce
+from typing import TypeGuard
 
 import numpy as np
 from fastfgm_kernels.arrays import BoolArray, FloatArray
@@ -204,11 +205,20 @@ def is_numeric(column: Row) -> bool:
     return isinstance(column, np.ndarray) and column.dtype.kind in "fiu"
 
 
+def is_one_object(column: object) -> TypeGuard[list[Cell]]:
+    """Whether it is a list of one cell, repeated. That is far quicker to see than to hash each."""
+    if not isinstance(column, list) or not column or column[0] is not column[-1]:
+        return False
+    return isinstance(column[0], str | None) and column.count(column[0]) == len(column)
+
+
 def distinct_cells(column: Row) -> Sequence[Cell]:
     """In the order in which they first appear."""
     if isinstance(column, np.ndarray) and is_numeric(column):
         values, firsts = np.unique(column, return_index=True)
         return list(values[np.argsort(firsts)].tolist())
+    if is_one_object(column):
+        return column[:1]
     try:
         return list(dict.fromkeys(column))
     except TypeError:  # A DataFrame's cells may be lists.

@@ -25,6 +25,14 @@ DIFFERENCES = 1, 3, 5
 LAST_MOMENT = 8
 """The order of the last moment. It is fixed, so that a compiler can unroll loops over orders."""
 
+DEGREE = LAST_MOMENT - 2
+"""The last power of s that a transform keeps, which is 6.
+
+A sum's sixth cumulant is as a rule positive, so the series of its logarithm falls at high
+frequencies, where one that ended at 4 or 8 would rise. The two powers after it give the error,
+since the effect of one alone can be 0 by chance.
+"""
+
 RAW_SQUARE, LOST_MASS, COLUMNS = 0, LAST_MOMENT + 1, LAST_MOMENT + 2
 """The columns that `cumulant_columns` gives. Column n between these holds the nth coefficient.
 
@@ -73,6 +81,50 @@ class Picks(NamedTuple):
     def first_blends(self) -> IntArray:
         """Each risk has blends of its own, which run from its entry here up to the next."""
         return np.append(self.choices.min(axis=0), len(self.rows))
+
+
+class Polynomials(NamedTuple):
+    """Transforms that are polynomials of the degree `DEGREE`, with real coefficients."""
+
+    coefficients: FloatArray
+    """(rows, states, DEGREE + 1)"""
+    powers: ComplexArray
+    """(DEGREE + 1, F): those of the argument at each frequency."""
+
+    @classmethod
+    def at(cls, coefficients: FloatArray, t: ComplexArray) -> "Polynomials":
+        return cls(coefficients, np.ascontiguousarray(np.vander(t, DEGREE + 1, True).T))
+
+    def values(self, backend: "Backend") -> DeviceArray:
+        """(rows, states, F)"""
+        flat = backend.resident(self.coefficients).reshape(-1, DEGREE + 1)
+        values = (flat @ backend.upload(self.powers.view(float))).view(complex)
+        return values.reshape(*self.coefficients.shape[:2], self.powers.shape[1])
+
+
+class Pairs(NamedTuple):
+    """Some rows' transforms in two states, for a chain. Those that are polynomials come first.
+
+    The CPU works those out as it needs them, since storing them takes longer than the chain does.
+    """
+
+    stored: DeviceArray
+    """(rows, 2, F)"""
+    polynomials: Polynomials = Polynomials.at(np.zeros((0, 2, DEGREE + 1)), np.zeros(0, complex))
+
+    def take(self, rows: IntArray) -> "Pairs":
+        """Those rows, which must rise. It is for pairs that are on the host."""
+        coefficients, powers = self.polynomials
+        first, rest = np.split(rows, [rows.searchsorted(len(coefficients))])
+        return Pairs(
+            self.stored[rest - len(coefficients)], Polynomials(coefficients[first], powers)
+        )
+
+    def values(self, backend: "Backend") -> DeviceArray:
+        if not len(self.polynomials.coefficients):
+            return self.stored
+        values = self.polynomials.values(backend)
+        return backend.xp.concatenate([values, self.stored]) if len(self.stored) else values
 
 
 class Backend(Protocol):
@@ -126,12 +178,25 @@ class Backend(Protocol):
         X has the measure of a row and a rank, and Y is X as `placement` centres and scales it.
         """
 
-    def chain(
-        self, pairs: DeviceArray, rows: IntArray, repeats: IntArray, stay: float
-    ) -> DeviceArray:
+    def chain(self, pairs: Pairs, rows: IntArray, repeats: IntArray, stay: float) -> DeviceArray:
         """The (2, 2, F) transfer matrix of a Markov chain over runs of identical risks.
 
         `stay` is the probability that a risk has the rank of the one before it.
+        """
+
+    def chain_tangents(
+        self,
+        pairs: Pairs,
+        others: Pairs,
+        rows: IntArray,
+        stay: float,
+        ends: ComplexArray,
+        weights: ComplexArray,
+    ) -> ComplexArray:
+        """(Q, risks), on the host: the chain with each risk's pair in turn replaced by `others`.
+
+        That is summed over the frequencies with (Q, F) weights. See `chain_cotangents` for `ends`.
+        Any polynomials of the two must have the same argument.
         """
 
     def chain_values(

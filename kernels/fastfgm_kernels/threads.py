@@ -96,10 +96,15 @@ def _started(work: Callable[[], None], pool: ThreadPoolExecutor) -> Future[None]
     return future
 
 
+def is_inside_a_map() -> bool:
+    """Whether this thread is working on an item of `parallel_map`, beside other threads."""
+    return bool(getattr(_shared.inside, "flag", False))
+
+
 def parallel_map(function: Callable[[T], R], items: Sequence[T], threads: int) -> list[R]:
     """Map on up to `threads` threads. The caller is one, so Ctrl-C lands between two items."""
     shared = _shared
-    if min(threads, len(items)) < 2 or getattr(shared.inside, "flag", False):
+    if min(threads, len(items)) < 2 or is_inside_a_map():
         return [function(item) for item in items]
     results: dict[int, R] = {}
     pending = list(range(len(items)))[::-1]

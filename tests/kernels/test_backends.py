@@ -1,5 +1,6 @@
 """Each back end's kernels, against the definitions. Sizes divide no block, tile or segment."""
 
+import functools
 import itertools
 
 import numpy as np
@@ -10,6 +11,7 @@ from fastfgm_kernels.cpu.nufft import NufftSeries
 from fastfgm_kernels.factor_forms import AtPoints
 from fastfgm_kernels.lattice import nodes
 from fastfgm_kernels.measures import GAUSS_NODES, GAUSS_WEIGHTS, Arguments, Measures, Placement
+from fastfgm_kernels.protocol import Pairs, Polynomials
 from numpy.testing import assert_allclose
 from scipy import interpolate, special, stats
 
@@ -308,6 +310,36 @@ def test_masses_on_nodes_keep_slow_waves(backend, width, tile):
     )
     steps = np.abs(np.diff(expected, prepend=0, append=0)).sum(axis=2).max(axis=1)
     assert_allclose(heights, steps / 2, rtol=1e-12)
+
+
+@pytest.mark.parametrize(("polynomials", "stored"), [(1, 0), (0, 5), (45, 0), (31, 9)])
+def test_a_chain_whose_first_rows_are_polynomials(backend, polynomials, stored):
+    rng, stay, columns = np.random.default_rng(stored), 0.8, 131
+    t, d = 0.3 * values(rng, columns), 2 * (polynomials + stored) + 1
+    rows, step = rng.integers(polynomials + stored, size=d), np.array([[4, 1], [1, 4]]) / 5
+
+    def some_pairs():
+        coefficients, rest = (
+            rng.normal(0, 0.1, (polynomials, 2, 7)),
+            values(rng, stored, 2, columns),
+        )
+        coefficients[:, :, 0] += 1
+        first = np.polynomial.polynomial.polyval(t, coefficients.transpose(2, 0, 1))
+        given = Pairs(backend.upload(rest), Polynomials.at(coefficients, t))
+        return given, np.concatenate([first, rest])[rows]
+
+    def product(of_risks):
+        return functools.reduce(np.matmul, (step * pair.T[:, None] for pair in of_risks))
+
+    (pairs, own), (others, theirs) = some_pairs(), some_pairs()
+    found = backend.download(backend.chain(pairs, rows, np.ones(d, np.int64), stay))
+    assert_allclose(found, product(own).transpose(1, 2, 0), rtol=1e-11)
+    ends, weights = values(rng, 2, 2, columns), values(rng, 3, columns)
+    tangents = backend.chain_tangents(pairs, others, rows, stay, ends, weights)
+    for k in range(d):
+        replaced = product([*own[:k], theirs[k], *own[k + 1 :]])
+        expected = weights @ np.einsum("af,fab,bf->f", ends[0], replaced, ends[1]) / 2
+        assert_allclose(tangents[:, k], expected, rtol=1e-11)
 
 
 def test_many_chains_at_once(backend):

@@ -151,7 +151,7 @@ def test_normal_gains_in_closed_form():
 @pytest.mark.parametrize("measure", ["var", "tvar"])
 @pytest.mark.parametrize(
     ("d", "copula"),
-    [(40, "markov:-0.4"), (7, "end"), (3000, "markov:0.5"), (3000, "epd"), (3000, "gaussian:0.4")],
+    [(40, "markov:-0.4"), (7, "end"), (9000, "markov:0.5"), (3000, "epd"), (3000, "gaussian:0.4")],
 )
 def test_eulers_identity(d, copula, measure):
     """With its cv held, a mean is a scale, so the measure is the sum of each times its slope."""

@@ -5,6 +5,11 @@ import threading
 from collections.abc import Hashable
 from typing import NamedTuple
 
+from fastfgm_kernels.arrays import COMPLEX_BYTES
+from fastfgm_kernels.protocol import Backend
+from fastfgm_kernels.threads import slices
+
+from ...dispatch import Dispatcher
 from ...settings import Settings
 from .. import costs
 from ..book import Book
@@ -64,3 +69,16 @@ class Cache:
     def clear(self) -> None:
         with self._lock:
             self._held, self.used = {}, 0
+
+
+def frequency_runs(
+    dispatcher: Dispatcher, backend: Backend, count: int, rows: int, factors: int, room: float
+) -> list[slice]:
+    """Of `count` frequencies, at each of which every row has that many complex factors.
+
+    On the host, those of a run take at most `room` bytes.
+    """
+    column_bytes, what = COMPLEX_BYTES * factors * rows, f"one frequency of {rows:,} risks"
+    dispatcher.settings.reserve(2 * column_bytes, what, "group equal risks")
+    room = room if backend is dispatcher.host else 2 * backend.block_bytes
+    return slices(count, room / column_bytes)

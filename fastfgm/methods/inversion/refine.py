@@ -8,6 +8,7 @@ import math
 from dataclasses import replace
 
 from fastfgm_kernels.arrays import FloatArray
+from fastfgm_kernels.protocol import DEGREE
 
 from ...numerics.queries import Status
 from .. import costs
@@ -26,7 +27,6 @@ from .lengths import (
 from .pilot import Pilot
 from .plan import History, Plan, Search
 from .problem import Problem
-from .rows.state_moments import ORDER
 
 _FAST_FALL = 16.0  # An error that falls by less in one step is not that of a smooth sum.
 _LONGEST_LEAP = 16  # The most by which a cheap series is lengthened at once.
@@ -77,7 +77,7 @@ def _with_fewer_small_rows(
     assert pilot.small is not None
     failures, frequency = plan.history.moments_failures + 1, math.inf
     if failures <= _MOST_MOMENTS_FAILURES:
-        frequency = pilot.small.frequency * min(_SMALLER * excess ** (1 / ORDER), _FAR_SMALLER)
+        frequency = pilot.small.frequency * min(_SMALLER * excess ** (1 / DEGREE), _FAR_SMALLER)
     quadrature = replace(plan.quadrature, moments_frequency=frequency)
     if not problem.choice.affords(quadrature, plan.effort):
         return Status.OVER_BUDGET

@@ -11,9 +11,10 @@ from numpy.typing import NDArray
 from .. import costs, shared_masses
 from ..arrays import COMPLEX_BYTES, ByteArray, ComplexArray, FloatArray, IntArray
 from ..measures import Arguments, Measures, Placement
-from ..protocol import COLUMNS, Forest, Picks, R, T, Tiling
-from ..threads import parallel_map, slices
+from ..protocol import COLUMNS, Forest, Pairs, Picks, R, T, Tiling
+from ..threads import is_inside_a_map, parallel_map, slices
 from . import (
+    chain_tangents,
     counts,
     erlang,
     laplace,
@@ -29,6 +30,7 @@ from . import (
     terms,
     trees,
 )
+from .chain_steps import LANES
 from .directions import along
 from .lognormals import lognormal_quantiles
 from .normal_tails import normal_tails
@@ -61,6 +63,11 @@ class CpuBackend:
         self.block_bytes = block_bytes
         self.chunk_bytes = min(block_bytes // _CHUNKS_A_BLOCK, costs.CORE_CACHE)
 
+    @property
+    def _free_threads(self) -> int:
+        """A map within a map has one thread, and dividing its work would only shorten its loops."""
+        return 1 if is_inside_a_map() else self.workers
+
     def upload(self, array: NDArray[Any]) -> NDArray[Any]:
         return array
 
@@ -88,7 +95,7 @@ class CpuBackend:
         if is_short and columns * scratch <= self.chunk_bytes:
             kernel(*args, out, 0, columns)
             return out
-        size = columns if is_short else -(-columns // self.workers)
+        size = columns if is_short else -(-columns // self._free_threads)
         size = min(
             size, max(_FEWEST_COLUMNS, self.chunk_bytes // scratch), self.block_bytes // scratch
         )
@@ -180,7 +187,7 @@ class CpuBackend:
 
         row_work = (measures.terms / max(measures.rows, 1) + 1) * min(s.count, series.CHUNK)
         row_work *= max(measures.states / 2, 1)
-        shares = self.workers if row_work * len(rows) > costs.WORTH_A_THREAD else 1
+        shares = self._free_threads if row_work * len(rows) > costs.WORTH_A_THREAD else 1
         height = min(-(-len(rows) // shares), costs.LONGEST_CALL / row_work)
         chunks = slices(s.count, series.CHUNK)
         if len(chunks) >= 2 * self.workers:
@@ -190,18 +197,39 @@ class CpuBackend:
             [(some_rows, columns) for columns in chunks for some_rows in slices(len(rows), height)],
         )
 
-    def chain(
-        self, pairs: ComplexArray, rows: IntArray, repeats: IntArray, stay: float
-    ) -> ComplexArray:
+    def chain(self, pairs: Pairs, rows: IntArray, repeats: IntArray, stay: float) -> ComplexArray:
         args = pairs, rows, repeats, _EACH_RANK, np.array([stay, stay])
-        return self._run(markov.chain, _like(pairs, 2, 2), 4 * len(rows), *args)
+        return self._run(markov.chain, _like(pairs.stored, 2, 2), 4 * len(rows), *args)
+
+    def chain_tangents(
+        self,
+        pairs: Pairs,
+        others: Pairs,
+        rows: IntArray,
+        stay: float,
+        ends: ComplexArray,
+        weights: ComplexArray,
+    ) -> ComplexArray:
+        args = pairs, others, rows, stay, np.ascontiguousarray(ends), np.ascontiguousarray(weights)
+
+        def of_part(part: slice) -> ComplexArray:
+            out = np.zeros((len(weights), len(rows)), complex)
+            scratch = chain_tangents.Scratch.of(len(rows), len(weights))
+            chain_tangents.chain_tangents(*args, scratch, out, part.start, part.stop)
+            return out
+
+        columns, work = weights.shape[1], (12 + len(weights)) * len(rows)
+        size = max(-(-columns // self._free_threads), LANES, costs.WORTH_A_THREAD / work)
+        return np.asarray(
+            sum(self.map(of_part, slices(columns, min(size, costs.LONGEST_CALL / work))))
+        )
 
     def chain_values(
         self, pairs: ComplexArray, rows: IntArray, repeats: IntArray, stays: FloatArray
     ) -> ComplexArray:
         def of_some(part: slice) -> ComplexArray:
             some_stays = stays[part]
-            args = pairs, rows, repeats, _EITHER_RANK, some_stays
+            args = Pairs(pairs), rows, repeats, _EITHER_RANK, some_stays
             ends = self._run(
                 markov.chain,
                 _like(pairs, len(some_stays), 2),

@@ -5,70 +5,19 @@
 
 import numpy as np
 
-from ..arrays import TINY, ComplexArray, FloatArray, IntArray
+from ..arrays import ComplexArray, FloatArray, IntArray
 from ..forms import LONGEST_PLAIN_RUN
+from ..protocol import DEGREE, Pairs
+from .chain_steps import LANES, advance, advance_by_squaring, flush, load, split_powers
 from .jit import kernel, strict_inner_kernel
 
-# So many frequencies are taken together. A message then fills 2 KiB of the first-level cache.
-LANES = 64
 # Tiny values are set to 0 after so many risks, since subnormals are slow and can linger for ever.
 _FLUSH_EVERY = 32
 
 
-@strict_inner_kernel
-def _advance(message: FloatArray, pair: FloatArray, stay: float, n: int) -> None:
-    """Multiply by [[stay, move], [move, stay]] diag(m, M), at the first n of LANES frequencies.
-
-    Both arrays hold re and im for one rank, and then for the other. Their parts lie at fixed
-    offsets, so the compiler sees that they do not overlap.
-    """
-    move = 1 - stay
-    for f in range(n):
-        xr, xi = message[f], message[f + LANES]
-        yr, yi = message[f + 2 * LANES], message[f + 3 * LANES]
-        x = complex(stay * xr + move * yr, stay * xi + move * yi)
-        y = complex(move * xr + stay * yr, move * xi + stay * yi)
-        x *= complex(pair[f], pair[f + LANES])
-        y *= complex(pair[f + 2 * LANES], pair[f + 3 * LANES])
-        message[f], message[f + LANES] = x.real, x.imag
-        message[f + 2 * LANES], message[f + 3 * LANES] = y.real, y.imag
-
-
-@strict_inner_kernel
-def _advance_by_squaring(
-    message: FloatArray, pair: FloatArray, stay: float, n: int, repeats: int
-) -> None:
-    """As `_advance` would, that many times."""
-    for f in range(n):
-        low = complex(pair[f], pair[f + LANES])
-        high = complex(pair[f + 2 * LANES], pair[f + 3 * LANES])
-        x = complex(message[f], message[f + LANES])
-        y = complex(message[f + 2 * LANES], message[f + 3 * LANES])
-        a, b, c, d, count = stay * low, (1 - stay) * high, (1 - stay) * low, stay * high, repeats
-        while count:
-            if count & 1:
-                x, y = x * a + y * c, x * b + y * d
-            a, b, c, d = a * a + b * c, b * (a + d), c * (a + d), d * d + b * c
-            count >>= 1
-        message[f], message[f + LANES] = x.real, x.imag
-        message[f + 2 * LANES], message[f + 3 * LANES] = y.real, y.imag
-
-
-@strict_inner_kernel
-def _split(values: ComplexArray, n: int, parts: FloatArray) -> None:
-    for f in range(n):
-        parts[f], parts[f + LANES] = values[f].real, values[f].imag
-
-
-@strict_inner_kernel
-def _flush(message: FloatArray) -> None:
-    for f in range(len(message)):
-        message[f] = 0.0 if abs(message[f]) < TINY else message[f]
-
-
 @kernel
 def chain(
-    pairs: ComplexArray,
+    pairs: Pairs,
     rows: IntArray,
     repeats: IntArray,
     starts: FloatArray,
@@ -82,23 +31,24 @@ def chain(
     Each message i has its own `stay`, and all of them share one reading of the pairs.
     """
     messages, pair = np.empty((len(stays), 4 * LANES)), np.empty(4 * LANES)
+    powers = np.empty(2 * DEGREE * LANES)
     for start in range(lo, hi, LANES):
         n = min(LANES, hi - start)
+        split_powers(pairs, start, n, powers)
         for i in range(len(stays)):
             for f in range(4 * LANES):
                 messages[i, f] = 0.0 if f // LANES % 2 else starts[i, f // (2 * LANES)]
         for k in range(len(rows)):
-            for rank in range(2):
-                _split(pairs[rows[k], rank, start:], n, pair[2 * LANES * rank :])
+            load(pairs, rows[k], start, n, powers, pair)
             for i in range(len(stays)):
                 message = messages[i]
                 if repeats[k] > LONGEST_PLAIN_RUN:
-                    _advance_by_squaring(message, pair, stays[i], n, repeats[k])
+                    advance_by_squaring(message, pair, stays[i], n, repeats[k])
                 else:
                     for _ in range(repeats[k]):
-                        _advance(message, pair, stays[i], n)
+                        advance(message, pair, stays[i], n)
                 if (k + 1) % _FLUSH_EVERY == 0:
-                    _flush(message)
+                    flush(message)
         for i in range(len(stays)):
             for rank in range(2):
                 parts = messages[i, 2 * LANES * rank :]

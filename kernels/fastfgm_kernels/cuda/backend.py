@@ -28,7 +28,16 @@ from ..measures import (
     Measures,
     Placement,
 )
-from ..protocol import COLUMNS, DIFFERENCES, Forest, Picks, R, T, Tiling
+from ..protocol import (
+    COLUMNS,
+    DIFFERENCES,
+    Forest,
+    Pairs,
+    Picks,
+    R,
+    T,
+    Tiling,
+)
 from ..threads import slices
 from .device import OPTIONS, SOURCES, Broken, cause_of, check_generation, open_cupy, source
 
@@ -226,10 +235,9 @@ class CudaBackend:
         self._launch("markov.chain_segments", len(out) * columns, *arguments)
         return out
 
-    def chain(
-        self, pairs: DeviceArray, rows: IntArray, repeats: IntArray, stay: float
-    ) -> DeviceArray:
-        matrices, columns = self._segments(pairs, rows, repeats, stay), pairs.shape[2]
+    def chain(self, pairs: Pairs, rows: IntArray, repeats: IntArray, stay: float) -> DeviceArray:
+        matrices = self._segments(pairs.values(self), rows, repeats, stay)
+        columns = pairs.stored.shape[2]
         while len(matrices) > 1:
             out = self._empty(-(-len(matrices) // _SEGMENT), 2, 2, columns)
             self._launch(
@@ -238,10 +246,23 @@ class CudaBackend:
             matrices = out
         return matrices[0]
 
+    def chain_tangents(
+        self,
+        pairs: Pairs,
+        others: Pairs,
+        rows: IntArray,
+        stay: float,
+        ends: ComplexArray,
+        weights: ComplexArray,
+    ) -> ComplexArray:
+        cotangents = self.chain_cotangents(pairs.values(self), rows, stay, self.upload(ends))
+        tangents = self.along(cotangents, others.values(self), rows)
+        return self.download(self.upload(weights) @ tangents.T)
+
     def chain_values(
         self, pairs: DeviceArray, rows: IntArray, repeats: IntArray, stays: FloatArray
     ) -> DeviceArray:
-        matrices = [self.chain(pairs, rows, repeats, stay) for stay in stays.tolist()]
+        matrices = [self.chain(Pairs(pairs), rows, repeats, stay) for stay in stays.tolist()]
         return self.xp.stack(matrices).sum(axis=(1, 2)) / 2
 
     def chain_cotangents(

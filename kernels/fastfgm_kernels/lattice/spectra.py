@@ -10,6 +10,7 @@ import numpy as np
 
 from ..arrays import COMPLEX_BYTES, ComplexArray, DeviceArray, FloatArray, IntArray
 from ..forms import Chain, Form, values_of
+from ..protocol import Pairs
 from ..threads import slices
 from .pmfs import DevicePmfs
 from .pruning import NEGLIGIBLE, Pruner
@@ -110,7 +111,9 @@ class Spectra:
         chunk = max(backend.chunk_bytes // row_bytes, 1)
 
         def of_chunk(runs: IntArray, repeats: IntArray) -> DeviceArray:
-            return backend.chain(route.factors(runs), np.arange(len(runs)), repeats, chain.stay)
+            return backend.chain(
+                Pairs(route.factors(runs)), np.arange(len(runs)), repeats, chain.stay
+            )
 
         def of_stretch(stretch: slice) -> DeviceArray:
             runs, repeats = chain.runs[stretch], chain.repeats[stretch]

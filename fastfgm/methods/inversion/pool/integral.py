@@ -14,12 +14,11 @@ from typing import NamedTuple
 import numpy as np
 from fastfgm_kernels.arrays import COMPLEX_BYTES, ComplexArray, DeviceArray, FloatArray, IntArray
 from fastfgm_kernels.factor_forms import Factor
-from fastfgm_kernels.protocol import LAST_MOMENT, LOST_MASS, Backend
+from fastfgm_kernels.protocol import DEGREE, LAST_MOMENT, LOST_MASS, Backend
 from fastfgm_kernels.threads import slices
 
 from ....copulas.common_state import StateRule
 from ... import costs
-from ..rows.state_moments import ORDER
 from .cumulants import Members
 from .nodes import PoolAtNodes
 from .table import Interpolation, PoolTable
@@ -28,7 +27,7 @@ ERROR_TERMS = 3
 """Those of the two omitted cumulants, and that of the table."""
 
 # The power of s that goes with each of `_error_weights`.
-_POWERS = np.array([ORDER + 1, LAST_MOMENT, 1, 2])
+_POWERS = np.array([DEGREE + 1, LAST_MOMENT, 1, 2])
 
 
 class Frequencies(NamedTuple):
@@ -50,7 +49,7 @@ class Cotangents(NamedTuple):
     """Of Q weighted sums of the transform."""
 
     of_table: ComplexArray
-    """(sectors, Q, ORDER, scales, factors): the weight of a small row's cumulants in its share."""
+    """(sectors, Q, DEGREE, scales, factors): the weight of a small row's cumulants in its share."""
     large_shares: ComplexArray
     """(Q, large members)"""
 
@@ -143,7 +142,7 @@ class StateIntegral:
         rough = self.rough.forward(self.table.values[sector, 1:3], scales).reshape(2, -1)
         errors = pool.columns[1:3] - rough
         errors[0] += pool.columns[LOST_MASS] - self.table.mean_errors[sector]
-        return np.concatenate([pool.columns[ORDER + 1 : LAST_MOMENT + 1], errors])
+        return np.concatenate([pool.columns[DEGREE + 1 : LAST_MOMENT + 1], errors])
 
     def at_scales(
         self, backend: Backend, factors: ComplexArray, scales: slice
@@ -267,7 +266,7 @@ class StateIntegral:
                 tangents = backend.along(cotangents, slopes_at_scales[number], factor.rows)
                 large_shares[:, places] += weights @ backend.download(tangents).T
         # Minus the derivative of the series by s, for each cumulant's coefficient.
-        powers = np.vander(-self.table.small.unit * at.s, ORDER, True) * np.arange(1, ORDER + 1)
+        powers = np.vander(-self.table.small.unit * at.s, DEGREE, True) * np.arange(1, DEGREE + 1)
         of_table = self.in_table(backend, scales, at_nodes, weights[:, None] * powers.T)
         return Cotangents(of_table, large_shares)
 

@@ -1,6 +1,6 @@
 """One sector's pool at some values of the state: its transform, from the series of its logarithm.
 
-    log E[exp(-s (S - mean)) | z] ≈ Σ κ_n(z) (-s) ** n / n!,    for n from 1 to `ORDER`.
+    log E[exp(-s (S - mean)) | z] ≈ Σ κ_n(z) (-s) ** n / n!,    for n from 1 to `DEGREE`.
 
 In a far state the rows may be too large for that series, which can then be huge. The true transform
 is not, so the series is held under a bound that needs only two moments.
@@ -10,9 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 from fastfgm_kernels.arrays import ComplexArray, DeviceArray, FloatArray
-from fastfgm_kernels.protocol import LAST_MOMENT, RAW_SQUARE, Backend
-
-from ..rows.state_moments import ORDER
+from fastfgm_kernels.protocol import DEGREE, LAST_MOMENT, RAW_SQUARE, Backend
 
 _LOG_NEGLIGIBLE = -48.0  # Of a node's term. A million such are still round-off beside 1.
 # At a real argument, the series is trusted while its omitted terms are this part of its second.
@@ -34,7 +32,7 @@ class PoolAtNodes(NamedTuple):
 
         Those that are negligible, once they are weighted by the nodes' `chances`, are left as 0.
         """
-        coefficients = self.columns[1 : ORDER + 1].copy()
+        coefficients = self.columns[1 : DEGREE + 1].copy()
         coefficients[0] += shift
         ceilings = self._by_two_moments(s.real[:1])[:, 0] - shift * s[0].real
         return backend.exponentials(coefficients, -s, ceilings, _LOG_NEGLIGIBLE - np.log(chances))
@@ -67,6 +65,6 @@ class PoolAtNodes(NamedTuple):
     def _by_series(self, t: FloatArray) -> FloatArray:
         """The same, with the moduli of the omitted terms added. It is `inf` if they are large."""
         columns, powers = self.columns[: LAST_MOMENT + 1], np.vander(-t, LAST_MOMENT + 1, True).T
-        omitted = np.abs(columns[ORDER + 1 :]).T @ np.abs(powers[ORDER + 1 :])
-        series = columns[1 : ORDER + 1].T @ powers[1 : ORDER + 1] + omitted
+        omitted = np.abs(columns[DEGREE + 1 :]).T @ np.abs(powers[DEGREE + 1 :])
+        series = columns[1 : DEGREE + 1].T @ powers[1 : DEGREE + 1] + omitted
         return np.where(omitted <= _TRUSTED * np.outer(columns[2], powers[2]), series, np.inf)

@@ -171,7 +171,7 @@ class PoolTable:
         """Each row's points go to the device once, however many states there are."""
         rows = self._shapes.models.rows
         continuous = len(rows) - int(np.count_nonzero(self.small.known.is_discrete[rows]))
-        values = COLUMNS * len(rows) + costs.POINTS_OF_A_SMALL_ROW * continuous
+        values = COLUMNS * len(rows) + costs.POINTS_OF_A_MOMENT_RULE * continuous
         pieces = 1 + values * self._states / costs.GPU_PIECE_VALUES
         work = costs.MOMENT_TERM * values * self._states
         return Job.of(work, FLOAT_BYTES * values, costs.GPU_MOMENT_LAUNCHES * pieces)
@@ -204,7 +204,7 @@ class PoolTable:
     def against_each(self, weights: ComplexArray) -> ComplexArray:
         """(Q, members): the first cumulants of one risk of each, summed with weights.
 
-        `weights` is (sectors, Q, ORDER, scales, factors), and the result is in the book's amounts.
+        `weights` is (sectors, Q, DEGREE, scales, factors), and the result is in the book's amounts.
         """
         parts = self.small.unit * np.concatenate([weights.real, weights.imag], axis=1)
         stage = partial(self._against, parts, self.small, self._shapes, None)

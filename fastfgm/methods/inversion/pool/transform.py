@@ -27,7 +27,7 @@ _HOPELESS = 1e-5  # With omitted terms so large, fewer rows must be pooled, and 
 
 
 class PooledTransform(SumTransform):
-    keeps_runs, chain = False, None
+    keeps_runs, by_blocks = False, None
 
     def __init__(
         self,

@@ -14,6 +14,7 @@ from ....families.constant import ConstantFamily
 from ...book import Book
 from ...contraction import Contraction
 from ...responses import Question, Responses, RowChange, Stencil
+from ..chain_of_blocks import Visit
 from ..expansion import Expansion
 from ..pilot import Pilot
 from ..pool.table import Series
@@ -22,7 +23,7 @@ from ..problem import Problem
 from ..rows.book_transforms import AT_MEANS, RowLaws
 from ..rows.protocol import Integrand
 from ..solve import Solver
-from ..transform import SumTransform, Visit
+from ..transform import SumTransform
 from .margins import SeriesMargin
 from .pooled import PooledReverse, less_inverse
 from .reader import FOR_RISES, FOR_SLOPES, Reader, Readings, expansion_at
@@ -247,9 +248,10 @@ class SeriesProbe:
         if isinstance(transform, PooledTransform):
             reverse = PooledReverse(transform, self._setting(FOR_RISES), places).run()
             return self._margin(reverse.of_large[None, -len(places.loadings) :], is_independent)
-        if transform.chain is None:
+        if transform.by_blocks is None:
             return None
-        runs = [transform.cotangents_past_the_chain(self._reader.s[run]) for run in self._runs()]
+        chain, s = transform.by_blocks, self._reader.s
+        runs = [chain.cotangents_past_the_end(s[run]) for run in self._runs()]
         return self._margin(np.hstack(runs)[None, None], is_independent)
 
     def margin_of_last(self, count: int) -> SeriesMargin | None:

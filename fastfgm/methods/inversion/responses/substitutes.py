@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from fastfgm_kernels.arrays import COMPLEX_BYTES, BoolArray, ComplexArray, FloatArray, IntArray
 from fastfgm_kernels.lazy import cached_property
-from fastfgm_kernels.protocol import LAST_MOMENT
+from fastfgm_kernels.protocol import DEGREE, LAST_MOMENT
 from fastfgm_kernels.threads import slices
 
 from ....copulas.conditioning import UNCONDITIONAL, FewStates
@@ -27,7 +27,6 @@ from ..rows.book_transforms import RowLaws
 from ..rows.moment_rows import moment_coefficients
 from ..rows.protocol import Integrand
 from ..rows.small_rows import RowSizes
-from ..rows.state_moments import ORDER
 from .reader import Reader, Readings
 
 # That of the substitutes' rules. A difference over a step of 5e-4 then keeps seven digits.
@@ -45,7 +44,7 @@ def by_power(weights: ComplexArray, reader: Reader) -> ComplexArray:
     """
     powers = np.vander(-reader.unit * reader.s.values, LAST_MOMENT + 1, True).T[1:]
     out = np.vstack([weights, weights[reader.leading]])[:, None] * powers
-    out[-1, :ORDER] = 0.0
+    out[-1, :DEGREE] = 0.0
     return np.asarray(out)
 
 
@@ -73,10 +72,10 @@ class Setting:
         reader = self.reader
         leading = self.weights[reader.leading] * reader.transform
         first, seventh = (
-            abs(leading @ (reader.unit * reader.s.values) ** n) for n in (1, ORDER + 1)
+            abs(leading @ (reader.unit * reader.s.values) ** n) for n in (1, DEGREE + 1)
         )
-        allowed = _MOMENTS_SHARE * WHAT_IF_RTOL * math.factorial(ORDER + 1) * first
-        return float(reader.unit * min(np.divide(allowed, seventh) ** (1 / ORDER), _MOST_TURN))
+        allowed = _MOMENTS_SHARE * WHAT_IF_RTOL * math.factorial(DEGREE + 1) * first
+        return float(reader.unit * min(np.divide(allowed, seventh) ** (1 / DEGREE), _MOST_TURN))
 
 
 class Substitutes:

@@ -9,7 +9,7 @@ import numpy as np
 from fastfgm_kernels.arrays import DeviceArray, FloatArray, IntArray
 from fastfgm_kernels.lazy import cached_property
 from fastfgm_kernels.measures import Arguments
-from fastfgm_kernels.protocol import Backend
+from fastfgm_kernels.protocol import Backend, Pairs
 
 from ....copulas.conditioning import UNCONDITIONAL, AllButLast, Conditioning, FewStates
 from ....dispatch import Dispatcher
@@ -53,14 +53,16 @@ class Block:
 
     def __init__(
         self,
-        kinds: Sequence[Rows],
+        small: MomentRows | None,
+        fitted: Sequence[FittedRows],
         tables: list[CompoundTable],
         smoothed: dict[int, Smoothed],
         quadrature: Quadrature,
     ) -> None:
         """`smoothed` holds the rows whose rules were fitted to smoothed totals."""
-        self.kinds, self._is_tilted = kinds, quadrature.is_tilted
-        self.fitted = [kind for kind in kinds if isinstance(kind, FittedRows)]
+        self.small, self.fitted, self._is_tilted = small, fitted, quadrature.is_tilted
+        kinds: Sequence[Rows] = [small, *fitted] if small else fitted
+        self.kinds = kinds
         self.rows = np.concatenate([kind.rows for kind in kinds])
         self.moments = RowMoments.joined(kind.moments for kind in kinds)
         self._smoothed = {i: smoothed[self.rows[i]] for i in _places(self.rows, smoothed)}
@@ -82,11 +84,30 @@ class Block:
         self, backend: Backend, s: Arguments, centres: FloatArray, integrand: Integrand
     ) -> DeviceArray:
         """(rows, states, F). If the risks are independent, there is one state."""
+        return self._transforms(self.kinds, backend, s, centres, integrand)
+
+    def pairs(self, backend: Backend, s: Arguments, integrand: Integrand) -> Pairs:
+        """Those about the means, for a block that has small rows and two states."""
+        assert self.small is not None
+        stored = backend.xp.empty((0, 2, s.count), complex)
+        if self.fitted:
+            means = self.moments.means[len(self.small.rows) :]
+            stored = self._transforms(self.fitted, backend, s, means, integrand)
+        return Pairs(stored, self.small.polynomials(s, integrand))
+
+    def _transforms(
+        self,
+        kinds: Sequence[Rows],
+        backend: Backend,
+        s: Arguments,
+        centres: FloatArray,
+        integrand: Integrand,
+    ) -> DeviceArray:
         negligible = 0.0 if self._is_tilted else _NEGLIGIBLE_TERM
         if integrand.is_weighted:
             negligible *= float(self.moments.means.min())
         parts, start = [], 0
-        for kind in self.kinds:
+        for kind in kinds:
             stop = start + len(kind.rows)
             parts.append(kind.transforms(backend, s, centres[start:stop], integrand, negligible))
             start = stop
@@ -124,16 +145,16 @@ class BlockBuilder:
         """Any rows that are `small` are taken by their moments."""
         fitted: list[Fitted] = []
         layer_tables: list[CompoundTable] = []
-        kinds: list[Rows] = []
+        kinds: list[FittedRows] = []
+        by_moments = None
         smoothed: dict[int, Smoothed] = {}
         needs = self._quadrature, self._table_tolerance, self._is_independent
         if small and (is_small := small.is_small[rows]).any():
             laws = UNCONDITIONAL if self._is_independent else self._conditioning
             assert isinstance(laws, FewStates)  # Under any other, small rows are pooled.
             groups, rows = list(book.groups_of(rows[is_small])), rows[~is_small]
-            kinds.append(
-                MomentRows(groups, small, laws, self._conditioning.states, self._dispatcher)
-            )
+            states = self._conditioning.states
+            by_moments = MomentRows(groups, small, laws, states, self._dispatcher)
         for chosen, family in book.groups_of(rows):
             family = family.without_lone_totals()
             if found := with_smoothed_totals(family, *needs):  # Such a family has one row.
@@ -151,7 +172,7 @@ class BlockBuilder:
             layer_tables += self._tables[earlier:]
         if fitted:
             kinds.insert(0, QuadratureRows(fitted, self._conditioning, layer_tables))
-        return Block(kinds, self._tables, smoothed, self._quadrature)
+        return Block(by_moments, kinds, self._tables, smoothed, self._quadrature)
 
     def _as_atoms(self, family: CompoundFamily) -> Family | None:
         """Random numbers of one fixed sum as plain atoms, if they are few. That is far quicker."""

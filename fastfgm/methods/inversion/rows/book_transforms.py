@@ -13,7 +13,7 @@ import numpy as np
 from fastfgm_kernels.arrays import DeviceArray, FloatArray, IntArray
 from fastfgm_kernels.lazy import cached_property
 from fastfgm_kernels.measures import Arguments
-from fastfgm_kernels.protocol import Backend
+from fastfgm_kernels.protocol import Backend, Pairs
 from fastfgm_kernels.threads import keep_freed_memory, serial_blas
 
 from .... import progress
@@ -147,7 +147,7 @@ class BookTransforms:
 
         def record(block: Block) -> _Facts:
             for whole, part in zip(moments, block.moments, strict=True):
-                if whole.size:
+                if whole.size and part.any():  # Zeros that are never written take no memory.
                     whole[block.rows] = part
             omitted = sum((kind.omitted for kind in block.kinds), Rows.omitted)
             return _Facts(moments, block.cost, block.reads_tables, omitted)
@@ -200,6 +200,18 @@ class BookTransforms:
             if self.book.is_in_sweep:
                 self._cache.keep(key, factors, factors.nbytes)
         return factors
+
+    def pairs(
+        self, backend: Backend, block: Block, s: Arguments, centres: Centres, integrand: Integrand
+    ) -> Pairs:
+        """The same, as a chain of two states takes them."""
+        if block.small and self.has_polynomials(centres):
+            return block.pairs(backend, s, integrand)
+        return Pairs(self.factors(backend, block, s, centres, integrand))
+
+    def has_polynomials(self, centres: Centres) -> bool:
+        """Whether `pairs` gives the small rows as those. An independent row has only one state."""
+        return centres.by_row is None and not self._laws.is_independent
 
 
 def _listed_points(family: Family) -> int:

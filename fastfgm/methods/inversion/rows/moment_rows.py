@@ -4,12 +4,13 @@ Such a row needs no exponential at a frequency and no rule fitted to it. See `sm
 rows these are.
 """
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
 from fastfgm_kernels.arrays import FLOAT_BYTES, DeviceArray, FloatArray
 from fastfgm_kernels.measures import Arguments
-from fastfgm_kernels.protocol import COLUMNS, LAST_MOMENT, Backend
+from fastfgm_kernels.protocol import COLUMNS, DEGREE, LAST_MOMENT, Backend, Polynomials
 from fastfgm_kernels.threads import slices
 
 from ....copulas.common_state import OwnStates
@@ -20,7 +21,7 @@ from ... import costs
 from ...book import Group
 from .protocol import Cost, Integrand, RowMoments, Rows
 from .small_rows import SmallRows
-from .state_moments import ORDER, MomentRule, scores_of
+from .state_moments import MomentRule, scores_of
 
 
 class MomentRows(Rows):
@@ -43,15 +44,29 @@ class MomentRows(Rows):
         misses = self._chances @ coefficients[1]
         coefficients[1] -= misses
         coefficients[0] = 1.0
-        self._coefficients = np.ascontiguousarray(coefficients[: ORDER + 1].T)
+        self._coefficients = np.ascontiguousarray(coefficients[: DEGREE + 1].T)
         """(rows, states, orders)"""
         repeats = small.book.repeats[self.rows]
-        self.omitted = np.abs(coefficients[ORDER + 1 : LAST_MOMENT + 1]).max(axis=1) @ repeats
+        self.omitted = np.abs(coefficients[DEGREE + 1 : LAST_MOMENT + 1]).max(axis=1) @ repeats
         gaps = np.broadcast_to(self._unit * coefficients[1].T, (len(means), states))
         nothing = np.zeros(len(means))
         self.moments = RowMoments(means, nothing, gaps, nothing, self._unit * misses)
         work = self._coefficients.size // 2  # The coefficients are real.
         self.cost = Cost(work, work * self._are_discrete, 0, self._coefficients.nbytes)
+
+    def polynomials(self, s: Arguments, integrand: Integrand) -> Polynomials:
+        """Its transforms about the means.
+
+        The weighted transform is the mean times the plain one, less that one's derivative.
+        """
+        coefficients = self._coefficients
+        if integrand.atoms_only and not self._are_discrete:
+            coefficients = np.zeros(coefficients.shape)
+        elif integrand.is_weighted:
+            slopes = coefficients[:, :, 1:] * (self._unit * np.arange(1, DEGREE + 1))
+            coefficients = coefficients * self.moments.means[:, None, None]
+            coefficients[:, :, :-1] += slopes
+        return Polynomials.at(coefficients, -self._unit * s.values)
 
     def transforms(
         self,
@@ -61,19 +76,7 @@ class MomentRows(Rows):
         integrand: Integrand,
         negligible: float,
     ) -> DeviceArray:
-        """The weighted transform is the mean times the plain one, less that one's derivative."""
-        shape, means = (*self._coefficients.shape[:2], s.count), self.moments.means
-        if integrand.atoms_only and not self._are_discrete:
-            return backend.xp.zeros(shape, complex)
-        coefficients = backend.resident(self._coefficients)
-        if integrand.is_weighted:
-            slopes = coefficients[:, :, 1:] * backend.upload(self._unit * np.arange(1, ORDER + 1))
-            coefficients = coefficients * backend.upload(means[:, None, None])
-            all_but_last = coefficients[:, :, :-1]
-            all_but_last += slopes
-        powers = np.ascontiguousarray(np.vander(-self._unit * s.values, ORDER + 1, True).T)
-        out = coefficients.reshape(-1, ORDER + 1) @ backend.upload(powers.view(float))
-        out = out.view(complex).reshape(shape)
+        out, means = self.polynomials(s, integrand).values(backend), self.moments.means
         if not np.array_equal(centres, means):
             out *= backend.xp.exp(backend.upload(np.outer(centres - means, s.values)))[:, None]
         return out
@@ -100,8 +103,14 @@ def moment_coefficients(
         return backend.download(backend.moment_coefficients(offsets, masses))
 
     def stage(backend: Backend) -> FloatArray:
-        size = costs.MOMENT_ROWS if backend is dispatcher.host else len(means)
-        return np.concatenate([of_part(backend, part) for part in slices(len(means), size)], axis=2)
+        size = (
+            costs.MOMENT_POINTS / (points + COLUMNS) if backend is dispatcher.host else len(means)
+        )
+        count = math.ceil(len(means) / size)
+        each = [
+            of_part(backend, part) for part in slices(len(means), math.ceil(len(means) / count))
+        ]
+        return each[0] if count == 1 else np.concatenate(each, axis=2)
 
     def job() -> Job:
         """The points and their masses may have to be sent, and the coefficients come back."""

@@ -17,14 +17,13 @@ from fastfgm_kernels.measures import (
     Arguments,
     Measures,
 )
-from fastfgm_kernels.protocol import LAST_MOMENT, Backend
+from fastfgm_kernels.protocol import DEGREE, LAST_MOMENT, Backend
 
 from ....copulas.conditioning import last_from_others
 from ....families.base import Family
 from ...discretization import moments
 from ..atoms.components import Components
 from .rule import Rule
-from .state_moments import ORDER
 
 _MANY_POINTS = 200  # In a row. Its sum needs a long series, which takes them by matrix products.
 
@@ -103,7 +102,7 @@ class Rows(ABC):
     rows: IntArray
     moments: RowMoments
     cost: Cost
-    omitted: FloatArray = np.zeros(LAST_MOMENT - ORDER)
+    omitted: FloatArray = np.zeros(LAST_MOMENT - DEGREE)
     """If its transforms are cut-off series, the sums of the coefficients that come next."""
 
     @abstractmethod

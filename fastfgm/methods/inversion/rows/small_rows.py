@@ -68,7 +68,7 @@ class RowSizes(NamedTuple):
             found.sizes[rows] = _sizes(family, found.means[rows])
             if has_continuous_state and not family.traits.has_atoms:
                 found.sizes[rows] /= _LENIENCY
-            masses = family.atoms().for_rows(family.size).masses.T
+            masses = np.ascontiguousarray(family.atoms().for_rows(family.size).masses.T)
             on_atoms = masses.max(axis=0) if family.traits.is_discrete else masses.sum(axis=0)
             found.claims[rows] = 1 - on_atoms
             if family.traits.is_discrete and len(masses) == 2:
@@ -81,7 +81,7 @@ class RowSizes(NamedTuple):
 
 
 def _sizes(family: Family, means: FloatArray) -> FloatArray:
-    chances = np.minimum(family.per_row(family.mean_claims()), 1) ** _POWER
+    chances = np.ravel(np.minimum(family.mean_claims(), 1) ** _POWER)
     sizes = np.zeros(family.size)
     for tail in _TAILS:
         weights = np.minimum(tail**_POWER / chances, 1)

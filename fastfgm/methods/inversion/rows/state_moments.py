@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 from fastfgm_kernels.arrays import TINY, DeviceArray, FloatArray
-from fastfgm_kernels.protocol import LAST_MOMENT, Backend
+from fastfgm_kernels.protocol import Backend
 
 from ....copulas.common_state import StateLaws
 from ....families.base import Family
@@ -30,14 +30,6 @@ from ....families.scaled import NegatedFamily, ScaledFamily, TruncatedFamily
 from ....families.table import table_length
 from ....families.weibull import WeibullFamily
 from ....numerics import special
-
-ORDER = LAST_MOMENT - 2
-"""The last power of s that a transform keeps, which is 6.
-
-A sum's sixth cumulant is as a rule positive, so the series of its logarithm falls at high
-frequencies, where one that ended at 4 or 8 would rise. The two powers after it give the error,
-since the effect of one alone can be 0 by chance.
-"""
 
 _LAST_SCORE = 8.7  # Past it lies 2e-18 of the mass.
 # An atom at a row's limit puts a singularity of its quantile near the levels. With none, a step so
