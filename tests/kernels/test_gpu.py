@@ -105,6 +105,15 @@ def test_a_pool_or_a_table_that_the_device_cannot_hold_is_made_on_the_cpu(emulat
     )
 
 
+@pytest.mark.parametrize("copula", ["markov:0.5", "gaussian:0.2"])
+def test_small_rows_with_atoms_beside_a_large_one_match_the_cpu(gpu, copula):
+    frame = lognormals(3000).assign(limit=1e6, claim_probability=0.6)
+    frame.loc[7, ["mean", "limit"]] = 2e7, 9e7
+    portfolio = fgm.Portfolio.from_frame(frame, copula)
+    on_cpu, on_gpu = (portfolio.aggregate(backend=name) for name in ("cpu", "gpu"))
+    assert_allclose(on_gpu.tvar_allocation(0.99), on_cpu.tvar_allocation(0.99), rtol=1e-9)
+
+
 def test_a_card_that_cuda_13_has_dropped_is_sent_to_cuda_12(emulated, rare):
     emulated.major = 7
     with pytest.raises(fgm.BackendError, match=r"sm_70\); uninstall cupy-cuda13x.*cuda12 extra"):

@@ -5,7 +5,8 @@ is the cumulant of that order over n!, about the row's mean. RAW_SQUARE is its m
 least value, which bounds a transform. LOST_MASS is about the rule's error in its mean.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +21,7 @@ from ... import costs
 from ...book import Book
 from ..rows.small_rows import SmallRows
 from ..rows.state_moments import MomentRule, scores_of
+from .shared_scores import SharedScores
 
 _LONG_RUN = 16  # So many rows of one loading are worth a piece of their own, to share its weights.
 
@@ -80,13 +82,19 @@ def cumulants(
     numbers = np.searchsorted(book.firsts, members.rows, "right") - 1
     for run in _runs(numbers):
         family, first = book.families[numbers[run.start]], book.firsts[numbers[run.start]]
-        by_loading = [] if family.traits.has_atoms else [members.loadings[run]]
+        by_loading = [] if family.traits.is_discrete else [members.loadings[run]]
         places = run.start + np.lexsort([members.sectors[run], *by_loading])
         for part in _runs(members.loadings[places], _LONG_RUN) if by_loading else [slice(None)]:
             alike = members.take(places[part])
             risks = family.take(alike.rows - first)
             for piece in _of_family(backend, small, state, steps, risks, alike):
                 yield piece._replace(places=places[part][piece.places])
+
+
+def _at_own_points(
+    backend: Backend, offsets: DeviceArray, masses: DeviceArray, states: slice
+) -> DeviceArray:
+    return backend.moment_coefficients(offsets, masses[states])
 
 
 def _of_family(
@@ -104,18 +112,26 @@ def _of_family(
     scores = scores_of(family, steps.score)
     states, fitting = len(nodes[0]) * len(nodes[1]), backend.chunk_bytes / FLOAT_BYTES
     values = states * (COLUMNS + len(scores) * (not shares_masses)) + len(scores)
+    is_mixed = family.traits.has_atoms and not family.traits.is_discrete
+    shares_scores = has_one_loading and is_mixed and min(states, len(loadings)) >= _LONG_RUN
     masses = None
     for part in slices(len(loadings), max(fitting / values, costs.FEWEST_POOLED_ROWS)):
         places, rows = np.arange(part.start, part.stop), members.rows[part]
         risks, means = family.take(part), small.known.means[rows]
         rule = MomentRule.of(backend, risks, scores)
-        if masses is None or not shares_masses:
-            laws = state.given(*nodes, loadings[:1] if has_one_loading else loadings[part])
-            masses = rule.levels.masses(backend, laws)
         offsets, sectors = rule.offsets(backend, means, small.unit), members.sectors[part]
+        laws = state.given(*nodes, loadings[:1] if has_one_loading else loadings[part])
+        coefficients: Callable[[slice], DeviceArray]
+        if shares_scores:
+            on_grid = SharedScores(backend, laws, rule.levels, offsets, steps.score)
+            coefficients = on_grid.coefficients
+        else:
+            if masses is None or not shares_masses:
+                masses = rule.levels.masses(backend, laws)
+            coefficients = partial(_at_own_points, backend, offsets, masses)
         above_lows, sizes = means - small.book.lows[rows], small.known.sizes[rows]
         for some in slices(states, fitting / (COLUMNS * len(rows))):
-            columns = backend.moment_coefficients(offsets, masses[some])
+            columns = coefficients(some)
             backend.cumulant_columns(columns, above_lows / small.unit, sizes / small.unit)
             for run in _runs(sectors):
                 yield Piece(int(sectors[run.start]), some, places[run], columns[:, :, run])

@@ -68,17 +68,19 @@ class Levels(NamedTuple):
 
     def masses(self, backend: Backend, laws: StateLaws) -> DeviceArray:
         """(states, points, rows or 1), with the atoms first."""
-        parts = []
-        if len(self.between_atoms) or not len(self.weights):
-            sfs = laws.sfs(backend, self.between_atoms)
-            # The points that are no atoms have all the mass between the first atom and the second.
-            inner = [] if len(self.weights) else [sfs[:, :-1] - sfs[:, 1:]]
-            parts = [1 - sfs[:, :1], *inner, sfs[:, -1:]]
-        if len(self.weights):
-            parts.append(
-                laws.densities(backend, self.cdfs, self.sfs) * backend.upload(self.weights)
-            )
-        return parts[0] if len(parts) == 1 else backend.xp.concatenate(parts, axis=1)
+        if not len(self.weights):
+            return self.atom_masses(backend, laws)
+        between = laws.densities(backend, self.cdfs, self.sfs) * backend.upload(self.weights)
+        if not len(self.between_atoms):
+            return between
+        return backend.xp.concatenate([self.atom_masses(backend, laws), between], axis=1)
+
+    def atom_masses(self, backend: Backend, laws: StateLaws) -> DeviceArray:
+        """The same for the atoms alone. There must be some."""
+        sfs = laws.sfs(backend, self.between_atoms)
+        # The points that are no atoms have all the mass between the first atom and the second.
+        inner = [] if len(self.weights) else [sfs[:, :-1] - sfs[:, 1:]]
+        return backend.xp.concatenate([1 - sfs[:, :1], *inner, sfs[:, -1:]], axis=1)
 
 
 def _narrowing(family: Family) -> float:
