@@ -8,7 +8,9 @@ equal risks as one row that has a rule of its own. That way is what `bench.surve
 reference.
 """
 
+import math
 import time
+from collections import Counter
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
@@ -24,7 +26,7 @@ from fastfgm.methods.book import Book
 from fastfgm.portfolio import book_of, with_book
 from fastfgm.results.distribution import law_of
 
-from .survey import RTOL
+from .survey import RTOL, OutOfTimeError, time_limit
 
 _KINDS = "lognormal", "gamma", "weibull", "lomax", "life", "property", "normal"
 _LEVELS = 0.1, 0.9, 0.995, 0.9999, 0.99999
@@ -130,22 +132,30 @@ class Result(NamedTuple):
     warnings: list[str]
     errors: list[float]
     """Of VaR, TVaR, the tail at VaR and the worst share, which is relative to TVaR."""
+    stopped: str = ""
+    """Which of the two ways passed the limit of time or memory, if one did. There are no errors."""
 
     @property
     def is_wrong(self) -> bool:
-        return max(self.errors) > RTOL and not self.warnings
+        return max(self.errors, default=0) > RTOL and not self.warnings
 
 
-def compared(seed: int, most_rows: int, factors: bool = False) -> Result:
+def compared(seed: int, most_rows: int, factors: bool = False, most_seconds: int = 0) -> Result:
     portfolio, level, name = generate(seed, most_rows, factors)
     start = time.perf_counter()
-    with collected_warnings() as warnings:
-        total = with_a_row_each(portfolio).aggregate(threads=1)
-        found = _answers(total, level)
+    try:
+        with collected_warnings() as warnings, time_limit(most_seconds):
+            total = with_a_row_each(portfolio).aggregate(threads=1)
+            found = _answers(total, level)
+    except (OutOfTimeError, fgm.LimitError):
+        return Result(name, (math.nan, math.nan), [], [], "stopped with moments")
     middle = time.perf_counter()
-    with collected_warnings():
-        finer = portfolio.aggregate(rtol=RTOL / 5, threads=1)
-        expected = _answers(finer, level, found[0])
+    try:
+        with collected_warnings(), time_limit(most_seconds):
+            finer = portfolio.aggregate(rtol=RTOL / 5, threads=1)
+            expected = _answers(finer, level, found[0])
+    except (OutOfTimeError, fgm.LimitError):
+        return Result(name, (middle - start, math.nan), warnings, [], "stopped without moments")
     unit = law_of(total).unit
     units = max(abs(found[0]), unit), max(abs(found[1]), unit), found[2], max(abs(found[1]), unit)
     errors = [
@@ -159,6 +169,7 @@ def compared(seed: int, most_rows: int, factors: bool = False) -> Result:
 @click.option("--first", default=0, help="The first seed.")
 @click.option("--most-rows", default=100_000)
 @click.option("--factors", is_flag=True, help="Under Gaussian, t, Gumbel and Clayton copulas.")
+@click.option("--most-seconds", default=0, help="For each way. Not on Windows.")
 def main(books: int, first: int, **choices: Any) -> None:
     """Print a line for each book, and then a summary. Each core takes one book at a time."""
     results = []
@@ -167,11 +178,13 @@ def main(books: int, first: int, **choices: Any) -> None:
             results.append(result)
             times = "{:.2g} s, and {:.2g} s without moments".format(*result.seconds)
             errors = " ".join(f"{error:.0e}" for error in result.errors)
-            verdict = ["WRONG"] * result.is_wrong + result.warnings
-            print(result.name, times, errors, *verdict, sep="; ", flush=True)
+            verdict = ["WRONG"] * result.is_wrong + result.warnings + [result.stopped]
+            print(result.name, times, errors, *filter(None, verdict), sep="; ", flush=True)
     wrong, warned = sum(r.is_wrong for r in results), sum(bool(r.warnings) for r in results)
-    worst = max(max(r.errors) for r in results if not r.warnings)
+    worst = max(max(r.errors, default=0) for r in results if not r.warnings)
     print(f"\n{wrong} wrong and {warned} warn, of {books}. The worst silent error is {worst:.1e}.")
+    for reason, count in Counter(r.stopped for r in results if r.stopped).items():
+        print(f"{count} were {reason}.")
 
 
 if __name__ == "__main__":

@@ -7,8 +7,9 @@ import math
 import os
 import signal
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
 from functools import partial
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -144,27 +145,35 @@ def _start_worker() -> None:
         check(generate(seed, 30), [1024])
 
 
-class _OutOfTimeError(BaseException):
+class OutOfTimeError(BaseException):
     """No handler of the product's may take it for an error of its own."""
 
 
-def _stop(*_: object) -> None:
-    raise _OutOfTimeError
+@contextmanager
+def time_limit(seconds: int) -> Iterator[None]:
+    """It raises `OutOfTimeError` after so long. With 0 there is no limit."""
+
+    def stop(*_: object) -> None:
+        raise OutOfTimeError
+
+    if seconds:
+        signal.signal(signal.SIGALRM, stop)
+        signal.alarm(seconds)
+    try:
+        yield
+    finally:
+        if seconds:
+            signal.alarm(0)
 
 
 def _check_seed(seed: int, cells: int, prices: bool, most_seconds: int, **choices: Any) -> Result:
     book = generate(seed, **choices)
     try:
-        if most_seconds:
-            signal.signal(signal.SIGALRM, _stop)
-            signal.alarm(most_seconds)
-        return check(book, [cells // 64, cells // 8, cells], prices)
-    except _OutOfTimeError:
+        with time_limit(most_seconds):
+            return check(book, [cells // 64, cells // 8, cells], prices)
+    except OutOfTimeError:
         unknown = reference.Measures(math.inf, math.inf, math.inf)
         return Result(str(book), len(book.frame), most_seconds, ["stopped"], [], unknown, unknown)
-    finally:
-        if most_seconds:
-            signal.alarm(0)
 
 
 @click.command()
