@@ -36,7 +36,6 @@ from fastfgm.methods.inversion.expansion import Expansion
 from fastfgm.methods.inversion.lengths import with_terms
 from fastfgm.methods.inversion.plan import Plan, Region
 from fastfgm.methods.inversion.planner import Planner
-from fastfgm.methods.inversion.pool.integral import Frequencies
 from fastfgm.methods.inversion.pool.table import PoolTable
 from fastfgm.methods.inversion.pool.transform import PooledTransform
 from fastfgm.methods.inversion.problem import Problem
@@ -44,6 +43,9 @@ from fastfgm.methods.inversion.queries.quantiles import QuantileQuery
 from fastfgm.methods.inversion.queries.shares import SharesQuery
 from fastfgm.methods.inversion.rows.book_transforms import AT_MEANS
 from fastfgm.methods.inversion.rows.compound_table import CompoundTable, TableAccuracy
+from fastfgm.methods.inversion.rows.protocol import Integrand
+from fastfgm.methods.inversion.state_integral.integral import Frequencies
+from fastfgm.methods.inversion.state_integral.transform import StateTransform
 from fastfgm.methods.inversion.trace import Step
 from fastfgm.numerics.queries import Kind
 from fastfgm.numerics.stages import Stages, at_higher_rate
@@ -51,6 +53,7 @@ from fastfgm.portfolio import book_of
 from fastfgm.settings import Settings
 
 from . import limits, ordinary
+from .common_factors import loan_tape
 
 TURNS = 5
 _WORTH_CHANGING = 3.0
@@ -173,9 +176,19 @@ def _pool(d: int) -> tuple[Problem, Plan, PooledTransform]:
 def pooled_term() -> float:
     _, plan, transform = _pool(1000)
     integral, s = transform.integral(3), plan.contour.arguments(0, 256).values
-    at = Frequencies(s, np.zeros((0, 1, len(s)), complex), 0.0, is_real=False)
+    no_rows = np.zeros((0, 2, len(s)), complex)
+    at = Frequencies(s, no_rows, no_rows, 0.0, 0.0, is_real=False)
     elapsed = nanoseconds(lambda: integral.values(transform.dispatcher.host, at))
     return elapsed / (len(s) * len(integral.rule.factors))
+
+
+def two_valued_term() -> float:
+    problem, plan = _planned(fgm.Portfolio.from_frame(loan_tape(256), "gaussian"), 256)
+    transform = problem.pilot(plan.quadrature).transform
+    assert isinstance(transform, StateTransform)
+    host, integral = transform.dispatcher.host, transform.integral(3)
+    ((_, at),) = transform.in_runs(host, plan.contour.arguments(0, 256), AT_MEANS, Integrand())
+    return nanoseconds(lambda: integral.values(host, at)) / (256 * 256 * len(integral.rule.factors))
 
 
 def moment_term() -> float:
@@ -280,6 +293,7 @@ CONSTANTS = (
     Constant(costs, "ERLANG_TERM", erlang_term),
     Constant(costs, "PRICE_SHARES_TERM", price_shares_term),
     Constant(costs, "POOLED_TERM", pooled_term),
+    Constant(costs, "TWO_VALUED_TERM", two_valued_term),
     Constant(costs, "MOMENT_TERM", moment_term),
     Constant(costs, "TABLE_TERM", table_term),
     Constant(costs, "CHAIN_TRANSFORM", chain_transform),

@@ -89,6 +89,10 @@ class CommonState(ABC):
     """The chance of the states that the rules leave out."""
 
     @property
+    def sector_count(self) -> int:
+        return 1 if self.among is None else len(self.among.rows)
+
+    @property
     def coarse_rule(self) -> int:
         """The number of a rule that integrates a smooth function of the state to round-off."""
         return min(1, self.rules - 1)

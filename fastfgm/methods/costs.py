@@ -40,6 +40,15 @@ ERLANG_TERM = 8.0
 POOLED_TERM = 25.0
 """The transform of a pool of small rows, at one frequency and one value of the common state."""
 
+EMPTY_POOL_TERM = 4.0
+"""The same where there is no pool, which leaves only the passes over the node's terms."""
+
+TWO_VALUED_TERM = 0.3
+"""A risk of two values, at one frequency and one value of the common state."""
+
+TWO_VALUES = 60.0
+"""Its two exponentials at one frequency."""
+
 MOMENT_TERM = 1.0
 """One point or one column of a small row, in one state."""
 
@@ -206,6 +215,9 @@ SIZED_ROWS, MOMENT_POINTS = 65_536, 131_072
 Each array is then about as large as a core's cache. With shorter ones, two threads lose more in
 handing each other Python's lock, at every call of NumPy, than they gain.
 """
+
+MOST_TWO_VALUED_REPEATS = 32
+"""So many equal risks of two values take about as long one by one as mixing one of them does."""
 
 FEWEST_POOLED_ROWS = 128
 """So many fill a tile of the kernels that find their cumulants."""

@@ -317,6 +317,24 @@ class Backend(Protocol):
         ceiling, and a value whose exponent is under its floor is left as 0.
         """
 
+    def two_valued_products(
+        self, starts: DeviceArray, chances: DeviceArray, values: ComplexArray, floors: FloatArray
+    ) -> DeviceArray:
+        """(nodes, F): `starts` times ∏ ((1 - chance) × low + chance × high), over some risks.
+
+        `chances` is (nodes, risks), and `values` is (risks, 2, F), with the lows first. A product
+        that falls to its node's floor on the way may be left as 0.
+        """
+
+    def upper_parts(
+        self, terms: DeviceArray, chances: DeviceArray, values: ComplexArray
+    ) -> DeviceArray:
+        """(risks, F): the sum over the nodes of term × chance × high, over the risk's own factor.
+
+        That factor must be one of those that the (nodes, F) term is a product of. The division then
+        loses no digits, however near 0 it is. A factor of exactly 0 gives nothing.
+        """
+
     def poisson_average(
         self, values: FloatArray, first: int, right: float, means: FloatArray
     ) -> FloatArray:

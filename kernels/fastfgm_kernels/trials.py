@@ -114,3 +114,12 @@ def _of_moments(risks: int, states: int, rng: np.random.Generator) -> Iterator[T
     yield Trial("cumulants", cumulants)
     yield Trial("normal tails", lambda on: on.normal_tails(offsets[0], ones, np.ones(1), nodes))
     yield Trial("a pool's transform", lambda on: on.exponentials(offsets, waves, ones, -ones))
+    chances, turns = rng.random((states, risks)) / risks, rng.random((risks, 2, 1))
+    values, starts = np.exp(turns * waves), np.ones((states, states), complex)
+
+    def two_valued(backend: Backend) -> DeviceArray:
+        own, floors = backend.upload(chances), np.zeros(states)
+        terms = backend.two_valued_products(backend.upload(starts), own, values, floors)
+        return backend.upper_parts(terms, own, values)
+
+    yield Trial("risks of two values", two_valued)

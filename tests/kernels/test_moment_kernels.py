@@ -73,3 +73,22 @@ def test_interpolation_is_local_and_exact_at_the_nodes():
     table, points = EvenTable(-30, 30, 0.25), np.linspace(-25, 25, 333)
     assert_allclose(table.interpolated(np.exp(table.nodes), points, 8), np.exp(points), rtol=1e-13)
     assert_allclose(table.interpolation(table.nodes, 8), np.eye(len(table.nodes)), atol=1e-12)
+
+
+@pytest.mark.parametrize(("risks", "columns"), [(1, 1), (37, 5), (18, 83)])
+def test_products_of_two_valued_risks_and_their_upper_parts(backend, risks, columns):
+    rng = np.random.default_rng(risks)
+    chances, values = rng.random((6, risks)), np.exp(1j * rng.uniform(0, 2, (risks, 2, columns)))
+    starts, floors = rng.normal(size=(6, 2 * columns)).view(complex), np.array([0.0] * 5 + [9.0])
+    uppers = chances[:, :, None] * values[:, 1]
+    factors = (1 - chances[:, :, None]) * values[:, 0] + uppers
+    starts_kept, on_device = starts * (floors == 0)[:, None], backend.upload(chances)
+    terms = backend.two_valued_products(backend.upload(starts), on_device, values, floors)
+    assert_allclose(backend.download(terms), starts_kept * factors.prod(axis=1), rtol=1e-12)
+    expected = [
+        (starts_kept * uppers[:, k] * np.delete(factors, k, axis=1).prod(axis=1)).sum(axis=0)
+        for k in range(risks)
+    ]
+    assert_allclose(
+        backend.download(backend.upper_parts(terms, on_device, values)), expected, 1e-11
+    )

@@ -18,6 +18,7 @@ A query is answered in a loop of four steps, which `solve` holds.
     expansion, spectrum      an evaluated plan, and the transform along its contour
     problem, pilot           the sum, and what is found out about it before any series
     small_choice, pool/      the rows that are taken by their moments, and their sum in each state
+    state_integral/          the transform as an integral over a common state
     plan, cumulants          the choices, and the Chernoff bounds that they rest on
     transform                the contraction of the risks' transforms, and its reverse pass
     errors/                  the record of errors by kind, and the models of ripples and grain

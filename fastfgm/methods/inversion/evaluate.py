@@ -60,6 +60,6 @@ def _corrected(expansion: Expansion, search: Search) -> AtomCorrection:
     assert deviations is not None  # The planner asks for a search only where there are some.
     limits, distance = SearchLimits(search.steps, search.outcomes, lightest), smear(plan.wavelength)
     outcomes = enumerate_outcomes(
-        deviations, contraction, centre - distance, centre + distance, limits
+        deviations, pilot.outcome_masses, centre - distance, centre + distance, limits
     )
     return AtomCorrection(outcomes, centre, plan.wavelength, plan.lattice, contraction.host)

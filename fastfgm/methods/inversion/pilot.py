@@ -20,6 +20,7 @@ from ..book import Book
 from ..rough_scales import RoughScales
 from .atoms.components import Components
 from .atoms.deviations import Deviations, find_deviations
+from .atoms.enumeration import masses_under
 from .cumulants import LOG_NEGLIGIBLE, Cumulants
 from .errors.claim_sample import ClaimSample, pooled, sample_claims
 from .rows.block import Block
@@ -113,8 +114,12 @@ class Pilot:
         if not 0 < (most := self.book.total(gaps.max(axis=1))) < math.inf:
             return 0.0
         t = _RISE_TILTS / most
-        logs = self.transform.contraction.log_expect(gaps[:, :, None] * t).logs
+        logs = self.log_moments_of_rise(gaps, t)
         return float(np.fmin.reduce((logs - math.log(tail)) / t, initial=most))
+
+    def log_moments_of_rise(self, gaps: FloatArray, t: FloatArray) -> FloatArray:
+        """The log of E exp(t Σ gaps), where each row has a gap for each state."""
+        return self.transform.contraction.log_expect(gaps[:, :, None] * t).logs
 
     def variance(self, book: Book) -> float | None:
         """The sum's own, if there is a shorter way to it than by each row's law in each state."""
@@ -136,11 +141,6 @@ class Pilot:
         return self.transform.contraction.state_law.resolution or Resolution(0.0, 0.0)
 
     @property
-    def neglected_states(self) -> float:
-        """The chance of any states that are left out besides."""
-        return 0.0
-
-    @property
     def relative_error(self) -> float:
         """That of a tail probability, from the risks' rules and the copula's states."""
         return self.risks.tolerance + self._states_error.relative
@@ -151,7 +151,7 @@ class Pilot:
         One row's error counts only in the outcomes in which the others bring the sum near x.
         """
         dropped, (misfit, width) = self.quadrature.negligible * self.book.d, self._worst_misfit
-        dropped += self._states_error.absolute + self.neglected_states
+        dropped += self._states_error.absolute + self.transform.neglected_states
         if not misfit:
             return dropped
         if self.quadrature.is_left_tail:
@@ -281,6 +281,10 @@ class Pilot:
             known = find_deviations(self.book, Components.joined(parts), np.array(weights))
             self._deviations[weights] = most_atoms if any(are_endless) else math.inf, known
         return known
+
+    def outcome_masses(self, deviations: Deviations, chosen: IntArray) -> FloatArray:
+        """Under the copula. See `Outcomes.chosen`."""
+        return masses_under(self.transform.contraction, deviations, chosen)
 
     def claims(self, x: float) -> ClaimSample | None:
         """The single claims that make up sums near x. None if the sum cannot ripple."""

@@ -18,6 +18,8 @@ from .rows.book_transforms import BookTransforms, RowLaws
 from .rows.rule import Quadrature
 from .rows.small_rows import SmallRows
 from .small_choice import SmallChoice
+from .state_integral.pilot import StatePilot
+from .state_integral.transform import over_the_state
 from .transform import SumTransform
 
 MakeTransform: TypeAlias = Callable[[BookTransforms, Contraction, Dispatcher], SumTransform]
@@ -41,7 +43,7 @@ class Problem:
         """
         self.book, self.contraction, self._dispatcher = book, contraction, dispatcher
         self.memory = MemoryBudget.of(book, dispatcher.settings)
-        self._make_transform = make_transform or SumTransform
+        self._make_transform = make_transform
         self.choice = SmallChoice(book, contraction, dispatcher, make_transform is None)
         self.scales = rough_scales_of(book)
         self._cache = book.shared(Cache, lambda: Cache(self.memory.cache))
@@ -71,7 +73,10 @@ class Problem:
         make_risks = partial(BookTransforms, book, laws, dispatcher, self._cache)
         risks = make_risks() if small else book.shared(laws, make_risks)
         if small is None or state is None:
-            return Pilot(self._make_transform(risks, contraction, dispatcher), self.scales)
+            how = risks, contraction, dispatcher
+            if self._make_transform is None and (integrated := over_the_state(*how)):
+                return StatePilot(integrated, self.scales)
+            return Pilot((self._make_transform or SumTransform)(*how), self.scales)
         if self._table is None or self._table.small is not small:
             make_table = partial(PoolTable, small, state, quadrature, dispatcher)
             self._table = book.of_common_rows((PoolTable, small, quadrature.tolerance), make_table)

@@ -13,7 +13,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from fastfgm_kernels.arrays import PAIR_BYTES, ComplexArray, DeviceArray
+from fastfgm_kernels.arrays import PAIR_BYTES, ComplexArray, DeviceArray, IntArray
 from fastfgm_kernels.forms import Chain, Form
 from fastfgm_kernels.lazy import cached_property
 from fastfgm_kernels.measures import Arguments
@@ -48,6 +48,11 @@ class SumTransform:
     ) -> None:
         self.risks, self.contraction, self.dispatcher = risks, contraction, dispatcher
         self.book, self._states = risks.book, risks.conditioning.states
+
+    @property
+    def neglected_states(self) -> float:
+        """The chance of any states that it leaves out, besides those that the copula does."""
+        return 0.0
 
     def work(self, count: int, atoms_only: bool = False) -> float:
         """About how many nanoseconds `count` frequencies take, on one core."""
@@ -150,12 +155,27 @@ class SumTransform:
         self, backend: Backend, s: Arguments, centres: Centres, integrand: Integrand
     ) -> DeviceArray:
         """Those of all the rows that are in blocks."""
-        out = backend.xp.empty((len(self.risks.rows), self._states, s.count), complex)
+        return self.factors_of(backend, self.risks.rows, s, centres, integrand)
+
+    def factors_of(
+        self, backend: Backend, rows: IntArray, s: Arguments, centres: Centres, integrand: Integrand
+    ) -> DeviceArray:
+        """Those of some of them. A block that holds none is passed over."""
+        out = backend.xp.empty((len(rows), self._states, s.count), complex)
+        places = np.full(len(self.book.repeats), -1)
+        places[rows] = np.arange(len(rows))
 
         def fill(number: int) -> None:
+            if (places[self.risks.members[number]] < 0).all():
+                return
             block = self.risks.block(number)
-            factors = self.risks.factors(backend, block, s, centres, integrand)
-            out[backend.upload(self.risks.places[block.rows])] = factors
+            factors, own = (
+                self.risks.factors(backend, block, s, centres, integrand),
+                places[block.rows],
+            )
+            if (own < 0).any():
+                factors, own = factors[backend.upload(np.flatnonzero(own >= 0))], own[own >= 0]
+            out[backend.upload(own)] = factors
 
         backend.map(fill, range(len(self.risks.members)))
         return out

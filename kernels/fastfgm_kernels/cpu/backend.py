@@ -29,6 +29,7 @@ from . import (
     series,
     terms,
     trees,
+    two_valued,
 )
 from .chain_steps import LANES
 from .directions import along
@@ -377,6 +378,16 @@ class CpuBackend:
         out = np.empty((len(ceilings), len(t)), complex)
         moments.exponentials(coefficients, t, ceilings, floors, out)
         return out
+
+    def two_valued_products(
+        self, starts: ComplexArray, chances: FloatArray, values: ComplexArray, floors: FloatArray
+    ) -> ComplexArray:
+        return two_valued.two_valued_products(starts, chances, values, floors)
+
+    def upper_parts(
+        self, terms: ComplexArray, chances: FloatArray, values: ComplexArray
+    ) -> ComplexArray:
+        return two_valued.upper_parts(terms, chances, values)
 
     def poisson_average(
         self, values: FloatArray, first: int, right: float, means: FloatArray

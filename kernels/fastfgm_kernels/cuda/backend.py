@@ -531,6 +531,22 @@ class CudaBackend:
         self._launch("moments.exponentials", out.size, *arguments)
         return out
 
+    def two_valued_products(
+        self, starts: DeviceArray, chances: DeviceArray, values: ComplexArray, floors: FloatArray
+    ) -> DeviceArray:
+        out = self._empty(*starts.shape)
+        arguments = starts, chances, len(values), values, values.shape[2], floors, out
+        self._launch("two_valued.two_valued_products", out.size, *arguments)
+        return out
+
+    def upper_parts(
+        self, terms: DeviceArray, chances: DeviceArray, values: ComplexArray
+    ) -> DeviceArray:
+        out = self._empty(len(values), values.shape[2])
+        arguments = terms, len(terms), chances, len(values), values, values.shape[2], out
+        self._launch("two_valued.upper_parts", out.size, *arguments)
+        return out
+
     def poisson_average(
         self, values: FloatArray, first: int, right: float, means: FloatArray
     ) -> FloatArray:

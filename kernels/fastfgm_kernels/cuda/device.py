@@ -14,6 +14,7 @@ SOURCES = (
     "erlang",
     "laplace",
     "moments",
+    "two_valued",
 )
 OPTIONS = ("--std=c++17",)
 _CUDA_13, _OLDEST_FOR_CUDA_13 = (

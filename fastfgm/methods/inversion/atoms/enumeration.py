@@ -7,6 +7,7 @@ atoms that it lacks show in the truncation error.
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -86,7 +87,7 @@ def _search(
     return chosen, min(reached, deviations.complete_to)
 
 
-def _masses(deviations: Deviations, chosen: IntArray, contraction: Contraction) -> FloatArray:
+def masses_under(contraction: Contraction, deviations: Deviations, chosen: IntArray) -> FloatArray:
     """Those of some outcomes. Under dependence, each risk is one component."""
     if contraction.is_independent:
         odds = np.append(deviations.odds, 1.0)[chosen].prod(axis=1)
@@ -103,7 +104,11 @@ def _masses(deviations: Deviations, chosen: IntArray, contraction: Contraction) 
 
 
 def enumerate_outcomes(
-    deviations: Deviations, contraction: Contraction, low: float, high: float, limits: SearchLimits
+    deviations: Deviations,
+    masses_of: Callable[[Deviations, IntArray], FloatArray],
+    low: float,
+    high: float,
+    limits: SearchLimits,
 ) -> Outcomes:
     """The likeliest outcomes with sums from `low` to `high`, and their masses under the copula."""
     mode = math.fsum(deviations.mode)
@@ -111,7 +116,7 @@ def enumerate_outcomes(
     sums = mode + np.append(deviations.shifts, 0.0)[chosen].sum(axis=1)
     order = np.argsort(sums)
     chosen, heaviest_left = chosen[order], deviations.mode_chance * math.exp(-cost)
-    masses = _masses(deviations, chosen, contraction)
+    masses = masses_of(deviations, chosen)
     return Outcomes(deviations, chosen, sums[order], masses, cost == math.inf, heaviest_left)
 
 

@@ -5,9 +5,9 @@ neither a frequency nor a value of the state costs anything for each of them. Ea
 only from those below it.
 
 pilot          where such a sum lies
-transform      its transform, by finer and finer rules over the state, and the reverse pass
+transform      its transform and the reverse pass, as a `state_integral`
 variance       its variance
-integral       one such rule: the pool's transform times the large rows', summed over its nodes
+integral       one rule over the state, with the pool's transform in its integrand
 nodes          the pool's own transform at some of those nodes
 table          the pool's cumulants as a function of the state, and the reverse pass to its rows
 shapes         the rows that differ only by a scale, and so share their cumulants

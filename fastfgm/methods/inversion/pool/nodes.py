@@ -12,7 +12,8 @@ import numpy as np
 from fastfgm_kernels.arrays import ComplexArray, DeviceArray, FloatArray
 from fastfgm_kernels.protocol import DEGREE, LAST_MOMENT, RAW_SQUARE, Backend
 
-_LOG_NEGLIGIBLE = -48.0  # Of a node's term. A million such are still round-off beside 1.
+from ..state_integral.integral import LOG_NEGLIGIBLE
+
 # At a real argument, the series is trusted while its omitted terms are this part of its second.
 _TRUSTED = 0.1
 
@@ -35,7 +36,7 @@ class PoolAtNodes(NamedTuple):
         coefficients = self.columns[1 : DEGREE + 1].copy()
         coefficients[0] += shift
         ceilings = self._by_two_moments(s.real[:1])[:, 0] - shift * s[0].real
-        return backend.exponentials(coefficients, -s, ceilings, _LOG_NEGLIGIBLE - np.log(chances))
+        return backend.exponentials(coefficients, -s, ceilings, LOG_NEGLIGIBLE - np.log(chances))
 
     def bounds(self, t: FloatArray, shift: float) -> ComplexArray:
         """The same at real arguments of 0 or more, erring upward."""

@@ -42,12 +42,8 @@ class PooledPilot(Pilot):
         return float(self.mean + rise * unit * shifts[state]) + math.hypot(_WIDER * deviation, jump)
 
     def variance(self, book: Book) -> float | None:
-        host = self._pooled.dispatcher.host
-        return pooled_variance(self._pooled.coarse, book, self.risks.conditioning, host)
-
-    @property
-    def neglected_states(self) -> float:
-        return self._table.state.neglected
+        host, integral = self._pooled.dispatcher.host, self._pooled.with_all_mixed().coarse
+        return pooled_variance(integral, book, self.risks.conditioning, host)
 
     @cached_property
     def small_shift(self) -> float:

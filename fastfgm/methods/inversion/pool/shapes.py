@@ -13,7 +13,7 @@ from fastfgm_kernels.arrays import FloatArray, IntArray
 from fastfgm_kernels.protocol import COLUMNS, LOST_MASS, RAW_SQUARE
 
 from ..rows.small_rows import SmallRows
-from .cumulants import Members
+from ..state_integral.members import Members
 
 # The keys are sorted as one number, with these irrational weights. Two shapes that chance to give
 # the same number are still told apart, and are only not merged.

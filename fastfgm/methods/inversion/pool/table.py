@@ -21,7 +21,8 @@ from ....dispatch import Dispatcher, Job
 from ... import costs
 from ..rows.rule import Quadrature
 from ..rows.small_rows import SmallRows
-from .cumulants import Members, cumulants
+from ..state_integral.members import Members
+from .cumulants import cumulants
 from .shapes import Shapes
 
 # The nodes on each side of a point. The difference from the second number shows the error.
@@ -75,7 +76,7 @@ class PoolTable:
         places = np.where(is_small, np.cumsum(is_small), len(members.rows) + np.cumsum(~is_small))
         self.member_of_risks = places[class_of_risks] - 1
         """Each risk's place among the pool's members, and then among the large ones after those."""
-        self.sectors = 1 if state.among is None else len(state.among.rows)
+        self.sectors = state.sector_count
         above_lows = (small.known.means - small.book.lows)[members.rows] * members.repeats
         self.above_lowest = np.bincount(members.sectors, above_lows, self.sectors) / small.unit
         """Each sector's mean less its least value."""

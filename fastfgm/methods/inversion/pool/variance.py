@@ -16,7 +16,7 @@ from ....copulas.conditioning import Conditioning
 from ....families.records import SecondMoments
 from ...book import Book
 from ...discretization.moments import second_moments
-from .integral import StateIntegral
+from .integral import PooledIntegral
 
 _TOLERANCE = 1e-7  # On the change that a rougher table with a shorter range makes.
 _RARE = 1e-13  # Nodes of a smaller chance are left out of that shorter range.
@@ -26,11 +26,11 @@ _IMAGINARY_STEP = 1e-20  # So small a step gives a derivative with no error but 
 
 
 def pooled_variance(
-    integral: StateIntegral, book: Book, conditioning: Conditioning, host: Backend
+    integral: PooledIntegral, book: Book, conditioning: Conditioning, host: Backend
 ) -> float | None:
     """None if it may rest on states too rare for the table, or a large row is a random sum.
 
-    The large rows are read from `book`.
+    The large rows are read from `book`, and the integral must have all of them as mixed rows.
     """
     table, unit = integral.table, integral.table.small.unit
     groups = list(book.groups_of(np.flatnonzero(~table.small.is_small)))
@@ -58,14 +58,14 @@ def pooled_variance(
 
 
 def _add_large_rows(
-    integral: StateIntegral, gaps: FloatArray, host: Backend, means: FloatArray, within: FloatArray
+    integral: PooledIntegral, gaps: FloatArray, host: Backend, means: FloatArray, within: FloatArray
 ) -> None:
     """Add their gaps at each node to `means`, and take the squares of those from `within`.
 
     A row's own variance holds that square already.
     """
     for number, factors in enumerate(integral.at_scales(host, gaps[:, :, None] + 0j, slice(None))):
-        for sector, (_, factor) in integral.large.items():
+        for sector, (_, factor) in integral.mixed.items():
             for block in factor.mixing.blocks:
                 band = factor.mixing.band(factor.kinds, block)
                 at_nodes = forward(host, band, factors[factor.rows])[:, :, 0].real
@@ -73,7 +73,7 @@ def _add_large_rows(
                 within[sector, number, block] -= factor.repeats @ at_nodes**2
 
 
-def _between_sectors(integral: StateIntegral, gaps: FloatArray) -> float:
+def _between_sectors(integral: PooledIntegral, gaps: FloatArray) -> float:
     """Σ E[gap_i × gap_j] over i ≠ j: the second derivative of E ∏ (1 + t gap_i) at t = 0."""
     given, step = (
         (gaps @ integral.rule.weights.T)[..., None],

@@ -93,8 +93,8 @@ def _heaviest_atoms(expansion: Expansion, rest: DistortionRange) -> AtomList:
     pilot, bottom = expansion.pilot, max(expansion.plan.bottom, rest.low)
     if (deviations := pilot.deviations(rest.high, _SEARCH.outcomes)) is None:
         return AtomList(np.zeros(0), np.zeros(0))
-    contraction = pilot.transform.contraction
-    _, _, sums, masses, *_ = enumerate_outcomes(deviations, contraction, bottom, rest.high, _SEARCH)
+    outcomes = enumerate_outcomes(deviations, pilot.outcome_masses, bottom, rest.high, _SEARCH)
+    sums, masses = outcomes.sums, outcomes.masses
     firsts = np.flatnonzero(np.diff(sums, prepend=-math.inf) > SAME_AMOUNT * sums)
     return AtomList(sums[firsts], np.add.reduceat(masses, firsts))
 

@@ -16,13 +16,15 @@ from fastfgm_kernels.protocol import LAST_MOMENT
 
 from ....copulas.newcomers import Places
 from ....copulas.state_law import loading_steps
-from ..pool.cumulants import Members
-from ..pool.integral import Frequencies, StateIntegral
+from ..pool.integral import PooledIntegral
 from ..pool.table import Series
 from ..pool.transform import PooledTransform
 from ..rows.book_transforms import AT_MEANS
 from ..rows.protocol import Integrand
 from ..rows.small_rows import SmallRows
+from ..state_integral.integral import Frequencies
+from ..state_integral.members import Members
+from ..state_integral.two_valued import TwoValuedRisks
 from .substitutes import Setting, Substitutes
 
 
@@ -49,13 +51,14 @@ class PooledReverse:
         self, transform: PooledTransform, setting: Setting, newcomers: Places | None = None
     ) -> None:
         """Any `newcomers` are taken as large rows that are sure to be 0, after the book's own."""
-        self._transform, self._setting, self._host = transform, setting, setting.dispatcher.host
-        self.table, self._large = transform.table, transform.large
+        self._setting, self._host = setting, setting.dispatcher.host
+        self._transform = transform.with_all_mixed()
+        self.table, self._large = transform.table, self._transform.mixed
         if newcomers is not None:
             count = len(newcomers.loadings)
             idle = Members(np.full(count, len(transform.risks.rows)), np.ones(count), *newcomers)
             self._large = Members._make(map(np.concatenate, zip(self._large, idle, strict=True)))
-        self._integrals: dict[int, StateIntegral] = {}
+        self._integrals: dict[int, PooledIntegral] = {}
         columns, states = len(setting.reader.transform), setting.laws.conditioning.states
         self.of_large = np.zeros((len(self._large.rows), states, columns), complex)
         """The cotangents of the large members."""
@@ -81,8 +84,8 @@ class PooledReverse:
             for number in np.unique(numbers).tolist():
                 own = np.flatnonzero(numbers == number)
                 if number not in self._integrals:
-                    rule = self.table.state.rule(number)
-                    self._integrals[number] = StateIntegral(self.table, rule, self._large, host)
+                    how = self.table.state.rule(number), self._large, TwoValuedRisks.none(), host
+                    self._integrals[number] = PooledIntegral(self.table, *how)
                 integral = self._integrals[number]
                 for scales, columns in integral.parts(host, len(own)):
                     served = at.take(own[columns])
@@ -92,7 +95,7 @@ class PooledReverse:
 
     def _of_part(
         self,
-        integral: StateIntegral,
+        integral: PooledIntegral,
         scales: slice,
         at: Frequencies,
         columns: IntArray,
@@ -104,7 +107,7 @@ class PooledReverse:
         )
         of_large = np.zeros((*self.of_large.shape[:2], len(columns)), complex)
         by_loading = np.zeros((len(of_large), len(columns)), complex)
-        for sector, (places, factor) in integral.large.items():
+        for sector, (places, factor) in integral.mixed.items():
             if with_loadings:
                 loadings, nodes = np.unique(self._large.loadings), integral.rule.factors
                 steps = loading_steps(loadings)
@@ -113,7 +116,7 @@ class PooledReverse:
                 slope = factor._replace(reverse=slope_between(lower, upper, 2 * steps))
             mixings = integral.scale_mixings[scales]
             for own, seeds, mixing in zip(
-                at_nodes.large_factors, at_nodes.of_large_products[sector], mixings, strict=True
+                at_nodes.mixed_factors, at_nodes.of_mixed_products[sector], mixings, strict=True
             ):
                 if with_loadings:
                     cotangents = slope.product_cotangents(host, own, seeds)

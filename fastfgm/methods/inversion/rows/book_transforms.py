@@ -89,13 +89,6 @@ class BookTransforms:
             return np.flatnonzero(~self.small.is_small)
         return np.arange(len(self.book.repeats))
 
-    @cached_property
-    def places(self) -> IntArray:
-        """For each of the book's rows that is among `rows`, its place there."""
-        places = np.zeros(len(self.book.repeats), np.int64)
-        places[self.rows] = np.arange(len(self.rows))
-        return places
-
     def block_of(self, rows: IntArray, conditioning: Conditioning) -> Block:
         """Some rows with rules of their own, even if they are small. It is not kept."""
         builder = BlockBuilder(
