@@ -51,8 +51,12 @@ _UNSEEN = 1e-11  # Of the variance. A cut that takes less from it is under the e
 
 
 class _Attempt(NamedTuple):
-    excess: FloatArray
-    """The error that truncation leaves in each answer, over what is allowed."""
+    """What one stage made of some queries."""
+
+    amounts: FloatArray
+    doubts: FloatArray
+    """The chance that truncation puts the sum above each amount."""
+    allowed: FloatArray
     status: Status
 
 
@@ -281,12 +285,26 @@ class SignedLaw(Law):
 
     def _deepened(self, attempt: Callable[[_Stage, BoolArray], _Attempt], count: int) -> Status:
         """`attempt` answers the chosen queries with one stage's truncation points."""
-        pending, worst = np.ones(count, bool), Status.MET
-        for number in range(_MOST_STAGES):
-            if pending.any():
-                excess, status = attempt(self._stage(number), pending.copy())
-                pending[pending], worst = excess > 1, max(worst, status)
+        pending, worst, number = np.ones(count, bool), Status.MET, 0
+        while pending.any() and number < _MOST_STAGES:
+            amounts, doubts, allowed, status = attempt(self._stage(number), pending.copy())
+            is_left = doubts > allowed
+            pending[pending], worst, number = is_left, max(worst, status), number + 1
+            while pending.any() and self._is_sure_to_fail(
+                number, amounts[is_left], allowed[is_left]
+            ):
+                number += 1
         return worst
+
+    def _is_sure_to_fail(self, number: int, amounts: FloatArray, allowed: FloatArray) -> bool:
+        """Where the copula puts no bound on the lift, a stage's doubt is known with no sum."""
+        if number >= _MOST_STAGES - 1 or self.contraction.conditioning.greatest_lift < math.inf:
+            return False
+        truncation = self._truncation(number)
+        if amounts.max() + truncation.depth >= self.book.support[1]:
+            return False
+        with collected_warnings():
+            return bool(truncation.masses.sum() > allowed.max())
 
     def curve(self, kind: Kind, x: FloatArray, rtol: float, atol: Slack = 0.0) -> Estimate:
         out, slack = Estimate(np.zeros(len(x)), np.zeros(len(x))), np.broadcast_to(atol, x.shape)
@@ -296,9 +314,9 @@ class SignedLaw(Law):
             wanted = np.maximum(rtol * value, slack[at])
             allowed = np.maximum(_TRUNCATION_SHARE * np.maximum(wanted, error), VANISHING)
             lever = {Kind.EXCESS: stage.lever, Kind.DENSITY: 1 / self.unit}.get(kind, 1.0)
-            doubt = lever * stage.doubt(x[at], allowed / lever)
-            out.value[at], out.error[at] = value, error + doubt
-            return _Attempt(doubt / allowed, status)
+            doubt = stage.doubt(x[at], allowed / lever)
+            out.value[at], out.error[at] = value, error + lever * doubt
+            return _Attempt(x[at], doubt, allowed / lever, status)
 
         return out._replace(status=self._deepened(attempt, len(x)))
 
@@ -311,7 +329,7 @@ class SignedLaw(Law):
             doubt = stage.doubt(value, allowed)
             out.value[at] = value
             out.error[at] = error + doubt / p[at] * np.maximum(np.abs(value), self.unit)
-            return _Attempt(doubt / allowed, status)
+            return _Attempt(value, doubt, allowed, status)
 
         return out._replace(status=self._deepened(attempt, len(p)))
 
@@ -324,7 +342,7 @@ class SignedLaw(Law):
 
         def attempt(stage: _Stage, _: BoolArray) -> _Attempt:
             stages[:] = [stage]
-            return _Attempt(stage.doubt(var, allowed) / allowed, Status.MET)
+            return _Attempt(var, stage.doubt(var, allowed), allowed, Status.MET)
 
         self._deepened(attempt, 1)
         truncation, law = stages[0]
@@ -386,6 +404,6 @@ class SignedLaw(Law):
             with np.errstate(invalid="ignore", over="ignore"):
                 magnified = np.fmax(shares.sum(axis=1) / size, 1)
                 out.error[at] = error * magnified + lever * doubt / size
-            return _Attempt(doubt / allowed, status)
+            return _Attempt(x[at], doubt, allowed, status)
 
         return out._replace(status=self._deepened(attempt, len(x))), chances

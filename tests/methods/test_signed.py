@@ -1,6 +1,7 @@
 """Sums of risks that can be negative."""
 
 import itertools
+import logging
 import math
 import pickle
 from dataclasses import dataclass
@@ -252,3 +253,16 @@ def test_a_long_book_does_not_deepen_the_cut_of_its_one_heavy_gain():
     weights, tails = 0.02 * stats.norm.pdf(scores), stats.norm.sf(scores)
     given = stats.gamma(shapes.sum()).sf(var + gain.isf(tails)[:, None] - loss.isf(tails))
     assert weights @ given @ weights == pytest.approx(0.005, rel=1e-4)
+
+
+def test_a_truncation_that_is_sure_to_be_too_shallow_is_not_summed(caplog):
+    """Under a common factor its error is bounded by the gain's own tail, which needs no sum."""
+    risks = [fgm.Lognormal(0, 0.5), fgm.Scaled(stats.lomax(4, scale=0.1), -1)]
+    portfolio = fgm.Portfolio(risks, fgm.GaussianCopula.from_loadings([0.5, 0.5]))
+    caplog.set_level(logging.DEBUG, "fastfgm")
+    found = portfolio.aggregate().sf(7.0)
+    assert caplog.text.count("method inversion") == 2
+    scores, weights = np.polynomial.hermite_e.hermegauss(80)
+    gains = stats.lomax(4, scale=0.1).isf(stats.norm.cdf(scores))
+    given = stats.norm.sf((np.log(7 + gains) / 0.5 - 0.25 * scores) / math.sqrt(1 - 0.25**2))
+    assert found == pytest.approx(weights @ given / weights.sum(), rel=1e-6)
