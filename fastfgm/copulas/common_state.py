@@ -57,6 +57,11 @@ class Steps(NamedTuple):
     score: float
     """The step of the trapezoidal rule in a risk's own normal score."""
 
+    def refined(self, by_scale: float, by_factor: float, by_score: float) -> "Steps":
+        """With each step multiplied by its number."""
+        scales, factors = self.scales.refined(by_scale), self.factors.refined(by_factor)
+        return Steps(scales, factors, by_score * self.score)
+
 
 class StateRule(NamedTuple):
     """A quadrature rule over the state, which is the product of one for each coordinate."""

@@ -216,8 +216,8 @@ Each array is then about as large as a core's cache. With shorter ones, two thre
 handing each other Python's lock, at every call of NumPy, than they gain.
 """
 
-MOST_TWO_VALUED_REPEATS = 32
-"""So many equal risks of two values take about as long one by one as mixing one of them does."""
+TWO_VALUED_SPEEDUP = 32
+"""So many risks of two values take about as long at the nodes as one that is mixed from states."""
 
 FEWEST_POOLED_ROWS = 128
 """So many fill a tile of the kernels that find their cumulants."""

@@ -34,22 +34,27 @@ class EvenTable(NamedTuple):
         """With its step multiplied by that."""
         return self._replace(step=factor * self.step)
 
-    def interpolation(self, points: FloatArray, each_side: int) -> FloatArray:
-        """(points, nodes): the weights of so many nodes on each side, or fewer near an end.
+    def with_cells(self, fewest: int) -> "EvenTable":
+        """With at least that many, unless it has only one node."""
+        return self._replace(step=min(self.step, (self.high - self.low) / fewest or self.step))
 
-        They come from the barycentric formula. A point past an end is taken to be at that end.
+    def interpolation(self, points: FloatArray, each_side: int) -> FloatArray:
+        """(points, nodes): the weights of so many nodes on each side, or as many as a side has.
+
+        Near an end the other side keeps all of its nodes, so that two orders still differ there.
+        The weights come from the barycentric formula. A point past an end is taken to be at it.
         """
         last = len(self.nodes) - 1
         if not last:
             return np.ones((len(points), 1))
         places = ((points - self.low) * (last / (self.high - self.low))).clip(0, last)[:, None]
         cells = np.minimum(places.astype(np.int64), last - 1)
-        halves = np.minimum(np.minimum(cells + 1, last - cells), each_side)
+        firsts, lasts = np.maximum(cells + 1 - each_side, 0), np.minimum(cells + each_side, last)
         counted = np.arange(2 * each_side)
-        nodes = cells + 1 - halves + counted
+        nodes = firsts + counted
         distances = np.where(places == nodes, _ON_A_NODE, places - nodes)
-        binomials = special.binom(2 * np.arange(1, each_side + 1)[:, None] - 1, counted)
-        weights = (-1.0) ** counted * binomials[halves[:, 0] - 1] / distances
+        binomials = special.binom(counted[:, None], counted)
+        weights = (-1.0) ** counted * binomials[(lasts - firsts)[:, 0]] / distances
         matrix = np.zeros((len(points), last + 2 * each_side))  # A short stencil ends in zeros.
         np.put_along_axis(matrix, nodes, weights / weights.sum(axis=1, keepdims=True), axis=1)
         return np.ascontiguousarray(matrix[:, : last + 1])

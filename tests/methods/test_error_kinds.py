@@ -64,11 +64,23 @@ def many_gammas():
     return problem, replace(plan, quadrature=quadrature, terms=64), x, stats.gamma(100).sf(x)
 
 
+def coarse_pool():
+    """The truth is from the same plan with a rule for every row, and so with no table."""
+    frame = pd.DataFrame({"distribution": "gamma", "shape": np.linspace(1, 2, 200), "scale": 1.0})
+    x = np.linspace(500, 700, 25)
+    problem, plan = first_plan(fgm.Portfolio.from_frame(frame, "gaussian:0.6"), x[-1])
+    with_rules = replace(plan, quadrature=plan.quadrature.without_moments(), terms=128)
+    truth = estimate(evaluate(problem, with_rules), Kind.ABOVE, x).value
+    coarse = replace(plan.quadrature, table_steps=1.5)
+    return problem, replace(plan, quadrature=coarse, terms=128), x, truth
+
+
 PLANS = {
     ErrorKind.TRUNCATION: lambda: gammas(terms=32),
     ErrorKind.GRAIN: few_unrelated_amounts,
     ErrorKind.RIPPLES: nearly_all_round,
     ErrorKind.MOMENTS: many_gammas,
+    ErrorKind.POOL_TABLE: coarse_pool,
     ErrorKind.ALIASING: lambda: gammas(terms=2048, contour=Contour(0.2, 16.0)),
     ErrorKind.QUADRATURE: lambda: gammas(tolerance=0.01),
     ErrorKind.ROUND_OFF: lambda: gammas(terms=2048, contour=Contour(2.2, 40.0)),

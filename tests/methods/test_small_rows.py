@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import reference_long_books as reference
-from forcing import first_plan
+from forcing import by_inversion, first_plan
 from numpy.testing import assert_allclose
 from reference_long_books import along_a_chain, given_state, in_two_sectors, ranks
 from scipy import special, stats
@@ -26,6 +26,7 @@ from fastfgm.methods.inversion.errors.kinds import ErrorKind
 from fastfgm.methods.inversion.estimate import estimate
 from fastfgm.methods.inversion.evaluate import evaluate
 from fastfgm.methods.inversion.pool.shapes import Shapes
+from fastfgm.methods.inversion.rows.small_rows import SmallRows
 from fastfgm.numerics.queries import Kind
 
 KINDS = [
@@ -304,3 +305,35 @@ def test_the_table_of_gamma_quantiles_is_scipys(shape):
     shapes, tails = np.geomspace(*shape, 500)[:, None], np.array([[1e-18, 1e-5, 0.5, 1 - 1e-12]])
     expected = 3 * special.gammainccinv(shapes, tails)
     assert_allclose(GammaFamily(shapes, 3.0).isf(tails), expected, rtol=1e-12)
+
+
+def test_the_last_cells_of_a_table_keep_the_tolerance(trace):
+    """Under Clayton's copula the upper tail lies within two cells of the table's end."""
+    count, level = 12_000, 0.9999
+    frame = pd.DataFrame({"distribution": "constant", "mean": [1.0], "claim_probability": 0.005})
+    frame = frame.iloc[np.zeros(count, int)].reset_index(drop=True)
+    frame["claim_probability"] *= 1 + 2e-16 * frame.index
+    total = by_inversion(fgm.Portfolio.from_frame(frame, "clayton:0.5"))
+    states, defaults = factor_states.clayton(0.5, 3000, False), np.arange(2000)
+    pmf = states.chances @ stats.binom.pmf(defaults, count, states.tails(np.array([0.005])))
+    var = np.argmax(pmf.cumsum() >= level)
+    assert total.tvar(level) == pytest.approx(var + pmf @ (defaults - var).clip(0) / 1e-4, rel=1e-6)
+    assert by_moments(trace())
+
+
+def test_a_table_that_is_too_coarse_for_a_far_tail_is_made_finer(trace):
+    """Taking fewer rows as small would not help, and would take a hundred times as long."""
+    portfolio, level, _ = long_books.generate(15, 30_000, has_factors=True)
+    with_a_row_each(portfolio).aggregate().value_at_risk(level)
+    assert by_moments(trace())
+
+
+def test_too_few_claims_for_the_body_may_be_enough_for_the_tail(trace, monkeypatch, stored):
+    """The expected shares are those of a rule for every row."""
+    portfolio = fgm.Portfolio.from_frame(ordinary.property_policies(300), "gumbel:1.3")
+    found = portfolio.aggregate().tvar_allocation(0.995)[:5]
+    assert by_moments(trace())
+    _, at_mean = first_plan(portfolio, portfolio.aggregate().mean())
+    assert at_mean.quadrature == at_mean.quadrature.without_moments()
+    monkeypatch.setattr(SmallRows, "for_high_sums", lambda *_: None)
+    assert_allclose(found, stored(lambda: portfolio.aggregate().tvar_allocation(0.995)[:5]), 1e-6)

@@ -102,7 +102,7 @@ def test_a_tape_in_sectors_is_the_same_with_every_row_mixed(loans, monkeypatch, 
     found = (total := portfolio.aggregate()).tvar_allocation(0.999), total.std()
     assert taken
     taken.clear()
-    monkeypatch.setattr(costs, "MOST_TWO_VALUED_REPEATS", 0)
+    monkeypatch.setattr(costs, "TWO_VALUED_SPEEDUP", 0.99)
     total = portfolio.aggregate()
     assert_allclose(found[0], total.tvar_allocation(0.999), 0, 1e-7 * found[0].sum())
     assert found[1] == pytest.approx(total.std(), rel=1e-9)

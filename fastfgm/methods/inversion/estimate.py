@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 from fastfgm_kernels.arrays import TINY, FloatArray
+from fastfgm_kernels.protocol import DEGREE, LAST_MOMENT
 
 from ...numerics.queries import Kind
 from ...numerics.series import FILTER_GAP, GAP_TO_ERROR
@@ -46,7 +47,7 @@ def estimate(
             ripples(expansion, kind, x),
         )
     by_kind[ErrorKind.TRUNCATION], by_kind[ErrorKind.GRAIN], by_kind[ErrorKind.RIPPLES] = reducible
-    by_kind[ErrorKind.MOMENTS] = _moments_error(expansion, kind, x)
+    by_kind[ErrorKind.MOMENTS], by_kind[ErrorKind.POOL_TABLE] = _moments_errors(expansion, kind, x)
     by_kind[ErrorKind.ALIASING], by_kind[ErrorKind.QUADRATURE] = _aliasing_and_quadrature(
         expansion, kind, x, value, with_shift
     )
@@ -177,23 +178,27 @@ def _errors_in_masses(
     return truncation * is_in_doubt, grain * is_in_doubt, ripple * is_in_doubt
 
 
-def _moments_error(expansion: Expansion, kind: Kind, x: FloatArray) -> FloatArray:
-    """Each term that was left out of the transform is inverted as the transform itself is.
+def _moments_errors(expansion: Expansion, kind: Kind, x: FloatArray) -> FloatArray:
+    """(2, len(x)): that of the small rows' series, and that of a pool's table.
 
-    The error of the rule that gave the moments moves the sum, and so goes as the curve's slope.
+    Each term that was left out of the transform is inverted as the transform itself is. The error
+    of the rule that gave the moments moves the sum, and so goes as the curve's slope.
     """
-    errors, plan = np.zeros(len(x)), expansion.plan
+    errors, plan = np.zeros((2, len(x))), expansion.plan
     if expansion.pilot.small is None:
         return errors
     if kind is Kind.MASS and expansion.pilot.hides_atoms:
-        return errors + 1
-    for series in expansion.omitted:
-        errors += np.abs(series.read(Kind.DENSITY if kind is Kind.MASS else kind, x, False).value)
-    errors *= _MOMENTS_SAFETY
+        errors[0] = 1.0
+        return errors
+    of_series = LAST_MOMENT - DEGREE  # Any further term is that of the table.
+    for number, series in enumerate(expansion.omitted):
+        reading = series.read(Kind.DENSITY if kind is Kind.MASS else kind, x, False)
+        errors[int(number >= of_series)] += _MOMENTS_SAFETY * np.abs(reading.value)
     if kind is Kind.MASS:
         return errors * (plan.lattice.span if plan.lattice else 0.0)
     if kind is not Kind.DENSITY:
-        errors += expansion.pilot.small_shift * _slopes(expansion, kind, x)
+        has_table = len(expansion.omitted) > of_series
+        errors[int(has_table)] += expansion.pilot.small_shift * _slopes(expansion, kind, x)
     return errors
 
 

@@ -133,9 +133,13 @@ class Planner:
             guess = max(guess, body.past_the_states(tail, normal, jump) or guess)
         return min(guess, body.highest)
 
-    def body_pilot(self, x: float = 0.0) -> Pilot:
-        """Under a quadrature whose caps are well clear of x, and of the usual levels."""
+    def body_pilot(self, x: float | None = None) -> Pilot:
+        """Under a quadrature that serves the usual levels and any x, with caps well past them."""
         quadrature = self._body_quadrature
+        if x is None:
+            return self._problem.pilot(quadrature)
+        if (small := self._problem.choice.under(quadrature)) and x < small.least_sum:
+            quadrature = quadrature.without_moments()
         while quadrature.reach < 2 * _CLEAR_OF_CAP * (x - self._problem.book.support[0]):
             quadrature = replace(quadrature, reach=_REACH * quadrature.reach)
         return self._problem.pilot(quadrature)
@@ -163,8 +167,12 @@ class Planner:
             quadrature, self._effort
         ):
             return quadrature
-        frequency = _FREQUENCY / self._problem.choice.smooth_spread(scales)
-        return replace(quadrature, moments_frequency=rounded(frequency))
+        choice = self._problem.choice
+        frequency = rounded(_FREQUENCY / choice.smooth_spread(scales))
+        quadrature = replace(quadrature, moments_frequency=frequency)
+        if choice.has_few_states or choice.under(quadrature):
+            return quadrature
+        return replace(quadrature, is_for_high_sums=True)
 
     def _gain(self, pilot: Pilot, tail: float) -> float:
         """The log of how far round-off may be magnified, if that tail is to meet the tolerance."""
@@ -185,6 +193,7 @@ class Planner:
         cumulants, top = cumulants or pilot.cumulants, x + (x - low) * _TOP_ROOM
         contour = body_contour(cumulants, top, math.log(max(aliasing * self._rtol, EPSILON)), gain)
         bottom = low + (top - low) / (_CLOSE_RANGE if region is Region.CLOSE else _BODY_RANGE)
+        bottom = max(bottom, pilot.small.least_sum) if pilot.small else bottom
         return Plan(region, bottom, top, contour, cumulants, pilot.quadrature, self._effort)
 
     def _long_plan(self, x: float) -> Plan:
@@ -198,10 +207,8 @@ class Planner:
         distance = x - (body.lowest if is_left else body.cumulants.lower_quantile())
         if distance <= 0:
             return None
-        with_rules = body.quadrature.without_moments()
-        if body.small and not self._problem.choice.affords(
-            with_rules, self._effort / costs.TAIL_POINTS
-        ):
+        with_rules, effort = body.quadrature.without_moments(), self._effort / costs.TAIL_POINTS
+        if body.small and not self._problem.choice.affords(with_rules, effort):
             return None
         # The caps of a right tail lie just past x, so that a heavy tail has a saddle point at all.
         # They are set from guessed medians, which the means can only put right upward.

@@ -1,7 +1,7 @@
 """The sum that is to be inverted, with its pilot estimates under each quadrature of the risks."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from functools import partial
 from typing import TypeAlias
 
@@ -48,7 +48,8 @@ class Problem:
         self.scales = rough_scales_of(book)
         self._cache = book.shared(Cache, lambda: Cache(self.memory.cache))
         self._pilots: dict[Quadrature, Pilot] = {}
-        self._table: PoolTable | None = None
+        self._table: dict[Hashable, PoolTable] = {}
+        """The latest alone."""
         self._noisy_from = math.inf
 
     def pilot(self, quadrature: Quadrature) -> Pilot:
@@ -77,12 +78,12 @@ class Problem:
             if self._make_transform is None and (integrated := over_the_state(*how)):
                 return StatePilot(integrated, self.scales)
             return Pilot((self._make_transform or SumTransform)(*how), self.scales)
-        if self._table is None or self._table.small is not small:
+        key = PoolTable, small, quadrature.tolerance, quadrature.table_steps
+        if key not in self._table:
             make_table = partial(PoolTable, small, state, quadrature, dispatcher)
-            self._table = book.of_common_rows((PoolTable, small, quadrature.tolerance), make_table)
-        return PooledPilot(
-            PooledTransform(risks, contraction, dispatcher, self._table), self.scales
-        )
+            self._table = {key: book.of_common_rows(key, make_table)}
+        transform = PooledTransform(risks, contraction, dispatcher, self._table[key])
+        return PooledPilot(transform, self.scales)
 
     def unpooled(self, pilot: Pilot) -> Pilot:
         """One like it in which every row has its law in each state."""

@@ -36,6 +36,11 @@ _IN_VAIN = 8  # A search that got no further is followed by one with this many t
 # The largest small row shrinks by this much more than its error asks for, but not past the second.
 _SMALLER, _FAR_SMALLER = 1.5, 4.0
 _MOST_MOMENTS_FAILURES = 2  # After so many, the error is not due to the rows' sizes.
+# A pool's table is made finer if it has this part of the small rows' error. One that misses by more
+# than the second number is no table's fault: rows that are too large spoil every term.
+_MOSTLY, _MOST_TABLE_EXCESS = 0.75, 1e3
+# Its steps shrink by this, so many times at most. Its error falls as their 16th power, or faster.
+_FINER_TABLE, _MOST_FINER_TABLES = 0.75, 2
 _NOISY = 100.0  # Times the rules' tolerance. That is a tenth of rtol, in a probability of any size.
 
 
@@ -48,9 +53,14 @@ def refined(
     the query takes for each term, if that is far more than a quantile's.
     """
     plan, pilot = expansion.plan, expansion.pilot
-    excess, of_moments = float(excesses.total.max()), excesses.by_kind[ErrorKind.MOMENTS]
-    if ((of_moments > 0) & (of_moments >= excesses.reducible / 2)).any():
-        return _with_fewer_small_rows(problem, plan, pilot, float(of_moments.max()))
+    excess, of_table = float(excesses.total.max()), excesses.by_kind[ErrorKind.POOL_TABLE]
+    of_small_rows = excesses.by_kind[ErrorKind.MOMENTS] + of_table
+    if ((of_small_rows > 0) & (of_small_rows >= excesses.reducible / 2)).any():
+        is_coarse = _MOSTLY * of_small_rows.max() < of_table.max() < _MOST_TABLE_EXCESS
+        if is_coarse and plan.quadrature.table_steps > _FINER_TABLE**_MOST_FINER_TABLES:
+            steps = _FINER_TABLE * plan.quadrature.table_steps
+            return replace(plan, quadrature=replace(plan.quadrature, table_steps=steps))
+        return _with_fewer_small_rows(problem, plan, pilot, float(of_small_rows.max()))
     if plan.is_exact:
         return Status.IRREDUCIBLE
     plan = replace(plan, history=_after_searches(expansion))

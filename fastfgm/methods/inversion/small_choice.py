@@ -35,7 +35,7 @@ class SmallChoice:
         is_long = is_allowed and len(book.repeats) >= fewest
         self.state = contraction.state_law.common_state() if is_long else None
         self._is_possible = is_long and (self.has_few_states or self.state is not None)
-        self._chosen: dict[float, SmallRows | None] = {}
+        self._chosen: dict[tuple[float, bool], SmallRows | None] = {}
 
     @cached_property
     def _sizes(self) -> RowSizes:
@@ -45,12 +45,12 @@ class SmallChoice:
     def under(self, quadrature: Quadrature) -> SmallRows | None:
         if (frequency := quadrature.moments_frequency) == math.inf or not self._is_possible:
             return None
-        if frequency not in self._chosen:
+        if (key := (frequency, quadrature.is_for_high_sums)) not in self._chosen:
             recent = dict(list(self._chosen.items())[1 - _MOST_KEPT :])
-            find = partial(SmallRows.at, self._book, self._sizes, frequency)
-            small = self._book.of_common_rows((SmallRows, frequency), find)
-            self._chosen = {**recent, frequency: small}
-        return self._chosen[frequency]
+            choose = SmallRows.for_high_sums if quadrature.is_for_high_sums else SmallRows.at
+            find = partial(choose, self._book, self._sizes, frequency)
+            self._chosen = {**recent, key: self._book.of_common_rows((SmallRows, key), find)}
+        return self._chosen[key]
 
     def smooth_spread(self, scales: RoughScales) -> float:
         """About the width of the sum's narrowest mode."""
@@ -66,11 +66,8 @@ class SmallChoice:
         rows = int(np.count_nonzero(~small.is_small)) if small else all_rows
         if not (rows and self._is_possible):
             return True
-        states, limit = (
-            self._contraction.conditioning.states,
-            self._dispatcher.settings.memory_limit,
-        )
-        if states > 2 and costs.STATE_BYTES * states * rows > limit:
+        states, settings = self._contraction.conditioning.states, self._dispatcher.settings
+        if states > 2 and costs.STATE_BYTES * states * rows > settings.memory_limit:
             return False
         points = rows * (self._contraction.form.work / all_rows + costs.POINTS_OF_A_RISK * states)
         return (

@@ -1,8 +1,8 @@
 """The estimated error of some values, kind by kind.
 
 The first three kinds come of ending the series, so more terms reduce them. The fourth is reduced by
-taking fewer rows as small. The other three are irreducible on a given contour, and only another
-plan can help.
+taking fewer rows as small, and the fifth by a finer table of them. The other three are irreducible
+on a given contour, and only another plan can help.
 """
 
 from enum import IntEnum
@@ -20,12 +20,14 @@ class ErrorKind(IntEnum):
     RIPPLES = 2
     """What comes back at frequencies far past the last term. See `ripples`."""
     MOMENTS = 3
-    """What the series of the small rows leave out, and the table of a pool of them."""
-    ALIASING = 4
+    """What the series of the small rows leave out."""
+    POOL_TABLE = 4
+    """That of the table of a pool's cumulants, and of the rule that gave them."""
+    ALIASING = 5
     """The mass that wraps round from other periods."""
-    QUADRATURE = 5
+    QUADRATURE = 6
     """That of the risks' rules and tables."""
-    ROUND_OFF = 6
+    ROUND_OFF = 7
     """That of the transform, as undamping magnifies it."""
 
 

@@ -82,7 +82,7 @@ class PoolTable:
         """Each sector's mean less its least value."""
         self._rule = state.rule(state.coarse_rule)
         with serial_blas():
-            self.steps = self._fitted_steps(quadrature)
+            self.steps = self._fitted_steps(quadrature).refined(*[quadrature.table_steps] * 3)
         self._shapes = self._shapes_of(small, members)
         self.values = dispatcher.run(self._summed, self._job)
         """(sectors, COLUMNS, scales, factors)"""
@@ -93,8 +93,7 @@ class PoolTable:
         self.values[:, 1] -= misses[:, None, None]
         self.shift = small.unit * float(np.abs(misses).sum())
         rough = Interpolation.rough(self.steps, self._rule).backward(chances)
-        self.mean_errors = np.tensordot(self.values[:, LOST_MASS], self._chances, 2)
-        self.mean_errors -= np.tensordot(self.values[:, 1], rough, 2)
+        self.mean_errors = -np.tensordot(self.values[:, 1], rough, 2)
         """For each sector, the part of the estimated error in its mean that was taken out so."""
 
     def _summed_over(
@@ -115,6 +114,11 @@ class PoolTable:
         members, steps = self.members, self.state.steps
         if self.state.rules == 1:  # The table then has every value of the state.
             return steps
+        # With fewer cells, the two orders of interpolation could both take all the nodes.
+        fewest = 2 * _FEWER_EACH_SIDE + 1
+        steps = Steps(
+            steps.scales.with_cells(fewest), steps.factors.with_cells(fewest), steps.score
+        )
         sizes, loadings = self.small.known.sizes[members.rows], members.loadings
         evenly = np.linspace(0, len(sizes) - 1, _SAMPLED_ROWS).astype(np.int64)
         places = np.union1d(evenly, [loadings.argmin(), loadings.argmax(), sizes.argmax()])
@@ -123,11 +127,7 @@ class PoolTable:
             errors = self._sample_errors(sample, steps, quadrature.moments_frequency)
             if max(errors) <= quadrature.tolerance:
                 break
-            by_scale, by_factor, by_score = np.where(
-                errors > quadrature.tolerance, _FINER, 1
-            ).tolist()
-            scales, factors = steps.scales.refined(by_scale), steps.factors.refined(by_factor)
-            steps = Steps(scales, factors, by_score * steps.score)
+            steps = steps.refined(*np.where(errors > quadrature.tolerance, _FINER, 1).tolist())
         return steps
 
     def _sample_errors(self, sample: Members, steps: Steps, frequency: float) -> FloatArray:

@@ -14,7 +14,7 @@ from .table import PoolTable
 
 
 class PooledTransform(StateTransform):
-    _pool_errors = ERROR_TERMS
+    pool_errors = ERROR_TERMS
 
     def __init__(
         self,
@@ -45,19 +45,19 @@ class PooledTransform(StateTransform):
         assert isinstance(integral, PooledIntegral)
         return integral
 
-    def _new_integral(self, rule: StateRule) -> PooledIntegral:
-        return PooledIntegral(self.table, rule, self.mixed, self.two_valued, self._host)
+    def new_integral(self, rule: StateRule) -> PooledIntegral:
+        return PooledIntegral(self.table, rule, self.mixed, self.two_valued, self.dispatcher.host)
 
-    def _pool_shift(self, centres: Centres) -> float:
+    def pool_shift(self, centres: Centres) -> float:
         if centres.by_row is None:
             return 0.0
         small = self.table.small
         return self.book.total((small.known.means - centres.by_row) * small.is_small)
 
-    def _has_mass(self, atoms_only: bool) -> bool:
+    def has_mass(self, atoms_only: bool) -> bool:
         return self.table.small.are_discrete or not atoms_only
 
-    def _pool_shares(self, cotangents: ComplexArray, totals: ComplexArray) -> ComplexArray:
+    def pool_shares(self, cotangents: ComplexArray, totals: ComplexArray) -> ComplexArray:
         """A small row's X exp(-s X) is its mean less the derivative of its cumulants' series."""
         means = self.table.small.known.means[self.table.members.rows]
         return self.table.against_each(cotangents) + np.outer(totals, means)

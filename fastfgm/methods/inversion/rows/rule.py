@@ -55,9 +55,13 @@ class Quadrature:
     """Whether it is the cdf that must keep its digits, and not the survival function."""
     moments_frequency: float = math.inf
     """Rows that are small beside waves of this frequency are taken by their moments."""
+    is_for_high_sums: bool = False
+    """If so, those rows may have too few claims to smooth a sum that is near its mean."""
+    table_steps: float = 1.0
+    """Those of a pool's table, over the ones that suit a sample of its rows."""
 
     def without_moments(self) -> "Quadrature":
-        return replace(self, moments_frequency=math.inf)
+        return replace(self, moments_frequency=math.inf, is_for_high_sums=False, table_steps=1.0)
 
     @property
     def negligible(self) -> float:

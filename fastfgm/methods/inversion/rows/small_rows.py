@@ -37,6 +37,9 @@ _LENIENCY = 4.0
 # Such a state also brings several times the usual claims into the tail, so discrete rows need only
 # so many. With fewer, a query in the body would spend longer on ruling out moments than they save.
 _FEWEST_UNDER_FACTORS = 20.0
+# Other rows may have this many times too few. They then serve only the sums that lie far enough
+# above the mean to have the claims, and at the usual levels a sum seldom lies further than this.
+_MOST_CROWDING = 8.0
 
 
 class RowSizes(NamedTuple):
@@ -51,16 +54,15 @@ class RowSizes(NamedTuple):
     is_discrete: BoolArray
     upper_chances: FloatArray
     """For a row of two values, the chance of the greater. It is NaN for any other."""
-    fewest_claims: float
-    """Of the small rows together."""
+    has_continuous_state: bool
 
     @classmethod
     def of(cls, book: Book, host: Backend, has_continuous_state: bool) -> "RowSizes":
         count = len(book.repeats)
         means, claims = np.zeros((2, count))
         sizes, upper_chances = np.full(count, math.inf), np.full(count, math.nan)
-        fewest = _FEWEST_UNDER_FACTORS if has_continuous_state else _FEWEST_CLAIMS
-        found = cls(sizes, means, claims, np.zeros(count, bool), upper_chances, fewest)
+        is_discrete = np.zeros(count, bool)
+        found = cls(sizes, means, claims, is_discrete, upper_chances, has_continuous_state)
 
         def fill(group: Group) -> None:
             rows, family = slice(group.rows[0], group.rows[-1] + 1), group.family
@@ -94,11 +96,17 @@ def _sizes(family: Family, means: FloatArray) -> FloatArray:
     return np.where(np.isfinite(sizes) & (family.tail_indices > 2), sizes, math.inf)
 
 
+def _are_many(is_small: BoolArray) -> bool:
+    return bool(np.count_nonzero(is_small) >= max(_FEWEST_CLAIMS, len(is_small) / 2))
+
+
 @dataclass(frozen=True, eq=False)
 class SmallRows:
     book: Book
     known: RowSizes
     is_small: BoolArray
+    least_sum: float = -math.inf
+    """A smaller sum would have too few claims to be smooth."""
 
     @classmethod
     def at(cls, book: Book, known: RowSizes, frequency: float) -> "SmallRows | None":
@@ -106,9 +114,22 @@ class SmallRows:
         is_small, claims = known.sizes <= _MOST_TURN / frequency, book.repeats * known.claims
         if claims @ (is_small & ~known.is_discrete) < _FEWEST_CLAIMS:
             is_small &= known.is_discrete
-        are_many = np.count_nonzero(is_small) >= max(_FEWEST_CLAIMS, len(is_small) / 2)
-        is_smooth = claims @ is_small >= known.fewest_claims
-        return cls(book, known, is_small) if are_many and is_smooth else None
+        fewest = _FEWEST_UNDER_FACTORS if known.has_continuous_state else _FEWEST_CLAIMS
+        is_smooth = claims @ is_small >= fewest
+        return cls(book, known, is_small) if _are_many(is_small) and is_smooth else None
+
+    @classmethod
+    def for_high_sums(cls, book: Book, known: RowSizes, frequency: float) -> "SmallRows | None":
+        """The same under a continuous state, which brings many times the usual claims into a tail.
+
+        The claims are taken to rise in proportion to the sum. Those of large rows smooth it too.
+        """
+        is_small, has_moments = known.sizes <= _MOST_TURN / frequency, known.sizes < math.inf
+        off_atoms = book.total(known.claims * (has_moments & ~known.is_discrete))
+        if _MOST_CROWDING * off_atoms < _FEWEST_CLAIMS or not _are_many(is_small):
+            return None
+        above_lows = book.total(np.where(has_moments, known.means - book.lows, 0.0))
+        return cls(book, known, is_small, book.support[0] + above_lows * _FEWEST_CLAIMS / off_atoms)
 
     @cached_property
     def unit(self) -> float:

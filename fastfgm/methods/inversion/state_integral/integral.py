@@ -128,7 +128,7 @@ class StateIntegral:
     @property
     def work(self) -> float:
         """About how many nanoseconds one frequency takes."""
-        of_node = self._pool_work * self._state.sector_count
+        of_node = self.pool_work * self._state.sector_count
         of_node += costs.TWO_VALUED_TERM * len(self._two_valued.rows)
         of_mixed = sum(rows.factor.work for rows in self.mixed.values())
         if self.scale_mixings and (mixing := self.scale_mixings[len(self.scale_mixings) // 2]):
@@ -145,17 +145,17 @@ class StateIntegral:
 
     # The pool
 
-    _pool_work = costs.EMPTY_POOL_TERM
+    pool_work = costs.EMPTY_POOL_TERM
 
-    def _pool_factor(
+    def pool_factor(
         self, backend: Backend, sector: int, scales: slice, at: Frequencies
     ) -> PoolFactor:
-        shape = self._chances(scales).shape
+        shape = self.node_chances(scales).shape
         return PoolFactor(
             backend.xp.ones((*shape, len(at.s)), complex), np.zeros((0, math.prod(shape)))
         )
 
-    def _pool_cotangents(
+    def pool_cotangents(
         self,
         backend: Backend,
         scales: slice,
@@ -167,7 +167,7 @@ class StateIntegral:
 
     # At the nodes
 
-    def _chances(self, scales: slice) -> FloatArray:
+    def node_chances(self, scales: slice) -> FloatArray:
         """(scales, factors): the greatest weight that each node has in any sector's integral."""
         return np.outer(self.rule.scale_chances[scales], np.abs(self.rule.weights).max(axis=0))
 
@@ -180,7 +180,7 @@ class StateIntegral:
         """
         nodes, flat = (self.rule.scales[scales], self.rule.factors), terms.reshape(-1, len(at.s))
         most_growth = at.s.real.max() * at.above_lowest
-        floors = np.exp(LOG_NEGLIGIBLE - most_growth - np.log(self._chances(scales).ravel()))
+        floors = np.exp(LOG_NEGLIGIBLE - most_growth - np.log(self.node_chances(scales).ravel()))
         for risks, chances in self._two_valued.chances_at(backend, self._state, *nodes, sector):
             flat = backend.two_valued_products(flat, chances, at.two_values[risks], floors)
         return flat.reshape(terms.shape)
@@ -227,7 +227,7 @@ class StateIntegral:
     def _values(self, backend: Backend, scales: slice, at: Frequencies) -> ComplexArray:
         at_scales, sums = self.at_scales(backend, at.factors, scales), []
         for sector in range(self._state.sector_count):
-            terms, of_errors = self._pool_factor(backend, sector, scales, at)
+            terms, of_errors = self.pool_factor(backend, sector, scales, at)
             terms = self._with_two_valued(backend, terms, sector, scales, at)
             terms = self._with_mixed(backend, terms, sector, at_scales)
             weights = np.vstack([np.ones(of_errors.shape[1]), of_errors])
@@ -263,7 +263,7 @@ class StateIntegral:
     def at_nodes(self, backend: Backend, scales: slice, at: Frequencies) -> NodeCotangents:
         rule, sectors, upload = self.rule, range(self._state.sector_count), backend.upload
         at_scales = self.at_scales(backend, at.factors, scales)
-        pools = (self._pool_factor(backend, k, scales, at).values for k in sectors)
+        pools = (self.pool_factor(backend, k, scales, at).values for k in sectors)
         rests = [self._with_two_valued(backend, own, k, scales, at) for k, own in enumerate(pools)]
         terms = [self._with_mixed(backend, rests[k], k, at_scales) for k in sectors]
         of_rules = upload(rule.weights + 0j)
@@ -300,7 +300,7 @@ class StateIntegral:
                 flat, values = terms.reshape(-1, len(at.s)), at.two_values[risks]
                 parts = backend.download(backend.upper_parts(flat, chances, values))
                 upper_parts[:, risks] = weights @ parts.T
-        of_pool = self._pool_cotangents(backend, scales, at, at_nodes, weights)
+        of_pool = self.pool_cotangents(backend, scales, at, at_nodes, weights)
         return Cotangents(of_pool, mixed_shares, upper_parts)
 
 

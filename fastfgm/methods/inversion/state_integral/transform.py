@@ -65,18 +65,18 @@ class StateTransform(SumTransform):
 
     # The pool
 
-    _pool_errors = 0
+    pool_errors = 0
 
-    def _new_integral(self, rule: StateRule) -> StateIntegral:
+    def new_integral(self, rule: StateRule) -> StateIntegral:
         return StateIntegral(self._state, rule, self.mixed, self.two_valued, self._host)
 
-    def _pool_shift(self, centres: Centres) -> float:
+    def pool_shift(self, centres: Centres) -> float:
         return 0.0
 
-    def _has_mass(self, atoms_only: bool) -> bool:
+    def has_mass(self, atoms_only: bool) -> bool:
         return True
 
-    def _pool_shares(self, cotangents: ComplexArray, totals: ComplexArray) -> ComplexArray:
+    def pool_shares(self, cotangents: ComplexArray, totals: ComplexArray) -> ComplexArray:
         """(Q, its members), given the Q weighted sums of the transform."""
         return np.zeros((len(totals), 0), complex)
 
@@ -85,7 +85,7 @@ class StateTransform(SumTransform):
     def integral(self, number: int) -> StateIntegral:
         """By that rule of the copula's sequence."""
         if number not in self._integrals:
-            self._integrals[number] = self._new_integral(self._state.rule(number))
+            self._integrals[number] = self.new_integral(self._state.rule(number))
         return self._integrals[number]
 
     @property
@@ -123,7 +123,7 @@ class StateTransform(SumTransform):
         integrand: Integrand,
         copies: int = 1,
     ) -> Iterator[tuple[slice, Frequencies]]:
-        by_row, rows, shift = self._centres(centres), self._members.rows, self._pool_shift(centres)
+        by_row, rows, shift = self._centres(centres), self._members.rows, self.pool_shift(centres)
         above_lowest = float(self._members.repeats @ (by_row[rows] - self.book.lows[rows]))
         # So many two-valued risks take the room of one row in all of its states.
         as_rows = -(-2 * len(self.two_valued.rows) // self.risks.conditioning.states)
@@ -135,7 +135,7 @@ class StateTransform(SumTransform):
 
     def with_errors(self, s: Arguments, centres: Centres, atoms_only: bool = False) -> Transformed:
         """At real arguments, a pool's values err upward."""
-        out = np.zeros((1 + self._pool_errors, s.count), complex)
+        out = np.zeros((1 + self.pool_errors, s.count), complex)
 
         def stage(backend: Backend) -> ComplexArray:
             for run, at in self.in_runs(backend, s, centres, Integrand(atoms_only)):
@@ -145,7 +145,7 @@ class StateTransform(SumTransform):
                     out[:, run] = self.converged(backend, at)[0]
             return out
 
-        if self._has_mass(atoms_only):
+        if self.has_mass(atoms_only):
             self.run(stage, s)
         return Transformed(out[0], out[1:])
 
@@ -167,7 +167,7 @@ class StateTransform(SumTransform):
             is_rough = np.abs(changes) > _AGREEMENT * size + errors[-1:].sum(axis=0)
             is_hopeless = errors.sum(axis=0) > np.maximum(_HOPELESS * size, np.abs(changes))
             is_last = is_hopeless | (number == rules - 1)
-            if self._pool_errors:
+            if self.pool_errors:
                 out[-1, pending] += changes * (is_rough & is_last)
             if not len(pending := pending[is_rough & ~is_last]):
                 break
@@ -194,7 +194,7 @@ class StateTransform(SumTransform):
         self, s: Arguments, centres: Centres, weights: ComplexArray, atoms_only: bool = False
     ) -> ComplexArray:
         count = len(weights)
-        if not self._has_mass(atoms_only):
+        if not self.has_mass(atoms_only):
             return np.zeros((count, self.book.d), complex)
         plain, weighted = Integrand(atoms_only), Integrand(atoms_only, is_weighted=True)
 
@@ -216,7 +216,7 @@ class StateTransform(SumTransform):
         lows, highs = self.two_valued.amounts.T
         shares[:, self._mixed_places] = mixed_shares
         shares[:, self.two_valued.members] = np.outer(totals, lows) + (highs - lows) * upper_parts
-        return np.hstack([self._pool_shares(of_pool, totals), shares])[:, self.member_of_risks]
+        return np.hstack([self.pool_shares(of_pool, totals), shares])[:, self.member_of_risks]
 
 
 def _as_frequencies(factors: FloatArray, two_values: FloatArray) -> Frequencies:

@@ -59,7 +59,7 @@ class TwoValuedRisks(NamedTuple):
         """
         known, rows = TwoValues.of(risks.book, risks.rows), members.rows
         is_taken = ~np.isnan(known.upper_chances[rows]) & (risks.moments.cut_off_means[rows] == 0)
-        places = np.flatnonzero(is_taken & (members.repeats <= costs.MOST_TWO_VALUED_REPEATS))
+        places = np.flatnonzero(is_taken & (members.repeats <= costs.TWO_VALUED_SPEEDUP))
         places = places[np.argsort(members.sectors[places], kind="stable")]
         places = np.repeat(places, members.repeats[places].astype(np.int64))
         rows, _, loadings, sectors = members.take(places)
