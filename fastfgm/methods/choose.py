@@ -24,6 +24,7 @@ from .discretization.grid import Discretization, Grid
 from .erlang.law import ErlangLaw
 from .erlang.stages import ErlangStages
 from .inversion.law import InversionLaw
+from .inversion.state_integral.two_valued import TwoValues
 from .lattice.law import LatticeLaw
 from .lattice.planning import USUAL_TAIL, guess_reach
 from .law import Law, Method
@@ -55,6 +56,8 @@ def _lattice(request: _Request) -> _Offer:
         return ""
     if not _lattice_is_cheap(book, span, _cell_cost(request)):
         return f"the risks' common lattice, of span {span:g}, is too fine to lay them all on"
+    if _is_quicker_at_nodes(request, span):
+        return "risks of two values are far quicker to sum at the nodes of their common factors"
     return LatticeLaw(book, state_law, dispatcher, Grid(span, Discretization.ROUNDING))
 
 
@@ -67,6 +70,19 @@ def _cell_cost(request: _Request) -> float:
     if not (conditioning := state_law.conditioning(book.rows)).has_rare_states:
         return costs.LATTICE_CELL
     return costs.LATTICE_CELL * conditioning.states / costs.STATES_OF_A_DEAR_LATTICE
+
+
+def _is_quicker_at_nodes(request: _Request, span: float) -> bool:
+    """A lattice takes every risk in all of its states, at each frequency of the whole sum."""
+    book, state_law, *_ = request
+    if not state_law.conditioning(book.rows).has_rare_states or not state_law.common_state():
+        return False
+    chances = TwoValues.of(book, np.arange(len(book.repeats))).upper_chances
+    if np.isnan(chances).any() or book.repeats.max() > costs.TWO_VALUED_SPEEDUP:
+        return False
+    frequencies = guess_reach(book, USUAL_TAIL).of_sum / span / 2
+    work = state_law.form(book.rows, exact=False).work
+    return costs.MULTIPLICATION * work * frequencies > costs.DEAREST_LATTICE
 
 
 def _erlang(request: _Request) -> _Offer:

@@ -87,7 +87,9 @@ def test_many_loans_are_their_convolution_in_each_state(copula, stored, taken):
     frame = pd.DataFrame(
         {"distribution": "constant", "mean": amounts, "claim_probability": chances}
     )
-    total = by_method(fgm.Portfolio.from_frame(frame, copula), Method.INVERSION)
+    portfolio = fgm.Portfolio.from_frame(frame, copula)
+    is_quick = copula.startswith("gaussian")  # The lattice is then taken by default.
+    total = by_method(portfolio, Method.INVERSION) if is_quick else portfolio.aggregate()
     var, *shares = stored(lambda: by_convolution(COPULAS[copula](), amounts, chances, 0.995))
     assert total.value_at_risk(0.995) == var
     assert_allclose(total.tvar_allocation(0.995)[:4], shares, 1e-6)

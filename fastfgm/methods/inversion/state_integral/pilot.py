@@ -2,6 +2,7 @@
 
 import numpy as np
 from fastfgm_kernels.arrays import PAIR_BYTES, FloatArray, IntArray
+from fastfgm_kernels.lazy import cached_property
 from fastfgm_kernels.threads import slices
 
 from ...rough_scales import RoughScales
@@ -40,21 +41,21 @@ class StatePilot(Pilot):
         (mass,) = self._integrated.chances_of(is_lowest[:, :, None])
         return min(float(mass) + _MASS_MARGIN, 1.0)
 
+    @cached_property
+    def _by_risk(self) -> StateTransform:
+        return self._integrated.by_risk()
+
     def outcome_masses(self, deviations: Deviations, chosen: IntArray) -> FloatArray:
-        if len(self._integrated.mixed_rows) or not len(chosen):
+        if not len(chosen) or len(self._by_risk.mixed_rows):
             return super().outcome_masses(deviations, chosen)
         fitting = self.transform.dispatcher.host.block_bytes / (_OUTCOME_BYTES * self.book.d)
         runs = slices(len(chosen), fitting)
         return np.concatenate([self._masses(deviations, chosen[run]) for run in runs])
 
     def _masses(self, deviations: Deviations, chosen: IntArray) -> FloatArray:
-        # Every risk is listed among the two-valued ones, in the order of its member.
-        risks = np.empty(self.book.d, np.int64)
-        by_member = np.argsort(self._two_valued.members, kind="stable")
-        risks[by_member] = np.argsort(self._integrated.member_of_risks, kind="stable")
-        amounts = np.tile(deviations.mode[:, None], len(chosen))
+        amounts, risks = np.tile(deviations.mode[:, None], len(chosen)), self._by_risk.two_valued
         outcomes, depths = np.nonzero(chosen >= 0)
         taken = chosen[outcomes, depths]
         amounts[deviations.risks[taken], outcomes] += deviations.shifts[taken]
-        is_upper = amounts[risks] > self._two_valued.amounts.mean(axis=1, keepdims=True)
-        return self._integrated.chances_of(np.stack([~is_upper, is_upper], axis=1), _LIGHT_OUTCOME)
+        is_upper = amounts[risks.members] > risks.amounts.mean(axis=1, keepdims=True)
+        return self._by_risk.chances_of(np.stack([~is_upper, is_upper], axis=1), _LIGHT_OUTCOME)

@@ -54,7 +54,7 @@ class StateTransform(SumTransform):
         `member_of_risks` counts a pool's members first.
         """
         super().__init__(risks, contraction, dispatcher)
-        self._state, self._members, self.member_of_risks = state, members, member_of_risks
+        self._state, self._members, self._member_of_risks = state, members, member_of_risks
         self.two_valued, self._host = two_valued, dispatcher.host
         self._mixed_places = np.setdiff1d(np.arange(len(members.rows)), two_valued.members)
         mixed = members.take(self._mixed_places)
@@ -175,6 +175,13 @@ class StateTransform(SumTransform):
 
     # The expectations of other products, where there is no pool
 
+    def by_risk(self) -> "StateTransform":
+        """The same with each risk as a member of its own, so that equal risks can differ."""
+        members = self._members.take(self._member_of_risks)._replace(repeats=np.ones(self.book.d))
+        two_valued = TwoValuedRisks.among(members, self.risks)
+        how = self._state, members, np.arange(self.book.d), two_valued
+        return StateTransform(self.risks, self.contraction, self.dispatcher, *how)
+
     def rough_expectation(self, factors: FloatArray, two_values: FloatArray) -> FloatArray:
         """Of the product of real functions of the risks, given as in `Frequencies`."""
         integral = self.integral(self._state.coarse_rule)
@@ -216,7 +223,7 @@ class StateTransform(SumTransform):
         lows, highs = self.two_valued.amounts.T
         shares[:, self._mixed_places] = mixed_shares
         shares[:, self.two_valued.members] = np.outer(totals, lows) + (highs - lows) * upper_parts
-        return np.hstack([self.pool_shares(of_pool, totals), shares])[:, self.member_of_risks]
+        return np.hstack([self.pool_shares(of_pool, totals), shares])[:, self._member_of_risks]
 
 
 def _as_frequencies(factors: FloatArray, two_values: FloatArray) -> Frequencies:
