@@ -38,18 +38,19 @@ class EvenTable(NamedTuple):
         """With at least that many, unless it has only one node."""
         return self._replace(step=min(self.step, (self.high - self.low) / fewest or self.step))
 
-    def interpolation(self, points: FloatArray, each_side: int) -> FloatArray:
-        """(points, nodes): the weights of so many nodes on each side, or as many as a side has.
+    def interpolation(self, points: FloatArray, each_side: int, lean: int = 0) -> FloatArray:
+        """(points, nodes): the weights of so many nodes on each side, or fewer near an end.
 
-        Near an end the other side keeps all of its nodes, so that two orders still differ there.
-        The weights come from the barycentric formula. A point past an end is taken to be at it.
+        There the inner side may have up to `lean` nodes more than the outer one. The weights come
+        from the barycentric formula. A point past an end is taken to be at that end.
         """
         last = len(self.nodes) - 1
         if not last:
             return np.ones((len(points), 1))
         places = ((points - self.low) * (last / (self.high - self.low))).clip(0, last)[:, None]
         cells = np.minimum(places.astype(np.int64), last - 1)
-        firsts, lasts = np.maximum(cells + 1 - each_side, 0), np.minimum(cells + each_side, last)
+        longest = np.minimum(np.minimum(cells + 1, last - cells) + lean, each_side)
+        firsts, lasts = np.maximum(cells + 1 - longest, 0), np.minimum(cells + longest, last)
         counted = np.arange(2 * each_side)
         nodes = firsts + counted
         distances = np.where(places == nodes, _ON_A_NODE, places - nodes)

@@ -337,3 +337,11 @@ def test_too_few_claims_for_the_body_may_be_enough_for_the_tail(trace, monkeypat
     assert at_mean.quadrature == at_mean.quadrature.without_moments()
     monkeypatch.setattr(SmallRows, "for_high_sums", lambda *_: None)
     assert_allclose(found, stored(lambda: portfolio.aggregate().tvar_allocation(0.995)[:5]), 1e-6)
+
+
+def test_the_rough_corner_of_a_table_does_not_swamp_the_sum(trace):
+    """Where the t copula's scale is least and its factor greatest, the table is far off."""
+    portfolio, level, _ = long_books.generate(38, 30_000, has_factors=True)
+    with_a_row_each(portfolio).aggregate().value_at_risk(level)
+    assert by_moments(trace())
+    assert len(trace()) == 2

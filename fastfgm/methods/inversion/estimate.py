@@ -47,7 +47,7 @@ def estimate(
             ripples(expansion, kind, x),
         )
     by_kind[ErrorKind.TRUNCATION], by_kind[ErrorKind.GRAIN], by_kind[ErrorKind.RIPPLES] = reducible
-    by_kind[ErrorKind.MOMENTS], by_kind[ErrorKind.POOL_TABLE] = _moments_errors(expansion, kind, x)
+    by_kind[ErrorKind.MOMENTS], by_kind[ErrorKind.POOL_TABLE] = moments_errors(expansion, kind, x)
     by_kind[ErrorKind.ALIASING], by_kind[ErrorKind.QUADRATURE] = _aliasing_and_quadrature(
         expansion, kind, x, value, with_shift
     )
@@ -178,7 +178,7 @@ def _errors_in_masses(
     return truncation * is_in_doubt, grain * is_in_doubt, ripple * is_in_doubt
 
 
-def _moments_errors(expansion: Expansion, kind: Kind, x: FloatArray) -> FloatArray:
+def moments_errors(expansion: Expansion, kind: Kind, x: FloatArray) -> FloatArray:
     """(2, len(x)): that of the small rows' series, and that of a pool's table.
 
     Each term that was left out of the transform is inverted as the transform itself is. The error
@@ -190,10 +190,15 @@ def _moments_errors(expansion: Expansion, kind: Kind, x: FloatArray) -> FloatArr
     if kind is Kind.MASS and expansion.pilot.hides_atoms:
         errors[0] = 1.0
         return errors
-    of_series = LAST_MOMENT - DEGREE  # Any further term is that of the table.
-    for number, series in enumerate(expansion.omitted):
-        reading = series.read(Kind.DENSITY if kind is Kind.MASS else kind, x, False)
-        errors[int(number >= of_series)] += _MOMENTS_SAFETY * np.abs(reading.value)
+    read_as, of_series = Kind.DENSITY if kind is Kind.MASS else kind, LAST_MOMENT - DEGREE
+    for series in expansion.omitted[:of_series]:
+        errors[0] += _MOMENTS_SAFETY * np.abs(series.read(read_as, x, False).value)
+    for series in expansion.omitted[of_series:]:
+        # A table's error swings from cell to cell, so its estimate may be 0 at x by chance.
+        around = x + NEARBY * plan.wavelength * np.array([[-1], [0], [1]])
+        around = around.clip(np.minimum(x, plan.bottom), np.maximum(x, plan.top))
+        values = series.read(read_as, around.ravel(), False).value.reshape(around.shape)
+        errors[1] += _MOMENTS_SAFETY * np.abs(values).max(axis=0)
     if kind is Kind.MASS:
         return errors * (plan.lattice.span if plan.lattice else 0.0)
     if kind is not Kind.DENSITY:

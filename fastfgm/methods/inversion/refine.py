@@ -35,6 +35,7 @@ _USUAL_AMOUNTS = 4  # More amounts share the steps that so many would get.
 _IN_VAIN = 8  # A search that got no further is followed by one with this many times fewer steps.
 # The largest small row shrinks by this much more than its error asks for, but not past the second.
 _SMALLER, _FAR_SMALLER = 1.5, 4.0
+_PARTS_OF_A_STEP = 1, 1 / 2, 1 / 4, 1 / 16  # Of its logarithm. The last takes out only the largest.
 _MOST_MOMENTS_FAILURES = 2  # After so many, the error is not due to the rows' sizes.
 # A pool's table is made finer if it has this part of the small rows' error. One that misses by more
 # than the second number is no table's fault: rows that are too large spoil every term.
@@ -83,16 +84,21 @@ def refined(
 def _with_fewer_small_rows(
     problem: Problem, plan: Plan, pilot: Pilot, excess: float
 ) -> Plan | Status:
-    """Their error goes as the sixth power of their sizes. If that does not hold, none is left."""
+    """Their error goes as the sixth power of their sizes. If that does not hold, none is left.
+
+    A step that is too dear is shortened, since one row that stands out may bring all of the error.
+    """
     assert pilot.small is not None
-    failures, frequency = plan.history.moments_failures + 1, math.inf
+    failures, steps = plan.history.moments_failures + 1, [math.inf]
     if failures <= _MOST_MOMENTS_FAILURES:
-        frequency = pilot.small.frequency * min(_SMALLER * excess ** (1 / DEGREE), _FAR_SMALLER)
-    quadrature = replace(plan.quadrature, moments_frequency=frequency)
-    if not problem.choice.affords(quadrature, plan.effort):
-        return Status.OVER_BUDGET
-    plan = replace(plan, history=plan.history._replace(moments_failures=failures))
-    return with_rules(problem, plan, pilot, quadrature)
+        wanted = min(_SMALLER * excess ** (1 / DEGREE), _FAR_SMALLER)
+        steps = [wanted**part for part in _PARTS_OF_A_STEP]
+    for step in steps:
+        quadrature = replace(plan.quadrature, moments_frequency=step * pilot.small.frequency)
+        if problem.choice.affords(quadrature, plan.effort):
+            plan = replace(plan, history=plan.history._replace(moments_failures=failures))
+            return with_rules(problem, plan, pilot, quadrature)
+    return Status.OVER_BUDGET
 
 
 def _growth(plan: Plan, pilot: Pilot, excess: float) -> int:

@@ -57,10 +57,13 @@ class PoolAtNodes(NamedTuple):
         """(nodes, len(t)): bounds on the log of the transform.
 
         For Y ≥ 0, E exp(-t Y) ≤ exp(-t E[Y] + t² E[Y²] / 2). The left side falls as t grows, so the
-        right one is held at its least.
+        right one is held at its least. It never passes that of the least sum, however a table errs.
         """
         means, squares = self._above_lowest()
-        held, shifts = np.fmin(t, means / squares), self.columns[1, :, None]
+        held, shifts = (
+            np.fmin(t, means / squares),
+            self.columns[1, :, None].clip(-self.above_lowest),
+        )
         return np.asarray(held * (held * squares / 2 - shifts) + (t - held) * self.above_lowest)
 
     def _by_series(self, t: FloatArray) -> FloatArray:

@@ -27,6 +27,9 @@ from .shapes import Shapes
 
 # The nodes on each side of a point. The difference from the second number shows the error.
 _EACH_SIDE, _FEWER_EACH_SIDE = 10, 8
+# Near an end the inner side has up to so many nodes more than the outer, so that the two orders
+# still differ there. With more, a rough function would swing in the last cells.
+_LEAN, _SMALLER_LEAN = 4, 2
 _SAMPLED_ROWS = 12  # Spread evenly through the book. The largest and the most loaded are added.
 _FINER, _MOST_TRIALS = 0.75, 8  # A step that fails is made this part of itself, so many times.
 # States whose density is over this keep the whole tolerance, and rarer ones lose it in proportion.
@@ -47,13 +50,15 @@ class Interpolation(NamedTuple):
     factors: FloatArray
 
     @classmethod
-    def of(cls, steps: Steps, rule: StateRule, each_side: int = _EACH_SIDE) -> "Interpolation":
-        by_scale = steps.scales.interpolation(rule.scales, each_side)
-        return cls(by_scale, steps.factors.interpolation(rule.factors, each_side))
+    def of(
+        cls, steps: Steps, rule: StateRule, each_side: int = _EACH_SIDE, lean: int = _LEAN
+    ) -> "Interpolation":
+        by_scale = steps.scales.interpolation(rule.scales, each_side, lean)
+        return cls(by_scale, steps.factors.interpolation(rule.factors, each_side, lean))
 
     @classmethod
     def rough(cls, steps: Steps, rule: StateRule) -> "Interpolation":
-        return cls.of(steps, rule, _FEWER_EACH_SIDE)
+        return cls.of(steps, rule, _FEWER_EACH_SIDE, _SMALLER_LEAN)
 
     def forward(self, values: FloatArray, scales: slice = slice(None)) -> FloatArray:
         """The last two axes are the coordinates."""

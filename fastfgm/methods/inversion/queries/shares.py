@@ -21,7 +21,7 @@ from ... import costs
 from ...book import Book
 from ..cache import held_bytes
 from ..errors.kinds import ErrorKind, Errors
-from ..estimate import NEARBY, estimate, ripples
+from ..estimate import NEARBY, estimate, moments_errors, ripples
 from ..expansion import JUST_UNDER, Expansion
 from ..solve import Answers
 from .curves import is_irreducible, on_atoms
@@ -29,6 +29,9 @@ from .roots import cut_for_tails
 
 _HOPELESS = 1e3  # A relative error is held to this, so that it stays finite.
 _MEMORY_SHARE = 1 / 8  # Of the limit, for the amounts that are worked on together.
+# A row's term of order n moves its share n times as far as it moves the premium. With n up to 8,
+# that is twice the safety factor that the premium's estimate has.
+_OVER_PREMIUM = 2.0
 
 
 @dataclass
@@ -64,6 +67,9 @@ class SharesQuery:
         by_kind[ErrorKind.TRUNCATION] += truncation
         if self.tails is not None:
             by_kind[ErrorKind.RIPPLES] = _ripples(expansion, x, shares, self.tails[chosen], rtol)
+            # These are not spread in proportion, but fall on the largest of the small rows.
+            of_premium = moments_errors(expansion, Kind.EXCESS, x)
+            by_kind[[ErrorKind.MOMENTS, ErrorKind.POOL_TABLE]] = _OVER_PREMIUM * of_premium
         totals = np.maximum(shares.sum(axis=1), TINY)
         errors = Errors(np.minimum(by_kind, _HOPELESS * totals) / totals)
         errors.by_kind[ErrorKind.QUADRATURE] += pilot.shift / x

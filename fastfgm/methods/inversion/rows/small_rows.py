@@ -29,6 +29,8 @@ _MOST_TURN = 4.0
 # The size is the greatest of the quantiles at these tails, each times this power of its tail. The
 # last is where the rule of `state_moments` ends. A lognormal's size then comes out within 40%.
 _TAILS, _POWER = (0.1, 1e-5, 1e-11, 1e-18), 1 / 8
+# A continuous state has rare values in which a heavy gain is sure, and the damping magnifies those.
+_POWER_OF_FALLS = 1 / 16
 # So many claims leave no outcome a chance over exp(-45), so there is no atom to be enumerated.
 _FEWEST_CLAIMS = 45.0
 # A continuous common state smooths the sum far more than the length of its series shows, so a row
@@ -67,7 +69,7 @@ class RowSizes(NamedTuple):
         def fill(group: Group) -> None:
             rows, family = slice(group.rows[0], group.rows[-1] + 1), group.family
             found.means[rows], found.is_discrete[rows] = family.means(), family.traits.is_discrete
-            found.sizes[rows] = _sizes(family, found.means[rows])
+            found.sizes[rows] = _sizes(family, found.means[rows], has_continuous_state)
             if has_continuous_state and not family.traits.has_atoms:
                 found.sizes[rows] /= _LENIENCY
             masses = np.ascontiguousarray(family.atoms().for_rows(family.size).masses.T)
@@ -82,7 +84,7 @@ class RowSizes(NamedTuple):
         return found
 
 
-def _sizes(family: Family, means: FloatArray) -> FloatArray:
+def _sizes(family: Family, means: FloatArray, has_continuous_state: bool) -> FloatArray:
     chances = np.ravel(np.minimum(family.mean_claims(), 1) ** _POWER)
     sizes = np.zeros(family.size)
     for tail in _TAILS:
@@ -90,9 +92,9 @@ def _sizes(family: Family, means: FloatArray) -> FloatArray:
         sizes = np.maximum(sizes, weights * np.abs(family.rough_quantiles(tail) - means))
     # The left tail can be the longer only if the row's least value is further from its mean.
     if len(rows := np.flatnonzero(means - family.lows > sizes)):
-        tails = np.array([_TAILS])
+        tails, power = np.array([_TAILS]), _POWER_OF_FALLS if has_continuous_state else _POWER
         falls = means[rows, None] - family.take(rows).ppf(tails)
-        sizes[rows] = np.maximum(sizes[rows], (tails**_POWER * falls).max(axis=1))
+        sizes[rows] = np.maximum(sizes[rows], (tails**power * falls).max(axis=1))
     return np.where(np.isfinite(sizes) & (family.tail_indices > 2), sizes, math.inf)
 
 
