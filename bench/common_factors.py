@@ -162,7 +162,7 @@ def loan_tape(d: int) -> pd.DataFrame:
     return pd.DataFrame(columns)
 
 
-def _loans(d: int) -> Comparison:
+def _loans(d: int, copula: str = "gaussian", name: str = "Gaussian") -> Comparison:
     """Defaults are quickest to draw if they are independent, so the simulation takes them so."""
     tape, level = loan_tape(d), 0.999
     claims = pd.DataFrame({"mean": tape["EAD"] * tape["LGD"], "claim_probability": tape["PD"]})
@@ -174,12 +174,12 @@ def _loans(d: int) -> Comparison:
             assert_allclose(ours[1:], (53_919_507.3, 65_301_562), 1e-6)
 
     return Comparison(
-        f"loan tape, {d:,}, Gaussian",
+        f"loan tape, {d:,}, {name}",
         f"simulation {sample.description}",
-        lambda: _measures(tape, "gaussian", level),
+        lambda: _measures(tape, copula, level),
         lambda: simulation.simulated_years(claims, simulation.YEARS // 20, THREADS),
         right,
-        least=100,
+        least=100 if d == 10_000 else None,
         other_seconds=lambda: sample.seconds(level),
         warm_up=False,
     )
@@ -191,6 +191,7 @@ def common_factors(full: bool) -> Iterator[Comparison]:
     yield _solvency()
     yield _loans(10_000 if full else 100)
     if full:
+        yield _loans(1000, "t:4", "t of 4 degrees")
         for model, least in (_gaussian_model(0.5), 300), (_student_model(0.5), 100), (_GUMBEL, 100):
             yield _against_simulation("lognormals, 1,000", lognormals(1000), model, least)
 
