@@ -179,7 +179,7 @@ def _loans(d: int, copula: str = "gaussian", name: str = "Gaussian") -> Comparis
         lambda: _measures(tape, copula, level),
         lambda: simulation.simulated_years(claims, simulation.YEARS // 20, THREADS),
         right,
-        least=100 if d == 10_000 else None,
+        least=100 if d == 10_000 else 0,
         other_seconds=lambda: sample.seconds(level),
         warm_up=False,
     )
