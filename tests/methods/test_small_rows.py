@@ -7,6 +7,7 @@ fastfgm is given them as if no two were equal.
 import logging
 import math
 import pickle
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -26,6 +27,7 @@ from fastfgm.methods.inversion.errors.kinds import ErrorKind
 from fastfgm.methods.inversion.estimate import estimate
 from fastfgm.methods.inversion.evaluate import evaluate
 from fastfgm.methods.inversion.pool.shapes import Shapes
+from fastfgm.methods.inversion.queries.shares import SharesQuery
 from fastfgm.methods.inversion.rows.small_rows import SmallRows
 from fastfgm.numerics.queries import Kind
 
@@ -345,3 +347,29 @@ def test_the_rough_corner_of_a_table_does_not_swamp_the_sum(trace):
     with_a_row_each(portfolio).aggregate().value_at_risk(level)
     assert by_moments(trace())
     assert len(trace()) == 2
+
+
+def test_the_shares_of_a_tvar_count_the_error_of_the_moments():
+    """Gammas of one scale share in proportion to their shapes. Every row is forced to be small."""
+    shapes = np.linspace(0.03, 0.07, 2000)
+    frame = pd.DataFrame({"distribution": "gamma", "shape": shapes, "scale": 1.0})
+    var, tail = np.array([stats.gamma(100).isf(0.01)]), np.array([0.01])
+    problem, plan = first_plan(fgm.Portfolio.from_frame(frame), var[0])
+    plan = replace(plan, quadrature=replace(plan.quadrature, moments_frequency=0.1), terms=64)
+    query = SharesQuery(problem.book, Kind.ABOVE, var, 1e-6, tail)
+    errors = query.read(evaluate(problem, plan), np.zeros(1, int)).errors
+    assert errors.by_kind[ErrorKind.MOMENTS] > 1e-6
+
+
+def test_a_heavy_gain_is_left_out_of_a_pool_from_the_start(trace):
+    portfolio, level, _ = long_books.generate(21, 30_000, has_factors=True)
+    with_a_row_each(portfolio).aggregate().value_at_risk(level)
+    assert by_moments(trace())
+    assert "moments inf" not in " ".join(trace())
+
+
+def test_a_step_to_fewer_small_rows_is_shortened_to_fit_the_budget(trace):
+    """The whole step cannot be afforded, and with none the answer would warn."""
+    portfolio = fgm.Portfolio.from_frame(ordinary.property_policies(600), "t:4:0.3")
+    portfolio.aggregate().value_at_risk(0.9)
+    assert by_moments(trace())
