@@ -373,3 +373,15 @@ def test_a_step_to_fewer_small_rows_is_shortened_to_fit_the_budget(trace):
     portfolio = fgm.Portfolio.from_frame(ordinary.property_policies(600), "t:4:0.3")
     portfolio.aggregate().value_at_risk(0.9)
     assert by_moments(trace())
+
+
+@pytest.mark.parametrize("name", ["epd", "factor", "gaussian"])
+def test_a_finer_table_gives_the_same_sum(name):
+    """Where the states are ranks, they stay as they are."""
+    counts, copula, _ = COPULAS[name]
+    portfolio = distinct(counts, copula())
+    x = np.array([portfolio.aggregate().value_at_risk(0.99)])
+    problem, plan = first_plan(portfolio, x[0])
+    finer = replace(plan, quadrature=replace(plan.quadrature, table_steps=0.5))
+    usual, found = (estimate(evaluate(problem, own), Kind.ABOVE, x).value for own in (plan, finer))
+    assert_allclose(found, usual, rtol=1e-6)

@@ -87,7 +87,7 @@ class PoolTable:
         """Each sector's mean less its least value."""
         self._rule = state.rule(state.coarse_rule)
         with serial_blas():
-            self.steps = self._fitted_steps(quadrature).refined(*[quadrature.table_steps] * 3)
+            self.steps = self._fitted_steps(quadrature)
         self._shapes = self._shapes_of(small, members)
         self.values = dispatcher.run(self._summed, self._job)
         """(sectors, COLUMNS, scales, factors)"""
@@ -116,9 +116,9 @@ class PoolTable:
 
     def _fitted_steps(self, quadrature: Quadrature) -> Steps:
         """Each of the three steps is made finer until it suits a sample of the rows."""
-        members, steps = self.members, self.state.steps
+        members, steps, finer = self.members, self.state.steps, quadrature.table_steps
         if self.state.rules == 1:  # The table then has every value of the state.
-            return steps
+            return steps.refined(1, 1, finer)
         # With fewer cells, the two orders of interpolation could both take all the nodes.
         fewest = 2 * _FEWER_EACH_SIDE + 1
         steps = Steps(
@@ -133,7 +133,7 @@ class PoolTable:
             if max(errors) <= quadrature.tolerance:
                 break
             steps = steps.refined(*np.where(errors > quadrature.tolerance, _FINER, 1).tolist())
-        return steps
+        return steps.refined(finer, finer, finer)
 
     def _sample_errors(self, sample: Members, steps: Steps, frequency: float) -> FloatArray:
         """Those that each step leaves, as relative shifts of the mean that do as much harm.
