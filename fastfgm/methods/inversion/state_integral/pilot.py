@@ -13,9 +13,7 @@ from .transform import StateTransform
 _MASS_MARGIN = 1e-9  # It is ten times the difference that two rules over the state may have.
 # Two rules must agree on outcomes' masses to their usual part of this, which leaves round-off.
 _LIGHT_OUTCOME = 1e-6
-_OUTCOME_BYTES = (
-    4 * PAIR_BYTES
-)  # For each risk: its two values, and the copies that are made of them.
+_OUTCOME_BYTES = 4 * PAIR_BYTES  # For each risk: its two values, and the copies made of them.
 
 
 class StatePilot(Pilot):
