@@ -13,7 +13,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from fastfgm_kernels.arrays import PAIR_BYTES, ComplexArray, DeviceArray, IntArray
+from fastfgm_kernels.arrays import PAIR_BYTES, BoolArray, ComplexArray, DeviceArray, IntArray
 from fastfgm_kernels.forms import Chain, Form
 from fastfgm_kernels.lazy import cached_property
 from fastfgm_kernels.measures import Arguments
@@ -160,22 +160,22 @@ class SumTransform:
     def factors_of(
         self, backend: Backend, rows: IntArray, s: Arguments, centres: Centres, integrand: Integrand
     ) -> DeviceArray:
-        """Those of some of them. A block that holds none is passed over."""
+        """Those of some of them, in rising order. A block that holds none is passed over."""
         out = backend.xp.empty((len(rows), self._states, s.count), complex)
-        places = np.full(len(self.book.repeats), -1)
-        places[rows] = np.arange(len(rows))
+        if not len(rows):
+            return out
+
+        def are_wanted(own: IntArray) -> BoolArray:
+            return np.asarray(rows.take(rows.searchsorted(own), mode="clip") == own)
 
         def fill(number: int) -> None:
-            if (places[self.risks.members[number]] < 0).all():
+            if not are_wanted(self.risks.members[number]).any():
                 return
             block = self.risks.block(number)
-            factors, own = (
-                self.risks.factors(backend, block, s, centres, integrand),
-                places[block.rows],
-            )
-            if (own < 0).any():
-                factors, own = factors[backend.upload(np.flatnonzero(own >= 0))], own[own >= 0]
-            out[backend.upload(own)] = factors
+            factors = self.risks.factors(backend, block, s, centres, integrand)
+            if not (is_wanted := are_wanted(block.rows)).all():
+                factors = factors[backend.upload(np.flatnonzero(is_wanted))]
+            out[backend.upload(rows.searchsorted(block.rows[is_wanted]))] = factors
 
         backend.map(fill, range(len(self.risks.members)))
         return out

@@ -84,8 +84,8 @@ def _of_family(
     scores = scores_of(family, steps.score)
     states, fitting = len(nodes[0]) * len(nodes[1]), backend.chunk_bytes / FLOAT_BYTES
     values = states * (COLUMNS + len(scores) * (not shares_masses)) + len(scores)
-    is_mixed = family.traits.has_atoms and not family.traits.is_discrete
-    shares_scores = has_one_loading and is_mixed and min(states, len(loadings)) >= _LONG_RUN
+    has_own_levels = family.traits.has_atoms and not family.traits.is_discrete
+    shares_scores = has_one_loading and has_own_levels and min(states, len(loadings)) >= _LONG_RUN
     masses = None
     for part in slices(len(loadings), max(fitting / values, costs.FEWEST_POOLED_ROWS)):
         places, rows = np.arange(part.start, part.stop), members.rows[part]

@@ -47,11 +47,8 @@ class PooledIntegral(StateIntegral):
         self, backend: Backend, sector: int, scales: slice, at: Frequencies
     ) -> PoolFactor:
         """The centre of the whole pool is moved by moving each sector's in proportion."""
-        pool, unit, chances = (
-            self.pool(sector, scales),
-            self.table.small.unit,
-            self.node_chances(scales),
-        )
+        pool, chances = self.pool(sector, scales), self.node_chances(scales)
+        unit = self.table.small.unit
         shift = at.shift / unit * pool.above_lowest / self.table.above_lowest.sum()
         if at.is_real:
             values = backend.upload(pool.bounds(unit * at.s.real, shift))

@@ -12,7 +12,7 @@ import numpy as np
 from fastfgm_kernels.arrays import ComplexArray, DeviceArray, FloatArray
 from fastfgm_kernels.protocol import DEGREE, LAST_MOMENT, RAW_SQUARE, Backend
 
-from ..state_integral.integral import LOG_NEGLIGIBLE
+from ..state_integral.integral import LOG_NEGLIGIBLE_TERM
 
 # At a real argument, the series is trusted while its omitted terms are this part of its second.
 _TRUSTED = 0.1
@@ -36,7 +36,9 @@ class PoolAtNodes(NamedTuple):
         coefficients = self.columns[1 : DEGREE + 1].copy()
         coefficients[0] += shift
         ceilings = self._by_two_moments(s.real[:1])[:, 0] - shift * s[0].real
-        return backend.exponentials(coefficients, -s, ceilings, LOG_NEGLIGIBLE - np.log(chances))
+        return backend.exponentials(
+            coefficients, -s, ceilings, LOG_NEGLIGIBLE_TERM - np.log(chances)
+        )
 
     def bounds(self, t: FloatArray, shift: float) -> ComplexArray:
         """The same at real arguments of 0 or more, erring upward."""
@@ -60,10 +62,8 @@ class PoolAtNodes(NamedTuple):
         right one is held at its least. It never passes that of the least sum, however a table errs.
         """
         means, squares = self._above_lowest()
-        held, shifts = (
-            np.fmin(t, means / squares),
-            self.columns[1, :, None].clip(-self.above_lowest),
-        )
+        held = np.fmin(t, means / squares)
+        shifts = self.columns[1, :, None].clip(-self.above_lowest)
         return np.asarray(held * (held * squares / 2 - shifts) + (t - held) * self.above_lowest)
 
     def _by_series(self, t: FloatArray) -> FloatArray:

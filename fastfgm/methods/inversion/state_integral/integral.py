@@ -24,7 +24,7 @@ from ... import costs
 from .members import Members
 from .two_valued import TwoValuedRisks
 
-LOG_NEGLIGIBLE = -48.0
+LOG_NEGLIGIBLE_TERM = -48.0
 """Of a node's term. A million such are still round-off beside 1."""
 
 
@@ -180,7 +180,9 @@ class StateIntegral:
         """
         nodes, flat = (self.rule.scales[scales], self.rule.factors), terms.reshape(-1, len(at.s))
         most_growth = at.s.real.max() * at.above_lowest
-        floors = np.exp(LOG_NEGLIGIBLE - most_growth - np.log(self.node_chances(scales).ravel()))
+        floors = np.exp(
+            LOG_NEGLIGIBLE_TERM - most_growth - np.log(self.node_chances(scales).ravel())
+        )
         for risks, chances in self._two_valued.chances_at(backend, self._state, *nodes, sector):
             flat = backend.two_valued_products(flat, chances, at.two_values[risks], floors)
         return flat.reshape(terms.shape)

@@ -66,14 +66,17 @@ class StateTransform(SumTransform):
     # The pool
 
     pool_errors = 0
+    """How many rows of errors an integral gives after its values."""
 
     def new_integral(self, rule: StateRule) -> StateIntegral:
         return StateIntegral(self._state, rule, self.mixed, self.two_valued, self._host)
 
     def pool_shift(self, centres: Centres) -> float:
+        """The pool's mean less the amount that it is measured from."""
         return 0.0
 
     def has_mass(self, atoms_only: bool) -> bool:
+        """Whether the pool leaves any mass to the whole sum, or to its atoms alone."""
         return True
 
     def pool_shares(self, cotangents: ComplexArray, totals: ComplexArray) -> ComplexArray:

@@ -21,7 +21,7 @@ from .members import Members
 
 
 class TwoValues(NamedTuple):
-    """For each row of a book. They are NaN for a row that has more values, or fewer."""
+    """For some rows of a book. They are NaN for a row that has more values, or fewer."""
 
     amounts: FloatArray
     """(rows, 2), with the lower first."""
@@ -29,14 +29,15 @@ class TwoValues(NamedTuple):
 
     @classmethod
     def of(cls, book: Book, rows: IntArray) -> "TwoValues":
-        """Only those rows are looked at."""
-        count = len(book.repeats)
-        found = cls(np.full((count, 2), np.nan), np.full(count, np.nan))
+        """The rows must be in rising order."""
+        found = cls(np.full((len(rows), 2), np.nan), np.full(len(rows), np.nan))
         for own, family in book.groups_of(rows):
             if family.traits.is_discrete and has_moment_rule(family):
                 amounts, masses = family.atoms().for_rows(family.size)
                 if masses.shape[1] == 2:
-                    found.amounts[own], found.upper_chances[own] = amounts, masses[:, 1].clip(0, 1)
+                    places = rows.searchsorted(own)
+                    found.amounts[places] = amounts
+                    found.upper_chances[places] = masses[:, 1].clip(0, 1)
         return found
 
 
@@ -57,13 +58,14 @@ class TwoValuedRisks(NamedTuple):
 
         So is a member of many risks, whose power is quicker to take by squaring.
         """
-        known, rows = TwoValues.of(risks.book, risks.rows), members.rows
-        is_taken = ~np.isnan(known.upper_chances[rows]) & (risks.moments.cut_off_means[rows] == 0)
+        of_rows = TwoValues.of(risks.book, risks.rows)
+        amounts, chances = (column[risks.rows.searchsorted(members.rows)] for column in of_rows)
+        is_taken = ~np.isnan(chances) & (risks.moments.cut_off_means[members.rows] == 0)
         places = np.flatnonzero(is_taken & (members.repeats <= costs.TWO_VALUED_SPEEDUP))
         places = places[np.argsort(members.sectors[places], kind="stable")]
         places = np.repeat(places, members.repeats[places].astype(np.int64))
         rows, _, loadings, sectors = members.take(places)
-        return cls(places, rows, loadings, sectors, known.amounts[rows], known.upper_chances[rows])
+        return cls(places, rows, loadings, sectors, amounts[places], chances[places])
 
     @classmethod
     def none(cls) -> "TwoValuedRisks":
