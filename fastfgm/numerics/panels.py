@@ -93,6 +93,8 @@ class Tolerance:
     """On a panel too narrow for that wave to see, the integral's error relative to the row's."""
     weights: FloatArray | None
     """How the states' errors count in the function's, or None if each must keep its own digits."""
+    may_ripple: bool = False
+    """Whether the function may have small waves, which stop the decay of its coefficients."""
 
 
 class Band(NamedTuple):
@@ -136,6 +138,8 @@ def _over_states(bands: Iterable[Band], least: FloatArray, tolerance: Tolerance)
     out = np.zeros((2, len(least)))
     for states, places, values in bands:
         errors, integral_errors = _errors(values)
+        if tolerance.may_ripple:
+            integral_errors = errors
         if tolerance.weights is None:
             scaled = errors * (least[places] / _least(values, tolerance.least_value))
             out[:, places] += scaled.max(axis=0), integral_errors.mean(axis=0)

@@ -137,6 +137,8 @@ class BlockBuilder:
         self._conditioning, self._is_independent = conditioning, is_independent
         self._quadrature, self._dispatcher = quadrature, dispatcher
         self._tables: list[CompoundTable] = []
+        self._most_repeats = 1
+        """Among the rows of the family that is being fitted."""
         # In a left tail a table's errors are absolute, so it is asked for all that it can give.
         usual = TABLE_SLACK * quadrature.tolerance
         self._table_tolerance = 2 * NOISE if quadrature.is_left_tail else usual
@@ -157,6 +159,7 @@ class BlockBuilder:
             by_moments = MomentRows(groups, small, laws, states, self._dispatcher)
         for chosen, family in book.groups_of(rows):
             family = family.without_lone_totals()
+            self._most_repeats = int(book.repeats[chosen].max(initial=1))
             if found := with_smoothed_totals(family, *needs):  # Such a family has one row.
                 smoothed[int(chosen[0])], family = Smoothed(family, found[1]), found[0]
             if isinstance(family, CompoundFamily):
@@ -189,8 +192,9 @@ class BlockBuilder:
             accuracy = accuracy._replace(frequency=quadrature.frequency)
             # In a short book the atoms at a layer's ends show in the sum, and must not be moved.
             if not is_for_layer or quadrature.risks >= FEW_RISKS:
-                # The rows' shifts add up no faster than their spreads do, so each may have as much.
-                accuracy = accuracy._replace(shift=tolerance)
+                # The shifts of different rows add up no faster than their spreads do, so each may
+                # have as much. Those of identical risks add up outright.
+                accuracy = accuracy._replace(shift=tolerance / math.sqrt(self._most_repeats))
         self._tables.append(CompoundTable(family, self._tabulate, accuracy, self._dispatcher))
         return self._tables[-1]
 

@@ -14,7 +14,7 @@ from fastfgm_kernels.protocol import Backend
 
 from ....families.counts import Count, Poisson
 from ....numerics.queries import Kind
-from ....numerics.series import Contour, filters, kernel
+from ....numerics.series import FILTER_GAP, Contour, filters, kernel
 
 SCALE_RATIO = 4.0
 """One series serves the amounts from a quarter of its scale up to its scale."""
@@ -27,6 +27,9 @@ OVERSAMPLING = 8
 
 _SERVED = 1 / SCALE_RATIO / CONTOUR.period, 1 / CONTOUR.period  # As parts of the period.
 _NEGLIGIBLE_TERM = 1e-22  # A million claims of such terms are still round-off.
+# A gap is moved in steps of the series' length over the first number, so that rows can share a
+# place. Within half of a step from its middle, it passes the second part of a wave or more.
+_PLACES_OF_A_GAP, _HEIGHT_OF_A_GAP = 8, 0.5
 
 
 class Rests(NamedTuple):
@@ -57,7 +60,7 @@ class Rests(NamedTuple):
             return backend.transforms(measures, placement._replace(less=less), s)[:, 0]
 
         less_one = of(self.claim, 1.0)
-        rest = _generated(backend, self.counts.take(rows), less_one) - of(self.atoms)
+        rest = generated(backend, self.counts.take(rows), less_one) - of(self.atoms)
         if self.one_claim is not None:
             rest -= of(self.one_claim) * (less_one - of(self.claim_atoms, 1.0))
         return rest
@@ -75,6 +78,22 @@ class Rests(NamedTuple):
         tails += backend.upload(self.masses[rows, None]) * offsets
         return backend.download(tails)
 
+    def ripples(
+        self, backend: Backend, rows: IntArray, scales: FloatArray, places: FloatArray, terms: int
+    ) -> FloatArray:
+        """The root mean square, over each scale, of the waves about one term of its series.
+
+        They are seen through the filter gap of a series of that many terms, moved up to that term.
+        """
+        step, out = terms // _PLACES_OF_A_GAP, np.empty(len(rows))
+        starts = step * np.rint((places - terms * sum(FILTER_GAP) / 2) / step).astype(np.int64)
+        for start in np.unique(starts).tolist():
+            own = starts == start
+            transforms = self.transforms(backend, rows[own], scales[own], start, start + terms)
+            waves = _in_the_gap(backend, transforms, start)
+            out[own] = np.sqrt(_row_means(backend, waves * waves)) / _HEIGHT_OF_A_GAP
+        return out
+
 
 def first_sample(terms: int) -> int:
     return int(OVERSAMPLING * terms * _SERVED[0]) - STENCIL
@@ -82,22 +101,33 @@ def first_sample(terms: int) -> int:
 
 def mean_errors(backend: Backend, transforms: DeviceArray) -> FloatArray:
     """Over each series' scale, as the gap between two filters shows them."""
+    return _row_means(backend, _in_the_gap(backend, transforms, 0))
+
+
+def _row_means(backend: Backend, values: DeviceArray) -> FloatArray:
+    return np.asarray(backend.download(values.sum(axis=1)) / values.shape[1])
+
+
+def _in_the_gap(backend: Backend, transforms: DeviceArray, start: int) -> DeviceArray:
+    """The amplitude of the waves in the filter gap, over each scale, for the terms from `start`."""
     terms = transforms.shape[1]
     first, last = (int(terms * end) for end in _SERVED)
-    gaps = backend.fft.ifft(transforms * backend.upload(_weights(terms)[1]), norm="forward")
+    gaps = backend.fft.ifft(transforms * backend.upload(_weights(terms, start)[1]), norm="forward")
     undamping = np.exp(CONTOUR.damping * CONTOUR.period * np.arange(first, last) / terms)
-    envelopes = backend.xp.abs(gaps[:, first:last])
-    return backend.download(envelopes @ backend.upload(undamping / (last - first)))
+    return backend.xp.abs(gaps[:, first:last]) * backend.upload(undamping)
 
 
-def _weights(terms: int) -> ComplexArray:
+def _weights(terms: int, start: int = 0) -> ComplexArray:
     """(2, terms): those of the filtered series of a tail, and of its gap from a coarser one."""
-    s = CONTOUR.arguments(0, terms).values
+    s = CONTOUR.arguments(start, start + terms).values
     return filters(terms, CONTOUR) * kernel(Kind.ABOVE, s) / CONTOUR.period
 
 
-def _generated(backend: Backend, count: Count, less_one: DeviceArray) -> DeviceArray:
-    """Any count but a Poisson needs a complex log1p that keeps its digits, which CuPy lacks."""
+def generated(backend: Backend, count: Count, less_one: DeviceArray) -> DeviceArray:
+    """`Count.pgf` on a back end.
+
+    Any count but a Poisson needs a complex log1p that keeps its digits, which CuPy lacks.
+    """
     if isinstance(count, Poisson):
         return backend.xp.exp(less_one * backend.upload(np.reshape(count.rate, (-1, 1))))
     return backend.upload(count.pgf(backend.download(less_one)))

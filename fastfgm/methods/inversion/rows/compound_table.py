@@ -29,7 +29,7 @@ from fastfgm_kernels.arrays import (
     FloatArray,
     IntArray,
 )
-from fastfgm_kernels.cpu.series import interpolate, steps_at
+from fastfgm_kernels.cpu.series import STENCIL, interpolate, steps_at
 from fastfgm_kernels.lazy import cached_property
 from fastfgm_kernels.protocol import Backend
 from fastfgm_kernels.threads import slices
@@ -49,6 +49,7 @@ from ..atoms.compound_atoms import (
     only_amount,
     zero_and_rest,
 )
+from .compound_ripples import Returns
 from .compound_series import CONTOUR, OVERSAMPLING, SCALE_RATIO, Rests, first_sample, mean_errors
 from .fitting import limited_means
 from .panel_rules import panel_rule
@@ -73,6 +74,11 @@ _CLAIM_FREQUENCY = 1e6  # Over a claim's median, it is past the last of any seri
 _SEEN_PART = 0.7  # Of the sum's last frequency. Its filter passes nothing beyond that.
 # It is well inside the distance at which a panel stops before an atom.
 _SAME_ATOM = SAME_AMOUNT / 5
+_EDGE = 3.0  # A wave at a scale's end may be 8 times its mean size, and 0.4 of its length counts.
+_TAILS_AT = (
+    1 / SCALE_RATIO,
+    1 / 2,
+)  # The start of the amounts that a scale serves, and their middle.
 
 
 class _OneClaim(NamedTuple):
@@ -80,6 +86,18 @@ class _OneClaim(NamedTuple):
 
     steps: FloatArray
     masses: FloatArray
+
+
+class _Found(NamedTuple):
+    """What some series show of themselves, each over its scale."""
+
+    errors: FloatArray
+    first_tails: FloatArray
+    middle_tails: FloatArray
+    """The survival function at the parts `_TAILS_AT` of the scale."""
+    ripples: FloatArray
+    places: FloatArray
+    """The size of the waves past the series' end, and the term at which they lie. Or else 0."""
 
 
 class TableAccuracy(NamedTuple):
@@ -121,7 +139,8 @@ class CompoundTable:
 
     def forget(self) -> None:
         """Drop the series, which take far more memory than a rule. They are made again at need."""
-        vars(self).pop("_rests", None)
+        for name in "_rests", "_returns":
+            vars(self).pop(name, None)
         self._keys: IntArray = np.zeros(0, np.int64)
         self._firsts: IntArray = np.zeros(0, np.int64)
         """For each key, where in `_samples` the amount 0 would lie."""
@@ -225,24 +244,52 @@ class CompoundTable:
             earlier = None if known is None else known[part]
             stage = partial(_series, self._rests, rows, scales, terms, earlier)
             transforms, errors, samples = dispatcher.run(stage, partial(_job, len(rows) * terms))
-            tails = samples[:, samples.shape[1] // 3]  # That is about half of the scale.
-            tails = np.abs(tails + self._known_tail(rows, scales[:, None] / 2)[:, 0])
-            done, shifts = self._judge(errors, tails, scales, terms)
+            places = [STENCIL, samples.shape[1] // 3]
+            tails = samples[:, places] + self._known_tail(rows, np.outer(scales, _TAILS_AT))
+            first_tails, middle_tails = np.abs(tails).T
+            found = _Found(errors, first_tails, middle_tails, *np.zeros((2, len(rows))))
+            if (done := self._judge(found, scales, terms)[0]).any():
+                found.ripples[done], found.places[done] = self._ripples(
+                    rows[done], scales[done], terms
+                )
+            done, shifts = self._judge(found, scales, terms)
             done |= terms >= min(_MOST_TERMS, 2 * most_at_once)
             np.add.at(self.shifts, rows[done], shifts[done])
             self._keep(keys[part][done], samples[done], first_sample(terms), OVERSAMPLING * terms)
             if not done.all():
                 self._invert(keys[part][~done], transforms[~done])
 
-    def _judge(
-        self, errors: FloatArray, tails: FloatArray, scales: FloatArray, terms: int
-    ) -> tuple[BoolArray, FloatArray]:
+    @cached_property
+    def _returns(self) -> Returns:
+        at_zero, atoms = zero_and_rest(self.claim_atoms)[:, 0], self.claim_atoms.masses.shape[1]
+        return Returns.of(self._dispatcher.host, self.family, self._rests.claim, at_zero, atoms)
+
+    def _ripples(
+        self, rows: IntArray, scales: FloatArray, terms: int
+    ) -> tuple[FloatArray, FloatArray]:
+        """Those past the end of some series, with their places. See `compound_ripples`."""
+        places, out = self._returns.suspects(rows, scales, terms), np.zeros(len(rows))
+        if (own := places > 0).any():
+            out[own] = self._dispatcher.run(
+                lambda backend: self._rests.ripples(
+                    backend, rows[own], scales[own], places[own], terms
+                ),
+                partial(_job, int(own.sum()) * terms),
+            )
+        return out, places
+
+    def _judge(self, found: _Found, scales: FloatArray, terms: int) -> tuple[BoolArray, FloatArray]:
         """Which series are long enough, and how far the error of each moves mass."""
         tolerance, is_for_layer, frequency, shift, states = self.accuracy
+        errors, first_tails, tails, ripples, places = found
         allowed = tolerance * (np.maximum(tails, LEAST_LAYER_TAIL) if is_for_layer else 1)
         unseen = CONTOUR.frequency(FILTER_GAP[0] * terms) >= _SEEN_PART * frequency * scales
         moved = np.where(unseen, errors * (errors + 1 / terms), errors)
-        moved *= 1 if is_for_layer else np.minimum(states * tails, 1)
+        moved *= 1 if is_for_layer else np.minimum(states * first_tails, 1)
+        # A ripple that is left out moves a rank's mass by its square. It also leaves a part of a
+        # wave over where the next scale down, which may resolve it, takes over.
+        moved += ripples * np.where(unseen, states * ripples + _EDGE / np.maximum(places, terms), 1)
+        errors = errors + ripples
         dear = terms * self.family.size >= _DEAR_TERMS or terms >= _DEAR_SERIES
         done = (errors <= np.maximum(allowed, NOISE)) | (unseen & (moved <= shift))
         return done | (dear & (errors < _FAR_OFF)), moved * scales

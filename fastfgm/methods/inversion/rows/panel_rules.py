@@ -76,6 +76,7 @@ def _tolerance(
         frequency=quadrature.frequency,
         shift=relative / math.sqrt(quadrature.risks),
         weights=None if is_for_each else np.abs(conditioning.chances) / conditioning.chances.sum(),
+        may_ripple=quadrature.noise > 0,  # It is read from the table of a random sum.
     )
 
 
