@@ -29,8 +29,23 @@ from fastfgm.results.distribution import law_of
 from .survey import RTOL, OutOfTimeError, time_limit
 
 _KINDS = "lognormal", "gamma", "weibull", "lomax", "life", "property", "normal"
+_COMPOUND_KINDS = "limited claims", "gamma claims", "lognormal claims", "life", "lognormal"
 _LEVELS = 0.1, 0.9, 0.995, 0.9999, 0.99999
 _DISTINCT = {False: 240, True: 27}  # The rows that a book is drawn from, without and with factors.
+
+
+def _random_sums(claim: str, means: Any, cvs: Any, rng: np.random.Generator) -> pd.DataFrame:
+    """With Poisson or negative binomial counts, whose means are from a hundredth to a hundred."""
+    d = len(means)
+    frequencies = 10 ** rng.uniform(-1.3, 1.5) * rng.lognormal(0, 0.6, d)
+    frame = pd.DataFrame({"distribution": claim, "mean": means, "frequency": frequencies})
+    if rng.random() < 0.3:
+        frame["frequency_variance"] = frequencies * rng.uniform(1.1, 3, d)
+    if claim != "limited":
+        return frame.assign(cv=cvs * (0.5 if claim == "lognormal" else 0.8))
+    limits = np.round(means * rng.uniform(0.3, 12, d), -2) + 100
+    deductibles = np.round(means * 0.2, -1) * rng.integers(2)
+    return frame.assign(distribution="lognormal", cv=cvs, limit=limits, deductible=deductibles)
 
 
 def _part(kind: str, d: int, rng: np.random.Generator) -> pd.DataFrame:
@@ -47,6 +62,8 @@ def _part(kind: str, d: int, rng: np.random.Generator) -> pd.DataFrame:
         terms["deductible"] = np.round(means * 0.2, -1) * rng.integers(2)
         columns = {"mean": means, "cv": cvs, "claim_probability": chances, **terms}
         return pd.DataFrame({"distribution": "lognormal", **columns})
+    if kind.endswith(" claims"):
+        return _random_sums(kind.removesuffix(" claims"), means, cvs, rng)
     if kind == "lomax":
         return pd.DataFrame({"distribution": kind, "mean": means, "cv": rng.uniform(1.02, 1.2, d)})
     return pd.DataFrame({"distribution": kind, "mean": means, "cv": cvs})
@@ -93,10 +110,12 @@ class Case(NamedTuple):
     name: str
 
 
-def generate(seed: int, most_rows: int, has_factors: bool = False) -> Case:
+def generate(seed: int, most_rows: int, has_factors: bool = False, has_sums: bool = False) -> Case:
     rng = np.random.default_rng([seed, has_factors])
     d, distinct = int(most_rows * 10 ** rng.uniform(-1.3, 0)), _DISTINCT[has_factors]
     kinds = rng.choice(_KINDS, rng.integers(1, 4), replace=False).tolist()
+    if has_sums:
+        kinds = [str(rng.choice(_COMPOUND_KINDS[:3])), *rng.choice(_COMPOUND_KINDS, len(kinds) - 1)]
     rows = pd.concat([_part(kind, distinct // len(kinds), rng) for kind in kinds])
     places = rng.integers(len(rows), size=d)
     awkward = _awkward_rows(rows.iloc[places], rng)
@@ -140,8 +159,10 @@ class Result(NamedTuple):
         return max(self.errors, default=0) > RTOL and not self.warnings
 
 
-def compared(seed: int, most_rows: int, factors: bool = False, most_seconds: int = 0) -> Result:
-    portfolio, level, name = generate(seed, most_rows, factors)
+def compared(
+    seed: int, most_rows: int, factors: bool = False, most_seconds: int = 0, compounds: bool = False
+) -> Result:
+    portfolio, level, name = generate(seed, most_rows, factors, compounds)
     start = time.perf_counter()
     try:
         with collected_warnings() as warnings, time_limit(most_seconds):
@@ -169,6 +190,7 @@ def compared(seed: int, most_rows: int, factors: bool = False, most_seconds: int
 @click.option("--first", default=0, help="The first seed.")
 @click.option("--most-rows", default=100_000)
 @click.option("--factors", is_flag=True, help="Under Gaussian, t, Gumbel and Clayton copulas.")
+@click.option("--compounds", is_flag=True, help="With random sums among the rows.")
 @click.option("--most-seconds", default=0, help="For each way. Not on Windows.")
 def main(books: int, first: int, **choices: Any) -> None:
     """Print a line for each book, and then a summary. Each core takes one book at a time."""

@@ -9,7 +9,7 @@ from fastfgm_kernels.protocol import Backend
 
 from ..numerics.interpolation import EvenTable
 from .common_state import NO_SCALE, CommonState, OwnStates, StateLaws, StateRule, Steps
-from .conditioning import UNCONDITIONAL, OrderStatistics
+from .conditioning import UNCONDITIONAL, FewStates, OrderStatistics
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,15 +19,15 @@ class _GivenRank:
     ranks: OrderStatistics
     loadings: FloatArray
 
-    def _mixed(self, if_copied: FloatArray, own: FloatArray | float) -> FloatArray:
+    def mixed(self, if_copied: FloatArray, own: FloatArray | float) -> FloatArray:
         if_copied = np.where(self.loadings < 0, if_copied[::-1], if_copied)
         return np.asarray(own + np.abs(self.loadings) * (if_copied - own))
 
     def sfs(self, backend: Backend, sf: FloatArray) -> DeviceArray:
-        return backend.upload(self._mixed(self.ranks.sfs(sf), sf))
+        return backend.upload(self.mixed(self.ranks.sfs(sf), sf))
 
     def densities(self, backend: Backend, cdf: FloatArray, sf: FloatArray) -> DeviceArray:
-        return backend.upload(self._mixed(self.ranks.densities(cdf, sf), 1.0))
+        return backend.upload(self.mixed(self.ranks.densities(cdf, sf), 1.0))
 
 
 class CommonRank(CommonState):
@@ -38,11 +38,16 @@ class CommonRank(CommonState):
     def __init__(self, order: int, loadings: FloatArray) -> None:
         self._ranks, self.loadings = OrderStatistics(order), loadings
         self._values = order if loadings.any() else 1
-        laws = self._ranks if loadings.any() else UNCONDITIONAL
-        self.steps = Steps(NO_SCALE, EvenTable(0.0, self._values - 1.0, 1.0), laws.score_step)
+        self.laws: FewStates = self._ranks if loadings.any() else UNCONDITIONAL
+        """A risk's own states."""
+        self.steps = Steps(NO_SCALE, EvenTable(0.0, self._values - 1.0, 1.0), self.laws.score_step)
 
     def given(self, scales: FloatArray, factors: FloatArray, loadings: FloatArray) -> StateLaws:
         return _GivenRank(self._ranks, loadings) if self._values > 1 else OwnStates(UNCONDITIONAL)
+
+    def from_own_states(self, values: FloatArray, loadings: FloatArray) -> FloatArray:
+        """(states, ..., risks) expectations given the hidden rank, from those given their own."""
+        return _GivenRank(self._ranks, loadings).mixed(values, values.mean(axis=0))
 
     def rule(self, number: int) -> StateRule:
         ranks = self.steps.factors.nodes

@@ -52,6 +52,12 @@ TWO_VALUES = 60.0
 MOMENT_TERM = 1.0
 """One point or one column of a small row, in one state."""
 
+COMPOUNDED_CELL = 15.0
+"""One cell of a small random sum's lattice: its part in two FFTs, and in the exponential."""
+
+COMPOUND_TABLE = 2.5e5
+"""All of a random sum's table, with the rule that is fitted to it."""
+
 TABLE_TERM = 250.0
 """One term of a compound risk's own series: its transform, and its part in two FFTs."""
 
@@ -156,6 +162,12 @@ POINTS_OF_A_RISK, POINTS_OF_A_COMPOUND = 100, 500
 POINTS_OF_A_SMALL_ROW = 12
 """What a row that is taken by its moments counts for in the size of a block. It keeps no points."""
 
+POINTS_OF_A_SMALL_COMPOUND = 100
+"""The same for a random sum under dependence, whose moments take a lattice."""
+
+CELLS_OF_A_SMALL_COMPOUND = 1200
+"""Those of all the lattices that are tried for it."""
+
 POINTS_OF_A_MOMENT_RULE = 50
 """Those at which a continuous row's moments are found."""
 
@@ -200,11 +212,14 @@ AMPLE_MEMORY = 512 << 20
 
 # Small rows
 
-FEWEST_SMALL_ROWS, FEWEST_ROWS_TO_POOL = 2000, 64
+FEWEST_SMALL_ROWS, FEWEST_DEAR_SMALL_ROWS = 2000, 64
 """A book with fewer rows has too few small ones to repay the search for them.
 
-The second is for common factors, under which a row with a rule of its own is far dearer.
+The second is for common factors and for random sums, where a rule of a row's own is far dearer.
 """
+
+MOST_CLAIMS_ON_A_LATTICE = 100.0
+"""A random sum with more is never small under dependence, since its table is then the quicker."""
 
 DEAREST_WITHOUT_MOMENTS = 10 * WORK_BUDGET
 """At an effort of 1, the time that may go on a first series in which no row is taken as small."""
@@ -224,6 +239,9 @@ FEWEST_POOLED_ROWS = 128
 
 STATES_WORTH_SHAPES = 8
 """From so many states, it pays to sort a pool's rows so that those of one shape are taken once."""
+
+COMPOUNDS_AT_ONCE = 2048
+"""The random sums whose lattices are refined together, which takes a tenth of a second."""
 
 POOLED_BATCH_VALUES, POOLED_BATCH_ROWS = 4_000_000, 32_768
 """The rows times states, and the rows, that a thread takes at once: a tenth of a second at most."""

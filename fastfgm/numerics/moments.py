@@ -36,6 +36,37 @@ def to_moments(cumulants: FloatArray) -> FloatArray:
     return out
 
 
+# The next three take many power series at once, with the orders on the first axis. The coefficients
+# of a moment generating function are the moments over their factorials.
+
+
+def shifted_coefficients(coefficients: FloatArray, by: FloatArray) -> FloatArray:
+    """Those of Y + by from those of Y, for the orders from 0."""
+    out, term = coefficients.copy(), np.ones_like(by)
+    for n in range(1, len(out)):
+        term = term * by / n
+        out[n:] += term * coefficients[:-n]
+    return out
+
+
+def series_expm1(coefficients: FloatArray) -> FloatArray:
+    """The series of exp(K) - 1 from that of K, for the orders from 1."""
+    out = coefficients.copy()
+    for n in range(2, len(out) + 1):
+        for k in range(1, n):
+            out[n - 1] += k / n * coefficients[k - 1] * out[n - k - 1]
+    return out
+
+
+def series_log1p(coefficients: FloatArray) -> FloatArray:
+    """The inverse of `series_expm1`."""
+    out = coefficients.copy()
+    for n in range(2, len(out) + 1):
+        for k in range(1, n):
+            out[n - 1] -= k / n * out[k - 1] * coefficients[n - k - 1]
+    return out
+
+
 def missing_moment(m: int, left_index: float, right_index: float) -> float | None:
     """The infinite value of a moment that does not exist, given the two tails' indices."""
     if left_index <= m and m % 2:

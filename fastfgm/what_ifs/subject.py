@@ -148,7 +148,7 @@ class Subject:
         """That of a whole run. It is a power of ten, so that the book itself needs few runs."""
         if self.is_approximate:
             return self.options.rtol
-        is_long = len(self.book.repeats) >= costs.FEWEST_ROWS_TO_POOL
+        is_long = len(self.book.repeats) >= costs.FEWEST_DEAR_SMALL_ROWS
         finest = _FINEST_IF_LONG if is_long else _FINEST_RTOL
         coarsest = min(self.options.rtol or DEFAULT_RTOL, DEFAULT_RTOL)
         return min(10.0 ** math.floor(math.log10(min(max(wanted, finest), 1))), coarsest)

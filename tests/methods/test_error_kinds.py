@@ -80,7 +80,7 @@ PLANS = {
     ErrorKind.GRAIN: few_unrelated_amounts,
     ErrorKind.RIPPLES: nearly_all_round,
     ErrorKind.MOMENTS: many_gammas,
-    ErrorKind.POOL_TABLE: coarse_pool,
+    ErrorKind.SMALL_TABLES: coarse_pool,
     ErrorKind.ALIASING: lambda: gammas(terms=2048, contour=Contour(0.2, 16.0)),
     ErrorKind.QUADRATURE: lambda: gammas(tolerance=0.01),
     ErrorKind.ROUND_OFF: lambda: gammas(terms=2048, contour=Contour(2.2, 40.0)),

@@ -47,7 +47,7 @@ def estimate(
             ripples(expansion, kind, x),
         )
     by_kind[ErrorKind.TRUNCATION], by_kind[ErrorKind.GRAIN], by_kind[ErrorKind.RIPPLES] = reducible
-    by_kind[ErrorKind.MOMENTS], by_kind[ErrorKind.POOL_TABLE] = moments_errors(expansion, kind, x)
+    by_kind[ErrorKind.MOMENTS], by_kind[ErrorKind.SMALL_TABLES] = moments_errors(expansion, kind, x)
     by_kind[ErrorKind.ALIASING], by_kind[ErrorKind.QUADRATURE] = _aliasing_and_quadrature(
         expansion, kind, x, value, with_shift
     )
@@ -179,7 +179,7 @@ def _errors_in_masses(
 
 
 def moments_errors(expansion: Expansion, kind: Kind, x: FloatArray) -> FloatArray:
-    """(2, len(x)): that of the small rows' series, and that of a pool's table.
+    """(2, len(x)): that of the small rows' series, and that of their tables.
 
     Each term that was left out of the transform is inverted as the transform itself is. The error
     of the rule that gave the moments moves the sum, and so goes as the curve's slope.
@@ -202,8 +202,10 @@ def moments_errors(expansion: Expansion, kind: Kind, x: FloatArray) -> FloatArra
     if kind is Kind.MASS:
         return errors * (plan.lattice.span if plan.lattice else 0.0)
     if kind is not Kind.DENSITY:
-        has_table = len(expansion.omitted) > of_series
-        errors[int(has_table)] += expansion.pilot.small_shift * _slopes(expansion, kind, x)
+        pilot, slopes = expansion.pilot, _slopes(expansion, kind, x)
+        has_pool_table = len(expansion.omitted) > of_series
+        errors[int(has_pool_table)] += pilot.rule_shift * slopes
+        errors[1] += pilot.lattice_shift * slopes
     return errors
 
 

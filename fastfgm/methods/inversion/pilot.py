@@ -8,12 +8,13 @@ import math
 from typing import TypeAlias
 
 import numpy as np
-from fastfgm_kernels.arrays import FloatArray, IntArray
+from fastfgm_kernels.arrays import TINY, FloatArray, IntArray
 from fastfgm_kernels.lazy import cached_property
 from fastfgm_kernels.measures import Arguments
 
 from ...copulas.conditioning import Conditioning, last_from_others
 from ...copulas.state_law import Resolution
+from ...families.compound import CompoundFamily
 from ...numerics.divisors import common_span
 from ...numerics.series import Lattice
 from ..book import Book
@@ -40,6 +41,8 @@ _CENTRING_SLACK = 100.0  # The log of how large a transform may get before its c
 _LOW_SHARE = 0.2
 _STRAYS = 0.04  # The part of the risks that are then taken to be in any state.
 _RISE_TILTS = 8.0 * 2.0 ** np.arange(8)  # Over the highest rise, the best for d from 2 to 30,000.
+_FARTHEST_TAIL = 1e-8  # Small rows serve no thinner one.
+_UNRELATED_SPREADS = 6.0  # A normal sum passes so many with about that chance.
 _WIDER = 1.5  # About the spread of a risk in the last of many states, over its own.
 _SAMPLED_ROWS = 128  # So many stand for all the small rows, in the models of ripples and grain.
 _RARER = 0.25  # Of a tail. A risk's states are followed this much further out, for a guess at it.
@@ -111,6 +114,10 @@ class Pilot:
         if self.risks.conditioning.has_rare_states:  # Far rarer states would spoil the bound.
             limits = self.book.rough_quantiles(_RARER * tail) - self.risks.moments.means
             gaps = np.minimum(gaps, limits.clip(0)[:, None])
+        return self._rise(gaps, tail)
+
+    def _rise(self, gaps: FloatArray, tail: float) -> float:
+        """The same for any (rows, states) gaps."""
         if not 0 < (most := self.book.total(gaps.max(axis=1))) < math.inf:
             return 0.0
         t = _RISE_TILTS / most
@@ -167,9 +174,28 @@ class Pilot:
         shifts = self.book.repeats * self.risks.moments.shifts
         return float(np.linalg.norm(shifts * ~self.small.is_small if self.small else shifts))
 
-    @cached_property
+    @property
     def small_shift(self) -> float:
-        """The same for the rule of the small rows' moments, whose errors have known signs too."""
+        """The same for all the errors in the small rows' moments."""
+        return self.rule_shift + self.lattice_shift
+
+    @cached_property
+    def lattice_shift(self) -> float:
+        """That of the small random sums' lattices, whose errors are all in the state gaps.
+
+        They are taken to be in one direction, and then add up as far as the states go together.
+        Unrelated errors are added to that, since states may also go against each other.
+        """
+        gaps, errors = self.risks.moments.state_gaps, self.risks.moments.gap_errors
+        if self.small is None or not errors.any():
+            return 0.0
+        by_state = gaps * (errors / np.maximum(np.abs(gaps).max(axis=1), TINY))[:, None]
+        together = max(self._rise(way * by_state, _FARTHEST_TAIL) for way in (-1, 1))
+        return together + _UNRELATED_SPREADS * math.sqrt(self.book.total(errors**2))
+
+    @cached_property
+    def rule_shift(self) -> float:
+        """That of the rule of their moments, whose errors have known signs."""
         if self.small is None:
             return 0.0
         shifts = self.book.repeats * self.risks.moments.shifts * self.small.is_small
@@ -231,7 +257,10 @@ class Pilot:
         for rows, family in (
             self.book.groups_of(np.flatnonzero(self.small.is_small)) if self.small else ()
         ):
-            (amounts, masses), lows = family.atoms().for_rows(family.size), family.lows
+            lows = family.lows
+            if isinstance(family, CompoundFamily):  # Any number of its claims may add up.
+                family, lows = family.severity, 0 * lows
+            amounts, masses = family.atoms().for_rows(len(rows))
             steps = (amounts - lows[:, None])[masses > 0]
             each.append((float(self.book.repeats[rows] @ lows), common_span(steps)))
         origins, spans = zip(*each, strict=True)

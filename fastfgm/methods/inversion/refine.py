@@ -54,7 +54,7 @@ def refined(
     the query takes for each term, if that is far more than a quantile's.
     """
     plan, pilot = expansion.plan, expansion.pilot
-    excess, of_table = float(excesses.total.max()), excesses.by_kind[ErrorKind.POOL_TABLE]
+    excess, of_table = float(excesses.total.max()), excesses.by_kind[ErrorKind.SMALL_TABLES]
     of_small_rows = excesses.by_kind[ErrorKind.MOMENTS] + of_table
     if ((of_small_rows > 0) & (of_small_rows >= excesses.reducible / 2)).any():
         is_coarse = _MOSTLY * of_small_rows.max() < of_table.max() < _MOST_TABLE_EXCESS

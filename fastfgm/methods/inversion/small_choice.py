@@ -1,6 +1,8 @@
 """Which of a book's rows are taken as small under each quadrature, and what the rest would cost."""
 
 import math
+from collections.abc import Hashable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -12,10 +14,13 @@ from .. import costs
 from ..book import Book
 from ..contraction import Contraction
 from ..rough_scales import RoughScales
-from .rows.rule import Quadrature
-from .rows.small_rows import RowSizes, SmallRows
+from .rows.rule import TABLE_ORDER, Quadrature
+from .rows.small_rows import RowSizes, SmallRows, most_claims_under
 
 _MOST_KEPT = 4  # Of the choices, which is one for each pilot that a problem keeps.
+# A random sum's lattices may miss by so many times a rule's tolerance, which makes it rtol itself.
+# Their error is only in what dependence adds, and is as a rule a thirtieth of what is allowed.
+_LATTICE_SLACK = 1e3
 _USUAL_TERMS = 256  # Of a long book's series, with the real arguments that come before it.
 _RARE_CLAIMS_MOVE = 2.5  # Times its mean: a claim of a chance of 2% moves so with its normal score.
 
@@ -31,24 +36,38 @@ class SmallChoice:
     ) -> None:
         self._book, self._contraction, self._dispatcher = book, contraction, dispatcher
         self.has_few_states = isinstance(contraction.conditioning, FewStates)
-        fewest = costs.FEWEST_SMALL_ROWS if self.has_few_states else costs.FEWEST_ROWS_TO_POOL
+        are_dear = book.holds_compounds or not self.has_few_states
+        fewest = costs.FEWEST_DEAR_SMALL_ROWS if are_dear else costs.FEWEST_SMALL_ROWS
         is_long = is_allowed and len(book.repeats) >= fewest
         self.state = contraction.state_law.common_state() if is_long else None
         self._is_possible = is_long and (self.has_few_states or self.state is not None)
-        self._chosen: dict[tuple[float, bool], SmallRows | None] = {}
+        self._chosen: dict[Hashable, SmallRows | None] = {}
 
     @cached_property
     def _sizes(self) -> RowSizes:
-        find = partial(RowSizes.of, self._book, self._dispatcher.host, not self.has_few_states)
-        return self._book.of_common_rows(RowSizes, find)
+        how = self._dispatcher.host, not self.has_few_states, self._most_claims
+        find = partial(RowSizes.of, self._book, *how)
+        return self._book.of_common_rows((RowSizes, self._most_claims), find)
+
+    @cached_property
+    def _most_claims(self) -> float:
+        """Finding out whether the risks are independent takes their form, which may be dear."""
+        is_independent = self._book.holds_compounds and self._contraction.is_independent
+        return most_claims_under(self._contraction.conditioning, is_independent)
 
     def under(self, quadrature: Quadrature) -> SmallRows | None:
         if (frequency := quadrature.moments_frequency) == math.inf or not self._is_possible:
             return None
-        if (key := (frequency, quadrature.is_for_high_sums)) not in self._chosen:
+        tolerance = _LATTICE_SLACK * quadrature.tolerance * quadrature.table_steps**TABLE_ORDER
+        key = frequency, quadrature.is_for_high_sums, tolerance, self._most_claims
+        if key not in self._chosen:
             recent = dict(list(self._chosen.items())[1 - _MOST_KEPT :])
             choose = SmallRows.for_high_sums if quadrature.is_for_high_sums else SmallRows.at
-            find = partial(choose, self._book, self._sizes, frequency)
+
+            def find() -> SmallRows | None:
+                small = choose(self._book, self._sizes, frequency)
+                return small and replace(small, lattice_tolerance=tolerance)
+
             self._chosen = {**recent, key: self._book.of_common_rows((SmallRows, key), find)}
         return self._chosen[key]
 
@@ -70,6 +89,9 @@ class SmallChoice:
         if states > 2 and costs.STATE_BYTES * states * rows > settings.memory_limit:
             return False
         points = rows * (self._contraction.form.work / all_rows + costs.POINTS_OF_A_RISK * states)
-        return (
-            costs.MULTIPLICATION * _USUAL_TERMS * points <= effort * costs.DEAREST_WITHOUT_MOMENTS
-        )
+        work = costs.MULTIPLICATION * _USUAL_TERMS * points
+        for own, family in self._book.groups:
+            if family.traits.holds_compounds and self._most_claims < math.inf:
+                tables = np.count_nonzero(~small.is_small[own]) if small else len(own)
+                work += costs.COMPOUND_TABLE * tables
+        return work <= effort * costs.DEAREST_WITHOUT_MOMENTS

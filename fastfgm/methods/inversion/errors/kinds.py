@@ -21,8 +21,8 @@ class ErrorKind(IntEnum):
     """What comes back at frequencies far past the last term. See `ripples`."""
     MOMENTS = 3
     """What the series of the small rows leave out."""
-    POOL_TABLE = 4
-    """That of the table of a pool's cumulants, and of the rule that gave them."""
+    SMALL_TABLES = 4
+    """That of a pool's table and its rule, and of the lattices of small random sums."""
     ALIASING = 5
     """The mass that wraps round from other periods."""
     QUADRATURE = 6

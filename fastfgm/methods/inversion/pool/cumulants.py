@@ -2,7 +2,8 @@
 
 Each row gets the columns of `fastfgm_kernels.protocol`, in the unit of the small rows. Column n
 is the cumulant of that order over n!, about the row's mean. RAW_SQUARE is its mean square above its
-least value, which bounds a transform. LOST_MASS is about the rule's error in its mean.
+least value, which bounds a transform. LOST_MASS is about the error in its mean, from its rule or
+from a random sum's lattices.
 """
 
 from collections.abc import Callable, Iterator
@@ -11,12 +12,15 @@ from typing import NamedTuple
 
 import numpy as np
 from fastfgm_kernels.arrays import FLOAT_BYTES, DeviceArray, FloatArray, IntArray
-from fastfgm_kernels.protocol import COLUMNS, Backend
+from fastfgm_kernels.protocol import COLUMNS, LOST_MASS, Backend
 from fastfgm_kernels.threads import slices
 
+from ....copulas.common_rank import CommonRank
 from ....copulas.common_state import CommonState, Steps
 from ....families.base import Family
+from ....families.compound import CompoundFamily
 from ... import costs
+from ..rows.compound_moments import compound_moments
 from ..rows.small_rows import SmallRows
 from ..rows.state_moments import MomentRule, scores_of
 from ..state_integral.members import Members
@@ -54,13 +58,33 @@ def cumulants(
     numbers = np.searchsorted(book.firsts, members.rows, "right") - 1
     for run in _runs(numbers):
         family, first = book.families[numbers[run.start]], book.firsts[numbers[run.start]]
-        by_loading = [] if family.traits.is_discrete else [members.loadings[run]]
+        has_weights = not (family.traits.is_discrete or family.traits.holds_compounds)
+        by_loading = [members.loadings[run]] if has_weights else []
         places = run.start + np.lexsort([members.sectors[run], *by_loading])
         for part in _runs(members.loadings[places], _LONG_RUN) if by_loading else [slice(None)]:
             alike = members.take(places[part])
             risks = family.take(alike.rows - first)
-            for piece in _of_family(backend, small, state, steps, risks, alike):
+            if isinstance(risks, CompoundFamily):
+                assert isinstance(state, CommonRank)  # Under any other, they are not small.
+                pieces = _of_compounds(backend, small, state, risks, alike)
+            else:
+                pieces = _of_family(backend, small, state, steps, risks, alike)
+            for piece in pieces:
                 yield piece._replace(places=places[part][piece.places])
+
+
+def _of_compounds(
+    backend: Backend, small: SmallRows, state: CommonRank, family: CompoundFamily, members: Members
+) -> Iterator[Piece]:
+    """Their lattices serve their own ranks, and so do not depend on their loadings."""
+    rows, unit = members.rows, small.unit
+    by_rank, errors = compound_moments(backend, family, state.laws, unit, small.lattice_tolerance)
+    mixed = state.from_own_states(by_rank.swapaxes(0, 1), members.loadings)
+    columns = backend.upload(np.ascontiguousarray(mixed.swapaxes(0, 1)))
+    above_lows = small.known.means[rows] - small.book.lows[rows]
+    backend.cumulant_columns(columns, above_lows / unit, small.known.sizes[rows] / unit)
+    columns[LOST_MASS] = backend.upload(errors * np.abs(members.loadings))
+    yield Piece(0, slice(None), np.arange(len(rows)), columns)
 
 
 def _at_own_points(

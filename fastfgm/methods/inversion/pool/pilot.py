@@ -46,8 +46,12 @@ class PooledPilot(Pilot):
         return pooled_variance(integral, book, self.risks.conditioning, host)
 
     @cached_property
-    def small_shift(self) -> float:
+    def rule_shift(self) -> float:
         return self._table.shift
+
+    @cached_property
+    def lattice_shift(self) -> float:
+        return self._table.lattice_shift
 
     @property
     def factor_powers(self) -> FloatArray:

@@ -86,11 +86,17 @@ class PoolTable:
         self.above_lowest = np.bincount(members.sectors, above_lows, self.sectors) / small.unit
         """Each sector's mean less its least value."""
         self._rule = state.rule(state.coarse_rule)
+        self._has_lattices = small.has_compounds and state.steps.factors.nodes.size > 1
         with serial_blas():
             self.steps = self._fitted_steps(quadrature)
         self._shapes = self._shapes_of(small, members)
         self.values = dispatcher.run(self._summed, self._job)
         """(sectors, COLUMNS, scales, factors)"""
+        self.lattice_shift = 0.0
+        """How far the errors of random sums' lattices, which all add up, may move the pool."""
+        if self._has_lattices:  # They are in the column of the lost mass, where ranks lose none.
+            self.lattice_shift = small.unit * float(self.values[:, LOST_MASS].max())
+            self.values[:, LOST_MASS] = 0.0
         chances = np.outer(self._rule.scale_chances, self._rule.factor_chances)
         self._chances = Interpolation.of(self.steps, self._rule).backward(chances)
         # The rules' error in the mean is known, and is taken out. It stands for that in each state.
@@ -188,6 +194,8 @@ class PoolTable:
         if backend is not self._dispatcher.host:
             values = costs.GPU_PIECE_VALUES
         size = min(values / self._states, count / (2 * backend.workers))
+        if self._has_lattices:
+            size = min(size, 2 * costs.COMPOUNDS_AT_ONCE / self._states)
         return slices(count, min(max(size, costs.FEWEST_POOLED_ROWS), costs.POOLED_BATCH_ROWS))
 
     def _summed(self, backend: Backend) -> FloatArray:

@@ -69,7 +69,7 @@ class SharesQuery:
             by_kind[ErrorKind.RIPPLES] = _ripples(expansion, x, shares, self.tails[chosen], rtol)
             # These are not spread in proportion, but fall on the largest of the small rows.
             of_premium = moments_errors(expansion, Kind.EXCESS, x)
-            by_kind[[ErrorKind.MOMENTS, ErrorKind.POOL_TABLE]] = _OVER_PREMIUM * of_premium
+            by_kind[[ErrorKind.MOMENTS, ErrorKind.SMALL_TABLES]] = _OVER_PREMIUM * of_premium
         totals = np.maximum(shares.sum(axis=1), TINY)
         errors = Errors(np.minimum(by_kind, _HOPELESS * totals) / totals)
         errors.by_kind[ErrorKind.QUADRATURE] += pilot.shift / x

@@ -91,7 +91,7 @@ class _StretchQuery:
         # A ripple could outlast the other risks, unless the sum is as rough at lower frequencies.
         hidden = errors.by_kind[ErrorKind.RIPPLES] / np.maximum(relative + _FLOOR, swings.max())
         unmet.by_kind[ErrorKind.RIPPLES] = hidden.max() * (hidden.max() > 1)
-        for kind in ErrorKind.MOMENTS, ErrorKind.POOL_TABLE:
+        for kind in ErrorKind.MOMENTS, ErrorKind.SMALL_TABLES:
             unmet.by_kind[kind] = (errors.by_kind[kind] / (relative + _FLOOR)).max()
 
         absolute = float(np.max(errors.irreducible - relative, initial=_FLOOR))

@@ -16,6 +16,7 @@ from fastfgm_kernels.protocol import LAST_MOMENT
 
 from ....copulas.newcomers import Places
 from ....copulas.state_law import loading_steps
+from ....numerics.moments import series_expm1
 from ..pool.integral import PooledIntegral
 from ..pool.table import Series
 from ..pool.transform import PooledTransform
@@ -30,11 +31,7 @@ from .substitutes import Setting, Substitutes
 
 def less_inverse(logarithms: FloatArray) -> FloatArray:
     """The series 1 - exp(-K), from that of K. Both have their orders from 1 on the first axis."""
-    out = logarithms.copy()
-    for n in range(2, len(out) + 1):
-        for k in range(1, n):
-            out[n - 1] -= k / n * logarithms[k - 1] * out[n - k - 1]
-    return out
+    return -series_expm1(-logarithms)
 
 
 class _Reversed(NamedTuple):
@@ -155,3 +152,4 @@ class PooledReverse:
         small = SmallRows(book, known, is_used)
         if small.unit:
             substitutes.centred[0][:, items[risks]] = self.of_members(small, members, series)
+            substitutes.count_lattice_errors(small)

@@ -24,9 +24,10 @@ from ...truncation import Scales, Truncation
 from ..memory import Cache
 from ..rows.block import TABLE_SLACK, Block, BlockBuilder
 from ..rows.book_transforms import RowLaws
-from ..rows.moment_rows import moment_coefficients
+from ..rows.moment_rows import moments_by_state
 from ..rows.protocol import Integrand
-from ..rows.small_rows import RowSizes
+from ..rows.small_rows import FINE_LATTICES, RowSizes, SmallRows, most_claims_under
+from ..rows.state_moments import StateMoments
 from .reader import Reader, Readings
 
 # That of the substitutes' rules. A difference over a step of 5e-4 then keeps seven digits.
@@ -90,7 +91,8 @@ class Substitutes:
             book, points = truncation.book, truncation.amounts
         self.book, self._setting, self._points = book, setting, points
         self.centred = np.zeros((replicates, len(setting.weights) + 1, book.d))
-        self.known = RowSizes.of(book, setting.dispatcher.host, has_continuous_state=False)
+        most_claims = most_claims_under(setting.laws.conditioning, setting.laws.is_independent)
+        self.known = RowSizes.of(book, setting.dispatcher.host, False, most_claims)
         has_moments = isinstance(setting.laws.conditioning, FewStates)
         self._is_small: BoolArray = (self.known.sizes <= setting.largest_small) & has_moments
         self._means = self.known.means.copy()
@@ -126,16 +128,29 @@ class Substitutes:
 
     def _by_moments(self, items: IntArray, weights: FloatArray) -> FloatArray:
         """`weights` is (replicates, items, states, rows of readings, orders)."""
-        setting = self._setting
         rows, places = np.unique(self.book.rows[items], return_inverse=True)
+        by_item = np.ascontiguousarray(self._coefficients(rows).T)[places]
+        return np.asarray(np.einsum("risqn,isn->rqi", weights, by_item))
+
+    def _coefficients(self, rows: IntArray) -> FloatArray:
+        """(orders from 1, states, rows). The errors of any lattices are kept as the rows' noise."""
+        setting, unit = self._setting, self._setting.reader.unit
         laws = UNCONDITIONAL if setting.laws.is_independent else setting.laws.conditioning
         assert isinstance(laws, FewStates)
-        how = self.known.means, setting.reader.unit, setting.dispatcher
-        each = [moment_coefficients(group, laws, *how) for group in self.book.groups_of(rows)]
-        coefficients = np.concatenate(each, axis=2)[1 : LAST_MOMENT + 1]
-        coefficients[0] -= laws.chances @ coefficients[0]  # That is the rule's error in the mean.
-        by_item = np.ascontiguousarray(coefficients.T)[places]
-        return np.asarray(np.einsum("risqn,isn->rqi", weights, by_item))
+        how = self.known.means, unit, FINE_LATTICES, setting.dispatcher
+        each = [moments_by_state(group, laws, *how) for group in self.book.groups_of(rows)]
+        coefficients, errors = StateMoments.joined(each)
+        self._noise[rows] = unit * errors
+        coefficients[1] -= laws.chances @ coefficients[1]  # That is the rule's error in the mean.
+        return coefficients[1 : LAST_MOMENT + 1]
+
+    def count_lattice_errors(self, small: SmallRows) -> None:
+        """For some of its rows that a pool has read, which gives no errors."""
+        for rows, family in self.book.groups:
+            if family.traits.holds_compounds and not self._setting.laws.is_independent:
+                rows = rows[small.is_small[rows]]
+                parts = [rows[part] for part in slices(len(rows), costs.COMPOUNDS_AT_ONCE)]
+                self._setting.dispatcher.host.map(self._coefficients, parts)
 
     def _block(self, rows: IntArray) -> Block:
         key, (conditioning, is_independent, quadrature, *_) = rows.tobytes(), self._setting.laws
@@ -146,7 +161,7 @@ class Substitutes:
             builder = BlockBuilder(conditioning, is_independent, finer, self._setting.dispatcher)
             block = builder.build(self.book, rows)
             self._blocks.keep(key, block, block.cost.nbytes)
-            means, cut_off, _, _, shifts = block.moments
+            means, cut_off, _, _, shifts, _ = block.moments
             relative = tolerance * (TABLE_SLACK if block.reads_tables else 1)
             relative += self.book.noise.relative + self.book.noise.in_amounts
             self._means[block.rows], self._cut_off[block.rows] = means, cut_off

@@ -91,9 +91,8 @@ class BookTransforms:
 
     def block_of(self, rows: IntArray, conditioning: Conditioning) -> Block:
         """Some rows with rules of their own, even if they are small. It is not kept."""
-        builder = BlockBuilder(
-            conditioning, self._laws.is_independent, self.quadrature, self._dispatcher
-        )
+        has_one_state = self._laws.is_independent or conditioning.states == 1
+        builder = BlockBuilder(conditioning, has_one_state, self.quadrature, self._dispatcher)
         return builder.build(self.book, rows)
 
     def block(self, number: int) -> Block:
@@ -132,9 +131,9 @@ class BookTransforms:
 
     @cached_property
     def _facts(self) -> _Facts:
-        means, cut_off, misfits, shifts = np.zeros((4, len(self.book.repeats)))
+        means, cut_off, misfits, shifts, gap_errors = np.zeros((5, len(self.book.repeats)))
         gaps = np.zeros((len(means), 0 if self._laws.is_pooled else self.conditioning.states))
-        moments = RowMoments(means, cut_off, gaps, misfits, shifts)
+        moments = RowMoments(means, cut_off, gaps, misfits, shifts, gap_errors)
         if self.small:
             means[:] = self.small.known.means
 
@@ -227,6 +226,10 @@ def _expected_points(book: Book, laws: RowLaws) -> FloatArray:
         points[rows] = max(usual, _listed_points(family)) * growth
     if laws.small:
         points[laws.small.is_small] = costs.POINTS_OF_A_SMALL_ROW * more_states
+        for rows, family in book.groups:
+            if family.traits.holds_compounds and not laws.is_independent:
+                small = rows[laws.small.is_small[rows]]
+                points[small] = costs.POINTS_OF_A_SMALL_COMPOUND * more_states
     return points * (costs.TAIL_POINTS if laws.quadrature.is_tilted else 1)
 
 

@@ -66,7 +66,7 @@ class CompoundRows(FittedRows):
         misfits = counts * claim.misfits + (others.misfits if others else 0.0)
         in_states = others.means if others else np.zeros((0, len(means)))
         gaps = state_gaps(self._conditioning.chances, means + cut_off, in_states)
-        return RowMoments(means, cut_off, gaps, misfits, self._table.shifts.copy())
+        return RowMoments(means, cut_off, gaps, misfits, self._table.shifts.copy(), 0 * counts)
 
     def transforms(
         self,

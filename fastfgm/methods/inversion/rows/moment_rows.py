@@ -6,6 +6,7 @@ rows these are.
 
 import math
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 from fastfgm_kernels.arrays import FLOAT_BYTES, DeviceArray, FloatArray
@@ -16,12 +17,15 @@ from fastfgm_kernels.threads import slices
 from ....copulas.common_state import OwnStates
 from ....copulas.conditioning import FewStates
 from ....dispatch import Dispatcher, Job
+from ....families.base import Family
+from ....families.compound import CompoundFamily
 from ....families.table import table_length
 from ... import costs
 from ...book import Group
+from .compound_moments import compound_job, compound_moments, lowest_masses
 from .protocol import Cost, Integrand, RowMoments, Rows
 from .small_rows import SmallRows
-from .state_moments import MomentRule, scores_of
+from .state_moments import MomentRule, StateMoments, scores_of
 
 
 class MomentRows(Rows):
@@ -37,9 +41,9 @@ class MomentRows(Rows):
         self._groups, self._unit, self._are_discrete = groups, small.unit, small.are_discrete
         self.rows = np.concatenate([group.rows for group in groups])
         means, self._chances = small.known.means[self.rows], laws.chances
-        how = small.known.means, small.unit, dispatcher
-        each = [moment_coefficients(group, laws, *how) for group in groups]
-        coefficients = each[0] if len(each) == 1 else np.concatenate(each, axis=2)
+        how = small.known.means, small.unit, small.lattice_tolerance, dispatcher
+        each = [moments_by_state(group, laws, *how) for group in groups]
+        coefficients, gap_errors = StateMoments.joined(each)
         # The rule's error in a mean is known, and is taken out. It stands for that in each state.
         misses = self._chances @ coefficients[1]
         coefficients[1] -= misses
@@ -50,7 +54,8 @@ class MomentRows(Rows):
         self.omitted = np.abs(coefficients[DEGREE + 1 : LAST_MOMENT + 1]).max(axis=1) @ repeats
         gaps = np.broadcast_to(self._unit * coefficients[1].T, (len(means), states))
         nothing = np.zeros(len(means))
-        self.moments = RowMoments(means, nothing, gaps, nothing, self._unit * misses)
+        errors = nothing, self._unit * misses, self._unit * gap_errors
+        self.moments = RowMoments(means, nothing, gaps, *errors)
         work = self._coefficients.size // 2  # The coefficients are real.
         self.cost = Cost(work, work * self._are_discrete, 0, self._coefficients.nbytes)
 
@@ -85,24 +90,40 @@ class MomentRows(Rows):
         return np.asarray(2 * self._unit**2 * self._coefficients[:, :, 2] @ self._chances)
 
     def lowest_masses(self) -> FloatArray:
-        families = (group.family for group in self._groups)
-        return np.concatenate([family.cdf(family.lows[:, None])[:, 0] for family in families])
+        return np.concatenate([_lowest_masses(group.family) for group in self._groups])
 
 
-def moment_coefficients(
-    group: Group, laws: FewStates, book_means: FloatArray, unit: float, dispatcher: Dispatcher
-) -> FloatArray:
-    """(COLUMNS, states, rows), about the rows' means and in that unit."""
-    scores, means = scores_of(group.family, laws.score_step), book_means[group.rows]
-    points = max(len(scores), table_length(group.family))
+def _lowest_masses(family: Family) -> FloatArray:
+    if isinstance(family, CompoundFamily):
+        return lowest_masses(family)
+    return family.cdf(family.lows[:, None])[:, 0]
+
+
+def moments_by_state(
+    group: Group,
+    laws: FewStates,
+    book_means: FloatArray,
+    unit: float,
+    lattice_tolerance: float,
+    dispatcher: Dispatcher,
+) -> StateMoments:
+    """About the rows' means and in that unit."""
+    family, means = group.family, book_means[group.rows]
+    if isinstance(family, CompoundFamily):
+        stage = partial(
+            compound_moments, family=family, laws=laws, unit=unit, tolerance=lattice_tolerance
+        )
+        return dispatcher.run(stage, partial(compound_job, len(means), laws.states))
+    scores = scores_of(family, laws.score_step)
+    points = max(len(scores), table_length(family))
 
     def of_part(backend: Backend, part: slice) -> FloatArray:
-        rule = MomentRule.of(backend, group.family.take(part), scores)
+        rule = MomentRule.of(backend, family.take(part), scores)
         offsets = rule.offsets(backend, means[part], unit)
         masses = rule.levels.masses(backend, OwnStates(laws))
         return backend.download(backend.moment_coefficients(offsets, masses))
 
-    def stage(backend: Backend) -> FloatArray:
+    def by_rule(backend: Backend) -> FloatArray:
         size = (
             costs.MOMENT_POINTS / (points + COLUMNS) if backend is dispatcher.host else len(means)
         )
@@ -117,4 +138,4 @@ def moment_coefficients(
         values = len(means) * laws.states * (points + COLUMNS)
         return Job.of(costs.MOMENT_TERM * values, FLOAT_BYTES * values, costs.GPU_MOMENT_LAUNCHES)
 
-    return dispatcher.run(stage, job)
+    return StateMoments(dispatcher.run(by_rule, job), np.zeros(len(means)))

@@ -44,6 +44,8 @@ class RowMoments(NamedTuple):
     """The error in a probability that could not be brought within the tolerance."""
     shifts: FloatArray
     """About how far the errors of a table move its mass, or the signed error of a moment rule."""
+    gap_errors: FloatArray
+    """The most by which a small random sum's lattices are likely to miss one of its state gaps."""
 
     @classmethod
     def joined(cls, parts: Iterable["RowMoments"]) -> "RowMoments":

@@ -99,4 +99,5 @@ def _moments(fitted: Fitted, conditioning: Conditioning) -> RowMoments:
         gaps = np.zeros((len(true_means), conditioning.states)) + (rule.means - fitted.means).T
     else:
         gaps = state_gaps(conditioning.chances, true_means, rule.means[:-1])
-    return RowMoments(fitted.means, rule.cut_off_means, gaps, rule.misfits, fitted.shifts)
+    errors = rule.misfits, fitted.shifts, np.zeros(len(gaps))
+    return RowMoments(fitted.means, rule.cut_off_means, gaps, *errors)

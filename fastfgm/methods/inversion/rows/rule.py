@@ -26,6 +26,9 @@ from .banded_panels import BandedPanels, sums_by_row
 FEW_RISKS = 100
 """A book with fewer is short: its sum may be rough, and its time goes on calls, not arithmetic."""
 
+TABLE_ORDER = 16
+"""The error of the small rows' tables falls as this power of `Quadrature.table_steps`."""
+
 # Past its cap, a tail is integrated on this many panels of this width in log x. From there, which
 # is exp(20) times the cap, it is taken to be a power law.
 _FAR_PANELS, _FAR_WIDTH = 5, 4.0
@@ -58,7 +61,7 @@ class Quadrature:
     is_for_high_sums: bool = False
     """If so, those rows may have too few claims to smooth a sum that is near its mean."""
     table_steps: float = 1.0
-    """Those of a pool's table, over the ones that suit a sample of its rows."""
+    """Those of a pool's table, over the usual ones. Small random sums' lattices follow suit."""
 
     def without_moments(self) -> "Quadrature":
         return replace(self, moments_frequency=math.inf, is_for_high_sums=False, table_steps=1.0)

@@ -18,9 +18,12 @@ from fastfgm_kernels.arrays import BoolArray, FloatArray
 from fastfgm_kernels.lazy import cached_property
 from fastfgm_kernels.protocol import Backend
 
+from ....copulas.conditioning import Conditioning, FewStates
 from ....families.base import Family
+from ....families.compound import CompoundFamily
 from ... import costs
 from ...book import Book, Group
+from .compound_moments import chances_on_atoms, has_compound_moments
 from .state_moments import has_moment_rule
 
 # In radians, across a small row's size. Its series is then good where the sum's transform matters,
@@ -43,6 +46,9 @@ _FEWEST_UNDER_FACTORS = 20.0
 # above the mean to have the claims, and at the usual levels a sum seldom lies further than this.
 _MOST_CROWDING = 8.0
 
+FINE_LATTICES = 1e-8
+"""A difference of two such rows over a step of 5e-4 keeps the digits that a derivative needs."""
+
 
 class RowSizes(NamedTuple):
     """One value for each row of a book."""
@@ -59,7 +65,10 @@ class RowSizes(NamedTuple):
     has_continuous_state: bool
 
     @classmethod
-    def of(cls, book: Book, host: Backend, has_continuous_state: bool) -> "RowSizes":
+    def of(
+        cls, book: Book, host: Backend, has_continuous_state: bool, most_claims: float
+    ) -> "RowSizes":
+        """A random sum has moments only if its mean count is under `most_claims`."""
         count = len(book.repeats)
         means, claims = np.zeros((2, count))
         sizes, upper_chances = np.full(count, math.inf), np.full(count, math.nan)
@@ -72,16 +81,30 @@ class RowSizes(NamedTuple):
             found.sizes[rows] = _sizes(family, found.means[rows], has_continuous_state)
             if has_continuous_state and not family.traits.has_atoms:
                 found.sizes[rows] /= _LENIENCY
+            if isinstance(family, CompoundFamily):
+                found.claims[rows] = 1 - chances_on_atoms(family)
+                found.sizes[rows][family.per_row(family.count.mean()) >= most_claims] = math.inf
+                return
             masses = np.ascontiguousarray(family.atoms().for_rows(family.size).masses.T)
             on_atoms = masses.max(axis=0) if family.traits.is_discrete else masses.sum(axis=0)
             found.claims[rows] = 1 - on_atoms
             if family.traits.is_discrete and len(masses) == 2:
                 found.upper_chances[rows] = masses[1]
 
+        def has_moments(family: Family) -> bool:
+            return has_moment_rule(family) or (most_claims > 0 and has_compound_moments(family))
+
         # A row that differs among a book's variants is never small, so that they can share these.
-        pieces, end = book.pieces(costs.SIZED_ROWS, has_moment_rule), book.common_count
+        pieces, end = book.pieces(costs.SIZED_ROWS, has_moments), book.common_count
         host.map(fill, [piece for piece in pieces if piece.rows[0] < end])
         return found
+
+
+def most_claims_under(laws: Conditioning, is_independent: bool) -> float:
+    """For `RowSizes.of`. A random sum has no moments by state if some states are rare."""
+    if not isinstance(laws, FewStates):
+        return 0.0
+    return math.inf if is_independent else costs.MOST_CLAIMS_ON_A_LATTICE
 
 
 def _sizes(family: Family, means: FloatArray, has_continuous_state: bool) -> FloatArray:
@@ -90,8 +113,10 @@ def _sizes(family: Family, means: FloatArray, has_continuous_state: bool) -> Flo
     for tail in _TAILS:
         weights = np.minimum(tail**_POWER / chances, 1)
         sizes = np.maximum(sizes, weights * np.abs(family.rough_quantiles(tail) - means))
-    # The left tail can be the longer only if the row's least value is further from its mean.
-    if len(rows := np.flatnonzero(means - family.lows > sizes)):
+    # The left tail can be the longer only if the row's least value is further from its mean. A
+    # random sum's is no longer than the normal one that its guesses hold already.
+    rows = np.flatnonzero(means - family.lows > sizes)
+    if len(rows) and not family.traits.holds_compounds:
         tails, power = np.array([_TAILS]), _POWER_OF_FALLS if has_continuous_state else _POWER
         falls = means[rows, None] - family.take(rows).ppf(tails)
         sizes[rows] = np.maximum(sizes[rows], (tails**power * falls).max(axis=1))
@@ -109,6 +134,8 @@ class SmallRows:
     is_small: BoolArray
     least_sum: float = -math.inf
     """A smaller sum would have too few claims to be smooth."""
+    lattice_tolerance: float = FINE_LATTICES
+    """That of the random sums among them. See `compound_lattice.rank_parts`."""
 
     @classmethod
     def at(cls, book: Book, known: RowSizes, frequency: float) -> "SmallRows | None":
@@ -142,6 +169,11 @@ class SmallRows:
     def frequency(self) -> float:
         """The fastest wave for which all these rows are small."""
         return _MOST_TURN / self.unit
+
+    @cached_property
+    def has_compounds(self) -> bool:
+        groups = (group for group in self.book.groups if group.family.traits.holds_compounds)
+        return any(self.is_small[group.rows].any() for group in groups)
 
     @cached_property
     def are_discrete(self) -> bool:

@@ -1,0 +1,237 @@
+"""Random sums in each rank: from their tables, and from their moments if they are small.
+
+The reference rounds a claim to a fine lattice and compounds it by one plain FFT.
+"""
+
+import logging
+import math
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.fft
+from fastfgm_kernels.cpu.backend import CpuBackend
+from forcing import first_plan
+from numpy.testing import assert_allclose
+from scipy import special, stats
+
+import fastfgm as fgm
+from bench import long_books
+from bench.long_books import with_a_row_each
+from fastfgm.copulas.conditioning import OrderStatistics
+from fastfgm.methods.inversion.errors.kinds import ErrorKind
+from fastfgm.methods.inversion.estimate import estimate
+from fastfgm.methods.inversion.evaluate import evaluate
+from fastfgm.methods.inversion.rows.compound_moments import compound_moments
+from fastfgm.numerics.queries import Kind
+from fastfgm.portfolio import book_of
+
+
+def lognormal(sigma, limit=math.inf, deductible=0.0):
+    """A claim with a median of 5 before its terms, and its cdf."""
+    law, claim = stats.lognorm(sigma, scale=5), fgm.Lognormal(math.log(5), sigma)
+    layer = fgm.Layer(claim, deductible=deductible, limit=limit)
+    return layer, lambda x: np.where(x >= limit, 1, law.cdf(x + deductible))
+
+
+def two_peaks():
+    parts = [fgm.Lognormal(math.log(median), 0.01) for median in (5, 7.5)]
+    laws = [stats.lognorm(0.01, scale=median) for median in (5, 7.5)]
+    return fgm.RiskMixture(parts, [0.6, 0.4]), lambda x: 0.6 * laws[0].cdf(x) + 0.4 * laws[1].cdf(x)
+
+
+def generated(count, z):
+    if count.dist.name == "poisson":
+        return np.exp(count.mean() * (z - 1))
+    n, p = count.args
+    return (1 - p + p * z) ** n if count.dist.name == "binom" else (p / (1 - (1 - p) * z)) ** n
+
+
+def rank_moments(count, cdf, top, order):
+    """(order, 3): each rank's mean, and its second and third central moments."""
+    span = 2.0 ** math.ceil(math.log2(top)) / 2**22
+    x = span * np.arange(2**22)
+    claim = np.diff(cdf(x + span / 2), prepend=0)
+    below = np.cumsum(scipy.fft.irfft(generated(count, scipy.fft.rfft(claim)))).clip(0, 1)
+    below[below > 1 - 1e-12] = 1.0
+    out = []
+    for rank in range(order):
+        masses = np.diff(special.betainc(rank + 1, order - rank, below), prepend=0)
+        out.append([mean := masses @ x, masses @ (x - mean) ** 2, masses @ (x - mean) ** 3])
+    return np.array(out)
+
+
+MANY_CLAIMS = {
+    "nearly equal claims": (10, lognormal(0.11)),
+    "claims of one size": (30, lognormal(0.03)),
+    "a ripple that the rule must follow": (23.5, lognormal(0.123)),
+    "claims that are mostly at their limit": (30, lognormal(0.5, limit=3)),
+    "claims of two sizes": (40, two_peaks()),
+    "a peak low in its scale": (1000, lognormal(0.5)),
+}
+
+
+@pytest.mark.parametrize("name", MANY_CLAIMS)
+@pytest.mark.parametrize("copies", [500, 5000])
+def test_the_modes_of_many_copies_lie_where_their_ranks_put_them(name, copies, stored):
+    """Under EPD, each mode is a sum of independent ranks. Its median is by Cornish and Fisher."""
+    mean_count, (claim, cdf) = MANY_CLAIMS[name]
+    count = stats.poisson(mean_count)
+    means, seconds, thirds = np.transpose(
+        stored(lambda: rank_moments(count, cdf, 8 * mean_count + 400, 2))
+    )
+    total = fgm.Portfolio([fgm.Compound(count, claim)] * copies, fgm.EPD(copies)).aggregate()
+    expected = copies * means - thirds / (6 * seconds)
+    assert_allclose(total.value_at_risk([0.25, 0.75]), expected, rtol=3e-7)
+
+
+def test_faint_ripples_leave_the_mean_of_a_rank_right(stored):
+    """They stop the decay of the coefficients on a panel, and only some scales resolve them."""
+    count, law = stats.poisson(23.5377), stats.lognorm(0.123068, scale=math.exp(11.175834))
+    (least, _, _), (most, _, _) = stored(lambda: rank_moments(count, law.cdf, 8e6, 2))
+    risks = [fgm.Compound(count, fgm.Lognormal(11.175834, 0.123068))] * 500 + [fgm.Gamma(5, 1e4)]
+    problem, plan = first_plan(fgm.Portfolio(risks, fgm.EPD(501)), 1e9)
+    gap = problem.pilot(plan.quadrature).risks.moments.state_gaps.max()
+    assert gap == pytest.approx((most - least) / 2, rel=1e-7)
+
+
+def test_claims_that_are_mostly_nothing_keep_their_ripples():
+    """A tenth of 300 claims is the same as 30 claims."""
+    claim, _ = lognormal(0.03)
+    rare = fgm.RiskMixture([fgm.Empirical([0]), claim], [0.9, 0.1])
+    found, expected = (
+        fgm.Portfolio([fgm.Compound(stats.poisson(count), own)] * 50, fgm.EPD(50))
+        .aggregate()
+        .tvar(0.99)
+        for count, own in ((300, rare), (30, claim))
+    )
+    assert found == pytest.approx(expected, rel=1e-7)
+
+
+FEW_CLAIMS = {
+    "a limit": (stats.poisson(1.3), lognormal(1.2, limit=12.5)),
+    "a deductible": (stats.poisson(0.02), lognormal(0.8, limit=30, deductible=4)),
+    "no limit": (stats.poisson(12), lognormal(0.5)),
+    "a singular density": (stats.poisson(1), (fgm.Gamma(0.7, 5), stats.gamma(0.7, scale=5).cdf)),
+    "a negative binomial": (stats.nbinom(1.5, 0.4), lognormal(0.7, limit=8)),
+    "a binomial": (stats.binom(4, 0.9), lognormal(0.3, limit=6)),
+}
+
+
+@pytest.mark.parametrize("name", FEW_CLAIMS)
+@pytest.mark.parametrize("order", [2, 5])
+def test_a_lattice_gives_each_ranks_moments_within_its_error(name, order, stored):
+    count, (claim, cdf) = FEW_CLAIMS[name]
+    (family,) = book_of(fgm.Portfolio([fgm.Compound(count, claim)])).families
+    expected = np.array(stored(lambda: rank_moments(count, cdf, 500, order)))
+    mean, spread = expected[:, 0].mean(), math.sqrt(expected[:, 1].mean())
+    gaps = expected[:, 0] - mean
+    for tolerance in 1e-3, 1e-6:
+        how = OrderStatistics(order), 1.0, tolerance
+        coefficients, (error,) = compound_moments(CpuBackend(1, 2**26), family, *how)
+        first, second = coefficients[1:3, :, 0]
+        assert error <= tolerance * gaps.max()
+        assert_allclose(first, gaps, rtol=0, atol=error + 3e-8 * spread)
+        assert_allclose(2 * second, expected[:, 1] + gaps**2, atol=30 * tolerance * spread**2)
+
+
+def policies(count, kinds=6):
+    """Of a few kinds, with Poisson and negative binomial counts."""
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame(
+        {
+            "distribution": "lognormal",
+            "mean": rng.uniform(2, 9, kinds),
+            "cv": rng.uniform(0.5, 1.5, kinds),
+            "frequency": rng.uniform(0.2, 3, kinds),
+            "limit": rng.uniform(5, 20, kinds),
+        }
+    )
+    frame["frequency_variance"] = frame["frequency"] * np.resize([math.nan, 1.5], kinds)
+    return frame.iloc[rng.integers(kinds, size=count)].reset_index(drop=True)
+
+
+def steps_of(caplog):
+    return [record.getMessage() for record in caplog.records if "terms" in record.getMessage()]
+
+
+@pytest.mark.parametrize("copula", ["independence", "markov:0.6", "epd", "factor:0.5", "end"])
+def test_a_long_book_of_them_is_that_with_a_table_for_each_kind(copula, caplog):
+    portfolio = fgm.Portfolio.from_frame(policies(3000), copula)
+    merged = portfolio.aggregate(rtol=3e-7)
+    x, tvar, shares = (
+        merged.value_at_risk([0.1, 0.99]),
+        merged.tvar(0.99),
+        merged.tvar_allocation(0.99),
+    )
+    tails, spread = merged.sf(x), merged.std()
+    caplog.set_level(logging.DEBUG, "fastfgm")
+    total = with_a_row_each(portfolio).aggregate()
+    assert_allclose([*total.value_at_risk([0.1, 0.99]), total.tvar(0.99)], [*x, tvar], rtol=5e-7)
+    assert_allclose(total.tvar_allocation(0.99), shares, rtol=2e-6)
+    assert all("by their moments" in step for step in steps_of(caplog))
+    assert steps_of(caplog)
+    assert_allclose([*total.sf(x), total.std()], [*tails, spread], rtol=1e-6)
+
+
+@pytest.mark.parametrize(("copula", "terms"), [("markov:0.9", 128), ("epd", 1024)])
+def test_the_error_of_coarse_lattices_is_in_the_estimate(copula, terms):
+    portfolio = fgm.Portfolio.from_frame(policies(3000), copula)
+    merged = portfolio.aggregate()
+    x = merged.value_at_risk([0.99, 0.995])
+    problem, plan = first_plan(with_a_row_each(portfolio), x[-1])
+    coarse = replace(plan, quadrature=replace(plan.quadrature, table_steps=2), terms=terms)
+    value, errors = estimate(evaluate(problem, coarse), Kind.ABOVE, x)
+    true_errors = np.abs(value - merged.sf(x))
+    assert (true_errors <= errors.total).all()
+    assert (true_errors > errors.total - errors.by_kind[ErrorKind.SMALL_TABLES]).all()
+
+
+@pytest.mark.parametrize("copula", ["independence", "markov:0.6", "epd"])
+def test_their_derivatives_and_incrementals_are_those_of_whole_runs(copula, stored):
+    frame = policies(1500, kinds=1500).drop(columns="frequency_variance").drop_duplicates()
+    frame = frame.reset_index(drop=True)
+
+    def tvar(column, factor):
+        moved = frame.assign(**{column: frame[column] * np.where(frame.index == 7, factor, 1)})
+        return fgm.Portfolio.from_frame(moved, copula).aggregate(rtol=1e-9).tvar(0.99)
+
+    total = fgm.Portfolio.from_frame(frame, copula).aggregate()
+    table = total.sensitivities(0.99)
+    found = table.query("parameter == 'limit'")["derivative"].iloc[7]
+    by_limit, by_dropping = stored(
+        lambda: [
+            (tvar("limit", 1.005) - tvar("limit", 0.995)) / (0.01 * frame["limit"][7]),
+            tvar("limit", 1) - tvar("frequency", 1e-12),
+        ]
+    )
+    assert found == pytest.approx(by_limit, rel=1e-4)
+    assert total.incremental(0.99)[7] == pytest.approx(by_dropping, rel=1e-4)
+
+
+def test_the_mass_at_the_least_sum_of_small_ones():
+    frame = policies(400, kinds=400).drop(columns="frequency_variance").drop_duplicates()
+    frame = frame.assign(frequency=frame["frequency"] / 5, deductible=1.0)
+    portfolio = fgm.Portfolio.from_frame(frame.reset_index(drop=True), "markov:0.3")
+    problem, plan = first_plan(portfolio, portfolio.mean())
+    with_rules = problem.pilot(plan.quadrature.without_moments())
+    pilot = problem.pilot(replace(plan.quadrature, moments_frequency=1e-3))
+    assert pilot.small.is_small.all()
+    assert pilot.lowest_mass == pytest.approx(with_rules.lowest_mass, rel=1e-9, abs=0)
+
+
+@pytest.mark.parametrize("seed", [18, 32, 36])
+def test_seeded_books_of_them(seed):
+    result = long_books.compared(seed, 30_000, compounds=True)
+    assert max(result.errors) < 1e-6
+    assert not result.warnings
+
+
+@pytest.mark.parametrize("copula", ["markov:0.5", "epd"])
+def test_small_ones_on_a_gpu(gpu, copula, caplog):
+    caplog.set_level(logging.DEBUG, "fastfgm")
+    portfolio = with_a_row_each(fgm.Portfolio.from_frame(policies(1000), copula))
+    on_gpu, on_cpu = (portfolio.aggregate(backend=own, rtol=1e-3) for own in ("gpu", "cpu"))
+    assert_allclose(on_gpu.tvar_allocation(0.99), on_cpu.tvar_allocation(0.99), rtol=1e-9)
+    assert "by their moments" in steps_of(caplog)[-1]
