@@ -125,6 +125,9 @@ BUDGETS_OF_A_TABLE = 15.0
 SURE_TERMS = 4096
 """Any book may have so many terms, so that the budget grows with the book."""
 
+USUAL_TERMS = 256
+"""Those of a long book's series, with the real arguments that come before it."""
+
 MOST_FREE_TERMS = 512
 """A first series has no more than this, however little they cost."""
 
@@ -222,7 +225,10 @@ MOST_CLAIMS_ON_A_LATTICE = 100.0
 """A random sum with more is never small under dependence, since its table is then the quicker."""
 
 DEAREST_WITHOUT_MOMENTS = 10 * WORK_BUDGET
-"""At an effort of 1, the time that may go on a first series in which no row is taken as small."""
+"""At an effort of 1, the time that may go on a first series in which no row is taken as small.
+
+Under common factors, a longer series may take no more either.
+"""
 
 SIZED_ROWS, MOMENT_POINTS = 65_536, 131_072
 """The rows that are sized together, and the points of the rows whose moments are found together.

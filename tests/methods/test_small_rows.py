@@ -7,6 +7,7 @@ fastfgm is given them as if no two were equal.
 import logging
 import math
 import pickle
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -29,6 +30,7 @@ from fastfgm.methods.inversion.evaluate import evaluate
 from fastfgm.methods.inversion.pool.shapes import Shapes
 from fastfgm.methods.inversion.queries.shares import SharesQuery
 from fastfgm.methods.inversion.rows.small_rows import SmallRows
+from fastfgm.methods.inversion.spectrum import Spectrum
 from fastfgm.numerics.queries import Kind
 
 KINDS = [
@@ -385,3 +387,27 @@ def test_a_finer_table_gives_the_same_sum(name):
     finer = replace(plan, quadrature=replace(plan.quadrature, table_steps=0.5))
     usual, found = (estimate(evaluate(problem, own), Kind.ABOVE, x).value for own in (plan, finer))
     assert_allclose(found, usual, rtol=1e-6)
+
+
+def test_a_series_is_not_lengthened_for_a_ripple_that_it_cannot_reach(trace):
+    """The ripple leaves the same error at 128 terms as at the 8,192 that the budget would buy."""
+    portfolio, level, _ = long_books.generate(19, 30_000, has_factors=True)
+    with pytest.warns(fgm.AccuracyWarning, match="may be off by 1e.02.*work budget"):
+        with_a_row_each(portfolio).aggregate().value_at_risk(level)
+    assert (
+        max(int(re.search(r"([\d,]+) terms", step)[1].replace(",", "")) for step in trace()) <= 512
+    )
+
+
+def test_ripples_are_measured_only_within_the_budget(monkeypatch):
+    tape = loan_tape(300).assign(EAD=64_000.0, LGD=1.0, PD=np.linspace(0.1, 0.3, 300))
+    tape.loc[0, "EAD"] = 12_345.678
+    problem, plan = first_plan(fgm.Portfolio.from_frame(tape, "gaussian"), 8e6)
+    measured, rest = [], Spectrum.rest
+    monkeypatch.setattr(Spectrum, "rest", lambda *own: measured.append(own) or rest(*own))
+    errors = []
+    for effort in 1e-6, 1:
+        expansion = evaluate(problem, replace(plan, terms=64, effort=effort))
+        errors.append(estimate(expansion, Kind.ABOVE, np.array([8e6])).errors.by_kind)
+        assert bool(measured) == (effort == 1)
+    assert errors[0][ErrorKind.RIPPLES] > errors[1][ErrorKind.RIPPLES] / 2 > 0

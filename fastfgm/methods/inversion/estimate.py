@@ -73,7 +73,7 @@ def ripples(expansion: Expansion, kind: Kind, x: FloatArray) -> FloatArray:
     plan, clearance = expansion.plan, float(x.min()) - expansion.pilot.lowest
     if not (wavelength := model.longest_wavelength(plan.terms, clearance)):
         return np.zeros(len(x))
-    if expansion.spectrum.for_ripples is None:
+    if not expansion.spectrum.can_measure(model.probe_terms(plan.terms, clearance)):
         return _unmeasured_ripples(expansion, kind, x, wavelength)
     error = model.error(kind, x, plan.terms, clearance, expansion.rest_near(x))
     error *= expansion.series[0].undamping(x)

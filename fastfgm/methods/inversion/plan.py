@@ -47,6 +47,8 @@ class History(NamedTuple):
     """The greatest mass of an outcome that the last one missed."""
     moments_failures: int = 0
     """How often the error of the small rows has been too large."""
+    table_excess: float = float("inf")
+    """The error of their tables over the tolerance, when those were last made finer."""
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,7 @@ that the series is made longer, as far as the work budget and the memory limit a
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 from fastfgm_kernels.arrays import FloatArray
 from fastfgm_kernels.protocol import DEGREE
@@ -42,31 +43,43 @@ _MOST_MOMENTS_FAILURES = 2  # After so many, the error is not due to the rows' s
 _MOSTLY, _MOST_TABLE_EXCESS = 0.75, 1e3
 # Its steps shrink by this, so many times at most. Its error falls as their 16th power, or faster.
 _FINER_TABLE, _MOST_FINER_TABLES = 0.75, 2
+_ALL_BUT_RIPPLES = 0.9  # If they are this part of the error, the rest is not worth more terms.
+# For each of a ripple's waves in a period: the terms with which a filter passes it, and those of
+# the exact series, if it may be the step of a lattice.
+_TERMS_A_RIPPLE, _TERMS_A_STEP = 2.0, 0.5
 _NOISY = 100.0  # Times the rules' tolerance. That is a tenth of rtol, in a probability of any size.
 
 
-def refined(
-    problem: Problem, expansion: Expansion, x: FloatArray, excesses: Errors, reading: float = 0.0
-) -> Plan | Status:
-    """Or why there is no better plan. `excesses` are the errors over what is allowed.
+class Unmet(NamedTuple):
+    """What a query has found wanting in an expansion."""
 
-    `x` holds the amounts near which enumerated atoms would be of use. `reading` is the time that
-    the query takes for each term, if that is far more than a quantile's.
-    """
-    plan, pilot = expansion.plan, expansion.pilot
+    amounts: FloatArray
+    excesses: Errors
+    """The errors at those amounts, over what is allowed."""
+    uses_enumeration: bool
+    """Whether enumerated atoms would be of use there."""
+    reading: float
+    """The time that the query takes for each term, if that is far more than a quantile's."""
+
+
+def refined(problem: Problem, expansion: Expansion, unmet: Unmet) -> Plan | Status:
+    """Or why there is no better plan."""
+    plan, pilot, (amounts, excesses, _, reading) = expansion.plan, expansion.pilot, unmet
+    x = amounts if unmet.uses_enumeration else amounts[:0]
     excess, of_table = float(excesses.total.max()), excesses.by_kind[ErrorKind.SMALL_TABLES]
     of_small_rows = excesses.by_kind[ErrorKind.MOMENTS] + of_table
     if ((of_small_rows > 0) & (of_small_rows >= excesses.reducible / 2)).any():
-        is_coarse = _MOSTLY * of_small_rows.max() < of_table.max() < _MOST_TABLE_EXCESS
-        if is_coarse and plan.quadrature.table_steps > _FINER_TABLE**_MOST_FINER_TABLES:
-            steps = _FINER_TABLE * plan.quadrature.table_steps
-            return replace(plan, quadrature=replace(plan.quadrature, table_steps=steps))
+        is_mostly_tables = of_table.max() > _MOSTLY * of_small_rows.max()
+        if is_mostly_tables and (retabled := _with_finer_tables(plan, float(of_table.max()))):
+            return retabled
         return _with_fewer_small_rows(problem, plan, pilot, float(of_small_rows.max()))
     if plan.is_exact:
         return Status.IRREDUCIBLE
     plan = replace(plan, history=_after_searches(expansion))
     if searches := _searches(plan, pilot, x):
         return replace(plan, searches=plan.searches + searches)
+    if not plan.searches and _has_only_ripples_out_of_reach(expansion, unmet):
+        return Status.OVER_BUDGET
     terms = plan.terms * _growth(plan, pilot, excess)
     while terms / 2 > plan.terms and terms > terms_by_moments(pilot, plan):
         terms //= 2  # A leap that is too long would take rows out of their moments in vain.
@@ -79,6 +92,32 @@ def refined(
         return longer
     finer = pilot if longer.quadrature == plan.quadrature else problem.pilot(longer.quadrature)
     return replace(longer, searches=_searches(longer, finer, x))
+
+
+def _has_only_ripples_out_of_reach(expansion: Expansion, unmet: Unmet) -> bool:
+    """A longer series would then spend the budget, and leave the error just as it is."""
+    plan, (x, excesses, _, _) = expansion.plan, unmet
+    of_ripples = excesses.by_kind[ErrorKind.RIPPLES]
+    if (of_ripples <= _ALL_BUT_RIPPLES * excesses.reducible).any():
+        return False
+    model, transform = expansion.ripples_near(x), expansion.spectrum.for_ripples
+    if transform is None or model is None:
+        return transform is None
+    wavelength = model.longest_wavelength(plan.terms, float(x.min()) - expansion.pilot.lowest)
+    terms_a_wave = _TERMS_A_STEP if plan.lattice else _TERMS_A_RIPPLE
+    terms = math.ceil(terms_a_wave * plan.contour.period / wavelength) if wavelength else 0
+    return transform.work(terms) + costs.SERIES_TERM * terms > transform.budget(plan.effort)
+
+
+def _with_finer_tables(plan: Plan, excess: float) -> Plan | None:
+    """None if they are no use, as they have shown if the last ones left the error as it was."""
+    steps = plan.quadrature.table_steps
+    if excess > min(_MOST_TABLE_EXCESS, plan.history.table_excess / 2):
+        return None
+    if steps <= _FINER_TABLE**_MOST_FINER_TABLES:
+        return None
+    quadrature = replace(plan.quadrature, table_steps=_FINER_TABLE * steps)
+    return replace(plan, quadrature=quadrature, history=plan.history._replace(table_excess=excess))
 
 
 def _with_fewer_small_rows(
@@ -117,7 +156,7 @@ def _growth(plan: Plan, pilot: Pilot, excess: float) -> int:
 
 def part_of_budget(plan: Plan, pilot: Pilot, terms: int, reading: float) -> float:
     """The part of its budget that a series of that many terms takes."""
-    budget = plan.effort * max(costs.WORK_BUDGET, series_work(pilot, costs.SURE_TERMS))
+    budget = pilot.transform.budget(plan.effort)
     return (series_work(pilot, terms) + reading * max(terms - costs.SURE_TERMS, 0)) / budget
 
 

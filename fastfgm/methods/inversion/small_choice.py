@@ -21,7 +21,6 @@ _MOST_KEPT = 4  # Of the choices, which is one for each pilot that a problem kee
 # A random sum's lattices may miss by so many times a rule's tolerance, which makes it rtol itself.
 # Their error is only in what dependence adds, and is as a rule a thirtieth of what is allowed.
 _LATTICE_SLACK = 1e3
-_USUAL_TERMS = 256  # Of a long book's series, with the real arguments that come before it.
 _RARE_CLAIMS_MOVE = 2.5  # Times its mean: a claim of a chance of 2% moves so with its normal score.
 
 
@@ -89,7 +88,7 @@ class SmallChoice:
         if states > 2 and costs.STATE_BYTES * states * rows > settings.memory_limit:
             return False
         points = rows * (self._contraction.form.work / all_rows + costs.POINTS_OF_A_RISK * states)
-        work = costs.MULTIPLICATION * _USUAL_TERMS * points
+        work = costs.MULTIPLICATION * costs.USUAL_TERMS * points
         for own, family in self._book.groups:
             if family.traits.holds_compounds and self._most_claims < math.inf:
                 tables = np.count_nonzero(~small.is_small[own]) if small else len(own)

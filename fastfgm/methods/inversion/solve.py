@@ -26,7 +26,7 @@ from .expansion import Expansion
 from .plan import Region
 from .planner import Planner
 from .problem import Problem
-from .refine import part_of_budget, refined
+from .refine import Unmet, part_of_budget, refined
 from .trace import Step
 
 _logger = logging.getLogger("fastfgm")
@@ -140,15 +140,18 @@ class Solver:
             if not (is_left := statuses == Status.TRUNCATED).any():
                 return
             chosen, amounts = chosen[is_left], answers.amounts[is_left]
-            if may_close_in and self._closes_in(expansion, float(amounts.max())):
+            # Only a long series is worth planning another for, or one that may grow no further.
+            is_long = expansion.plan.terms >= costs.SURE_TERMS
+            if may_close_in and is_long and self._closes_in(expansion, float(amounts.max())):
                 return
             with np.errstate(over="ignore"):
                 excesses = answers.errors.by_kind / np.maximum(answers.allowed, TINY)
-            near = amounts if query.uses_enumeration else amounts[:0]
-            unmet = Errors(excesses[:, is_left])
-            plan = refined(self.problem, expansion, near, unmet, answers.reading)
+            how = Errors(excesses[:, is_left]), query.uses_enumeration, answers.reading
+            plan = refined(self.problem, expansion, Unmet(amounts, *how))
             if isinstance(plan, Status):
-                progress.give_up(chosen, plan)
+                may_close_in &= plan is Status.OVER_BUDGET and not is_long
+                if not (may_close_in and self._closes_in(expansion, float(amounts.max()))):
+                    progress.give_up(chosen, plan)
                 return
             if (allowance := current_allowance()) and plan.terms > costs.SURE_TERMS:
                 allowance.left -= part_of_budget(plan, expansion.pilot, plan.terms, answers.reading)
@@ -181,8 +184,8 @@ class Solver:
         return None if plan is None else self.expansions.add(evaluate(self.problem, plan))
 
     def _closes_in(self, wide: Expansion, x: float) -> bool:
-        """Whether x now has a close plan. Only a long series is worth planning another for."""
-        if wide.plan.terms < costs.SURE_TERMS or wide.plan.is_exact:
+        """Whether x now has a close plan."""
+        if wide.plan.is_exact:
             return False
         if self.expansions.find(x, Region.CLOSE):
             return True

@@ -95,6 +95,13 @@ class Spectrum:
         exact = self._without_moments(self._plan.quadrature, self._plan.effort)
         return exact.transform if exact else None
 
+    def can_measure(self, terms: int) -> bool:
+        """Whether probes of so many terms in all are within the budget of a series."""
+        transform = self.for_ripples
+        return transform is not None and transform.work(terms) <= transform.budget(
+            self._plan.effort
+        )
+
     @cached_property
     def claims(self) -> ClaimSample | None:
         return self.pilot.claims(self._plan.top)

@@ -59,6 +59,16 @@ class SumTransform:
         points = self.risks.cost.atom_points if atoms_only else self.risks.cost.points
         return costs.MULTIPLICATION * count * (points + self.contraction.form.work)
 
+    def budget(self, effort: float) -> float:
+        """The nanoseconds that one series may take, which grow with the book.
+
+        Under common factors a term can be so dear that the sure terms would take many minutes.
+        """
+        sure = self.work(costs.SURE_TERMS) + costs.SERIES_TERM * costs.SURE_TERMS
+        if self.risks.conditioning.has_rare_states:
+            sure = min(sure, max(costs.DEAREST_WITHOUT_MOMENTS, self.work(costs.USUAL_TERMS)))
+        return effort * max(costs.WORK_BUDGET, sure)
+
     def values(self, s: Arguments, centres: Centres, atoms_only: bool = False) -> ComplexArray:
         """E[exp(-s (S - Σ centres))], perhaps over the outcomes in which all risks are on atoms."""
         return self.with_errors(s, centres, atoms_only).values

@@ -119,6 +119,11 @@ class Ripples:
         suspects, _ = self._suspected(terms, clearance)
         return self._contour.period / min(suspects.frequencies, default=math.inf)
 
+    def probe_terms(self, terms: int, clearance: float) -> int:
+        """How many terms it takes to measure all the suspects."""
+        suspects, half = self._suspected(terms, clearance)
+        return 2 * half * len(suspects.frequencies)
+
     def probes(self, kind: Kind, terms: int, clearance: float, rest: Measure) -> Iterator[Probe]:
         period, (suspects, half) = self._contour.period, self._suspected(terms, clearance)
         for j, factor in zip(*suspects, strict=True):

@@ -157,13 +157,13 @@ def _measured_ripple(expansion: Expansion, x: float) -> float:
     plan, spectrum, at = expansion.plan, expansion.spectrum, np.array([x])
     if (model := expansion.ripples_near(at)) is None:
         return 0.0
-    if (transform := spectrum.for_ripples) is None:
+    transform, clearance = spectrum.for_ripples, x - expansion.pilot.lowest
+    if transform is None or not spectrum.can_measure(model.probe_terms(plan.terms, clearance)):
         return math.inf
     beside = x + NEARBY * plan.wavelength * np.array([-1, 1])
     under, over = _allocate(expansion, Kind.ABOVE, beside, np.zeros(2)).values
     means, squares = (under - over) * x / max((under - over).sum(), TINY), np.zeros(len(under))
     known_past = spectrum.atoms_known_past(expansion.knows_atoms_near(at))
-    clearance = x - expansion.pilot.lowest
     for probe in model.probes(Kind.ABOVE, plan.terms, clearance, expansion.rest_near(at)):
         s = plan.contour.arguments(probe.start, probe.stop)
         weights = (probe.weights * np.exp(s.values * (x - spectrum.origin)))[None]

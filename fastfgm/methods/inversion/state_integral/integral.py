@@ -43,9 +43,10 @@ class Frequencies(NamedTuple):
     is_real: bool
 
     def take(self, columns: IntArray | slice) -> "Frequencies":
-        factors, two_values = (
-            np.ascontiguousarray(array[:, :, columns]) for array in (self.factors, self.two_values)
-        )
+        """Those columns, which must rise."""
+        if len(places := np.arange(len(self.s))[columns]) == len(self.s):
+            return self
+        factors, two_values = (own.take(places, axis=2) for own in (self.factors, self.two_values))
         return self._replace(s=self.s[columns], factors=factors, two_values=two_values)
 
 
