@@ -50,7 +50,7 @@ def heavy_calls() -> Iterator[HeavyCall]:
     yield HeavyCall("moments: a million lognormals, Markov", lognormals(10**6), "markov:0.5")
     yield HeavyCall("moments: a million lognormals, Gaussian", lognormals(10**6), "gaussian:0.5")
     yield HeavyCall("tables: 56 cells, EPD", cells(56), "epd")
-    yield HeavyCall("tables: 5,000 compound rows, Markov", compound(5000), "markov:0.5")
+    yield HeavyCall("lattices: 5,000 compound rows, Markov", compound(5000), "markov:0.5")
     yield HeavyCall("t: 10,000 lognormals", lognormals(10_000), "t:4:0.5")
     yield HeavyCall("t: 100,000 loans", loan_tape(100_000), "t:4")
     yield HeavyCall("t: 50 lognormals, with shares", lognormals(50), "t:4:0.5", True)

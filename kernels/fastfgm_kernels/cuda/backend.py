@@ -227,16 +227,17 @@ class CudaBackend:
         return parts[0] if len(parts) == 1 else self.xp.concatenate(parts, axis=2)
 
     def _segments(
-        self, pairs: DeviceArray, rows: IntArray, repeats: IntArray, stay: float
+        self, pairs: Pairs, rows: IntArray, repeats: IntArray, stay: float
     ) -> DeviceArray:
-        d, columns = len(rows), pairs.shape[2]
+        d, columns, (coefficients, powers) = len(rows), pairs.stored.shape[2], pairs.polynomials
+        factors = self.resident(coefficients), len(coefficients), powers, pairs.stored
         out = self._empty(-(-d // _SEGMENT), 2, 2, columns)
-        arguments = pairs, self.resident(rows), self.resident(repeats), d, columns, stay, out
+        arguments = *factors, self.resident(rows), self.resident(repeats), d, columns, stay, out
         self._launch("markov.chain_segments", len(out) * columns, *arguments)
         return out
 
     def chain(self, pairs: Pairs, rows: IntArray, repeats: IntArray, stay: float) -> DeviceArray:
-        matrices = self._segments(pairs.values(self), rows, repeats, stay)
+        matrices = self._segments(pairs, rows, repeats, stay)
         columns = pairs.stored.shape[2]
         while len(matrices) > 1:
             out = self._empty(-(-len(matrices) // _SEGMENT), 2, 2, columns)
@@ -274,7 +275,7 @@ class CudaBackend:
     ) -> DeviceArray:
         d, columns = len(rows), pairs.shape[2]
         ends = self.xp.ones((2, 2, columns), complex) if ends is None else ends
-        matrices = self._segments(pairs, rows, np.ones(d, int), stay)
+        matrices = self._segments(Pairs(pairs), rows, np.ones(d, int), stay)
         count, out = len(matrices), self._empty(d, 2, columns)
         borders = self._empty(count, 2, columns), self._empty(count, 2, columns)
         self._launch("markov.chain_borders", columns, matrices, count, ends, *borders)

@@ -15,13 +15,31 @@ __device__ inline void store_matrix(double2* all, i64 i, i64 f, i64 F, Matrix m)
     store(all, 2 * i + 1, f, F, m.bottom);
 }
 
-KERNEL chain_segments(i64 n, const double2* pairs, const i64* rows, const i64* repeats, i64 d, i64 F,
+#define DEGREE 6  // This must equal the same constant in protocol.py.
+
+// The constant comes last, so that only one sum is rounded beside it.
+__device__ inline double2 polynomial(const double* coefficients, const double2* powers, i64 f, i64 F) {
+    double2 sum = real(0);
+    for (int order = DEGREE; order > 0; --order) sum = sum + coefficients[order] * powers[order * F + f];
+    return sum + real(coefficients[0]);
+}
+
+// The first `small` rows are polynomials, which are worked out here and never stored.
+KERNEL chain_segments(i64 n, const double* coefficients, i64 small, const double2* powers,
+                      const double2* stored, const i64* rows, const i64* repeats, i64 d, i64 F,
                       double stay, double2* out) {
     THREAD(t);
     const i64 segment = t / F, f = t % F;
     Matrix total = identity();
     for (i64 k = segment * SEGMENT; k < lesser((segment + 1) * SEGMENT, d); ++k) {
-        const Pair p = load(pairs, rows[k], f, F);
+        const double* own = coefficients + 2 * (DEGREE + 1) * lesser(rows[k], small);
+        const Pair p = rows[k] < small
+            ? Pair{polynomial(own, powers, f, F), polynomial(own + DEGREE + 1, powers, f, F)}
+            : load(stored, rows[k] - small, f, F);
+        if (repeats[k] == 1) {
+            total = {mix(total.top, stay) * p, mix(total.bottom, stay) * p};
+            continue;
+        }
         Matrix step = {{stay * p.low, (1 - stay) * p.high}, {(1 - stay) * p.low, stay * p.high}};
         for (i64 count = repeats[k]; count; count >>= 1) {
             if (count & 1) total = total * step;
