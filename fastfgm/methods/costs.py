@@ -165,7 +165,7 @@ POINTS_OF_A_RISK, POINTS_OF_A_COMPOUND = 100, 500
 POINTS_OF_A_SMALL_ROW = 12
 """What a row that is taken by its moments counts for in the size of a block. It keeps no points."""
 
-POINTS_OF_A_SMALL_COMPOUND = 100
+POINTS_OF_A_SMALL_COMPOUND = 25
 """The same for a random sum under dependence, whose moments take a lattice."""
 
 CELLS_OF_A_SMALL_COMPOUND = 1200
@@ -246,8 +246,8 @@ FEWEST_POOLED_ROWS = 128
 STATES_WORTH_SHAPES = 8
 """From so many states, it pays to sort a pool's rows so that those of one shape are taken once."""
 
-COMPOUNDS_AT_ONCE = 2048
-"""The random sums whose lattices are refined together, which takes a tenth of a second."""
+COMPOUNDS_AT_ONCE = 8192
+"""The random sums whose lattices are refined together. With fewer, each size has too few rows."""
 
 POOLED_BATCH_VALUES, POOLED_BATCH_ROWS = 4_000_000, 32_768
 """The rows times states, and the rows, that a thread takes at once: a tenth of a second at most."""

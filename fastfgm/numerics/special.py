@@ -3,7 +3,10 @@
 from collections.abc import Callable
 from typing import TypeAlias
 
+import numpy as np
 from fastfgm_kernels.arrays import FloatArray
+from fastfgm_kernels.cpu.normal_quantiles import normal_quantiles
+from numpy.typing import ArrayLike
 from scipy import special
 
 RealFunction: TypeAlias = Callable[..., FloatArray]
@@ -24,7 +27,15 @@ gammainccinv: RealFunction = special.gammainccinv
 gammaincinv: RealFunction = special.gammaincinv
 gammaln: RealFunction = special.gammaln
 ndtr: RealFunction = special.ndtr
-ndtri: RealFunction = special.ndtri
 poch: RealFunction = special.poch
 stdtr: RealFunction = special.stdtr
 xlogy: RealFunction = special.xlogy
+
+_MANY_LEVELS = 30_000  # With fewer at a time, a book is too short to repay loading a kernel.
+
+
+def ndtri(levels: ArrayLike) -> FloatArray:
+    if isinstance(levels, np.ndarray) and levels.size >= _MANY_LEVELS:
+        return normal_quantiles(levels)
+    quantiles: FloatArray = special.ndtri(levels)
+    return quantiles

@@ -2,6 +2,7 @@ import math
 
 import numpy as np
 import pytest
+from fastfgm_kernels.cpu.normal_quantiles import normal_quantiles
 from fastfgm_kernels.cpu.series import steps_at
 from fastfgm_kernels.protocol import LAST_MOMENT, LOST_MASS, RAW_SQUARE
 from numpy.testing import assert_allclose, assert_array_equal
@@ -92,3 +93,13 @@ def test_products_of_two_valued_risks_and_their_upper_parts(backend, risks, colu
     assert_allclose(
         backend.download(backend.upper_parts(terms, on_device, values)), expected, 1e-11
     )
+
+
+@pytest.mark.parametrize("order", ["C", "F"])
+def test_normal_quantiles_are_scipys(order):
+    """The last levels are at the table's ends, or outside it."""
+    rng = np.random.default_rng(0)
+    edges = [0.5, 0.5 - 2**-54, 2.0**-129, 2.0**-130, 1 - 2**-53, 0, 1, -1, 2, np.nan]
+    levels = np.concatenate([rng.random(5000), 10 ** rng.uniform(-45, 0, 5000), edges])
+    levels = levels.reshape(10, -1, order=order)
+    assert_allclose(normal_quantiles(levels), special.ndtri(levels), rtol=2e-15, atol=2e-15)

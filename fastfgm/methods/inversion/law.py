@@ -5,6 +5,8 @@ It answers at the ends of the support and beyond them by itself, and gives the r
 
 import math
 import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 
 import numpy as np
@@ -84,18 +86,28 @@ class InversionLaw(Law):
         terms = self._solver.expansions.latest_terms
         return Sizes(grid=2 * terms, frequencies=terms)
 
+    @contextmanager
+    def _working(self) -> Iterator[None]:
+        """The solver is not safe in threads.
+
+        One long dot product would also wake BLAS's own threads, which then spin for a tenth of a
+        second on the cores that ours need.
+        """
+        with self._lock, serial_blas():
+            yield
+
     def solve(self, query: Query, amounts: FloatArray) -> Result:
-        with self._lock:
+        with self._working():
             return self._solver.solve(query, amounts)
 
     @property
     def _pilot(self) -> Pilot:
-        with self._lock:
+        with self._working():
             return self._solver.planner.body_pilot()
 
     @cached_property
     def _unpooled(self) -> Pilot:
-        with self._lock:
+        with self._working():
             return self._solver.problem.unpooled(self._pilot)
 
     # Moments
@@ -112,12 +124,12 @@ class InversionLaw(Law):
         return out
 
     def variance(self) -> float | None:
-        with self._lock, serial_blas():
+        with self._working():
             return self._pilot.variance(self.book) if self._solver.problem.choice.state else None
 
     def variance_before(self, uncut: Book, cuts: FloatArray) -> float | None:
         """A row that is not small brings its own moments, so it is taken as it was."""
-        with self._lock, serial_blas():
+        with self._working():
             small = self._pilot.small if self._solver.problem.choice.state else None
             if small is None or (variance := self._pilot.variance(uncut)) is None:
                 return None
@@ -213,7 +225,7 @@ class InversionLaw(Law):
             inside = _is_past(self._unpooled.lowest_mass, side, p)
         if high == low or not inside.any():
             return Estimate(value, error)
-        with self._lock:
+        with self._working():
             guess = self._solver.planner.guess(side, float(p[inside].min()))
         query = QuantileQuery(self.book, side, p[inside], self.rtol)
         result = self.solve(query, np.full(inside.sum(), guess))
@@ -231,7 +243,7 @@ class InversionLaw(Law):
         # An atom at the top is dear to find, and is worth it only if a usual level may reach it.
         ends = np.array([low, high] if usual * (1 + _ROUGH) >= high else [low])
         masses = self.curve(Kind.MASS, ends, self.rtol).value
-        with self._lock:
+        with self._working():
             atoms = AtomList(ends[masses > 0], masses[masses > 0])
             return smoothed_tail(self._smoothing_solver, need, last, atoms)
 
@@ -297,7 +309,7 @@ class InversionLaw(Law):
         (var,), (low, high) = self.quantile(side, p).value, self.support
         if not max(low, _NEAREST) < var < min(high, FARTHEST):
             return None
-        with self._lock, serial_blas(), np.errstate(all="ignore"):
+        with self._working(), np.errstate(all="ignore"):
             probe = probe_at(self._solver, float(var), question)
             return None if probe is None else question.ask(probe)
 
@@ -306,7 +318,7 @@ class InversionLaw(Law):
         return self._pilot.may_have_atoms
 
     def distortion_shares(self, whole: DistortionRange) -> DistortionShares:
-        with self._lock:
+        with self._working():
             return distortion_shares(self._solver, whole)
 
 

@@ -2,13 +2,13 @@
 
 from ..arrays import TINY, ComplexArray, FloatArray
 from ..protocol import DEGREE, Pairs
-from .jit import strict_inner_kernel
+from .jit import inlined_kernel, strict_inner_kernel
 
 LANES = 64
 """So many frequencies are taken together. A message then fills 2 KiB of the first-level cache."""
 
 
-@strict_inner_kernel
+@inlined_kernel
 def advance(message: FloatArray, pair: FloatArray, stay: float, n: int) -> None:
     """Multiply by [[stay, move], [move, stay]] diag(m, M), at the first n of LANES frequencies.
 
@@ -53,7 +53,7 @@ def split(values: ComplexArray, n: int, parts: FloatArray) -> None:
         parts[f], parts[f + LANES] = values[f].real, values[f].imag
 
 
-@strict_inner_kernel
+@inlined_kernel
 def _evaluate(coefficients: FloatArray, powers: FloatArray, n: int, pair: FloatArray) -> None:
     """Both ranks' polynomials. `powers` has the real and then the imaginary parts of each power."""
     a0, a1, a2, a3, a4, a5, a6 = coefficients[0, :7]
@@ -75,7 +75,7 @@ def split_powers(pairs: Pairs, start: int, n: int, powers: FloatArray) -> None:
         split(pairs.polynomials.powers[order + 1, start:], n, powers[2 * LANES * order :])
 
 
-@strict_inner_kernel
+@inlined_kernel
 def load(pairs: Pairs, row: int, start: int, n: int, powers: FloatArray, pair: FloatArray) -> None:
     """One row's pair at n frequencies from `start`, for which `split_powers` has been called."""
     coefficients = pairs.polynomials.coefficients

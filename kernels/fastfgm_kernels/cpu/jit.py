@@ -49,10 +49,17 @@ def _remove_stale_kernels(folder: str, digest: str) -> None:
                 path.unlink()
 
 
-def _compile(function: F, flags: frozenset[str], counts_references: bool, is_inner: bool) -> F:
+def _compile(
+    function: F,
+    flags: frozenset[str],
+    counts_references: bool,
+    is_inner: bool,
+    is_inlined: bool = False,
+) -> F:
     options: dict[str, Any] = {"nogil": True, "fastmath": set(flags), "error_model": "numpy"}
     # The wrappers by which Python or C would call a function take much of the time to compile it.
     options |= {"_nrt": counts_references, "no_cpython_wrapper": is_inner, "no_cfunc_wrapper": True}
+    options["forceinline"] = is_inlined
     if not is_inner and (digest := _package_digest()):
         function.__qualname__ += f"_{digest}"  # Numba names the cache's files after this.
         # It raises if neither the install folder nor the user's cache folder is writable.
@@ -92,3 +99,11 @@ def inner_kernel(function: F) -> F:
 def strict_inner_kernel(function: F) -> F:
     """As `inner_kernel`, but sums are taken in the order written."""
     return _compile(function, _FUSED, counts_references=False, is_inner=True)
+
+
+def inlined_kernel(function: F) -> F:
+    """As `strict_inner_kernel`, for a step so short that passing its arrays would take longer.
+
+    Each caller then compiles it again, which a first use has to wait for.
+    """
+    return _compile(function, _FUSED, counts_references=False, is_inner=True, is_inlined=True)

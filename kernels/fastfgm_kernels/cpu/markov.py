@@ -13,6 +13,42 @@ from .jit import kernel, strict_inner_kernel
 
 # Tiny values are set to 0 after so many risks, since subnormals are slow and can linger for ever.
 _FLUSH_EVERY = 32
+# A loop over a multiple of so many frequencies is all in vectors, so idle lanes are added to it.
+_VECTORS = 8
+
+
+@strict_inner_kernel
+def _along(
+    pairs: Pairs,
+    rows: IntArray,
+    repeats: IntArray,
+    stays: FloatArray,
+    start: int,
+    n: int,
+    messages: FloatArray,
+    powers: FloatArray,
+    pair: FloatArray,
+) -> None:
+    """Pass the messages through all the risks. It stands apart so that it counts no references."""
+    whole = -(-n // _VECTORS) * _VECTORS
+    for k in range(len(rows)):
+        load(
+            pairs,
+            rows[k],
+            start,
+            whole if rows[k] < len(pairs.polynomials.coefficients) else n,
+            powers,
+            pair,
+        )
+        for i in range(len(stays)):
+            message = messages[i]
+            if repeats[k] > LONGEST_PLAIN_RUN:
+                advance_by_squaring(message, pair, stays[i], n, repeats[k])
+            else:
+                for _ in range(repeats[k]):
+                    advance(message, pair, stays[i], whole)
+            if (k + 1) % _FLUSH_EVERY == 0:
+                flush(message)
 
 
 @kernel
@@ -30,25 +66,15 @@ def chain(
 
     Each message i has its own `stay`, and all of them share one reading of the pairs.
     """
-    messages, pair = np.empty((len(stays), 4 * LANES)), np.empty(4 * LANES)
-    powers = np.empty(2 * DEGREE * LANES)
+    messages, pair = np.empty((len(stays), 4 * LANES)), np.zeros(4 * LANES)
+    powers = np.zeros(2 * DEGREE * LANES)
     for start in range(lo, hi, LANES):
         n = min(LANES, hi - start)
         split_powers(pairs, start, n, powers)
         for i in range(len(stays)):
             for f in range(4 * LANES):
                 messages[i, f] = 0.0 if f // LANES % 2 else starts[i, f // (2 * LANES)]
-        for k in range(len(rows)):
-            load(pairs, rows[k], start, n, powers, pair)
-            for i in range(len(stays)):
-                message = messages[i]
-                if repeats[k] > LONGEST_PLAIN_RUN:
-                    advance_by_squaring(message, pair, stays[i], n, repeats[k])
-                else:
-                    for _ in range(repeats[k]):
-                        advance(message, pair, stays[i], n)
-                if (k + 1) % _FLUSH_EVERY == 0:
-                    flush(message)
+        _along(pairs, rows, repeats, stays, start, n, messages, powers, pair)
         for i in range(len(stays)):
             for rank in range(2):
                 parts = messages[i, 2 * LANES * rank :]

@@ -16,16 +16,21 @@ from .jit import allocation_free_kernel, kernel, strict_inner_kernel
 # offset, so the compiler sees that they do not overlap.
 _TILE = 128
 _LAST = LAST_MOMENT + 1  # The stretch after those of the orders from 0.
+_POINTS = 4  # So many are added at once, since loading and storing the sums is most of the work.
+_MASSES, _OFFSETS = _LAST * _TILE, (_LAST + _POINTS) * _TILE  # Where those points' stretches start.
 
 
 @strict_inner_kernel
 def _add_powers(sums: FloatArray, count: int) -> None:
-    """Add mass × offset ** order to each order's stretch. The next two hold those two."""
+    """Add mass × offset ** order to each order's stretch, for the points in the later stretches."""
     for i in range(count):
-        term, offset = sums[i + _LAST * _TILE], sums[i + (_LAST + 1) * _TILE]
+        a, b = sums[i + _MASSES], sums[i + _MASSES + _TILE]
+        c, d = sums[i + _MASSES + 2 * _TILE], sums[i + _MASSES + 3 * _TILE]
+        w, x = sums[i + _OFFSETS], sums[i + _OFFSETS + _TILE]
+        y, z = sums[i + _OFFSETS + 2 * _TILE], sums[i + _OFFSETS + 3 * _TILE]
         for order in range(_LAST):
-            sums[i + order * _TILE] += term
-            term *= offset
+            sums[i + order * _TILE] += (a + b) + (c + d)
+            a, b, c, d = a * w, b * x, c * y, d * z
 
 
 @strict_inner_kernel
@@ -34,20 +39,44 @@ def _copy(source: FloatArray, factor: float, out: FloatArray, count: int) -> Non
         out[i] = factor * source[i]
 
 
+@strict_inner_kernel
+def _fill(value: float, out: FloatArray, count: int) -> None:
+    for i in range(count):
+        out[i] = value
+
+
+@strict_inner_kernel
+def _of_tile(
+    offsets: FloatArray, masses: FloatArray, start: int, count: int, sums: FloatArray
+) -> None:
+    """The sums of some rows' powers in one state, whose masses are (points, rows or 1)."""
+    _fill(0.0, sums, _MASSES)
+    for first in range(0, len(offsets), _POINTS):
+        for place in range(_POINTS):
+            point = first + place
+            of_masses, of_offsets = (
+                sums[_MASSES + place * _TILE :],
+                sums[_OFFSETS + place * _TILE :],
+            )
+            if point >= len(offsets):
+                _fill(0.0, of_masses, count)
+                _fill(0.0, of_offsets, count)
+                continue
+            if masses.shape[1] < offsets.shape[1]:
+                _fill(masses[point, 0], of_masses, count)
+            else:
+                _copy(masses[point, start:], 1.0, of_masses, count)
+            _copy(offsets[point, start:], 1.0, of_offsets, count)
+        _add_powers(sums, count)
+
+
 @kernel
 def moment_coefficients(offsets: FloatArray, masses: FloatArray, out: FloatArray) -> None:
-    (_, states, rows), sums = out.shape, np.empty((_LAST + 2) * _TILE)
+    (_, states, rows), sums = out.shape, np.empty(_OFFSETS + _POINTS * _TILE)
     for start in range(0, rows, _TILE):
         count = min(_TILE, rows - start)
         for state in range(states):
-            sums[:] = 0.0
-            for point in range(len(offsets)):
-                if masses.shape[2] < rows:
-                    sums[_LAST * _TILE : (_LAST + 1) * _TILE] = masses[state, point, 0]
-                else:
-                    _copy(masses[state, point, start:], 1.0, sums[_LAST * _TILE :], count)
-                _copy(offsets[point, start:], 1.0, sums[(_LAST + 1) * _TILE :], count)
-                _add_powers(sums, count)
+            _of_tile(offsets, masses[state], start, count, sums)
             factor = 1.0
             for order in range(_LAST):
                 factor /= max(order, 1)

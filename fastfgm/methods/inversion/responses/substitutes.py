@@ -24,10 +24,9 @@ from ...truncation import Scales, Truncation
 from ..memory import Cache
 from ..rows.block import TABLE_SLACK, Block, BlockBuilder
 from ..rows.book_transforms import RowLaws
-from ..rows.moment_rows import moments_by_state
 from ..rows.protocol import Integrand
 from ..rows.small_rows import FINE_LATTICES, RowSizes, SmallRows, most_claims_under
-from ..rows.state_moments import StateMoments
+from ..rows.state_series import series_by_state
 from .reader import Reader, Readings
 
 # That of the substitutes' rules. A difference over a step of 5e-4 then keeps seven digits.
@@ -129,20 +128,18 @@ class Substitutes:
     def _by_moments(self, items: IntArray, weights: FloatArray) -> FloatArray:
         """`weights` is (replicates, items, states, rows of readings, orders)."""
         rows, places = np.unique(self.book.rows[items], return_inverse=True)
-        by_item = np.ascontiguousarray(self._coefficients(rows).T)[places]
+        by_item = self._coefficients(rows)[places]
         return np.asarray(np.einsum("risqn,isn->rqi", weights, by_item))
 
     def _coefficients(self, rows: IntArray) -> FloatArray:
-        """(orders from 1, states, rows). The errors of any lattices are kept as the rows' noise."""
+        """(rows, states, orders from 1). The errors of any lattices are kept as the rows' noise."""
         setting, unit = self._setting, self._setting.reader.unit
         laws = UNCONDITIONAL if setting.laws.is_independent else setting.laws.conditioning
         assert isinstance(laws, FewStates)
         how = self.known.means, unit, FINE_LATTICES, setting.dispatcher
-        each = [moments_by_state(group, laws, *how) for group in self.book.groups_of(rows)]
-        coefficients, errors = StateMoments.joined(each)
-        self._noise[rows] = unit * errors
-        coefficients[1] -= laws.chances @ coefficients[1]  # That is the rule's error in the mean.
-        return coefficients[1 : LAST_MOMENT + 1]
+        series = series_by_state(list(self.book.groups_of(rows)), laws, *how)
+        self._noise[rows] = unit * series.gap_errors
+        return np.concatenate([series.coefficients[:, :, 1:], series.omitted.T], axis=2)
 
     def count_lattice_errors(self, small: SmallRows) -> None:
         """For some of its rows that a pool has read, which gives no errors."""

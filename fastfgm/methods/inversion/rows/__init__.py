@@ -8,8 +8,9 @@ compound_rows    the kind that is a random sum, with `random_sums` for its trans
 compound_table   the survival function of a random sum, which dependence and layers need
 compound_series  the Fourier series from which that table is sampled
 compound_ripples where a transform may come back, past the end of such a series
-moment_rows      the kind that is a short polynomial, with `state_moments` for its coefficients
-compound_moments a small random sum's coefficients, with `compound_lattice` for what a rank adds
+moment_rows      the kind that is a short polynomial, with `state_series` for its coefficients
+state_moments    the one rule that gives most such rows' moments
+compound_moments those of random sums, with `compound_lattice` for what a rank adds
 small_rows       which rows are small enough for that
 totals           the kind that is a portfolio's total
 tabulated        a family that reads its random sums from such tables

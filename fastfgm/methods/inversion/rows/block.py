@@ -64,7 +64,10 @@ class Block:
         kinds: Sequence[Rows] = [small, *fitted] if small else fitted
         self.kinds = kinds
         self.rows = np.concatenate([kind.rows for kind in kinds])
-        self.moments = RowMoments.joined(kind.moments for kind in kinds)
+        is_all_small = small is not None and not fitted  # A long book is then spared the copies.
+        self.moments = (
+            kinds[0].moments if is_all_small else RowMoments.joined(kind.moments for kind in kinds)
+        )
         self._smoothed = {i: smoothed[self.rows[i]] for i in _places(self.rows, smoothed)}
         for place, (_, error) in self._smoothed.items():
             self.moments.shifts[place] += error.shift

@@ -256,6 +256,8 @@ def _divided(book: Book, laws: RowLaws, memory: MemoryBudget, settings: Settings
         max(totals[-1] / settings.threads, costs.LEAST_BLOCK_POINTS),
     )
     count = math.ceil(totals[-1] / size)
+    if count > settings.threads:  # No thread is then left idle while another has a last block.
+        count += -count % settings.threads
     ends = np.searchsorted(totals, totals[-1] * np.arange(1, count) / count, "right")
     apart = np.flatnonzero(is_apart)
     ends = np.sort(np.concatenate([ends, apart, apart + 1]))

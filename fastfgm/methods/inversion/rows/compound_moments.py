@@ -4,6 +4,8 @@ Their own follow from the claim's, through the count's generating function P: th
 moment generating function is log P(M(t)). `compound_lattice` has what a rank adds to them.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from fastfgm_kernels.arrays import FLOAT_BYTES, FloatArray
 from fastfgm_kernels.protocol import COLUMNS, LAST_MOMENT, Backend
@@ -18,7 +20,14 @@ from ....families.counts import Binomial, Poisson
 from ....numerics.moments import series_expm1, series_log1p
 from ... import costs
 from .compound_lattice import rank_parts, slopes_at_zero
-from .state_moments import MomentRule, StateMoments, has_moment_rule, scores_of
+from .state_moments import MomentRule, has_moment_rule, scores_of
+
+
+class CompoundMoments(NamedTuple):
+    coefficients: FloatArray
+    """(COLUMNS, states, rows), as `Backend.moment_coefficients` gives them."""
+    gap_errors: FloatArray
+    """For each row, the most by which its mean in a state is likely to be off."""
 
 
 def has_compound_moments(family: Family) -> bool:
@@ -61,9 +70,9 @@ def _own_coefficients(backend: Backend, family: CompoundFamily, unit: float) -> 
 
 def compound_moments(
     backend: Backend, family: CompoundFamily, laws: FewStates, unit: float, tolerance: float
-) -> StateMoments:
+) -> CompoundMoments:
     """About the rows' means, in that unit. See `rank_parts` for the tolerance."""
-    out = StateMoments(np.zeros((COLUMNS, laws.states, family.size)), np.zeros(family.size))
+    out = CompoundMoments(np.zeros((COLUMNS, laws.states, family.size)), np.zeros(family.size))
     for part in slices(family.size, costs.COMPOUNDS_AT_ONCE):
         sums, coefficients = family.take(part), out.coefficients[: LAST_MOMENT + 1, :, part]
         own = _own_coefficients(backend, sums, unit)

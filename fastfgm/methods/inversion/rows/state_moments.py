@@ -11,7 +11,6 @@ geometrically. A row with no atom has the same levels u as any other, and so the
 """
 
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -55,19 +54,6 @@ def has_moment_rule(family: Family) -> bool:
     if not family.traits.lists_all_mass:
         return _is_analytic(family)
     return family.highs.max() < math.inf and table_length(family) <= _MOST_ATOMS
-
-
-class StateMoments(NamedTuple):
-    coefficients: FloatArray
-    """(COLUMNS, states, rows), as `Backend.moment_coefficients` gives them."""
-    gap_errors: FloatArray
-    """For each row, the most by which a lattice is likely to miss its mean in a state."""
-
-    @classmethod
-    def joined(cls, parts: Sequence["StateMoments"]) -> "StateMoments":
-        if len(parts) == 1:
-            return parts[0]
-        return cls(*(np.concatenate(each, axis=-1) for each in zip(*parts, strict=True)))
 
 
 class Levels(NamedTuple):
