@@ -249,6 +249,9 @@ STATES_WORTH_SHAPES = 8
 COMPOUNDS_AT_ONCE = 8192
 """The random sums whose lattices are refined together. With fewer, each size has too few rows."""
 
+COMPOUNDS_ON_SCORES = 1024
+"""The same under common factors, where each keeps some 20 kB of terms."""
+
 POOLED_BATCH_VALUES, POOLED_BATCH_ROWS = 4_000_000, 32_768
 """The rows times states, and the rows, that a thread takes at once: a tenth of a second at most."""
 

@@ -15,7 +15,7 @@ from ..book import Book
 from ..contraction import Contraction
 from ..rough_scales import RoughScales
 from .rows.rule import TABLE_ORDER, Quadrature
-from .rows.small_rows import RowSizes, SmallRows, most_claims_under
+from .rows.small_rows import RowSizes, SmallRows
 
 _MOST_KEPT = 4  # Of the choices, which is one for each pilot that a problem keeps.
 # A random sum's lattices may miss by so many times a rule's tolerance, which makes it rtol itself.
@@ -44,21 +44,20 @@ class SmallChoice:
 
     @cached_property
     def _sizes(self) -> RowSizes:
-        how = self._dispatcher.host, not self.has_few_states, self._most_claims
+        how = self._dispatcher.host, not self.has_few_states, self._has_independent_sums
         find = partial(RowSizes.of, self._book, *how)
-        return self._book.of_common_rows((RowSizes, self._most_claims), find)
+        return self._book.of_common_rows((RowSizes, self._has_independent_sums), find)
 
     @cached_property
-    def _most_claims(self) -> float:
+    def _has_independent_sums(self) -> bool:
         """Finding out whether the risks are independent takes their form, which may be dear."""
-        is_independent = self._book.holds_compounds and self._contraction.is_independent
-        return most_claims_under(self._contraction.conditioning, is_independent)
+        return self._book.holds_compounds and self._contraction.is_independent
 
     def under(self, quadrature: Quadrature) -> SmallRows | None:
         if (frequency := quadrature.moments_frequency) == math.inf or not self._is_possible:
             return None
         tolerance = _LATTICE_SLACK * quadrature.tolerance * quadrature.table_steps**TABLE_ORDER
-        key = frequency, quadrature.is_for_high_sums, tolerance, self._most_claims
+        key = frequency, quadrature.is_for_high_sums, tolerance, self._has_independent_sums
         if key not in self._chosen:
             recent = dict(list(self._chosen.items())[1 - _MOST_KEPT :])
             choose = SmallRows.for_high_sums if quadrature.is_for_high_sums else SmallRows.at
@@ -90,7 +89,7 @@ class SmallChoice:
         points = rows * (self._contraction.form.work / all_rows + costs.POINTS_OF_A_RISK * states)
         work = costs.MULTIPLICATION * costs.USUAL_TERMS * points
         for own, family in self._book.groups:
-            if family.traits.holds_compounds and self._most_claims < math.inf:
+            if family.traits.holds_compounds and not self._has_independent_sums:
                 tables = np.count_nonzero(~small.is_small[own]) if small else len(own)
                 work += costs.COMPOUND_TABLE * tables
         return work <= effort * costs.DEAREST_WITHOUT_MOMENTS

@@ -2,8 +2,7 @@
 
 Each row gets the columns of `fastfgm_kernels.protocol`, in the unit of the small rows. Column n
 is the cumulant of that order over n!, about the row's mean. RAW_SQUARE is its mean square above its
-least value, which bounds a transform. LOST_MASS is about the error in its mean, from its rule or
-from a random sum's lattices.
+least value, which bounds a transform. LOST_MASS is about the rule's error in its mean.
 """
 
 from collections.abc import Callable, Iterator
@@ -24,6 +23,7 @@ from ..rows.compound_moments import compound_moments
 from ..rows.small_rows import SmallRows
 from ..rows.state_moments import MomentRule, scores_of
 from ..state_integral.members import Members
+from .compound_scores import CompoundScores
 from .shared_scores import SharedScores
 
 _LONG_RUN = 16  # So many rows of one loading are worth a piece of their own, to share its weights.
@@ -38,6 +38,8 @@ class Piece(NamedTuple):
     """Among the members that were asked for."""
     columns: DeviceArray
     """(COLUMNS, states, members)"""
+    lattice_errors: FloatArray | None = None
+    """(states, members): for random sums, the errors that their lattices leave in their means."""
 
 
 def _runs(keys: FloatArray | IntArray, shortest: int = 1) -> list[slice]:
@@ -58,33 +60,75 @@ def cumulants(
     numbers = np.searchsorted(book.firsts, members.rows, "right") - 1
     for run in _runs(numbers):
         family, first = book.families[numbers[run.start]], book.firsts[numbers[run.start]]
-        has_weights = not (family.traits.is_discrete or family.traits.holds_compounds)
-        by_loading = [members.loadings[run]] if has_weights else []
+        by_loading = [] if family.traits.is_discrete else [members.loadings[run]]
         places = run.start + np.lexsort([members.sectors[run], *by_loading])
-        for part in _runs(members.loadings[places], _LONG_RUN) if by_loading else [slice(None)]:
+        # The lattices of random sums are quicker for many rows at once, whatever their loadings.
+        is_divided = by_loading and not family.traits.holds_compounds
+        for part in _runs(members.loadings[places], _LONG_RUN) if is_divided else [slice(None)]:
             alike = members.take(places[part])
             risks = family.take(alike.rows - first)
-            if isinstance(risks, CompoundFamily):
-                assert isinstance(state, CommonRank)  # Under any other, they are not small.
-                pieces = _of_compounds(backend, small, state, risks, alike)
-            else:
+            if not isinstance(risks, CompoundFamily):
                 pieces = _of_family(backend, small, state, steps, risks, alike)
+            elif isinstance(state, CommonRank):
+                pieces = _of_sums_in_ranks(backend, small, state, risks, alike)
+            else:
+                pieces = _of_sums(backend, small, state, steps, risks, alike)
             for piece in pieces:
                 yield piece._replace(places=places[part][piece.places])
 
 
-def _of_compounds(
+def _take_logarithms(
+    backend: Backend, small: SmallRows, rows: IntArray, columns: DeviceArray
+) -> None:
+    above_lows, sizes = small.known.means[rows] - small.book.lows[rows], small.known.sizes[rows]
+    backend.cumulant_columns(columns, above_lows / small.unit, sizes / small.unit)
+
+
+def _of_sums_in_ranks(
     backend: Backend, small: SmallRows, state: CommonRank, family: CompoundFamily, members: Members
 ) -> Iterator[Piece]:
-    """Their lattices serve their own ranks, and so do not depend on their loadings."""
-    rows, unit = members.rows, small.unit
-    by_rank, errors = compound_moments(backend, family, state.laws, unit, small.lattice_tolerance)
+    """The family has a row for each member, or one for them all. There is only one sector."""
+    by_rank, errors = compound_moments(
+        backend, family, state.laws, small.unit, small.lattice_tolerance
+    )
     mixed = state.from_own_states(by_rank.swapaxes(0, 1), members.loadings)
     columns = backend.upload(np.ascontiguousarray(mixed.swapaxes(0, 1)))
-    above_lows = small.known.means[rows] - small.book.lows[rows]
-    backend.cumulant_columns(columns, above_lows / unit, small.known.sizes[rows] / unit)
-    columns[LOST_MASS] = backend.upload(errors * np.abs(members.loadings))
-    yield Piece(0, slice(None), np.arange(len(rows)), columns)
+    _take_logarithms(backend, small, members.rows, columns)
+    errors = np.tile(errors * np.abs(members.loadings), (len(mixed), 1))
+    yield Piece(0, slice(None), np.arange(len(members.rows)), columns, errors)
+
+
+def _of_sums(
+    backend: Backend,
+    small: SmallRows,
+    state: CommonState,
+    steps: Steps,
+    family: CompoundFamily,
+    members: Members,
+) -> Iterator[Piece]:
+    """The same under common factors. The members must be in order of loading."""
+    nodes = steps.scales.nodes, steps.factors.nodes
+    scores = CompoundScores(backend, family, small.unit, small.lattice_tolerance, steps.score)
+    fitting = backend.chunk_bytes / FLOAT_BYTES / (len(nodes[0]) * len(nodes[1]))
+    for run in _runs(members.loadings, _LONG_RUN):
+        is_shared = members.loadings[run.start] == members.loadings[run.stop - 1]
+        size = costs.FEWEST_POOLED_ROWS if is_shared else _LONG_RUN
+        for part in slices(
+            run.stop - run.start, max(fitting / (COLUMNS if is_shared else scores.nodes), size)
+        ):
+            places = run.start + np.arange(part.start, part.stop)
+            loadings = members.loadings[places[:1] if is_shared else places]
+            steepest = state.given(*nodes, loadings[[np.abs(loadings).argmax()]])
+            own = np.minimum(places, family.size - 1)
+            columns, of_lattices, of_grid = scores.in_states(
+                own, state.given(*nodes, loadings), steepest
+            )
+            _take_logarithms(backend, small, members.rows[places], columns)
+            columns[LOST_MASS] = backend.upload(of_grid)
+            sectors = members.sectors[places]
+            for some in _runs(sectors):
+                how = places[some], columns[:, :, some], of_lattices[:, some]
+                yield Piece(int(sectors[some.start]), slice(None), *how)
 
 
 def _at_own_points(
@@ -125,9 +169,8 @@ def _of_family(
             if masses is None or not shares_masses:
                 masses = rule.levels.masses(backend, laws)
             coefficients = partial(_at_own_points, backend, offsets, masses)
-        above_lows, sizes = means - small.book.lows[rows], small.known.sizes[rows]
         for some in slices(states, fitting / (COLUMNS * len(rows))):
             columns = coefficients(some)
-            backend.cumulant_columns(columns, above_lows / small.unit, sizes / small.unit)
+            _take_logarithms(backend, small, rows, columns)
             for run in _runs(sectors):
                 yield Piece(int(sectors[run.start]), some, places[run], columns[:, :, run])

@@ -18,9 +18,6 @@ ERROR_TERMS = 3
 # The power of s that goes with each of the error weights: those of the two omitted cumulants, and
 # of the table's errors in the first two.
 _POWERS = np.array([DEGREE + 1, LAST_MOMENT, 1, 2])
-# A trapezoidal rule's error in a mean comes from far off the real line, where the amount is larger
-# than the row's size. On rules that were made too coarse, it was up to ten times the lost mass.
-_MASS_LEVER = 16.0
 
 
 class PooledIntegral(StateIntegral):
@@ -56,7 +53,7 @@ class PooledIntegral(StateIntegral):
             values = pool.transforms(backend, unit * at.s, shift, chances.ravel())
         rough = self.rough.forward(self.table.values[sector, 1:3], scales).reshape(2, -1)
         of_table = pool.columns[1:3] - rough
-        of_table[0] += _MASS_LEVER * pool.columns[LOST_MASS] - self.table.mean_errors[sector]
+        of_table[0] += pool.columns[LOST_MASS] - self.table.mean_errors[sector]
         error_weights = np.concatenate([pool.columns[DEGREE + 1 : LAST_MOMENT + 1], of_table])
         return PoolFactor(values.reshape(*chances.shape, -1), error_weights)
 

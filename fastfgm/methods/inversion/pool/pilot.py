@@ -51,7 +51,8 @@ class PooledPilot(Pilot):
 
     @cached_property
     def lattice_shift(self) -> float:
-        return self._table.lattice_shift
+        """With the bound on the rule's error, which the table keeps in one column with it."""
+        return self._table.error_shift
 
     @property
     def factor_powers(self) -> FloatArray:

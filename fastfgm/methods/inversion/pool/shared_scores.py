@@ -18,9 +18,12 @@ from ....copulas.common_state import StateLaws
 from ....numerics import special
 from ..rows.state_moments import Levels
 
-# To each step of the rows' own rule. Interpolation needs twice the nodes that a sum does, and this
-# stencil twice as many again.
-_NODES_A_STEP = 4
+NODES_A_STEP = 4
+"""To each step of the rows' own rule.
+
+Interpolation needs twice the nodes that a sum does, and this stencil twice as many again.
+"""
+
 _LAST_SCORE = 12.0  # Past it lies 2e-33 of a row's mass, so a point there may as well be moved in.
 
 
@@ -29,7 +32,7 @@ class SharedScores:
         self, backend: Backend, laws: StateLaws, levels: Levels, offsets: DeviceArray, step: float
     ) -> None:
         """All the rows must have the same `laws`. `step` is that of their rule's scores."""
-        atoms, step = len(offsets) - len(levels.weights), step / _NODES_A_STEP
+        atoms, step = len(offsets) - len(levels.weights), step / NODES_A_STEP
         self._backend, self._atom_offsets = backend, offsets[:atoms]
         self._atom_masses = levels.atom_masses(backend, laws)
         scores = NormalScore().latent(levels.cdfs, levels.sfs).clip(-_LAST_SCORE, _LAST_SCORE)

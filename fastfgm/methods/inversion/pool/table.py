@@ -36,6 +36,10 @@ _FINER, _MOST_TRIALS = 0.75, 8  # A step that fails is made this part of itself,
 _LEAST_DENSITY = 1e-4
 _TABLE_SLACK = 10.0  # On the tolerance, since the lower order errs far more than the one in use.
 _TELLING_FREQUENCY = 1 / 2  # Of the fastest that the rows serve. A filter takes out those over it.
+# A trapezoidal rule's error in a mean comes from far off the real line, where the amount is larger
+# than the row's size. On rules that were made too coarse, it was up to ten times the lost mass.
+_MASS_LEVER = 16.0
+_OF_LATTICES = COLUMNS  # The column after those of the cumulants.
 _TELLING_SPREADS = 4.0  # Nor does a frequency tell past this over the pool's spread in a state.
 
 
@@ -86,23 +90,24 @@ class PoolTable:
         self.above_lowest = np.bincount(members.sectors, above_lows, self.sectors) / small.unit
         """Each sector's mean less its least value."""
         self._rule = state.rule(state.coarse_rule)
-        self._has_lattices = small.has_compounds and state.steps.factors.nodes.size > 1
         with serial_blas():
             self.steps = self._fitted_steps(quadrature)
         self._shapes = self._shapes_of(small, members)
-        self.values = dispatcher.run(self._summed, self._job)
-        """(sectors, COLUMNS, scales, factors)"""
-        self.lattice_shift = 0.0
-        """How far the errors of random sums' lattices, which all add up, may move the pool."""
-        if self._has_lattices:  # They are in the column of the lost mass, where ranks lose none.
-            self.lattice_shift = small.unit * float(self.values[:, LOST_MASS].max())
-            self.values[:, LOST_MASS] = 0.0
+        totals = dispatcher.run(self._summed, self._job)
+        self.values = totals[:, :COLUMNS]
+        """(sectors, COLUMNS, scales, factors). LOST_MASS has all that may move the pool's mean."""
+        self.values[:, LOST_MASS] *= _MASS_LEVER
+        self.values[:, LOST_MASS] += totals[:, _OF_LATTICES]
         chances = np.outer(self._rule.scale_chances, self._rule.factor_chances)
         self._chances = Interpolation.of(self.steps, self._rule).backward(chances)
         # The rules' error in the mean is known, and is taken out. It stands for that in each state.
         misses = np.tensordot(self.values[:, 1], self._chances, 2)
         self.values[:, 1] -= misses[:, None, None]
         self.shift = small.unit * float(np.abs(misses).sum())
+        # An error that is the same in all states only moves the sum, and is counted as a shift.
+        usual_errors = np.tensordot(self.values[:, LOST_MASS], self._chances, 2)
+        self.values[:, LOST_MASS] -= usual_errors[:, None, None]
+        self.error_shift = small.unit * float(np.abs(usual_errors).sum())
         rough = Interpolation.rough(self.steps, self._rule).backward(chances)
         self.mean_errors = -np.tensordot(self.values[:, 1], rough, 2)
         """For each sector, the part of the estimated error in its mean that was taken out so."""
@@ -110,15 +115,20 @@ class PoolTable:
     def _summed_over(
         self, backend: Backend, members: Members, weights: FloatArray, steps: Steps, sectors: int
     ) -> FloatArray:
-        """With (COLUMNS, members) weights."""
+        """With (COLUMNS, members) weights. One more column has the errors of any lattices."""
         shape = len(steps.scales.nodes), len(steps.factors.nodes)
         totals = backend.xp.zeros((sectors, COLUMNS, shape[0] * shape[1], 1))
+        of_lattices = np.zeros((sectors, 1, *totals.shape[2:]))
         for piece in cumulants(backend, self.small, self.state, steps, members):
+            if piece.lattice_errors is not None:
+                of_lattices[piece.sector, 0] += (
+                    piece.lattice_errors @ weights[LOST_MASS, piece.places, None]
+                )
             of_piece = totals[piece.sector, :, piece.states]
             of_piece += piece.columns @ backend.upload(
                 np.ascontiguousarray(weights[:, piece.places, None])
             )
-        return backend.download(totals).reshape(sectors, COLUMNS, *shape)
+        return np.hstack([backend.download(totals), of_lattices]).reshape(sectors, -1, *shape)
 
     def _fitted_steps(self, quadrature: Quadrature) -> Steps:
         """Each of the three steps is made finer until it suits a sample of the rows."""
@@ -194,8 +204,9 @@ class PoolTable:
         if backend is not self._dispatcher.host:
             values = costs.GPU_PIECE_VALUES
         size = min(values / self._states, count / (2 * backend.workers))
-        if self._has_lattices:
-            size = min(size, 2 * costs.COMPOUNDS_AT_ONCE / self._states)
+        if self.small.has_compounds and self._states > 1:
+            has_ranks = self.state.rules == 1
+            size = min(size, costs.COMPOUNDS_AT_ONCE if has_ranks else costs.COMPOUNDS_ON_SCORES)
         return slices(count, min(max(size, costs.FEWEST_POOLED_ROWS), costs.POOLED_BATCH_ROWS))
 
     def _summed(self, backend: Backend) -> FloatArray:
@@ -254,7 +265,7 @@ class PoolTable:
 
         def fill(batch: slice) -> None:
             pieces = cumulants(backend, small, self.state, self.steps, shapes.models.take(batch))
-            for sector, states, places, columns in pieces:
+            for sector, states, places, columns, _ in pieces:
                 coefficients = columns[1 : orders + 1]
                 sums = uploaded[sector, :, :, states] @ (
                     series(coefficients) if series else coefficients

@@ -151,7 +151,7 @@ class SeriesProbe:
             self._of_transforms(terms, transforms - self._own_transforms),
             np.array([other.mean - own.mean + shift]),
             np.array([other.cut_off_mean - own.cut_off_mean]),
-            np.array([noise + abs(other.small_shift - own.small_shift)]),
+            np.array([noise + abs(other.rule_shift - own.rule_shift)]),
         )
 
     @cached_property

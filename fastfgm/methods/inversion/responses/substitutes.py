@@ -15,7 +15,7 @@ from fastfgm_kernels.lazy import cached_property
 from fastfgm_kernels.protocol import DEGREE, LAST_MOMENT
 from fastfgm_kernels.threads import slices
 
-from ....copulas.conditioning import UNCONDITIONAL, FewStates
+from ....copulas.conditioning import MIN_AND_MAX, UNCONDITIONAL, FewStates
 from ....dispatch import Dispatcher
 from ....numerics.tolerances import WHAT_IF_RTOL
 from ... import costs
@@ -25,7 +25,7 @@ from ..memory import Cache
 from ..rows.block import TABLE_SLACK, Block, BlockBuilder
 from ..rows.book_transforms import RowLaws
 from ..rows.protocol import Integrand
-from ..rows.small_rows import FINE_LATTICES, RowSizes, SmallRows, most_claims_under
+from ..rows.small_rows import FINE_LATTICES, RowSizes, SmallRows
 from ..rows.state_series import series_by_state
 from .reader import Reader, Readings
 
@@ -90,8 +90,7 @@ class Substitutes:
             book, points = truncation.book, truncation.amounts
         self.book, self._setting, self._points = book, setting, points
         self.centred = np.zeros((replicates, len(setting.weights) + 1, book.d))
-        most_claims = most_claims_under(setting.laws.conditioning, setting.laws.is_independent)
-        self.known = RowSizes.of(book, setting.dispatcher.host, False, most_claims)
+        self.known = RowSizes.of(book, setting.dispatcher.host, False, setting.laws.is_independent)
         has_moments = isinstance(setting.laws.conditioning, FewStates)
         self._is_small: BoolArray = (self.known.sizes <= setting.largest_small) & has_moments
         self._means = self.known.means.copy()
@@ -135,7 +134,10 @@ class Substitutes:
         """(rows, states, orders from 1). The errors of any lattices are kept as the rows' noise."""
         setting, unit = self._setting, self._setting.reader.unit
         laws = UNCONDITIONAL if setting.laws.is_independent else setting.laws.conditioning
-        assert isinstance(laws, FewStates)
+        if not isinstance(
+            laws, FewStates
+        ):  # Only the errors are wanted then, and these have as much.
+            laws = MIN_AND_MAX
         how = self.known.means, unit, FINE_LATTICES, setting.dispatcher
         series = series_by_state(list(self.book.groups_of(rows)), laws, *how)
         self._noise[rows] = unit * series.gap_errors

@@ -10,7 +10,8 @@ compound_series  the Fourier series from which that table is sampled
 compound_ripples where a transform may come back, past the end of such a series
 moment_rows      the kind that is a short polynomial, with `state_series` for its coefficients
 state_moments    the one rule that gives most such rows' moments
-compound_moments those of random sums, with `compound_lattice` for what a rank adds
+compound_moments those of random sums, with `compound_ranks` for what a rank adds
+compound_lattice the short lattices that give a small random sum's survival function
 small_rows       which rows are small enough for that
 totals           the kind that is a portfolio's total
 tabulated        a family that reads its random sums from such tables

@@ -1,7 +1,7 @@
 """The moments of many random sums in each rank.
 
 Their own follow from the claim's, through the count's generating function P: the log of the sum's
-moment generating function is log P(M(t)). `compound_lattice` has what a rank adds to them.
+moment generating function is log P(M(t)). `compound_ranks` has what a rank adds to them.
 """
 
 from typing import NamedTuple
@@ -19,7 +19,7 @@ from ....families.compound import CompoundFamily
 from ....families.counts import Binomial, Poisson
 from ....numerics.moments import series_expm1, series_log1p
 from ... import costs
-from .compound_lattice import rank_parts, slopes_at_zero
+from .compound_ranks import RankParts, slopes_at_zero
 from .state_moments import MomentRule, has_moment_rule, scores_of
 
 
@@ -71,18 +71,16 @@ def _own_coefficients(backend: Backend, family: CompoundFamily, unit: float) -> 
 def compound_moments(
     backend: Backend, family: CompoundFamily, laws: FewStates, unit: float, tolerance: float
 ) -> CompoundMoments:
-    """About the rows' means, in that unit. See `rank_parts` for the tolerance."""
+    """About the rows' means, in that unit. See `RankParts` for the tolerance."""
     out = CompoundMoments(np.zeros((COLUMNS, laws.states, family.size)), np.zeros(family.size))
     for part in slices(family.size, costs.COMPOUNDS_AT_ONCE):
         sums, coefficients = family.take(part), out.coefficients[: LAST_MOMENT + 1, :, part]
         own = _own_coefficients(backend, sums, unit)
         coefficients += slopes_at_zero(laws)[:, None] * own[:, None]
         if laws.states > 1:
-            spreads = np.sqrt(2 * own[2])
-            of_ranks, out.gap_errors[part] = rank_parts(
-                backend, sums, laws, spreads, unit, tolerance
-            )
-            coefficients += of_ranks
+            of_ranks = RankParts(backend, sums, laws, np.sqrt(2 * own[2]), unit, tolerance)
+            coefficients += of_ranks.coefficients
+            out.gap_errors[part] = of_ranks.errors
     return out
 
 

@@ -18,7 +18,6 @@ from fastfgm_kernels.arrays import BoolArray, FloatArray
 from fastfgm_kernels.lazy import cached_property
 from fastfgm_kernels.protocol import Backend
 
-from ....copulas.conditioning import Conditioning, FewStates
 from ....families.base import Family
 from ....families.compound import CompoundFamily
 from ... import costs
@@ -66,9 +65,8 @@ class RowSizes(NamedTuple):
 
     @classmethod
     def of(
-        cls, book: Book, host: Backend, has_continuous_state: bool, most_claims: float
+        cls, book: Book, host: Backend, has_continuous_state: bool, is_independent: bool
     ) -> "RowSizes":
-        """A random sum has moments only if its mean count is under `most_claims`."""
         count = len(book.repeats)
         means, claims = np.zeros((2, count))
         sizes, upper_chances = np.full(count, math.inf), np.full(count, math.nan)
@@ -83,7 +81,8 @@ class RowSizes(NamedTuple):
                 found.sizes[rows] /= _LENIENCY
             if isinstance(family, CompoundFamily):
                 found.claims[rows] = 1 - chances_on_atoms(family)
-                found.sizes[rows][family.per_row(family.count.mean()) >= most_claims] = math.inf
+                has_many = family.per_row(family.count.mean()) >= costs.MOST_CLAIMS_ON_A_LATTICE
+                found.sizes[rows][has_many & (not is_independent)] = math.inf
                 return
             masses = np.ascontiguousarray(family.atoms().for_rows(family.size).masses.T)
             on_atoms = masses.max(axis=0) if family.traits.is_discrete else masses.sum(axis=0)
@@ -92,19 +91,12 @@ class RowSizes(NamedTuple):
                 found.upper_chances[rows] = masses[1]
 
         def has_moments(family: Family) -> bool:
-            return has_moment_rule(family) or (most_claims > 0 and has_compound_moments(family))
+            return has_moment_rule(family) or has_compound_moments(family)
 
         # A row that differs among a book's variants is never small, so that they can share these.
         pieces, end = book.pieces(costs.SIZED_ROWS, has_moments), book.common_count
         host.map(fill, [piece for piece in pieces if piece.rows[0] < end])
         return found
-
-
-def most_claims_under(laws: Conditioning, is_independent: bool) -> float:
-    """For `RowSizes.of`. A random sum has no moments by state if some states are rare."""
-    if not isinstance(laws, FewStates):
-        return 0.0
-    return math.inf if is_independent else costs.MOST_CLAIMS_ON_A_LATTICE
 
 
 def _sizes(family: Family, means: FloatArray, has_continuous_state: bool) -> FloatArray:
@@ -135,7 +127,7 @@ class SmallRows:
     least_sum: float = -math.inf
     """A smaller sum would have too few claims to be smooth."""
     lattice_tolerance: float = FINE_LATTICES
-    """That of the random sums among them. See `compound_lattice.rank_parts`."""
+    """That of the random sums among them. See `compound_ranks.RankParts`."""
 
     @classmethod
     def at(cls, book: Book, known: RowSizes, frequency: float) -> "SmallRows | None":
