@@ -20,6 +20,8 @@ import fastfgm as fgm
 from bench import long_books
 from bench.long_books import with_a_row_each
 from fastfgm.copulas.conditioning import OrderStatistics
+from fastfgm.errors import collected_warnings
+from fastfgm.methods.inversion import small_choice
 from fastfgm.methods.inversion.errors.kinds import ErrorKind
 from fastfgm.methods.inversion.estimate import estimate
 from fastfgm.methods.inversion.evaluate import evaluate
@@ -175,27 +177,71 @@ def test_a_long_book_of_them_is_that_with_a_table_for_each_kind(copula, caplog):
     assert_allclose([*total.sf(x), total.std()], [*tails, spread], rtol=1e-6)
 
 
-@pytest.mark.parametrize(("copula", "terms"), [("markov:0.9", 128), ("epd", 1024)])
-def test_the_error_of_coarse_lattices_is_in_the_estimate(copula, terms):
+def with_loadings(count, step):
+    """Of six kinds, whose loadings are so far apart. There are two sectors."""
+    frame = policies(count)
+    kinds = frame.groupby("mean").ngroup().to_numpy()
+    return frame, fgm.GaussianCopula.from_loadings(0.3 + step * kinds, kinds % 2, 0.5)
+
+
+UNDER_FACTORS = {
+    "a few loadings": lambda: with_loadings(400, 0.07),
+    "too few rows to share a loading": lambda: with_loadings(66, 0.1),
+    "t": lambda: (policies(300, kinds=4), "t:8:0.4"),
+    "gumbel": lambda: (policies(300, kinds=4), "gumbel:1.4"),
+    "clayton": lambda: (policies(300, kinds=4), "clayton:0.7"),
+}
+
+
+@pytest.mark.parametrize("name", UNDER_FACTORS)
+def test_a_pool_of_them_under_common_factors(name, stored, caplog):
+    frame, copula = UNDER_FACTORS[name]()
+    portfolio = fgm.Portfolio.from_frame(
+        frame.assign(
+            frequency=3 * frame["frequency"], frequency_variance=3 * frame["frequency_variance"]
+        ),
+        copula,
+    )
+
+    def answers(total):
+        shares = total.tvar_allocation(0.995)[:12]
+        return [total.value_at_risk(0.995), total.tvar(0.995), total.std(), *shares]
+
+    with collected_warnings():  # The tables' noise is counted in full for each copy of a kind.
+        expected = stored(lambda: answers(portfolio.aggregate(rtol=2e-7)))
+    caplog.clear()
+    caplog.set_level(logging.DEBUG, "fastfgm")
+    assert_allclose(answers(with_a_row_each(portfolio).aggregate()), expected, rtol=1e-6)
+    assert "by their moments" in steps_of(caplog)[-1]
+
+
+@pytest.mark.parametrize(
+    ("copula", "terms"), [("markov:0.9", 128), ("epd", 1024), ("gaussian:0.4", 128)]
+)
+def test_the_error_of_coarse_lattices_is_in_the_estimate(copula, terms, monkeypatch):
     portfolio = fgm.Portfolio.from_frame(policies(3000), copula)
     merged = portfolio.aggregate()
     x = merged.value_at_risk([0.99, 0.995])
+    monkeypatch.setattr(small_choice, "_LATTICE_SLACK", 1e8)
     problem, plan = first_plan(with_a_row_each(portfolio), x[-1])
-    coarse = replace(plan, quadrature=replace(plan.quadrature, table_steps=2), terms=terms)
+    coarse = replace(plan, terms=terms)
     value, errors = estimate(evaluate(problem, coarse), Kind.ABOVE, x)
-    true_errors = np.abs(value - merged.sf(x))
+    with collected_warnings():  # Its own error is a thousandth of these.
+        true_errors = np.abs(value - merged.sf(x))
     assert (true_errors <= errors.total).all()
     assert (true_errors > errors.total - errors.by_kind[ErrorKind.SMALL_TABLES]).all()
 
 
-@pytest.mark.parametrize("copula", ["independence", "markov:0.6", "epd"])
+@pytest.mark.parametrize("copula", ["independence", "markov:0.6", "epd", "gaussian:0.4"])
 def test_their_derivatives_and_incrementals_are_those_of_whole_runs(copula, stored):
-    frame = policies(1500, kinds=1500).drop(columns="frequency_variance").drop_duplicates()
+    count = 200 if copula.startswith("gaussian") else 1500
+    frame = policies(count, kinds=count).drop(columns="frequency_variance").drop_duplicates()
     frame = frame.reset_index(drop=True)
 
     def tvar(column, factor):
         moved = frame.assign(**{column: frame[column] * np.where(frame.index == 7, factor, 1)})
-        return fgm.Portfolio.from_frame(moved, copula).aggregate(rtol=1e-9).tvar(0.99)
+        with collected_warnings():  # So fine a tolerance takes tables, and may be missed a little.
+            return fgm.Portfolio.from_frame(moved, copula).aggregate(rtol=1e-9).tvar(0.99)
 
     total = fgm.Portfolio.from_frame(frame, copula).aggregate()
     table = total.sensitivities(0.99)
@@ -228,10 +274,17 @@ def test_seeded_books_of_them(seed):
     assert not result.warnings
 
 
-@pytest.mark.parametrize("copula", ["markov:0.5", "epd"])
+@pytest.mark.parametrize("copula", ["markov:0.5", "epd", "gaussian:0.3"])
 def test_small_ones_on_a_gpu(gpu, copula, caplog):
     caplog.set_level(logging.DEBUG, "fastfgm")
     portfolio = with_a_row_each(fgm.Portfolio.from_frame(policies(1000), copula))
     on_gpu, on_cpu = (portfolio.aggregate(backend=own, rtol=1e-3) for own in ("gpu", "cpu"))
     assert_allclose(on_gpu.tvar_allocation(0.99), on_cpu.tvar_allocation(0.99), rtol=1e-9)
     assert "by their moments" in steps_of(caplog)[-1]
+
+
+def test_small_ones_with_loadings_of_their_own_on_a_gpu(gpu):
+    copula = fgm.GaussianCopula.from_loadings(np.linspace(0.3, 0.6, 150))
+    portfolio = with_a_row_each(fgm.Portfolio.from_frame(policies(150), copula))
+    on_gpu, on_cpu = (portfolio.aggregate(backend=own, rtol=1e-3) for own in ("gpu", "cpu"))
+    assert on_gpu.tvar(0.99) == pytest.approx(on_cpu.tvar(0.99), rel=1e-9)

@@ -400,14 +400,14 @@ def test_a_series_is_not_lengthened_for_a_ripple_that_it_cannot_reach(trace):
 
 
 def test_ripples_are_measured_only_within_the_budget(monkeypatch):
-    tape = loan_tape(300).assign(EAD=64_000.0, LGD=1.0, PD=np.linspace(0.1, 0.3, 300))
+    tape = loan_tape(60).assign(EAD=64_000.0, LGD=1.0, PD=np.linspace(0.3, 0.5, 60))
     tape.loc[0, "EAD"] = 12_345.678
-    problem, plan = first_plan(fgm.Portfolio.from_frame(tape, "gaussian"), 8e6)
+    problem, plan = first_plan(fgm.Portfolio.from_frame(tape, "gaussian"), 3e6)
     measured, rest = [], Spectrum.rest
     monkeypatch.setattr(Spectrum, "rest", lambda *own: measured.append(own) or rest(*own))
     errors = []
     for effort in 1e-6, 1:
         expansion = evaluate(problem, replace(plan, terms=64, effort=effort))
-        errors.append(estimate(expansion, Kind.ABOVE, np.array([8e6])).errors.by_kind)
+        errors.append(estimate(expansion, Kind.ABOVE, np.array([3e6])).errors.by_kind)
         assert bool(measured) == (effort == 1)
     assert errors[0][ErrorKind.RIPPLES] > errors[1][ErrorKind.RIPPLES] / 2 > 0
