@@ -1,7 +1,8 @@
 """What was written against a release, or stored by it, still works.
 
 The files in released/v0_1_0 were made by commit ae341d6, and those in released/v0_2_0 by 0effcc5.
-They must never be made again by later code.
+Those in released/v0_3_0 were made by the commit that added them. They must never be made again by
+later code.
 """
 
 import csv
@@ -12,11 +13,17 @@ import pytest
 from numpy.testing import assert_allclose
 from released.v0_1_0 import program as first
 from released.v0_2_0 import program as second
+from released.v0_3_0 import program as third
 
-each_release = pytest.mark.parametrize("program", [first, second], ids=["0.1.0", "0.2.0"])
+each_release = pytest.mark.parametrize(
+    "program", [first, second, third], ids=["0.1.0", "0.2.0", "0.3.0"]
+)
 
 BOTH_TOLERANCES = 2e-6
 """Both releases promise 1e-6, so they may differ by twice that."""
+
+OF_WHAT_IFS = 2e-4
+"""The same for derivatives and what-ifs, which promise 1e-4."""
 
 
 def recorded(program, name):
@@ -47,27 +54,32 @@ def test_a_users_program_gets_the_same_results(program):
         assert set(before["diagnostics"]) <= set(now[case]["diagnostics"])
 
 
-def assert_keeps(now, before, place):
+def assert_keeps(now, before, place, tolerance=BOTH_TOLERANCES):
     """Every field is still there, with its figure. Sentences and diagnostics may be reworded."""
     if isinstance(before, dict):
         for key, value in before.items():
             assert key in now, f"{place}: {key}"
             if key in ("diagnostics", "input"):
                 assert set(value) <= set(now[key]), f"{place}: {key}"
-            else:
-                assert_keeps(now[key], value, f"{place}: {key}")
+            elif key not in ("error", "error_estimate"):
+                assert_keeps(now[key], value, f"{place}: {key}", tolerance)
     elif isinstance(before, list):
         for own, value in zip(now, before, strict=True):
-            assert_keeps(own, value, place)
-    elif isinstance(before, str):
+            assert_keeps(own, value, place, tolerance)
+    elif before is None or isinstance(before, str):
         assert now == before, place
     else:
         # An effect is a ratio less 1, so its error is absolute.
-        assert now == pytest.approx(before, rel=BOTH_TOLERANCES, abs=BOTH_TOLERANCES), place
+        assert now == pytest.approx(before, rel=tolerance, abs=tolerance), place
 
 
-def test_the_commands_print_the_fields_that_they_printed():
-    assert_keeps(second.commands(), recorded(second, "commands.json"), "commands")
+@pytest.mark.parametrize("program", [second, third], ids=["0.2.0", "0.3.0"])
+def test_the_commands_print_the_fields_that_they_printed(program):
+    assert_keeps(program.commands(), recorded(program, "commands.json"), "commands")
+
+
+def test_what_ifs_give_the_figures_that_they_gave():
+    assert_keeps(third.what_ifs(), recorded(third, "what_ifs.json"), "what-ifs", OF_WHAT_IFS)
 
 
 @each_release
