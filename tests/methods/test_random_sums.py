@@ -25,6 +25,7 @@ from fastfgm.methods.inversion import small_choice
 from fastfgm.methods.inversion.errors.kinds import ErrorKind
 from fastfgm.methods.inversion.estimate import estimate
 from fastfgm.methods.inversion.evaluate import evaluate
+from fastfgm.methods.inversion.rows import compound_lattice
 from fastfgm.methods.inversion.rows.compound_moments import compound_moments
 from fastfgm.numerics.queries import Kind
 from fastfgm.portfolio import book_of
@@ -288,3 +289,23 @@ def test_small_ones_with_loadings_of_their_own_on_a_gpu(gpu):
     portfolio = with_a_row_each(fgm.Portfolio.from_frame(policies(150), copula))
     on_gpu, on_cpu = (portfolio.aggregate(backend=own, rtol=1e-3) for own in ("gpu", "cpu"))
     assert on_gpu.tvar(0.99) == pytest.approx(on_cpu.tvar(0.99), rel=1e-9)
+
+
+@pytest.mark.parametrize("copula", ["markov:0.5", "epd"])
+def test_the_variance_does_not_rest_on_lattices_that_fell_short(copula, monkeypatch):
+    """Those of nearly fixed claims do so, but their tables would take far longer."""
+    monkeypatch.setattr(compound_lattice, "_CELLS", np.array([32]))
+    portfolio = fgm.Portfolio.from_frame(policies(400), copula)
+    found = with_a_row_each(portfolio).aggregate().std()
+    assert found == pytest.approx(portfolio.aggregate().std(), rel=1e-7)
+
+
+def test_the_steps_of_nearly_fixed_claims_count_by_their_squares():
+    """The gap is that of the count, but for the years in which two copies have the same count."""
+    counts, claim = np.arange(60), fgm.Lognormal.from_moments(5, 25e-8)
+    risks = [fgm.Compound(stats.poisson(1.3), claim)] * 50
+    below, masses = stats.poisson.cdf(counts, 1.3), stats.poisson.pmf(counts, 1.3)
+    expected = 5 * (below @ (1 - below) + 1e-4 * masses**2 @ np.sqrt(counts / np.pi))
+    problem, plan = first_plan(fgm.Portfolio(risks, fgm.EPD(50)), 500)
+    moments = problem.pilot(plan.quadrature).risks.moments
+    assert abs(moments.state_gaps[0, 1] - expected) < max(moments.shifts[0], 3e-7 * expected)

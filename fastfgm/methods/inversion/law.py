@@ -108,7 +108,13 @@ class InversionLaw(Law):
     @cached_property
     def _unpooled(self) -> Pilot:
         with self._working():
-            return self._solver.problem.unpooled(self._pilot)
+            problem = self._solver.problem
+            pilot = problem.unpooled(self._pilot)
+            return (
+                problem.pilot(pilot.quadrature.without_moments())
+                if pilot.has_rough_lattices
+                else pilot
+            )
 
     # Moments
 

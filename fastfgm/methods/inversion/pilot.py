@@ -193,6 +193,22 @@ class Pilot:
         together = max(self._rise(way * by_state, _FARTHEST_TAIL) for way in (-1, 1))
         return together + _UNRELATED_SPREADS * math.sqrt(self.book.total(errors**2))
 
+    @property
+    def lattice_errors(self) -> float:
+        """Those of all the small random sums, added up."""
+        return self.book.total(self.risks.moments.gap_errors)
+
+    @property
+    def has_rough_lattices(self) -> bool:
+        """Whether they fell short of their tolerance, as those of nearly fixed claims do.
+
+        A curve has that in its error estimate, but a variance has none.
+        """
+        if self.small is None or not self.small.has_compounds:
+            return False
+        spreads = self.book.total(self._scales.spreads * self.small.is_small)
+        return self.lattice_errors > self.small.lattice_tolerance * spreads
+
     @cached_property
     def rule_shift(self) -> float:
         """That of the rule of their moments, whose errors have known signs."""

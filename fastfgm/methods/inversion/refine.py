@@ -70,7 +70,10 @@ def refined(problem: Problem, expansion: Expansion, unmet: Unmet) -> Plan | Stat
     of_small_rows = excesses.by_kind[ErrorKind.MOMENTS] + of_table
     if ((of_small_rows > 0) & (of_small_rows >= excesses.reducible / 2)).any():
         is_mostly_tables = of_table.max() > _MOSTLY * of_small_rows.max()
-        if is_mostly_tables and (retabled := _with_finer_tables(plan, float(of_table.max()))):
+        if is_mostly_tables and pilot.has_rough_lattices:  # They are as fine as they can be.
+            spent = plan.history._replace(moments_failures=_MOST_MOMENTS_FAILURES)
+            plan = replace(plan, history=spent)
+        elif is_mostly_tables and (retabled := _with_finer_tables(plan, float(of_table.max()))):
             return retabled
         return _with_fewer_small_rows(problem, plan, pilot, float(of_small_rows.max()))
     if plan.is_exact:

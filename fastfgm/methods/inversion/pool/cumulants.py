@@ -112,10 +112,10 @@ def _of_sums(
     fitting = backend.chunk_bytes / FLOAT_BYTES / (len(nodes[0]) * len(nodes[1]))
     for run in _runs(members.loadings, _LONG_RUN):
         is_shared = members.loadings[run.start] == members.loadings[run.stop - 1]
-        size = costs.FEWEST_POOLED_ROWS if is_shared else _LONG_RUN
-        for part in slices(
-            run.stop - run.start, max(fitting / (COLUMNS if is_shared else scores.nodes), size)
-        ):
+        size = max(fitting / COLUMNS, costs.FEWEST_POOLED_ROWS)
+        if not is_shared:  # Each row then has its own tail at every node, in every state.
+            size = max(fitting / scores.nodes, _LONG_RUN)
+        for part in slices(run.stop - run.start, size):
             places = run.start + np.arange(part.start, part.stop)
             loadings = members.loadings[places[:1] if is_shared else places]
             steepest = state.given(*nodes, loadings[[np.abs(loadings).argmax()]])

@@ -42,6 +42,8 @@ class PooledPilot(Pilot):
         return float(self.mean + rise * unit * shifts[state]) + math.hypot(_WIDER * deviation, jump)
 
     def variance(self, book: Book) -> float | None:
+        if self.has_rough_lattices:
+            return None
         host, integral = self._pooled.dispatcher.host, self._pooled.with_all_mixed().coarse
         return pooled_variance(integral, book, self.risks.conditioning, host)
 
@@ -52,6 +54,10 @@ class PooledPilot(Pilot):
     @cached_property
     def lattice_shift(self) -> float:
         """With the bound on the rule's error, which the table keeps in one column with it."""
+        return self._table.error_shift
+
+    @property
+    def lattice_errors(self) -> float:
         return self._table.error_shift
 
     @property

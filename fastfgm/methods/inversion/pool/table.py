@@ -36,11 +36,11 @@ _FINER, _MOST_TRIALS = 0.75, 8  # A step that fails is made this part of itself,
 _LEAST_DENSITY = 1e-4
 _TABLE_SLACK = 10.0  # On the tolerance, since the lower order errs far more than the one in use.
 _TELLING_FREQUENCY = 1 / 2  # Of the fastest that the rows serve. A filter takes out those over it.
+_TELLING_SPREADS = 4.0  # Nor does a frequency tell past this over the pool's spread in a state.
 # A trapezoidal rule's error in a mean comes from far off the real line, where the amount is larger
 # than the row's size. On rules that were made too coarse, it was up to ten times the lost mass.
 _MASS_LEVER = 16.0
 _OF_LATTICES = COLUMNS  # The column after those of the cumulants.
-_TELLING_SPREADS = 4.0  # Nor does a frequency tell past this over the pool's spread in a state.
 
 
 Series: TypeAlias = Callable[[FloatArray], FloatArray]
@@ -95,7 +95,7 @@ class PoolTable:
         self._shapes = self._shapes_of(small, members)
         totals = dispatcher.run(self._summed, self._job)
         self.values = totals[:, :COLUMNS]
-        """(sectors, COLUMNS, scales, factors). LOST_MASS has all that may move the pool's mean."""
+        """(sectors, COLUMNS, scales, factors). LOST_MASS becomes the mean's error, centred."""
         self.values[:, LOST_MASS] *= _MASS_LEVER
         self.values[:, LOST_MASS] += totals[:, _OF_LATTICES]
         chances = np.outer(self._rule.scale_chances, self._rule.factor_chances)

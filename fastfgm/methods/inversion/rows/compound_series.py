@@ -99,9 +99,10 @@ def first_sample(terms: int) -> int:
     return int(OVERSAMPLING * terms * _SERVED[0]) - STENCIL
 
 
-def mean_errors(backend: Backend, transforms: DeviceArray) -> FloatArray:
-    """Over each series' scale, as the gap between two filters shows them."""
-    return _row_means(backend, _in_the_gap(backend, transforms, 0))
+def mean_errors(backend: Backend, transforms: DeviceArray) -> tuple[FloatArray, FloatArray]:
+    """Over each series' scale, as the filter gap shows them; and their mean squares."""
+    waves = _in_the_gap(backend, transforms, 0)
+    return _row_means(backend, waves), _row_means(backend, waves * waves)
 
 
 def _row_means(backend: Backend, values: DeviceArray) -> FloatArray:

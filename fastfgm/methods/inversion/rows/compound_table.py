@@ -74,6 +74,9 @@ _CLAIM_FREQUENCY = 1e6  # Over a claim's median, it is past the last of any seri
 _SEEN_PART = 0.7  # Of the sum's last frequency. Its filter passes nothing beyond that.
 # It is well inside the distance at which a panel stops before an atom.
 _SAME_ATOM = SAME_AMOUNT / 5
+_SQUARES_PAST_THE_GAP = (
+    3.0  # At a step, the waves that are left out have 2.3 times the gap's power.
+)
 _EDGE = 3.0  # A wave at a scale's end may be 8 times its mean size, and 0.4 of its length counts.
 _TAILS_AT = (
     1 / SCALE_RATIO,
@@ -92,6 +95,8 @@ class _Found(NamedTuple):
     """What some series show of themselves, each over its scale."""
 
     errors: FloatArray
+    squares: FloatArray
+    """The mean error, and its mean square."""
     first_tails: FloatArray
     middle_tails: FloatArray
     """The survival function at the parts `_TAILS_AT` of the scale."""
@@ -105,7 +110,7 @@ class TableAccuracy(NamedTuple):
 
     A series is long enough once its error is under `tolerance`, on average over its scale. It may
     stop sooner if it passes all that the sum's own series can see: its errors then swing too fast
-    to matter, and move mass by about error × (error + 1 / terms).
+    to matter, and move mass by about their mean square, and their mean over the terms.
     """
 
     tolerance: float
@@ -243,11 +248,13 @@ class CompoundTable:
             rows, scales = self._decode(keys[part])
             earlier = None if known is None else known[part]
             stage = partial(_series, self._rests, rows, scales, terms, earlier)
-            transforms, errors, samples = dispatcher.run(stage, partial(_job, len(rows) * terms))
+            transforms, errors, squares, samples = dispatcher.run(
+                stage, partial(_job, len(rows) * terms)
+            )
             places = [STENCIL, samples.shape[1] // 3]
             tails = samples[:, places] + self._known_tail(rows, np.outer(scales, _TAILS_AT))
             first_tails, middle_tails = np.abs(tails).T
-            found = _Found(errors, first_tails, middle_tails, *np.zeros((2, len(rows))))
+            found = _Found(errors, squares, first_tails, middle_tails, *np.zeros((2, len(rows))))
             if (done := self._judge(found, scales, terms)[0]).any():
                 found.ripples[done], found.places[done] = self._ripples(
                     rows[done], scales[done], terms
@@ -281,10 +288,10 @@ class CompoundTable:
     def _judge(self, found: _Found, scales: FloatArray, terms: int) -> tuple[BoolArray, FloatArray]:
         """Which series are long enough, and how far the error of each moves mass."""
         tolerance, is_for_layer, frequency, shift, states = self.accuracy
-        errors, first_tails, tails, ripples, places = found
+        errors, squares, first_tails, tails, ripples, places = found
         allowed = tolerance * (np.maximum(tails, LEAST_LAYER_TAIL) if is_for_layer else 1)
         unseen = CONTOUR.frequency(FILTER_GAP[0] * terms) >= _SEEN_PART * frequency * scales
-        moved = np.where(unseen, errors * (errors + 1 / terms), errors)
+        moved = np.where(unseen, _SQUARES_PAST_THE_GAP * squares + errors / terms, errors)
         moved *= 1 if is_for_layer else np.minimum(states * first_tails, 1)
         # A ripple that is left out moves a rank's mass by its square. It also leaves a part of a
         # wave over where the next scale down, which may resolve it, takes over.
@@ -292,6 +299,8 @@ class CompoundTable:
         errors = errors + ripples
         dear = terms * self.family.size >= _DEAR_TERMS or terms >= _DEAR_SERIES
         done = (errors <= np.maximum(allowed, NOISE)) | (unseen & (moved <= shift))
+        # Squares have one sign, so those of rows that are given up on add up outright.
+        moved *= np.where(done, 1, math.sqrt(self.family.size))
         return done | (dear & (errors < _FAR_OFF)), moved * scales
 
     def _keep(self, keys: IntArray, samples: FloatArray, first: int, rate: int) -> None:
@@ -393,6 +402,7 @@ class CompoundTable:
 class _Series(NamedTuple):
     transforms: ComplexArray
     errors: FloatArray
+    squares: FloatArray
     samples: FloatArray
 
 
@@ -410,7 +420,7 @@ def _series(
     if earlier is not None:
         transforms = backend.xp.concatenate([backend.upload(earlier), transforms], axis=1)
     samples = rests.samples(backend, rows, transforms)
-    return _Series(backend.download(transforms), mean_errors(backend, transforms), samples)
+    return _Series(backend.download(transforms), *mean_errors(backend, transforms), samples)
 
 
 def _job(terms: int) -> Job:
