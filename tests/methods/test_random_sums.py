@@ -27,6 +27,7 @@ from fastfgm.methods.inversion.estimate import estimate
 from fastfgm.methods.inversion.evaluate import evaluate
 from fastfgm.methods.inversion.rows import compound_lattice
 from fastfgm.methods.inversion.rows.compound_moments import compound_moments
+from fastfgm.methods.inversion.rows.compound_table import CompoundTable
 from fastfgm.numerics.queries import Kind
 from fastfgm.portfolio import book_of
 
@@ -224,6 +225,7 @@ def test_the_error_of_coarse_lattices_is_in_the_estimate(copula, terms, monkeypa
     merged = portfolio.aggregate()
     x = merged.value_at_risk([0.99, 0.995])
     monkeypatch.setattr(small_choice, "_LATTICE_SLACK", 1e8)
+    monkeypatch.setattr(small_choice, "_ROUGHEST_LATTICES", 1.0)
     problem, plan = first_plan(with_a_row_each(portfolio), x[-1])
     coarse = replace(plan, terms=terms)
     value, errors = estimate(evaluate(problem, coarse), Kind.ABOVE, x)
@@ -309,3 +311,20 @@ def test_the_steps_of_nearly_fixed_claims_count_by_their_squares():
     problem, plan = first_plan(fgm.Portfolio(risks, fgm.EPD(50)), 500)
     moments = problem.pilot(plan.quadrature).risks.moments
     assert abs(moments.state_gaps[0, 1] - expected) < max(moments.shifts[0], 3e-7 * expected)
+
+
+@pytest.mark.parametrize("copula", ["epd", "gaussian:0.4"])
+def test_the_variance_of_a_pool_needs_tables_only_for_its_large_rows(copula, monkeypatch):
+    frame = policies(600)
+    frame.loc[:1, ["mean", "limit"]] *= 300
+    portfolio = fgm.Portfolio.from_frame(frame, copula)
+    expected, tabulated, make = portfolio.aggregate().std(), [], CompoundTable.__init__
+    monkeypatch.setattr(
+        CompoundTable,
+        "__init__",
+        lambda own, sums, *rest: tabulated.append(sums.size) or make(own, sums, *rest),
+    )
+    assert with_a_row_each(portfolio).aggregate(rtol=1e-3).std() == pytest.approx(
+        expected, rel=2e-7
+    )
+    assert 0 < sum(tabulated) < 100

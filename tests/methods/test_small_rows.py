@@ -24,6 +24,7 @@ from bench import factor_states, long_books, ordinary
 from bench.common_factors import loan_tape
 from bench.long_books import with_a_row_each
 from fastfgm.families.gamma import GammaFamily
+from fastfgm.methods.inversion.errors.claim_sample import ClaimSample, decays
 from fastfgm.methods.inversion.errors.kinds import ErrorKind
 from fastfgm.methods.inversion.estimate import estimate
 from fastfgm.methods.inversion.evaluate import evaluate
@@ -411,3 +412,13 @@ def test_ripples_are_measured_only_within_the_budget(monkeypatch):
         errors.append(estimate(expansion, Kind.ABOVE, np.array([3e6])).errors.by_kind)
         assert bool(measured) == (effort == 1)
     assert errors[0][ErrorKind.RIPPLES] > errors[1][ErrorKind.RIPPLES] / 2 > 0
+
+
+def test_no_ripple_is_suspected_on_waves_far_longer_than_any_claim():
+    """Measuring one would take a rule for every row, which is ten times the work of the query."""
+    distances = np.minimum(np.random.default_rng(0).lognormal(11, 1, 1024), 5e5)
+    none = np.zeros(1024)
+    sample = ClaimSample(distances, 1e5, none, 1e10, [], none > 0, False)
+    period, terms = 2.0**35, np.arange(1, 2**14, 97)
+    exact = 1e5 * (1 - np.cos(2 * np.pi * np.outer(terms, distances) / period)).mean(axis=1)
+    assert (decays(sample, period, 2**14)[terms] > 0.4 * exact).all()

@@ -7,7 +7,6 @@ import math
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 
 import numpy as np
 from fastfgm_kernels.arrays import BoolArray, FloatArray
@@ -28,12 +27,11 @@ from ...numerics.queries import (
     Kind,
     Status,
 )
-from ...numerics.tolerances import DEFAULT_RTOL, HUGE_ROOT, SAME_AMOUNT, VANISHING
+from ...numerics.tolerances import DEFAULT_RTOL, SAME_AMOUNT, VANISHING
 from .. import costs
 from ..book import Book
 from ..law import Law, Method, Sizes, Slack
 from ..responses import Question, Responses
-from .memory import Cache
 from .pilot import Pilot
 from .planner import BODY_TAIL
 from .problem import Problem
@@ -43,14 +41,13 @@ from .queries.quantiles import FARTHEST, LEAST_ERROR, QuantileQuery
 from .queries.shares import SharesQuery
 from .queries.smoothing import LAST_TAIL, smoothed_tail
 from .responses.probe import probe_at
-from .rows.book_transforms import BookTransforms, RowLaws
+from .rows.book_transforms import uncapped
 from .solve import Query, Result, Solver
 
 _NEAREST = 1 / FARTHEST  # Frequencies go as one over the amount, so they set this limit.
 _FAINT_ATOM = 1e-7  # Times rtol. An atom is found to within this, however light it is.
 _LEVEL_ULP = 2e-16  # Taking a level from 1 can lose this much.
 _FIRST_STEP = 1e-10  # Of the spread. That is near enough to the lowest sum for the density's limit.
-_GAPS_TOLERANCE = 1e-9  # A variance is promised its digits however loose `rtol` is.
 _ROUGH = 0.05  # The relative tolerance of a quantile that only sets a range.
 _FLAT_DENSITY = 0.01  # A density that changes less over a decade there has a finite limit above 0.
 
@@ -152,12 +149,7 @@ class InversionLaw(Law):
         return SecondMoments(means, risks.variances, gaps)
 
     def _uncapped_gaps(self, conditioning: Conditioning) -> FloatArray:
-        """Under common factors, risks that are past their caps can be so together."""
-        capped = self._unpooled.quadrature
-        tolerance = min(capped.tolerance, _GAPS_TOLERANCE)
-        quadrature = replace(capped, tolerance=tolerance, reach=HUGE_ROOT)
-        laws = RowLaws(conditioning, False, quadrature)
-        risks = BookTransforms(self.book, laws, self.dispatcher, Cache(0))
+        risks = uncapped(self.book, conditioning, self._unpooled.quadrature, self.dispatcher)
         return conditioning.centred(risks.moments.state_gaps)
 
     @property

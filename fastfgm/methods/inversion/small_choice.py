@@ -21,6 +21,7 @@ _MOST_KEPT = 4  # Of the choices, which is one for each pilot that a problem kee
 # A random sum's lattices may miss by so many times a rule's tolerance, which makes it rtol itself.
 # Their error is only in what dependence adds, and is as a rule a thirtieth of what is allowed.
 _LATTICE_SLACK = 1e3
+_ROUGHEST_LATTICES = 1e-6  # A variance rests on them too, and keeps its digits at any `rtol`.
 _RARE_CLAIMS_MOVE = 2.5  # Times its mean: a claim of a chance of 2% moves so with its normal score.
 
 
@@ -56,7 +57,8 @@ class SmallChoice:
     def under(self, quadrature: Quadrature) -> SmallRows | None:
         if (frequency := quadrature.moments_frequency) == math.inf or not self._is_possible:
             return None
-        tolerance = _LATTICE_SLACK * quadrature.tolerance * quadrature.table_steps**TABLE_ORDER
+        tolerance = min(_LATTICE_SLACK * quadrature.tolerance, _ROUGHEST_LATTICES)
+        tolerance *= quadrature.table_steps**TABLE_ORDER
         key = frequency, quadrature.is_for_high_sums, tolerance, self._has_independent_sums
         if key not in self._chosen:
             recent = dict(list(self._chosen.items())[1 - _MOST_KEPT :])

@@ -198,7 +198,19 @@ def decays(sample: ClaimSample, period: float, count: int) -> FloatArray:
     histogram = np.bincount(bins, np.concatenate([1 - upper, upper]), length)
     # Splitting a claim between two bins damps its wave by sinc², which is taken back.
     waves = scipy.fft.rfft(histogram)[:count].real / np.sinc(np.arange(count) / length) ** 2
-    return np.asarray(sample.claims * np.maximum(1 - waves / _SAMPLE, 0))
+    return np.asarray(
+        sample.claims * np.maximum(1 - waves / _SAMPLE, _least_decays(sample, period, count))
+    )
+
+
+def _least_decays(sample: ClaimSample, period: float, count: int) -> FloatArray:
+    """For one claim, from 1 - cos(2π t) ≥ 8 t² for turns t up to a half.
+
+    In a long book the claims may all lie in the histogram's first bin, which then cannot show it.
+    """
+    turns, terms = np.sort(sample.distances) / period, np.arange(count)
+    squares = np.append(0.0, np.cumsum(turns**2)) * (8 / _SAMPLE)
+    return np.asarray(squares[turns.searchsorted(0.5 / terms.clip(1))] * terms**2)
 
 
 def round_units(sample: ClaimSample, most_decay: float) -> list[tuple[float, float]]:

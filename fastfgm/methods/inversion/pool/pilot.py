@@ -7,10 +7,14 @@ from fastfgm_kernels.arrays import EPSILON, FloatArray
 from fastfgm_kernels.lazy import cached_property
 
 from ....copulas.conditioning import UNCONDITIONAL
+from ....families.base import Family
+from ....families.records import SecondMoments
 from ...book import Book
+from ...discretization.moments import second_moments
 from ...rough_scales import RoughScales
 from ..errors.claim_sample import ClaimSample
 from ..pilot import Pilot
+from ..rows.book_transforms import uncapped
 from .transform import PooledTransform
 from .variance import pooled_variance
 
@@ -42,10 +46,23 @@ class PooledPilot(Pilot):
         return float(self.mean + rise * unit * shifts[state]) + math.hypot(_WIDER * deviation, jump)
 
     def variance(self, book: Book) -> float | None:
-        if self.has_rough_lattices:
+        if self.has_rough_lattices or any(
+            own.traits.holds_compounds and own.is_signed for own in book.families
+        ):
             return None
         host, integral = self._pooled.dispatcher.host, self._pooled.with_all_mixed().coarse
-        return pooled_variance(integral, book, self.risks.conditioning, host)
+        return pooled_variance(integral, book, self._moments_of_large, host)
+
+    def _moments_of_large(self, family: Family) -> SecondMoments:
+        """A random sum has its law in each state only from a table."""
+        conditioning = self.risks.conditioning
+        if not family.traits.holds_compounds:
+            return second_moments(family, False, conditioning)
+        risks = uncapped(
+            Book.of_family(family), conditioning, self.quadrature, self._pooled.dispatcher
+        )
+        means, cut_off, gaps, *_ = risks.moments
+        return SecondMoments(means + cut_off, risks.variances, conditioning.centred(gaps))
 
     @cached_property
     def rule_shift(self) -> float:

@@ -6,16 +6,16 @@ Both conditional moments add over the rows, so this takes no pass over the small
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 from fastfgm_kernels.arrays import FloatArray
 from fastfgm_kernels.mixing import forward
 from fastfgm_kernels.protocol import Backend
 
-from ....copulas.conditioning import Conditioning
+from ....families.base import Family
 from ....families.records import SecondMoments
 from ...book import Book
-from ...discretization.moments import second_moments
 from .integral import PooledIntegral
 
 _TOLERANCE = 1e-7  # On the change that a rougher table with a shorter range makes.
@@ -26,9 +26,12 @@ _IMAGINARY_STEP = 1e-20  # So small a step gives a derivative with no error but 
 
 
 def pooled_variance(
-    integral: PooledIntegral, book: Book, conditioning: Conditioning, host: Backend
+    integral: PooledIntegral,
+    book: Book,
+    moments_of: Callable[[Family], SecondMoments],
+    host: Backend,
 ) -> float | None:
-    """None if it may rest on states too rare for the table, or a large row is a random sum.
+    """None if it may rest on states too rare for the table.
 
     The large rows are read from `book`, and the integral must have all of them as mixed rows.
     """
@@ -36,12 +39,10 @@ def pooled_variance(
     groups = list(book.groups_of(np.flatnonzero(~table.small.is_small)))
     if min(book.tail_index, book.left_tail_index) <= 2:
         return math.inf
-    if book.holds_compounds:
-        return None
     means = np.zeros((table.sectors, len(integral.rule.scales), len(integral.rule.factors)))
     within, own, in_doubt = np.zeros_like(means), 0.0, 0.0
     if groups:
-        large = SecondMoments.joined([second_moments(f, False, conditioning) for _, f in groups])
+        large = SecondMoments.joined([moments_of(family) for _, family in groups])
         repeats = np.concatenate([book.repeats[rows] for rows, _ in groups])
         is_heavy = np.concatenate([f.moment_indices <= _LEAST_TAIL_INDEX for _, f in groups])
         own, spreads = float(repeats @ large.variances), np.sqrt(large.variances) * is_heavy

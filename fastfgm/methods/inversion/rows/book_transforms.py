@@ -6,6 +6,7 @@ A block that does not fit in the cache is fitted again when it is next needed.
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple, TypeVar
 
@@ -23,6 +24,7 @@ from ....families.base import Family
 from ....families.compound import CompoundFamily
 from ....families.pooled import PooledFamily
 from ....families.table import table_length
+from ....numerics.tolerances import HUGE_ROOT
 from ....settings import Settings
 from ... import costs
 from ...book import Book
@@ -36,6 +38,7 @@ T = TypeVar("T")
 
 # More ranks are narrower, so a density's rule grows a little faster than their number.
 _GROWTH_WITH_STATES = 1.25
+_GAPS_TOLERANCE = 1e-9  # A variance is promised its digits however loose `rtol` is.
 
 
 class Centres(NamedTuple):
@@ -204,6 +207,15 @@ class BookTransforms:
     def has_polynomials(self, centres: Centres) -> bool:
         """Whether `pairs` gives the small rows as those. An independent row has only one state."""
         return centres.by_row is None and not self._laws.is_independent
+
+
+def uncapped(
+    book: Book, conditioning: Conditioning, capped: Quadrature, dispatcher: Dispatcher
+) -> BookTransforms:
+    """For a variance. Under common factors, risks that are past their caps can be so together."""
+    tolerance = min(capped.tolerance, _GAPS_TOLERANCE)
+    quadrature = replace(capped.without_moments(), tolerance=tolerance, reach=HUGE_ROOT)
+    return BookTransforms(book, RowLaws(conditioning, False, quadrature), dispatcher, Cache(0))
 
 
 def _listed_points(family: Family) -> int:
