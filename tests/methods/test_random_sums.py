@@ -136,6 +136,7 @@ def test_a_lattice_gives_each_ranks_moments_within_its_error(name, order, stored
         coefficients, (error,) = compound_moments(CpuBackend(1, 2**26), family, *how)
         first, second = coefficients[1:3, :, 0]
         assert error <= tolerance * gaps.max()
+        assert abs(first.mean()) < 1e-12 * spread  # No rule's error is left in the sum's own mean.
         assert_allclose(first, gaps, rtol=0, atol=error + 3e-8 * spread)
         assert_allclose(2 * second, expected[:, 1] + gaps**2, atol=30 * tolerance * spread**2)
 

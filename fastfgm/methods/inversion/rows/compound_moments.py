@@ -57,9 +57,10 @@ def _own_coefficients(backend: Backend, family: CompoundFamily, unit: float) -> 
     rule = MomentRule.of(backend, claim, scores_of(claim, UNCONDITIONAL.score_step))
     offsets = rule.offsets(backend, np.zeros(claim.size), unit)
     masses = rule.levels.masses(backend, OwnStates(UNCONDITIONAL))
-    less_one = backend.download(backend.moment_coefficients(offsets, masses))[
-        1 : LAST_MOMENT + 1, 0
-    ]
+    columns = backend.download(backend.moment_coefficients(offsets, masses))
+    less_one = columns[1 : LAST_MOMENT + 1, 0]
+    # The last rank would multiply the rule's error in the mean by the order, so that is left out.
+    less_one[0] = claim.means() / unit
     if isinstance(count, Binomial):
         logarithms = np.ravel(count.n) * series_log1p(np.ravel(count.p) * less_one)
     else:
