@@ -42,7 +42,8 @@ from fastfgm.methods.inversion.problem import Problem
 from fastfgm.methods.inversion.queries.quantiles import QuantileQuery
 from fastfgm.methods.inversion.queries.shares import SharesQuery
 from fastfgm.methods.inversion.rows.book_transforms import AT_MEANS
-from fastfgm.methods.inversion.rows.compound_table import CompoundTable, TableAccuracy
+from fastfgm.methods.inversion.rows.compound_accuracy import TableAccuracy
+from fastfgm.methods.inversion.rows.compound_table import CompoundTable
 from fastfgm.methods.inversion.rows.protocol import Integrand
 from fastfgm.methods.inversion.state_integral.integral import Frequencies
 from fastfgm.methods.inversion.state_integral.transform import StateTransform

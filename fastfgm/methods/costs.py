@@ -52,12 +52,6 @@ TWO_VALUES = 60.0
 MOMENT_TERM = 1.0
 """One point or one column of a small row, in one state."""
 
-COMPOUNDED_CELL = 15.0
-"""One cell of a small random sum's lattice: its part in two FFTs, and in the exponential."""
-
-COMPOUND_TABLE = 2.5e5
-"""All of a random sum's table, with the rule that is fitted to it."""
-
 TABLE_TERM = 250.0
 """One term of a compound risk's own series: its transform, and its part in two FFTs."""
 
@@ -236,6 +230,12 @@ SIZED_ROWS, MOMENT_POINTS = 65_536, 131_072
 Each array is then about as large as a core's cache. With shorter ones, two threads lose more in
 handing each other Python's lock, at every call of NumPy, than they gain.
 """
+
+COMPOUNDED_CELL = 15.0
+"""One cell of a small random sum's lattice: its part in two FFTs, and in the exponential."""
+
+COMPOUND_TABLE = 2.5e5
+"""All of a random sum's table, with the rule that is fitted to it."""
 
 TWO_VALUED_SPEEDUP = 32
 """So many risks of two values take about as long at the nodes as one that is mixed from states."""

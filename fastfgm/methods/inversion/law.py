@@ -107,11 +107,9 @@ class InversionLaw(Law):
         with self._working():
             problem = self._solver.problem
             pilot = problem.unpooled(self._pilot)
-            return (
-                problem.pilot(pilot.quadrature.without_moments())
-                if pilot.has_rough_lattices
-                else pilot
-            )
+            if pilot.has_rough_lattices:
+                return problem.pilot(pilot.quadrature.without_moments())
+            return pilot
 
     # Moments
 

@@ -12,7 +12,8 @@ from fastfgm_kernels.threads import slices
 from ...dispatch import Dispatcher
 from ...families.base import Family
 from ...families.compound import CompoundFamily
-from .rows.compound_table import NOISE, CompoundTable, TableAccuracy
+from .rows.compound_accuracy import NOISE, TableAccuracy
+from .rows.compound_table import CompoundTable
 from .rows.fitting import limited_means
 from .rows.rule import Quadrature
 from .rows.tabulated import with_tables

@@ -46,9 +46,9 @@ class PooledPilot(Pilot):
         return float(self.mean + rise * unit * shifts[state]) + math.hypot(_WIDER * deviation, jump)
 
     def variance(self, book: Book) -> float | None:
-        if self.has_rough_lattices or any(
-            own.traits.holds_compounds and own.is_signed for own in book.families
-        ):
+        # A random sum that can be negative has a table only once it has been cut off.
+        is_signed = any(own.traits.holds_compounds and own.is_signed for own in book.families)
+        if is_signed or self.has_rough_lattices:
             return None
         host, integral = self._pooled.dispatcher.host, self._pooled.with_all_mixed().coarse
         return pooled_variance(integral, book, self._moments_of_large, host)
@@ -70,7 +70,7 @@ class PooledPilot(Pilot):
 
     @cached_property
     def lattice_shift(self) -> float:
-        """With the bound on the rule's error, which the table keeps in one column with it."""
+        """It includes the bound on the rule's error, since the table has one column for both."""
         return self._table.error_shift
 
     @property

@@ -134,10 +134,8 @@ class Substitutes:
         """(rows, states, orders from 1). The errors of any lattices are kept as the rows' noise."""
         setting, unit = self._setting, self._setting.reader.unit
         laws = UNCONDITIONAL if setting.laws.is_independent else setting.laws.conditioning
-        if not isinstance(
-            laws, FewStates
-        ):  # Only the errors are wanted then, and these have as much.
-            laws = MIN_AND_MAX
+        if not isinstance(laws, FewStates):
+            laws = MIN_AND_MAX  # Only the errors are wanted then, and these states have as much.
         how = self.known.means, unit, FINE_LATTICES, setting.dispatcher
         series = series_by_state(list(self.book.groups_of(rows)), laws, *how)
         self._noise[rows] = unit * series.gap_errors

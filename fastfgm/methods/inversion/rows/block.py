@@ -19,8 +19,9 @@ from ....families.constant import ConstantFamily
 from ....families.records import SmoothingError
 from ...book import Book
 from ...discretization.moments import variance
+from .compound_accuracy import LEAST_LAYER_TAIL, NOISE, TableAccuracy
 from .compound_rows import CompoundRows
-from .compound_table import LEAST_LAYER_TAIL, NOISE, CompoundTable, TableAccuracy
+from .compound_table import CompoundTable
 from .fitting import fit_rules
 from .moment_rows import MomentRows
 from .protocol import Cost, FittedRows, Integrand, RowMoments, Rows

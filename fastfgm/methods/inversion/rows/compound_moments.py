@@ -87,9 +87,8 @@ def compound_moments(
 
 def compound_job(rows: int, states: int) -> Job:
     """Each cell of a lattice goes to a device and comes back."""
-    cells = rows * (
-        costs.CELLS_OF_A_SMALL_COMPOUND if states > 1 else costs.POINTS_OF_A_MOMENT_RULE
-    )
+    cells, work = rows * costs.CELLS_OF_A_SMALL_COMPOUND, costs.COMPOUNDED_CELL
+    if states == 1:  # There is no lattice, but only the claim's rule.
+        cells, work = rows * costs.POINTS_OF_A_MOMENT_RULE, costs.MOMENT_TERM
     launches = costs.GPU_MOMENT_LAUNCHES * (1 + cells / costs.MOMENT_POINTS)
-    work = costs.COMPOUNDED_CELL if states > 1 else costs.MOMENT_TERM
     return Job.of(work * cells, 2 * FLOAT_BYTES * cells, launches)

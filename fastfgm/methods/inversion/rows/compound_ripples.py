@@ -25,9 +25,6 @@ from .compound_series import CONTOUR, SCALE_RATIO
 # In medians of a claim. The median is a multiple of any unit that the claims have, so the scan
 # meets that unit's frequency exactly.
 _SCAN = Contour(damping=0.0, period=8.0)
-_FIRST = (
-    4  # The wave of this term turns by half a circle across the median, so none returns sooner.
-)
 # A claim with one peak and a limit comes back within the first. Any other is followed to steps of a
 # two-thousandth of the median, and smaller ones would move a mean by under 1e-8 of itself.
 _SHORT_SCAN, _LONG_SCAN = 64, 2**14
@@ -37,9 +34,8 @@ _FEW_ATOMS = 3  # Those of a layer on a claim that may be 0.
 _LEAST_RETURN = 0.1
 _DEAD = 50.0  # A decay of exp(-25) is under a table's noise, and few claims may halve the decay.
 _LAST_PLACE = 1e10  # A ripple is under 1 over its term, so a later one is lost in that noise too.
-_REPRESENTATIVE = (
-    3.0  # The filter gap stands for what follows it, if that is under so many times it.
-)
+# The filter gap stands for what follows it, if that is under so many times it.
+_REPRESENTATIVE = 3.0
 
 
 class Returns(NamedTuple):

@@ -39,7 +39,6 @@ from ....dispatch import Dispatcher, Job
 from ....families.base import Family
 from ....families.compound import CompoundFamily
 from ....families.records import AtomList
-from ....numerics.series import FILTER_GAP
 from ....numerics.tolerances import HUGE_ROOT, SAME_AMOUNT
 from ... import costs
 from ..atoms.compound_atoms import (
@@ -49,6 +48,7 @@ from ..atoms.compound_atoms import (
     only_amount,
     zero_and_rest,
 )
+from .compound_accuracy import NOISE, SeriesErrors, TableAccuracy
 from .compound_ripples import Returns
 from .compound_series import CONTOUR, OVERSAMPLING, SCALE_RATIO, Rests, first_sample, mean_errors
 from .fitting import limited_means
@@ -56,32 +56,15 @@ from .panel_rules import panel_rule
 from .rule import Quadrature, measures_of_atoms
 from .tabulated import SumTable, with_tables
 
-NOISE = 2e-11
-"""The round-off in a table's probabilities: that of a transform, undamped by exp(25 / 2.5)."""
-
-LEAST_LAYER_TAIL = 1e-3
-"""The least probability that keeps a table's relative tolerance, where a layer is on the sum."""
-
 _SCALES = 2048  # That is more than double precision has, so a row and a scale make one number.
 _FIRST_TERMS = 128  # Enough for most smooth claims.
-# A series stops once it, or one for each row, has this many terms, unless it is still far off.
-_DEAR_SERIES, _DEAR_TERMS, _FAR_OFF = 2**16, 2**22, 1e-4
 _MOST_TERMS = 2**20  # Enough for the narrow peak of a billion claims.
 _RULE_SHARE = 1 / 30  # Of the tolerance, for a rule that the table rests on.
 _UNSEEN_SHARE = 1 / 100  # Of the tolerance. So little mass is not worth a series.
 _LEAST_CLAIM_TAIL = 1e-6  # The thinnest tail of a claim that keeps its relative accuracy.
 _CLAIM_FREQUENCY = 1e6  # Over a claim's median, it is past the last of any series that is made.
-_SEEN_PART = 0.7  # Of the sum's last frequency. Its filter passes nothing beyond that.
 # It is well inside the distance at which a panel stops before an atom.
 _SAME_ATOM = SAME_AMOUNT / 5
-_SQUARES_PAST_THE_GAP = (
-    3.0  # At a step, the waves that are left out have 2.3 times the gap's power.
-)
-_EDGE = 3.0  # A wave at a scale's end may be 8 times its mean size, and 0.4 of its length counts.
-_TAILS_AT = (
-    1 / SCALE_RATIO,
-    1 / 2,
-)  # The start of the amounts that a scale serves, and their middle.
 
 
 class _OneClaim(NamedTuple):
@@ -89,39 +72,6 @@ class _OneClaim(NamedTuple):
 
     steps: FloatArray
     masses: FloatArray
-
-
-class _Found(NamedTuple):
-    """What some series show of themselves, each over its scale."""
-
-    errors: FloatArray
-    squares: FloatArray
-    """The mean error, and its mean square."""
-    first_tails: FloatArray
-    middle_tails: FloatArray
-    """The survival function at the parts `_TAILS_AT` of the scale."""
-    ripples: FloatArray
-    places: FloatArray
-    """The size of the waves past the series' end, and the term at which they lie. Or else 0."""
-
-
-class TableAccuracy(NamedTuple):
-    """What a table must get right.
-
-    A series is long enough once its error is under `tolerance`, on average over its scale. It may
-    stop sooner if it passes all that the sum's own series can see: its errors then swing too fast
-    to matter, and move mass by about their mean square, and their mean over the terms.
-    """
-
-    tolerance: float
-    is_for_layer: bool
-    """If so, `tolerance` is relative to the tail probability, down to LEAST_LAYER_TAIL."""
-    frequency: float = math.inf
-    """The last of the sum's series."""
-    shift: float = 0.0
-    """How far mass may be moved by stopping sooner, as a part of the scale."""
-    states: int = 1
-    """The copula's. Its last state needs no table, and the others' tails are this much lighter."""
 
 
 class CompoundTable:
@@ -251,15 +201,9 @@ class CompoundTable:
             transforms, errors, squares, samples = dispatcher.run(
                 stage, partial(_job, len(rows) * terms)
             )
-            places = [STENCIL, samples.shape[1] // 3]
-            tails = samples[:, places] + self._known_tail(rows, np.outer(scales, _TAILS_AT))
-            first_tails, middle_tails = np.abs(tails).T
-            found = _Found(errors, squares, first_tails, middle_tails, *np.zeros((2, len(rows))))
-            if (done := self._judge(found, scales, terms)[0]).any():
-                found.ripples[done], found.places[done] = self._ripples(
-                    rows[done], scales[done], terms
-                )
-            done, shifts = self._judge(found, scales, terms)
+            tails = self._tails_within(rows, scales, samples)
+            found = SeriesErrors(errors, squares, *tails, *np.zeros((2, len(rows))))
+            done, shifts = self._judge(found, rows, scales, terms)
             done |= terms >= min(_MOST_TERMS, 2 * most_at_once)
             np.add.at(self.shifts, rows[done], shifts[done])
             self._keep(keys[part][done], samples[done], first_sample(terms), OVERSAMPLING * terms)
@@ -271,37 +215,28 @@ class CompoundTable:
         at_zero, atoms = zero_and_rest(self.claim_atoms)[:, 0], self.claim_atoms.masses.shape[1]
         return Returns.of(self._dispatcher.host, self.family, self._rests.claim, at_zero, atoms)
 
-    def _ripples(
-        self, rows: IntArray, scales: FloatArray, terms: int
+    def _tails_within(
+        self, rows: IntArray, scales: FloatArray, samples: FloatArray
     ) -> tuple[FloatArray, FloatArray]:
-        """Those past the end of some series, with their places. See `compound_ripples`."""
-        places, out = self._returns.suspects(rows, scales, terms), np.zeros(len(rows))
-        if (own := places > 0).any():
-            out[own] = self._dispatcher.run(
-                lambda backend: self._rests.ripples(
-                    backend, rows[own], scales[own], places[own], terms
-                ),
+        """At the start of the amounts that each series serves, and at about half of its scale."""
+        known = self._known_tail(rows, np.outer(scales, [1 / SCALE_RATIO, 1 / 2]))
+        first, middle = np.abs(samples[:, [STENCIL, samples.shape[1] // 3]] + known).T
+        return first, middle
+
+    def _judge(
+        self, found: SeriesErrors, rows: IntArray, scales: FloatArray, terms: int
+    ) -> tuple[BoolArray, FloatArray]:
+        """As `TableAccuracy.judge`. Ripples are sought only past series that could end."""
+        how = scales, terms, self.family.size
+        if (done := self.accuracy.judge(found, *how)[0]).any():
+            found.places[done] = self._returns.suspects(rows[done], scales[done], terms)
+        if (own := found.places > 0).any():
+            where = rows[own], scales[own], found.places[own]
+            found.ripples[own] = self._dispatcher.run(
+                lambda backend: self._rests.ripples(backend, *where, terms),
                 partial(_job, int(own.sum()) * terms),
             )
-        return out, places
-
-    def _judge(self, found: _Found, scales: FloatArray, terms: int) -> tuple[BoolArray, FloatArray]:
-        """Which series are long enough, and how far the error of each moves mass."""
-        tolerance, is_for_layer, frequency, shift, states = self.accuracy
-        errors, squares, first_tails, tails, ripples, places = found
-        allowed = tolerance * (np.maximum(tails, LEAST_LAYER_TAIL) if is_for_layer else 1)
-        unseen = CONTOUR.frequency(FILTER_GAP[0] * terms) >= _SEEN_PART * frequency * scales
-        moved = np.where(unseen, _SQUARES_PAST_THE_GAP * squares + errors / terms, errors)
-        moved *= 1 if is_for_layer else np.minimum(states * first_tails, 1)
-        # A ripple that is left out moves a rank's mass by its square. It also leaves a part of a
-        # wave over where the next scale down, which may resolve it, takes over.
-        moved += ripples * np.where(unseen, states * ripples + _EDGE / np.maximum(places, terms), 1)
-        errors = errors + ripples
-        dear = terms * self.family.size >= _DEAR_TERMS or terms >= _DEAR_SERIES
-        done = (errors <= np.maximum(allowed, NOISE)) | (unseen & (moved <= shift))
-        # Squares have one sign, so those of rows that are given up on add up outright.
-        moved *= np.where(done, 1, math.sqrt(self.family.size))
-        return done | (dear & (errors < _FAR_OFF)), moved * scales
+        return self.accuracy.judge(found, *how)
 
     def _keep(self, keys: IntArray, samples: FloatArray, first: int, rate: int) -> None:
         firsts = self._sampled + np.arange(len(keys)) * samples.shape[1] - first
