@@ -32,14 +32,8 @@ def _along(
     """Pass the messages through all the risks. It stands apart so that it counts no references."""
     whole = -(-n // _VECTORS) * _VECTORS
     for k in range(len(rows)):
-        load(
-            pairs,
-            rows[k],
-            start,
-            whole if rows[k] < len(pairs.polynomials.coefficients) else n,
-            powers,
-            pair,
-        )
+        is_stored = rows[k] >= len(pairs.polynomials.coefficients)  # It then has no idle lanes.
+        load(pairs, rows[k], start, n if is_stored else whole, powers, pair)
         for i in range(len(stays)):
             message = messages[i]
             if repeats[k] > LONGEST_PLAIN_RUN:
