@@ -44,8 +44,8 @@ def duration(seconds: float) -> str:
 def row(own: Comparison, budget: float) -> str:
     ours, other = best_times(own, budget)
     if own.least is None:
-        ratio, target = f"{ours / other:.2f}× the time", f"≤ {own.most:g}×"
-        met = ours / other <= (own.most or 0)
+        ratio, target = f"{ours / other:.2f}× the time", f"≤ {own.most:g}×" if own.most else "none"
+        met = not own.most or ours / other <= own.most
     else:
         speed = other / ours
         ratio, met = f"{speed:,.{2 if speed < 10 else 0}f}× as fast", speed >= own.least

@@ -45,7 +45,7 @@ class LongBook(NamedTuple):
     name: str
     make: Callable[[int], pd.DataFrame]
     copula: str
-    most_draws: float
+    most_draws: float | None
     rows: int = _MILLION
     level: float = 0.995
     known: tuple[float, float] | None = None
@@ -76,6 +76,7 @@ _GAUSSIAN = LongBook(
 )
 _EPD = LongBook("lognormals, EPD", lognormals, "epd", 45)
 _PROPERTY = LongBook("property", property_policies, "markov:0.5", 100)
+_COMPOUND = LongBook("compound", compound, "markov:0.5", 5000, 50_000)
 _BOOKS = (
     _MARKOV,
     _EPD,
@@ -85,7 +86,9 @@ _BOOKS = (
     LongBook("loan tape, t of 4 degrees", loan_tape, "t:4", 600, level=0.999),
     LongBook("life", life, "markov:0.5", 30),
     _PROPERTY,
-    LongBook("compound", compound, "markov:0.5", 5000, 50_000),
+    _COMPOUND,
+    LongBook("compound, independent", compound, "independence", None, 50_000),
+    LongBook("compound, t of 4 degrees", compound, "t:4:0.3", None, 10_000),
 )
 
 
@@ -103,9 +106,9 @@ def _draws(rows: int) -> Any:
 
 
 def long_book_ratios(full: bool) -> Iterator[Comparison]:
-    """What more rows, awkward rows, shares and a second thread do to a million rows' time."""
-    rows = _MILLION if full else _MILLION // _SHORTER
-    for book in _MARKOV, _EPD, _GAUSSIAN, _PROPERTY:
+    """What more rows, awkward rows, shares and a second thread do to a long book's time."""
+    for book in _MARKOV, _EPD, _GAUSSIAN, _PROPERTY, _COMPOUND:
+        rows = book.rows if full else book.rows // _SHORTER
         frame, name, check = book.make(rows), book.name, book.check
         alone, tenth = partial(book.measures, frame), partial(book.measures, book.make(rows // 10))
         awkward = partial(book.measures, with_awkward_rows(frame))
