@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 import scipy.fft
 from fastfgm_kernels.cpu.backend import CpuBackend
-from forcing import first_plan
+from forcing import by_inversion, first_plan
 from numpy.testing import assert_allclose
 from scipy import special, stats
 
@@ -329,3 +329,23 @@ def test_the_variance_of_a_pool_needs_tables_only_for_its_large_rows(copula, mon
         expected, rel=2e-7
     )
     assert 0 < sum(tabulated) < 100
+
+
+def test_a_table_read_by_many_copies_does_not_put_their_tvar_in_doubt(caplog):
+    """Its noise moves mass within one layer, and not across the whole of the sum."""
+    caplog.set_level(logging.DEBUG, "fastfgm")
+    amounts, copies, level, cells = [70, 131, 251, 97], 100_000, 0.999, 2**19
+    claim = np.bincount(amounts, minlength=2**14) / len(amounts)
+    of_one = scipy.fft.irfft(np.exp(0.5 * (scipy.fft.rfft(claim) - 1)))
+    layer = np.bincount((np.arange(2**14) - 50).clip(0, 400), of_one, cells)
+    first = round(copies * (layer @ np.arange(cells))) - cells // 2
+    masses = np.roll(scipy.fft.irfft(scipy.fft.rfft(layer) ** copies), -first)
+    var = np.searchsorted(np.cumsum(masses), level)
+    expected = first + var + masses[var:] @ np.arange(cells - var) / (1 - level)
+
+    terms = {"frequency": 0.5, "aggregate_deductible": 50, "aggregate_limit": 400, "count": copies}
+    row = {"distribution": "empirical", "losses": " ".join(map(str, amounts)), **terms}
+    total = by_inversion(fgm.Portfolio.from_frame(pd.DataFrame([row])))
+    assert total.tvar(level) == pytest.approx(expected, rel=1e-8)
+    assert_allclose(total.tvar_allocation(level), expected / copies, rtol=1e-8)
+    assert all(": body from" in step for step in steps_of(caplog))

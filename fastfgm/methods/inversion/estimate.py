@@ -241,7 +241,7 @@ def _aliasing_and_quadrature(
     tail = np.abs(value if kind is side else expansion.read(side, x, with_gap=False).value)
     above = tail if side is Kind.ABOVE else 1 - tail
     left, right = _wrapped(expansion, x, above)
-    relative, absolute = pilot.relative_error, pilot.absolute_error(plan.cumulants, x)
+    relative, absolute = pilot.relative_error, _absolute_error(expansion, kind, x)
     shift = np.minimum(pilot.shift, _LARGEST_SHIFT * np.abs(x - pilot.lowest))
     shift = (shift + 4 * EPSILON * x) * with_shift
     if kind is Kind.EXCESS:
@@ -250,7 +250,7 @@ def _aliasing_and_quadrature(
         aliasing = left * contour.period + right * np.where(
             mean_excess > 0, mean_excess, contour.period
         )
-        return aliasing, absolute * contour.period + shift * above + relative * np.abs(value)
+        return aliasing, absolute + shift * above + relative * np.abs(value)
     if kind is Kind.DENSITY:
         rate = abs(contour.damping)
         quadrature = (_ALIASED_SLOPE * absolute + relative * tail) * rate
@@ -261,6 +261,39 @@ def _aliasing_and_quadrature(
     rest = expansion.rest
     density = np.abs(rest.read(Kind.DENSITY, x, with_gap=False).value) if rest else 0.0
     return left + right, absolute + relative * tail + shift * density
+
+
+def _absolute_error(expansion: Expansion, kind: Kind, x: FloatArray) -> FloatArray | float:
+    """The error in a probability at x, or in a premium, that is not in proportion to it.
+
+    An error in one row's cdf counts only in the outcomes in which the others bring the sum within
+    that row's range of x. The rows' errors are unrelated, so the worst stands for all. In a long
+    book a range is a small part of the sum's spread, and even their total then comes to less.
+    """
+    plan, misfits = expansion.plan, expansion.pilot.misfits
+    length = plan.contour.period if kind is Kind.EXCESS else 1.0
+    dropped = expansion.pilot.dropped_mass * length
+    if misfits is None:
+        return dropped
+    if plan.quadrature.is_left_tail:
+        # The larger of two copies is under the median a quarter of the time.
+        chance = np.minimum(4 * np.exp(plan.cumulants.log_below(x + misfits.widest)), 1)
+        return np.asarray(dropped + misfits.worst * length * chance)
+    chance = np.exp(plan.cumulants.log_above(x - min(misfits.widest, x.max(initial=0))))
+    if kind is Kind.EXCESS:
+        return np.asarray(dropped + min(misfits.worst * length, misfits.moved) * chance)
+    of_all = misfits.total * _chance_within(expansion, x, misfits.widest)
+    return np.asarray(dropped + np.minimum(misfits.worst * chance, of_all))
+
+
+def _chance_within(expansion: Expansion, x: FloatArray, distance: float) -> FloatArray:
+    """That the sum lies so near to each x. It is given as 1 where the series does not reach."""
+    chances, ends = np.ones(len(x)), np.stack([x - distance, x + distance])
+    if (is_covered := expansion.plan.covers(ends).all(axis=0)).any():
+        reading = expansion.read(Kind.ABOVE, ends[:, is_covered].ravel())
+        (from_low, from_high), gaps = reading.value.reshape(2, -1), reading.gap.real.reshape(2, -1)
+        chances[is_covered] = np.abs(from_low - from_high) + GAP_TO_ERROR * gaps.sum(axis=0)
+    return chances
 
 
 def _round_off(expansion: Expansion, kind: Kind, x: FloatArray) -> FloatArray:

@@ -5,7 +5,7 @@ is found when it is first needed.
 """
 
 import math
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from fastfgm_kernels.arrays import TINY, FloatArray, IntArray
@@ -46,6 +46,17 @@ _UNRELATED_SPREADS = 6.0  # A normal sum passes so many with about that chance.
 _WIDER = 1.5  # About the spread of a risk in the last of many states, over its own.
 _SAMPLED_ROWS = 128  # So many stand for all the small rows, in the models of ripples and grain.
 _RARER = 0.25  # Of a tail. A risk's states are followed this much further out, for a guess at it.
+
+
+class Misfits(NamedTuple):
+    """The absolute errors in the rows' probabilities, such as the noise of a table."""
+
+    worst: float
+    total: float
+    widest: float
+    """How far a row with such an error can move the sum."""
+    moved: float
+    """The total of each error times its row's range, which bounds that of any premium."""
 
 
 class Pilot:
@@ -135,13 +146,14 @@ class Pilot:
     # The errors that come with the risks' rules and the copula's states
 
     @cached_property
-    def _worst_misfit(self) -> tuple[float, float]:
-        """The largest error in a row's probabilities, and how far such a row can move the sum."""
-        misfits = self.book.repeats * self.risks.moments.misfits
-        if not misfits.any():
-            return 0.0, 0.0
+    def misfits(self) -> Misfits | None:
+        """None if every row's rule met its relative tolerance."""
+        by_row = self.book.repeats * self.risks.moments.misfits
+        if not len(rows := np.flatnonzero(by_row)):
+            return None
         far_ends = self._scales.medians if self.quadrature.is_left_tail else self.book.highs
-        return float(misfits.max()), float((far_ends - self.book.lows)[misfits > 0].max())
+        errors, ranges = by_row[rows], (far_ends - self.book.lows)[rows]
+        return Misfits(*map(float, (errors.max(), errors.sum(), ranges.max(), errors @ ranges)))
 
     @cached_property
     def _states_error(self) -> Resolution:
@@ -152,21 +164,11 @@ class Pilot:
         """That of a tail probability, from the risks' rules and the copula's states."""
         return self.risks.tolerance + self._states_error.relative
 
-    def absolute_error(self, cumulants: Cumulants, x: FloatArray) -> FloatArray | float:
-        """The error in a probability at x that is not in proportion to it.
-
-        One row's error counts only in the outcomes in which the others bring the sum near x.
-        """
-        dropped, (misfit, width) = self.quadrature.negligible * self.book.d, self._worst_misfit
-        dropped += self._states_error.absolute + self.transform.neglected_states
-        if not misfit:
-            return dropped
-        if self.quadrature.is_left_tail:
-            # The larger of two copies is under the median a quarter of the time.
-            log_chance = (cumulants.log_below(x + width) + math.log(4)).clip(max=0)
-        else:
-            log_chance = cumulants.log_above(x - min(width, x.max(initial=0)))
-        return np.asarray(dropped + misfit * np.exp(log_chance))
+    @property
+    def dropped_mass(self) -> float:
+        """What the risks' rules and the copula's states leave out altogether."""
+        of_states = self._states_error.absolute + self.transform.neglected_states
+        return self.quadrature.negligible * self.book.d + of_states
 
     @cached_property
     def shift(self) -> float:
