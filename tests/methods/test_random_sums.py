@@ -349,3 +349,24 @@ def test_a_table_read_by_many_copies_does_not_put_their_tvar_in_doubt(caplog):
     assert total.tvar(level) == pytest.approx(expected, rel=1e-8)
     assert_allclose(total.tvar_allocation(level), expected / copies, rtol=1e-8)
     assert all(": body from" in step for step in steps_of(caplog))
+
+
+@pytest.mark.parametrize(("copies", "as_a_claim"), [(1, False), (2, False), (1, True)])
+def test_a_layer_on_unrounded_losses_has_mass_between_its_two_ends(copies, as_a_claim):
+    """No atom inside it is heavy enough to be listed, and its ends alone lie on a lattice."""
+    losses, span, cells = np.random.default_rng(0).lognormal(5, 1, 40), 1 / 32, 2**21
+    below, part = np.divmod(losses / span, 1)
+    claim = np.bincount(np.append(below, below + 1).astype(int), np.append(1 - part, part), cells)
+    of_sum = scipy.fft.irfft(np.exp(20 * (scipy.fft.rfft(claim / len(losses)) - 1)))
+    paid = (np.arange(cells) - round(4000 / span)).clip(0, round(3000 / span))
+    transform = scipy.fft.rfft(np.bincount(paid, of_sum, cells)) ** copies
+    masses = scipy.fft.irfft(np.exp(transform - 1) if as_a_claim else transform)
+    var = np.searchsorted(np.cumsum(masses), 0.8)
+    tvar = var + masses[var:] @ np.arange(cells - var) / 0.2
+
+    year = fgm.Compound(stats.poisson(20), fgm.Empirical(losses))
+    risk = fgm.Layer(year, deductible=4000, limit=3000)
+    risk = fgm.Compound(stats.poisson(1), risk) if as_a_claim else risk
+    total = fgm.Portfolio([risk] * copies).aggregate(rtol=1e-5)
+    assert total.value_at_risk(0.8) == pytest.approx(span * var, abs=span)
+    assert total.tvar(0.8) == pytest.approx(span * tvar, rel=1e-5)

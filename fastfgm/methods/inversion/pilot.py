@@ -238,7 +238,7 @@ class Pilot:
     @cached_property
     def is_discrete(self) -> bool:
         """Whether the rules are atoms alone. A cap is a point, but not an atom."""
-        return self.book.is_discrete and not self.cut_off_mean
+        return self.risks.is_discrete and not self.cut_off_mean
 
     @property
     def hides_atoms(self) -> bool:

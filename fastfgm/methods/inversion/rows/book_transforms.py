@@ -71,6 +71,7 @@ class _Facts(NamedTuple):
     moments: RowMoments
     cost: Cost
     reads_tables: bool
+    is_discrete: bool
     omitted: FloatArray
 
 
@@ -145,13 +146,15 @@ class BookTransforms:
                 if whole.size and part.any():  # Zeros that are never written take no memory.
                     whole[block.rows] = part
             omitted = sum((kind.omitted for kind in block.kinds), Rows.omitted)
-            return _Facts(moments, block.cost, block.reads_tables, omitted)
+            is_discrete = all(kind.is_discrete for kind in block.fitted)
+            return _Facts(moments, block.cost, block.reads_tables, is_discrete, omitted)
 
         each = self.each_block(record)
         return _Facts(
             moments,
             Cost.total(facts.cost for facts in each),
             any(facts.reads_tables for facts in each),
+            all(facts.is_discrete for facts in each),
             sum((facts.omitted for facts in each), Rows.omitted),
         )
 
@@ -166,6 +169,11 @@ class BookTransforms:
     @property
     def reads_tables(self) -> bool:
         return self._facts.reads_tables
+
+    @property
+    def is_discrete(self) -> bool:
+        """See `FittedRows.is_discrete`."""
+        return self.book.is_discrete and self._facts.is_discrete
 
     @property
     def omitted(self) -> FloatArray:

@@ -104,6 +104,10 @@ class CompoundRows(FittedRows):
     def claims(self, state_weights: FloatArray) -> Claims:
         return Claims(self.rows, self._claim.measures, self._claim.atoms, self._mean_counts)
 
+    @property
+    def is_discrete(self) -> bool:
+        return self._table.severity.traits.is_discrete
+
     @cached_property
     def _splits_by_amount(self) -> bool:
         """Whether each amount of a claim is a component. A hidden state would tie them together."""

@@ -142,6 +142,15 @@ class FittedRows(Rows):
         """The rows' atoms, for enumeration. A row with endless atoms gives about that many."""
 
     @property
+    @abstractmethod
+    def is_discrete(self) -> bool:
+        """Whether the measures of `claims` are atoms alone.
+
+        Those of discrete risks need not be. A table of a random sum lists only its heaviest atoms,
+        and a rule takes the others as a density.
+        """
+
+    @property
     def has_endless_atoms(self) -> bool:
         """Whether `components` would give more atoms if it were allowed more."""
         return False

@@ -88,6 +88,10 @@ class QuadratureRows(FittedRows):
         return Components(self.rows, self._atoms, np.full(len(self.rows), is_complete))
 
     @property
+    def is_discrete(self) -> bool:
+        return all(part.tabulated.traits.is_discrete for part in self._fitted)
+
+    @property
     def reads_tables(self) -> bool:
         return bool(self._tables)
 
