@@ -7,6 +7,7 @@ A fact about each risk, such as its mean, is a `Column`.
 
 import math
 from collections.abc import Callable, Sequence
+from functools import reduce
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -219,6 +220,13 @@ class Family(Columns):
     def blur(self) -> float:
         """How far a table may have moved its atoms, relatively. A density beside it hides that."""
         return max((part.blur() for part in self.parts), default=0.0)
+
+    def offset(self, x: FloatArray) -> FloatArray:
+        """The size of what its terms add or take off to make each amount x.
+
+        An atom's amount has the round-off of that, which may be far more than its own.
+        """
+        return reduce(np.maximum, (part.offset(x) for part in self.parts), np.zeros(x.shape))
 
     def thinnest_tail(self) -> float:
         """If it rests on a history, the chance of that history's worst outcome. Otherwise 0."""

@@ -45,6 +45,11 @@ class LayerFamily(RisingFunction):
         """The loss at which that much is paid."""
         return self.deductible + np.minimum(paid / self.share, self.limit)
 
+    def offset(self, x: FloatArray) -> FloatArray:
+        """A payment at the limit is exact, so only the inner risk's atoms feel the deductible."""
+        size = self.share * (self.deductible + self.inner.offset(self.ground_up(x)))
+        return np.asarray(size * self.inner.traits.has_atoms)
+
     def _is_exhausted(self, paid: FloatArray) -> BoolArray:
         return paid >= self.share * self.limit * (1 - SAME_LOSS)
 

@@ -13,13 +13,15 @@ from fastfgm_kernels.lazy import cached_property
 
 from ..numerics.decimals import nearest_decimal
 from ..numerics.divisors import common_span
-from ..numerics.tolerances import HUGE, SAME_LOSS, just_above
+from ..numerics.tolerances import HUGE, HUGE_ROOT, SAME_LOSS, just_above
 from .base import Family, Traits, at_any_amount
 from .columns import Column, columns
 from .records import AtomList
 from .wrapper import RisingFunction
 
 _LEAST_TAIL_INDEX = 1.01  # under it, a difference of two stop-loss premiums would lose its digits
+# Times an amount. However vast a limit is, the margin about an atom is then 2e-8 of it at most.
+_MOST_OFFSET = 1e6
 
 
 class Piece(NamedTuple):
@@ -78,6 +80,16 @@ class PiecewiseFamily(RisingFunction):
             applies = (reached >= piece.at(piece.start)) & (piece.start < piece.end)
             found = np.where(applies, within, found)
         return found
+
+    def offset(self, x: FloatArray) -> FloatArray:
+        """Only the inner risk's atoms feel an anchor, since those of flat pieces are exact."""
+        own, steepest = np.zeros((2, *x.shape))
+        for piece in self.pieces:
+            of_anchor = piece.slope * np.abs(piece.anchor) * self.inner.traits.has_atoms
+            own = np.maximum(own, np.abs(piece.level) + of_anchor)
+            steepest = np.maximum(steepest, piece.slope)
+        own = np.minimum(own, _MOST_OFFSET * np.minimum(np.abs(x), HUGE_ROOT))
+        return np.asarray(own + steepest * self.inner.offset(self.ground_up(x)))
 
     def _inner_sf(self, x: Column) -> FloatArray:
         return at_any_amount(self.inner, self.inner.sf, np.atleast_2d(x), 1.0, 0.0)

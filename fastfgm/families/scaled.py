@@ -32,7 +32,11 @@ class NegatedFamily(Wrapper):
         if not self.traits.has_atoms:
             return x
         clear = _CLEAR_OF_A_SUM if self.traits.holds_compounds else _CLEAR
-        return np.where(x > 0, x * (1 - clear), x * (1 + clear) - TINY)
+        under = np.where(x > 0, x * (1 - clear), x * (1 + clear) - TINY)
+        return np.asarray(under - _CLEAR * self.inner.offset(x))
+
+    def offset(self, x: FloatArray) -> FloatArray:
+        return self.inner.offset(-x)
 
     def cdf(self, x: FloatArray) -> FloatArray:
         return at_any_amount(self.inner, self.inner.sf, self._just_under(-x), 1.0, 0.0)

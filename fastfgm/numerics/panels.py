@@ -21,6 +21,7 @@ _COEFFICIENTS = np.linalg.inv(legendre.legvander(_PLACES, NODES + 1))
 _MIDDLE_AND_LAST = np.ascontiguousarray(_COEFFICIENTS[[NODES // 2, NODES // 2 + 1, -2, -1]].T)
 
 _JUST_BEFORE = 1 - 8e-15  # It is clear of the few ulps within which an amount counts as an atom.
+_CLEAR_OF_OFFSET = 2e-14  # Each of several terms may take those few ulps of an offset as slack.
 _ROUND_OFF = 1e-14  # Round-off alone puts this part of the values in the last coefficients.
 _SLOW_WAVE = 4.0  # Under this frequency × half-width, only a panel's low moments matter.
 _NARROW_RANGE = 1e3  # If a panel's values span less, splitting it cannot lessen their round-off.
@@ -57,15 +58,16 @@ class Panels(NamedTuple):
     right: FloatArray
     ends_at_atom: BoolArray
     """Whether the function jumps at `right`. If so, it is taken just before."""
+    offsets: FloatArray
+    """The size of what the function adds to `right`, whose round-off may move such a jump."""
 
     def take(self, chosen: BoolArray | IntArray) -> "Panels":
-        return Panels(
-            self.rows[chosen], self.left[chosen], self.right[chosen], self.ends_at_atom[chosen]
-        )
+        return Panels._make(field[chosen] for field in self)
 
     def nodes(self) -> FloatArray:
         x: FloatArray = self.left[:, None] + (self.right - self.left)[:, None] * _FRACTIONS
-        last = np.where(self.ends_at_atom, self.right * _JUST_BEFORE, self.right)
+        before = self.right * _JUST_BEFORE - _CLEAR_OF_OFFSET * self.offsets
+        last = np.where(self.ends_at_atom, before, self.right)
         x[:, -1] = last = np.maximum(last, self.left)
         np.minimum(x, last[:, None], out=x)
         return x
@@ -76,6 +78,7 @@ class Panels(NamedTuple):
             np.concatenate([self.left, at]),
             np.concatenate([at, self.right]),
             np.concatenate([np.zeros(len(at), bool), self.ends_at_atom]),
+            np.concatenate([self.offsets, self.offsets]),
         )
 
 

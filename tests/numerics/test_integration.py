@@ -34,14 +34,16 @@ def test_an_endless_tail_is_carried_on_as_a_power():
 @pytest.mark.parametrize("shape", [0.3, 1.0, 40.0])
 def test_fitted_panels_give_the_laplace_transform(shape):
     law, edges = stats.gamma(shape), np.array([0.0, 1.0, 200.0])
-    first = panels.Panels(np.zeros(2, np.int64), edges[:-1], edges[1:], np.zeros(2, bool))
+    first = panels.Panels(
+        np.zeros(2, np.int64), edges[:-1], edges[1:], np.zeros(2, bool), np.zeros(2)
+    )
     tolerance = panels.Tolerance(1e-11, 1e-6, frequency=100.0, shift=1e-12, weights=np.ones(1))
 
     def in_one_state(rows, sf):
         return [panels.Band(slice(1), np.arange(len(rows)), sf[None])]
 
     fit = panels.fit(lambda _, x: law.sf(x), first, edges[:1], tolerance, in_one_state)
-    _, left, right, _ = fit.panels
+    _, left, right, *_ = fit.panels
     nodes = left[:, None] + (right - left)[:, None] * (GAUSS_NODES + 1) / 2
     transform = (panels.node_masses(-fit.values) * np.exp(-0.1 * nodes)).sum()
     assert not fit.misfits.any()

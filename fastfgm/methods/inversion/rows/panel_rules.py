@@ -14,7 +14,6 @@ from fastfgm_kernels.measures import NODES, Measures
 
 from ....copulas.conditioning import Conditioning
 from ....families.base import Family
-from ....families.records import AtomList
 from ....numerics import panels
 from .banded_panels import BandedPanels
 from .rule import FEW_RISKS, Caps, Quadrature, Rule, point_measures, row_starts, with_moments
@@ -51,9 +50,8 @@ def panel_rule(
     def in_bands(rows: IntArray, values: FloatArray) -> Iterator[panels.Band]:
         return conditioning.take(rows).bands(values, quadrature.is_left_tail)
 
-    atoms = family.atoms(float(edges[:, -1].max())).for_rows(family.size)
     tolerance = _tolerance(family, conditioning, quadrature)
-    fit = panels.fit(probabilities, _first_panels(edges, atoms), low, tolerance, in_bands)
+    fit = panels.fit(probabilities, _first_panels(family, edges), low, tolerance, in_bands)
     measures, true_atoms = _points(family, conditioning, fit, quadrature.is_left_tail)
     measures, banded = _with_panels(measures, conditioning, fit, quadrature.is_left_tail)
     has_closed_moments = family.traits.has_quick_mean and not family.traits.has_atoms
@@ -114,26 +112,30 @@ def _edges(
     return np.hstack([low[:, None], *edges]), is_cut
 
 
-def _first_panels(edges: FloatArray, atoms: AtomList) -> panels.Panels:
+def _first_panels(family: Family, edges: FloatArray) -> panels.Panels:
     """Panels between the edges, further split at each atom."""
+    atoms = family.atoms(float(edges[:, -1].max())).for_rows(family.size)
     is_atom = np.zeros(edges.shape, bool)
+    offsets: FloatArray = np.zeros(edges.shape)
     if atoms.amounts.shape[1]:
         inside = (atoms.masses > 0) & (atoms.amounts <= edges[:, -1:])
         edges = np.hstack([np.where(inside, atoms.amounts, edges[:, :1]), edges])
         order = np.argsort(edges, axis=1, kind="stable")  # An atom comes before an equal edge.
         edges = np.take_along_axis(edges, order, axis=1)
         is_atom = np.take_along_axis(np.hstack([inside, is_atom]), order, axis=1)
+        offsets = family.offset(edges)
     is_used = edges[:, 1:] > edges[:, :-1]
     is_used[:, 0] |= ~is_used.any(axis=1)  # A row with one value still gets a panel, of no width.
     rows, left = np.nonzero(is_used)
-    return panels.Panels(rows, edges[rows, left], edges[rows, left + 1], is_atom[rows, left + 1])
+    right = rows, left + 1
+    return panels.Panels(rows, edges[rows, left], edges[right], is_atom[right], offsets[right])
 
 
 def _points(
     family: Family, conditioning: Conditioning, fit: panels.Fit, are_cdfs: bool
 ) -> tuple[Measures, Measures | None]:
     """Points for what the cdf gains between the panels, and the true atoms alone."""
-    rows, _, right, ends_at_atom = fit.panels
+    rows, _, right, ends_at_atom, _ = fit.panels
     starts = row_starts(rows, family.size)
     following = np.roll(fit.values[:, 0], -1)
     following[starts[1:] - 1] = float(are_cdfs)
@@ -164,7 +166,7 @@ def _with_panels(
 ) -> tuple[Measures, BandedPanels | None]:
     """Those with mass are added to the measures, or kept beside them if some states are rare."""
     has_mass = (fit.values[:, 0] != fit.values[:, -1]) & (fit.panels.right > fit.panels.left)
-    (rows, left, right, _), values = fit.panels.take(has_mass), fit.values[has_mass]
+    (rows, left, right, *_), values = fit.panels.take(has_mass), fit.values[has_mass]
     starts, middles, radii = row_starts(rows, points.rows), (left + right) / 2, (right - left) / 2
     # Minus the survival function is the cdf but for a constant.
     bands = conditioning.take(rows).bands(values, are_cdfs)
