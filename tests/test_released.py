@@ -61,7 +61,7 @@ def assert_keeps(now, before, place, tolerance=BOTH_TOLERANCES):
             assert key in now, f"{place}: {key}"
             if key in ("diagnostics", "input"):
                 assert set(value) <= set(now[key]), f"{place}: {key}"
-            elif key not in ("error", "error_estimate"):
+            else:
                 assert_keeps(now[key], value, f"{place}: {key}", tolerance)
     elif isinstance(before, list):
         for own, value in zip(now, before, strict=True):
